@@ -1,0 +1,1 @@
+"""Deterministic k-means for data larger than memory, on Dask."""

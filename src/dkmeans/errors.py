@@ -1,0 +1,21 @@
+"""What dkmeans raises and warns."""
+
+
+class DkmeansError(Exception):
+    """Base of every error that dkmeans raises on purpose."""
+
+
+class InputError(DkmeansError, ValueError):
+    """The data, a path or an argument is wrong. The command line exits with status 2."""
+
+
+class ReadError(InputError):
+    """Stored rows could not be read. The fault may be a passing one, so the engine tries again."""
+
+
+class ClusterError(DkmeansError):
+    """The Dask cluster cannot do the work."""
+
+
+class DkmeansWarning(UserWarning):
+    """The result may not be what the caller meant."""
