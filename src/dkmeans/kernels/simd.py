@@ -1,0 +1,265 @@
+"""Short vectors for Numba, which LLVM maps onto AVX-512, AVX2 or NEON, and a few bit operations.
+
+Positions count elements from the start of a C-contiguous array of any shape, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+def _native_lanes() -> int:
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return 16 if "+avx512f" in features else 8 if "+avx" in features else 4
+
+
+LANES = _native_lanes()  # float32 values in one register
+_I32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"{dtype}x{lanes}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _like(value: Any, dtype: Any) -> Any:
+    return Vector(dtype, value.lanes) if isinstance(value, Vector) else dtype
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
+
+
+def _shuffle(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(picks)), list(picks)))
+
+
+def _call(builder: Any, name: str, args: Sequence[Any]) -> Any:
+    kind = args[0].type
+    suffix = f"v{kind.count}{kind.element.intrinsic_name}" if hasattr(kind, "count") else kind.intrinsic_name
+    signature = ir.FunctionType(kind, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.{suffix}"), args)
+
+
+@intrinsic
+def get(_: Any, array: Any, position: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args))
+
+    return array.dtype(array, types.intp), emit
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, position: Any, lanes: Any) -> Any:
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, *args[:2])
+        return builder.load(builder.bitcast(address, context.get_value_type(vector).as_pointer()), align=1)
+
+    return vector(array, types.intp, lanes), emit
+
+
+@intrinsic
+def put(_: Any, array: Any, position: Any, value: Any) -> Any:
+    """Store a vector, or a scalar converted to the array's type."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, *args[:2])
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
+
+    return types.void(array, types.intp, _like(value, array.dtype)), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic(prefer_literal=True)
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    vector = Vector(types.unliteral(value), lanes.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = builder.insert_element(ir.Constant(context.get_value_type(vector), None), args[0], _I32(0))
+        return _shuffle(builder, one, one, [0] * vector.lanes)
+
+    return vector(vector.dtype, lanes), emit
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    return vector.dtype(vector, types.intp), lambda c, builder, s, args: builder.extract_element(*args)
+
+
+def _conversion(dtype: Any, instruction: str) -> Any:
+    @intrinsic
+    def convert(_: Any, value: Any) -> Any:
+        result = _like(value, dtype)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            if value == result:
+                return args[0]
+            return getattr(builder, instruction)(args[0], context.get_value_type(result))
+
+        return result(value), emit
+
+    return convert
+
+
+widen = _conversion(types.float64, "fpext")
+narrow = _conversion(types.float32, "fptrunc")
+to_bits = _conversion(types.int64, "bitcast")
+from_bits = _conversion(types.float64, "bitcast")
+
+
+def _elementwise(emit: Callable[..., Any]) -> Any:
+    @intrinsic
+    def binary(_: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda c, builder, s, args: emit(builder, *args)
+
+    return binary
+
+
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+lesser = _elementwise(_lesser)  # both give their second argument when either is NaN
+greater = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+def _define(symbol: Callable[..., Any], for_floats: str, for_integers: str) -> None:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, for_integers if isinstance(a.type.element, ir.IntType) else for_floats)(a, b)
+
+    operation = _elementwise(emit)
+
+    @overload(symbol)
+    def _(a, b):  # type: ignore[no-untyped-def]  # Numba wants both signatures alike
+        return (lambda a, b: operation(a, b)) if isinstance(a, Vector) and a == b else None
+
+
+_define(operator.add, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
+_define(operator.mul, "fmul", "mul")
+_define(operator.or_, "", "or_")
+
+
+def _ternary(name: str) -> Any:
+    @intrinsic
+    def ternary(_: Any, a: Any, b: Any, c: Any) -> Any:
+        return a(a, a, a), lambda c, builder, s, args: _call(builder, name, args)
+
+    return ternary
+
+
+fma = _ternary("llvm.fma")  # a * b + c rounded once, on every CPU
+muladd = _ternary("llvm.fmuladd")  # rounded once or twice, whichever is faster: for the filter only
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    return value(value), lambda c, builder, s, args: _call(builder, "llvm.sqrt", args)
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+
+    return yes(a, a, yes, yes), emit
+
+
+@intrinsic
+def not_above(_: Any, a: Any, b: Any) -> Any:
+    """A mask with one bit for each lane in which `a > b` is false."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_unordered("<=", *args), ir.IntType(a.lanes))
+        return builder.zext(mask, ir.IntType(64))
+
+    return types.int64(a, a), emit
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, half = args[0], vector.lanes // 2
+            while half:
+                low, high = (_shuffle(builder, value, value, range(at, at + half)) for at in (0, half))
+                value, half = combine(builder, low, high), half // 2
+            return builder.extract_element(value, _I32(0))
+
+        return vector.dtype(vector), emit
+
+    return reduce
+
+
+least = _reduction(_lesser)
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+
+
+@intrinsic
+def trailing_zeros(_: Any, value: Any) -> Any:
+    return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(args[0], cgutils.false_bit)
+
+
+@intrinsic
+def leading_zeros(_: Any, value: Any) -> Any:
+    return types.int64(types.int64), lambda c, builder, s, args: builder.ctlz(args[0], cgutils.false_bit)
+
+
+@intrinsic
+def load_columns(_: Any, array: Any, starts: Any, at: Any, column: Any) -> Any:
+    """Four columns as four vectors of LANES rows. Row i begins at position `starts[at + i]`."""
+    result = types.UniTuple(Vector(array.dtype, LANES), 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        quad = context.get_value_type(Vector(array.dtype, 4)).as_pointer()
+
+        def read(row: int) -> Any:
+            start = _address(context, builder, starts, args[1], builder.add(args[2], args[2].type(row)))
+            address = _address(context, builder, array, args[0], builder.add(builder.load(start), args[3]))
+            return builder.load(builder.bitcast(address, quad), align=1)
+
+        def join(pieces: list[Any]) -> Any:
+            if len(pieces) == 1:
+                return pieces[0]
+            a, b = join(pieces[: len(pieces) // 2]), join(pieces[len(pieces) // 2 :])
+            return _shuffle(builder, a, b, range(2 * a.type.count))
+
+        def mix(a: Any, b: Any, picks: Sequence[int]) -> Any:
+            return _shuffle(builder, a, b, [base + pick for base in range(0, LANES, 4) for pick in picks])
+
+        # A 4 x 4 transpose within each run of four lanes, which is the cheap kind of shuffle.
+        a, b, c, d = (join([read(row) for row in range(first, LANES, 4)]) for first in range(4))
+        columns = []
+        for j in (0, 2):
+            ab, cd = (mix(p, q, [j, LANES + j, j + 1, LANES + j + 1]) for p, q in ((a, b), (c, d)))
+            columns += [mix(ab, cd, [i, i + 1, LANES + i, LANES + i + 1]) for i in (0, 2)]
+        return context.make_tuple(builder, result, columns)
+
+    return result(array, starts, types.intp, types.intp), emit
