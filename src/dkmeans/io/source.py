@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -83,3 +84,10 @@ class Source:
     chunk_bytes: int = 0  # memory that the largest piece takes that must be decoded whole
     grid: Grid | None = None
     left_out: Mapping[str, str] = field(default_factory=dict)  # column: why it is not a feature
+    dtype: DTypeLike = np.float64  # holds the values of every batch; a batch's own may be narrower
+    kept_schema: pa.Schema | None = None  # of every `Batch.kept`
+
+
+def default_plan(source: Source) -> ReadPlan:
+    """A modest plan for reading that no memory limit governs."""
+    return ReadPlan(block_rows=max(1, (1 << 19) // max(1, source.n_features)), buffer_bytes=1 << 26)

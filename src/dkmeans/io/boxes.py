@@ -1,0 +1,52 @@
+"""Rectangular pieces of an N-dimensional array."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+Box = tuple[slice, ...]  # with explicit starts and stops, and no steps
+
+
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in box)
+
+
+def size_of(box: Box) -> int:
+    return math.prod(shape_of(box))
+
+
+def overlap(one: Box, other: Box) -> Box | None:
+    box = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True))
+    return box if all(side.start < side.stop for side in box) else None
+
+
+def within(box: Box, outer: Box) -> Box:
+    """`box` counted from the corner of `outer`."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
+
+
+def run_shape(shape: Sequence[int], most_cells: int) -> tuple[int, ...]:
+    """The largest box of at most so many cells that are consecutive in C order."""
+    sides = []
+    for size in reversed(shape):
+        sides.append(max(1, min(size, most_cells)))
+        most_cells //= max(1, size)
+    return tuple(reversed(sides))
+
+
+def runs(box: Box, most_cells: int) -> Iterator[Box]:
+    """Cut a box into boxes of consecutive cells, in C order."""
+    shape = shape_of(box)
+    sides = run_shape(shape, most_cells)
+    for index in np.ndindex(*(-(-size // side) for size, side in zip(shape, sides, strict=True))):
+        yield tuple(
+            slice(outer.start + i * side, min(outer.stop, outer.start + (i + 1) * side))
+            for outer, i, side in zip(box, index, sides, strict=True)
+        )

@@ -1,0 +1,181 @@
+"""Which of a data set's columns are features, weights or carried over."""
+
+from __future__ import annotations
+
+import difflib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dkmeans.errors import InputError
+
+MAX_COLUMNS = 65_536
+
+
+@dataclass(frozen=True)
+class Field:
+    """What a format stores under one name: a column, or `width` of them (an embedding, an array)."""
+
+    name: str
+    dtype: np.dtype[Any] | None  # holds every value, missing ones too; None when they are not numbers
+    width: int | None = None
+    labels: Sequence[str] | None = None  # names of its columns, if not name[0], name[1] and so on
+    left_out: str | None = None  # why it is no feature unless chosen; empty if that goes without saying
+    integer: bool = False
+
+    def column_names(self) -> Sequence[str]:
+        if self.width is None:
+            return (self.name,)
+        if self.labels is not None:
+            return self.labels
+        return [f"{self.name}[{i}]" if self.name else str(i) for i in range(self.width)]
+
+
+@dataclass(frozen=True)
+class Pick:
+    """Columns of one field."""
+
+    position: int  # of the field
+    name: str
+    width: int | None
+    elements: tuple[int, ...] | None = None  # None takes all
+
+    @property
+    def n_columns(self) -> int:
+        if self.elements is not None:
+            return len(self.elements)
+        return 1 if self.width is None else self.width
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a part reads. It travels with every part, so it holds no more than that."""
+
+    features: tuple[Pick, ...]
+    weights: Pick | None = None
+    keep: Mapping[str, Pick] = field(default_factory=dict)
+    nodata: tuple[float, ...] = ()
+
+    @property
+    def n_features(self) -> int:
+        return sum(pick.n_columns for pick in self.features)
+
+    @property
+    def numbers(self) -> tuple[Pick, ...]:
+        return (*self.features, self.weights) if self.weights else self.features
+
+    @property
+    def picks(self) -> tuple[Pick, ...]:
+        return (*self.numbers, *self.keep.values())
+
+
+Column = tuple[int, int | None]  # a field's position, and an element of it or None for all
+
+
+class Catalog:
+    """Looks columns up by name."""
+
+    def __init__(self, fields: Sequence[Field], where: str) -> None:
+        self.fields = fields
+        self.where = where
+        self._by_name: dict[str, Column] = {}
+        self._repeated: set[str] = set()
+
+    def find(self, name: object, purpose: str = "") -> Column:
+        if not self._by_name:
+            self._index()
+        name = str(name)
+        if name in self._repeated:
+            raise self._repeat(name)
+        if name not in self._by_name:
+            known = [each.name for each in self.fields if each.name and each.labels is None]
+            known = known or list(self._by_name)
+            close = difflib.get_close_matches(name, known[:2000], n=1)
+            raise InputError(
+                f"{self.where} has no column {name!r}{purpose}. "
+                + (f"Did you mean {close[0]!r}? " if close else "")
+                + f"It has {listing(known)}."
+            )
+        return self._by_name[name]
+
+    def number(self, name: object, purpose: str = "") -> Column:
+        column = self.find(name, purpose)
+        found = self.fields[column[0]]
+        if found.dtype is None:
+            raise InputError(
+                f"column {found.name!r} of {self.where} is not numeric ({found.left_out or 'an index'}), so "
+                "it cannot be used. Choose numeric columns with columns= (--columns)."
+            )
+        return column
+
+    def without(self, columns: Iterable[Column], dropped: Iterable[Column]) -> list[Column]:
+        gone = set(dropped)
+        broken = {position for position, element in gone if element is not None}
+        left: list[Column] = []
+        for position, element in columns:
+            if (position, None) in gone or (position, element) in gone:
+                continue
+            if element is None and position in broken:
+                elements = range(self.fields[position].width or 0)
+                left += [(position, i) for i in elements if (position, i) not in gone]
+            else:
+                left.append((position, element))
+        return left
+
+    def picks(self, columns: Iterable[Column]) -> tuple[Pick, ...]:
+        """Join neighbouring elements of a field, so that a whole embedding stays one copy."""
+        runs: list[tuple[int, list[int] | None]] = []
+        for position, element in columns:
+            if element is not None and runs and runs[-1][0] == position and runs[-1][1] is not None:
+                runs[-1][1].append(element)
+            else:
+                runs.append((position, None if element is None else [element]))
+        picks = []
+        for position, elements in runs:
+            found = self.fields[position]
+            whole = elements is None or elements == list(range(found.width or 0))
+            picks.append(Pick(position, found.name, found.width, None if whole else tuple(elements or ())))
+        return tuple(picks)
+
+    def names(self, picks: Iterable[Pick]) -> tuple[str, ...]:
+        names: list[str] = []
+        for pick in picks:
+            every = self.fields[pick.position].column_names()
+            names += every if pick.elements is None else [every[i] for i in pick.elements]
+        if len(set(names)) < len(names):
+            raise self._repeat(Counter(names).most_common(1)[0][0])
+        return tuple(names)
+
+    def _index(self) -> None:
+        for position, found in enumerate(self.fields):
+            entries: list[tuple[str, int | None]] = [(found.name, None)] if found.name else []
+            if found.width is not None:
+                entries += [(name, i) for i, name in enumerate(found.column_names())]
+            for name, element in entries:
+                if name in self._by_name:
+                    self._repeated.add(name)
+                self._by_name[name] = (position, element)
+
+    def _repeat(self, name: str) -> InputError:
+        return InputError(
+            f"column {name!r} occurs more than once in {self.where} or in the choice of columns. "
+            "Give each column its own name, or choose others with columns= (--columns)."
+        )
+
+
+def check_width(n_columns: int, where: str) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise InputError(
+            f"{where} has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}. Choose fewer with columns= "
+            "(--columns), or name the right axis with feature_dim= (--feature-dim) if rows and columns "
+            "are swapped."
+        )
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    every = list(names)
+    shown = ", ".join(map(repr, every[:most])) or "none"
+    return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"

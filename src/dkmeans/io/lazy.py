@@ -1,0 +1,89 @@
+"""A source, or a function of its rows, as a lazy Dask array."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from dkmeans.io.counting import counted, read_exactly
+from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+RowFunction = Callable[[NDArray[Any]], NDArray[Any]]
+
+
+def to_dask(source: Source, plan: ReadPlan) -> da.Array:
+    """The features, with one chunk of whole rows for each part."""
+    return map_rows(source, plan, np.asarray, dtype=source.dtype, width=source.n_features)
+
+
+def map_rows(
+    source: Source, plan: ReadPlan, function: RowFunction, *, dtype: DTypeLike, width: int | None
+) -> da.Array:
+    """`function` of every batch's values: `width` numbers a row, or a 1-D array if that is None."""
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    parts = [part for part in counted(source, plan).parts if part.n_rows]
+    tail = () if width is None else (width,)
+    if not parts:
+        return da.empty((0, *tail), dtype=dtype)
+    name = f"dkmeans-rows-{uuid.uuid4().hex}"
+    shared = f"function-{name}"
+    layer: dict[Any, Any] = {shared: DataNode(shared, partial(_apply, function, plan, dtype, tail))}
+    for index, part in enumerate(parts):
+        key = (name, index, *(0 for _ in tail))
+        rows = TaskRef(part.task.key) if isinstance(part, Deferred) else DataNode(None, part)
+        layer[key] = Task(key, _call, TaskRef(shared), rows, part.n_rows)
+    tasks = [part.task for part in parts if isinstance(part, Deferred)]
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=tasks)
+    chunks = (tuple(part.n_rows for part in parts), *((size,) for size in tail))
+    return da.Array(graph, name, chunks, meta=np.empty((0, *tail), dtype))
+
+
+def on_grid(values: Any, grid: Grid) -> Any:
+    """One value a row, laid on the grid: a DataArray if xarray is installed, else the bare array."""
+    shaped = values.reshape(grid.shape)
+    try:
+        import xarray as xr
+    except ImportError:
+        return shaped
+    coords = {name: (dims, _lazily(data), attrs) for name, (dims, data, attrs) in grid.coords.items()}
+    # Coordinates that come straight from a store are still encoded, times as numbers for example.
+    decoded = xr.decode_cf(xr.Dataset(coords=coords), decode_timedelta=True, decode_coords=False)
+    return xr.DataArray(shaped, dims=grid.dims, coords=decoded.coords, name="label")
+
+
+def _lazily(data: Any) -> Any:
+    """Two-dimensional coordinates are as large as the labels, so stored ones stay in their store."""
+    if isinstance(data, np.ndarray) or hasattr(data, "dask"):
+        return data
+    if data.ndim < 2:
+        return np.asarray(data[...])
+    import dask.array as da
+
+    return da.from_array(data, name=False, asarray=True, meta=np.empty((0,) * data.ndim, data.dtype))
+
+
+def _call(function: Callable[[Part, int], NDArray[Any]], part: Part, n_rows: int) -> NDArray[Any]:
+    return function(part, n_rows)
+
+
+def _apply(
+    function: RowFunction, plan: ReadPlan, dtype: DTypeLike, tail: tuple[int, ...], part: Part, n_rows: int
+) -> NDArray[Any]:
+    result = np.empty((n_rows, *tail), dtype)
+    start = 0
+    for batch in read_exactly(part, plan, n_rows):
+        stop = start + len(batch.values)
+        result[start:stop] = function(batch.values)
+        start = stop
+    return result

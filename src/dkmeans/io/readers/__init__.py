@@ -1,0 +1,1 @@
+"""One reader for each way of storing rows. `detect` chooses among them."""
