@@ -61,7 +61,7 @@ class Selection:
 
     @property
     def n_features(self) -> int:
-        return sum(pick.n_columns for pick in self.features)
+        return sum([pick.n_columns for pick in self.features])
 
     @property
     def numbers(self) -> tuple[Pick, ...]:

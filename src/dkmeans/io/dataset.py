@@ -170,16 +170,11 @@ class Dataset:
         selection = self._select(features, weights if isinstance(weights, str) else None, keep)
         n_features = selection.n_features
         left_out = {} if features is not None and reader.named else self._left_out
-        if left_out:
-            used = {pick.name for pick in selection.picks}
-            unexpected = {name: why for name, why in left_out.items() if name not in used}
-        else:
-            unexpected = {}
         self._check_width(n_features)
         columns = self._catalog.names(selection.features) if reader.named else None
         split = reader.split(selection, n_parts)
-        if not quiet and features is None:
-            self._warn(unexpected, selection.features, split.notes)
+        if not quiet and features is None and (reader.named or left_out or split.notes):
+            self._warn(selection, split.notes)
         source = Source(
             reader.name,
             split.parts,
@@ -228,14 +223,15 @@ class Dataset:
             if own and pick.elements == tuple(range(pick.n_columns)):
                 raise InputError(
                     f"column {pick.name!r} of {self._reader.name} holds {pick.width} values a row, but the "
-                    f"model has {pick.n_columns}. To use only the first ones, name them in columns= (--columns)."
+                    f"model has {pick.n_columns}. To use only the first ones, name them in columns= "
+                    "(--columns)."
                 )
 
     def _kept(self, name: str) -> Pick:
         return self._catalog.picks([self._catalog.find(name, " to keep")])[0]
 
     def _dtype(self, picks: Sequence[Pick]) -> np.dtype[Any]:
-        dtypes = {np.dtype(self._reader.fields[pick.position].dtype) for pick in picks}
+        dtypes: set[Any] = {self._reader.fields[pick.position].dtype for pick in picks}
         if self._nodata:
             dtypes.add(np.dtype(np.float32))
         return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
@@ -243,15 +239,17 @@ class Dataset:
     def _check_width(self, n_features: int) -> None:
         check_width(n_features, self._reader.name)
         if n_features == 0:
+            n_rows = "?" if self.n_rows is None else self.n_rows
             raise InputError(
                 f"{self._reader.name} has no numeric column to cluster: found 0 feature(s) "
-                f"(shape=({'?' if self.n_rows is None else self.n_rows}, 0)) while a minimum of 1 is required."
+                f"(shape=({n_rows}, 0)) while a minimum of 1 is required."
                 + (f" Left out: {_reasons(self._left_out)}." if self._left_out else "")
             )
 
-    def _warn(self, left_out: Mapping[str, str], features: Sequence[Pick], notes: Sequence[str]) -> None:
-        messages = list(notes)
-        if left_out:
+    def _warn(self, selection: Selection, notes: Sequence[str]) -> None:
+        messages, features = list(notes), selection.features
+        used = {pick.name for pick in selection.picks}
+        if left_out := {name: why for name, why in self._left_out.items() if name not in used}:
             messages.append(
                 f"left out of the features: {_reasons(left_out)}. "
                 "Choose with columns= (--columns) or exclude= (--exclude) to silence this."

@@ -43,7 +43,7 @@ def map_rows(
         key = (name, index, *(0 for _ in tail))
         rows = TaskRef(part.task.key) if isinstance(part, Deferred) else DataNode(None, part)
         layer[key] = Task(key, _call, TaskRef(shared), rows, part.n_rows)
-    tasks = [part.task for part in parts if isinstance(part, Deferred)]
+    tasks: list[Any] = [part.task for part in parts if isinstance(part, Deferred)]
     graph = HighLevelGraph.from_collections(name, layer, dependencies=tasks)
     chunks = (tuple(part.n_rows for part in parts), *((size,) for size in tail))
     return da.Array(graph, name, chunks, meta=np.empty((0, *tail), dtype))

@@ -12,7 +12,8 @@ from dkmeans.io.readers.reader import Reader
 from dkmeans.io.source import Deferred, ReadPlan
 
 _NAME = re.compile(
-    r"(?i:(^|[\W_])(id|uid|idx|index|key|rowid|row|row.?(num|number|no))$|^id[\W_]|^unnamed: \d+$)|[a-z]I[dD]$"
+    r"(?i:(^|[\W_])(id|uid|idx|index|key|rowid|row|row.?(num|number|no))$|^id[\W_]|^unnamed: \d+$)"
+    r"|[a-z]I[dD]$"
 )
 _SAMPLE = ReadPlan(block_rows=1000, buffer_bytes=1 << 26, scratch_dir=False)
 _MOST_COLUMNS = 64  # ids come first, and a wide table of counts should not be read for this

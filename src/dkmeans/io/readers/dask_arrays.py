@@ -85,7 +85,7 @@ def _as_dask(variable: Variable) -> da.Array:
 def _join_columns(array: da.Array) -> da.Array:
     if array.numblocks[1] == 1:
         return array
-    return da.blockwise(np.asanyarray, "i", array, "ij", concatenate=True, meta=array._meta[:, 0])
+    return da.blockwise(np.asanyarray, "i", array, "ij", concatenate=True, meta=np.empty(0, array.dtype))
 
 
 def _without_empty_chunks(array: da.Array) -> da.Array:

@@ -68,7 +68,7 @@ def typed_keys(files: Sequence[TableFile]) -> tuple[list[TableFile], dict[str, A
 
 
 def shared_fields(files: Iterable[Sequence[Field]], key_types: Mapping[str, Any]) -> list[Field]:
-    """Every column of any file, matched by name. Where files disagree, numbers win and the rest is an error."""
+    """Every column of any file, matched by name. Where files disagree, numbers win."""
     merged: dict[tuple[str, int], Field] = {}
     for fields in files:
         seen: dict[str, int] = {}

@@ -113,7 +113,8 @@ class DaskFrameReader:
             frame = frame[[frame.columns[position] for position in used]]
             selection = _renumbered(selection, [*used, *range(n_columns, len(self.fields))])
         make = dask.delayed(partial(_partition, selection, schema, list(frame.columns)))
-        names = [f"partition {index} of {self.name}" for index in range(len(tasks := frame.to_delayed()))]
+        tasks = frame.to_delayed()
+        names = [f"partition {index} of {self.name}" for index in range(len(tasks))]
         parts = (
             Deferred(name, None, _UNKNOWN_PARTITION_BYTES, make(name, task))
             for name, task in zip(names, tasks, strict=True)

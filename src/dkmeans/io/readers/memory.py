@@ -74,8 +74,9 @@ def open_memory(source: Any, feature_dim: str | int | None) -> Reader:
 def check_not_flat(shape: tuple[int, ...]) -> None:
     if len(shape) < 2:
         raise InputError(
-            f"Expected 2D array, got {'1D' if shape else 'scalar'} array instead (shape {shape}). Reshape your "
-            "data with .reshape(-1, 1) if it is a single column, or .reshape(1, -1) if it is a single row."
+            f"Expected 2D array, got {'1D' if shape else 'scalar'} array instead (shape {shape}). "
+            "Reshape your data with .reshape(-1, 1) if it is a single column, or .reshape(1, -1) if it is "
+            "a single row."
         )
 
 

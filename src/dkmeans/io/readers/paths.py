@@ -21,7 +21,7 @@ _SUFFIXES = {
 }
 _MAGIC = {b"PAR1": "parquet", b"\x93NUMPY": "npy"}
 _FOREIGN = {
-    b"\x89HDF": "an HDF5 or netCDF file. Open it with xarray or anndata and pass the object, or convert it to Zarr",
+    b"\x89HDF": "an HDF5 or netCDF file. Open it with xarray or anndata and pass the object",
     b"CDF\x01": "a netCDF file. Open it with xarray and pass the object",
     b"CDF\x02": "a netCDF file. Open it with xarray and pass the object",
     b"PK\x03\x04": "a workbook or archive. Save the sheet as CSV, or unpack it",
