@@ -1,0 +1,182 @@
+"""The filter and the bounds never change a label that the float64 definition gives."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+import pytest
+
+from dkmeans.kernels.jit import Array
+from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes, frozen
+
+Rng = np.random.Generator
+
+# (columns, centres): each kernel, with whole and ragged vectors, and groups of one panel and of several.
+TILED = [(1, 1), (1, 5), (2, 7), (3, 3), (4, 16), (5, 2), (16, 33), (33, 9), (100, 12)]
+GROUPED = [(33, 70), (64, 128), (100, 49), (32, 600)]
+DTYPES = [np.float32, np.float64]
+
+
+def squared_distances(x: Array, centers: Array, dtype: type = np.float64) -> Array:
+    out = np.zeros((len(x), len(centers)), dtype)
+    for column, center_column in zip(x.T.astype(dtype), centers.T.astype(dtype), strict=True):
+        out += (column[:, None] - center_column) ** 2
+    return out
+
+
+def true_gaps(x: Array, centers: Array, labels: Array, scale: float) -> Array:
+    """How much farther than the labelled centre the nearest other one is, in the frame's units."""
+    distances = np.array([np.hypot.reduce((x - center) * scale, axis=1, initial=0) for center in centers]).T
+    own = distances[np.arange(len(x)), labels]
+    distances[np.arange(len(x)), labels] = np.inf
+    return distances.min(axis=1) - own
+
+
+def blobs(rng: Rng, n: int, d: int) -> Array:
+    mixing = rng.normal(size=(min(d, 4), d))
+    latent = 2 * rng.normal(size=(12, len(mixing)))[rng.integers(12, size=n)]
+    return (latent + rng.normal(size=latent.shape)) @ mixing + 0.1 * rng.normal(size=(n, d))
+
+
+def with_outlier(rng: Rng, n: int, d: int) -> Array:
+    x = blobs(rng, n, d)
+    x[n // 2, 0] = 1e30
+    return x
+
+
+CASES: dict[str, tuple[Callable[[Rng, int, int], Array], list[type]]] = {
+    "blobs": (blobs, DTYPES),
+    "lattice": (lambda rng, n, d: rng.integers(3, size=(n, d)) * (np.arange(d) < 5), DTYPES),
+    "constant": (lambda rng, n, d: np.full((n, d), 0.1), DTYPES),
+    "shifted by 1e6": (lambda rng, n, d: blobs(rng, n, d) + 1e6, [np.float32]),
+    "shifted by 1e12": (lambda rng, n, d: blobs(rng, n, d) + 1e12, [np.float64]),
+    "far apart": (lambda rng, n, d: blobs(rng, n, d) + 1e5 * rng.integers(2, size=(n, 1)), DTYPES),
+    "mixed units": (lambda rng, n, d: blobs(rng, n, d) * np.where(np.arange(d) % 2, 1e12, 1e-12), DTYPES),
+    "outlier": (with_outlier, DTYPES),
+    "subnormal float32": (lambda rng, n, d: blobs(rng, n, d) * 1e-43, DTYPES),
+    "subnormal squares": (lambda rng, n, d: blobs(rng, n, d) * 2.0**-537, [np.float64]),
+    "subnormal float64": (lambda rng, n, d: blobs(rng, n, d) * 1e-320, [np.float64]),
+    "largest float32": (lambda rng, n, d: np.tanh(blobs(rng, n, d)) * 3.4e38, [np.float32]),
+    "near 2^499": (lambda rng, n, d: np.tanh(blobs(rng, n, d)) * 2.0**499, [np.float64]),
+}
+
+
+def lloyd(x: Array, centers: Array, n_steps: int) -> Iterator[Array]:
+    for _ in range(n_steps):
+        yield centers
+        labels = squared_distances(x, centers).argmin(axis=1)
+        centers = centers.copy()
+        for k in np.unique(labels):
+            centers[k] = x[labels == k].mean(axis=0, dtype=np.float64)
+
+
+def follow(x: Array, path: Iterable[Array], reach: float = 0.0) -> list[int]:
+    """Check every promise of `update` along a path of centres. Returns the distances evaluated per step."""
+    x, path = frozen(x), list(path)
+    frame, bounds = Frame.around(path[0], reach), Bounds.blank(len(x), *path[0].shape)
+    work, before, old_gaps = [], None, None
+    for centers in path:
+        search, old = Search(centers, frame), bounds.labels.copy()
+        drift = None if before is None else search.drift_from(before)
+        moves, n_distances = search.update(x, bounds, drift)
+        expected = squared_distances(x, centers).argmin(axis=1)
+        np.testing.assert_array_equal(bounds.labels, expected)
+        np.testing.assert_array_equal(search.labels(x), expected)
+        changed = np.flatnonzero(old != expected)
+        np.testing.assert_array_equal(moves[np.argsort(moves[:, 0])], np.c_[changed, old[changed]])
+
+        gaps = true_gaps(x, centers, expected, frame.scale)
+        assert ((bounds.gaps() <= gaps) | (bounds.gaps() == 0)).all()
+        if drift is not None and len(centers) > 1:
+            noise = 2.0**-44 * frame.scale * max(np.ptp(np.r_[x, centers, before], axis=0))  # of `true_gaps`
+            lost = old_gaps - true_gaps(x, centers, old, frame.scale)
+            assert (lost - noise <= drift.losses[old]).all()
+        work.append(n_distances)
+        before, old_gaps = centers, gaps
+    return work
+
+
+def some_rows(rng: Rng, x: Array, k: int) -> Array:
+    return x[rng.integers(len(x), size=k)].astype(np.float64)
+
+
+@pytest.mark.parametrize(("d", "k"), TILED + GROUPED)
+@pytest.mark.parametrize("case", CASES)
+def test_labels_follow_the_definition_through_lloyd(case: str, d: int, k: int) -> None:
+    rng = np.random.default_rng([d, k])
+    make, dtypes = CASES[case]
+    for dtype in dtypes:
+        x = make(rng, 101, d).astype(dtype)
+        follow(x, lloyd(x, some_rows(rng, x, k), 4), reach=np.ptp(x.astype(np.float64), axis=0).max())
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("d", "k"), [(2, 7), (5, 16), (33, 70)])
+def test_bounds_stay_true_and_save_work_over_many_iterations(d: int, k: int, dtype: type) -> None:
+    rng = np.random.default_rng(1)
+    x = blobs(rng, 4501 if d < 30 else 2101, d).astype(dtype)
+    work = follow(x, lloyd(x, some_rows(rng, x, k), 20))
+    assert work[-1] < work[0] / 2
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("d", "k"), TILED[1:] + GROUPED[:3])
+def test_near_ties_are_decided_by_the_definition(d: int, k: int, dtype: type) -> None:
+    rng = np.random.default_rng(2)
+    centers = blobs(rng, k, d)
+    apart = squared_distances(centers, centers) + np.diag(np.full(k, np.inf))
+    a = rng.integers(k, size=203)
+    b = apart.argmin(axis=1)[a]
+    offsets = rng.normal(size=(len(a), 1)) * 10.0 ** rng.integers(-17, -2, size=(len(a), 1))
+    x = (centers[a] + (0.5 + offsets) * (centers[b] - centers[a])).astype(dtype)
+    follow(x, [centers + size * rng.normal(size=(k, d)) for size in (0, 1e-15, 1e-10, 1e-7, 1e-5, 0)])
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("d", "k"), [(2, 6), (5, 18), (40, 100)])
+def test_the_first_of_equal_centres_wins(d: int, k: int, dtype: type) -> None:
+    rng = np.random.default_rng(3)
+    x = blobs(rng, 151, d).astype(dtype)
+    distinct = some_rows(rng, x, k)
+    doubled = np.r_[distinct[k // 2 :], distinct[k // 2 :]]
+    follow(x, [distinct, doubled, doubled, distinct, distinct[[0] * k]])
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("jump", [1e2, 1e4, 1e5, 1e10, 1e25, 1e100])
+@pytest.mark.parametrize(("d", "k"), [(3, 5), (40, 70)])
+def test_centres_and_rows_may_leave_the_frame(d: int, k: int, jump: float, dtype: type) -> None:
+    rng = np.random.default_rng(4)
+    x = blobs(rng, 101, d)
+    x[::7] *= min(jump, 1e30)
+    home = blobs(rng, k, d)
+    one_away = np.r_[home[:-1], x[:1]]
+    follow(x.astype(dtype), [home, one_away, one_away, home, home * jump, home * jump, home, home + 0.01])
+
+
+@pytest.mark.parametrize("n", [0, 1, 2, 7, 16, 31, 33, 65])
+@pytest.mark.parametrize(("d", "k"), [(1, 2), (3, 5), (6, 5), (40, 70)])
+def test_any_number_of_rows_will_do(d: int, k: int, n: int) -> None:
+    rng = np.random.default_rng(5)
+    centers = blobs(rng, k, d)
+    follow(blobs(rng, n, d), [centers, centers + 0.1, centers])
+
+
+@pytest.mark.parametrize("rows", [slice(13, 150), np.arange(3, 200, 3)], ids=["slice", "indices"])
+@pytest.mark.parametrize(("d", "k"), [(3, 5), (40, 70)])
+def test_taken_bounds_serve_their_rows_alone(d: int, k: int, rows: Array | slice) -> None:
+    rng = np.random.default_rng(6)
+    x = frozen(blobs(rng, 200, d))
+    before, after = lloyd(x, some_rows(rng, x, k), 2)
+    frame, bounds = Frame.around(before), Bounds.blank(len(x), k, d)
+    Search(before, frame).update(x, bounds, None)
+    others = np.delete(np.arange(len(x)), rows)
+    kept, part, search = bounds.take(others), bounds.take(rows), Search(after, frame)
+    search.update(frozen(x[rows]), part, search.drift_from(before))
+    np.testing.assert_array_equal(part.labels, squared_distances(x[rows], after).argmin(axis=1))
+    np.testing.assert_array_equal(bounds.take(others).labels, kept.labels)
+    np.testing.assert_array_equal(bounds.take(others).gaps(), kept.gaps())
+
+
+@pytest.mark.parametrize(("d", "k"), TILED + GROUPED)
+def test_bounds_bytes_is_the_size_of_a_rows_bounds(d: int, k: int) -> None:
+    assert sum(array.nbytes for array in vars(Bounds.blank(10, k, d)).values()) == 10 * bounds_bytes(k, d)
