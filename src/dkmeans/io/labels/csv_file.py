@@ -1,0 +1,55 @@
+"""Labels as CSV in which no cell is a formula."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow.csv import WriteOptions, write_csv
+
+from dkmeans.io.files import new_file
+from dkmeans.io.labels.layout import Layout, Receipt
+from dkmeans.io.source import Source
+
+# Spreadsheets run what starts with one of these signs, also in full width. A signed number is no formula.
+_FORMULA = r"^([\t\r]|\s*[-+=@\x{ff0d}\x{ff0b}\x{ff1d}\x{ff20}])"
+_NUMBER = r"^[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
+
+
+class CsvFile(Layout):
+    def check(self, source: Source) -> None:
+        for column in self.schema:
+            kind = column.type
+            if not (pa.types.is_primitive(kind) or pa.types.is_string(kind) or pa.types.is_decimal(kind)):
+                raise self.cannot_keep(column.name, f"a cell cannot hold values of type {kind}")
+
+    def write(self, index: int, first_row: int | None, tables: Iterator[pa.Table]) -> Receipt:
+        n_rows = 0
+        with new_file(self.staging.piece(index)) as file:
+            for table in tables:
+                cells = pa.table(list(map(_cells, table.columns)), names=table.column_names)
+                write_csv(cells, file, WriteOptions(include_header=False))
+                n_rows += len(table)
+        return Receipt(n_rows)
+
+    def finish(self, receipts: Sequence[Receipt], shape: tuple[int, ...]) -> None:
+        header = io.StringIO()
+        csv.writer(header).writerow(_cells(pa.array(self.schema.names)).to_pylist())
+        with new_file(self.staging.output) as file:
+            file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+            self.staging.append_pieces(len(receipts), file)
+
+
+def _cells(column: pa.Array) -> pa.Array:
+    if pa.types.is_floating(column.type):
+        column = column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
+        return pc.if_else(pc.is_nan(column), None, column)
+    if not pa.types.is_string(column.type):
+        return column
+    formula = pc.and_not(
+        pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER)
+    )
+    return pc.if_else(formula, pc.binary_join_element_wise("'", column, ""), column)

@@ -1,0 +1,80 @@
+"""Input, labels and small files on an S3-protocol server."""
+
+import traceback
+
+import fsspec
+import numpy as np
+import pytest
+
+from dkmeans.errors import InputError
+from dkmeans.io import files
+from dkmeans.io.dataset import open_dataset
+from dkmeans.io.labels import check_output
+from dkmeans.io.location import display
+from tests.io.cases import READERS
+from tests.io.reading import assert_same, values_of
+from tests.io.writing import SUFFIXES, labels_in, write
+from tests.s3 import s3  # noqa: F401
+
+VALUES = np.random.default_rng(1).normal(size=(30, 3))
+
+
+@pytest.fixture
+def store(request):
+    url, options = request.getfixturevalue("s3")
+    return url, options, fsspec.filesystem("s3", **options)
+
+
+def test_every_stored_format_is_read_and_no_repr_holds_the_keys(store, tmp_path):
+    url, options, fs = store
+    for name in ("zarr_3", "zarr_group", "parquet", "parquet_folder", "npy", "csv", "tsv_gzip"):
+        (tmp_path / name).mkdir()
+        local = str(READERS[name](VALUES, tmp_path / name))
+        remote = f"{url}/{name}/{local.rpartition('/')[2]}"
+        fs.put(local, remote, recursive=True)
+        dataset = open_dataset(remote, storage_options=options)
+        source = dataset._source()
+        assert_same(values_of(source), VALUES)
+        assert "dummy" not in f"{dataset!r} {dataset._repr_html_()} {source!r}"
+        with pytest.raises(InputError, match="the input"):
+            files.check_new_file(remote, overwrite=True, inputs=dataset._paths, storage_options=options)
+
+
+def test_every_label_format_is_written_and_replaced(store):
+    url, options, fs = store
+    for suffix in SUFFIXES:
+        path = f"{url}/out/labels{suffix}"
+        write(path, [1, 1], storage_options=options)
+        with pytest.raises(InputError, match="already exists"):
+            check_output(path, overwrite=False, inputs=(), storage_options=options)
+        write(path, [0, 1, 2, 3, 4], storage_options=options, overwrite=True, on_cluster=True)
+        assert labels_in(path, options) == [0, 1, 2, 3, 4]
+    assert not [path for path in fs.find(url) if "partial" in path or "incomplete" in path]
+
+
+def test_small_files_round_trip_and_errors_hold_no_keys(store):
+    url, options, fs = store
+    files.write_atomic(f"{url}/model.json", b"{}", storage_options=options)
+    assert files.read_bytes(f"{url}/model.json", limit=2, storage_options=options) == b"{}"
+    fs.pipe_file(f"{url}/broken.parquet", b"PAR1 and no more")
+    for attempt in (
+        lambda: files.read_bytes(f"{url}/model.json", limit=1, storage_options=options),
+        lambda: open_dataset(f"{url}/absent.parquet", storage_options=options),
+        lambda: open_dataset(f"{url}/broken.parquet", storage_options=options),
+        lambda: check_output(f"{url}-absent/labels.csv", overwrite=False, inputs=(), storage_options=options),
+    ):
+        with pytest.raises(InputError, match=url) as caught:
+            attempt()
+        assert "dummy" not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("s3://key:se/cr@t@bucket/a.csv", "s3://bucket/a.csv"),
+        ("https://host/a.csv?X-Amz-Signature=abc", "https://host/a.csv"),
+        ("data/me@home/a.csv", "data/me@home/a.csv"),
+    ],
+)
+def test_a_url_is_shown_without_its_credentials(url, shown):
+    assert display(url) == shown
