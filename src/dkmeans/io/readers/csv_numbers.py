@@ -1,0 +1,52 @@
+"""The ways in which a cell spells a number."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+MISSING = frozenset(
+    {"", "?", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"}
+)
+
+CellKind = Literal["missing", "number", "word"]
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+_NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.I | re.A)
+_GAPS = " '\u00a0\u2009\u202f\u2019"  # between thousands, whatever the decimal mark
+_SIGNS = r"[$%\u00a3\u00a5\u20ac\u20b9]"
+# Amounts, shares, an accountant's negatives and a spreadsheet's forced text: meant as numbers, but which?
+_DRESSED = re.compile(rf"[-+(]?(?:{_SIGNS}\s?|'|=\")?[-+(]?([\d.,{_GAPS}]*\d)(?:\s?{_SIGNS})?[-)\"]?")
+
+
+@dataclass(frozen=True)
+class Notation:
+    decimal: str
+    grouped: bool  # the other mark may stand between thousands, which is safe only if `decimal` is certain
+
+    def parse(self, cell: str) -> float | None:
+        """The nearest float64, or None if the cell is no number."""
+        cell = cell.replace("\u2212", "-")
+        if match := _number(self.decimal, self.grouped).fullmatch(cell):
+            return float((cell.replace(match[1], "") if match[1] else cell).replace(",", "."))
+        return float(cell) if _NOT_FINITE.fullmatch(cell) else _TRUTH.get(cell.lower())
+
+
+POINT, COMMA = Notation(".", True), Notation(",", True)
+
+
+@cache
+def _number(decimal: str, grouped: bool) -> re.Pattern[str]:
+    gaps = _GAPS + (".,".replace(decimal, "") if grouped else "")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{gaps}])(?:\d{{2,3}}\1)*\d{{3}})"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.A)
+
+
+def kind_of(cell: str) -> CellKind:
+    """A cell that is meant as a number counts as one, so that reading it fails instead of dropping it."""
+    if cell in MISSING:
+        return "missing"
+    bare = match[1] if (match := _DRESSED.fullmatch(cell)) else cell
+    return "word" if POINT.parse(bare) is None and COMMA.parse(bare) is None else "number"

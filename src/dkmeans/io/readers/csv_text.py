@@ -1,0 +1,173 @@
+"""From a file's bytes to blocks of text that hold whole records, and from those to cells."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
+
+from dkmeans.errors import InputError
+from dkmeans.io.location import Location
+
+SPACES = " "  # as a delimiter: any run of spaces and tabs
+LEGACY = "cp1252"
+LONGEST_RECORD = 1 << 25
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_QUOTED = r'"(?:[^"]++|"")*+"'
+
+
+class Record(NamedTuple):
+    line: int  # on which it begins, counted from 0 in the text
+    cells: list[str]
+
+
+class UnendingRecordError(Exception):
+    """Its argument is the number of lines before the record, in the block that was being read."""
+
+
+@contextmanager
+def open_bytes(location: Location) -> Iterator[tuple[IO[bytes], bool]]:
+    """The decompressed stream, and whether it was compressed. The content tells, whatever the name."""
+    with ExitStack() as stack:
+        file = stack.enter_context(location.open())
+        head = file.read(10)
+        file.seek(0)
+        stream: Any = file
+        if head.startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=file)
+        elif head.startswith(b"BZh") and head[4:] == b"1AY&SY":
+            stream = bz2.BZ2File(file)
+        elif head.startswith(b"\xfd7zXZ"):
+            stream = lzma.LZMAFile(file)  # noqa: SIM115
+        elif head.startswith(b"\x28\xb5\x2f\xfd"):
+            stream = pa.CompressedInputStream(file, "zstd")
+        elif head.startswith(b"PK\x03\x04"):
+            stream = _only_member(stack.enter_context(zipfile.ZipFile(file)), location.name)
+        yield stack.enter_context(stream) if stream is not file else file, stream is not file
+
+
+def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    members = [each for each in archive.namelist() if not each.endswith("/") and "__MACOSX" not in each]
+    if len(members) != 1:
+        raise InputError(f"{name} is a workbook or an archive of {len(members)} files. Give one CSV file.")
+    return archive.open(members[0])
+
+
+def guess_encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if 4 * head.count(0) > len(head):  # digits and delimiters have one zero byte each
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return LEGACY
+    return "utf-8"
+
+
+class _Stretch(io.RawIOBase):
+    """The next so many bytes of a stream, or all of them."""
+
+    def __init__(self, stream: IO[bytes], n_bytes: int | None) -> None:
+        self._stream = stream
+        self._left = n_bytes
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(len(buffer) if self._left is None else min(len(buffer), self._left))
+        buffer[: len(data)] = data
+        if self._left is not None:
+            self._left -= len(data)
+        return len(data)
+
+
+def as_text(stream: IO[bytes], encoding: str, n_bytes: int | None = None) -> IO[str]:
+    """Every kind of line ending becomes a line feed, and undecodable bytes become U+FFFD."""
+    return io.TextIOWrapper(io.BufferedReader(_Stretch(stream, n_bytes), 1 << 16), encoding, "replace")
+
+
+def read_block(text: IO[str], n_chars: int, delimiter: str) -> str:
+    """About so many characters, up to the end of a record. Empty at the end of the text."""
+    block = text.read(n_chars) + _line(text, 0)
+    if block and not block.endswith("\n"):
+        block += "\n"
+    if (opened := open_quote(block, delimiter)) is None:
+        return block
+    lines, length, n_before = [block], 0, block.count("\n", 0, opened)
+    while (line := _line(text, n_before)) and (length := length + len(line)) < LONGEST_RECORD:
+        lines.append(line)
+        if open_quote('"' + line, delimiter) is None:
+            return "".join(lines).removesuffix("\n") + "\n"
+    raise UnendingRecordError(n_before)
+
+
+def _line(text: IO[str], n_before: int) -> str:
+    if len(line := text.readline(LONGEST_RECORD)) == LONGEST_RECORD:
+        raise UnendingRecordError(n_before)
+    return line
+
+
+def open_quote(text: str, delimiter: str) -> int | None:
+    """Where a quoted cell begins that the text does not close. A quote inside a cell is a plain sign."""
+    if '"' not in text:
+        return None
+    match = _closed(delimiter).match(text)
+    return match.end() if match and match.end() < len(text) else None
+
+
+def records(text: str, delimiter: str) -> Iterator[Record]:
+    """The records that are not blank, with their cells unquoted and trimmed."""
+    pattern, position, line = _cell(delimiter), 0, 0
+    while position < len(text):
+        start, end = position, text.find("\n", position) % (len(text) + 1)
+        plain = text[start:end]
+        if '"' not in plain:
+            cells, position = plain.split(None if delimiter == SPACES else delimiter), end + 1
+            blank = not plain.replace(delimiter, "").strip().strip("\x1a")
+        else:
+            cells, more = [], True
+            while more and (match := pattern.match(text, position)):
+                quoted, rest, ending = match.groups()
+                cells.append((quoted or "")[1:-1].replace('""', '"') + rest)
+                position, more = match.end(), ending.strip(" \t") != "\n" and match.end(2) < len(text)
+            # Writers mark the missing value of a lone column as "", to tell it from a blank line.
+            blank = len(cells) > 1 and not "".join(cells).strip()
+        if not blank:
+            yield Record(line, [cell.strip() for cell in cells])
+        line += text.count("\n", start, position)
+
+
+def _stops(delimiter: str) -> str:
+    return r" \t\n" if delimiter == SPACES else re.escape(delimiter) + r"\n"
+
+
+@cache
+def _cell(delimiter: str) -> re.Pattern[str]:
+    ending = r"[ \t]*\n|[ \t]+" if delimiter == SPACES else rf"{re.escape(delimiter)}|\n"
+    return re.compile(rf" *+({_QUOTED})?+([^{_stops(delimiter)}]*+)({ending}|\Z)")
+
+
+@cache
+def _closed(delimiter: str) -> re.Pattern[str]:
+    stops = _stops(delimiter)
+    return re.compile(rf'(?: *+(?:{_QUOTED}|(?!"))[^{stops}]*+(?:[{stops}]|\Z))*+')
