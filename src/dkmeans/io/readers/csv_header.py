@@ -118,7 +118,7 @@ def _numbers_as_names(table: Table, numeric: Sequence[int]) -> Table:
     if len(names) < 2 or not below or not _rises(names):
         return table
     whole = all(map(str.isdecimal, names))
-    unlike = whole and 2 * sum(not cell.lstrip("-").isdecimal() for row in below for cell in row) > (
+    unlike = whole and 2 * sum(not cell.lstrip("-").isdecimal() for row in below for cell in row) >= (
         len(below) * len(names)
     )
     positions = [str(i) for i in range(len(names))]

@@ -14,6 +14,7 @@ MISSING = frozenset(
 CellKind = Literal["missing", "number", "word"]
 
 _TRUTH = {"true": 1.0, "false": 0.0}
+_PLAIN = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.I | re.A)
 _GAPS = " '\u00a0\u2009\u202f\u2019"  # between thousands, whatever the decimal mark
 _SIGNS = r"[$%\u00a3\u00a5\u20ac\u20b9]"
@@ -48,5 +49,7 @@ def kind_of(cell: str) -> CellKind:
     """A cell that is meant as a number counts as one, so that reading it fails instead of dropping it."""
     if cell in MISSING:
         return "missing"
+    if _PLAIN.fullmatch(cell):
+        return "number"
     bare = match[1] if (match := _DRESSED.fullmatch(cell)) else cell
     return "word" if POINT.parse(bare) is None and COMMA.parse(bare) is None else "number"

@@ -35,6 +35,7 @@ _DELIMITERS = ("\t", ";", "|", ",")  # the rarer in text and numbers, the earlie
 _DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES}
 _HEADER_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": False}
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's
+_TOTAL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|mean|average)\b", re.I)
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 _INT64 = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
@@ -70,7 +71,7 @@ def sniff(location: Location, request: Request) -> Sniffed:
             encoding = _encoding(stream.read(_SAMPLE_CHARS), request.encoding)
         sample, complete = _sample(location, encoding, _SAMPLE_LINES + int(header or 0))
         n_bytes = location.fs.size(location.path)
-    if "\0" in sample:
+    if 100 * sample.count("\0") > len(sample):
         raise InputError(f"{name} is not text in {encoding}. If it is CSV, give its encoding= (--encoding).")
     delimiter = _delimiter_option(request.delimiter)
     if declared := _DECLARATION.match(sample):
@@ -95,6 +96,11 @@ def sniff(location: Location, request: Request) -> Sniffed:
         notes.append(
             f"{name} is not UTF-8, so it is read as Windows-1252, with a column named {odd[0]!r}. "
             "The numbers do not depend on this. Give encoding= (--encoding) to confirm or correct it."
+        )
+    if table.rows and (total := _TOTAL.match(_last_line(location, sample if complete else None, encoding))):
+        notes.append(
+            f"the last line of {name} begins with {total[1]!r}, but is clustered like any other row. "
+            "Remove it if it sums up the rows above."
         )
     fields = [
         _field(i, names[i] if table.header else None, columns[i], numeric[i], complete)
@@ -127,6 +133,18 @@ def _sample(location: Location, encoding: str, n_lines: int) -> tuple[str, bool]
             lines.append(line)
             length, n_filled = length + len(line), n_filled + (not line.isspace())
         return "".join(lines).lstrip("\ufeff"), False
+
+
+def _last_line(location: Location, whole_text: str | None, encoding: str) -> str:
+    """Empty where it would take decompressing the whole file."""
+    if whole_text is None:
+        with reading(location), open_bytes(location) as (stream, compressed):
+            if compressed:
+                return ""
+            mark = stream.read(4) if encoding in ("utf-16", "utf-32") else b""
+            stream.seek(max(0, stream.seek(0, 2) - _SAMPLE_CHARS) // 4 * 4)
+            whole_text = (mark + stream.read()).decode(encoding, "replace")
+    return whole_text.rstrip(" \t\r\n,;|").replace("\r", "\n").rpartition("\n")[2]
 
 
 def _encoding(head: bytes, given: str | None) -> str:
@@ -170,8 +188,7 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
         tables[delimiter] = table = find_table(found, header, name)
         cells = (cell for row in table.rows if len(row.cells) == table.width for cell in row.cells)
         digits[delimiter] = sum(sum(map(str.isalnum, cell)) for cell in cells if kind_of(cell) == "number")
-        headed = table.width > 1 and table.header is not None and len(table.header.cells) > 1
-        return digits[delimiter] > 0, headed, digits[delimiter], table.width > 1
+        return digits[delimiter] > 0, _has_plain_header(table), digits[delimiter], table.width > 1
 
     absent = next((each for each in _DELIMITERS if each not in sample), None)  # reads a single column
     best = max((each for each in _DELIMITERS if each in sample or each == absent), key=merit)
@@ -189,6 +206,15 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
                 "Say decimal=',' (--decimal ,) or delimiter=',' (--delimiter ,)."
             )
     return best
+
+
+def _has_plain_header(table: Table) -> bool:
+    """Not a title that happens to hold a comma, nor a row that was split at the wrong sign."""
+    if not table.header or not table.rows or table.rows[0].line != table.header.line + 1:
+        return False
+    names = table.header.cells
+    torn = any(kind_of(name) == "number" or re.search(r"[\t;|]", name) for name in names)
+    return len(names) >= max(2, table.width) and not torn
 
 
 def _notation(
