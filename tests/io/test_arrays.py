@@ -1,9 +1,12 @@
 """Arrays, grids and Zarr stores as other programs write them."""
 
 import pickle
+import sys
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse
 import xarray as xr
@@ -107,6 +110,31 @@ def test_a_corrupt_chunk_is_named(tmp_path, layout, key):
     (tmp_path / "rows.zarr" / key).write_bytes(b"not a chunk")
     with pytest.raises(ReadError, match=rf"chunk {key} of .*rows\.zarr"):
         read(path)
+
+
+def test_anndata_in_memory_offers_its_dense_arrays(monkeypatch):
+    class AnnData(SimpleNamespace):
+        pass
+
+    monkeypatch.setitem(sys.modules, "anndata", SimpleNamespace(AnnData=AnnData))
+    cells = AnnData(X=scipy.sparse.csr_matrix(ROWS), obsm={"X_pca": ROWS}, layers={})
+    assert_same(read(cells, variable="obsm/X_pca"), ROWS)
+    with pytest.raises(InputError, match="is sparse"):
+        open_dataset(cells)
+    with pytest.raises(InputError, match=r"no array 'pca'.*obsm/X_pca"):
+        open_dataset(cells, variable="pca")
+
+
+@pytest.mark.parametrize("n_columns", [1024, 2])
+def test_a_mapped_file_does_not_stay_resident(tmp_path, n_columns):
+    mapped = np.lib.format.open_memmap(tmp_path / "rows.npy", "w+", "f4", (1 << 16, 1024))  # 256 MB of holes
+    process = psutil.Process()
+    before, n_rows = process.memory_info().rss, 0
+    for part in open_dataset(mapped[:, :n_columns])._source().parts:
+        for batch in part.read(ReadPlan(1 << 12, 1 << 24)):
+            n_rows += np.count_nonzero(batch.values.sum(axis=1) == 0)
+            assert process.memory_info().rss - before < 1 << 26
+    assert n_rows == len(mapped)
 
 
 def test_a_store_of_100_000_chunks_makes_few_small_parts(tmp_path):

@@ -59,5 +59,5 @@ def test_a_wrong_path_says_what_is_there(tmp_path, name, message):
 
 
 def test_an_option_of_another_format_is_refused(tmp_path):
-    with pytest.raises(InputError, match="--delimiter.* does not apply to Parquet"):
+    with pytest.raises(InputError, match=r"--delimiter.* does not apply to Parquet"):
         open_dataset(READERS["parquet"](VALUES, tmp_path), delimiter=";")

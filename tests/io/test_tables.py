@@ -152,6 +152,29 @@ def test_a_wide_row_group_is_read_in_bands_of_columns(tmp_path, monkeypatch, scr
     assert_same(values_of(source, ReadPlan(30, 14_000, scratch_dir)), values)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"compression": codec} for codec in ("none", "gzip", "brotli", "lz4", "zstd")),
+        {"version": "1.0", "store_schema": False},
+        {"data_page_version": "2.0", "write_page_checksum": True, "data_page_size": 100},
+        {"use_dictionary": False, "use_byte_stream_split": True},
+        {"use_compliant_nested_type": False, "flavor": "spark"},
+    ],
+    ids=str,
+)
+def test_the_way_of_writing_parquet_does_not_matter(tmp_path, options):
+    values = np.random.default_rng(0).normal(size=(50, 3))
+    table = pa.table({"a.b": values[:, 0], "a": values[:, 1:].tolist()})
+    pq.write_table(table, tmp_path / "rows.parquet", **options)
+    assert_same(read(tmp_path / "rows.parquet"), values)
+
+
+def test_the_files_of_a_dask_frame_count_as_input(tmp_path):
+    frame = dd.read_parquet(save(tmp_path / "rows.parquet", x=[1.5]))
+    assert open_dataset(frame[frame["x"] > 0])._paths == (str(tmp_path / "rows.parquet"),)
+
+
 def test_a_damaged_page_names_the_file(tmp_path):
     path = save(tmp_path / "rows.parquet", x=np.arange(5000) / 3)
     path.write_bytes(b"PAR1" + b"\xff" * 100 + path.read_bytes()[104:])

@@ -49,7 +49,7 @@ def kind_of(cell: str) -> CellKind:
     """A cell that is meant as a number counts as one, so that reading it fails instead of dropping it."""
     if cell in MISSING:
         return "missing"
-    if _PLAIN.fullmatch(cell):
+    if _PLAIN.fullmatch(cell):  # most cells, and much cheaper than parsing
         return "number"
     bare = match[1] if (match := _DRESSED.fullmatch(cell)) else cell
     return "word" if POINT.parse(bare) is None and COMMA.parse(bare) is None else "number"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers as abstract
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -89,10 +90,10 @@ class DaskFrameReader:
     in_memory = False
     n_rows = None
     grid = None
-    paths = ()
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
+        self.paths = _parquet_paths(frame)
         self._sample = frame._meta
         if any(dtype == np.dtype(object) or "list" in str(dtype) for dtype in frame.dtypes):
             # Only values tell numbers and embeddings from other objects, and how long an embedding is.
@@ -120,6 +121,13 @@ class DaskFrameReader:
             for name, task in zip(names, tasks, strict=True)
         )
         return Split(tuple(parts), 0, schema)
+
+
+def _parquet_paths(frame: Any) -> tuple[str, ...]:
+    """What `read_parquet` was given, so that no output replaces it."""
+    given = (step.operand("path") for step in frame.expr.walk() if "path" in step._parameters)
+    paths = (path for each in given for path in (each if isinstance(each, list | tuple) else [each]))
+    return tuple(os.fspath(path) for path in paths if isinstance(path, str | os.PathLike))
 
 
 def _head(frame: pd.DataFrame) -> pd.DataFrame:

@@ -21,6 +21,8 @@ from dkmeans.io.readers.arrays import ArrayReader, open_array
 from dkmeans.io.readers.scratch import read_at
 from dkmeans.io.readers.variables import Variable
 
+_MAPPED_BYTES = 1 << 24
+
 
 @dataclass(frozen=True)
 class PackedArray:
@@ -57,9 +59,18 @@ class StridedArray:
     strides: tuple[int, ...]
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
+        cells = np.empty(shape_of(box), self.dtype)
+        # A few columns of a wide file touch far more pages than they fill.
+        axis = int(np.argmax(np.abs(self.strides) * (np.array(cells.shape) - 1)))
+        step = max(1, _MAPPED_BYTES // max(1, abs(self.strides[axis])))
         with reading(self.location):
-            mapped = np.memmap(self.location.path, mode="r")
-            return np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[box].copy()
+            for start in range(0, cells.shape[axis], step):
+                piece = (*(slice(None),) * axis, slice(start, start + step))
+                mapped = np.memmap(self.location.path, mode="r")
+                cells[piece] = np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[box][
+                    piece
+                ]
+        return cells
 
 
 def open_npy(location: Location, feature_dim: str | int | None) -> ArrayReader:
