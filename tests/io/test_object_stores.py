@@ -36,6 +36,8 @@ def test_every_stored_format_is_read_and_no_repr_holds_the_keys(store, tmp_path)
         source = dataset._source()
         assert_same(values_of(source), VALUES)
         assert "dummy" not in f"{dataset!r} {dataset._repr_html_()} {source!r}"
+        assert dataset._options_for(f"{url}/labels.csv") == options
+        assert dataset._options_for("memory://labels.csv") is dataset._options_for(tmp_path) is None
         with pytest.raises(InputError, match="the input"):
             files.check_new_file(remote, overwrite=True, inputs=dataset._paths, storage_options=options)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from dkmeans.errors import DkmeansWarning, InputError
 from dkmeans.io.columns import Catalog, Column, Pick, Selection, check_width, listing
+from dkmeans.io.location import PathLike, protocol_of
 from dkmeans.io.readers.detect import open_reader
 from dkmeans.io.readers.reader import Reader, Request
 from dkmeans.io.row_ids import id_like
@@ -155,6 +156,12 @@ class Dataset:
     @property
     def _storage_options(self) -> Mapping[str, Any] | None:
         return self._request.storage_options
+
+    def _options_for(self, output: PathLike) -> Mapping[str, Any] | None:
+        """The storage options for an output, unless they are meant for another kind of store."""
+        inputs = set(map(protocol_of, self._paths)) - {"file"}
+        protocol = protocol_of(output)
+        return self._storage_options if protocol != "file" and inputs <= {protocol} else None
 
     def _source(
         self,

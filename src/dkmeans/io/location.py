@@ -18,11 +18,18 @@ Options = Mapping[str, Any] | None
 _USER = re.compile(r"(?<=://)(?:[^/@\s]*:[^\s]*?|[^/\s]*)@(?=[^@/\s]*(?:[/\s]|$))")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 _SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|auth|sas|connection|header|cookie", re.I)
+_ALIASES = {"local": "file", "s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
 
 
 def display(path: PathLike) -> str:
     """The path as messages show it: a URL loses its user, password and query."""
     return _QUERY.sub(r"\1", _USER.sub("", os.fspath(path)))
+
+
+def protocol_of(path: PathLike) -> str:
+    """One name for each kind of store, such as 's3' for s3a:// too. A plain path has 'file'."""
+    protocol, is_url, _ = os.fspath(path).partition("://")
+    return _ALIASES.get(protocol, protocol) if is_url else "file"
 
 
 @dataclass(frozen=True)
