@@ -11,8 +11,8 @@ from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes, frozen
 Rng = np.random.Generator
 
 # (columns, centres): each kernel, with whole and ragged vectors, and groups of one panel and of several.
-TILED = [(1, 1), (1, 5), (2, 7), (3, 3), (4, 16), (5, 2), (16, 33), (33, 9), (100, 12)]
-GROUPED = [(33, 70), (64, 128), (100, 49), (32, 600)]
+TILED = [(1, 1), (1, 5), (2, 7), (3, 3), (4, 16), (5, 2), (7, 32), (16, 33), (33, 9), (100, 12)]
+GROUPED = [(17, 250), (128, 33), (100, 49), (32, 600)]
 DTYPES = [np.float32, np.float64]
 
 
@@ -110,10 +110,10 @@ def test_labels_follow_the_definition_through_lloyd(case: str, d: int, k: int) -
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("d", "k"), [(2, 7), (5, 16), (33, 70)])
+@pytest.mark.parametrize(("d", "k"), [(2, 7), (5, 16), (3, 29), (4, 40), (47, 90)])
 def test_bounds_stay_true_and_save_work_over_many_iterations(d: int, k: int, dtype: type) -> None:
     rng = np.random.default_rng(1)
-    x = blobs(rng, 4501 if d < 30 else 2101, d).astype(dtype)
+    x = blobs(rng, 2501 if d < 30 else 601, d).astype(dtype)
     work = follow(x, lloyd(x, some_rows(rng, x, k), 20))
     assert work[-1] < work[0] / 2
 
@@ -132,7 +132,7 @@ def test_near_ties_are_decided_by_the_definition(d: int, k: int, dtype: type) ->
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("d", "k"), [(2, 6), (5, 18), (40, 100)])
+@pytest.mark.parametrize(("d", "k"), [(2, 6), (5, 18), (44, 100)])
 def test_the_first_of_equal_centres_wins(d: int, k: int, dtype: type) -> None:
     rng = np.random.default_rng(3)
     x = blobs(rng, 151, d).astype(dtype)
@@ -143,7 +143,7 @@ def test_the_first_of_equal_centres_wins(d: int, k: int, dtype: type) -> None:
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("jump", [1e2, 1e4, 1e5, 1e10, 1e25, 1e100])
-@pytest.mark.parametrize(("d", "k"), [(3, 5), (40, 70)])
+@pytest.mark.parametrize(("d", "k"), [(3, 5), (60, 70)])
 def test_centres_and_rows_may_leave_the_frame(d: int, k: int, jump: float, dtype: type) -> None:
     rng = np.random.default_rng(4)
     x = blobs(rng, 101, d)
@@ -153,8 +153,8 @@ def test_centres_and_rows_may_leave_the_frame(d: int, k: int, jump: float, dtype
     follow(x.astype(dtype), [home, one_away, one_away, home, home * jump, home * jump, home, home + 0.01])
 
 
-@pytest.mark.parametrize("n", [0, 1, 2, 7, 16, 31, 33, 65])
-@pytest.mark.parametrize(("d", "k"), [(1, 2), (3, 5), (6, 5), (40, 70)])
+@pytest.mark.parametrize("n", [0, 1, 2, 7, 31, 33, 63, 64, 65, 128, 257])
+@pytest.mark.parametrize(("d", "k"), [(1, 2), (3, 5), (6, 5), (60, 70)])
 def test_any_number_of_rows_will_do(d: int, k: int, n: int) -> None:
     rng = np.random.default_rng(5)
     centers = blobs(rng, k, d)
@@ -162,7 +162,7 @@ def test_any_number_of_rows_will_do(d: int, k: int, n: int) -> None:
 
 
 @pytest.mark.parametrize("rows", [slice(13, 150), np.arange(3, 200, 3)], ids=["slice", "indices"])
-@pytest.mark.parametrize(("d", "k"), [(3, 5), (40, 70)])
+@pytest.mark.parametrize(("d", "k"), [(3, 5), (60, 70)])
 def test_taken_bounds_serve_their_rows_alone(d: int, k: int, rows: Array | slice) -> None:
     rng = np.random.default_rng(6)
     x = frozen(blobs(rng, 200, d))
@@ -175,6 +175,38 @@ def test_taken_bounds_serve_their_rows_alone(d: int, k: int, rows: Array | slice
     np.testing.assert_array_equal(part.labels, squared_distances(x[rows], after).argmin(axis=1))
     np.testing.assert_array_equal(bounds.take(others).labels, kept.labels)
     np.testing.assert_array_equal(bounds.take(others).gaps(), kept.gaps())
+
+
+@pytest.mark.parametrize(("d", "k"), [(2, 3), (2, 12), (2, 20), (2, 32), (2, 33), (60, 70)])
+def test_each_centres_drift_reaches_its_own_rows(d: int, k: int) -> None:
+    rng = np.random.default_rng(7)
+    path = [blobs(rng, k, d)]
+    x = np.resize(path[0], (192, d)) + 0.01 * rng.normal(size=(192, d))
+    for one in range(0, k, 1 if d == 2 else 9):  # with two on the move, their rows lose more than others
+        path.append(path[-1].copy())
+        path[-1][[one, one - 1]] += 0.02 * rng.normal(size=(2, d))
+    follow(x, path)
+
+
+def test_a_row_may_visit_all_64_groups() -> None:
+    rng = np.random.default_rng(8)
+    centers = blobs(rng, 1024, 128)
+    assert Bounds.blank(1, *centers.shape).lower.shape == (1, 64)
+    last_group = centers[Frame.around(centers).center_of[-16:]]
+    follow(np.r_[last_group + 0.01, blobs(rng, 20, 128)], [centers, centers + 0.01])
+
+
+def test_the_definition_decides_alone_beyond_the_proven_number_of_columns() -> None:
+    x = frozen(np.random.default_rng(9).normal(size=(3, 2**18 + 1)))
+    bounds = Bounds.blank(3, *x.shape)
+    Search(x[::-1].copy()).update(x, bounds, None)
+    assert bounds.labels.tolist() == [2, 1, 0]
+    assert not bounds.gaps().any()
+
+
+def test_the_shapes_here_reach_both_kernels() -> None:
+    assert {bounds_bytes(k, d) for d, k in TILED} == {8}
+    assert min(bounds_bytes(k, d) for d, k in [*GROUPED, (44, 100), (47, 90), (60, 70)]) > 8
 
 
 @pytest.mark.parametrize(("d", "k"), TILED + GROUPED)

@@ -9,14 +9,16 @@ import numpy as np
 
 from dkmeans.kernels import hamerly, yinyang
 from dkmeans.kernels.jit import Array, kernel
+from dkmeans.kernels.simd import aligned
 from dkmeans.kernels.yinyang import MAX_GROUPS, PANEL
 
 _NONE = np.empty(0, np.float32)
+_MOST_COLUMNS = 2**18  # as far as the proof in docs/rounding-bound.md reaches
 
 
 def n_lower_bounds(n_centers: int, n_columns: int) -> int:
     """How many group bounds a row keeps. None at all where one bound per row is faster."""
-    if n_columns < 32 or n_centers <= 2 * PANEL:
+    if n_columns < 16 or n_centers <= 2 * PANEL or n_centers * n_columns < 4096:
         return 0
     return -(-min(-(-n_centers // PANEL), MAX_GROUPS, n_columns // 2) // 8) * 8
 
@@ -43,9 +45,7 @@ class Frame:
         """A frame for these centres, and for any later ones within a box that is `reach` wide."""
         k, d = centers.shape
         some = np.sort(centers[:: -(-k // 31)], axis=0)
-        shift = (
-            some[len(some) // 2] + some[(len(some) - 1) // 2]
-        ) / 2  # a median, which an outlier leaves be
+        shift = (some[len(some) // 2] + some[(len(some) - 1) // 2]) / 2  # a median ignores an outlier
         reach = max(reach, float(np.abs(centers - shift).max()))
         short = np.clip(shift, -1e38, 1e38).astype(np.float32)
         if np.abs(shift - short).max() <= reach:  # then float32 rows are centred in float32
@@ -108,7 +108,8 @@ def _convert(centers: Array, shift: Array, scale: float, eps: float, size: int) 
             doubled[k, j] = -2 * value
             norm += np.float64(value) * value
         norms[k] = norm * (1 - eps)
-        fits &= norm < hamerly.LARGEST_NORM
+        if not norm < hamerly.LARGEST_NORM:
+            fits = False
     return doubled, norms, fits
 
 
@@ -150,16 +151,16 @@ class Search:
         eps = (d + 20) * 2.0**-23 * (1 + 2.0**-5)
         self._doubled, self._norms, fits = _convert(centers, frame.shift, frame.scale, eps, k // 4 * 4 + 4)
         underflow = 3 * math.sqrt(d) * (2.0**-60 + frame.scale * 2.0**-536)
-        self._eps, self._floor = (
-            np.float32(eps),
-            np.float32(underflow if fits and underflow < 1e38 else np.inf),
-        )
+        proven = fits and underflow < 1e38 and d <= _MOST_COLUMNS
+        self._eps = np.float32(eps)
+        self._floor = np.float32(underflow if proven else np.inf)  # infinity leaves all to the definition
         self._shift = np.append(frame.shift, frame.scale)
         short = np.clip(self._shift, -1e38, 1e38).astype(np.float32)
         self._short_shift = short if (short == self._shift).all() and frame.scale > 1e-37 else None
         if frame.width:
             panels = self._doubled[frame.center_of].reshape(-1, PANEL, d)
-            self._panels = np.ascontiguousarray(panels.transpose(0, 2, 1))
+            self._panels = aligned(panels.size).reshape(-1, d, PANEL)
+            self._panels[...] = panels.transpose(0, 2, 1)
             self._norms = self._norms[frame.center_of]
             self._slot_of = np.argsort(frame.center_of[:k])
         else:
@@ -188,14 +189,14 @@ class Search:
             else:
                 shift = self._short_shift
         moves = np.empty((len(x) + 1, 2), np.int32)
-        common = x, self.centers, shift, self._doubled
+        common, error = (x, self.centers, shift, self._doubled), (self._eps, self._floor)
         if frame.width:
             layout = self._panels, self._norms, frame.center_of, self._slot_of, frame.width
             state = drift.by_center, drift.by_group, bounds.labels, bounds.first, bounds.lower
-            n_moves, n_distances = yinyang.assign(*common, *layout, self._eps, self._floor, *state, moves)
+            n_moves, n_distances = yinyang.assign(*(common + layout + error + state), moves)
         else:
             gaps = drift.losses, bounds.labels, bounds.first
-            n_moves, n_distances = hamerly.assign(*common, self._norms, self._eps, self._floor, *gaps, moves)
+            n_moves, n_distances = hamerly.assign(*common, self._norms, *error, *gaps, moves)
         return moves[:n_moves], n_distances
 
     def labels(self, x: Array) -> Array:
@@ -205,7 +206,7 @@ class Search:
 
 
 def frozen(array: Array) -> Array:
-    """A read-only view. Numba compiles a kernel again for each kind of array, so rows are always this kind."""
+    """A read-only view. Numba compiles a kernel for each kind of array, so rows are always this kind."""
     view = array.view()
     view.flags.writeable = False
     return view

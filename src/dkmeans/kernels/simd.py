@@ -7,20 +7,18 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import config, types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+import numpy as np
+from llvmlite import ir
+from numba import config, extending, types
+from numba.core import cgutils, codegen
+from numba.extending import models, overload, register_jitable, register_model
 
+intrinsic: Any = extending.intrinsic  # its annotations keep the first parameter, which no caller passes
 
-def _native_lanes() -> int:
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    return 16 if "+avx512f" in features else 8 if "+avx" in features else 4
-
-
-LANES = _native_lanes()  # float32 values in one register
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN  # what Numba compiles for
+LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4  # float32 values in one register
+CAN_PERMUTE = "+avx2" in _FEATURES
 _I32 = ir.IntType(32)
 
 
@@ -76,6 +74,35 @@ def load(_: Any, array: Any, position: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, array: Any, positions: Any, at: Any, offset: Any) -> Any:
+    """The LANES values `array[positions[at + i] + offset]`, each by a plain load."""
+    vector = Vector(array.dtype, LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        base = _address(context, builder, array, args[0], args[3])
+        first = _address(context, builder, positions, args[1], args[2])
+        values = ir.Constant(context.get_value_type(vector), None)
+        for i in map(_I32, range(LANES)):
+            value = builder.load(builder.gep(base, [builder.load(builder.gep(first, [i]))]))
+            values = builder.insert_element(values, value, i)
+        return values
+
+    return vector(array, positions, types.intp, types.intp), emit
+
+
+@intrinsic
+def permute(_: Any, table: Any, picks: Any) -> Any:
+    """Lane i is `table[picks[i] % lanes]`. Only where CAN_PERMUTE."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = "llvm.x86.avx512.permvar.sf.512" if LANES == 16 else "llvm.x86.avx2.permps"
+        kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return table(table, picks), emit
+
+
+@intrinsic
 def put(_: Any, array: Any, position: Any, value: Any) -> Any:
     """Store a vector, or a scalar converted to the array's type."""
 
@@ -84,6 +111,20 @@ def put(_: Any, array: Any, position: Any, value: Any) -> Any:
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
 
     return types.void(array, types.intp, _like(value, array.dtype)), emit
+
+
+@intrinsic
+def per_cache_line(_: Any, array: Any) -> Any:
+    """How many of the array's elements fill a cache line, as a constant."""
+    return types.intp(array), lambda c, b, s, args: c.get_constant(types.intp, 512 // array.dtype.bitwidth)
+
+
+@register_jitable
+def aligned(size: int) -> Any:
+    """An empty float32 array that starts a cache line, so that no whole vector of it straddles two."""
+    spare = np.empty(size + 16, np.float32)
+    start = -np.int64(spare.ctypes.data) % 64 // 4
+    return spare[start : start + size]
 
 
 @intrinsic
@@ -130,6 +171,7 @@ def _conversion(dtype: Any, instruction: str) -> Any:
 
 widen = _conversion(types.float64, "fpext")
 narrow = _conversion(types.float32, "fptrunc")
+to_int64 = _conversion(types.int64, "sext")
 to_bits = _conversion(types.int64, "bitcast")
 from_bits = _conversion(types.float64, "bitcast")
 
@@ -142,8 +184,13 @@ def _elementwise(emit: Callable[..., Any]) -> Any:
     return binary
 
 
+def _below(builder: Any, a: Any, b: Any) -> Any:
+    whole = isinstance(getattr(a.type, "element", a.type), ir.IntType)
+    return builder.icmp_signed("<", a, b) if whole else builder.fcmp_ordered("<", a, b)
+
+
 def _lesser(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+    return builder.select(_below(builder, a, b), a, b)
 
 
 lesser = _elementwise(_lesser)  # both give their second argument when either is NaN
@@ -165,6 +212,7 @@ _define(operator.add, "fadd", "add")
 _define(operator.sub, "fsub", "sub")
 _define(operator.mul, "fmul", "mul")
 _define(operator.or_, "", "or_")
+_define(operator.and_, "", "and_")
 
 
 def _ternary(name: str) -> Any:
@@ -187,7 +235,7 @@ def sqrt(_: Any, value: Any) -> Any:
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+        return builder.select(_below(builder, *args[:2]), *args[2:])
 
     return yes(a, a, yes, yes), emit
 
@@ -198,6 +246,17 @@ def not_above(_: Any, a: Any, b: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_unordered("<=", *args), ir.IntType(a.lanes))
+        return builder.zext(mask, ir.IntType(64))
+
+    return types.int64(a, a), emit
+
+
+@intrinsic
+def differing(_: Any, a: Any, b: Any) -> Any:
+    """A mask with one bit for each lane in which two integer vectors differ."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(builder.icmp_signed("!=", *args), ir.IntType(a.lanes))
         return builder.zext(mask, ir.IntType(64))
 
     return types.int64(a, a), emit
@@ -225,6 +284,11 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 @intrinsic
 def trailing_zeros(_: Any, value: Any) -> Any:
     return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(args[0], cgutils.false_bit)
+
+
+@intrinsic
+def count_ones(_: Any, value: Any) -> Any:
+    return types.int64(types.int64), lambda c, builder, s, args: builder.ctpop(args[0])
 
 
 @intrinsic
