@@ -23,7 +23,7 @@ def project(x: Array, i: int, origins: Array, axes: Array, node: int) -> float:
 
 @kernel
 def descend(x: Array, nodes: Array, children: Array, origins: Array, axes: Array, thresholds: Array) -> None:
-    """Move each row from `nodes[i]` down to a leaf. `children` holds a left child, or -1; the right is next."""
+    """Move each row from its node to a leaf. `children` has the left child, or -1; the right is next."""
     for i in range(len(x)):
         node = get(nodes, i)
         while get(children, node) >= 0:

@@ -16,16 +16,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
+_compile: Any = numba.njit
+
 
 def kernel(function: F) -> F:
     """Compile on first use, and keep the machine code on disk where that is possible."""
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+        return _compile(nogil=True, error_model="numpy", cache=True)(function)
     except RuntimeError:  # no folder is writable
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return _compile(nogil=True, error_model="numpy")(function)
 
 
 def inner(function: F) -> F:
     """A step of a kernel. It cannot allocate, and so pays for no reference counts."""
-    return numba.njit(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True)(function)
+    return _compile(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True)(function)

@@ -67,6 +67,14 @@ def deposit_float(limbs: Array, group: int, column: int, value: float, low: int)
         deposit(limbs, group, column, -mantissa if bits < 0 else mantissa, max(biased, 1) - 1075 - low)
 
 
+@kernel
+def add_values(values: Array, w: Array, groups: Array, limbs: Array, low: Array) -> None:
+    """Add each row, times its weight unless `w` is empty, to its group."""
+    for i in range(len(values)):
+        for j in range(values.shape[1]):
+            deposit_float(limbs, groups[i], j, values[i, j] * w[i] if len(w) else values[i, j], low[j])
+
+
 @inner
 def add_terms(
     terms: Array,

@@ -108,7 +108,7 @@ def add_moments(
                         put(first, 4 * t, splat(get(w, rows[t]), 4))
                     _add(first, m, sums, sums_low, g, d, 1, sums_finest)
                 else:
-                    deposit(sums, g, d, m, -sums_low[d])
+                    deposit(sums, g, d, m, -int(sums_low[d]))
                     sums_finest[d] = 0
                 for j in range(0, d, 4):
                     width = min(4, d - j)

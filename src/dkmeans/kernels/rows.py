@@ -8,12 +8,21 @@ from dkmeans.kernels.simd import get, to_bits
 
 
 @kernel
-def all_finite(x: Array) -> bool:
+def all_below(x: Array, limit: float) -> bool:
+    """False also if a value is NaN."""
     bad = 0
     for i in range(x.size):
-        value = get(x, i)
-        bad |= value - value != 0
+        bad |= not abs(get(x, i)) < limit
     return bad == 0
+
+
+@kernel
+def rescale(x: Array, shift: Array, divisor: Array) -> Array:
+    out = np.empty(x.shape)
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            out[i, j] = (x[i, j] - shift[j]) / divisor[j]
+    return out
 
 
 @kernel

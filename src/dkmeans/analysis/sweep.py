@@ -1,0 +1,83 @@
+"""Fits and scores many K in shared passes, and suggests one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from dkmeans.algorithms.scores import score
+from dkmeans.errors import InputError
+from dkmeans.estimators.kmeans import KMeans
+from dkmeans.estimators.loading import estimator_of
+from dkmeans.estimators.training import trained
+from dkmeans.model.settings import MAX_CLUSTERS, whole_number
+from dkmeans.model.text import table
+
+_NAMES = {
+    "silhouette": "the silhouette",
+    "calinski_harabasz": "Calinski-Harabasz",
+    "davies_bouldin": "Davies-Bouldin",
+}
+_WEAK_SILHOUETTE = 0.5  # by squared distance; about 0.3 by plain distance
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    table: pd.DataFrame  # by K: sse, silhouette (squared Euclidean), calinski_harabasz, davies_bouldin, ...
+    models: dict[int, KMeans] = field(repr=False)  # each as its own fit would be, without labels_
+    suggested_k: int
+    reason: str
+    n_passes: int
+
+    def __str__(self) -> str:
+        rows = [["K", "SSE", "silhouette (sq.)", "Calinski-Harabasz", "Davies-Bouldin", "iterations", ""]]
+        for row in self.table.itertuples():
+            scores = f"{row.silhouette:.4f}", f"{row.calinski_harabasz:,.1f}", f"{row.davies_bouldin:.4f}"
+            iterations = f"{row.n_iter}{'' if row.converged else '+'}"
+            mark = "<-" if row.Index == self.suggested_k else ""
+            rows.append([str(row.Index), f"{row.sse:,.7g}", *scores, iterations, mark])
+        return f"{table(rows)}\n\nSuggested K: {self.suggested_k}. {self.reason}"
+
+
+def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **arguments: Any) -> Sweep:
+    """Fit and score every K in `ks`. One tree serves them all, and they share their scans of the data.
+
+    Other arguments are those of `KMeans`.
+    """
+    if isinstance(ks, str) or not isinstance(ks, Iterable) or not (ks := list(ks)):
+        raise InputError(f"ks must hold at least one K, such as range(2, 21), not {ks!r}.")
+    ks = sorted({whole_number("n_clusters", k, 1, MAX_CLUSTERS) for k in ks})
+    with trained(data, sample_weight, vars(KMeans(ks[-1], **arguments)), ks) as (models, found):
+        scores = score(found, [model.predictor().labeller for model in models])
+    columns = {
+        "sse": [model.solution.inertia for model in models],
+        **{name: [getattr(one, name) for one in scores] for name in _NAMES},
+        "n_clusters": [len(model.solution.centers) for model in models],
+        "n_iter": [len(model.solution.history) for model in models],
+        "converged": [model.solution.converged for model in models],
+    }
+    frame = pd.DataFrame(columns, index=pd.Index(ks, name="k"))
+    fitted: dict[int, Any] = {k: estimator_of(model) for k, model in zip(ks, models, strict=True)}
+    return Sweep(frame, fitted, *_suggest(frame), found.rows.n_passes)
+
+
+def _suggest(frame: pd.DataFrame) -> tuple[int, str]:
+    if (exact := frame.index[frame.sse == 0]).size:
+        return int(exact[0]), "It is the smallest that gives every distinct row a cluster of its own."
+    scores = frame[list(_NAMES)].dropna() * [1, 1, -1]
+    if scores.empty:
+        return int(frame.index[0]), "The scores need two clusters or more, so try larger values."
+    k, favourites = int(scores.rank().sum(axis=1).idxmax()), scores.idxmax()
+    agree = [name for column, name in _NAMES.items() if favourites[column] == k]
+    differ = [f"{name} prefers {favourites[column]}" for column, name in _NAMES.items() if name not in agree]
+    reason = "All three scores are best there."
+    if differ:
+        reason = f"It has the best mean rank over the three scores, though {' and '.join(differ)}."
+    if k == frame.index[-1] and len(frame) > 1:
+        reason += " It is the largest K tried, so try larger ones too."
+    if frame.silhouette[k] < _WEAK_SILHOUETTE:
+        reason += " The silhouette is low: the clusters overlap, and no K may be natural."
+    return k, reason

@@ -1,0 +1,28 @@
+"""The command line: arguments in, text out. Heavy modules load only once a command runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import click
+
+from dkmeans._version import __version__
+from dkmeans.cli.compare import compare
+from dkmeans.cli.fit import fit
+from dkmeans.cli.inspect import inspect
+from dkmeans.cli.predict import predict
+from dkmeans.cli.sweep import sweep
+
+
+@click.group(
+    commands=[fit, predict, inspect, sweep, compare],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    epilog="Example: dkmeans fit events.parquet -k 32 --scale minmax --model model.json --labels out.parquet",
+)
+@click.version_option(__version__, prog_name="dkmeans")
+def _dkmeans() -> None:
+    """Deterministic k-means for data larger than memory: Parquet, Zarr, CSV and .npy."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    _dkmeans.main(arguments, prog_name="dkmeans")

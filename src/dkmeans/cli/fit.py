@@ -1,0 +1,120 @@
+"""dkmeans fit"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dkmeans.cli import options
+from dkmeans.cli.connecting import CLUSTER, connected
+from dkmeans.cli.predict import write_labels
+from dkmeans.cli.reporting import reported
+from dkmeans.cli.starts import start_arguments
+
+if TYPE_CHECKING:
+    from dkmeans.io.dataset import Dataset
+    from dkmeans.model.fitted import Model
+
+
+@click.command(short_help="Cluster the rows of a file or store.")
+@click.argument("path", metavar="INPUT")
+@click.option("-k", "--n-clusters", default=8, show_default=True, help="The number of clusters.")
+@click.option("--model", metavar="FILE", help="Save the model as JSON.")
+@click.option("--labels", metavar="OUT", help="Write a label for each row: .zarr, .parquet, .csv or .npy.")
+@options.LABELS
+@click.option("--report", metavar="FILE", help="Write a self-contained HTML page with pictures.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@options.OVERWRITE
+@options.scale("none")
+@options.missing("raise")
+@options.WEIGHTS
+@options.START
+@options.METHOD
+@options.DATA
+@options.RESOURCES
+@CLUSTER
+@reported
+def fit(path: str, **given: Any) -> None:
+    """Cluster the rows of INPUT: a Parquet, Zarr, CSV or .npy path, folder, glob or URL."""
+    if not given["labels"] and (given["distance"] or given["keep"]):
+        raise click.UsageError("--distance and --keep add columns to the labels, so they need --labels.")
+    from dkmeans.estimators.training import trained
+    from dkmeans.io.files import write_atomic
+    from dkmeans.model.file import save_model
+    from dkmeans.model.settings import checked
+    from dkmeans.model.summary import summary
+
+    dataset = options.open_input(path, given)
+    arguments = (
+        {"n_clusters": given["n_clusters"]} | options.fit_arguments(given) | start_arguments(given, dataset)
+    )
+    checked(arguments)
+    _check_outputs(dataset, given)
+    with connected(given):
+        with trained(dataset, given["weights"], arguments) as ((model,), data):
+            if given["model"]:  # first, so that no later fault loses the fit
+                save_model(model, given["model"], dataset._options_for(given["model"]))
+            if given["report"]:
+                from dkmeans.analysis.report import render
+
+                page = render(model, data).encode()
+                write_atomic(given["report"], page, storage_options=dataset._options_for(given["report"]))
+        if given["labels"]:
+            features = dataset if given["weights"] is None else _without(dataset, given["weights"])
+            write_labels(model.predictor(), features, given)
+    click.echo(json.dumps(as_object(model)) if given["as_json"] else summary(model))
+
+
+def as_object(model: Model) -> dict[str, Any]:
+    solution = model.solution
+    return {
+        "n_rows": model.n_rows,
+        "n_skipped": model.n_skipped,
+        "n_features": solution.centers.shape[1],
+        "n_clusters": len(solution.centers),
+        "inertia": solution.inertia,
+        "initial_inertia": solution.initial_inertia,
+        "n_iter": len(solution.history),
+        "converged": solution.converged,
+        "n_passes": model.n_passes,
+        "fingerprint": model.fingerprint,
+        "columns": model.preparation.columns,
+        "counts": solution.counts.tolist(),
+        "weights": solution.weights.tolist(),
+        "centers": model.centers.tolist(),
+    }
+
+
+def _without(dataset: Dataset, column: str) -> Dataset:
+    from dkmeans.io.dataset import open_dataset
+
+    return open_dataset(dataset, exclude=column)
+
+
+def _check_outputs(dataset: Dataset, given: Mapping[str, Any]) -> None:
+    """Before any work."""
+    from dkmeans.io.files import check_new_file
+
+    paths = {name: given[name] for name in ("model", "report", "labels", "checkpoint") if given[name]}
+    if len({os.path.realpath(path) for path in paths.values()}) < len(paths):
+        raise click.UsageError(f"{' and '.join(f'--{name}' for name in paths)} need different places.")
+    inputs = [*dataset._paths, *([given["init"]] if os.path.exists(given["init"]) else [])]
+    for name, path in paths.items():
+        place = {
+            "overwrite": given["overwrite"],
+            "inputs": inputs,
+            "storage_options": dataset._options_for(path),
+        }
+        if name == "labels":
+            from dkmeans.io.labels import open_writer
+
+            source = dataset._source(keep=given["keep"] or (), quiet=True)
+            open_writer(path, source, distance=given["distance"], on_cluster=False, **place)
+        elif name != "checkpoint":
+            check_new_file(path, **place)
+    if "report" in paths:
+        import dkmeans.analysis.report  # noqa: F401  # says what to install if matplotlib is missing

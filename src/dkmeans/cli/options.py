@@ -1,0 +1,173 @@
+"""The flags that commands share. Each has the name of the Python argument that it sets."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from dkmeans.io.dataset import Dataset
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+class Group:
+    """Flags that belong together: a decorator, and the way to pick their values out again."""
+
+    def __init__(self, *options: click.Option) -> None:
+        self._options = options
+
+    def __call__(self, command: Any) -> Any:
+        command.__click_params__ = [*getattr(command, "__click_params__", []), *reversed(self._options)]
+        return command
+
+    def values(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {option.name: given[option.name] for option in self._options if option.name}
+
+
+def flag(*names: str, help: str, **more: Any) -> click.Option:
+    return click.Option(names, help=help, show_default=more.get("default") is not None, **more)
+
+
+def names(_: click.Context, __: click.Parameter, values: Iterable[str]) -> list[str] | None:
+    """Commas separate names, and a backslash protects a comma within one."""
+    split = (name for value in values for name in value.replace("\\,", "\0").split(","))
+    return [name.replace("\0", ",") for name in split if name] or None
+
+
+def _number_or_text(_: click.Context, __: click.Parameter, value: str | None) -> Any:
+    if value is not None and value.lstrip("-").isdecimal():
+        return int(value)
+    return {"true": True, "false": False}.get((value or "").lower(), value)
+
+
+def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> Any:
+    try:
+        if text is None or isinstance(value := json.loads(text), dict):
+            return text and value
+    except ValueError:
+        pass
+    raise click.BadParameter(
+        """it must be a JSON object, such as '{"anon": true}'."""
+    )  # the text may be secret
+
+
+def _none_as_word(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    return None if value == "none" else value
+
+
+def _listed(name: str, help: str) -> click.Option:
+    return flag(name, help=help, multiple=True, callback=names, metavar="A,B")
+
+
+def scale(default: str) -> Group:
+    choices = click.Choice(["none", "minmax", "zscore"])
+    return Group(
+        flag("--scale", type=choices, default=default, callback=_none_as_word, help="Scale each column.")
+    )
+
+
+def missing(default: str | None) -> Group:
+    text = "Refuse incomplete rows, label them -1, or fill in the column's mean."
+    choices = click.Choice(["raise", "skip", "mean"])
+    return Group(
+        flag(
+            "--missing",
+            type=choices,
+            default=default,
+            help=text + " [default: as in the fit]" * (not default),
+        )
+    )
+
+
+DATA = Group(
+    _listed("--columns", "The columns to use. [default: all numeric ones]"),
+    _listed("--exclude", "Columns to leave out."),
+    _listed("--variable", "The array of a Zarr group, or several that are one feature each."),
+    flag(
+        "--feature-dim",
+        metavar="DIM",
+        callback=_number_or_text,
+        help="The axis of a grid that holds the features.",
+    ),
+    flag("--nodata", type=float, multiple=True, metavar="VALUE", help="A stored value that means missing."),
+    flag("--storage-options", metavar="JSON", callback=_json_object, help="For the object store of a URL."),
+    flag("--encoding", metavar="NAME", help="Of a CSV file. [default: detected]"),
+    flag("--delimiter", metavar="CHAR", help="Of a CSV file. [default: detected]"),
+    flag("--decimal", metavar="CHAR", help="The decimal mark of a CSV file. [default: detected]"),
+    flag(
+        "--header",
+        metavar="LINE",
+        callback=_number_or_text,
+        help="The CSV line with the names, or true or false. [default: detected]",
+    ),
+)
+WEIGHTS = Group(flag("--weights", metavar="COLUMN", help="The column that holds each row's weight."))
+START = Group(
+    flag(
+        "--init",
+        default="otsu-pca-part",
+        metavar="NAME",
+        help="otsu-pca-part, otsu-var-part, pca-part, var-part, maximin, first, k-means++, 'k-means||', "
+        "forgy, macqueen (or random); or a file of starting centres.",
+    ),
+    flag("--n-init", default=1, help="Runs of a random initialiser, of which the best is kept."),
+    flag("--checkpoint", metavar="FOLDER", help="Save progress here; the same command resumes from it."),
+)
+METHOD = Group(
+    flag(
+        "--metric",
+        type=click.Choice(["euclidean", "cosine"]),
+        default="euclidean",
+        help="Cosine ignores rows' lengths.",
+    ),
+    flag("--refine", is_flag=True, help="Split and merge clusters to leave a poor optimum."),
+    flag("--sample-size", type=int, metavar="ROWS", help="Start from a sample, then finish on all rows."),
+    flag("--max-iter", default=100, help="The most iterations."),
+    flag("--tol", default=1e-6, help="Stop when an iteration lowers the SSE by at most this share."),
+    flag("--n-bins", default=256, help="Bins for Otsu's threshold."),
+    flag("--random-state", default=0, help="The seed of the random initialisers."),
+)
+RESOURCES = Group(
+    flag(
+        "--memory-limit",
+        metavar="SIZE",
+        help="For each process, such as 4GB. [default: a share of what there is]",
+    ),
+    flag(
+        "--scratch-dir",
+        metavar="FOLDER",
+        callback=lambda _, __, value: False if str(value).lower() == "false" else value,
+        help="Where decoded rows spill, or false for nowhere. [default: the temporary folder]",
+    ),
+    flag(
+        "--progress/--no-progress",
+        default=None,
+        callback=lambda _, __, value: "auto" if value is None else value,
+        help="Show a progress bar. [default: in a terminal]",
+    ),
+)
+LABELS = Group(
+    flag("--distance", is_flag=True, help="Add each row's distance from its centre to the labels."),
+    _listed("--keep", "Columns to carry over to the labels."),
+)
+OVERWRITE = Group(flag("--overwrite", is_flag=True, help="Replace existing outputs."))
+
+
+def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
+    from dkmeans.io.dataset import open_dataset
+
+    options = DATA.values(given)
+    if options["variable"] and len(options["variable"]) == 1:
+        (options["variable"],) = options["variable"]
+    return open_dataset(path, **options | {"nodata": options["nodata"] or None})
+
+
+def fit_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    """For `KMeans`, but for K and the start."""
+    return (
+        METHOD.values(given) | RESOURCES.values(given) | {name: given[name] for name in ("scale", "missing")}
+    )

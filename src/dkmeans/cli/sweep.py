@@ -1,0 +1,76 @@
+"""dkmeans sweep"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from dkmeans.cli import options
+from dkmeans.cli.connecting import CLUSTER, connected
+from dkmeans.cli.reporting import reported
+from dkmeans.cli.starts import start_arguments
+
+
+def _ks(_: click.Context, __: click.Parameter, text: str) -> list[int]:
+    ks: list[int] = []
+    try:
+        for item in text.split(","):
+            first, *rest = map(int, item.split(":"))
+            last, step = [*rest, 1][:2] if rest else (first, 1)
+            if len(rest) > 2 or step < 1 or not first <= last <= first + 100_000:
+                raise ValueError(item)
+            ks += range(first, last + 1, step)
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} is not a range such as 2:20 or 10:100:10, or a list such as 4,8,16."
+        ) from None
+    return ks
+
+
+@click.command(short_help="Fit and score many K, and suggest one.")
+@click.argument("path", metavar="INPUT")
+@click.option(
+    "-k",
+    "--n-clusters",
+    "ks",
+    metavar="KS",
+    default="2:20",
+    show_default=True,
+    callback=_ks,
+    help="FIRST:LAST[:STEP] with both ends included, or a list such as 4,8,16.",
+)
+@click.option("--model", metavar="FILE", help="Save the model of the suggested K.")
+@click.option("--csv", metavar="FILE", help="Write the table as CSV.")
+@options.OVERWRITE
+@options.scale("none")
+@options.missing("raise")
+@options.WEIGHTS
+@options.START
+@options.METHOD
+@options.DATA
+@options.RESOURCES
+@CLUSTER
+@reported
+def sweep(path: str, ks: list[int], **given: Any) -> None:
+    """Fit INPUT for many K in shared passes, score each, and suggest one.
+
+    A + after the iterations marks a fit that stopped at --max-iter.
+    """
+    from dkmeans.analysis.sweep import sweep
+    from dkmeans.io.files import check_new_file, write_atomic
+
+    dataset = options.open_input(path, given)
+    outputs = {out: dataset._options_for(out) for out in (given["model"], given["csv"]) if out}
+    if given["model"] and given["model"] == given["csv"]:
+        raise click.UsageError("--model and --csv need different places.")
+    for out, storage in outputs.items():
+        check_new_file(out, overwrite=given["overwrite"], inputs=dataset._paths, storage_options=storage)
+    arguments = options.fit_arguments(given) | start_arguments(given, dataset)
+    with connected(given):
+        result = sweep(dataset, ks, sample_weight=given["weights"], **arguments)
+    click.echo(str(result))
+    if out := given["model"]:
+        result.models[result.suggested_k].save(out, storage_options=outputs[out])
+    if out := given["csv"]:
+        write_atomic(out, result.table.to_csv().encode(), storage_options=outputs[out])

@@ -1,0 +1,105 @@
+"""What the driver knows of the runs, and the task graph of one pass over them."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dkmeans.engine.runs import Reading
+from dkmeans.engine.tasks import Order, Outcome, merge, scan
+from dkmeans.errors import InputError
+from dkmeans.io.source import Deferred, Part, Source
+
+_LARGEST_RUN = 1 << 28  # bytes; smaller runs balance and report progress better, but each costs a task
+_LARGEST_DEFERRED_RUN = 1 << 26  # Dask computes all the chunks of a run before it starts
+_MOST_RUNS = 1 << 13
+
+
+class Ledger:
+    def __init__(self, source: Source, n_runs: int, limit: int) -> None:
+        self.name = source.name
+        self.is_deferred = any(isinstance(part, Deferred) for part in source.parts)
+        total = sum(part.n_bytes + 1 for part in source.parts)
+        if self.is_deferred:
+            n_runs = max(n_runs, -(-total // min(_LARGEST_DEFERRED_RUN, limit // (8 * n_runs) + 1)))
+        elif total > n_runs * _LARGEST_RUN:
+            n_runs = min(_MOST_RUNS, -(-total // (n_runs * _LARGEST_RUN)) * n_runs)
+        self.parts = _group(source.parts, total, n_runs)
+        self.sizes = [sum(part.n_bytes for part in parts) + 1 for parts in self.parts]
+        self.readings: dict[int, Reading] = {}
+        self.primed: set[int] = set()  # runs whose process needs no parts to scan them
+        self.bytes_read = 0
+        self._count([_length(parts) for parts in self.parts])
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def _count(self, lengths: list[int | None]) -> None:
+        self.lengths = lengths
+        self.starts: list[int | None] = [0]
+        for length in lengths:
+            start = self.starts[-1]
+            self.starts.append(None if start is None or length is None else start + length)
+
+    def order(self, index: int, total_size: int, neighbours: frozenset[int] | None = None) -> Order:
+        share = self.sizes[index] / total_size
+        return Order(index, self.starts[index], self.lengths[index], share, neighbours)
+
+    def record(self, outcome: Outcome) -> None:
+        for index, reading in outcome.readings.items():
+            self.bytes_read += reading.n_bytes
+            first = self.readings.setdefault(index, reading)
+            if first != reading or self.lengths[index] not in (None, reading.n_rows):
+                place = self.parts[index][0].name
+                where = f", in or after {place}" if place else ""
+                raise InputError(
+                    f"{self.name} changed while it was being read{where}. "
+                    "Start again when nothing writes to it, or work on a copy."
+                )
+        if self.starts[-1] is None and len(self.readings) == len(self):
+            self._count([self.readings[index].n_rows for index in range(len(self))])
+        self.primed = set(range(len(self))).difference(outcome.forgetful)
+
+    def scan_task(self, key: Any, store: Any, job: Any, order: Order) -> tuple[Any, list[Any]]:
+        """The task, and the chunks of a Dask collection that it needs."""
+        from dask.task_spec import Task, TaskRef
+
+        if order.index in self.primed:
+            return Task(key, scan, store, job, order, None), []
+        parts = self.parts[order.index]
+        plain = [None if isinstance(part, Deferred) else part for part in parts]
+        chunks = [part.task for part in parts if isinstance(part, Deferred)]
+        return Task(key, scan, store, job, order, plain, *(TaskRef(chunk.key) for chunk in chunks)), chunks
+
+
+def task_name(step: str) -> str:
+    return f"dkmeans-{step}-{uuid.uuid4().hex}"
+
+
+def merge_tasks(keys: Sequence[Any], fan_in: int) -> tuple[Mapping[Any, Any], Any]:
+    """A tree that merges the outcomes in order, and its root's key."""
+    from dask.task_spec import Task, TaskRef
+
+    name = task_name("merge")
+    tasks: dict[Any, Any] = {}
+    while len(keys) > 1:
+        groups, keys = [keys[at : at + fan_in] for at in range(0, len(keys), fan_in)], []
+        for group in groups:
+            keys.append(key := (name, len(tasks)))
+            tasks[key] = Task(key, merge, *map(TaskRef, group))
+    return tasks, keys[0]
+
+
+def _group(parts: Sequence[Part | Deferred], total: int, n_runs: int) -> list[list[Part | Deferred]]:
+    runs: dict[int, list[Part | Deferred]] = {}
+    before = 0
+    for part in parts:
+        runs.setdefault((before + part.n_bytes // 2) * n_runs // total, []).append(part)
+        before += part.n_bytes + 1
+    return list(runs.values()) or [[]]
+
+
+def _length(parts: Sequence[Part | Deferred]) -> int | None:
+    lengths = [part.n_rows for part in parts]
+    return None if None in lengths else sum(filter(None, lengths))

@@ -1,0 +1,117 @@
+"""Finds the cluster, and the workers on it that are fit for the job."""
+
+from __future__ import annotations
+
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import dask
+
+from dkmeans._version import __version__
+from dkmeans.engine.ledger import task_name
+from dkmeans.errors import ClusterError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass(frozen=True)
+class Worker:
+    threads: int
+    memory_limit: int
+
+
+def active_client() -> Client | None:
+    distributed = sys.modules.get("distributed")
+    if distributed is None or dask.config.get("scheduler", None) is None:
+        return None
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if isinstance(client, distributed.Client) else None
+
+
+class Roster:
+    """The workers that have been checked and are still there."""
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        self._known: dict[str, Worker] = {}
+        self._clocks: dict[tuple[str, int], float] = {}
+        with self.connected():
+            _check_version("the scheduler", client.run_on_scheduler(_probe())[0])
+
+    def workers(self) -> dict[str, Worker]:
+        """Waits a while if there are none."""
+        patience = dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s"))
+        deadline, demand = time.monotonic() + patience, None
+        with self.connected():
+            while not self._refresh():
+                if time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"the cluster has had no workers for {patience:g} s. Start some, or wait longer by "
+                        "setting DASK_DKMEANS__WORKER_TIMEOUT, to 10m for example."
+                    )
+                demand = demand or self.client.submit(int, key=task_name("wait"))  # wakes adaptive clusters
+                time.sleep(0.1)
+        return self._known
+
+    def cpu_seconds(self) -> float:
+        """Of all the workers' processes other than this one, those that have left included."""
+        with self.connected():
+            answers = self.client.run(_clock, on_error="ignore").values()
+        self._clocks.update(answers)
+        return sum(seconds for process, seconds in self._clocks.items() if process != _clock()[0])
+
+    def _refresh(self) -> bool:
+        threads = self.client.nthreads()
+        self._known = {address: worker for address, worker in self._known.items() if address in threads}
+        if new := [address for address in threads if address not in self._known]:
+            for address, answer in self.client.run(_probe(), workers=new, on_error="return").items():
+                if not isinstance(answer, Exception):  # or else it is on its way out
+                    _check_version(f"the worker at {address}", answer[0])
+                    self._known[address] = Worker(threads[address], answer[1])
+        return bool(self._known)
+
+    @contextmanager
+    def connected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self.client.status == "running" and not isinstance(error, OSError):
+                raise
+            raise ClusterError(
+                f"the connection to the Dask scheduler was lost ({error}). Start the scheduler and try "
+                "again; a fit with checkpoint= (--checkpoint) resumes where it stopped."
+            ) from error
+
+
+def _clock() -> tuple[tuple[str, int], float]:
+    return (platform.node(), os.getpid()), time.process_time()
+
+
+def _probe() -> Callable[..., Any]:
+    def probe(dask_worker: Any = None) -> Any:  # nested, so that it travels by value to hosts without dkmeans
+        from distributed.system import MEMORY_LIMIT
+
+        try:
+            from dkmeans import __version__ as version
+        except ImportError:
+            version = ""
+        manager = getattr(dask_worker, "memory_manager", None)  # a scheduler has none
+        return version, (manager and manager.memory_limit) or MEMORY_LIMIT
+
+    return probe
+
+
+def _check_version(who: str, version: str) -> None:
+    if version != __version__:
+        found = f"has dkmeans {version}" if version else "does not have dkmeans installed"
+        raise ClusterError(
+            f"{who} {found}, but the client has {__version__}. Install that version on the scheduler and on "
+            "every worker, and restart them."
+        )

@@ -1,0 +1,1 @@
+"""A fitted result as plain data: its file, its tree, its summary, and labelling rows with it."""

@@ -1,0 +1,114 @@
+"""The arguments that shape a result: their checks and limits, and their form in models and checkpoints."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import secrets
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from dkmeans.algorithms.divisive import DIVISIVE
+from dkmeans.algorithms.fitting import Method
+from dkmeans.algorithms.seeding import RANDOM, SEEDERS
+from dkmeans.engine.preparation import LARGEST
+from dkmeans.errors import InputError
+
+MAX_CLUSTERS = 1_000_000
+MAX_BINS = 65_536
+MISSING = ("raise", "skip", "mean")
+
+_SHARED = ("n_clusters", "n_bins", "scale", "metric", "missing")
+_KMEANS = (*_SHARED, "init", "max_iter", "tol", "n_init", "random_state", "refine", "sample_size")
+_TREE = (*_SHARED, "split")
+
+
+def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """An estimator's arguments that shape its result, as JSON values."""
+    k = whole_number("n_clusters", arguments["n_clusters"], 1, MAX_CLUSTERS)
+    settings = {
+        "n_clusters": k,
+        "n_bins": whole_number("n_bins", arguments["n_bins"], 2, MAX_BINS),
+        "scale": choice("scale", arguments["scale"], (None, "minmax", "zscore")),
+        "metric": choice("metric", arguments["metric"], ("euclidean", "cosine")),
+        "missing": choice("missing", arguments["missing"], MISSING),
+    }
+    if "split" in arguments:
+        return settings | {"split": choice("split", arguments["split"], DIVISIVE)}
+    init, tol, size = _init(arguments["init"], k), arguments["tol"], arguments["sample_size"]
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
+        raise InputError(f"{_spelt('tol')} must be a number of at least 0, not {tol!r}.")
+    if not isinstance(arguments["refine"], bool | np.bool_):
+        raise InputError(f"{_spelt('refine')} must be True or False, not {arguments['refine']!r}.")
+    is_random = isinstance(init, str) and init in RANDOM
+    return settings | {
+        "init": init,
+        "max_iter": whole_number("max_iter", arguments["max_iter"], 0),
+        "tol": float(tol),
+        "n_init": whole_number("n_init", arguments["n_init"], 1),
+        "random_state": _seed(arguments["random_state"], is_random),
+        "refine": bool(arguments["refine"]),
+        "sample_size": None if size is None else whole_number("sample_size", size, k),
+    }
+
+
+def check_stored(settings: Mapping[str, Any], is_tree: bool) -> None:
+    try:
+        if sorted(settings) != sorted(_TREE if is_tree else _KMEANS) or checked(settings) != settings:
+            raise ValueError("its 'settings' are not valid")
+    except InputError as error:
+        raise ValueError(str(error).rstrip(".")) from None
+
+
+def method_of(settings: Mapping[str, Any]) -> Method:
+    if "split" in settings:
+        return Method(settings["split"], n_bins=settings["n_bins"])
+    init = settings["init"] if isinstance(settings["init"], str) else np.array(settings["init"])
+    same = {name: settings[name] for name in ("max_iter", "tol", "n_bins", "n_init", "refine", "sample_size")}
+    return Method(init, seed=settings["random_state"], **same)
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"of at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
+        raise InputError(f"{_spelt(name)} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str | None]) -> Any:
+    if not (value is None or isinstance(value, str)) or value not in options:
+        raise InputError(f"{_spelt(name)} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value and str(value)
+
+
+def _spelt(name: str) -> str:
+    return "n_clusters= (-k)" if name == "n_clusters" else f"{name}= (--{name.replace('_', '-')})"
+
+
+def _init(init: Any, n_clusters: int) -> Any:
+    if isinstance(init, str) or init is None or callable(init):
+        return choice("init", init, (*DIVISIVE, *SEEDERS))
+    try:
+        centers = np.asarray(init, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"init= must be a method's name or an array of starting centres: {error}.") from None
+    if centers.ndim != 2 or len(centers) != n_clusters:
+        raise InputError(
+            f"init= has shape {centers.shape}, but it needs one row for each of the {n_clusters} clusters. "
+            "Change it, or n_clusters."
+        )
+    if not (np.abs(centers) < LARGEST).all():
+        raise InputError(
+            "init= holds a NaN, an infinity or a value whose square overflows. Give finite centres."
+        )
+    return centers.tolist()
+
+
+def _seed(random_state: Any, is_random: bool) -> int:
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(4), "little") if is_random else 0
+    if random_state is None:
+        return secrets.randbits(32) if is_random else 0
+    return whole_number("random_state", random_state, 0)
