@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dkmeans.algorithms.scores import score
+from dkmeans.analysis.suggestion import suggest
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.loading import estimator_of
@@ -16,12 +17,7 @@ from dkmeans.estimators.training import trained
 from dkmeans.model.settings import MAX_CLUSTERS, whole_number
 from dkmeans.model.text import table
 
-_NAMES = {
-    "silhouette": "the silhouette",
-    "calinski_harabasz": "Calinski-Harabasz",
-    "davies_bouldin": "Davies-Bouldin",
-}
-_WEAK_SILHOUETTE = 0.5  # by squared distance; about 0.3 by plain distance
+_SCORES = ("silhouette", "calinski_harabasz", "davies_bouldin")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,30 +50,12 @@ def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **argument
         scores = score(found, [model.predictor().labeller for model in models])
     columns = {
         "sse": [model.solution.inertia for model in models],
-        **{name: [getattr(one, name) for one in scores] for name in _NAMES},
+        **{name: [getattr(one, name) for one in scores] for name in _SCORES},
         "n_clusters": [len(model.solution.centers) for model in models],
         "n_iter": [len(model.solution.history) for model in models],
         "converged": [model.solution.converged for model in models],
     }
     frame = pd.DataFrame(columns, index=pd.Index(ks, name="k"))
     fitted: dict[int, Any] = {k: estimator_of(model) for k, model in zip(ks, models, strict=True)}
-    return Sweep(frame, fitted, *_suggest(frame), found.rows.n_passes)
-
-
-def _suggest(frame: pd.DataFrame) -> tuple[int, str]:
-    if (exact := frame.index[frame.sse == 0]).size:
-        return int(exact[0]), "It is the smallest that gives every distinct row a cluster of its own."
-    scores = frame[list(_NAMES)].dropna() * [1, 1, -1]
-    if scores.empty:
-        return int(frame.index[0]), "The scores need two clusters or more, so try larger values."
-    k, favourites = int(scores.rank().sum(axis=1).idxmax()), scores.idxmax()
-    agree = [name for column, name in _NAMES.items() if favourites[column] == k]
-    differ = [f"{name} prefers {favourites[column]}" for column, name in _NAMES.items() if name not in agree]
-    reason = "All three scores are best there."
-    if differ:
-        reason = f"It has the best mean rank over the three scores, though {' and '.join(differ)}."
-    if k == frame.index[-1] and len(frame) > 1:
-        reason += " It is the largest K tried, so try larger ones too."
-    if frame.silhouette[k] < _WEAK_SILHOUETTE:
-        reason += " The silhouette is low: the clusters overlap, and no K may be natural."
-    return k, reason
+    solutions = {k: model.solution for k, model in zip(ks, models, strict=True)}
+    return Sweep(frame, fitted, *suggest(frame, solutions), found.rows.n_passes)
