@@ -51,10 +51,15 @@ def refine(data: Data, found: Solution, max_iter: int, tol: float, n_bins: int) 
     return replace(final, initial_inertia=found.initial_inertia) if final.inertia < found.inertia else found
 
 
+def widen(data: Data, centers: Array, count: int, max_iter: int, n_bins: int) -> Solution:
+    """A rough solution with up to `count` more centres."""
+    more = data.rows.checkpoint.once("split", lambda: _split(data, centers, count, n_bins))
+    return lloyd(data, more, max_iter, _LOOSE)
+
+
 def _breathe(data: Data, centers: Array, breadth: int, max_iter: int, n_bins: int) -> Solution:
     once = data.rows.checkpoint.once
-    more = once("split", lambda: _split(data, centers, breadth, n_bins))
-    grown = once("grow", lambda: lloyd(data, more, max_iter, _LOOSE)).centers
+    grown = once("grow", lambda: widen(data, centers, breadth, max_iter, n_bins)).centers
     fewer = once("merge", lambda: _drop(data, grown, len(grown) - len(centers)))
     return lloyd(data, fewer, max_iter, _LOOSE)
 

@@ -14,11 +14,23 @@ import numpy as np
 import pandas as pd
 
 from dkmeans.algorithms.lloyd import Solution
+from dkmeans.algorithms.refinement import widen
+from dkmeans.algorithms.survey import Data
 from dkmeans.kernels.distances import all_distances, by_column
 from dkmeans.kernels.nearest import frozen
 
 _MOST_MERGES = 3  # from one K of the sweep to the next
 _WEAK_SILHOUETTE = 0.5  # by squared distance; about 0.3 by plain distance
+
+
+def with_one_beyond(data: Data, solutions: Mapping[int, Solution]) -> dict[int, Solution]:
+    """Add a rough fit past the largest K, so that this too has a larger one to merge from."""
+    last = solutions[max(solutions)]
+    if len(solutions) == 1 or last.inertia == 0:
+        return dict(solutions)
+    with data.rows.phase("scores"):
+        beyond = widen(data, last.centers, _MOST_MERGES, max_iter=3, n_bins=256)
+    return {len(beyond.centers): beyond, **solutions}
 
 
 def suggest(table: pd.DataFrame, solutions: Mapping[int, Solution]) -> tuple[int, str]:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dkmeans.algorithms.scores import score
-from dkmeans.analysis.suggestion import suggest
+from dkmeans.analysis.suggestion import suggest, with_one_beyond
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.loading import estimator_of
@@ -48,6 +48,7 @@ def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **argument
     ks = sorted({whole_number("n_clusters", k, 1, MAX_CLUSTERS) for k in ks})
     with trained(data, sample_weight, vars(KMeans(ks[-1], **arguments)), ks) as (models, found):
         scores = score(found, [model.predictor().labeller for model in models])
+        solutions = with_one_beyond(found, {k: model.solution for k, model in zip(ks, models, strict=True)})
     columns = {
         "sse": [model.solution.inertia for model in models],
         **{name: [getattr(one, name) for one in scores] for name in _SCORES},
@@ -57,5 +58,4 @@ def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **argument
     }
     frame = pd.DataFrame(columns, index=pd.Index(ks, name="k"))
     fitted: dict[int, Any] = {k: estimator_of(model) for k, model in zip(ks, models, strict=True)}
-    solutions = {k: model.solution for k, model in zip(ks, models, strict=True)}
     return Sweep(frame, fitted, *suggest(frame, solutions), found.rows.n_passes)
