@@ -25,7 +25,10 @@ def squared_distances(x: Array, centers: Array, dtype: type = np.float64) -> Arr
 
 def true_gaps(x: Array, centers: Array, labels: Array, scale: float) -> Array:
     """How much farther than the labelled centre the nearest other one is, in the frame's units."""
-    distances = np.array([np.hypot.reduce((x - center) * scale, axis=1, initial=0) for center in centers]).T
+    distances = np.zeros((len(x), len(centers)))
+    for column, center_column in zip(x.T, centers.T, strict=True):
+        distances += ((column[:, None] - center_column) * scale) ** 2
+    distances = np.sqrt(distances)
     own = distances[np.arange(len(x)), labels]
     distances[np.arange(len(x)), labels] = np.inf
     return distances.min(axis=1) - own
