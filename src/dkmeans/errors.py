@@ -17,5 +17,9 @@ class ClusterError(DkmeansError):
     """The Dask cluster cannot do the work."""
 
 
+class MissingExtraError(DkmeansError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class DkmeansWarning(UserWarning):
     """The result may not be what the caller meant."""

@@ -12,6 +12,7 @@ import pandas as pd
 from dkmeans.algorithms.seeding import RANDOM
 from dkmeans.io.files import check_new_file, write_atomic
 from dkmeans.io.location import Options, PathLike
+from dkmeans.model import markup
 from dkmeans.model.text import table
 
 CRITERIA = ("initial_sse", "final_sse", "iterations", "cpu_time")
@@ -83,22 +84,41 @@ class Study:
             write_atomic(path, frame.to_csv(index=False).encode(), storage_options=storage_options)
 
     def __str__(self) -> str:
-        within = (
-            "after rounding" if isinstance(self.tolerance, str) else f"within {self.tolerance:g} is the same"
+        return "\n\n".join(
+            f"{title}\n{table(_cells(frame, form), frame.index.nlevels)}"
+            for title, frame, form in self._sections()
         )
-        sections = {
-            "Results (CPU time in seconds)": _text(self.results, ".6g"),
-            "Summary (1 is the best method on every set)": _text(self.summary, ".3f"),
-            f"Otsu against the mean, in sets ({within})": _text(self.relative, "d"),
-            "Final SSE by number of bins": _text(self.bins["final_sse"].unstack(sort=False), ".6g")
-            if len(self._swept)
-            else "",
-        }
-        return "\n\n".join(f"{title}\n{text}" for title, text in sections.items() if text)
 
     def __repr__(self) -> str:
         sets, methods = self.runs["set"].nunique(), self.runs["method"].nunique()
         return f"<dkmeans.Study: {sets} data sets, {methods} methods, {len(self.runs):,} runs>"
+
+    def _repr_html_(self) -> str:
+        """The summary is open, and the other tables are folded."""
+        folds: list[str] = []
+        for title, frame, form in self._sections():
+            content = markup.table(_cells(frame, form), range(frame.index.nlevels))
+            if title.startswith("Summary"):
+                folds.insert(0, markup.tag("div", markup.tag("p", title), content))
+            else:
+                folds.append(markup.tag("details", markup.tag("summary", title), content))
+        return markup.panel(repr(self)[1:-1], *folds)
+
+    def _sections(self) -> list[tuple[str, pd.DataFrame, str]]:
+        """Each table that has rows, with its title and the format of its numbers."""
+        within = (
+            "after rounding" if isinstance(self.tolerance, str) else f"within {self.tolerance:g} is the same"
+        )
+        sections = [
+            ("Results (CPU time in seconds)", self.results, ".6g"),
+            ("Summary (1 is the best method on every set)", self.summary, ".3f"),
+            (f"Otsu against the mean, in sets ({within})", self.relative, "d"),
+        ]
+        if len(self._swept):
+            sections.append(
+                ("Final SSE by number of bins", self.bins["final_sse"].unstack(sort=False), ".6g")
+            )
+        return [section for section in sections if not section[1].empty]
 
 
 def csv_paths(
@@ -112,9 +132,7 @@ def csv_paths(
     return paths
 
 
-def _text(frame: pd.DataFrame, form: str) -> str:
-    if frame.empty:
-        return ""
+def _cells(frame: pd.DataFrame, form: str) -> list[list[str]]:
     n_levels, names = frame.index.nlevels, [str(name) for name in frame.columns]
     rows = [[*map(str, frame.index.names), *names]]
     if names[0].endswith("_min"):  # two lines of heading keep the table narrow
@@ -129,4 +147,4 @@ def _text(frame: pd.DataFrame, form: str) -> str:
             for name, value in zip(names, values, strict=True)
         ]
         rows.append([*map(str, index if n_levels > 1 else [index]), *cells])
-    return table(rows, n_levels)
+    return rows

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -14,28 +14,43 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.loading import estimator_of
 from dkmeans.estimators.training import trained
+from dkmeans.model import markup
 from dkmeans.model.settings import MAX_CLUSTERS, whole_number
 from dkmeans.model.text import table
 
 _SCORES = ("silhouette", "calinski_harabasz", "davies_bouldin")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
     table: pd.DataFrame  # by K: sse, silhouette (squared Euclidean), calinski_harabasz, davies_bouldin, ...
-    models: dict[int, KMeans] = field(repr=False)  # each as its own fit would be, without labels_
+    models: dict[int, KMeans]  # each as its own fit would be, without labels_
     suggested_k: int
     reason: str
     n_passes: int
 
     def __str__(self) -> str:
+        return f"{table(self._rows())}\n\nSuggested K: {self.suggested_k}. {self.reason}"
+
+    def __repr__(self) -> str:
+        ks = self.table.index
+        return f"<dkmeans.Sweep: K from {ks[0]} to {ks[-1]}, suggested {self.suggested_k}>"
+
+    def _repr_html_(self) -> str:
+        marked = 1 + list(self.table.index).index(self.suggested_k)
+        advice = markup.tag("p", markup.tag("b", f"Suggested K: {self.suggested_k}. "), self.reason)
+        return markup.panel(
+            "dkmeans.Sweep", markup.table([row[:-1] for row in self._rows()], (), marked), advice
+        )
+
+    def _rows(self) -> list[list[str]]:
         rows = [["K", "SSE", "silhouette (sq.)", "Calinski-Harabasz", "Davies-Bouldin", "iterations", ""]]
         for row in self.table.itertuples():
             scores = f"{row.silhouette:.4f}", f"{row.calinski_harabasz:,.1f}", f"{row.davies_bouldin:.4f}"
             iterations = f"{row.n_iter}{'' if row.converged else '+'}"
             mark = "<-" if row.Index == self.suggested_k else ""
             rows.append([str(row.Index), f"{row.sse:,.7g}", *scores, iterations, mark])
-        return f"{table(rows)}\n\nSuggested K: {self.suggested_k}. {self.reason}"
+        return rows
 
 
 def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **arguments: Any) -> Sweep:

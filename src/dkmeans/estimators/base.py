@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -15,6 +16,7 @@ from dkmeans.algorithms.scores import inertia
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.training import trained
 from dkmeans.io.location import Options, PathLike
+from dkmeans.model.display import model_html
 from dkmeans.model.file import save_model
 from dkmeans.model.fitted import Model
 from dkmeans.model.predictor import Predictor
@@ -108,6 +110,15 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         """Cluster sizes, centres by column name, the SSE and why the fit stopped."""
         check_is_fitted(self)
         return summary(self._model)
+
+    def _repr_html_(self) -> str | None:
+        return self._repr_mimebundle_().get("text/html")
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        """Once fitted, the summary takes the place of scikit-learn's diagram."""
+        if not hasattr(self, "_model") or get_config()["display"] != "diagram":
+            return super()._repr_mimebundle_(**kwargs)
+        return {"text/plain": repr(self), "text/html": model_html(self._model)}
 
     def _adopt(self, model: Model) -> Self:
         solution, columns = model.solution, model.preparation.columns

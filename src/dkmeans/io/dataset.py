@@ -132,8 +132,10 @@ class Dataset:
         return "\n".join(["<dkmeans.Dataset>", *(f"{key + ':':10}{text}" for key, text in self._facts())])
 
     def _repr_html_(self) -> str:
-        rows = "".join(f"<tr><th>{key}</th><td>{html.escape(text)}</td></tr>" for key, text in self._facts())
-        return f"<table><caption>dkmeans.Dataset</caption>{rows}</table>"
+        row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        rows = "".join(row.format(key, html.escape(text)) for key, text in self._facts())
+        plain = 'class="tex2jax_ignore mathjax_ignore"'  # a name such as $x$ is no formula
+        return f"<div {plain}><p><b>dkmeans.Dataset</b></p><table>{rows}</table></div>"
 
     def _facts(self) -> list[tuple[str, str]]:
         names = f": {listing(self.columns or ())}" if self._reader.named else ""

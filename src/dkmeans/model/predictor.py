@@ -63,6 +63,10 @@ class Predictor:
         with self._rows(venue, resources) as rows, rows.phase("labels"):
             return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller))])
 
+    def streamed(self, data: Any, resources: Resources) -> Rows:
+        """The rows, prepared as the model prepares them, for a single pass."""
+        return self._rows(self._venue(data), resources)
+
     @contextmanager
     def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
         """The rows, prepared as the model prepares them, for passes that sum over them."""

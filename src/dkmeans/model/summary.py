@@ -39,18 +39,30 @@ def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[l
     """A heading and a row for each cluster: its size and its centre."""
     counts, centers = model.solution.counts, model.centers[:, :most_columns]
     more = ["..."] * (len(model.column_names) > most_columns)
-    digits = [_digits(column) for column in centers.T]
+    texts = [center_texts(column) for column in centers.T]
     rows = [["cluster", "rows", "share", *model.column_names[:most_columns], *more]]
-    for cluster, center in enumerate(centers[:most_clusters]):
-        values = (f"{value:.{n}g}" for value, n in zip(center, digits, strict=True))
-        rows.append(
-            [str(cluster), f"{counts[cluster]:,}", f"{counts[cluster] / counts.sum():.1%}", *values, *more]
-        )
+    for cluster, count in enumerate(counts[:most_clusters]):
+        values = (column[cluster] for column in texts)
+        rows.append([str(cluster), f"{count:,}", f"{count / counts.sum():.1%}", *values, *more])
     return rows + [["..."] * len(rows[0])] * (len(counts) > most_clusters)
 
 
 def summary(model: Model, most_clusters: int = 40, most_columns: int = 8) -> str:
     return f"{table(facts(model), 2)}\n\n{table(cluster_table(model, most_clusters, most_columns))}"
+
+
+def center_texts(column: Array) -> list[str]:
+    """The values of one column of the centres."""
+    digits = _digits(column)
+    return [f"{value:.{digits}g}" for value in column]
+
+
+def offsets(model: Model, deviations: Array | None) -> Array:
+    """The centres less their weighted mean: in scaled units, or in the columns' `deviations`."""
+    centers, weights = model.solution.centers, model.solution.weights
+    from_first = centers - centers[0]  # so that a constant column gives exactly zero
+    apart = from_first - weights / weights.sum() @ from_first
+    return apart if deviations is None else apart / np.where(deviations > 0, deviations, np.inf)
 
 
 def _why_stopped(model: Model) -> str:

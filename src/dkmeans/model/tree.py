@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.rows import Resources
 from dkmeans.errors import InputError
 from dkmeans.kernels.jit import Array
+from dkmeans.model.markup import bar, panel, swatch, table, tag
 from dkmeans.model.predictor import Predictor
 from dkmeans.model.text import printable
 
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TERMS_SHOWN = 3
+_LEAVES_SHOWN = 16
+_UNIT_LENGTH = "(rows are scaled to unit length first)"
 
 
 @dataclass(frozen=True)
@@ -94,8 +98,7 @@ class Tree:
 
     def predict(self, data: Any) -> Any:
         """Each row's leaf, by descent."""
-        labeller = Labeller(self._splits.centers(), self._splits)
-        return Predictor(self._preparation, labeller, "the tree").labels(data, Resources())
+        return self._predictor().labels(data, Resources())
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each split, with the fields of `Split`."""
@@ -116,24 +119,10 @@ class Tree:
 
     def rules(self) -> str:
         """The tree as indented conditions, in the data's own names and units."""
-        splits, clusters = self.splits, self._splits.clusters()
-        split_of = {int(node): s for s, node in enumerate(self._splits.parents)}
-        lines = ["(rows are scaled to unit length first)"] if self._preparation.cosine else []
-        stack = [(0, -1, "all rows")]
-        while stack:
-            node, depth, condition = stack.pop()
-            if node not in split_of:
-                count = int(self._splits.counts[node])
-                condition += f": cluster {clusters[node]} ({count:,} row{'s' * (count != 1)})"
-            else:
-                s = split_of[node]
-                side, value = self._expression(splits[s]), _threshold_text(splits[s])
-                stack += [
-                    (2 * s + 2, depth + 1, f"{side} > {value}"),
-                    (2 * s + 1, depth + 1, f"{side} <= {value}"),
-                ]
-            if depth >= 0 or not splits:
-                lines.append("|   " * depth + condition)
+        lines = [_UNIT_LENGTH] if self._preparation.cosine else []
+        for depth, condition, cluster, count in self._outline():
+            leaf = "" if cluster is None else f": cluster {cluster} ({count:,} row{'s' * (count != 1)})"
+            lines.append("|   " * depth + condition + leaf)
         return "\n".join(lines)
 
     def __str__(self) -> str:
@@ -141,6 +130,39 @@ class Tree:
 
     def __repr__(self) -> str:
         return f"<dkmeans.Tree: {self.n_clusters} clusters, SSE {self.sse:.6g}>"
+
+    def _repr_html_(self) -> str:
+        shown = self.cut(min(self.n_clusters, _LEAVES_SHOWN))
+        rows = [["rule", "rows", "cluster", ""]]
+        for depth, condition, cluster, count in shown._outline():
+            leaf = (
+                ["", ""] if cluster is None else [swatch(cluster), bar(count / shown.counts.max(), cluster)]
+            )
+            rows.append([tag("span", condition, style=f"margin-left:{1.5 * depth}em"), f"{count:,}", *leaf])
+        notes = [_UNIT_LENGTH] if self._preparation.cosine else []
+        if shown.n_clusters < self.n_clusters:
+            notes.append(f"This is the tree at {shown.n_clusters} clusters. rules() gives all of it.")
+        return panel(repr(self)[1:-1], table(rows, left=(0, 2, 3)), *(tag("p", note) for note in notes))
+
+    def _predictor(self) -> Predictor:
+        return Predictor(self._preparation, Labeller(self._splits.centers(), self._splits), "the tree")
+
+    def _outline(self) -> Iterator[tuple[int, str, int | None, int]]:
+        """Depth first, each node's depth, its condition, its cluster if it is a leaf, and its rows."""
+        splits, clusters = self.splits, self._splits.clusters()
+        split_of = {int(node): s for s, node in enumerate(self._splits.parents)}
+        stack = [(0, -1, "all rows")]
+        while stack:
+            node, depth, condition = stack.pop()
+            if (s := split_of.get(node)) is not None:
+                side, value = self._expression(splits[s]), position_text(splits[s], splits[s].threshold)
+                stack += [
+                    (2 * s + 2, depth + 1, f"{side} > {value}"),
+                    (2 * s + 1, depth + 1, f"{side} <= {value}"),
+                ]
+            if depth >= 0 or not splits:
+                cluster = int(clusters[node]) if s is None else None
+                yield max(depth, 0), condition, cluster, int(self._splits.counts[node])
 
     def _split(self, s: int, cluster: int, origin: Array) -> Split:
         splits, preparation = self._splits, self._preparation
@@ -172,9 +194,9 @@ class Tree:
         return " + ".join(terms + ["..."] * (len(used) > _TERMS_SHOWN)).replace("+ -", "- ")
 
 
-def _threshold_text(split: Split) -> str:
+def position_text(split: Split, position: float) -> str:
     """Four digits, and more if the rows differ only in later ones."""
     width = split.bin_edges[-1] - split.bin_edges[0]
-    extra = math.log10(abs(split.threshold) / width) if 0 < width < abs(split.threshold) else 0
-    whole = len(f"{abs(split.threshold):.0f}") if abs(split.threshold) < 1e15 else 0
-    return f"{split.threshold:.{min(17, max(whole, 4 + int(extra)) if width else 17)}g}"
+    extra = math.log10(abs(position) / width) if 0 < width < abs(position) else 0
+    whole = len(f"{abs(position):.0f}") if abs(position) < 1e15 else 0
+    return f"{position:.{min(17, max(whole, 4 + int(extra)) if width else 17)}g}"
