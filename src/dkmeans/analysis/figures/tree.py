@@ -85,8 +85,9 @@ def histogram(tree: Tree, index: int, ax: Axes | None) -> Axes:
         )
     split, ax = tree.cut(index % n_splits + 2).splits[-1], prepared(ax)
     # Few rows would make a comb of the bins, so those are shown several together.
-    starts = np.arange(0, len(split.histogram), -(-len(split.histogram) // max(24, split.size // 8)))
-    heights, edges = np.add.reduceat(split.histogram, starts), split.bin_edges[[*starts, -1]]
+    n_bins = len(split.histogram)
+    group = max(n for n in range(1, max(1, n_bins // max(24, split.size // 8)) + 1) if n_bins % n == 0)
+    heights, edges = split.histogram.reshape(-1, group).sum(axis=1), split.bin_edges[::group]
     for cluster, size, side in (
         (split.cluster, split.left_size, np.minimum(edges, split.threshold)),
         (split.new_cluster, split.right_size, np.maximum(edges, split.threshold)),
