@@ -67,19 +67,25 @@ def kmeans_parallel(data: Data, n_clusters: int, seed: int) -> Array:
     candidates = rows.checkpoint.once("draw", lambda: _drawn_by_distance(data, _ROUNDS, 2 * n_clusters, seed))
     if len(candidates) <= n_clusters:
         return candidates
-    step = Step(candidates, Frame.around(candidates, data.reach))
-    (tally,) = rows.reduce(Assign({rows.token(): step}, data.layout.sums))
-    with rows.held(candidates, tally.sums.rounded()[:, -1], rows.plan.needs, n_clusters) as held:
+    weights = rows.checkpoint.once("weigh", lambda: _weight_nearest(data, candidates))
+    with rows.held(candidates, weights, rows.plan.needs, n_clusters) as held:
         few = survey(held)
         start = rows.checkpoint.once("reduce", lambda: kmeans_plus_plus(few, n_clusters, derive(seed, -1)))
         return lloyd(few, start, _CANDIDATE_ITERATIONS, 1e-4).centers
+
+
+def _weight_nearest(data: Data, centers: Array) -> Array:
+    step = Step(centers, Frame.around(centers, data.reach))
+    (tally,) = data.rows.reduce(Assign({data.rows.token(): step}, data.layout.sums))
+    return tally.sums.rounded()[:, -1]
 
 
 def _drawn_by_distance(data: Data, n_rounds: int, size: int, seed: int) -> Array:
     def draw(seeds: Seeds, number: int) -> Draw:
         return Draw(data.n_columns, size, derive(seed, number), seeds)
 
-    return _grow(data, macqueen(data, 1, seed), n_rounds, draw)
+    start = data.rows.checkpoint.once("first", lambda: macqueen(data, 1, seed))
+    return _grow(data, start, n_rounds, draw)
 
 
 def _grow(data: Data, start: Array, n_rounds: int, pick: Callable[[Seeds, int], Farthest | Draw]) -> Array:
