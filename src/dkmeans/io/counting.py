@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -80,7 +81,12 @@ def _over_parts(function: Callable[[Part], Any], parts: Sequence[Part | Deferred
         else dask.delayed(partial(function, part))()
         for part in parts
     ]
-    return list(dask.compute(*tasks))
+    results = list(dask.compute(*tasks))
+    # A cluster's client releases these tasks one turn of its loop later. A graph that overtook the
+    # release, and fused the same chunks in another way, would strand them on the scheduler.
+    if sync := getattr(getattr(dask.base.get_scheduler(), "__self__", None), "sync", None):
+        sync(asyncio.sleep, 0)
+    return results
 
 
 def _count(plan: ReadPlan, part: Part) -> int:

@@ -112,7 +112,7 @@ def _deferred(
         math.prod(c[i] for c, i in zip(grid_chunks, at, strict=True))
         for at in np.ndindex(*map(len, grid_chunks))
     )
-    blocks = zip(*(array.to_delayed().ravel() for array in arrays.values()), strict=True)
+    blocks = zip(*map(_delayed_chunks, arrays.values()), strict=True)
     make = dask.delayed(partial(_part_of_blocks, templates, selection), name=None)
     parts = []
     for index, (n_rows, stripe) in enumerate(zip(lengths, blocks, strict=True)):
@@ -122,6 +122,13 @@ def _deferred(
         else:
             parts.append(Deferred(name, n_rows, n_rows * row_bytes, make(name, n_rows, *stripe)))
     return tuple(parts)
+
+
+def _delayed_chunks(array: da.Array) -> NDArray[Any]:
+    from distributed import futures_of
+
+    # An optimised graph keeps only the keys of futures, so a persisted array could vanish under lazy labels.
+    return array.to_delayed(optimize_graph=not futures_of(array)).ravel()
 
 
 def _part_of_blocks(
