@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dkmeans.engine.documents import Format
-from dkmeans.errors import InputError
+from dkmeans.errors import DkmeansError, InputError
 from dkmeans.io.files import exists
 from dkmeans.io.location import Options, PathLike, display
 
@@ -88,12 +88,15 @@ class CheckpointFile:
         self.values: dict[str, Any] = {}
         if exists(self._path, storage_options):
             saved, self._data, self.values = FORMAT.read(self._path, _parse, storage_options)
-            if changed := [name for name, value in self._settings.items() if saved.get(name) != value]:
-                raise self._refusal(
-                    "other settings: " + ", ".join(f"{name} was {saved.get(name)!r:.80}" for name in changed)
-                )
-        else:
-            self.write({})  # a place that cannot be written shows before any work
+        if self._data is None:  # no fit has got past its survey here
+            try:
+                self.write({})
+            except DkmeansError as error:
+                raise InputError(f"{error} Give checkpoint= (--checkpoint) another folder.") from None
+        elif changed := [name for name, value in self._settings.items() if saved.get(name) != value]:
+            raise self._refusal(
+                "other settings: " + ", ".join(f"{name} was {saved.get(name)!r:.80}" for name in changed)
+            )
 
     def bind(self, data: str) -> None:
         """`data` is a digest of the rows."""
