@@ -1,0 +1,23 @@
+# One image for the scheduler, the workers and the command line. Build it in the repository's root:
+#   docker build -f deploy/Dockerfile -t dkmeans .
+FROM python:3.12-slim
+
+COPY . /tmp/dkmeans
+# Bokeh draws the dashboard.
+RUN pip install --no-cache-dir "/tmp/dkmeans[plot,s3,xarray]" "bokeh>=3.1" \
+    && useradd --uid 1000 --create-home dkmeans \
+    && install -d -m 1777 /var/cache/dkmeans /scratch
+
+# Dask supplies the threads, so every library gets one.
+ENV OMP_NUM_THREADS=1 \
+    OPENBLAS_NUM_THREADS=1 \
+    MKL_NUM_THREADS=1 \
+    NUMBA_CACHE_DIR=/var/cache/dkmeans \
+    TMPDIR=/scratch
+
+USER 1000
+WORKDIR /home/dkmeans
+# Compiles the kernels for this CPU. On another kind, a worker compiles its own on first use.
+RUN python /tmp/dkmeans/tests/warm_up.py && chmod -R a+rwX /var/cache/dkmeans/*
+
+CMD ["dkmeans", "--help"]
