@@ -112,7 +112,8 @@ def test_a_fit_resumes_after_every_pass(name, tmp_path):
     assert bits(fit(checkpoint=file.parent, progress=copier), tmp_path) == expected
     for copy in dict.fromkeys([*copies, file.read_bytes()]):
         file.write_bytes(copy)
-        assert bits(fit(checkpoint=file.parent, progress=(rest := Watcher())), tmp_path) == expected
+        rest = Watcher()
+        assert bits(fit(checkpoint=file.parent, progress=rest), tmp_path) == expected
         left.append(rest.n_steps)
 
     assert left == sorted(left, reverse=True)
@@ -256,6 +257,7 @@ def test_an_object_store_holds_a_checkpoint_without_credentials(s3):  # noqa: F8
 @pytest.mark.parametrize("phase", ["tree", "lloyd"])
 def test_a_stored_checkpoint_of_version_1_resumes(phase, tmp_path):
     shutil.copy(SAMPLES / f"checkpoint-v1-{phase}.json", tmp_path / "checkpoint.json")
-    expected = bits(kmeans()(progress=(whole := Watcher())), tmp_path)
-    assert bits(kmeans()(checkpoint=tmp_path, progress=(rest := Watcher())), tmp_path) == expected
+    whole, rest = Watcher(), Watcher()
+    expected = bits(kmeans()(progress=whole), tmp_path)
+    assert bits(kmeans()(checkpoint=tmp_path, progress=rest), tmp_path) == expected
     assert 0 < rest.phases.count(phase) < whole.phases.count(phase)

@@ -1,16 +1,16 @@
 """Passes on a `distributed` cluster.
 
 Each pass is a fresh graph of pure tasks. A scan is pinned to the worker that caches its run, and
-the driver moves it when that worker is lost.
+the driver moves it when workers come or go.
 """
 
 from __future__ import annotations
 
+import asyncio
 import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import CancelledError
-from contextlib import suppress
+from concurrent.futures import CancelledError, wait
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -22,7 +22,7 @@ from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.placement import place
 from dkmeans.engine.tasks import Job, Outcome, Store
 from dkmeans.engine.workers import Roster, Worker
-from dkmeans.errors import ClusterError, DkmeansError
+from dkmeans.errors import ClusterError
 
 _POLL = 0.25  # seconds between looks at the workers while a pass runs
 _MOST_LOSSES = 4  # of one run's worker in one pass
@@ -34,26 +34,28 @@ class Cluster:
         self._roster, self._plan_for, self._ledger = roster, plan_for, ledger
         self._client = roster.client
         self._stores: dict[str, Future[Any]] = {}
+        self._threads: dict[str, int] = {}
         self._homes: dict[int, str] = {}
+        self._balanced = False
+        self._losses: Counter[int] = Counter()  # in the current pass
         self._scans: dict[int, Future[Any]] = {}  # of the current pass
         self._root: Future[Any] | None = None
 
     def execute(self, job: Job, on_progress: Callable[[float], None]) -> Outcome:
         packed = pickle.dumps(job, protocol=5)  # opaque to the scheduler
-        losses: Counter[int] = Counter()
+        self._losses.clear()
         try:
-            self._settle(self._roster.workers(), self._homes)
+            if self._adopt(self._roster.workers()) or not self._balanced:
+                self._move(range(len(self._ledger)))
+                self._balanced = True
             while True:
                 self._submit(job.task.name, packed)
-                result = self._wait(on_progress)
-                if isinstance(result, Outcome) and not result.missed:
-                    return result
-                for index in result.missed if isinstance(result, Outcome) else result:
-                    self._ledger.primed.discard(index)
-                    self._scans.pop(index).release()
-                    losses[index] += 1
-                    if losses[index] > _MOST_LOSSES:
-                        raise _keeps_dying(self._ledger.name)
+                if (outcome := self._wait(on_progress)) is None:
+                    continue
+                if not outcome.missed:
+                    return outcome
+                self._count_losses(outcome.missed)
+                self._restart(outcome.missed)
         finally:
             self._release(self._scans.values())
 
@@ -65,21 +67,41 @@ class Cluster:
         for future in [*futures, *filter(None, [self._root])]:
             future.release()
         self._scans, self._root = {}, None
+        # The client sends a release one turn of its loop later. A graph that overtook it, and shared
+        # chunks with this pass, would strand them on the scheduler.
+        if self._client.status == "running":
+            self._client.sync(asyncio.sleep, 0)
 
-    def _settle(self, workers: Mapping[str, Worker], before: Mapping[int, str]) -> list[int]:
-        """Give every run a home among these workers. Returns the runs that moved."""
-        if workers.keys() == self._stores.keys():
-            return []
-        for address in self._stores.keys() - workers.keys():
+    def _adopt(self, workers: Mapping[str, Worker]) -> bool:
+        """Keep a store on each of these workers. Returns whether any has come or gone."""
+        gone, new = self._stores.keys() - workers.keys(), workers.keys() - self._stores.keys()
+        for address in gone:
             self._stores.pop(address).release()
-        for address in workers.keys() - self._stores.keys():
+        for address in new:
             plan, key = self._plan_for(workers[address]), task_name("cache")
-            self._stores[address] = self._client.submit(Store, plan, address, key=key, workers=[address])
-        threads = {address: worker.threads for address, worker in workers.items()}
-        self._homes = place(self._ledger.sizes, threads, before)
-        moved = [index for index, home in self._homes.items() if before.get(index) != home]
-        self._ledger.primed.difference_update(moved)
-        return moved
+            with self._roster.connected():
+                self._stores[address] = self._client.submit(Store, plan, address, key=key, workers=[address])
+        self._threads = {address: worker.threads for address, worker in workers.items()}
+        return bool(gone or new)
+
+    def _move(self, indices: Iterable[int]) -> bool:
+        """Spread these runs over the workers. Returns whether any has a new home."""
+        homes = place({index: self._ledger.sizes[index] for index in indices}, self._threads, self._homes)
+        moved = [index for index, home in homes.items() if self._homes.get(index) != home]
+        self._homes.update(homes)
+        self._restart(moved)
+        return bool(moved)
+
+    def _restart(self, indices: Iterable[int]) -> None:
+        for index in indices:
+            self._ledger.primed.discard(index)
+            if index in self._scans:
+                self._scans.pop(index).release()
+
+    def _count_losses(self, indices: Iterable[int]) -> None:
+        self._losses.update(indices)
+        if max(self._losses.values(), default=0) > _MOST_LOSSES:
+            raise _keeps_dying(self._ledger.name)
 
     def _submit(self, step: str, packed: bytes) -> None:
         """Start the scans that are not under way, and a tree that merges all of them."""
@@ -117,28 +139,36 @@ class Cluster:
             self._root.release()
         self._root = futures[-1] if merges else None
 
-    def _wait(self, on_progress: Callable[[float], None]) -> Outcome | list[int]:
-        """The outcome, or the runs that must start again on another worker."""
-        while True:
-            try:
-                with suppress(TimeoutError):
-                    return (self._root or self._scans[0]).result(timeout=_POLL)
-                if (self._root or self._scans[0]).status == "error":  # a task's own TimeoutError
-                    raise (self._root or self._scans[0]).exception()
-            except DkmeansError:
-                raise
-            except KilledWorker as error:
-                raise _keeps_dying(self._ledger.name) from error
-            except CancelledError as error:
-                self._roster.workers()  # tells if the scheduler is gone
-                raise ClusterError(
-                    f"the cluster cancelled the work ({error}). If it was restarted, or lost data that was "
-                    "scattered to it, try again."
-                ) from error
-            on_progress(sum(future.done() for future in self._scans.values()) / len(self._ledger))
-            workers = self._roster.workers()
-            if self._stores.keys() - workers.keys() and (moved := self._settle(workers, self._homes)):
-                return moved
+    def _wait(self, on_progress: Callable[[float], None]) -> Outcome | None:
+        """None if runs have moved, and must be submitted again."""
+        # Not `result(timeout=)`, which would start a slow transfer afresh at every look.
+        fetching = asyncio.run_coroutine_threadsafe(self._fetch(), self._client.loop.asyncio_loop)
+        try:
+            while not wait([fetching], _POLL).done:
+                on_progress(sum(future.done() for future in self._scans.values()) / len(self._ledger))
+                if self._adopt(self._roster.workers()) and self._share_what_is_left():
+                    return None
+            return fetching.result()
+        except KilledWorker as error:
+            raise _keeps_dying(self._ledger.name) from error
+        except CancelledError as error:
+            self._roster.workers()  # tells if the scheduler is gone
+            raise ClusterError(
+                f"the cluster cancelled the work ({error}). If it was restarted, or lost data that was "
+                "scattered to it, try again."
+            ) from error
+        finally:
+            fetching.cancel()
+
+    async def _fetch(self) -> Outcome:
+        return await (self._root or self._scans[0])
+
+    def _share_what_is_left(self) -> bool:
+        """Scans that are finished stay where they are until the pass ends."""
+        lost = {index for index, home in self._homes.items() if home not in self._stores}
+        self._count_losses(lost)
+        self._balanced = False
+        return self._move(index for index, scan in [*self._scans.items()] if index in lost or not scan.done())
 
 
 def _keeps_dying(name: str) -> ClusterError:

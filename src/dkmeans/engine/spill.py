@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import mmap
+import os
 import shutil
 import tempfile
 import threading
@@ -54,6 +55,7 @@ class SpillFile:
         return Spilled(replace(raw, values=raw.values[:0].copy(), weights=weights), len(raw.values), offset)
 
     def _append(self, raw: RawBlock, folder: str) -> int:
+        os.makedirs(folder, exist_ok=True)  # the client could make it only on its own host
         disk = shutil.disk_usage(folder)
         if disk.free - raw.nbytes < min(_SPARE_BYTES, disk.total // 20):
             raise OSError("the scratch disk is full")

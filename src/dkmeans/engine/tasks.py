@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import pickle
 import weakref
 from collections.abc import Callable, Sequence
@@ -127,8 +128,10 @@ def scan(
         run = Run(*where, job.preparation, allowance, store.plan, cache, store.spill, _cancellation(store))
         try:
             summary = job.task.scan(run)
-        except ReadError as error:
-            if store.worker is None:
+        except Exception as error:
+            if store.worker is not None:
+                _collect_garbage_later()
+            if store.worker is None or not isinstance(error, ReadError):
                 raise
             raise ReadError(
                 f"{error}\nThis happened on the worker at {store.worker}. Every worker must be able to read "
@@ -150,6 +153,22 @@ def _cancellation(store: Store) -> Callable[[], bool]:
     worker = get_worker()
     state = worker.state.tasks.get(worker.get_current_task())
     return lambda: state is not None and state.state == "cancelled"
+
+
+def _collect_garbage_later() -> None:
+    """Dask leaves a failed task's arguments in a reference cycle. An idle worker would keep the store."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    key = worker.get_current_task()
+
+    def collect() -> None:
+        if key in worker.state.tasks:
+            worker.loop.call_later(0.2, collect)
+        else:
+            gc.collect()
+
+    worker.loop.add_callback(collect)
 
 
 def merge(*outcomes: Outcome) -> Outcome:

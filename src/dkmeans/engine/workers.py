@@ -41,23 +41,30 @@ class Roster:
     def __init__(self, client: Client) -> None:
         self.client = client
         self._known: dict[str, Worker] = {}
+        self._patience = dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s"))
+        self._paused_since: dict[str, float] = {}
+        self._trouble = ""  # why a worker that is there is of no use
         self._clocks: dict[tuple[str, int], float] = {}
         with self.connected():
             _check_version("the scheduler", client.run_on_scheduler(_probe())[0])
 
     def workers(self) -> dict[str, Worker]:
         """Waits a while if there are none."""
-        patience = dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s"))
-        deadline, demand = time.monotonic() + patience, None
-        with self.connected():
-            while not self._refresh():
-                if time.monotonic() > deadline:
-                    raise ClusterError(
-                        f"the cluster has had no workers for {patience:g} s. Start some, or wait longer by "
-                        "setting DASK_DKMEANS__WORKER_TIMEOUT, to 10m for example."
-                    )
-                demand = demand or self.client.submit(int, key=task_name("wait"))  # wakes adaptive clusters
-                time.sleep(0.1)
+        deadline, demand = time.monotonic() + self._patience, None
+        try:
+            with self.connected():
+                while not self._refresh():
+                    if time.monotonic() > deadline:
+                        raise ClusterError(
+                            f"the cluster has had no workers for {self._patience:g} s{self._trouble}. Start "
+                            "some, or wait longer by setting DASK_DKMEANS__WORKER_TIMEOUT, to 10m for example."
+                        )
+                    # A waiting task wakes an adaptive cluster.
+                    demand = demand or self.client.submit(int, key=task_name("wait"))
+                    time.sleep(0.1)
+        finally:
+            if demand is not None:
+                demand.release()
         return self._known
 
     def cpu_seconds(self) -> float:
@@ -68,19 +75,37 @@ class Roster:
         return sum(seconds for process, seconds in self._clocks.items() if process != _clock()[0])
 
     def _refresh(self) -> bool:
-        threads = self.client.nthreads()
+        self._trouble, threads = "", self._threads()
         self._known = {address: worker for address, worker in self._known.items() if address in threads}
         if new := [address for address in threads if address not in self._known]:
             for address, answer in self.client.run(_probe(), workers=new, on_error="return").items():
-                if not isinstance(answer, Exception):  # or else it is on its way out
+                if isinstance(answer, Exception):  # most likely it is on its way out
+                    self._trouble = f", but for {address}, which fails with {answer!r}"
+                else:
                     _check_version(f"the worker at {address}", answer[0])
                     self._known[address] = Worker(threads[address], answer[1])
         return bool(self._known)
+
+    def _threads(self) -> dict[str, int]:
+        """Dask pauses a worker that is short of memory. Scans pinned to it would wait for ever."""
+        running, now = self.client.sync(self.client.scheduler.ncores_running), time.monotonic()
+        if self._known and running.keys() == self._known.keys():
+            self._paused_since = {}
+            return running
+        threads = self.client.nthreads()
+        self._paused_since = {at: self._paused_since.get(at, now) for at in threads.keys() - running.keys()}
+        for address, since in self._paused_since.items():
+            if address not in self._known or now - since > self._patience:
+                self._trouble = f", but for {address}, which Dask has paused, most likely for lack of memory"
+                del threads[address]
+        return threads
 
     @contextmanager
     def connected(self) -> Iterator[None]:
         try:
             yield
+        except ClusterError:
+            raise
         except Exception as error:
             if self.client.status == "running" and not isinstance(error, OSError):
                 raise
