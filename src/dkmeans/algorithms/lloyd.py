@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dkmeans.algorithms.assignment import Assign, Step, Tally
+from dkmeans.algorithms.assignment import Assign, Step
 from dkmeans.algorithms.farthest import Farthest, Seeds
 from dkmeans.algorithms.survey import Data
+from dkmeans.algorithms.tracking import Tally
 from dkmeans.engine.checkpoint import resumable
 from dkmeans.kernels import finish
 from dkmeans.kernels.jit import Array

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from dkmeans.engine.reading import read_blocks
 from dkmeans.engine.spill import Spilled, SpillFile
 from dkmeans.io.source import Part
 from dkmeans.kernels.hashing import checksum
+from dkmeans.kernels.jit import Array
 from dkmeans.kernels.nearest import frozen
 
 
@@ -135,6 +136,8 @@ class Run:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
                     entries = self._spilled(entries, len(entries) - 1 if spilling else 0)
                     spilling = True
+                elif not plan.in_memory:
+                    raw = entries[-1] = replace(raw, values=_aligned_copy(raw.values))
             yield raw
         cache.entries, cache.gave_up = entries, entries is None
         if entries is not None and not spilling:
@@ -147,3 +150,12 @@ class Run:
             if entries[at] is None:
                 return None
         return entries
+
+
+def _aligned_copy(values: Array) -> Array:
+    """It starts a cache line, which is faster to scan, and keeps no larger buffer of a reader alive."""
+    spare = np.empty(values.nbytes + 64, np.uint8)
+    start = -spare.ctypes.data % 64
+    copy = spare[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy

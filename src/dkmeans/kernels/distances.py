@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkmeans.kernels.jit import Array, inner, kernel
-from dkmeans.kernels.simd import get, load, put, splat, widen
+from dkmeans.kernels.simd import get, if_less, least, lesser, load, put, splat, sqrt, widen
 
 
 @inner
@@ -88,6 +88,35 @@ def removal_costs(x: Array, columns: Array, n_centers: int, labels: Array) -> Ar
             other = min(other, row[k])
         out[i] = other - own
     return out
+
+
+@kernel
+def lengthen_lifetimes(
+    x: Array, columns: Array, labels: Array, speeds: Array, scale: float, enough: float, lifetimes: Array
+) -> None:
+    """Raise each float32 lifetime below `enough` to the least (d_k - d_own) * scale / (speed_k + speed_own).
+
+    The slack of 2^-20 and 2^-500 outweighs all rounding and underflow, here and in the definition.
+    """
+    padded = columns.shape[1]
+    row, rates, padding = np.empty(padded), np.ones(padded), np.full(padded, np.inf)
+    for k in range(len(speeds)):
+        rates[k], padding[k] = speeds[k], 0.0
+    numbers = np.arange(padded) * 1.0
+    for i in range(len(x)):
+        if get(lifetimes, i) < enough:
+            distances_of_row(x, i, columns, row)
+            own = get(labels, i)
+            near = splat(np.sqrt(get(row, own)) * (1 + 2.0**-20) + 2.0**-500, 16)
+            shortest = never = splat(np.inf, 16)
+            for k in range(0, padded, 16):
+                gaps = sqrt(load(row, k, 16)) - near + load(padding, k, 16)
+                apart = load(numbers, k, 16) - splat(own * 1.0, 16)
+                gaps = if_less(splat(0.0, 16), apart * apart, gaps, never)
+                shortest = lesser(gaps / (load(rates, k, 16) + splat(get(rates, own), 16)), shortest)
+            lifetime = min(least(shortest) * scale * (1 - 2.0**-20), 2.0**100)
+            if lifetime > max(get(lifetimes, i), 2.0**-100):
+                lifetimes[i] = lifetime
 
 
 @kernel

@@ -211,6 +211,7 @@ def _define(symbol: Callable[..., Any], for_floats: str, for_integers: str) -> N
 _define(operator.add, "fadd", "add")
 _define(operator.sub, "fsub", "sub")
 _define(operator.mul, "fmul", "mul")
+_define(operator.truediv, "fdiv", "sdiv")
 _define(operator.or_, "", "or_")
 _define(operator.and_, "", "and_")
 
