@@ -142,7 +142,9 @@ def _start(data: Data, k: int, method: Method, tree: Splits | None, seed: int) -
     if tree is not None:
         return tree.first(k).centers()
     if not isinstance(method.init, str):
-        return data.rows.preparation.scaled(method.init)
+        centers = data.rows.preparation.scaled(method.init)
+        data.check_centers(centers, "the centres of init= (--init)")
+        return centers
     with data.rows.phase("seeding"):
         return SEEDERS[method.init](data, k, seed)
 

@@ -34,6 +34,7 @@ class Clusters:
     labeller: Labeller
     means: Array
     weights: Array
+    copies: Array  # the weights, as numbers of rows
     spreads: Array  # SSE / weight
 
 
@@ -64,7 +65,7 @@ class RowScores:
             for clusters, totals in zip(self.each, sums, strict=True):
                 labels = clusters.labeller.of(block.x)
                 scores = silhouettes(
-                    block.x, by_column(clusters.means), labels, clusters.weights, clusters.spreads
+                    block.x, by_column(clusters.means), labels, clusters.copies, clusters.spreads
                 )
                 totals.add(scores, block.w, labels)
         return sums
@@ -72,22 +73,23 @@ class RowScores:
 
 def inertia(data: Data, labeller: Labeller) -> float:
     """The SSE of the rows about the centres of their labels."""
+    data.check_centers(labeller.centers, "the model's centres")
     with data.rows.phase("scores"):
         (moments,) = data.rows.reduce(ClusterMoments([labeller], data.layout))
     return finish.inertia(moments.sums.carried(), moments.sums.low, labeller.centers, data.squares)
 
 
 def score(data: Data, labellers: Sequence[Labeller]) -> list[Scores]:
-    """A weight counts as so many copies of its row."""
+    """A weight counts as so many copies of its row, once weights that average below one are scaled up."""
+    unit = data.moments.weights()[0] / data.n_copies
     with data.rows.phase("scores"):
         each = []
         for labeller, moments in zip(
             labellers, data.rows.reduce(ClusterMoments(labellers, data.layout)), strict=True
         ):
             means, weights = moments.means(), moments.weights()
-            each.append(
-                Clusters(labeller, means, weights, moments.errors(means)[1] / np.where(weights, weights, 1))
-            )
+            spreads = moments.errors(means)[1] / np.where(weights, weights, 1)
+            each.append(Clusters(labeller, means, weights, weights / unit, spreads))
         sums = data.rows.reduce(RowScores(each))
     return [_conclude(data, clusters, totals.rounded()) for clusters, totals in zip(each, sums, strict=True)]
 
@@ -102,7 +104,7 @@ def _conclude(data: Data, clusters: Clusters, sums: Array) -> Scores:
     columns = by_column(means)
     between = math.fsum(weights * all_distances(frozen(data.mean[None]), columns, k)[0])
     within = math.fsum(weights * clusters.spreads[real])
-    ratio = between * (total - k) / (within * (k - 1)) if within and total > k else math.nan
+    ratio = between / within * (data.n_copies - k) / (k - 1) if within and data.n_copies > k else math.nan
     radii, worst = sums[real, 1] / weights, []
     for radius, mean in zip(radii, means, strict=True):
         apart = np.sqrt(all_distances(frozen(mean[None]), columns, k)[0])

@@ -50,6 +50,20 @@ class Data:
         """Every weight is a multiple of 2^first, and below 2^second."""
         return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]
 
+    @property
+    def n_copies(self) -> float:
+        """How many rows the weights stand for. Weights that average below one are only relative."""
+        return max(float(self.moments.weights()[0]), self.n_rows)
+
+    def check_centers(self, centers: Array, what: str) -> None:
+        """For centres that do not come from these rows."""
+        largest = float(np.abs(centers).max())
+        if _overflows(largest, self.heaviest, self.n_rows * self.n_columns):
+            raise InputError(
+                f"{what} reach {largest:.3g} in scaled units, so the SSE of {self.rows.source.name} about "
+                "them overflows float64. Check their units, and those of any weights."
+            )
+
 
 @dataclass(frozen=True)
 class Measures:
@@ -198,11 +212,15 @@ def _largest(measures: Measures) -> Array:
     return np.maximum(measures.moments.hi[0], -measures.moments.lo[0]).clip(0)
 
 
+def _overflows(largest: float, heaviest: float, n_values: int) -> bool:
+    bits = 2 * math.frexp(max(largest, 1))[1] + math.frexp(heaviest)[1]
+    # An SSE may be four times the sum of squares.
+    return math.isinf(largest) or bits > limbs.HIGHEST or bits + n_values.bit_length() > 1020
+
+
 def _check_overflow(measures: Measures, preparation: Preparation) -> None:
     largest = _largest(measures)
-    bits = 2 * math.frexp(max(largest.max(), 1))[1] + math.frexp(measures.heaviest)[1]
-    n_bits = (measures.n_raw * len(largest)).bit_length()
-    if bits > limbs.HIGHEST or bits + n_bits > 1020:  # an SSE may be four times the sum of squares
+    if _overflows(largest.max(), measures.heaviest, measures.n_raw * len(largest)):
         if measures.heaviest > largest.max():
             raise InputError(
                 f"weights as large as {measures.heaviest:.3g} overflow float64 in sums of squares. "
@@ -224,6 +242,11 @@ def _conclude(rows: Rows, measures: Measures) -> Data:
     widths = moments.hi[0] - moments.lo[0]
     if 0 < (reach := float(widths.max())) < _SMALLEST_WIDTH:
         raise _too_small(rows.preparation, int(widths.argmax()))
+    if measures.heaviest * min(reach or 1, 1) ** 2 < _SMALLEST_WIDTH**2:
+        raise InputError(
+            f"weights of at most {measures.heaviest:.3g} underflow float64 in sums of squares. "
+            "Multiply them by a constant."
+        )
     x_top, w_top = np.frexp(_largest(measures))[1], math.frexp(measures.heaviest)[1]
     layout = Layout(
         FixedPoint.spanning(moments.finest[0], np.append(x_top, 0) + w_top),

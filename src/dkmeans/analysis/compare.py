@@ -10,8 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from dkmeans.algorithms.fitting import Method, fit
-from dkmeans.algorithms.seeding import RANDOM, derive
+from dkmeans.algorithms.divisive import DIVISIVE
+from dkmeans.algorithms.fitting import Method, fit, too_few_rows
+from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
 from dkmeans.algorithms.survey import Data
 from dkmeans.analysis.study import Study
 from dkmeans.engine.rows import Venue
@@ -19,7 +20,7 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.training import surveyed
 from dkmeans.io.dataset import Dataset, open_dataset
-from dkmeans.model.settings import MAX_BINS, checked, method_of, whole_number
+from dkmeans.model.settings import MAX_BINS, checked, choice, method_of, whole_number
 
 PAPER_METHODS = (
     "forgy",
@@ -75,7 +76,8 @@ def compare(
         raise InputError(
             f"tolerance= (--tolerance) must be a number of at least 0 or 'integers', not {tolerance!r}."
         )
-    if not (methods := list(dict.fromkeys([methods] if isinstance(methods, str) else methods))):
+    names = [methods] if isinstance(methods, str) else methods
+    if not (methods := list(dict.fromkeys(choice("methods", name, (*DIVISIVE, *SEEDERS)) for name in names))):
         raise InputError("methods= (--methods) is empty. Name at least one initialiser.")
     runs, bins = whole_number("runs", runs, 1), [whole_number("bins", n, 2, MAX_BINS) for n in bins]
     sets = _named_sets(data)
@@ -90,6 +92,8 @@ def compare(
             dataset = open_dataset(dataset, exclude=class_column)
         given = vars(KMeans(k, scale=scale, **arguments))
         jobs.append((name, dataset, given, [method_of(checked({**given, "init": init})) for init in methods]))
+        if dataset.n_rows is not None and k > dataset.n_rows:
+            raise too_few_rows(k, dataset.n_rows, name)
 
     records, swept = [], []
     for name, dataset, given, each in jobs:

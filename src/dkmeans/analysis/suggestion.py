@@ -6,7 +6,6 @@ then gives a lower SSE without reading any data, so each K is judged by the lowe
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -33,14 +32,13 @@ def with_one_beyond(data: Data, solutions: Mapping[int, Solution]) -> dict[int, 
     return {len(beyond.centers): beyond, **solutions}
 
 
-def suggest(table: pd.DataFrame, solutions: Mapping[int, Solution]) -> tuple[int, str]:
+def suggest(table: pd.DataFrame, solutions: Mapping[int, Solution], n_rows: float) -> tuple[int, str]:
     if (exact := table.index[table.sse == 0]).size:
         return int(exact[0]), "It is the smallest that gives every distinct row a cluster of its own."
     if (scored := table.dropna()).empty:
         return int(table.index[0]), "The scores need two clusters or more, so try larger values."
     lowest = pd.Series(_lowest_errors(solutions))[scored.index]
-    weight = math.fsum(solutions[scored.index[0]].weights)
-    freedom = (weight - scored.n_clusters) / (scored.n_clusters - 1)
+    freedom = (n_rows - scored.n_clusters) / (scored.n_clusters - 1)
     # The score is (total / SSE - 1) * freedom, and the total is the same for every K.
     improved = (scored.calinski_harabasz + freedom) * scored.sse / lowest - freedom
     k = int(improved.idxmax())

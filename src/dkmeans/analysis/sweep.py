@@ -73,4 +73,4 @@ def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **argument
     }
     frame = pd.DataFrame(columns, index=pd.Index(ks, name="k"))
     fitted: dict[int, Any] = {k: estimator_of(model) for k, model in zip(ks, models, strict=True)}
-    return Sweep(frame, fitted, *suggest(frame, solutions), found.rows.n_passes)
+    return Sweep(frame, fitted, *suggest(frame, solutions, found.n_copies), found.rows.n_passes)

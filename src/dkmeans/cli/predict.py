@@ -37,8 +37,9 @@ def predict(model_path: str, path: str, **given: Any) -> None:
     model = load_model(model_path, dataset._options_for(model_path))
     inputs = [model_path, *dataset._paths]
     check_output(out, overwrite=given["overwrite"], inputs=inputs, storage_options=dataset._options_for(out))
+    predictor = model.with_missing(given["missing"] or model.preparation.missing).predictor()
     with connected(given):
-        n_rows, n_skipped = write_labels(model.predictor(given["missing"]), dataset, given)
+        n_rows, n_skipped = write_labels(predictor, dataset, given)
     skipped = f", {n_skipped:,} of them -1 for rows skipped as missing" if n_skipped else ""
     click.echo(f"Wrote {n_rows:,} labels to {display(out)}{skipped}.")
 

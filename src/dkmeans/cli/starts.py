@@ -13,14 +13,11 @@ if TYPE_CHECKING:
 
 
 def start_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str, Any]:
+    from dkmeans.estimators.starts import read_centers
     from dkmeans.io.dataset import open_dataset
 
     arguments = START.values(given)
     if os.path.splitext(path := arguments["init"])[1]:  # no method's name has a suffix
         centers = open_dataset(path, storage_options=given["storage_options"])
-        if centers.columns and dataset.columns:
-            centers = open_dataset(
-                centers, columns=[name for name in dataset.columns if name != given["weights"]]
-            )
-        arguments["init"] = centers.to_dask().compute(scheduler="sync")
+        arguments["init"] = read_centers(centers, dataset, given["weights"])
     return arguments

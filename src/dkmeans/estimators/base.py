@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -40,7 +41,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
         self._labels = labels
-        if labels is None:
+        if labels is None and isinstance(X, np.ndarray):  # memory-mapped: NumPy labels, but only if asked for
+            self._make_labels = partial(predictor.labels, X, replace(rows.resources, listener=None))
+        elif labels is None:
             self._make_labels = partial(predictor.lazy_labels, rows.source, rows.plan.read)
         return self
 
@@ -103,8 +106,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:
         """Write the model as JSON, replacing any file at `path` in one step. `dkmeans.load` reads it."""
-        check_is_fitted(self)
-        save_model(self._model, path, storage_options)
+        save_model(self._current_model(), path, storage_options)
 
     def summary(self) -> str:
         """Cluster sizes, centres by column name, the SSE and why the fit stopped."""
@@ -138,9 +140,13 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             del self.feature_names_in_
         return self
 
-    def _predictor(self) -> Predictor:
+    def _current_model(self) -> Model:
+        """`missing` may be changed after the fit."""
         check_is_fitted(self)
-        return self._model.predictor(choice("missing", self.missing, MISSING))
+        return self._model.with_missing(choice("missing", self.missing, MISSING))
+
+    def _predictor(self) -> Predictor:
+        return self._current_model().predictor()
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -22,7 +22,9 @@ def resources_from(arguments: Mapping[str, Any]) -> Iterator[Resources]:
     """Any progress bar lasts as long as the context."""
     limit, folder = _memory_limit(arguments.get("memory_limit")), _scratch_dir(arguments.get("scratch_dir"))
     progress = arguments.get("progress", "auto")
-    if not (callable(progress) or progress in ("auto", True, False, None)):
+    if not (
+        callable(progress) or (isinstance(progress, Hashable) and progress in ("auto", True, False, None))
+    ):
         raise InputError(f"progress= must be 'auto', True, False or a function, not {progress!r}.")
     with listening(progress) as listener:
         yield Resources(limit, folder, listener)

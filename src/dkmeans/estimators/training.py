@@ -19,6 +19,7 @@ from dkmeans.engine.memory import Needs
 from dkmeans.engine.rows import Rows, Venue
 from dkmeans.errors import DkmeansWarning, InputError
 from dkmeans.estimators.resources import resources_from
+from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.io.location import display
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
@@ -30,8 +31,13 @@ def trained(
     data: Any, weights: Any, arguments: Mapping[str, Any], ks: Sequence[int] | None = None
 ) -> Iterator[tuple[list[Model], Data]]:
     """A model for each K, and the rows, which stay cached for as long as the context lasts."""
-    settings, dataset = checked(arguments), open_dataset(data)
+    dataset = open_dataset(data)
+    if hasattr(arguments.get("init"), "columns"):
+        arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
+    settings = checked(arguments)
     ks, method = ks or [settings["n_clusters"]], method_of(settings)
+    if len(ks) > 1 and not isinstance(method.init, str):
+        raise InputError("the centres of init= (--init) serve only one K. Name an initialiser instead.")
     file = _checkpoint_file(arguments.get("checkpoint"), {**settings, "n_clusters": list(ks)}, dataset)
     venue = Venue.of(dataset, sum(ks), weights=weights)
     d = venue.source.n_features
@@ -63,7 +69,7 @@ def trained(
 def surveyed(venue: Venue, n_clusters: int, needs: Needs, arguments: Mapping[str, Any]) -> Iterator[Data]:
     """The rows, read once and prepared as the arguments say."""
     source = venue.source
-    if source.n_rows and n_clusters > source.n_rows:
+    if source.n_rows is not None and n_clusters > source.n_rows:
         raise too_few_rows(n_clusters, source.n_rows, source.name)
     with resources_from(arguments) as resources, Rows(venue, needs, resources) as rows:
         cosine = arguments["metric"] == "cosine"

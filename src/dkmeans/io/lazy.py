@@ -16,12 +16,12 @@ from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source
 if TYPE_CHECKING:
     import dask.array as da
 
-RowFunction = Callable[[NDArray[Any]], NDArray[Any]]
+RowFunction = Callable[[NDArray[Any], int, str], NDArray[Any]]  # values, their first row, their part
 
 
 def to_dask(source: Source, plan: ReadPlan) -> da.Array:
     """The features, with one chunk of whole rows for each part."""
-    return map_rows(source, plan, np.asarray, dtype=source.dtype, width=source.n_features)
+    return map_rows(source, plan, _values, dtype=source.dtype, width=source.n_features)
 
 
 def map_rows(
@@ -39,10 +39,12 @@ def map_rows(
     name = f"dkmeans-rows-{uuid.uuid4().hex}"
     shared = f"function-{name}"
     layer: dict[Any, Any] = {shared: DataNode(shared, partial(_apply, function, plan, dtype, tail))}
+    first_row = 0
     for index, part in enumerate(parts):
         key = (name, index, *(0 for _ in tail))
         rows = TaskRef(part.task.key) if isinstance(part, Deferred) else DataNode(None, part)
-        layer[key] = Task(key, _call, TaskRef(shared), rows, part.n_rows)
+        layer[key] = Task(key, _call, TaskRef(shared), rows, first_row, part.n_rows)
+        first_row += part.n_rows or 0
     tasks: list[Any] = [part.task for part in parts if isinstance(part, Deferred)]
     graph = HighLevelGraph.from_collections(name, layer, dependencies=tasks)
     chunks = (tuple(part.n_rows for part in parts), *((size,) for size in tail))
@@ -73,17 +75,27 @@ def _lazily(data: Any) -> Any:
     return da.from_array(data, name=False, asarray=True, meta=np.empty((0,) * data.ndim, data.dtype))
 
 
-def _call(function: Callable[[Part, int], NDArray[Any]], part: Part, n_rows: int) -> NDArray[Any]:
-    return function(part, n_rows)
+def _values(values: NDArray[Any], *_: object) -> NDArray[Any]:
+    return values
+
+
+def _call(function: Callable[..., NDArray[Any]], *arguments: Any) -> NDArray[Any]:
+    return function(*arguments)
 
 
 def _apply(
-    function: RowFunction, plan: ReadPlan, dtype: DTypeLike, tail: tuple[int, ...], part: Part, n_rows: int
+    function: RowFunction,
+    plan: ReadPlan,
+    dtype: DTypeLike,
+    tail: tuple[int, ...],
+    part: Part,
+    first_row: int,
+    n_rows: int,
 ) -> NDArray[Any]:
     result = np.empty((n_rows, *tail), dtype)
     start = 0
     for batch in read_exactly(part, plan, n_rows):
         stop = start + len(batch.values)
-        result[start:stop] = function(batch.values)
+        result[start:stop] = function(batch.values, first_row + start, part.name)
         start = stop
     return result

@@ -10,13 +10,15 @@ import numpy as np
 from dkmeans.algorithms.divisive import Splits
 from dkmeans.algorithms.lloyd import Solution
 from dkmeans.engine.documents import Format
-from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.preparation import LARGEST, Preparation
 from dkmeans.io.location import Options, PathLike
 from dkmeans.kernels.jit import Array
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
 from dkmeans.model.settings import check_stored
 
 FORMAT = Format("model", version=1, limit=2_000_000_000)
+_NEVER_NEGATIVE = {"counts", "weights", "histograms", "n_skipped", "n_passes", "method_version"}
+_NEVER_NEGATIVE |= {"inertia", "initial_inertia", "history", "errors"}
 
 
 def save_model(model: Model, path: PathLike, storage_options: Options = None) -> None:
@@ -71,7 +73,8 @@ def _parse(body: Mapping[str, Any]) -> Model:
         _numbers(body, "history", (len(body["history"]),)).tolist(),
         body["converged"],
     )
-    _require(solution.counts.min() >= 0 and solution.counts.sum() > 0, "counts")
+    _require(0 < sum(body["counts"]) < 2**63, "counts")
+    _require((np.abs(solution.centers) < LARGEST).all(), "scaled_centers")
     splits = None if body["tree"] is None else _parse_tree(body["tree"], d, settings["n_bins"])
     _require(estimator == KMEANS or (splits is not None and splits.n_leaves == k), "tree")
     sizes = (int(_numbers(body, name, (), np.int64)) for name in ("n_skipped", "n_passes", "method_version"))
@@ -110,6 +113,7 @@ def _numbers(body: Mapping[str, Any], name: str, shape: tuple[int, ...], dtype: 
     if 0 in shape and not array.size:
         return np.empty(shape, dtype)
     _require(array.shape == shape and array.dtype.kind in ("i" if dtype is np.int64 else "if"), name)
+    _require(name not in _NEVER_NEGATIVE or array.min() >= 0, name)
     return array.astype(dtype)
 
 

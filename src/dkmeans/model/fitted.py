@@ -59,8 +59,11 @@ class Model:
                 digest.update((array + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()[:16]
 
-    def predictor(self, missing: str | None = None) -> Predictor:
-        """`missing` overrides the fit's own rule."""
+    def with_missing(self, missing: str) -> Model:
+        """With another rule for incomplete rows than the fit had."""
+        preparation = replace(self.preparation, missing=missing)
+        return replace(self, settings={**self.settings, "missing": missing}, preparation=preparation)
+
+    def predictor(self) -> Predictor:
         splits = self.splits if self.estimator == DIVISIVE_CLUSTERING else None
-        preparation = replace(self.preparation, missing=missing or self.preparation.missing)
-        return Predictor(preparation, Labeller(self.solution.centers, splits), self.estimator)
+        return Predictor(self.preparation, Labeller(self.solution.centers, splits), self.estimator)

@@ -39,7 +39,7 @@ class Predictor:
 
     def labels(self, data: Any, resources: Resources) -> Any:
         venue = self._venue(data)
-        if not venue.source.in_memory:
+        if _is_lazy(data, venue.source):
             return self.lazy_labels(venue.source, venue.plan(_ONE_PASS, resources).read)
         with self._rows(venue, resources) as rows:
             return self.labels_of(rows)
@@ -57,7 +57,7 @@ class Predictor:
     def distances(self, data: Any, resources: Resources) -> Any:
         """(rows, centres)."""
         venue, k = self._venue(data), len(self.labeller.centers)
-        if not venue.source.in_memory:
+        if _is_lazy(data, venue.source):
             plan = venue.plan(_ONE_PASS, resources).read
             return map_rows(venue.source, plan, self._distances, dtype=np.float64, width=k)
         with self._rows(venue, resources) as rows, rows.phase("labels"):
@@ -124,15 +124,20 @@ class Predictor:
         rows.preparation = self.preparation
         return rows
 
-    def _block(self, values: Array) -> Block:
+    def _block(self, values: Array, first_row: int, part: str) -> Block:
         values = np.require(values, values.dtype.newbyteorder("="), ["C", "A", "E"])
-        return self.preparation.apply(RawBlock(values, None, 0, ((0, ""),)))
+        return self.preparation.apply(RawBlock(values, None, 0, ((0, part),)), first_row)
 
-    def _labels(self, values: Array) -> Array:
-        return self.labeller.labels(self._block(values))
+    def _labels(self, values: Array, first_row: int, part: str) -> Array:
+        return self.labeller.labels(self._block(values, first_row, part))
 
-    def _distances(self, values: Array) -> Array:
-        return self.labeller.all_distances(self._block(values))
+    def _distances(self, values: Array, first_row: int, part: str) -> Array:
+        return self.labeller.all_distances(self._block(values, first_row, part))
+
+
+def _is_lazy(data: Any, source: Source) -> bool:
+    """NumPy in, NumPy out: also for a memory-mapped array, which joblib makes of any large one."""
+    return not (source.in_memory or isinstance(data, np.ndarray))
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,8 @@ def _init(init: Any, n_clusters: int) -> Any:
     if isinstance(init, str) or init is None or callable(init):
         return choice("init", init, (*DIVISIVE, *SEEDERS))
     try:
+        if np.iscomplexobj(init):
+            raise TypeError("these are complex numbers")
         centers = np.asarray(init, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"init= must be a method's name or an array of starting centres: {error}.") from None

@@ -1,0 +1,32 @@
+"""Settings and fixtures for all tests."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+# A first example may compile a kernel, and a failure must show on every machine.
+settings.register_profile("dkmeans", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("dkmeans")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder that holds the benchmark sets, in uci/ and sipu/."""
+    if not (folder := os.environ.get("DKMEANS_DATA")):
+        pytest.skip("DKMEANS_DATA is unset, so the benchmark sets are not at hand")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def benchmark_set(data_folder):
+    """A function from a name such as "uci/08" or "sipu/s1" to the features and the number of classes."""
+
+    def load(name):
+        (path,) = [*data_folder.glob(f"{name}.parquet"), *data_folder.glob(f"{name}-*.parquet")]
+        frame = pd.read_parquet(path)
+        return frame.drop(columns="class"), frame["class"].nunique()
+
+    return load

@@ -1,0 +1,62 @@
+"""Fits whose fingerprints hold the method version still. If one must change, raise METHOD_VERSION."""
+
+import json
+
+import numpy as np
+
+from dkmeans import DivisiveClustering, KMeans
+from tests.samples import fixed_mixture, whole_numbers
+
+X, WIDE = fixed_mixture(900, 5), fixed_mixture(240, 70)
+WEIGHTS = whole_numbers(len(X), 4, 50) / 7
+GAPS = np.where(whole_numbers(X.shape, 5, 40) == 0, np.nan, X)
+INITS = "var-part pca-part otsu-var-part otsu-pca-part maximin first forgy macqueen k-means++ k-means||"
+
+# Two iterations, so that the start still shows in the result.
+FITS = {init: (KMeans(9, init=init, max_iter=2, random_state=3), X, None) for init in INITS.split()} | {
+    "converged": (KMeans(9), X, None),
+    "minmax": (KMeans(9, scale="minmax"), X, None),
+    "zscore": (KMeans(9, scale="zscore"), X, WEIGHTS),
+    "weights": (KMeans(9, max_iter=2), X, WEIGHTS),
+    "weighted draws": (KMeans(9, init="k-means++", n_init=3, max_iter=2), X, WEIGHTS),
+    "cosine": (KMeans(9, metric="cosine"), X, None),
+    "filled": (KMeans(9, missing="mean"), GAPS, None),
+    "tree": (DivisiveClustering(9), X, None),
+    "wide": (KMeans(40, max_iter=2), WIDE, None),
+    "wide tree": (DivisiveClustering(40, split="pca-part"), WIDE, None),
+}
+
+# The fingerprint, the SSE and the tree's last threshold.
+EXPECTED = {
+    "var-part": ["5fc1ffabf8b97bef", 1508.7229138148618, 0.031568877551020405],
+    "pca-part": ["c6fedb85cad2c2d0", 1429.0114231486173, 1.912721203858124],
+    "otsu-var-part": ["39f398f35ffec221", 1441.100230439985, -0.8484598214285717],
+    "otsu-pca-part": ["433589d04cebaa16", 1431.8304249237854, -1.1624345206452593],
+    "maximin": ["a3719e6335619088", 1435.465967163479],
+    "first": ["c2c3925673ddc6ad", 1548.3442657182784],
+    "forgy": ["2080b4e683829fe3", 1664.121503087712],
+    "macqueen": ["33d9508872f86fbc", 1889.7456050691767],
+    "k-means++": ["083514bef41aa5d7", 1540.6725615539326],
+    "k-means||": ["3c124bb3168021c9", 1438.3533906000969],
+    "converged": ["ebff9d7564aad750", 1414.9291989587703, -1.1624345206452593],
+    "minmax": ["4c041f24d9a2e350", 42.224186675263496, 0.054582308241595656],
+    "zscore": ["d63c9931688c8074", 3083.5305754006063, 0.6408309697203627],
+    "weights": ["eb99931c7579d326", 5101.518554642625, 0.45890726369906354],
+    "weighted draws": ["064aa0a9cdec9734", 5181.153429390627],
+    "cosine": ["6700776c2ae5e307", 161.03705367128887, 0.029001881513363047],
+    "filled": ["5ff2d6b913d74318", 1465.7066716906504, -0.4632311492320053],
+    "tree": ["78e6f6bc76b6caa7", 1604.3210413749093, -1.1624345206452593],
+    "wide": ["967461c668a7c34a", 4342.4184715654355, -2.8471888293443284],
+    "wide tree": ["71085a4c47b58fdf", 4398.676058910754, -0.9023116378677407],
+}
+
+
+def outcome(name):
+    model, x, weights = FITS[name]
+    model.fit(x, sample_weight=weights)
+    cuts = [] if model.tree_ is None else [split.threshold for split in model.tree_.splits]
+    return [model.fingerprint_, model.inertia_, *cuts[-1:]]
+
+
+if __name__ == "__main__":
+    print(json.dumps({name: outcome(name) for name in FITS}))
