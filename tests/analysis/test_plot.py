@@ -12,6 +12,7 @@ import zarr
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from scipy.cluster.hierarchy import leaves_list
 from scipy.spatial.distance import pdist
 from sklearn.datasets import make_blobs
 
@@ -149,6 +150,16 @@ def test_the_principal_plane_keeps_the_distances_between_three_centres():
     assert len(ax.collections[0].get_offsets()) == 300
 
 
+def test_with_the_cosine_metric_a_clusters_number_is_amid_its_rows():
+    rows = make_blobs(300, 50, centers=3, cluster_std=5, random_state=0)[0]
+    ax = plot.density(rows, dkmeans.KMeans(3, metric="cosine").fit(rows), ax=axes())
+    dots = ax.collections[0]
+    colors = np.array([to_hex(one) for one in dots.get_facecolors()])
+    for cluster in range(3):
+        mean = np.asarray(dots.get_offsets())[colors == color(cluster)].mean(axis=0)
+        assert badges(ax)[cluster].get_position() == pytest.approx(mean)
+
+
 def test_a_far_outlier_is_counted_and_left_outside_the_frame():
     rows = np.append(np.random.default_rng(0).normal(size=(500, 2)), [[1e30, 0]], axis=0)
     ax = plot.density(rows, dkmeans.KMeans(3).fit(rows), ax=axes())
@@ -183,8 +194,6 @@ def test_the_histogram_holds_the_rows_of_the_split_and_marks_both_thresholds(mod
 
 @pytest.mark.parametrize("k", [1, 3, 100])
 def test_the_dendrogram_has_scipys_leaf_order_and_heights(points, k):
-    from scipy.cluster.hierarchy import leaves_list
-
     tree = dkmeans.DivisiveClustering(k, split="var-part").fit(points).tree_
     ax, linkage = plot.dendrogram(tree, ax=axes()), tree.to_linkage()
     order = sorted(badges(ax), key=lambda cluster: badges(ax)[cluster].get_position()[0])

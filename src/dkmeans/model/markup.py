@@ -44,7 +44,9 @@ def table(rows: Sequence[Sequence[str]], left: Collection[int] = (0,), marked: i
 
     body = tag("thead", line(0)), tag("tbody", *map(line, range(1, len(rows))))
     return tag(
-        "div", tag("table", *body, style="text-align:right;white-space:nowrap"), style="overflow-x:auto"
+        "div",
+        tag("table", *body, style="text-align:right;white-space:nowrap"),
+        style="overflow-x:auto;margin:.5em 0",
     )
 
 

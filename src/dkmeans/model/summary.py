@@ -39,7 +39,7 @@ def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[l
     """A heading and a row for each cluster: its size and its centre."""
     counts, centers = model.solution.counts, model.centers[:, :most_columns]
     more = ["..."] * (len(model.column_names) > most_columns)
-    texts = [center_texts(column) for column in centers.T]
+    texts = [center_texts(column, most_clusters) for column in centers.T]
     rows = [["cluster", "rows", "share", *model.column_names[:most_columns], *more]]
     for cluster, count in enumerate(counts[:most_clusters]):
         values = (column[cluster] for column in texts)
@@ -51,10 +51,10 @@ def summary(model: Model, most_clusters: int = 40, most_columns: int = 8) -> str
     return f"{table(facts(model), 2)}\n\n{table(cluster_table(model, most_clusters, most_columns))}"
 
 
-def center_texts(column: Array) -> list[str]:
-    """The values of one column of the centres."""
+def center_texts(column: Array, most: int | None = None) -> list[str]:
+    """The first values of one column of the centres."""
     digits = _digits(column)
-    return [f"{value:.{digits}g}" for value in column]
+    return [f"{value:.{digits}g}" for value in column[:most]]
 
 
 def offsets(model: Model, deviations: Array | None) -> Array:

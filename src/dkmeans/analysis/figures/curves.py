@@ -33,7 +33,7 @@ def convergence(model: Model, ax: Axes | None) -> Axes:
     ax.plot(np.arange(1, n + 1), history, marker="o", ms=3.5 if n <= 50 else 2, lw=1.4, label=label)
     ax.set(xlabel="iteration", ylabel="SSE")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
     ax.grid(axis="y", color=GRID)
     ax.legend(loc="upper right", frameon=False, fontsize="small")
     entitle(

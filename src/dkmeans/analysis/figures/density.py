@@ -11,6 +11,7 @@ from dkmeans.analysis.figures.style import counted, entitle, literal, number_clu
 from dkmeans.analysis.plane import Cells, Plane, Sample, choose_plane
 from dkmeans.engine.preparation import Preparation
 from dkmeans.kernels.jit import Array
+from dkmeans.kernels.nearest import frozen
 from dkmeans.model.colors import rgb
 from dkmeans.model.fitted import Model
 
@@ -25,7 +26,9 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
     """The rows in their clusters' colours under numbered centres, and a note on what is shown."""
     rows, centers, draw = data.rows, labeller.centers, Sample(data.n_columns)
     with rows.phase("pictures"):
-        sample = rows.reduce(draw).rows()
+        sample = frozen(rows.reduce(draw).rows())
+        if rows.preparation.cosine and data.n_columns > 2:
+            centers = _among_rows(labeller, sample)
         plane = choose_plane(data, sample, centers, weights)
         lo, hi = (_shown(corner, plane, rows.preparation) for corner in (plane.lo, plane.hi))
         if data.n_columns > 1 and data.n_rows <= draw.size and not data.weighted:  # the sample is all rows
@@ -36,7 +39,7 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
             ax.scatter(x, y, s=area, c=colors, lw=0, rasterized=True)
             note = counted(data.n_rows, "row")
         else:
-            side = int(np.clip(np.sqrt(data.n_rows), 60, 200))
+            side = int(np.clip(1.5 * np.sqrt(data.n_rows), 60, 200))
             shape = (side, 3 * side // 4)[: data.n_columns]
             sums, n_outside = rows.reduce(Cells(plane, shape, labeller, data.heaviest))
             ax = prepared(ax)
@@ -53,6 +56,14 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
         ax.set_ylim(lo[1], hi[1])
     number_clusters(ax, visible, places, len(centers))
     return ax, note + (f", {n_outside:,} outside the frame" if n_outside else "")
+
+
+def _among_rows(labeller: Labeller, sample: Array) -> Array:
+    """A centre of unit length projects beyond its rows, so it is shortened to about their mean."""
+    centers, labels = labeller.centers, labeller.of(sample)
+    cosines = np.bincount(labels, (sample * centers[labels]).sum(axis=1), len(centers))
+    counts = np.bincount(labels, minlength=len(centers))
+    return centers * np.where(counts, cosines / counts.clip(1), 1)[:, None]
 
 
 def _shown(places: Array, plane: Plane, preparation: Preparation) -> Array:

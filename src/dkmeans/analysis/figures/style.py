@@ -25,6 +25,8 @@ def prepared(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize="small")
     ax.set_axisbelow(True)
+    ax.xaxis.get_offset_text().set(size="small")
+    ax.yaxis.get_offset_text().set(size="small", ha="right")  # clear of the note
     return ax
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from dkmeans.algorithms.divisive import Splits
 from dkmeans.algorithms.survey import Data
@@ -119,6 +119,8 @@ def dendrogram(tree: Tree, ax: Axes | None) -> Axes:
     if k > 1 and 0 < 20 * errors.min() < top:
         floor, top = errors.min() / 1.5, 1.3 * top
         ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 1000 * floor else (1,)))
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.7g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set(xlim=(-0.7, k - 0.3), ylim=(floor, top), xticks=[], ylabel="SSE of the cluster that is split")
     # The numbers stand in one or more tiers, measured from the foot of the axes.
