@@ -1,0 +1,42 @@
+"""The notebooks run, and can be read without running."""
+
+import json
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def n_pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@each_notebook
+def test_a_notebook_runs_without_warnings_and_draws_its_stored_pictures(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, 4)
+    stored = n_pictures(notebook)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    errors = [output.text for output in outputs(notebook) if output.get("name") == "stderr"]
+    assert [text for text in errors if "Warning" in text] == []
+    assert n_pictures(notebook) == stored > 0
+
+
+@each_notebook
+def test_stored_outputs_are_small_and_name_no_machine(path):
+    assert path.stat().st_size < 400_000
+    for output in outputs(nbformat.read(path, 4)):
+        output.get("data", {}).pop("image/png", None)
+        assert output.output_type != "error"
+        assert not re.search(
+            r"(?<![\w<])/(home|root|tmp|Users|var|work)/|://|\d+(\.\d+){3}", json.dumps(output)
+        )
