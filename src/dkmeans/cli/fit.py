@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import json
-import os
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
+from dkmeans.cli.outputs import check_outputs
 from dkmeans.cli.predict import write_labels
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import start_arguments
@@ -53,14 +52,14 @@ def fit(path: str, **given: Any) -> None:
         {"n_clusters": given["n_clusters"]} | options.fit_arguments(given) | start_arguments(given, dataset)
     )
     checked(arguments)
-    _check_outputs(dataset, given)
+    check_outputs(dataset, given)
+    if given["report"]:
+        from dkmeans.analysis.report import render  # says what to install if matplotlib is missing
     with connected(given):
         with trained(dataset, given["weights"], arguments) as ((model,), data):
             if given["model"]:  # first, so that no later fault loses the fit
                 save_model(model, given["model"], dataset._options_for(given["model"]))
             if given["report"]:
-                from dkmeans.analysis.report import render
-
                 page = render(model, data).encode()
                 write_atomic(given["report"], page, storage_options=dataset._options_for(given["report"]))
         if given["labels"]:
@@ -93,28 +92,3 @@ def _without(dataset: Dataset, column: str) -> Dataset:
     from dkmeans.io.dataset import open_dataset
 
     return open_dataset(dataset, exclude=column)
-
-
-def _check_outputs(dataset: Dataset, given: Mapping[str, Any]) -> None:
-    """Before any work."""
-    from dkmeans.io.files import check_new_file
-
-    paths = {name: given[name] for name in ("model", "report", "labels", "checkpoint") if given[name]}
-    if len({os.path.realpath(path) for path in paths.values()}) < len(paths):
-        raise click.UsageError(f"{' and '.join(f'--{name}' for name in paths)} need different places.")
-    inputs = [*dataset._paths, *([given["init"]] if os.path.exists(given["init"]) else [])]
-    for name, path in paths.items():
-        place = {
-            "overwrite": given["overwrite"],
-            "inputs": inputs,
-            "storage_options": dataset._options_for(path),
-        }
-        if name == "labels":
-            from dkmeans.io.labels import open_writer
-
-            source = dataset._source(keep=given["keep"] or (), quiet=True)
-            open_writer(path, source, distance=given["distance"], on_cluster=False, **place)
-        elif name != "checkpoint":
-            check_new_file(path, **place)
-    if "report" in paths:
-        import dkmeans.analysis.report  # noqa: F401  # says what to install if matplotlib is missing

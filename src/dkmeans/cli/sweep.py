@@ -8,6 +8,7 @@ import click
 
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
+from dkmeans.cli.outputs import check_outputs
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import start_arguments
 
@@ -58,19 +59,15 @@ def sweep(path: str, ks: list[int], **given: Any) -> None:
     A + after the iterations marks a fit that stopped at --max-iter.
     """
     from dkmeans.analysis.sweep import sweep
-    from dkmeans.io.files import check_new_file, write_atomic
+    from dkmeans.io.files import write_atomic
 
     dataset = options.open_input(path, given)
-    outputs = {out: dataset._options_for(out) for out in (given["model"], given["csv"]) if out}
-    if given["model"] and given["model"] == given["csv"]:
-        raise click.UsageError("--model and --csv need different places.")
-    for out, storage in outputs.items():
-        check_new_file(out, overwrite=given["overwrite"], inputs=dataset._paths, storage_options=storage)
+    check_outputs(dataset, given)
     arguments = options.fit_arguments(given) | start_arguments(given, dataset)
     with connected(given):
         result = sweep(dataset, ks, sample_weight=given["weights"], **arguments)
     click.echo(str(result))
     if out := given["model"]:
-        result.models[result.suggested_k].save(out, storage_options=outputs[out])
+        result.models[result.suggested_k].save(out, storage_options=dataset._options_for(out))
     if out := given["csv"]:
-        write_atomic(out, result.table.to_csv().encode(), storage_options=outputs[out])
+        write_atomic(out, result.table.to_csv().encode(), storage_options=dataset._options_for(out))
