@@ -45,6 +45,18 @@ def test_equal_eigenvalues_give_a_top_vector_and_the_lowest_column_if_one_is(n):
     assert not top_eigenvector(np.zeros((n, n))).any()
 
 
+def test_a_matrix_of_rounding_noise_has_no_axis():
+    assert not top_eigenvector(np.array([[1e-3, 5, 0], [5, 1e-3, 1], [0, 1, 0]])).any()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_weights_that_drown_the_covariance_still_give_one_tree(seed):
+    rng = np.random.default_rng(seed)
+    x, w = rng.normal(size=(40, 4)), 10.0 ** rng.uniform(-200, 0, 40)
+    one, other = (DivisiveClustering(20).fit(x[::step], sample_weight=w[::step]) for step in (1, -1))
+    assert (one.fingerprint_, one.tree_.rules()) == (other.fingerprint_, other.tree_.rules())
+
+
 def test_a_few_wide_rows_give_their_first_singular_vector():
     x = np.random.default_rng(0).normal(size=(7, 90))
     assert_parallel(rows_axis(x), np.linalg.svd(x)[2][0])

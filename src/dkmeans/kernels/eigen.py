@@ -79,15 +79,21 @@ def top_eigenvector(matrix: Array) -> Array:
     """Of a positive semi-definite matrix, by Lanczos' method with full reorthogonalisation.
 
     The start is a fixed pseudo-random vector, so no pattern in the data is orthogonal to it. Where a
-    single column attains the top eigenvalue, the lowest such column is the answer.
+    single column attains the top eigenvalue, the lowest such column is the answer. Mere noise gives zero.
     """
     n = len(matrix)
     trace = 0.0
     for j in range(n):
         trace += matrix[j, j]
     vector = np.zeros(n)
-    if not trace > 0:
-        return vector
+    # The squares of a semi-definite matrix add up to at most its trace's. Rounding noise may exceed that.
+    squares = 0.0
+    for i in range(n):
+        for j in range(n):
+            vector[j] = matrix[i, j] / trace
+        squares += _dot(vector, vector)
+    if not (trace > 0 and squares <= 2):
+        return np.zeros(n)
     steps = min(n, 512)
     basis = np.empty((steps, n))
     diagonal, beside, pivots, weights = np.zeros(steps), np.zeros(steps), np.empty(steps), np.empty(steps)
