@@ -64,7 +64,12 @@ def fit(path: str, **given: Any) -> None:
                 write_atomic(given["report"], page, storage_options=dataset._options_for(given["report"]))
         if given["labels"]:
             features = dataset if given["weights"] is None else _without(dataset, given["weights"])
-            write_labels(model.predictor(), features, given)
+            try:
+                write_labels(model.predictor(), features, given)
+            except KeyboardInterrupt as interrupt:
+                if given["checkpoint"]:
+                    interrupt.add_note("Only the labels are left: run the same fit again with --overwrite.")
+                raise
     click.echo(json.dumps(as_object(model)) if given["as_json"] else summary(model))
 
 
