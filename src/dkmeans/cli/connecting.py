@@ -15,6 +15,8 @@ from dkmeans.errors import ClusterError
 
 _FILE = click.Path(exists=True, dir_okay=False)
 _CONNECT_SECONDS = 10
+# A terminal interrupts the workers too, and each would print a traceback. The client stops them.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 CLUSTER = Group(
     flag(
@@ -37,6 +39,7 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
     if not (address or file or n_workers or (address := os.environ.get("DASK_SCHEDULER_ADDRESS"))):
         yield
         return
+    import dask
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
@@ -50,11 +53,15 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
+                preload=[_IGNORE_CTRL_C],
             )
             address = stack.enter_context(cluster)
         timeout = os.environ.get("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", _CONNECT_SECONDS)
         try:
-            client = Client(address, scheduler_file=file, security=_security(given), timeout=timeout)
+            # A default client that fails to connect stays the default.
+            client = Client(
+                address, scheduler_file=file, security=_security(given), timeout=timeout, set_as_default=False
+            )
         except Exception as error:
             cause = str(error.__cause__ or error).rstrip(".")
             raise ClusterError(
@@ -62,8 +69,10 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
                 "Check that it is running and reachable; a tls:// one needs --tls-ca-file, --tls-cert and "
                 "--tls-key."
             ) from error
+        client.rpc.timeout = None  # Dask's own, longer one from here on, as a scheduler may be busy
         stack.callback(client.close, timeout=_CONNECT_SECONDS)
-        yield
+        with client.as_current(), dask.config.set(scheduler=client):
+            yield
 
 
 def _security(given: Mapping[str, Any]) -> Any:

@@ -54,6 +54,7 @@ class Cluster:
                     continue
                 if not outcome.missed:
                     return outcome
+                self._ledger.check(outcome)
                 self._count_losses(outcome.missed)
                 self._restart(outcome.missed)
         finally:
@@ -141,8 +142,9 @@ class Cluster:
 
     def _wait(self, on_progress: Callable[[float], None]) -> Outcome | None:
         """None if runs have moved, and must be submitted again."""
+        loop: Any = self._client.loop
         # Not `result(timeout=)`, which would start a slow transfer afresh at every look.
-        fetching = asyncio.run_coroutine_threadsafe(self._fetch(), self._client.loop.asyncio_loop)
+        fetching = asyncio.run_coroutine_threadsafe(self._fetch(), loop.asyncio_loop)
         try:
             while not wait([fetching], _POLL).done:
                 on_progress(sum(future.done() for future in self._scans.values()) / len(self._ledger))

@@ -13,7 +13,7 @@ from dkmeans.io.source import Deferred, Part, Source
 
 _LARGEST_RUN = 1 << 28  # bytes; smaller runs balance and report progress better, but each costs a task
 _LARGEST_DEFERRED_RUN = 1 << 26  # Dask computes all the chunks of a run before it starts
-_MOST_RUNS = 1 << 13
+_MOST_RUNS = 1 << 11  # unless there are more threads; a scheduler takes about 1 ms for each, in every pass
 
 
 class Ledger:
@@ -23,8 +23,8 @@ class Ledger:
         total = sum(part.n_bytes + 1 for part in source.parts)
         if self.is_deferred:
             n_runs = max(n_runs, -(-total // min(_LARGEST_DEFERRED_RUN, limit // (8 * n_runs) + 1)))
-        elif total > n_runs * _LARGEST_RUN:
-            n_runs = min(_MOST_RUNS, -(-total // (n_runs * _LARGEST_RUN)) * n_runs)
+        else:
+            n_runs = count_runs(total, n_runs)
         self.parts = _group(source.parts, total, n_runs)
         self.sizes = [sum(part.n_bytes for part in parts) + 1 for parts in self.parts]
         self.readings: dict[int, Reading] = {}
@@ -44,11 +44,13 @@ class Ledger:
 
     def order(self, index: int, total_size: int, neighbours: frozenset[int] | None = None) -> Order:
         share = self.sizes[index] / total_size
-        return Order(index, self.starts[index], self.lengths[index], share, neighbours)
+        return Order(
+            index, self.starts[index], self.lengths[index], share, neighbours, self.readings.get(index)
+        )
 
-    def record(self, outcome: Outcome) -> None:
+    def check(self, outcome: Outcome) -> None:
+        """Every reading of a run must find what the first one found."""
         for index, reading in outcome.readings.items():
-            self.bytes_read += reading.n_bytes
             first = self.readings.setdefault(index, reading)
             if first != reading or self.lengths[index] not in (None, reading.n_rows):
                 place = self.parts[index][0].name
@@ -57,6 +59,10 @@ class Ledger:
                     f"{self.name} changed while it was being read{where}. "
                     "Start again when nothing writes to it, or work on a copy."
                 )
+
+    def record(self, outcome: Outcome) -> None:
+        self.check(outcome)
+        self.bytes_read += sum(reading.n_bytes for reading in outcome.readings.values())
         if self.starts[-1] is None and len(self.readings) == len(self):
             self._count([self.readings[index].n_rows for index in range(len(self))])
         self.primed = set(range(len(self))).difference(outcome.forgetful)
@@ -71,6 +77,11 @@ class Ledger:
         plain = [None if isinstance(part, Deferred) else part for part in parts]
         chunks = [part.task for part in parts if isinstance(part, Deferred)]
         return Task(key, scan, store, job, order, plain, *(TaskRef(chunk.key) for chunk in chunks)), chunks
+
+
+def count_runs(n_bytes: int, fewest: int) -> int:
+    """A multiple of `fewest`, so that all threads get the same number."""
+    return fewest * max(1, min(_MOST_RUNS // fewest, -(-n_bytes // (fewest * _LARGEST_RUN))))
 
 
 def task_name(step: str) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runs import Cache, Reading, Run
+from dkmeans.engine.runs import Cache, Cancelled, Reading, Run
 from dkmeans.engine.spill import SpillFile
 from dkmeans.errors import ReadError
 from dkmeans.io.source import Part
@@ -49,6 +49,7 @@ class Order:
     n_rows: int | None
     share: float  # of the process's cache
     neighbours: frozenset[int] | None  # all the runs of this process, if they may change
+    reading: Reading | None  # what its first reading found
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Outcome:
     summary: Any = None
     scanned: float = 0.0  # rows
     readings: dict[int, Reading] = field(default_factory=dict)
-    missed: tuple[int, ...] = ()  # runs that had neither cache nor parts
+    missed: tuple[int, ...] = ()  # runs without a summary: they had neither cache nor parts, or had changed
     forgetful: tuple[int, ...] = ()  # runs that will need their parts again
 
     def __sizeof__(self) -> int:
@@ -129,6 +130,8 @@ def scan(
         try:
             summary = job.task.scan(run)
         except Exception as error:
+            if not isinstance(error, ReadError | Cancelled) and (found := _other_reading(run, cache, order)):
+                return Outcome(readings={order.index: found}, missed=(order.index,))
             if store.worker is not None:
                 _collect_garbage_later()
             if store.worker is None or not isinstance(error, ReadError):
@@ -143,6 +146,15 @@ def scan(
         scanned = run.reading.n_rows if run.reading else (order.n_rows or 0) * run.scanned
         forgetful = (order.index,) if cache.entries is None and cache.parts is None else ()
         return Outcome(summary, scanned, {order.index: run.reading} if run.reading else {}, (), forgetful)
+
+
+def _other_reading(run: Run, cache: Cache, order: Order) -> Reading | None:
+    """Rows that changed after the survey can fail a scan in ways that hide the cause."""
+    if order.reading is None or cache.entries is not None:
+        return None
+    for _ in run.raw_blocks():
+        pass
+    return None if run.reading == order.reading else run.reading
 
 
 def _cancellation(store: Store) -> Callable[[], bool]:

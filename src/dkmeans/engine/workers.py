@@ -57,7 +57,7 @@ class Roster:
                     if time.monotonic() > deadline:
                         raise ClusterError(
                             f"the cluster has had no workers for {self._patience:g} s{self._trouble}. Start "
-                            "some, or wait longer by setting DASK_DKMEANS__WORKER_TIMEOUT, to 10m for example."
+                            "some, or wait longer, for example with DASK_DKMEANS__WORKER_TIMEOUT=10m."
                         )
                     # A waiting task wakes an adaptive cluster.
                     demand = demand or self.client.submit(int, key=task_name("wait"))
@@ -88,7 +88,8 @@ class Roster:
 
     def _threads(self) -> dict[str, int]:
         """Dask pauses a worker that is short of memory. Scans pinned to it would wait for ever."""
-        running, now = self.client.sync(self.client.scheduler.ncores_running), time.monotonic()
+        scheduler: Any = self.client.scheduler
+        running, now = self.client.sync(scheduler.ncores_running), time.monotonic()
         if self._known and running.keys() == self._known.keys():
             self._paused_since = {}
             return running
