@@ -1,0 +1,131 @@
+"""Faults and probes that `Client.run` carries out inside a worker."""
+
+import gc
+import itertools
+import os
+import resource
+import signal
+import time
+from contextlib import ExitStack
+from unittest import mock
+
+_undo = ExitStack()
+
+
+def restore():
+    _undo.close()
+
+
+def _patch(*arguments):
+    _undo.enter_context(mock.patch.object(*arguments))
+
+
+def _within_scans(step, action):
+    """Call `action` in the middle of each scan of this step, once it has dealt with a block."""
+    from distributed import get_worker
+
+    from dkmeans.engine.runs import Run
+
+    original = Run._entries
+
+    def entries(run):
+        for at, entry in enumerate(original(run)):
+            yield entry
+            if at == 0 and f"dkmeans-{step}" in str(get_worker().get_current_task()):
+                action()
+
+    _patch(Run, "_entries", entries)
+
+
+def die(step, after=0):
+    calls = itertools.count()
+    _within_scans(step, lambda: next(calls) == after and os.kill(os.getpid(), signal.SIGKILL))
+
+
+def dawdle(step, seconds):
+    _within_scans(step, lambda: time.sleep(seconds))
+
+
+def hold_up(step, gate):
+    """Scans of this step make the file `gate`, and go on when it is removed."""
+
+    def wait():
+        while gate.exists():
+            time.sleep(0.02)
+
+    first = itertools.count()
+    _within_scans(step, lambda: (next(first) or gate.touch(), wait()))
+
+
+def run_tasks_twice():
+    """As Dask does when it loses a result."""
+    from dask.task_spec import Task
+
+    original = Task.__call__
+
+    def twice(task, *arguments):
+        original(task, *arguments)
+        _repeated.append(task.key)
+        return original(task, *arguments)
+
+    _repeated.clear()
+    _patch(Task, "__call__", twice)
+
+
+_repeated = []
+
+
+def repeated():
+    return len(_repeated)
+
+
+def fail_reads(which):
+    """These reads of Zarr arrays fail, counted from 0."""
+    import zarr
+
+    original, calls = zarr.Array.__getitem__, itertools.count()
+
+    def read(array, box):
+        if next(calls) in which:
+            raise ConnectionResetError("the store hung up")
+        return original(array, box)
+
+    _patch(zarr.Array, "__getitem__", read)
+
+
+def fill_disk(n_bytes):
+    """The system refuses to let any file grow beyond this size."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (n_bytes, before[1]))
+    _undo.callback(resource.setrlimit, resource.RLIMIT_FSIZE, before)
+
+
+def pause(dask_worker):
+    """As Dask does when a worker's memory is nearly full."""
+    from distributed import Status
+
+    _patch(dask_worker.memory_manager, "memory_pause_fraction", 1e-9)
+    dask_worker.status = Status.paused
+
+
+def limit_memory(n_bytes, dask_worker):
+    manager = dask_worker.memory_manager
+    _patch(manager, "memory_limit", n_bytes)
+    for fraction in ("memory_pause_fraction", "memory_spill_fraction"):
+        _patch(manager, fraction, False)
+
+
+def stores():
+    """The memory limit and the cached runs of each fit that is alive in this process."""
+    found = [thing for thing in gc.get_objects() if type(thing).__module__ == "dkmeans.engine.tasks"]
+    return [(store.plan.limit, len(store.caches)) for store in found if type(store).__name__ == "Store"]
+
+
+def scratch_files():
+    """The open files that have no name."""
+    links = [f"/proc/self/fd/{number}" for number in os.listdir("/proc/self/fd")]
+    return [path for path in map(os.path.realpath, links) if path.endswith("(deleted)") and "scratch" in path]
+
+
+def n_tasks(dask_scheduler):
+    return len(dask_scheduler.tasks)

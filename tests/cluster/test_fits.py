@@ -1,0 +1,312 @@
+"""Fits on the scheduler and workers of the Compose file, undisturbed and with faults."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from distributed import Client, get_task_stream
+
+import dkmeans
+from dkmeans.estimators.training import trained
+from tests.cluster import faults
+from tests.cluster.manifests import compose
+from tests.cluster.processes import Deployment, listening, wait_until
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
+SMALL_MEMORY = "1MB"
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Deployment(compose, tmp_path_factory.mktemp("compose"), n_workers=2) as deployment:
+        yield deployment
+
+
+@pytest.fixture
+def client(cluster):
+    """Whatever a test does, it must leave no task, cache or scratch file on the cluster."""
+    with Client(cluster.address, timeout=120) as client:
+        wait_until(lambda: len(client.sync(client.scheduler.ncores_running)) == 2)
+        try:
+            yield client
+        finally:
+            client.run(faults.restore)
+        try:
+            wait_until(lambda: is_clean(client))
+        except AssertionError:
+            client.restart()  # so that the other tests do not fail as well
+            raise
+
+
+def is_clean(client):
+    held = [*client.run(faults.stores).values(), *client.run(faults.scratch_files).values()]
+    return not client.run_on_scheduler(faults.n_tasks) and not any(held)
+
+
+def workers(client):
+    return sorted(client.nthreads())
+
+
+def once(phase, action, iteration=None):
+    """A progress callback that acts at the end of the first such pass."""
+    pending = [action]
+
+    def listen(event):
+        if pending and (event.phase, event.iteration, event.fraction) == (phase, iteration, 1):
+            pending.pop()()
+
+    return listen
+
+
+def times_read(case, **arguments):
+    with trained(case.zarr, None, vars(case.model(**arguments))) as ((model,), data):
+        assert model.fingerprint == case.local.fingerprint_
+        return data.rows.bytes_read / case.x.nbytes
+
+
+def labels_in(path):
+    if path.suffix == ".zarr":
+        return zarr.open_group(path, mode="r")["label"][:]
+    if path.suffix == ".npy":
+        return np.load(path)
+    return (pd.read_csv if path.suffix == ".csv" else pd.read_parquet)(path)["label"].to_numpy()
+
+
+def test_the_health_checks_pass_and_nothing_listens_beyond_this_machine(cluster):
+    for command, process in cluster.health_checks:
+        subprocess.run(command, env=process.environment, check=True)
+    assert listening(cluster.processes) == {"127.0.0.1"}
+
+
+INPUTS = {
+    "zarr": lambda case: case.zarr,
+    "parquet": lambda case: case.parquet,
+    "array": lambda case: da.from_zarr(case.zarr).rechunk((7_000, 4)),
+    "persisted array": lambda case: (da.from_zarr(case.zarr) * 1).persist(),
+    "frame": lambda case: dd.read_parquet(case.parquet).query("a > -100"),
+    "persisted frame": lambda case: dd.read_parquet(case.parquet).persist(),
+}
+
+
+@pytest.mark.parametrize(("kind", "memory_limit"), [*((kind, None) for kind in INPUTS), ("frame", "2MB")])
+def test_every_input_gives_the_local_result(client, case, kind, memory_limit):
+    model = case.model(memory_limit=memory_limit, scratch_dir=False).fit(INPUTS[kind](case))
+    assert case.agrees(model)
+    np.testing.assert_array_equal(model.labels_.compute(), case.local.labels_)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"init": "k-means||"}, {"init": "maximin", "scale": "zscore"}, {"sample_size": 2_000, "refine": True}],
+    ids=str,
+)
+def test_other_methods_give_the_local_result(client, case, arguments):
+    remote, local = (case.model(**arguments).fit(rows) for rows in (case.zarr, case.x))
+    assert remote.fingerprint_ == local.fingerprint_
+
+
+def test_a_summary_that_is_slow_to_fetch_arrives(client, case, monkeypatch):
+    monkeypatch.setattr("dkmeans.engine.cluster._POLL", 1e-4)
+    assert case.agrees(case.model().fit(case.zarr))
+
+
+def test_centers_too_large_for_a_task_give_the_local_result(client, case):
+    remote, local = (dkmeans.KMeans(800, init="first", max_iter=2).fit(rows) for rows in (case.zarr, case.x))
+    assert remote.fingerprint_ == local.fingerprint_
+
+
+def test_the_source_is_read_once_when_memory_or_scratch_holds_it(client, case):
+    assert times_read(case) == 1
+    assert times_read(case, memory_limit=SMALL_MEMORY) == 1
+
+
+def test_a_full_scratch_disk_falls_back_to_rereading(client, case):
+    client.run(faults.fill_disk, 500_000)
+    assert times_read(case, memory_limit=SMALL_MEMORY) > 5
+
+
+def test_each_worker_plans_for_its_own_memory(client, case):
+    small, large = workers(client)
+    client.run(faults.limit_memory, 20_000_000, workers=[small])
+    seen = {}
+    model = case.model(progress=once("lloyd", lambda: seen.update(client.run(faults.stores)), 1))
+    assert case.agrees(model.fit(case.zarr))
+    assert seen[small][0][0] < 20_000_000 < 1e9 < seen[large][0][0] < 4e9
+
+
+def test_tasks_are_named_after_their_steps(client, case, tmp_path):
+    with get_task_stream(client) as stream:
+        case.model().fit(case.zarr).write_labels(case.zarr, tmp_path / "labels.zarr")
+    names = {dask.utils.key_split(task["key"]) for task in stream.data}
+    steps = "survey", "tree-covariance", "tree-histogram", "lloyd", "labels", "merge"
+    assert {f"dkmeans-{step}" for step in steps} <= names
+    assert all(name.startswith("dkmeans-") and name.replace("-", "").isalpha() for name in names)
+
+
+def test_the_scheduler_holds_no_more_tasks_after_200_iterations(client, tmp_path):
+    x = (np.linspace(0, 1, 10_000) ** 2)[:, None]  # centres that start at one end creep along it
+    zarr.create_array(tmp_path / "tiny.zarr", data=x, chunks=(20, 1))
+    model, counts = dkmeans.KMeans(30, init="first", max_iter=200, tol=0), []
+
+    def count(event):
+        if event.phase == "lloyd" and event.fraction == 1:
+            counts.append(client.run_on_scheduler(faults.n_tasks))
+
+    local = model.fit(x).fingerprint_
+    assert model.set_params(progress=count).fit(da.from_zarr(tmp_path / "tiny.zarr")).fingerprint_ == local
+    assert model.n_iter_ == 200
+    assert max(counts) < 30
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".parquet", ".csv", ".npy"])
+def test_labels_keep_their_order_with_uneven_parts_and_a_slow_first_worker(client, case, tmp_path, suffix):
+    client.run(faults.dawdle, "labels", 0.2, workers=workers(client)[:1])
+    case.local.write_labels(case.parquet, tmp_path / f"labels{suffix}")
+    np.testing.assert_array_equal(labels_in(tmp_path / f"labels{suffix}"), case.local.labels_)
+
+
+def test_tasks_that_run_twice_change_nothing(client, case, tmp_path):
+    client.run(faults.run_tasks_twice)
+    model = case.model().fit(case.zarr)
+    model.write_labels(case.zarr, tmp_path / "labels.parquet")
+    assert all(count > model.n_passes_ for count in client.run(faults.repeated).values())
+    assert case.agrees(model)
+    np.testing.assert_array_equal(labels_in(tmp_path / "labels.parquet"), case.local.labels_)
+
+
+def test_two_fits_share_the_cluster(client, case):
+    both, seen = threading.Barrier(2, timeout=120), []
+
+    def meet():
+        both.wait()
+        seen.extend(client.run(faults.stores).values())
+        both.wait()
+
+    models = [case.model(n_clusters=k, progress=once("lloyd", meet, 2)) for k in (5, 3)]
+    with ThreadPoolExecutor(2) as threads:
+        five, three = threads.map(lambda model: model.fit(case.zarr), models)
+    assert [len(stores) for stores in seen] == [2] * 4
+    assert case.agrees(five)
+    assert three.fingerprint_ == case.model(n_clusters=3).fit(case.x).fingerprint_
+
+
+def test_a_passing_read_error_is_tried_again(client, case):
+    client.run(faults.fail_reads, {1, 4})
+    assert case.agrees(case.model().fit(case.zarr))
+
+
+def test_a_block_that_always_fails_is_named(client, case, tmp_path):
+    path = shutil.copytree(case.zarr, tmp_path / "rows.zarr")
+    (path / "c" / "17" / "0").write_bytes(b"not a chunk")
+    with pytest.raises(dkmeans.InputError, match=r"cannot read chunk c/17/0 of .*rows\.zarr"):
+        case.model().fit(path)
+
+
+def test_an_error_in_a_dask_graph_reaches_the_caller(client, case):
+    def time_out(block):
+        raise TimeoutError("the database is slow")
+
+    with pytest.raises(TimeoutError, match="the database is slow"):
+        case.model().fit(da.from_zarr(case.zarr).map_blocks(time_out, meta=np.empty((0, 0))))
+
+
+@pytest.mark.parametrize("name", ["rows.zarr", "rows.parquet"])
+def test_a_path_that_workers_cannot_see_is_an_error(client, case, monkeypatch, name):
+    monkeypatch.chdir(case.zarr.parent)
+    with pytest.raises(dkmeans.InputError, match=r"(?s)cannot read .*rows\..*the worker at tcp://127"):
+        case.model().fit(f"/proc/self/cwd/{name}")  # another folder in each process
+
+
+def test_a_relative_path_is_the_clients(client, case, monkeypatch):
+    monkeypatch.chdir(case.zarr.parent)
+    assert case.agrees(case.model().fit("rows.zarr"))
+
+
+@pytest.mark.parametrize(
+    ("phase", "iteration", "value"), [("survey", None, np.nan), ("tree", None, -1e30), ("lloyd", 2, 0.5)]
+)
+def test_data_that_changes_during_the_fit_is_an_error(client, case, tmp_path, phase, iteration, value):
+    path = shutil.copytree(case.zarr, tmp_path / "rows.zarr")
+    change = once(phase, lambda: zarr.open_array(path).__setitem__((41_234, 2), value), iteration)
+    with pytest.raises(dkmeans.InputError, match=r"rows\.zarr changed while it was being read"):
+        case.model(memory_limit=SMALL_MEMORY, scratch_dir=False, progress=change).fit(path)
+
+
+def test_a_paused_worker_is_left_out(client, case):
+    pause = once("lloyd", lambda: client.run(faults.pause, workers=workers(client)[:1]), 2)
+    with dask.config.set({"dkmeans.worker-timeout": "0.5s"}):
+        assert case.agrees(case.model(progress=pause).fit(case.zarr))
+
+
+def test_a_killed_driver_leaves_nothing_and_resumes_on_more_workers(client, cluster, case, tmp_path):
+    gate, flags = tmp_path / "gate", [*case.flags, "--checkpoint", tmp_path, "--memory-limit", SMALL_MEMORY]
+    client.run(faults.hold_up, "lloyd", gate, workers=workers(client)[:1])
+    with cluster.start("client", "fit", case.zarr, *flags) as driver:
+        driver.wait_for(gate.exists)
+        assert all(client.run(faults.stores).values())
+        assert all(client.run(faults.scratch_files).values())
+    gate.unlink()
+    wait_until(lambda: is_clean(client))
+
+    with cluster.start("worker", "--no-nanny"):
+        wait_until(lambda: len(workers(client)) == 3)
+        model = case.model(checkpoint=tmp_path).fit(case.zarr)
+    wait_until(lambda: len(workers(client)) == 2)
+    assert case.agrees(model)
+    assert model.n_passes_ < case.model().fit(case.x).n_passes_
+
+
+def test_a_worker_that_joins_takes_over_rows_in_the_middle_of_a_pass(client, cluster, case, tmp_path):
+    gate, before = tmp_path / "gate", workers(client)
+    client.run(faults.hold_up, "lloyd", gate)
+    with ThreadPoolExecutor(1) as thread:
+        fit = thread.submit(case.model().fit, case.zarr)
+        wait_until(gate.exists)
+        with cluster.start("worker", "--no-nanny"):
+            try:
+                wait_until(lambda: len(workers(client)) == 3)
+                new = list(set(workers(client)) - set(before))
+                wait_until(lambda: any(runs for _, runs in client.run(faults.stores, workers=new)[new[0]]))
+            finally:
+                gate.unlink()
+            assert case.agrees(fit.result())
+    wait_until(lambda: len(workers(client)) == 2)
+
+
+@pytest.mark.parametrize(("step", "kind"), [("tree", "zarr"), ("lloyd", "parquet"), ("lloyd", "array")])
+def test_a_killed_worker_changes_nothing_and_leaves_no_scratch(client, cluster, case, step, kind):
+    victim = workers(client)[0]
+    client.run(faults.die, step, after=2, workers=[victim])
+    model = case.model(memory_limit="2MB").fit(INPUTS[kind](case))
+    assert victim not in workers(client)
+    assert case.agrees(model)
+    assert os.listdir(cluster.scratch) == ["dask-scratch-space"]
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".parquet"])
+def test_a_worker_killed_while_writing_labels_changes_nothing(client, case, tmp_path, suffix):
+    victim = workers(client)[0]
+    client.run(faults.die, "labels", workers=[victim])
+    case.model(memory_limit="2MB").fit(case.x).write_labels(case.zarr, tmp_path / f"labels{suffix}")
+    assert victim not in workers(client)
+    np.testing.assert_array_equal(labels_in(tmp_path / f"labels{suffix}"), case.local.labels_)
+    assert os.listdir(tmp_path) == [f"labels{suffix}"]
+    assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_a_worker_that_retires_changes_nothing(client, cluster, case):
+    leaver = workers(client)[0]
+    retire = once("lloyd", lambda: client.retire_workers([leaver], close_workers=True), 2)
+    assert case.agrees(case.model(progress=retire).fit(case.zarr))
+    assert leaver not in workers(client)
+    cluster.start("worker")  # for the other tests
