@@ -38,10 +38,10 @@ KINDS = {
 
 
 @st.composite
-def problems(draw, inits):
+def problems(draw, inits, lengths=(14, 60, 400), widths=(1, 2, 3, 5, 9, 36)):
     """Rows, weights and an estimator."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    n, d = draw(st.sampled_from([14, 60, 400])), draw(st.sampled_from([1, 2, 3, 5, 9, 36]))
+    n, d = draw(st.sampled_from(lengths)), draw(st.sampled_from(widths))
     x = KINDS[draw(st.sampled_from(list(KINDS)))](rng, n, d).astype(np.float64)
     weights = draw(st.sampled_from([None, None, rng.integers(0, 4, n) * 1.0, np.exp(5 * rng.normal(size=n))]))
     options = {"scale": draw(st.sampled_from([None, None, "minmax", "zscore"])), "missing": "skip"}
@@ -156,6 +156,25 @@ def test_rows_that_do_not_fit_in_memory_give_the_same_bits(options, weighted, sc
     np.testing.assert_array_equal(streamed, labels)
     assert calls["update"] > 0
     assert (calls["read"] > 0) == (scratch_dir is None)
+
+
+def test_any_rows_under_a_tight_limit_give_the_same_bits(calls, tmp_path):
+    @settings(max_examples=50)
+    @given(
+        problems(UNORDERED + ORDERED, [8000], [2, 3, 5]), st.sampled_from([None, False]), st.integers(3, 9)
+    )
+    def check(problem, scratch_dir, eighths):
+        x, weights, model = problem
+        expected, labels = fitted(model, x, weights)
+        np.save(path := tmp_path / "rows.npy", x)
+        model.set_params(memory_limit=80_000 + x.nbytes * eighths // 8, scratch_dir=scratch_dir)
+        found, streamed = fitted(model, path, weights)
+        assert found == expected
+        np.testing.assert_array_equal(streamed, labels)
+
+    check()
+    assert calls["read"] > 0
+    assert calls["update"] > 0
 
 
 @pytest.mark.parametrize("name", stored_fits.FITS)

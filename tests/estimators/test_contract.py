@@ -32,6 +32,7 @@ CHECKS = [pair for kind in (KMeans, DivisiveClustering) for pair in estimator_ch
     ("estimator", "check"), CHECKS, ids=[f"{type(e).__name__}-{check.func.__name__}" for e, check in CHECKS]
 )
 def test_the_checks_of_check_estimator_pass(estimator, check):
+    """None is expected to fail. scikit-learn itself skips its array API check without SCIPY_ARRAY_API."""
     check(estimator)
 
 

@@ -1,4 +1,7 @@
-"""Scores of a fitted model on data of any size, in its scaled units."""
+"""Scores of a fitted model on data of any size, in its scaled units.
+
+A weight counts as so many copies of its row. Weights that average below one are first scaled to average one.
+"""
 
 from __future__ import annotations
 

@@ -49,7 +49,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     @property
     def labels_(self) -> Any:
-        """int32, -1 if skipped: NumPy for data in memory, else a lazy Dask array; a DataArray for a grid."""
+        """int32, -1 if skipped.
+
+        NumPy for data in memory or a `numpy.memmap`, else a lazy Dask array; a DataArray for a grid.
+        """
         check_is_fitted(self)
         if self._labels is None:
             if self._make_labels is None:

@@ -167,12 +167,12 @@ class Tree:
     def _split(self, s: int, cluster: int, origin: Array) -> Split:
         splits, preparation = self._splits, self._preparation
         axis, column, node = splits.axes[s].copy(), int(splits.columns[s]), splits.parents[s]
-        factor, offset = 1.0, float(origin @ axis)
+        factor, offset = 1.0, math.fsum(origin * axis)  # BLAS would vary with the CPU
         mean = 0.0 if column < 0 else float(splits.means[node, column])
         if preparation.shift is not None and preparation.divisor is not None and not preparation.cosine:
             if column < 0:
                 axis /= preparation.divisor
-                offset += float(preparation.shift @ axis)
+                offset += math.fsum(preparation.shift * axis)
             else:
                 factor, offset = float(preparation.divisor[column]), float(preparation.shift[column])
         places = (float(y) * factor + offset for y in (splits.thresholds[s], mean, splits.otsu[s]))
