@@ -92,6 +92,12 @@ def test_more_attempts_keep_the_best_and_seeds_differ(init):
     assert len({KMeans(12, init=init, random_state=seed).fit(x).fingerprint_ for seed in range(4)}) == 4
 
 
+@pytest.mark.parametrize("init", ["macqueen", "k-means++", "k-means||"])
+def test_a_row_of_the_least_weight_can_still_be_drawn(init):
+    model = KMeans(3, init=init, max_iter=0).fit([[0.0], [0.1], [0.3]], sample_weight=[1, 5e-324, 1e-320])
+    assert sorted(model.cluster_centers_[:, 0]) == [0, 0.1, 0.3]
+
+
 def test_random_is_another_name_for_macqueen():
     x = mixture(100, 2, 3)
     assert KMeans(5, init="random").fit(x).fingerprint_ == KMeans(5, init="macqueen").fit(x).fingerprint_

@@ -22,6 +22,7 @@ from dkmeans.kernels.nearest import Frame
 
 _ROUNDS = 5  # of k-means||, each of which draws 2 K rows, as Bahmani and others recommend
 _CANDIDATE_ITERATIONS = 30
+_SLOWEST_RATE = 2.0**-1000  # a row of any weight above zero arrives in a finite time
 
 
 @resumable
@@ -116,7 +117,8 @@ class Draw:
         shortlist = Shortlist(self.size, self.n_columns, distinct=self.seeds is not None)
         ones = ((block, np.ones(len(block.x))) for block in run.blocks())
         for block, rates in ones if self.seeds is None else self.seeds.distances(run):
-            rates = rates * block.w if len(block.w) else rates
+            if len(block.w):
+                rates = np.maximum(rates * block.w, _SLOWEST_RATE * (rates > 0))
             numbers = block.numbers(run.first_row or 0)
             times = arrival_times(np.uint64(self.seed), numbers, rates, -shortlist.floor, self.size == 1)
             shortlist.offer(-times, block.x)
