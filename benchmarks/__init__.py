@@ -1,0 +1,1 @@
+"""Measures dkmeans against its peers. `python -m benchmarks --help` lists the sections."""

@@ -1,0 +1,45 @@
+"""Runs the benchmarks, prints their tables, and with --write puts them into the docs."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks import machine, memory, quality, reproduction, scaling, speed
+from benchmarks.harness import Bench
+from benchmarks.pages import write_section
+
+SECTIONS = {
+    "machine": machine.machine,
+    "lloyd": speed.lloyd,
+    "tree": speed.tree,
+    "whole-fit": speed.whole_fit,
+    "scaling": scaling.scaling,
+    "memory": memory.memory,
+    "beyond-memory": memory.beyond_memory,
+    "restarts": quality.restarts,
+    "true-clusters": quality.true_clusters,
+    "study": reproduction.study,
+}
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--toy", is_flag=True, help="Tiny data, only to see that the benchmarks work.")
+@click.option("--write", is_flag=True, help="Replace the tables in docs/.")
+def main(sections: tuple[str, ...], toy: bool, write: bool) -> None:
+    """Run SECTIONS, or all of them. Nothing else should run meanwhile."""
+    if toy and write:
+        raise click.UsageError("figures from --toy do not belong in the docs.")
+    for name in sections or SECTIONS:
+        with tempfile.TemporaryDirectory(prefix="dkmeans-benchmark-") as folder:
+            text = SECTIONS[name](Bench(Path(folder), toy))
+        click.echo(f"## {name}\n\n{text}\n")
+        if write:
+            write_section(name, text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,181 @@
+"""Each function runs in a process of its own, warms up on a few rows, and times one kind of fit."""
+
+from __future__ import annotations
+
+import logging
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import installed, peak_bytes, timed
+
+_MODULES = {"intelex": "sklearnex", "faiss": "faiss", "e-means": "faiss", "dask-ml": "dask_ml"}
+
+
+@dataclass
+class Result:
+    seconds: float
+    centers: np.ndarray
+    n_iter: int = 0
+    facts: dict[str, Any] = field(default_factory=dict)  # for dkmeans
+
+
+def available(peer: str) -> bool:
+    return installed(_MODULES.get(peer, "sklearn"))
+
+
+def ours(
+    data: Any,
+    k: int,
+    toy: bool,
+    *,
+    tree: bool = False,
+    workers: int = 0,
+    threads: int | None = None,
+    labels: str | None = None,
+    **arguments: Any,
+) -> Result:
+    """An .npy file is loaded first, as for the peers. Any other `data` is read within the timed fit."""
+    import dask
+
+    import dkmeans
+    from dkmeans.engine.rows import Rows
+
+    facts: dict[str, Any] = {}
+    close, events = Rows.__exit__, []
+
+    def record(rows: Rows, *error: object) -> None:
+        if rows.plan.needs.reread:
+            facts.update(n_distances=rows.n_distances, bytes_read=rows.bytes_read)
+        close(rows, *error)
+
+    def fit(data: Any, **changes: Any) -> Any:
+        events.clear()
+        kind = dkmeans.DivisiveClustering if tree else dkmeans.KMeans
+        return kind(
+            k, progress=lambda event: events.append((time.perf_counter(), event)), **arguments | changes
+        ).fit(data)
+
+    Rows.__exit__ = record
+    if isinstance(data, dict):
+        data = dkmeans.open_dataset(**data)
+    elif data.endswith(".npy"):
+        data = np.load(data)
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(num_workers=threads))
+        if workers:
+            from distributed import Client
+
+            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
+            client = stack.enter_context(Client(n_workers=workers, threads_per_worker=1, **local))
+        source = dkmeans.open_dataset(data)._source(quiet=True)
+        warm_up = _ours_warm_up(source.dtype, source.n_features, k, bool(arguments.get("sample_size")))
+        warm_up()
+        if workers:
+            client.run(warm_up)
+
+        def work() -> Any:
+            model = fit(data)
+            if labels:
+                model.write_labels(data, labels, overwrite=True)
+            return model
+
+        seconds, model = timed(work, toy or labels is not None)
+    lloyd = [(at, event.n_passes) for at, event in events if event.phase == "lloyd" and event.fraction == 1]
+    facts |= {"n_passes": model.n_passes_, "fingerprint": model.fingerprint_, "peak": peak_bytes()}
+    if lloyd:  # the first assignment is always a scan, and the last one only labels
+        facts["lloyd_scans"] = lloyd[min(model.n_iter_, len(lloyd)) - 1][1] - lloyd[0][1] + 1
+    return Result(seconds, model.cluster_centers_, getattr(model, "n_iter_", 0), facts)
+
+
+def _ours_warm_up(dtype: Any, n_columns: int, k: int, samples: bool) -> Callable[[], None]:
+    def warm_up() -> None:
+        import dkmeans
+
+        x = (50 * np.random.default_rng(0).random((2 * k + 2000, n_columns))).astype(dtype)
+        dkmeans.KMeans(k, init=x[:k], max_iter=2).fit(x)
+        dkmeans.KMeans(4, max_iter=2, refine=samples, sample_size=500 if samples else None).fit(x[:, :8])
+
+    return warm_up
+
+
+def peer(name: str, path: str, k: int, toy: bool, start: np.ndarray | None = None, n_iter: int = 0) -> Result:
+    """From `start` for `n_iter` iterations, or else with the peer's defaults."""
+    warnings.simplefilter("ignore")
+    fit = _PEERS[name]
+    few = np.random.default_rng(0).random((200, 4), np.float32)
+    fit(name, few, 4, None if start is None else few[:4], 2)
+    x = np.load(path) if path.endswith(".npy") else path
+    seconds, (centers, n_iter) = timed(lambda: fit(name, x, k, start, n_iter), toy)
+    return Result(seconds, np.asarray(centers), n_iter)
+
+
+def _settings(start: np.ndarray | None, n_iter: int) -> dict[str, Any]:
+    return (
+        {"random_state": 0} if start is None else {"init": start, "n_init": 1, "max_iter": n_iter, "tol": 0}
+    )
+
+
+def _scikit_learn(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarray, int]:
+    if name == "intelex":
+        from sklearnex.cluster import KMeans
+    else:
+        from sklearn.cluster import KMeans
+    model = KMeans(k, algorithm="elkan" if name == "Elkan" else "lloyd", **_settings(start, n_iter)).fit(x)
+    return model.cluster_centers_, model.n_iter_
+
+
+def _plus_plus(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarray, int]:
+    from sklearn.cluster import kmeans_plusplus
+
+    return kmeans_plusplus(x, k, random_state=0)[0], 0
+
+
+def _faiss(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarray, int]:
+    import faiss
+
+    model = faiss.Kmeans(
+        x.shape[1], k, niter=n_iter, max_points_per_centroid=len(x), min_points_per_centroid=1
+    )
+    model.train(x, init_centroids=start)
+    model.assign(x)  # the others return labels too
+    return model.centroids, n_iter
+
+
+def _e_means(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarray, int]:
+    from faiss.contrib.e_means import NumpyEmeans
+
+    return NumpyEmeans(x.shape[1], k).train(x)[0], 0
+
+
+def _dask_ml(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarray, int]:
+    import dask.array as da
+    import dask.dataframe as dd
+    from dask.system import CPU_COUNT
+    from dask_ml.cluster import KMeans
+
+    if not isinstance(x, str):
+        rows = da.from_array(x, chunks=(-(-len(x) // (4 * CPU_COUNT)), -1), name=False)
+    elif x.endswith(".zarr"):
+        rows = da.from_zarr(x)
+        rows = rows.rechunk((-(-len(rows) // (4 * CPU_COUNT)), -1))
+    else:
+        rows = dd.read_parquet(x, split_row_groups=True).to_dask_array(lengths=True)
+    model = KMeans(k, **_settings(start, n_iter)).fit(rows.persist())  # or it would read the store each time
+    return model.cluster_centers_, model.n_iter_
+
+
+_PEERS = {
+    "scikit-learn": _scikit_learn,
+    "Elkan": _scikit_learn,
+    "intelex": _scikit_learn,
+    "k-means++": _plus_plus,
+    "faiss": _faiss,
+    "e-means": _e_means,
+    "dask-ml": _dask_ml,
+}

@@ -1,0 +1,40 @@
+"""Markdown tables, and their places in the docs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [heading, ["---"] * len(heading), *rows]
+    return "\n".join(
+        "| " + " | ".join(str(cell).replace("|", "\\|") for cell in line) + " |" for line in lines
+    )
+
+
+def against(value: float, target: float, at_least: bool, form: str = "{:.1f}x") -> str:
+    """A figure beside its target."""
+    met = value >= target if at_least else value <= target
+    goal = f"{'≥' if at_least else '≤'} {form.format(target)}{'' if met else ', missed'}"
+    return f"**{form.format(value)}** ({goal})"
+
+
+def seconds(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return (
+        f"{value:,.0f} s" if value >= 100 else f"{value:.3g} s" if value >= 0.1 else f"{1e3 * value:.3g} ms"
+    )
+
+
+def write_section(name: str, text: str) -> None:
+    """Replace what stands between `<!-- benchmark: name -->` and `<!-- end -->`."""
+    pattern = re.compile(rf"(<!-- benchmark: {name} -->\n).*?(<!-- end -->)", re.S)
+    (page,) = (page for page in DOCS.glob("*.md") if pattern.search(page.read_text("utf-8")))
+    page.write_text(
+        pattern.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text("utf-8")), "utf-8"
+    )

@@ -1,0 +1,35 @@
+"""Keeps the benchmarks working, at a size that measures nothing. Peers that are not installed are left out."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import pages
+from benchmarks.__main__ import SECTIONS
+from benchmarks.harness import sse
+from tests import plain
+from tests.samples import mixture
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_a_section_runs_at_toy_size_and_has_a_place_in_the_docs(name):
+    command = [sys.executable, "-m", "benchmarks", "--toy", name]
+    done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.removeprefix(f"## {name}").strip()
+    assert (
+        sum(f"<!-- benchmark: {name} -->" in page.read_text("utf-8") for page in pages.DOCS.glob("*.md")) == 1
+    )
+
+
+def test_the_sse_is_recomputed_rightly():
+    x = mixture(40_000, 3, 5).astype(np.float32)
+    assert sse(x, x[:5]) == pytest.approx(plain.nearest(x, x[:5].astype(float))[1].sum())
+
+
+def test_a_missed_target_is_marked():
+    assert pages.against(3.9, 4, True) == "**3.9x** (≥ 4.0x, missed)"
+    assert pages.against(3.9, 4, False) == "**3.9x** (≤ 4.0x)"
