@@ -127,5 +127,10 @@ def scratch_files():
     return [path for path in map(os.path.realpath, links) if path.endswith("(deleted)") and "scratch" in path]
 
 
+def n_records(dask_scheduler):
+    """The scheduler keeps these even when their tasks are gone."""
+    return sum(1 + len(span.groups) for span in dask_scheduler.extensions["spans"].spans.values())
+
+
 def n_tasks(dask_scheduler):
     return len(dask_scheduler.tasks)

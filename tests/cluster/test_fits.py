@@ -153,7 +153,7 @@ def test_tasks_are_named_after_their_steps(client, case, tmp_path):
     assert all(name.startswith("dkmeans-") and name.replace("-", "").isalpha() for name in names)
 
 
-def test_the_scheduler_holds_no_more_tasks_after_200_iterations(client, tmp_path):
+def test_the_scheduler_holds_no_more_after_200_iterations(client, tmp_path):
     x = (np.linspace(0, 1, 10_000) ** 2)[:, None]  # centres that start at one end creep along it
     zarr.create_array(tmp_path / "tiny.zarr", data=x, chunks=(20, 1))
     model, counts = dkmeans.KMeans(30, init="first", max_iter=200, tol=0), []
@@ -162,10 +162,11 @@ def test_the_scheduler_holds_no_more_tasks_after_200_iterations(client, tmp_path
         if event.phase == "lloyd" and event.fraction == 1:
             counts.append(client.run_on_scheduler(faults.n_tasks))
 
-    local = model.fit(x).fingerprint_
+    local, before = model.fit(x).fingerprint_, client.run_on_scheduler(faults.n_records)
     assert model.set_params(progress=count).fit(da.from_zarr(tmp_path / "tiny.zarr")).fingerprint_ == local
     assert model.n_iter_ == 200
     assert max(counts) < 30
+    assert client.run_on_scheduler(faults.n_records) - before < 30
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".parquet", ".csv", ".npy"])

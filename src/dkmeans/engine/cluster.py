@@ -7,6 +7,7 @@ the driver moves it when workers come or go.
 from __future__ import annotations
 
 import asyncio
+import itertools
 import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -34,6 +35,8 @@ class Cluster:
         self._roster, self._plan_for, self._ledger = roster, plan_for, ledger
         self._client = roster.client
         self._stores: dict[str, Future[Any]] = {}
+        self._anchors: dict[str, Future[Any]] = {}  # by step
+        self._numbers = itertools.count()
         self._threads: dict[str, int] = {}
         self._homes: dict[int, str] = {}
         self._balanced = False
@@ -61,7 +64,7 @@ class Cluster:
             self._release(self._scans.values())
 
     def close(self) -> None:
-        self._release(self._stores.values())
+        self._release([*self._stores.values(), *self._anchors.values()])
 
     def _release(self, futures: Iterable[Future[Any]]) -> None:
         """At once, as a traceback that is kept would otherwise keep the workers' memory too."""
@@ -104,13 +107,24 @@ class Cluster:
         if max(self._losses.values(), default=0) > _MOST_LOSSES:
             raise _keeps_dying(self._ledger.name)
 
+    def _stem(self, step: str) -> tuple[Any, int]:
+        """A new start for the keys of a step's tasks.
+
+        The scheduler keeps a record of every group of tasks for good. An anchor, a task that stays,
+        holds one group open for all the passes of a step.
+        """
+        if step not in self._anchors:
+            with self._roster.connected():
+                self._anchors[step] = self._client.submit(int, key=(task_name(step), "anchor"))
+        return self._anchors[step].key[0], next(self._numbers)  # type: ignore[index]
+
     def _submit(self, step: str, packed: bytes) -> None:
         """Start the scans that are not under way, and a tree that merges all of them."""
-        ledger, name = self._ledger, task_name(step)
+        ledger, name, stem = self._ledger, task_name(step), self._stem(step)
         rest: dict[Any, Any] = {}
         job: Any = packed
         if len(packed) > _LARGEST_INLINE_JOB:
-            job = TaskRef(key := task_name("centers"))
+            job = TaskRef(key := self._stem("centers"))
             rest[key] = DataNode(key, packed)
         by_worker: dict[str, list[int]] = {}
         for index, address in self._homes.items():
@@ -120,11 +134,11 @@ class Cluster:
             total, neighbours = sum(ledger.sizes[index] for index in indices), frozenset(indices)
             for index in neighbours - self._scans.keys():
                 order, store = ledger.order(index, total, neighbours), TaskRef(self._stores[address].key)
-                scans[name, index], needed = ledger.scan_task((name, index), store, job, order)
-                pins[name, index] = [address]
+                scans[*stem, index], needed = ledger.scan_task((*stem, index), store, job, order)
+                pins[*stem, index] = [address]
                 chunks += needed
-        keys = [self._scans[i].key if i in self._scans else (name, i) for i in range(len(ledger))]
-        merges, root = merge_tasks(keys, 16 if len(packed) < 1 << 20 else 4)
+        keys = [self._scans[i].key if i in self._scans else (*stem, i) for i in range(len(ledger))]
+        merges, root = merge_tasks(keys, 16 if len(packed) < 1 << 20 else 4, self._stem("merge"))
         layers: dict[str, Any] = {}
         for chunk in chunks:
             layers.update(HighLevelGraph.from_collections(name, {}, [chunk]).layers)
@@ -135,7 +149,7 @@ class Cluster:
         wanted = [*scans, root] if merges else [*scans]
         with self._roster.connected():
             futures = self._client.get(HighLevelGraph(layers, needs), wanted, sync=False)
-        self._scans.update({key[1]: future for key, future in zip(scans, futures, strict=False)})
+        self._scans.update({key[-1]: future for key, future in zip(scans, futures, strict=False)})
         if self._root is not None:
             self._root.release()
         self._root = futures[-1] if merges else None

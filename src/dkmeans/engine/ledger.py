@@ -13,7 +13,7 @@ from dkmeans.io.source import Deferred, Part, Source
 
 _LARGEST_RUN = 1 << 28  # bytes; smaller runs balance and report progress better, but each costs a task
 _LARGEST_DEFERRED_RUN = 1 << 26  # Dask computes all the chunks of a run before it starts
-_MOST_RUNS = 1 << 11  # unless there are more threads; a scheduler takes about 1 ms for each, in every pass
+_MOST_RUNS = 1 << 11  # unless there are more threads; a scheduler takes 1-3 ms for each, in every pass
 
 
 class Ledger:
@@ -88,16 +88,15 @@ def task_name(step: str) -> str:
     return f"dkmeans-{step}-{uuid.uuid4().hex}"
 
 
-def merge_tasks(keys: Sequence[Any], fan_in: int) -> tuple[Mapping[Any, Any], Any]:
-    """A tree that merges the outcomes in order, and its root's key."""
+def merge_tasks(keys: Sequence[Any], fan_in: int, stem: tuple[Any, ...]) -> tuple[Mapping[Any, Any], Any]:
+    """A tree that merges the outcomes in order, and its root's key. Keys begin with `stem`."""
     from dask.task_spec import Task, TaskRef
 
-    name = task_name("merge")
     tasks: dict[Any, Any] = {}
     while len(keys) > 1:
         groups, keys = [keys[at : at + fan_in] for at in range(0, len(keys), fan_in)], []
         for group in groups:
-            keys.append(key := (name, len(tasks)))
+            keys.append(key := (*stem, len(tasks)))
             tasks[key] = Task(key, merge, *map(TaskRef, group))
     return tasks, keys[0]
 

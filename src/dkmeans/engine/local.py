@@ -42,7 +42,7 @@ class Local:
                 (name, index), store, job, ledger.order(index, total)
             )
             chunks += needed
-        merges, root = merge_tasks(list(graph), 4)
+        merges, root = merge_tasks(list(graph), 4, (task_name("merge"),))
         graph.update(merges)
         for layers in {id(chunk.dask): chunk.dask for chunk in chunks}.values():
             graph.update(layers)
