@@ -1,4 +1,4 @@
-"""Keeps the benchmarks working, at a size that measures nothing. Peers that are not installed are left out."""
+"""Keeps the benchmarks working, at a size that measures nothing. Absent peers are left out."""
 
 import subprocess
 import sys

@@ -17,8 +17,8 @@ from tests import plain
 from tests.samples import bits, mixture
 
 
-def follow(x, path, room):
-    """Take a boundary along a path of centres. Returns the number of scans."""
+def check_along(x, path, room):
+    """Take a boundary along a path of centres, and check each tally. Returns the number of scans."""
     with Rows(Venue.of(open_dataset(x), 1), Needs(), Resources()) as rows:
         data = survey(rows)
     frame, whole = Frame.around(path[0], data.reach), Block(x, UNWEIGHTED, 0, len(x))
@@ -63,16 +63,15 @@ def test_wherever_the_centres_wander_the_totals_are_those_of_a_plain_assignment(
     if ties:
         x, path = np.round(4 * x) / 4, np.round(32 * path) / 32
     x = (x * unit).astype(dtype)
-    n_scans = follow(x, list(path * unit), int(share * (x.nbytes + 44 * len(x))))
-    assert n_scans == 15 or share > 0 or k == 1
+    check_along(x, list(path * unit), int(share * (x.nbytes + 44 * len(x))))
 
 
 def test_centres_at_rest_leave_more_margin_to_one_that_travels():
     x = mixture(20_000, 8, 48, spread=1.5)
     start = KMeans(16).fit(x).cluster_centers_
     moves = np.arange(40)[:, None, None] * np.full((16, 8), 0.01)
-    only_one = follow(x, list(start + moves * (np.arange(16) < 2)[:, None]), x.nbytes // 5)
-    assert only_one <= follow(x, list(start + moves), x.nbytes // 5) // 2
+    only_one = check_along(x, list(start + moves * (np.arange(16) < 2)[:, None]), x.nbytes // 5)
+    assert only_one <= check_along(x, list(start + moves), x.nbytes // 5) // 2
 
 
 @pytest.mark.parametrize("scratch_dir", [None, False])

@@ -47,11 +47,11 @@ def test_a_start_with_every_centre_in_one_group_is_repaired():
 @pytest.mark.parametrize("options", [{}, {"metric": "cosine"}, {"scale": "zscore"}], ids=str)
 def test_row_order_chunks_and_memory_change_no_bit(options):
     x, order = mixture(6000, 5, 30, spread=2), np.random.default_rng(1).permutation(6000)
-    w, options = np.random.default_rng(2).random(6000), options | {"init": "maximin"}
-    model = KMeans(12, refine=True, **options).fit(x, sample_weight=w)
-    other = KMeans(12, refine=True, memory_limit="200kB", **options)
+    w, options = np.random.default_rng(2).random(6000), options | {"n_clusters": 25}
+    model = KMeans(refine=True, **options).fit(x, sample_weight=w)
+    other = KMeans(refine=True, memory_limit="200kB", **options)
     other.fit(da.from_array(x[order], chunks=(1700, 2)), sample_weight=w[order])
-    assert model.inertia_ < KMeans(12, **options).fit(x, sample_weight=w).inertia_
+    assert model.inertia_ < KMeans(**options).fit(x, sample_weight=w).inertia_
     assert bits(other) == bits(model)
 
 

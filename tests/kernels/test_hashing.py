@@ -53,3 +53,13 @@ def test_a_checksum_notices_any_changed_bit():
     assert checksum(frozen(np.zeros(27, np.uint8)), SEED) not in {
         checksum(frozen(one), SEED) for one in flipped
     }
+
+
+def test_two_changes_of_sign_do_not_cancel_in_the_checksum():
+    values = np.random.default_rng(0).normal(size=40)
+    sums = set()
+    for i, j in zip(*np.triu_indices(40), strict=True):
+        changed = values.copy()
+        changed[[i, j]] *= -1
+        sums.add(checksum(frozen(changed.view(np.uint8)), np.uint64(0)))
+    assert len(sums) == 40 * 41 // 2

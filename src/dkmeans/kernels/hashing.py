@@ -107,8 +107,7 @@ def checksum(data: Array, state: Any) -> Any:
     words = data[: len(data) & ~7].view(np.uint64)
     mixed = np.uint64(len(data))
     for i in range(len(words)):
-        word = (words[i] ^ (np.uint64(i) * _GOLDEN)) * np.uint64(0xBF58476D1CE4E5B9)
-        mixed += word ^ (word >> np.uint64(32))
+        mixed += _mix(words[i] ^ (np.uint64(i) * _GOLDEN))
     for i in range(len(data) & ~7, len(data)):
         mixed = _mix(mixed + np.uint64(data[i]))
     return _mix(state + mixed)

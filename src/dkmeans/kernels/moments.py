@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dkmeans.kernels.gram import upper_gram
 from dkmeans.kernels.jit import Array, inner, kernel
 from dkmeans.kernels.limbs import TILE, add_terms, deposit, two_product
 from dkmeans.kernels.simd import fma, get, greater, lane, lesser, load, prefetch, put, splat, to_bits, widen
@@ -143,8 +144,7 @@ def _round_row(x: Array, i: int, origin: Array, scale: float, out: Array, at: in
 
 
 @kernel
-def _add_whole_products(plain: Array, weighted: Array, products: Array, low: Array, group: int) -> None:
-    gram = np.dot(weighted.T, plain)
+def _add_whole_products(gram: Array, products: Array, low: Array, group: int) -> None:
     at = 0
     for i in range(len(gram)):
         for j in range(i, len(gram)):
@@ -205,7 +205,8 @@ def add_products(
                     odd_weights[n_odd] = weight
                     n_odd += 1
                 if m == height or held > _BLAS_WEIGHT - 64 or (at == end - 1 and m > 0):
-                    _add_whole_products(plain[:m], weighted[:m], products, low, g)
+                    gram = np.dot(weighted[:m].T, plain[:m]) if len(w) or d < 48 else upper_gram(plain[:m])
+                    _add_whole_products(gram, products, low, g)
                     m, held = 0, 0.0
                 if n_odd == TILE or (at == end - 1 and n_odd > 0):
                     _add_weighted_products(odd[:n_odd], odd_weights, products, low, g)
