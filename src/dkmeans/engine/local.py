@@ -44,8 +44,10 @@ class Local:
             chunks += needed
         merges, root = merge_tasks(list(graph), 4, (task_name("merge"),))
         graph.update(merges)
-        for layers in {id(chunk.dask): chunk.dask for chunk in chunks}.values():
-            graph.update(layers)
+        if chunks:
+            from dask.highlevelgraph import HighLevelGraph
+
+            graph.update(HighLevelGraph.from_collections(name, {}, chunks))
         done: list[Any] = []
 
         def count(key: Any, *_: Any) -> None:
