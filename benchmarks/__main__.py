@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import machine, memory, quality, reproduction, scaling, speed
+from benchmarks import cluster, machine, memory, quality, reproduction, scaling, speed
 from benchmarks.harness import Bench
 from benchmarks.pages import write_section
 
@@ -19,6 +19,7 @@ SECTIONS = {
     "scaling": scaling.scaling,
     "memory": memory.memory,
     "beyond-memory": memory.beyond_memory,
+    "cluster": cluster.cluster,
     "restarts": quality.restarts,
     "true-clusters": quality.true_clusters,
     "study": reproduction.study,

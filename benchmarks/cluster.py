@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import click
 import dask.array as da
 import numpy as np
 import psutil
@@ -22,7 +20,8 @@ from distributed import Client
 
 import dkmeans
 from benchmarks.data import as_zarr, mixture, shape_name
-from benchmarks.pages import seconds, table, write_section
+from benchmarks.harness import Bench
+from benchmarks.pages import seconds, table
 from dkmeans.engine.ledger import count_runs
 from dkmeans.estimators.training import trained
 
@@ -200,19 +199,7 @@ def report(cluster: Cluster, folder: Path, sizes: Sizes) -> str:
     )
 
 
-@click.command()
-@click.option("--toy", is_flag=True, help="Tiny data, only to see that the benchmark works.")
-@click.option("--write", is_flag=True, help="Replace the table in docs/clusters.md.")
-def main(toy: bool, write: bool) -> None:
-    """Nothing else should run meanwhile, as all traffic on the loopback interface is counted."""
-    if toy and write:
-        raise click.UsageError("figures from --toy do not belong in the docs.")
-    with tempfile.TemporaryDirectory(prefix="dkmeans-benchmark-") as folder, started(Path(folder)) as cluster:
-        text = report(cluster, Path(folder), TOY if toy else FULL)
-    click.echo(text)
-    if write:
-        write_section("cluster", text)
-
-
-if __name__ == "__main__":
-    main()
+def cluster(bench: Bench) -> str:
+    """All traffic on the loopback interface is counted."""
+    with started(bench.folder) as processes:
+        return report(processes, bench.folder, TOY if bench.toy else FULL)

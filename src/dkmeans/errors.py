@@ -1,5 +1,8 @@
 """What dkmeans raises and warns."""
 
+import inspect
+import warnings
+
 
 class DkmeansError(Exception):
     """Base of every error that dkmeans raises on purpose."""
@@ -23,3 +26,11 @@ class MissingExtraError(DkmeansError, ImportError):
 
 class DkmeansWarning(UserWarning):
     """The result may not be what the caller meant."""
+
+
+def warn(message: str) -> None:
+    """Warn from the caller's own line, however deep in the package the cause shows."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("dkmeans", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DkmeansWarning, stacklevel=level)

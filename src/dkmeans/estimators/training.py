@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,7 +16,7 @@ from dkmeans.algorithms.survey import Data, survey
 from dkmeans.engine.checkpoint import CheckpointFile
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.rows import Rows, Venue
-from dkmeans.errors import DkmeansWarning, InputError
+from dkmeans.errors import InputError, warn
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import Dataset, open_dataset
@@ -79,11 +78,9 @@ def surveyed(venue: Venue, n_clusters: int, needs: Needs, arguments: Mapping[str
 def _model(data: Data, found: Fit, settings: Mapping[str, Any]) -> Model:
     asked, real = settings["n_clusters"], len(found.solution.centers)
     if real < asked:
-        warnings.warn(
+        warn(
             f"{data.rows.source.name} has fewer distinct rows than n_clusters={asked}, so the result has "
-            f"only {real} cluster{'s' * (real != 1)}.",
-            DkmeansWarning,
-            stacklevel=6,
+            f"only {real} cluster{'s' * (real != 1)}."
         )
     estimator, rows = DIVISIVE_CLUSTERING if "split" in settings else KMEANS, data.rows
     return Model(

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import html
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dkmeans.errors import DkmeansWarning, InputError
+from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import Catalog, Column, Pick, Selection, check_width, listing
 from dkmeans.io.location import PathLike, protocol_of
 from dkmeans.io.readers.detect import open_reader
@@ -269,7 +268,7 @@ class Dataset:
                 "Leave it out with exclude= (--exclude), or confirm it with columns= (--columns)."
             )
         for message in messages:
-            warnings.warn(message, DkmeansWarning, stacklevel=4)
+            warn(message)
 
 
 def _reasons(left_out: Mapping[str, str], most: int = 20) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.errors import DkmeansError, DkmeansWarning, InputError
+from dkmeans.errors import DkmeansError, InputError, warn
 from dkmeans.io.files import check_place
 from dkmeans.io.labels.layout import Layout, Receipt
 from dkmeans.io.labels.staging import Staging
@@ -148,7 +147,7 @@ def _schema(distance: bool, kept: pa.Schema | None) -> pa.Schema:
             while name in ours or name in (kept.names if kept else ()):
                 name = f"input_{name}"
             message = f"the kept column {column.name!r} is written as {name!r}, because its name is taken."
-            warnings.warn(message, DkmeansWarning, stacklevel=4)
+            warn(message)
         types[name] = column.type
     return pa.schema(types)
 
