@@ -81,7 +81,7 @@ def test_a_huge_outlier_gets_its_own_cluster(init):
 @pytest.mark.parametrize("value", [1e155, -1e200, 1.7e308])
 @pytest.mark.parametrize("options", [{}, {"scale": "zscore"}, {"missing": "mean"}], ids=str)
 def test_values_whose_squares_overflow_are_refused_by_column(value, options):
-    frame = pd.DataFrame(X, columns=["a", "b", "c"])
+    frame = pd.DataFrame(X.copy(), columns=["a", "b", "c"])
     model = KMeans(2, **options).fit(frame)
     frame.loc[399, "b"] = value
     for use in (model.predict, model.score, model.fit):

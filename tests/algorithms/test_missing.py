@@ -104,5 +104,5 @@ def test_packed_variables_are_decoded_as_xarray_decodes_them(tmp_path):
     packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 3.0, "_FillValue": -9999}
     path = tmp_path / "packed.zarr"
     xr.Dataset(bands).to_zarr(path, encoding=dict.fromkeys(NAMES, packing), consolidated=False)
-    decoded = xr.open_zarr(path, consolidated=False)[NAMES].to_array().to_numpy().reshape(3, -1).T
+    decoded = xr.open_zarr(path, consolidated=False)[NAMES].to_dataarray().to_numpy().reshape(3, -1).T
     assert_labels_lie_on_the_grid(open_dataset(path, variable=NAMES), decoded)
