@@ -48,7 +48,12 @@ class Process:
         self.environment = inherited | {"PATH": path, "PYTHONPATH": str(ROOT), "no_proxy": "*"} | environment
         with self._output.open("w") as output, self._errors.open("w") as errors:
             options = {"stdout": output, "stderr": errors, "cwd": folder, "start_new_session": True}
-            self._process = subprocess.Popen(command, env=self.environment, **options)
+            # A shell's background job ignores Ctrl-C, and its children would inherit that.
+            before = signal.signal(signal.SIGINT, signal.default_int_handler)
+            try:
+                self._process = subprocess.Popen(command, env=self.environment, **options)
+            finally:
+                signal.signal(signal.SIGINT, before)
         self.pid = self._process.pid
 
     @property
