@@ -51,7 +51,8 @@ def run(*command, **environment):
 @pytest.mark.parametrize("name", ["compose.yaml", "compose.tls.yaml"])
 def test_compose_files_follow_the_schema(name):
     schema = json.loads(shipped("check-jsonschema", "vendor/compose-spec.json"))
-    validator, document = jsonschema.validators.validator_for(schema)(schema), load(name)
+    kind = jsonschema.validators.validator_for(schema, default=jsonschema.Draft7Validator)
+    validator, document = kind(schema), load(name)
     assert [error.message for error in validator.iter_errors(document)] == []
     document["services"]["worker"]["comand"] = "misspelt"
     assert not validator.is_valid(document)

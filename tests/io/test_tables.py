@@ -58,6 +58,8 @@ def test_every_numeric_type_reads_as_the_equal_float(hold):
     "kind", [pa.list_(pa.float32()), pa.large_list(pa.int16()), pa.list_(pa.float64(), 2)]
 )
 def test_an_embedding_is_features_and_a_null_row_is_missing(hold, kind):
+    if pa.types.is_fixed_size_list(kind):
+        pytest.importorskip("pyarrow", "26", reason="older ones cannot read this null from Parquet")
     dataset = open_dataset(hold(e=pa.array([[9, 9], None, [1, 2], [3, None]], kind)[1:], x=[0.5, 1.5, 2.5]))
     assert dataset.columns == ("e[0]", "e[1]", "x")
     assert_same(read(dataset), [[NAN, NAN, 0.5], [1, 2, 1.5], [3, NAN, 2.5]])

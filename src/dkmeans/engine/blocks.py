@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -73,3 +74,11 @@ class Block:
         if idle_values is not None:
             out[self.idle_rows] = idle_values
         return out
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Rows that start a cache line are faster to scan."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    spare = np.empty(n_bytes + 64, np.uint8)
+    start = -spare.__array_interface__["data"][0] % 64
+    return spare[start : start + n_bytes].view(dtype).reshape(shape)

@@ -19,19 +19,22 @@ from dask.task_spec import DataNode, TaskRef
 from distributed import Future, KilledWorker
 
 from dkmeans.engine.ledger import Ledger, merge_tasks, task_name
-from dkmeans.engine.memory import MemoryPlan
+from dkmeans.engine.memory import MemoryPlan, Needs
 from dkmeans.engine.placement import place
-from dkmeans.engine.tasks import Job, Outcome, Store
+from dkmeans.engine.tasks import Job, Outcome, Store, merge
 from dkmeans.engine.workers import Roster, Worker
 from dkmeans.errors import ClusterError
 
 _POLL = 0.25  # seconds between looks at the workers while a pass runs
 _MOST_LOSSES = 4  # of one run's worker in one pass
 _LARGEST_INLINE_JOB = 1 << 15  # bytes; a larger one is a task of its own, which a worker fetches once
+_SMALL_SUMMARY = 1 << 18  # bytes; the client merges the last few of these, which saves a round trip
 
 
 class Cluster:
-    def __init__(self, roster: Roster, plan_for: Callable[[Worker], MemoryPlan], ledger: Ledger) -> None:
+    def __init__(
+        self, roster: Roster, plan_for: Callable[[Worker], MemoryPlan], ledger: Ledger, needs: Needs
+    ) -> None:
         self._roster, self._plan_for, self._ledger = roster, plan_for, ledger
         self._client = roster.client
         self._stores: dict[str, Future[Any]] = {}
@@ -42,7 +45,9 @@ class Cluster:
         self._balanced = False
         self._losses: Counter[int] = Counter()  # in the current pass
         self._scans: dict[int, Future[Any]] = {}  # of the current pass
-        self._root: Future[Any] | None = None
+        self._roots: list[Future[Any]] = []  # of its merges
+        self._spent: list[Future[Any]] = []
+        self._fan_in, self._most_roots = (16, 16) if needs.summary_bytes < _SMALL_SUMMARY else (4, 1)
 
     def execute(self, job: Job, on_progress: Callable[[float], None]) -> Outcome:
         packed = pickle.dumps(job, protocol=5)  # opaque to the scheduler
@@ -56,21 +61,25 @@ class Cluster:
                 if (outcome := self._wait(on_progress)) is None:
                     continue
                 if not outcome.missed:
+                    if not self._ledger.is_deferred:
+                        # Dask holds back a message that closely follows another, such as the next graph.
+                        self._spent, self._scans, self._roots = [*self._scans.values(), *self._roots], {}, []
                     return outcome
                 self._ledger.check(outcome)
                 self._count_losses(outcome.missed)
                 self._restart(outcome.missed)
         finally:
-            self._release(self._scans.values())
+            if self._scans or self._roots:
+                self._release(self._scans.values())
 
     def close(self) -> None:
-        self._release([*self._stores.values(), *self._anchors.values()])
+        self._release([*self._stores.values(), *self._anchors.values(), *self._spent])
 
     def _release(self, futures: Iterable[Future[Any]]) -> None:
         """At once, as a traceback that is kept would otherwise keep the workers' memory too."""
-        for future in [*futures, *filter(None, [self._root])]:
+        for future in [*futures, *self._roots]:
             future.release()
-        self._scans, self._root = {}, None
+        self._scans, self._roots = {}, []
         # The client sends a release one turn of its loop later. A graph that overtook it, and shared
         # chunks with this pass, would strand them on the scheduler.
         if self._client.status == "running":
@@ -138,7 +147,7 @@ class Cluster:
                 pins[*stem, index] = [address]
                 chunks += needed
         keys = [self._scans[i].key if i in self._scans else (*stem, i) for i in range(len(ledger))]
-        merges, root = merge_tasks(keys, 16 if len(packed) < 1 << 20 else 4, self._stem("merge"))
+        merges, roots = merge_tasks(keys, self._fan_in, self._stem("merge"), self._most_roots)
         layers: dict[str, Any] = {}
         for chunk in chunks:
             layers.update(HighLevelGraph.from_collections(name, {}, [chunk]).layers)
@@ -146,13 +155,13 @@ class Cluster:
         layers[f"{name}-rest"] = MaterializedLayer({**rest, **merges})
         needs = {layer: set[str]() for layer in layers}
         needs[name] = layers.keys() - {name}
-        wanted = [*scans, root] if merges else [*scans]
+        wanted = [*scans, *roots] if merges else [*scans]
         with self._roster.connected():
             futures = self._client.get(HighLevelGraph(layers, needs), wanted, sync=False)
         self._scans.update({key[-1]: future for key, future in zip(scans, futures, strict=False)})
-        if self._root is not None:
-            self._root.release()
-        self._root = futures[-1] if merges else None
+        for future in [*self._roots, *self._spent]:
+            future.release()
+        self._roots, self._spent = futures[len(scans) :], []
 
     def _wait(self, on_progress: Callable[[float], None]) -> Outcome | None:
         """None if runs have moved, and must be submitted again."""
@@ -164,7 +173,7 @@ class Cluster:
                 on_progress(sum(future.done() for future in self._scans.values()) / len(self._ledger))
                 if self._adopt(self._roster.workers()) and self._share_what_is_left():
                     return None
-            return fetching.result()
+            return merge(*fetching.result())
         except KilledWorker as error:
             raise _keeps_dying(self._ledger.name) from error
         except CancelledError as error:
@@ -176,8 +185,9 @@ class Cluster:
         finally:
             fetching.cancel()
 
-    async def _fetch(self) -> Outcome:
-        return await (self._root or self._scans[0])
+    async def _fetch(self) -> list[Outcome]:
+        futures = self._roots or [self._scans[index] for index in range(len(self._ledger))]
+        return await self._client.gather(futures, asynchronous=True)
 
     def _share_what_is_left(self) -> bool:
         """Scans that are finished stay where they are until the pass ends."""

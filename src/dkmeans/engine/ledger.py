@@ -88,17 +88,19 @@ def task_name(step: str) -> str:
     return f"dkmeans-{step}-{uuid.uuid4().hex}"
 
 
-def merge_tasks(keys: Sequence[Any], fan_in: int, stem: tuple[Any, ...]) -> tuple[Mapping[Any, Any], Any]:
-    """A tree that merges the outcomes in order, and its root's key. Keys begin with `stem`."""
+def merge_tasks(
+    keys: Sequence[Any], fan_in: int, stem: tuple[Any, ...], most_left: int = 1
+) -> tuple[Mapping[Any, Any], Sequence[Any]]:
+    """A tree that merges the outcomes in order, and the keys of those left. New keys begin with `stem`."""
     from dask.task_spec import Task, TaskRef
 
     tasks: dict[Any, Any] = {}
-    while len(keys) > 1:
+    while len(keys) > most_left:
         groups, keys = [keys[at : at + fan_in] for at in range(0, len(keys), fan_in)], []
         for group in groups:
             keys.append(key := (*stem, len(tasks)))
             tasks[key] = Task(key, merge, *map(TaskRef, group))
-    return tasks, keys[0]
+    return tasks, keys
 
 
 def _group(parts: Sequence[Part | Deferred], total: int, n_runs: int) -> list[list[Part | Deferred]]:

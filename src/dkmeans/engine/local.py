@@ -42,7 +42,7 @@ class Local:
                 (name, index), store, job, ledger.order(index, total)
             )
             chunks += needed
-        merges, root = merge_tasks(list(graph), 4, (task_name("merge"),))
+        merges, (root,) = merge_tasks(list(graph), 4, (task_name("merge"),))
         graph.update(merges)
         if chunks:
             from dask.highlevelgraph import HighLevelGraph

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from dkmeans.errors import InputError
 from dkmeans.io.source import ReadPlan, Source
 
@@ -15,7 +17,6 @@ ScratchDir = str | Literal[False] | None
 
 _MOST_ROWS = 1 << 18  # in a block; `algorithms.totals` relies on it
 _FEWEST_ROWS = 8
-_BLOCKS_IN_HAND = 4  # a thread holds a block as read, as floats, as prepared, and results for its rows
 _SUMMARIES_WAITING = 6  # beside one for each thread
 
 
@@ -36,6 +37,7 @@ class MemoryPlan:
     threads: int
     read: ReadPlan
     cache_bytes: int  # for blocks and per-row state
+    idle_bytes: int  # for decoding, and so free for per-row state once the rows lie in scratch
     summary_bytes: int  # for one summary
     needs: Needs
     in_memory: bool
@@ -46,23 +48,25 @@ def plan_memory(
     source: Source, needs: Needs, limit: int, threads: int, scratch_dir: ScratchDir, read: ReadPlan | None
 ) -> MemoryPlan:
     """`read` is given if other processes of the same fit have fixed it."""
-    row_bytes = 8 * source.n_features + 32
-    fixed = 2 * needs.summary_bytes + _FEWEST_ROWS * _BLOCKS_IN_HAND * row_bytes
+    # A thread holds a block as read, the next one, the first as prepared, and results for its rows.
+    row_bytes = (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + 64
+    fixed = 2 * needs.summary_bytes + _FEWEST_ROWS * row_bytes
     if limit < source.chunk_bytes + fixed:
         raise _too_small(source, limit, source.chunk_bytes + fixed)
     decoding = 2 * source.chunk_bytes  # compressed and decoded
     threads = max(1, min(threads, limit // 2 // (decoding + fixed)))
     if read is None:
-        best = min(_MOST_ROWS, max(1 << 14, (1 << 24) // row_bytes))
-        rows = max(_FEWEST_ROWS, min(best, limit // (10 * _BLOCKS_IN_HAND * threads * row_bytes)))
+        best = min(_MOST_ROWS, max(1 << 14, (1 << 25) // row_bytes))
+        rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
         read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
-    in_hand = decoding + read.buffer_bytes + _BLOCKS_IN_HAND * read.block_rows * row_bytes
+    in_hand = decoding + read.buffer_bytes + read.block_rows * row_bytes
     n_summaries = threads + _SUMMARIES_WAITING
     summary_bytes = max(needs.summary_bytes, min(1 << 28, limit // (8 * n_summaries)))
     # Only wide rows have summaries that fill their share.
     summaries = n_summaries * min(summary_bytes, 64 * needs.summary_bytes)
     cache_bytes = max(0, limit - threads * in_hand - summaries)
-    return MemoryPlan(limit, threads, read, cache_bytes, summary_bytes, needs, source.in_memory)
+    idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
+    return MemoryPlan(limit, threads, read, cache_bytes, idle_bytes, summary_bytes, needs, source.in_memory)
 
 
 def _too_small(source: Source, limit: int, needed: int) -> InputError:

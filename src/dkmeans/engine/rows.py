@@ -100,7 +100,10 @@ class Rows:
             from dkmeans.engine.cluster import Cluster
 
             self._executor = Cluster(
-                venue.roster, lambda worker: venue.plan_for(worker, needs, resources, plan), self._ledger
+                venue.roster,
+                lambda worker: venue.plan_for(worker, needs, resources, plan),
+                self._ledger,
+                needs,
             )
 
     def __enter__(self) -> Rows:

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block, RawBlock
+from dkmeans.engine.blocks import Block, RawBlock, aligned_empty
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.reading import read_blocks
 from dkmeans.engine.spill import Spilled, SpillFile
 from dkmeans.io.source import Part
 from dkmeans.kernels.hashing import checksum
-from dkmeans.kernels.jit import Array
 from dkmeans.kernels.nearest import frozen
 
 
@@ -99,6 +98,8 @@ class Run:
         cache = self._cache
         if cache.entries is None and not cache.gave_up:  # the rows are yet to take their share
             return 0
+        if cache.entries is not None and not self.is_resident:
+            return self._allowance + self._allowance * self._plan.idle_bytes // max(1, self._plan.cache_bytes)
         return max(0, self._allowance - cache.block_bytes)
 
     def take(self, key: Hashable) -> Any:
@@ -136,8 +137,10 @@ class Run:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
                     entries = self._spilled(entries, len(entries) - 1 if spilling else 0)
                     spilling = True
-                elif not plan.in_memory:
-                    raw = entries[-1] = replace(raw, values=_aligned_copy(raw.values))
+                elif not plan.in_memory:  # a copy keeps no larger buffer of the reader's alive
+                    values = aligned_empty(raw.values.shape, raw.values.dtype)
+                    values[...] = raw.values
+                    raw = entries[-1] = replace(raw, values=values)
             yield raw
         cache.entries, cache.gave_up = entries, entries is None
         if entries is not None and not spilling:
@@ -150,12 +153,3 @@ class Run:
             if entries[at] is None:
                 return None
         return entries
-
-
-def _aligned_copy(values: Array) -> Array:
-    """It starts a cache line, which is faster to scan, and keeps no larger buffer of a reader alive."""
-    spare = np.empty(values.nbytes + 64, np.uint8)
-    start = -spare.ctypes.data % 64
-    copy = spare[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
-    copy[...] = values
-    return copy

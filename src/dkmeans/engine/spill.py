@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import mmap
 import os
 import shutil
 import tempfile
@@ -13,16 +12,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from dkmeans.engine.blocks import RawBlock
+from dkmeans.engine.blocks import RawBlock, aligned_empty
 from dkmeans.engine.memory import ScratchDir
 from dkmeans.kernels.jit import Array
 
 _SPARE_BYTES = 1 << 28  # left free on the disk, for checkpoints and everyone else
-_POPULATE: dict[str, Any] = (
-    {"flags": mmap.MAP_SHARED | mmap.MAP_POPULATE, "prot": mmap.PROT_READ}
-    if hasattr(mmap, "MAP_POPULATE")
-    else {"access": mmap.ACCESS_READ}
-)
 
 
 @dataclass(frozen=True)
@@ -64,30 +58,39 @@ class SpillFile:
             self._close = weakref.finalize(self, self._file.close)
         offset = self._end
         self._file.seek(offset)
-        for array in (raw.weights, raw.values):  # weights first, so that both are aligned
-            left = memoryview(b"") if array is None else array.reshape(-1).view(np.uint8).data
+        for left in map(_bytes, (raw.values, raw.weights)):
             while left:
                 left = left[self._file.write(left) :]
-        self._end += -(-raw.nbytes // 64) * 64
+        self._end += raw.nbytes
         return offset
 
     def read(self, spilled: Spilled) -> RawBlock:
-        """The pages are resident only for as long as the block is referenced."""
-        assert self._file is not None
+        """Into a buffer: mapping the pages and unmapping them again costs more, and stalls other threads."""
         template, n_rows = spilled.template, spilled.n_rows
-        size, dtype = n_rows * template.values.shape[1], template.values.dtype
-        skip = spilled.offset % mmap.ALLOCATIONGRANULARITY
-        values_at = skip + (0 if template.weights is None else 8 * n_rows)
-        length = values_at + size * dtype.itemsize
-        pages = mmap.mmap(self._file.fileno(), length, offset=spilled.offset - skip, **_POPULATE)
-        weights: Array | None = None
-        if template.weights is not None:
-            weights = np.frombuffer(pages, np.float64, n_rows, skip)
-        values = np.frombuffer(pages, dtype, size, values_at).reshape(n_rows, -1)
+        values = aligned_empty((n_rows, template.values.shape[1]), template.values.dtype)
+        weights = None if template.weights is None else np.empty(n_rows)
+        offset = spilled.offset
+        for left in map(_bytes, (values, weights)):
+            while left:
+                if not (n_read := self._read_into(left, offset)):
+                    raise OSError("the scratch file ends too early")
+                left, offset = left[n_read:], offset + n_read
         return replace(template, values=values, weights=weights)
+
+    def _read_into(self, buffer: memoryview, offset: int) -> int:
+        file: Any = self._file
+        if hasattr(os, "preadv"):
+            return os.preadv(file.fileno(), [buffer], offset)
+        with self._lock:
+            file.seek(offset)
+            return file.readinto(buffer)
 
     def close(self) -> None:
         with self._lock:
             self._folder = False
             if self._file is not None:
                 self._close()
+
+
+def _bytes(array: Array | None) -> memoryview:
+    return memoryview(b"") if array is None else array.reshape(-1).view(np.uint8).data

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkmeans.kernels.jit import Array, inner, kernel
-from dkmeans.kernels.simd import get, if_less, least, lesser, load, put, splat, sqrt, widen
+from dkmeans.kernels.simd import get, if_less, least, lesser, load, prefetch, put, splat, sqrt, widen
 
 
 @inner
@@ -99,24 +99,26 @@ def lengthen_lifetimes(
     The slack of 2^-20 and 2^-500 outweighs all rounding and underflow, here and in the definition.
     """
     padded = columns.shape[1]
-    row, rates, padding = np.empty(padded), np.ones(padded), np.full(padded, np.inf)
+    row, rates, numbers = np.empty(padded), np.ones(padded), np.full(padded, np.nan)
     for k in range(len(speeds)):
-        rates[k], padding[k] = speeds[k], 0.0
-    numbers = np.arange(padded) * 1.0
-    for i in range(len(x)):
-        if get(lifetimes, i) < enough:
-            distances_of_row(x, i, columns, row)
-            own = get(labels, i)
-            near = splat(np.sqrt(get(row, own)) * (1 + 2.0**-20) + 2.0**-500, 16)
-            shortest = never = splat(np.inf, 16)
-            for k in range(0, padded, 16):
-                gaps = sqrt(load(row, k, 16)) - near + load(padding, k, 16)
-                apart = load(numbers, k, 16) - splat(own * 1.0, 16)
-                gaps = if_less(splat(0.0, 16), apart * apart, gaps, never)
-                shortest = lesser(gaps / (load(rates, k, 16) + splat(get(rates, own), 16)), shortest)
-            lifetime = min(least(shortest) * scale * (1 - 2.0**-20), 2.0**100)
-            if lifetime > max(get(lifetimes, i), 2.0**-100):
-                lifetimes[i] = lifetime
+        rates[k], numbers[k] = speeds[k], k
+    rows, n_rows = np.empty(len(x) + 1, np.int64), 0
+    for i in range(len(x)):  # without a branch, which could not be predicted
+        put(rows, n_rows, i)
+        n_rows += get(lifetimes, i) < enough
+    for at in range(n_rows):
+        i = get(rows, at)
+        prefetch(x, get(rows, min(at + 4, n_rows - 1)) * x.shape[1])
+        distances_of_row(x, i, columns, row)
+        own = get(labels, i)
+        near = splat(np.sqrt(get(row, own)) * (1 + 2.0**-20) + 2.0**-500, 16)
+        shortest = never = splat(np.inf, 16)
+        for k in range(0, padded, 16):
+            apart = load(numbers, k, 16) - splat(own * 1.0, 16)  # zero for its own centre, NaN for padding
+            gaps = if_less(splat(0.0, 16), apart * apart, sqrt(load(row, k, 16)) - near, never)
+            shortest = lesser(gaps / (load(rates, k, 16) + splat(get(rates, own), 16)), shortest)
+        lifetime = min(least(shortest) * scale * (1 - 2.0**-20), 2.0**100)
+        lifetimes[i] = max(lifetime if lifetime > 2.0**-100 else 0.0, get(lifetimes, i))
 
 
 @kernel
