@@ -187,7 +187,7 @@ class Cluster:
 
     async def _fetch(self) -> list[Outcome]:
         futures = self._roots or [self._scans[index] for index in range(len(self._ledger))]
-        return await self._client.gather(futures, asynchronous=True)
+        return await asyncio.gather(*futures)  # the client's own gather logs errors when it is cancelled
 
     def _share_what_is_left(self) -> bool:
         """Scans that are finished stay where they are until the pass ends."""
