@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,17 +35,20 @@ class Router:
         n_known, known = run.take(self.token) or (0, [])
         if n_known > len(self.children):  # this task is a late repeat
             n_known, known = 0, []
-        n_bytes = 4 * (run.n_rows or 0)
+        dtype: np.dtype[Any] = np.dtype(np.int32)
+        if 4 * (run.n_rows or 0) > run.room:  # converting costs less than descending from the root
+            dtype = np.min_scalar_type(len(self.children))
+        n_bytes = dtype.itemsize * (run.n_rows or 0)
         keeps, search = n_bytes <= run.room, None if self.roots is None or n_known else Search(self.roots)
         for at, block in enumerate(run.blocks()):
             if n_known:
-                nodes = known[at]
+                nodes = known[at].astype(np.int32, copy=False)
             else:
                 nodes = np.zeros(len(block.x), np.int32) if search is None else search.labels(block.x)
-                if keeps:
-                    known.append(nodes)
             if n_known < len(self.children):
                 descend(block.x, nodes, self.children, self.origins, self.axes, self.thresholds)
+            if keeps:
+                known[at : at + 1] = [nodes.astype(dtype, copy=False)]
             yield block, nodes
         if keeps:
             run.keep(self.token, (len(self.children), known), n_bytes)

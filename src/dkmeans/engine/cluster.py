@@ -187,7 +187,10 @@ class Cluster:
 
     async def _fetch(self) -> list[Outcome]:
         futures = self._roots or [self._scans[index] for index in range(len(self._ledger))]
-        return await asyncio.gather(*futures)  # the client's own gather logs errors when it is cancelled
+        # A gather that is cancelled logs errors. Left alone, it ends when its futures are released.
+        gathering = asyncio.ensure_future(self._client.gather(futures, asynchronous=True))
+        gathering.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return await asyncio.shield(gathering)
 
     def _share_what_is_left(self) -> bool:
         """Scans that are finished stay where they are until the pass ends."""

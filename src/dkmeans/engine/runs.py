@@ -133,7 +133,8 @@ class Run:
                         digest = checksum(frozen(array.reshape(-1).view(np.uint8)), np.uint64(digest))
             if entries is not None:
                 entries.append(raw)
-                if n_bytes + n_rows * plan.needs.row_bytes > self._allowance:
+                expected = (n_bytes / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
+                if spilling or expected > self._allowance:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
                     entries = self._spilled(entries, len(entries) - 1 if spilling else 0)
                     spilling = True
