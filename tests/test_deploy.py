@@ -97,7 +97,7 @@ def test_the_image_is_not_root_and_sets_threads_and_kernel_cache():
 
 def test_the_build_context_holds_what_the_image_needs():
     kept = [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line.startswith("!")]
-    assert {"pyproject.toml", "README.md", "LICENSE", "src", "tests/warm_up.py"} <= set(kept)
+    assert {"pyproject.toml", "README.md", "LICENSE", "dkmeans", "tests/warm_up.py"} <= set(kept)
     assert all((ROOT / name).exists() for name in kept)
 
 

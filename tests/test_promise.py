@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 from dkmeans import DivisiveClustering, DkmeansWarning, KMeans
 from dkmeans.algorithms import METHOD_VERSION
-from dkmeans.algorithms.boundary import Boundary
 from dkmeans.engine.runs import Run
-from dkmeans.engine.spill import SpillFile
+from dkmeans.engine.spill import Spilled
+from dkmeans.passes.boundary import Boundary
 from tests import stored_fits
 from tests.io.cases import READERS
 from tests.plain import DIVISIVE
@@ -132,7 +132,7 @@ def calls(monkeypatch):
 
         monkeypatch.setattr(owner, name, counted)
 
-    spy(SpillFile, "read")
+    spy(Spilled, "read")
     spy(Boundary, "update")
     return counts
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dkmeans import DivisiveClustering, InputError, KMeans
-from dkmeans.algorithms.moments import ONE_GROUP, Layout
 from dkmeans.algorithms.seeding import Draw, First
+from dkmeans.arrays import frozen
 from dkmeans.engine.blocks import UNWEIGHTED, Block
-from dkmeans.kernels.nearest import frozen
+from dkmeans.summaries.moments import ONE_GROUP, Layout
 from tests import plain
 from tests.samples import bits, mixture
 

@@ -4,9 +4,9 @@ import pytest
 
 from dkmeans import DkmeansWarning, InputError, KMeans, open_dataset
 from dkmeans.algorithms.sampling import draw_sample
-from dkmeans.algorithms.survey import survey
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.rows import Resources, Rows, Venue
+from dkmeans.passes.survey import survey
 from tests import plain
 from tests.samples import bits, fixed_mixture, mixture
 

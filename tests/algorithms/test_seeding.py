@@ -11,10 +11,10 @@ from scipy.stats import chisquare
 
 from dkmeans import KMeans, open_dataset
 from dkmeans.algorithms.seeding import SEEDERS, derive
-from dkmeans.algorithms.shortlist import Shortlist
-from dkmeans.algorithms.survey import survey
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.rows import Resources, Rows, Venue
+from dkmeans.passes.survey import survey
+from dkmeans.summaries.shortlist import Shortlist
 from tests.samples import mixture
 
 POINTS = (0.0, 1.0, 3.0, 7.0)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dkmeans import KMeans
-from dkmeans.algorithms.labels import Labeller
 from dkmeans.engine.rows import Rows
+from dkmeans.passes.labels import Labeller
 
 
 def files():

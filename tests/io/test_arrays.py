@@ -13,9 +13,9 @@ import xarray as xr
 import zarr
 
 from dkmeans.errors import InputError, ReadError
+from dkmeans.io.arrays import dask_arrays
 from dkmeans.io.columns import MAX_COLUMNS
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.readers import dask_arrays
 from dkmeans.io.source import ReadPlan
 from tests.io.cases import zarr_array
 from tests.io.reading import assert_same, read, values_of

@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkmeans.errors import DkmeansWarning, InputError, ReadError
+from dkmeans.io import reader
+from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.readers import reader
-from dkmeans.io.readers.csv_parts import CsvPart
 from dkmeans.io.source import ReadPlan
 from tests.io.reading import assert_same, kept_of, read, values_of
 

@@ -13,8 +13,8 @@ import pytest
 
 from dkmeans.errors import DkmeansWarning, InputError, ReadError
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.readers import parquet_parts
 from dkmeans.io.source import ReadPlan
+from dkmeans.io.tables import parquet_parts
 from tests.io.cases import table_of
 from tests.io.reading import assert_same, kept_of, read, values_of
 

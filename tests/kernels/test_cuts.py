@@ -8,9 +8,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from dkmeans.algorithms.otsu import last_left_bin
-from dkmeans.algorithms.totals import FixedPoint
 from dkmeans.engine.blocks import UNWEIGHTED
 from dkmeans.kernels.cuts import bin_edge
+from dkmeans.summaries.totals import FixedPoint
 from tests import plain
 
 WEIGHTS = st.integers(1, 4) | st.integers(1, 10**15) | st.floats(1e-200, 1e200)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import stats
 
+from dkmeans.arrays import frozen
 from dkmeans.kernels.hashing import arrival_times, checksum, find_copies, hash_rows, uniforms
-from dkmeans.kernels.nearest import frozen
 
 NUMBERS = np.arange(20_000)
 SEED = np.uint64(7)

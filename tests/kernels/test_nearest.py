@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import pytest
 
-from dkmeans.kernels.jit import Array
-from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes, frozen
+from dkmeans.arrays import Array, frozen
+from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes
 
 Rng = np.random.Generator
 

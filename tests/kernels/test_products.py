@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from dkmeans.algorithms.totals import FixedPoint
+from dkmeans.arrays import frozen
 from dkmeans.kernels.moments import add_products
-from dkmeans.kernels.nearest import frozen
+from dkmeans.summaries.totals import FixedPoint
 
 
 @pytest.mark.parametrize("d", [3, 47, 48, 70])

@@ -1,0 +1,111 @@
+"""How good a clustering is: its SSE, and three scores that two passes give exactly."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.arrays import Array, frozen
+from dkmeans.engine.runs import Run
+from dkmeans.kernels import finish
+from dkmeans.kernels.distances import all_distances, by_column, silhouettes
+from dkmeans.passes.labels import Labeller
+from dkmeans.passes.survey import Data
+from dkmeans.summaries.moments import Layout, Moments
+from dkmeans.summaries.totals import FixedPoint, Totals
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A score is NaN where it is not defined, as with one cluster."""
+
+    silhouette: float  # the mean over rows, with squared Euclidean distances
+    cluster_silhouettes: Array
+    calinski_harabasz: float
+    davies_bouldin: float
+
+
+@dataclass(frozen=True)
+class Clusters:
+    labeller: Labeller
+    means: Array
+    weights: Array
+    copies: Array  # the weights, as numbers of rows
+    spreads: Array  # SSE / weight
+
+
+@dataclass(frozen=True)
+class ClusterMoments:
+    labellers: Sequence[Labeller]
+    layout: Layout
+    name = "scores"
+
+    def scan(self, run: Run) -> tuple[Moments, ...]:
+        each = tuple(self.layout.zeros(len(labeller.centers)) for labeller in self.labellers)
+        for block in run.blocks():
+            for labeller, moments in zip(self.labellers, each, strict=True):
+                moments.add(block.x, block.w, labeller.of(block.x))
+        return each
+
+
+@dataclass(frozen=True)
+class RowScores:
+    """By cluster, the sums of its rows' silhouettes and of their distances from its mean."""
+
+    each: Sequence[Clusters]
+    name = "scores"
+
+    def scan(self, run: Run) -> tuple[Totals, ...]:
+        sums = tuple(FixedPoint.widest(2).zeros(len(clusters.means)) for clusters in self.each)
+        for block in run.blocks():
+            for clusters, totals in zip(self.each, sums, strict=True):
+                labels = clusters.labeller.of(block.x)
+                scores = silhouettes(
+                    block.x, by_column(clusters.means), labels, clusters.copies, clusters.spreads
+                )
+                totals.add(scores, block.w, labels)
+        return sums
+
+
+def inertia(data: Data, labeller: Labeller) -> float:
+    """The SSE of the rows about the centres of their labels."""
+    data.check_centers(labeller.centers, "the model's centres")
+    with data.rows.phase("scores"):
+        (moments,) = data.rows.reduce(ClusterMoments([labeller], data.layout))
+    return finish.inertia(moments.sums.carried(), moments.sums.low, labeller.centers, data.squares)
+
+
+def score(data: Data, labellers: Sequence[Labeller]) -> list[Scores]:
+    """A weight counts as so many copies of its row, once weights that average below one are scaled up."""
+    unit = data.moments.weights()[0] / data.n_copies
+    with data.rows.phase("scores"):
+        each = []
+        for labeller, moments in zip(
+            labellers, data.rows.reduce(ClusterMoments(labellers, data.layout)), strict=True
+        ):
+            means, weights = moments.means(), moments.weights()
+            spreads = moments.errors(means)[1] / np.where(weights, weights, 1)
+            each.append(Clusters(labeller, means, weights, weights / unit, spreads))
+        sums = data.rows.reduce(RowScores(each))
+    return [_conclude(data, clusters, totals.rounded()) for clusters, totals in zip(each, sums, strict=True)]
+
+
+def _conclude(data: Data, clusters: Clusters, sums: Array) -> Scores:
+    real, by_cluster = clusters.weights > 0, np.full(len(sums), np.nan)
+    weights, means, k = clusters.weights[real], clusters.means[real], int(real.sum())
+    if k < 2:
+        return Scores(math.nan, by_cluster, math.nan, math.nan)
+    total = math.fsum(weights)
+    by_cluster[real] = sums[real, 0] / weights
+    columns = by_column(means)
+    between = math.fsum(weights * all_distances(frozen(data.mean[None]), columns, k)[0])
+    within = math.fsum(weights * clusters.spreads[real])
+    ratio = between / within * (data.n_copies - k) / (k - 1) if within and data.n_copies > k else math.nan
+    radii, worst = sums[real, 1] / weights, []
+    for radius, mean in zip(radii, means, strict=True):
+        apart = np.sqrt(all_distances(frozen(mean[None]), columns, k)[0])
+        worst.append(((radius + radii) / np.where(apart > 0, apart, np.inf)).max())
+    return Scores(math.fsum(sums[:, 0]) / total, by_cluster, ratio, math.fsum(worst) / k)

@@ -1,0 +1,160 @@
+"""Celebi and Kingravi's experiment, on any data."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dkmeans.algorithms.divisive import DIVISIVE
+from dkmeans.algorithms.fitting import Method, fit, too_few_rows
+from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
+from dkmeans.analysis.study import Study
+from dkmeans.engine.rows import Venue
+from dkmeans.errors import InputError
+from dkmeans.estimators.kmeans import KMeans
+from dkmeans.estimators.training import surveyed
+from dkmeans.io.dataset import Dataset, open_dataset
+from dkmeans.model.settings import MAX_BINS, checked, choice, method_of, whole_number
+from dkmeans.passes.survey import Data
+
+PAPER_METHODS = (
+    "forgy",
+    "macqueen",
+    "k-means++",
+    "maximin",
+    "var-part",
+    "pca-part",
+    "otsu-var-part",
+    "otsu-pca-part",
+)
+PAPER_BINS = (64, 128, 256, 512, 1024)
+
+
+def compare(
+    data: Any,
+    n_clusters: int | Sequence[int] | Mapping[str, int] | None = None,
+    *,
+    class_column: str | None = None,
+    methods: Sequence[str] = PAPER_METHODS,
+    runs: int = 100,
+    bins: Sequence[int] = PAPER_BINS,
+    tolerance: float | str = 1e-3,
+    scale: str | None = "minmax",
+    sample_weight: Any = None,
+    **arguments: Any,
+) -> Study:
+    """Run each initialiser, followed by Lloyd's iterations, and tabulate the paper's four criteria.
+
+    Parameters
+    ----------
+    data
+        One data set, or a list or dict of several. Each is read and surveyed once for all its runs.
+    n_clusters, class_column
+        K, for all sets or for each; or the column whose distinct values give K, which is then no feature.
+    methods, runs
+        Names that `init` takes, and how often each random one runs.
+    bins
+        The values of `n_bins` with which the Otsu methods are run again; empty for none.
+    tolerance
+        The relative difference up to which two figures count as the same, or "integers" to compare them
+        after rounding, as the paper does.
+
+    Other arguments are those of `KMeans`, but for `init`, `n_init` and `checkpoint`.
+    """
+    if refused := {"init", "n_init", "checkpoint"} & arguments.keys():
+        raise InputError(
+            f"compare does not take {min(refused)}=. It has methods= and runs=, and no checkpoint."
+        )
+    if (n_clusters is None) == (class_column is None):
+        raise InputError("give either n_clusters= (-k) or class_column= (--class-column), and not both.")
+    if tolerance != "integers" and not (isinstance(tolerance, numbers.Real) and float(tolerance) >= 0):
+        raise InputError(
+            f"tolerance= (--tolerance) must be a number of at least 0 or 'integers', not {tolerance!r}."
+        )
+    names = [methods] if isinstance(methods, str) else methods
+    if not (methods := list(dict.fromkeys(choice("methods", name, (*DIVISIVE, *SEEDERS)) for name in names))):
+        raise InputError("methods= (--methods) is empty. Name at least one initialiser.")
+    runs, bins = whole_number("runs", runs, 1), [whole_number("bins", n, 2, MAX_BINS) for n in bins]
+    sets = _named_sets(data)
+    jobs = []
+    for at, (name, dataset) in enumerate(sets.items()):  # every mistake shows before any work
+        k = (
+            _k_of(n_clusters, name, at, len(sets))
+            if class_column is None
+            else dataset._count_distinct(class_column)
+        )
+        if class_column is not None:
+            dataset = open_dataset(dataset, exclude=class_column)
+        given = vars(KMeans(k, scale=scale, **arguments))
+        jobs.append((name, dataset, given, [method_of(checked({**given, "init": init})) for init in methods]))
+        if dataset.n_rows is not None and k > dataset.n_rows:
+            raise too_few_rows(k, dataset.n_rows, name)
+
+    records, swept = [], []
+    for name, dataset, given, each in jobs:
+        k, venue = given["n_clusters"], Venue.of(dataset, given["n_clusters"], weights=sample_weight)
+        needs = max(
+            (method.needs([k], venue.source.n_features) for method in each), key=lambda n: n.summary_bytes
+        )
+        with surveyed(venue, k, needs, given) as found:
+            for method in each:
+                where = {"set": name, "k": k, "method": method.init}
+                records += [where | record for record in _runs(found, k, method, runs)]
+                if method.starts_with("otsu-var-part", "otsu-pca-part"):
+                    swept += [where | {"n_bins": n} | _run(found, k, replace(method, n_bins=n)) for n in bins]
+    return Study(pd.DataFrame(records), pd.DataFrame(swept), tolerance)
+
+
+def _runs(data: Data, k: int, method: Method, runs: int) -> Iterator[dict[str, float]]:
+    _run(data, min(k, 2), replace(method, max_iter=1, refine=False))  # so that loading kernels is not timed
+    for run in range(runs if method.starts_with(*RANDOM) else 1):
+        yield {"run": run} | _run(data, k, replace(method, seed=derive(method.seed, run)))
+
+
+def _run(data: Data, k: int, method: Method) -> dict[str, float]:
+    started = data.rows.cpu_seconds()
+    solution = fit(data, [k], method)[0].solution
+    seconds = data.rows.cpu_seconds() - started
+    data.rows.checkpoint.end_round()
+    errors = {"initial_sse": solution.initial_inertia, "final_sse": solution.inertia}
+    return errors | {"iterations": len(solution.history), "cpu_time": seconds}
+
+
+def _named_sets(data: Any) -> dict[str, Dataset]:
+    if isinstance(data, Mapping) and not hasattr(data, "data_vars"):  # an xarray Dataset is a mapping too
+        sets = {str(name): open_dataset(one) for name, one in data.items()}
+    else:
+        several = isinstance(data, list | tuple) and not any(map(_is_row, data))
+        datasets = [open_dataset(one) for one in (data if several else [data])]
+        names = [os.path.basename(one._reader.name.rstrip("/")).split(".")[0] for one in datasets]
+        if len(set(names)) < len(names):
+            names = [f"{at + 1}-{name}" for at, name in enumerate(names)]
+        sets = dict(zip(names, datasets, strict=True))
+    if not sets:
+        raise InputError("there is no data to compare on. Give at least one data set.")
+    return sets
+
+
+def _is_row(item: Any) -> bool:
+    return getattr(item, "ndim", 2) < 2 or (
+        isinstance(item, list | tuple) and all(isinstance(v, numbers.Number) for v in item)
+    )
+
+
+def _k_of(n_clusters: Any, name: str, at: int, n_sets: int) -> Any:
+    if isinstance(n_clusters, Mapping):
+        if name not in n_clusters:
+            raise InputError(f"n_clusters= has no K for the data set {name!r}. Add one.")
+        return n_clusters[name]
+    if isinstance(n_clusters, list | tuple):
+        if len(n_clusters) != n_sets:
+            raise InputError(
+                f"n_clusters= has {len(n_clusters)} values for {n_sets} data sets. Give one for each."
+            )
+        return n_clusters[at]
+    return n_clusters

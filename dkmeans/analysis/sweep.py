@@ -1,0 +1,76 @@
+"""Fits and scores many K in shared passes, and suggests one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from dkmeans.algorithms.scores import score
+from dkmeans.analysis.suggestion import suggest, with_one_beyond
+from dkmeans.display import markup
+from dkmeans.display.text import table
+from dkmeans.errors import InputError
+from dkmeans.estimators.kmeans import KMeans
+from dkmeans.estimators.loading import estimator_of
+from dkmeans.estimators.training import trained
+from dkmeans.model.settings import MAX_CLUSTERS, whole_number
+
+_SCORES = ("silhouette", "calinski_harabasz", "davies_bouldin")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    table: pd.DataFrame  # by K: sse, silhouette (squared Euclidean), calinski_harabasz, davies_bouldin, ...
+    models: dict[int, KMeans]  # each as its own fit would be, without labels_
+    suggested_k: int
+    reason: str
+    n_passes: int
+
+    def __str__(self) -> str:
+        return f"{table(self._rows())}\n\nSuggested K: {self.suggested_k}. {self.reason}"
+
+    def __repr__(self) -> str:
+        ks = self.table.index
+        return f"<dkmeans.Sweep: K from {ks[0]} to {ks[-1]}, suggested {self.suggested_k}>"
+
+    def _repr_html_(self) -> str:
+        marked = 1 + list(self.table.index).index(self.suggested_k)
+        advice = markup.tag("p", markup.tag("b", f"Suggested K: {self.suggested_k}. "), self.reason)
+        return markup.panel(
+            "dkmeans.Sweep", markup.table([row[:-1] for row in self._rows()], (), marked), advice
+        )
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["K", "SSE", "silhouette (sq.)", "Calinski-Harabasz", "Davies-Bouldin", "iterations", ""]]
+        for row in self.table.itertuples():
+            scores = f"{row.silhouette:.4f}", f"{row.calinski_harabasz:,.1f}", f"{row.davies_bouldin:.4f}"
+            iterations = f"{row.n_iter}{'' if row.converged else '+'}"
+            mark = "<-" if row.Index == self.suggested_k else ""
+            rows.append([str(row.Index), f"{row.sse:,.7g}", *scores, iterations, mark])
+        return rows
+
+
+def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **arguments: Any) -> Sweep:
+    """Fit and score every K in `ks`. One tree serves them all, and they share their scans of the data.
+
+    Other arguments are those of `KMeans`.
+    """
+    if isinstance(ks, str) or not isinstance(ks, Iterable) or not (ks := list(ks)):
+        raise InputError(f"ks must hold at least one K, such as range(2, 21), not {ks!r}.")
+    ks = sorted({whole_number("n_clusters", k, 1, MAX_CLUSTERS) for k in ks})
+    with trained(data, sample_weight, vars(KMeans(ks[-1], **arguments)), ks) as (models, found):
+        scores = score(found, [model.predictor().labeller for model in models])
+        solutions = with_one_beyond(found, {k: model.solution for k, model in zip(ks, models, strict=True)})
+    columns = {
+        "sse": [model.solution.inertia for model in models],
+        **{name: [getattr(one, name) for one in scores] for name in _SCORES},
+        "n_clusters": [len(model.solution.centers) for model in models],
+        "n_iter": [len(model.solution.history) for model in models],
+        "converged": [model.solution.converged for model in models],
+    }
+    frame = pd.DataFrame(columns, index=pd.Index(ks, name="k"))
+    fitted: dict[int, Any] = {k: estimator_of(model) for k, model in zip(ks, models, strict=True)}
+    return Sweep(frame, fitted, *suggest(frame, solutions, found.n_copies), found.rows.n_passes)

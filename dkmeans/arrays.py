@@ -1,0 +1,24 @@
+"""The kinds of NumPy array that all layers pass around."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def frozen(array: Array) -> Array:
+    """A read-only view. Numba compiles a kernel for each kind of array, so rows are always this kind."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Rows that start a cache line are faster to scan."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    spare = np.empty(n_bytes + 64, np.uint8)
+    start = -spare.__array_interface__["data"][0] % 64
+    return spare[start : start + n_bytes].view(dtype).reshape(shape)

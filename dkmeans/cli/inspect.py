@@ -1,0 +1,97 @@
+"""dkmeans inspect"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from dkmeans.cli import options
+from dkmeans.cli.connecting import CLUSTER, connected
+from dkmeans.cli.fit import as_object
+from dkmeans.cli.reporting import reported
+
+
+@click.command(short_help="Show what a fit would read, or what a model holds.")
+@click.argument("path", metavar="INPUT|MODEL")
+@click.option(
+    "-k",
+    "--n-clusters",
+    type=click.IntRange(min=1),
+    default=8,
+    show_default=True,
+    help="The K to plan memory for.",
+)
+@click.option("--tree", is_flag=True, help="Print a model's tree as rules.")
+@click.option("--json", "as_json", is_flag=True, help="Print a model as `fit --json` does.")
+@options.WEIGHTS
+@options.DATA
+@options.RESOURCES
+@CLUSTER
+@reported
+def inspect(path: str, **given: Any) -> None:
+    """Show the columns of INPUT that would be used or left out, and the memory plan; or summarise a MODEL."""
+    if _is_model(path):
+        click.echo(_describe_model(path, given))
+    elif given["tree"] or given["as_json"]:
+        raise click.UsageError("--tree and --json are for a model file.")
+    else:
+        with connected(given):
+            click.echo(_describe_data(path, given))
+
+
+def _is_model(path: str) -> bool:
+    with suppress(OSError), open(path, "rb") as file:
+        if b'"dkmeans-' in file.read(64):
+            return True
+    return path.partition("?")[0].lower().endswith(".json")
+
+
+def _describe_model(path: str, given: Mapping[str, Any]) -> str:
+    from dkmeans.display.summary import summary
+    from dkmeans.errors import InputError
+    from dkmeans.model.file import load_model
+
+    model = load_model(path, given["storage_options"])
+    if not given["tree"]:
+        return json.dumps(as_object(model)) if given["as_json"] else summary(model)
+    if model.tree is None:
+        raise InputError("this model has no tree. Only a divisive --init without --sample-size keeps one.")
+    return model.tree.rules()
+
+
+def _describe_data(path: str, given: Mapping[str, Any]) -> str:
+    import numpy as np
+
+    from dkmeans.algorithms.fitting import Method
+    from dkmeans.display.text import table
+    from dkmeans.engine.memory import format_bytes
+    from dkmeans.engine.rows import Venue
+    from dkmeans.estimators.resources import resources_from
+
+    dataset, k = options.open_input(path, given), given["n_clusters"]
+    venue = Venue.of(dataset, k, weights=given["weights"])
+    source, needs = venue.source, Method().needs([k], venue.source.n_features)
+    with resources_from({**given, "progress": False}) as resources:
+        plan = venue.plan(needs, resources)
+    n_processes = 1 if venue.roster is None else len(venue.roster.workers())
+    row_bytes = source.n_features * np.dtype(source.dtype).itemsize + 8 * source.weighted
+    size = sum(part.n_bytes for part in source.parts) if source.n_rows is None else source.n_rows * row_bytes
+    if size * (1 + needs.row_bytes / row_bytes) <= plan.cache_bytes * n_processes:
+        fate = "stay in memory between passes"
+    else:
+        fate = "are read again for each pass" if resources.scratch_dir is False else "spill to a scratch file"
+    facts = [
+        *dataset._facts(),
+        ("decoded", f"{'about ' * (source.n_rows is None)}{format_bytes(size)} of {np.dtype(source.dtype)}"),
+        (
+            "memory limit",
+            format_bytes(plan.limit) + (f" on each of {n_processes} workers" if venue.roster else ""),
+        ),
+        ("threads", f"{plan.threads}, on blocks of up to {plan.read.block_rows:,} rows"),
+        ("cache", f"{format_bytes(plan.cache_bytes)}, so with K={k} the rows {fate}"),
+    ]
+    return table(facts, 2)

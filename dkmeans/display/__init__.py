@@ -1,0 +1,1 @@
+"""Results as text, notebook displays, figures and the report."""

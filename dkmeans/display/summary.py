@@ -1,0 +1,82 @@
+"""What a person wants to know of a model, as text."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.display.text import table
+from dkmeans.model.fitted import DIVISIVE_CLUSTERING, Model
+
+
+def facts(model: Model) -> list[tuple[str, str]]:
+    solution, settings = model.solution, model.settings
+    (k, d), start = solution.centers.shape, settings.get("init", settings.get("split"))
+    skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
+    method = [start if isinstance(start, str) else "given centres"]
+    method += [f"{settings['scale']} scaling"] if settings.get("scale") else []
+    method += ["cosine metric"] if model.preparation.cosine else []
+    method += ["refined"] if settings.get("refine") else []
+    method += [f"sample of {settings['sample_size']:,}"] if settings.get("sample_size") else []
+    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.get("scale") else "")
+    if solution.history:
+        sse += f" (at the start {solution.initial_inertia:,.7g})"
+    return [
+        ("clusters", f"{k:,}"),
+        ("rows", f"{model.n_rows:,}{skipped}"),
+        ("columns", f"{d:,}"),
+        ("method", ", ".join(method)),
+        ("SSE", sse),
+        ("stopped", _why_stopped(model)),
+        ("passes", f"{model.n_passes:,}"),
+        ("fingerprint", model.fingerprint),
+    ]
+
+
+def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
+    """A heading and a row for each cluster: its size and its centre."""
+    counts, centers = model.solution.counts, model.centers[:, :most_columns]
+    more = ["..."] * (len(model.column_names) > most_columns)
+    texts = [center_texts(column, most_clusters) for column in centers.T]
+    rows = [["cluster", "rows", "share", *model.column_names[:most_columns], *more]]
+    for cluster, count in enumerate(counts[:most_clusters]):
+        values = (column[cluster] for column in texts)
+        rows.append([str(cluster), f"{count:,}", f"{count / counts.sum():.1%}", *values, *more])
+    return rows + [["..."] * len(rows[0])] * (len(counts) > most_clusters)
+
+
+def summary(model: Model, most_clusters: int = 40, most_columns: int = 8) -> str:
+    return f"{table(facts(model), 2)}\n\n{table(cluster_table(model, most_clusters, most_columns))}"
+
+
+def center_texts(column: Array, most: int | None = None) -> list[str]:
+    """The first values of one column of the centres."""
+    digits = _digits(column)
+    return [f"{value:.{digits}g}" for value in column[:most]]
+
+
+def offsets(model: Model, deviations: Array | None) -> Array:
+    """The centres less their weighted mean: in scaled units, or in the columns' `deviations`."""
+    centers, weights = model.solution.centers, model.solution.weights
+    from_first = centers - centers[0]  # so that a constant column gives exactly zero
+    apart = from_first - weights / weights.sum() @ from_first
+    return apart if deviations is None else apart / np.where(deviations > 0, deviations, np.inf)
+
+
+def _why_stopped(model: Model) -> str:
+    n = len(model.solution.history)
+    iterations = f"{n:,} iteration{'s' * (n != 1)}"
+    if model.estimator == DIVISIVE_CLUSTERING:
+        return f"after {len(model.solution.centers) - 1:,} splits"
+    if model.solution.converged:
+        return f"converged after {iterations} (tol {model.settings.get('tol')})"
+    return f"at max_iter, after {iterations}; not converged"
+
+
+def _digits(column: Array) -> int:
+    """Enough to tell the centres apart, and to spare everyday numbers an exponent."""
+    size, width = float(np.abs(column).max()), float(column.max()) - float(column.min())
+    apart = 4 + (int(math.log10(size / width)) if 0 < width < size else 0)
+    return min(17, max(apart, len(f"{size:.0f}") if size < 1e9 else 0))

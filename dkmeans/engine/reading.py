@@ -1,0 +1,66 @@
+"""Turns parts into blocks: tries again after a read error, and joins tiny blocks."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from dkmeans.errors import ReadError
+from dkmeans.io.source import Part, RawBlock, ReadPlan
+
+_PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try
+
+
+def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
+    waiting: list[RawBlock] = []
+    start = n_waiting = 0
+    for part in parts:
+        in_part = 0
+        for raw in _with_retries(part, plan):
+            n_rows = len(raw.values)
+            if waiting and n_waiting + n_rows > plan.block_rows // 4:
+                yield joined(waiting, start)
+                waiting, start, n_waiting = [], start + n_waiting, 0
+            if n_rows:
+                waiting.append(replace(raw, places=((n_waiting - in_part, part.name),)))
+                n_waiting, in_part = n_waiting + n_rows, in_part + n_rows
+            if n_waiting > plan.block_rows // 8:
+                yield joined(waiting, start)
+                waiting, start, n_waiting = [], start + n_waiting, 0
+    if waiting:
+        yield joined(waiting, start)
+
+
+def _with_retries(part: Part, plan: ReadPlan) -> Iterator[RawBlock]:
+    n_given = 0
+    for pause in (*_PAUSES, None):
+        try:
+            for raw in islice(part.read(plan), n_given, None):
+                n_given += 1
+                yield raw
+            return
+        except ReadError:
+            if pause is None:
+                raise
+            time.sleep(pause)
+
+
+def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
+    """One block, laid out as kernels take it."""
+    values, weights, kept = blocks[0].values, blocks[0].weights, blocks[0].kept
+    if len(blocks) > 1:
+        values = np.concatenate([raw.values for raw in blocks])
+        if weights is not None:
+            weights = np.concatenate([raw.weights for raw in blocks])  # type: ignore[arg-type]
+        if kept is not None:
+            import pyarrow as pa
+
+            kept = pa.concat_tables([raw.kept for raw in blocks])
+    values = np.require(values, values.dtype.newbyteorder("="), ["C", "A", "E"])
+    if weights is not None:
+        weights = np.require(weights, np.float64, ["C", "A", "E"])
+    return RawBlock(values, weights, kept, start, tuple(place for raw in blocks for place in raw.places))

@@ -1,0 +1,166 @@
+"""The engine as algorithms see it: rows that a pass can be run over."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from dkmeans.arrays import Array
+from dkmeans.engine.checkpoint import Checkpoint
+from dkmeans.engine.ledger import Ledger
+from dkmeans.engine.local import Local, local_threads
+from dkmeans.engine.memory import MemoryPlan, Needs, default_limit, plan_memory, worker_share
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.progress import Listener, ProgressEvent
+from dkmeans.engine.tasks import Job, Pass
+from dkmeans.engine.workers import Roster, Worker, active_client
+from dkmeans.io.dataset import Dataset, open_dataset
+from dkmeans.io.source import ScratchDir, Source
+
+if TYPE_CHECKING:
+    from dkmeans.engine.cluster import Cluster
+
+T = TypeVar("T")
+_RUNS_PER_THREAD = 2
+_SMALL_WORK = 1 << 20  # values; below it, handing a pass to threads costs more than it saves
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The settings that never change a result."""
+
+    memory_limit: int | None = None
+    scratch_dir: ScratchDir = None
+    listener: Listener | None = None
+
+
+@dataclass(frozen=True)
+class Venue:
+    """Where the rows of a source will be scanned."""
+
+    source: Source
+    n_runs: int
+    roster: Roster | None  # None for this process
+
+    @staticmethod
+    def of(dataset: Dataset, n_clusters: int, **selection: Any) -> Venue:
+        """`selection` goes to the data set: the features, weights and columns to keep."""
+        client = None if dataset._reader.in_memory else active_client()
+        roster = None if client is None else Roster(client)
+        if roster is not None:
+            n_runs = _RUNS_PER_THREAD * max(2, sum(worker.threads for worker in roster.workers().values()))
+        else:
+            work = (dataset.n_rows or math.inf) * (dataset.n_features + 4) * (1 + n_clusters / 32)
+            n_runs = int(max(1, min(work / _SMALL_WORK, _RUNS_PER_THREAD * local_threads())))
+            n_runs -= n_runs % 2 if n_runs > 1 else 0
+        return Venue(dataset._source(n_parts=n_runs, **selection), n_runs, roster)
+
+    def plan(self, needs: Needs, resources: Resources) -> MemoryPlan:
+        """For this process, or for the worker that has the least memory for each thread."""
+        if self.roster is None:
+            limit, threads = resources.memory_limit or default_limit(), min(local_threads(), self.n_runs)
+            return plan_memory(self.source, needs, limit, threads, resources.scratch_dir, None)
+        workers = self.roster.workers().values()
+        return self.plan_for(min(workers, key=lambda w: w.memory_limit / w.threads), needs, resources, None)
+
+    def plan_for(
+        self, worker: Worker, needs: Needs, resources: Resources, first: MemoryPlan | None
+    ) -> MemoryPlan:
+        own, asked = worker_share(worker.memory_limit), resources.memory_limit
+        limit, read = min(own, asked or own), first.read if first else None
+        plan = plan_memory(self.source, needs, limit, worker.threads, resources.scratch_dir, read)
+        return replace(plan, shared=2 * limit > own)
+
+
+class Rows:
+    """A context manager; leaving it frees the caches and scratch space."""
+
+    def __init__(self, venue: Venue, needs: Needs, resources: Resources, whole: Rows | None = None) -> None:
+        self.source = venue.source
+        self.resources = resources
+        self.plan = plan = venue.plan(needs, resources)
+        self.preparation = Preparation(venue.source.columns)  # set by the survey
+        self.checkpoint: Checkpoint = Checkpoint() if whole is None else whole.checkpoint
+        self.n_distances = 0  # evaluated by Lloyd's iterations
+        self._whole, self._roster = whole, venue.roster
+        self._scanned = 0.0
+        self._phase: str | None = None
+        self._status: tuple[int | None, float | None] = None, None
+        self._tokens = itertools.count()
+        self._ledger = Ledger(venue.source, venue.n_runs, plan.limit)
+        self._executor: Local | Cluster
+        if venue.roster is None:
+            self._executor = Local(plan, self._ledger)
+        else:
+            from dkmeans.engine.cluster import Cluster
+
+            self._executor = Cluster(
+                venue.roster,
+                lambda worker: venue.plan_for(worker, needs, resources, plan),
+                self._ledger,
+                needs,
+            )
+
+    def __enter__(self) -> Rows:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._executor.close()
+
+    @property
+    def n_passes(self) -> int:
+        """Scans of all rows, from the source or a cache."""
+        return math.ceil(self._scanned - 1e-9)
+
+    @property
+    def bytes_read(self) -> int:
+        """Decoded bytes that came from the source."""
+        return self._ledger.bytes_read
+
+    def cpu_seconds(self) -> float:
+        """A clock that runs with the CPU time of this process and of the workers."""
+        return time.process_time() + (0.0 if self._roster is None else self._roster.cpu_seconds())
+
+    def reduce(self, task: Pass[T]) -> T:
+        """Scan every run and merge the summaries."""
+        self.checkpoint.save(unless_within=0.0 if self._whole is None else 1.0)
+        job = Job(task, self.preparation)
+        outcome = self._executor.execute(job, lambda fraction: self._tell(min(fraction, 0.999)))
+        self._ledger.record(outcome)
+        self._scanned += outcome.scanned / (self._ledger.starts[-1] or 1)
+        self._tell(1.0)
+        return outcome.summary
+
+    def token(self) -> int:
+        """A new key for what runs keep between passes."""
+        return next(self._tokens)
+
+    def held(self, values: Array, weights: Array | None, needs: Needs, n_clusters: int) -> Rows:
+        """Some prepared rows in this process, as part of the same fit."""
+        venue = Venue.of(open_dataset(values), n_clusters, weights=weights)
+        limit = max(8 * values.nbytes + 8 * needs.summary_bytes, self.plan.limit // 8)
+        return Rows(venue, needs, replace(self.resources, memory_limit=limit), self)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Name the progress events. The outermost phase gives the name."""
+        outer = self._phase
+        self._phase = outer or name
+        try:
+            yield
+        finally:
+            self._phase, self._status = outer, (None, None)
+
+    def announce(self, iteration: int, sse: float | None) -> None:
+        self._status = iteration, sse
+
+    def _tell(self, fraction: float) -> None:
+        if self.resources.listener is not None:
+            whole = self._whole or self
+            phase = whole._phase or self._phase or "survey"
+            self.resources.listener(ProgressEvent(phase, whole.n_passes, fraction, *self._status))

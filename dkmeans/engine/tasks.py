@@ -1,0 +1,198 @@
+"""What runs on a thread or a worker: scanning one run, and merging summaries."""
+
+from __future__ import annotations
+
+import functools
+import gc
+import pickle
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from threading import Semaphore
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from dkmeans.engine.blas import one_blas_thread
+from dkmeans.engine.memory import MemoryPlan
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.runs import Cache, Cancelled, Reading, Run
+from dkmeans.errors import ReadError
+from dkmeans.io.scratch import Scratch
+from dkmeans.io.source import Part
+
+Summary = TypeVar("Summary", covariant=True)
+
+
+class Pass(Protocol[Summary]):
+    """A map over runs. Summaries are merged in row order: tuples item by item, all else with `+`,
+    which must be exact and must leave its operands alone."""
+
+    @property
+    def name(self) -> str: ...
+
+    def scan(self, run: Run) -> Summary: ...
+
+
+@dataclass(frozen=True)
+class Job:
+    task: Pass[Any]
+    preparation: Preparation
+
+
+@dataclass(frozen=True)
+class Order:
+    """Which run to scan."""
+
+    index: int
+    first_row: int | None
+    n_rows: int | None
+    share: float  # of the process's cache
+    neighbours: frozenset[int] | None  # all the runs of this process, if they may change
+    reading: Reading | None  # what its first reading found
+
+
+@dataclass(frozen=True)
+class Outcome:
+    summary: Any = None
+    scanned: float = 0.0  # rows
+    readings: dict[int, Reading] = field(default_factory=dict)
+    missed: tuple[int, ...] = ()  # runs without a summary: they had neither cache nor parts, or had changed
+    forgetful: tuple[int, ...] = ()  # runs that will need their parts again
+
+    def __sizeof__(self) -> int:
+        return _size(self.summary)
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    items = value if isinstance(value, tuple | list) else getattr(value, "__dict__", {}).values()
+    return 64 + sum(map(_size, items))
+
+
+_STORES: weakref.WeakSet[Store] = weakref.WeakSet()
+
+
+class Store:
+    """One fit's caches in one process.
+
+    On a cluster it is the result of a task, so Dask frees it when the client lets go or dies.
+    """
+
+    def __init__(self, plan: MemoryPlan, worker: str | None = None) -> None:
+        self.plan, self.worker = plan, worker
+        self.caches: dict[int, Cache] = {}
+        self.scratch = Scratch(plan.read.scratch_dir)
+        self.slots = Semaphore(plan.threads)
+        self.closed = False
+        if plan.shared and plan.needs.reread:
+            _STORES.add(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker that is short of memory, or retires, moves an empty store."""
+        return Store, (self.plan, self.worker)
+
+    def cache_bytes(self) -> int:
+        if not self.plan.shared:
+            return self.plan.cache_bytes
+        return self.plan.cache_bytes // max(1, sum(store.worker == self.worker for store in _STORES.copy()))
+
+    def close(self) -> None:
+        """Wait for running tasks to notice, and free everything."""
+        self.closed = True
+        for cache in list(self.caches.values()):
+            with cache.lock:
+                cache.clear()
+        self.scratch.close()
+
+
+def scan(
+    store: Store, job: Job | bytes, order: Order, parts: Sequence[Part | None] | None, *computed: Part
+) -> Outcome:
+    """`computed` are the chunks of a Dask collection, which stand in for each None in `parts`."""
+    job = job if isinstance(job, Job) else pickle.loads(job)
+    if order.neighbours is not None:
+        for index in set(store.caches) - order.neighbours:
+            store.caches.pop(index, None)
+    cache = store.caches.get(order.index) or store.caches.setdefault(order.index, Cache())
+    allowance = int(store.cache_bytes() * order.share)
+    with cache.lock, store.slots, one_blas_thread:
+        if cache.row_bytes > allowance:  # this worker has taken on more runs, or another fit
+            cache.clear()
+        if parts is not None:
+            chunks = iter(computed)
+            cache.parts = [next(chunks) if part is None else part for part in parts]
+        if cache.entries is None and cache.parts is None:
+            return Outcome(missed=(order.index,))
+        where = order.index, order.first_row, order.n_rows
+        run = Run(*where, job.preparation, allowance, store.plan, cache, store.scratch, _cancellation(store))
+        try:
+            summary = job.task.scan(run)
+        except Exception as error:
+            if not isinstance(error, ReadError | Cancelled) and (found := _other_reading(run, cache, order)):
+                return Outcome(readings={order.index: found}, missed=(order.index,))
+            if store.worker is not None:
+                _collect_garbage_later()
+            if store.worker is None or not isinstance(error, ReadError):
+                raise
+            raise ReadError(
+                f"{error}\nThis happened on the worker at {store.worker}. Every worker must be able to read "
+                "the data under the same path or URL as the client."
+            ) from error
+        finally:
+            if computed:  # those hold their rows
+                cache.parts = None
+        scanned = run.reading.n_rows if run.reading else (order.n_rows or 0) * run.scanned
+        forgetful = (order.index,) if cache.entries is None and cache.parts is None else ()
+        return Outcome(summary, scanned, {order.index: run.reading} if run.reading else {}, (), forgetful)
+
+
+def _other_reading(run: Run, cache: Cache, order: Order) -> Reading | None:
+    """Rows that changed after the survey can fail a scan in ways that hide the cause."""
+    if order.reading is None or cache.entries is not None:
+        return None
+    for _ in run.raw_blocks():
+        pass
+    return None if run.reading == order.reading else run.reading
+
+
+def _cancellation(store: Store) -> Callable[[], bool]:
+    if store.worker is None:
+        return lambda: store.closed
+    from distributed import get_worker
+
+    worker = get_worker()
+    state = worker.state.tasks.get(worker.get_current_task())
+    return lambda: state is not None and state.state == "cancelled"
+
+
+def _collect_garbage_later() -> None:
+    """Dask leaves a failed task's arguments in a reference cycle. An idle worker would keep the store."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    key = worker.get_current_task()
+
+    def collect() -> None:
+        if key in worker.state.tasks:
+            worker.loop.call_later(0.2, collect)
+        else:
+            gc.collect()
+
+    worker.loop.add_callback(collect)
+
+
+def merge(*outcomes: Outcome) -> Outcome:
+    missed = tuple(index for outcome in outcomes for index in outcome.missed)
+    return Outcome(
+        None if missed else functools.reduce(_add, [outcome.summary for outcome in outcomes]),
+        sum(outcome.scanned for outcome in outcomes),
+        {index: reading for outcome in outcomes for index, reading in outcome.readings.items()},
+        missed,
+        tuple(index for outcome in outcomes for index in outcome.forgetful),
+    )
+
+
+def _add(a: Any, b: Any) -> Any:
+    return tuple(map(_add, a, b)) if type(a) is tuple else a + b

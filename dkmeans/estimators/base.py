@@ -1,0 +1,165 @@
+"""What both estimators do once they are fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from dkmeans.algorithms.scores import inertia
+from dkmeans.display.notebook import model_html
+from dkmeans.display.summary import summary
+from dkmeans.estimators.predictor import Predictor
+from dkmeans.estimators.resources import resources_from
+from dkmeans.estimators.training import trained
+from dkmeans.io.location import Options, PathLike
+from dkmeans.model.file import save_model
+from dkmeans.model.fitted import Model
+from dkmeans.model.settings import MISSING, choice
+
+
+class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    missing: str
+    _model: Model
+    _labels: Any = None
+    _make_labels: Callable[[], Any] | None = None
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster `X`: a path, URL, array, frame or `open_dataset` result.
+
+        `sample_weight` is a number for each row, or the name of a column. `y` is ignored.
+        """
+        with trained(X, sample_weight, vars(self)) as ((model,), data):
+            rows, predictor = data.rows, model.predictor()
+            labels = predictor.labels_of(rows) if rows.source.in_memory else None
+        self._adopt(model)
+        self._labels = labels
+        if labels is None and isinstance(X, np.ndarray):  # memory-mapped: NumPy labels, but only if asked for
+            self._make_labels = partial(predictor.labels, X, replace(rows.resources, listener=None))
+        elif labels is None:
+            self._make_labels = partial(predictor.lazy_labels, rows.source, rows.plan.read)
+        return self
+
+    @property
+    def labels_(self) -> Any:
+        """int32, -1 if skipped.
+
+        NumPy for data in memory or a `numpy.memmap`, else a lazy Dask array; a DataArray for a grid.
+        """
+        check_is_fitted(self)
+        if self._labels is None:
+            if self._make_labels is None:
+                raise AttributeError(
+                    "this model does not refer to its data, so it has no labels_. Call predict."
+                )
+            self._labels = self._make_labels()
+        return self._labels
+
+    def predict(self, X: Any) -> Any:
+        """Each row's cluster, in the same form as `labels_`. Named columns are matched by name."""
+        with resources_from(vars(self)) as resources:
+            return self._predictor().labels(X, resources)
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def transform(self, X: Any) -> Any:
+        """Each row's distance from each centre, in scaled units; NaN if skipped. Lazy for stored data."""
+        with resources_from(vars(self)) as resources:
+            return self._predictor().distances(X, resources)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the SSE of `X` about the centres of its labels, in scaled units."""
+        predictor = self._predictor()
+        with resources_from(vars(self)) as resources, predictor.surveyed(X, sample_weight, resources) as data:
+            return -inertia(data, predictor.labeller)
+
+    def write_labels(
+        self,
+        data: Any,
+        path: PathLike,
+        *,
+        distance: bool = False,
+        keep: Sequence[str] = (),
+        overwrite: bool = False,
+        storage_options: Options = None,
+    ) -> None:
+        """Stream one label for each row to a `.zarr`, `.parquet`, `.csv` or `.npy` path.
+
+        `distance` adds each row's distance from its centre, and `keep` names columns to carry over.
+        `storage_options` are by default those of `data`, if both are in the same kind of store.
+        """
+        with resources_from(vars(self)) as resources:
+            self._predictor().write(
+                data,
+                path,
+                resources,
+                distance=distance,
+                keep=keep,
+                overwrite=overwrite,
+                storage_options=storage_options,
+            )
+
+    def save(self, path: PathLike, *, storage_options: Options = None) -> None:
+        """Write the model as JSON, replacing any file at `path` in one step. `dkmeans.load` reads it."""
+        save_model(self._current_model(), path, storage_options)
+
+    def summary(self) -> str:
+        """Cluster sizes, centres by column name, the SSE and why the fit stopped."""
+        check_is_fitted(self)
+        return summary(self._model)
+
+    def _repr_html_(self) -> str | None:
+        return self._repr_mimebundle_().get("text/html")
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        """Once fitted, the summary takes the place of scikit-learn's diagram."""
+        if not hasattr(self, "_model") or get_config()["display"] != "diagram":
+            return super()._repr_mimebundle_(**kwargs)
+        return {"text/plain": repr(self), "text/html": model_html(self._model)}
+
+    def _adopt(self, model: Model) -> Self:
+        solution, columns = model.solution, model.preparation.columns
+        self._model, self._labels, self._make_labels = model, None, None
+        self.cluster_centers_ = model.centers
+        self.n_clusters_, self.n_features_in_ = solution.centers.shape
+        self._n_features_out = self.n_clusters_
+        self.inertia_ = solution.inertia
+        self.counts_, self.weights_ = solution.counts.copy(), solution.weights.copy()
+        self.n_skipped_ = model.n_skipped
+        self.tree_ = model.tree
+        self.n_passes_ = model.n_passes
+        self.fingerprint_ = model.fingerprint
+        if columns is not None:
+            self.feature_names_in_ = np.array(columns, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return self
+
+    def _current_model(self) -> Model:
+        """`missing` may be changed after the fit."""
+        check_is_fitted(self)
+        return self._model.with_missing(choice("missing", self.missing, MISSING))
+
+    def _predictor(self) -> Predictor:
+        return self._current_model().predictor()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if state.get("_make_labels") is not None:
+            state["_labels"] = state["_make_labels"] = None
+        if callable(state["progress"]):
+            state["progress"] = "auto"
+        return state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags

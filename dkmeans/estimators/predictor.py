@@ -1,0 +1,166 @@
+"""Applies a fitted result to rows: at once if they are in memory, lazily or to a store if not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.engine.blocks import Block
+from dkmeans.engine.memory import Needs
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.reading import joined
+from dkmeans.engine.rows import Resources, Rows, Venue
+from dkmeans.engine.runs import Run
+from dkmeans.errors import InputError
+from dkmeans.io.counting import counted
+from dkmeans.io.dataset import open_dataset
+from dkmeans.io.lazy import map_rows, on_grid
+from dkmeans.io.location import Options, PathLike
+from dkmeans.io.source import RawBlock, ReadPlan, Source
+from dkmeans.kernels.limbs import ALL_LIMBS
+from dkmeans.passes.labels import AllDistances, AllLabels, Labeller
+from dkmeans.passes.survey import Data, survey_as
+
+if TYPE_CHECKING:
+    from dkmeans.io.labels import Labelled, Receipt, Writer
+
+_ONE_PASS = Needs(reread=False)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    preparation: Preparation
+    labeller: Labeller
+    owner: str  # for messages
+
+    def labels(self, data: Any, resources: Resources) -> Any:
+        venue = self._venue(data)
+        if _is_lazy(data, venue.source):
+            return self.lazy_labels(venue.source, venue.plan(_ONE_PASS, resources).read)
+        with self._rows(venue, resources) as rows:
+            return self.labels_of(rows)
+
+    def labels_of(self, rows: Rows) -> Any:
+        """Of rows in the caller's memory."""
+        with rows.phase("labels"):
+            labels = np.concatenate([np.empty(0, np.int32), *rows.reduce(AllLabels(self.labeller))])
+        return labels if rows.source.grid is None else on_grid(labels, rows.source.grid)
+
+    def lazy_labels(self, source: Source, plan: ReadPlan) -> Any:
+        labels = map_rows(source, plan, self._labels, dtype=np.int32, width=None)
+        return labels if source.grid is None else on_grid(labels, source.grid)
+
+    def distances(self, data: Any, resources: Resources) -> Any:
+        """(rows, centres)."""
+        venue, k = self._venue(data), len(self.labeller.centers)
+        if _is_lazy(data, venue.source):
+            plan = venue.plan(_ONE_PASS, resources).read
+            return map_rows(venue.source, plan, self._distances, dtype=np.float64, width=k)
+        with self._rows(venue, resources) as rows, rows.phase("labels"):
+            return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller))])
+
+    def streamed(self, data: Any, resources: Resources) -> Rows:
+        """The rows, prepared as the model prepares them, for a single pass."""
+        return self._rows(self._venue(data), resources)
+
+    @contextmanager
+    def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
+        """The rows, prepared as the model prepares them, for passes that sum over them."""
+        k, d = self.labeller.centers.shape
+        needs = Needs(0, max(16 * ALL_LIMBS * d, 96 * k * (d + 1)))
+        with Rows(self._venue(data, weights=weights), needs, resources) as rows:
+            yield survey_as(rows, self.preparation)
+
+    def write(
+        self,
+        data: Any,
+        path: PathLike,
+        resources: Resources,
+        *,
+        distance: bool,
+        keep: Sequence[str],
+        overwrite: bool,
+        storage_options: Options,
+    ) -> tuple[int, int]:
+        """Returns the number of rows, and of skipped ones among them."""
+        from dkmeans.io.labels import check_output, open_writer
+
+        dataset = open_dataset(data)
+        place: dict[str, Any] = {"overwrite": overwrite, "inputs": dataset._paths}
+        place["storage_options"] = storage_options or dataset._options_for(path)
+        check_output(path, **place)
+        venue = self._venue(dataset, keep=keep)
+        writer = open_writer(
+            path, venue.source, distance=distance, on_cluster=venue.roster is not None, **place
+        )
+        if writer.needs_rows:
+            venue = replace(venue, source=counted(venue.source, venue.plan(_ONE_PASS, resources).read))
+        try:
+            with self._rows(venue, resources) as rows, rows.phase("labels"):
+                writer.begin(venue.source)
+                receipts, n_skipped = rows.reduce(_Write(self, writer, distance))
+            writer.commit(receipts)
+        except BaseException:
+            writer.abort()
+            raise
+        return sum(receipt.n_rows for receipt in receipts), n_skipped
+
+    def _venue(self, data: Any, **selection: Any) -> Venue:
+        (k, d), dataset = self.labeller.centers.shape, open_dataset(data)
+        venue = Venue.of(dataset, k, features=self.preparation.columns, **selection)
+        if (found := venue.source.n_features) != d:
+            raise InputError(
+                f"X has {found} features, but {self.owner} is expecting {d} features as input. Choose the "
+                f"columns of {venue.source.name} that it was fitted on with columns= (--columns)."
+            )
+        return venue
+
+    def _rows(self, venue: Venue, resources: Resources) -> Rows:
+        rows = Rows(venue, _ONE_PASS, resources)
+        rows.preparation = self.preparation
+        return rows
+
+    def _block(self, values: Array, first_row: int, part: str) -> Block:
+        return self.preparation.apply(joined([RawBlock(values, places=((0, part),))], 0), first_row)
+
+    def _labels(self, values: Array, first_row: int, part: str) -> Array:
+        return self.labeller.labels(self._block(values, first_row, part))
+
+    def _distances(self, values: Array, first_row: int, part: str) -> Array:
+        return self.labeller.all_distances(self._block(values, first_row, part))
+
+
+def _is_lazy(data: Any, source: Source) -> bool:
+    """NumPy in, NumPy out: also for a memory-mapped array, which joblib makes of any large one."""
+    return not (source.in_memory or isinstance(data, np.ndarray))
+
+
+@dataclass(frozen=True)
+class _Write:
+    predictor: Predictor
+    writer: Writer
+    distance: bool
+    name = "labels"
+
+    def scan(self, run: Run) -> tuple[list[Receipt], int]:
+        from dkmeans.io.labels import Labelled
+
+        labeller, n_skipped = self.predictor.labeller, 0
+
+        def batches() -> Iterator[Labelled]:
+            nonlocal n_skipped
+            for raw in run.raw_blocks():
+                block = self.predictor.preparation.apply(raw, run.first_row)
+                n_skipped += block.n_raw - len(block.x)
+                if self.distance:
+                    yield Labelled(*labeller.labels_and_distances(block), raw.kept)
+                else:
+                    yield Labelled(labeller.labels(block), None, raw.kept)
+
+        receipt = self.writer.write(run.index, run.first_row, batches())
+        return [receipt], n_skipped

@@ -1,0 +1,101 @@
+"""From arguments and data to fitted models."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dkmeans.algorithms import METHOD_VERSION
+from dkmeans.algorithms.fitting import Fit, fit, fit_tree, too_few_rows
+from dkmeans.algorithms.seeding import RANDOM
+from dkmeans.engine.checkpoint import CheckpointFile
+from dkmeans.engine.memory import Needs
+from dkmeans.engine.rows import Rows, Venue
+from dkmeans.errors import InputError, warn
+from dkmeans.estimators.resources import resources_from
+from dkmeans.estimators.starts import read_centers
+from dkmeans.io.dataset import Dataset, open_dataset
+from dkmeans.io.location import display
+from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
+from dkmeans.model.settings import checked, method_of
+from dkmeans.passes.digest import digest
+from dkmeans.passes.survey import Data, survey
+
+
+@contextmanager
+def trained(
+    data: Any, weights: Any, arguments: Mapping[str, Any], ks: Sequence[int] | None = None
+) -> Iterator[tuple[list[Model], Data]]:
+    """A model for each K, and the rows, which stay cached for as long as the context lasts."""
+    dataset = open_dataset(data)
+    if hasattr(arguments.get("init"), "columns"):
+        arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
+    settings = checked(arguments)
+    ks, method = ks or [settings["n_clusters"]], method_of(settings)
+    if len(ks) > 1 and not isinstance(method.init, str):
+        raise InputError("the centres of init= (--init) serve only one K. Name an initialiser instead.")
+    file = _checkpoint_file(arguments.get("checkpoint"), {**settings, "n_clusters": list(ks)}, dataset)
+    venue = Venue.of(dataset, sum(ks), weights=weights)
+    d = venue.source.n_features
+    if not isinstance(method.init, str) and method.init.shape[1] != d:
+        raise InputError(
+            f"init= has {method.init.shape[1]} columns, but {venue.source.name} has {d}. "
+            "Give one value for each."
+        )
+    try:
+        with surveyed(venue, max(ks), method.needs(ks, d), arguments) as found:
+            checkpoint = found.rows.checkpoint
+            if file is not None:
+                file.bind(digest(found, ordered=method.starts_with("first", *RANDOM)))
+                checkpoint.attach(file)
+            fits = [fit_tree(found, ks[0], method)] if "split" in settings else fit(found, ks, method)
+            checkpoint.save()
+            yield (
+                [_model(found, one, {**settings, "n_clusters": k}) for k, one in zip(ks, fits, strict=True)],
+                found,
+            )
+    except KeyboardInterrupt as interrupt:
+        if file is not None:
+            folder = display(arguments["checkpoint"])
+            interrupt.add_note(f"To resume from the checkpoint in {folder}, run the same fit again.")
+        raise
+
+
+@contextmanager
+def surveyed(venue: Venue, n_clusters: int, needs: Needs, arguments: Mapping[str, Any]) -> Iterator[Data]:
+    """The rows, read once and prepared as the arguments say."""
+    source = venue.source
+    if source.n_rows is not None and n_clusters > source.n_rows:
+        raise too_few_rows(n_clusters, source.n_rows, source.name)
+    with resources_from(arguments) as resources, Rows(venue, needs, resources) as rows:
+        cosine = arguments["metric"] == "cosine"
+        yield survey(rows, scale=arguments["scale"], cosine=cosine, missing=arguments["missing"])
+
+
+def _model(data: Data, found: Fit, settings: Mapping[str, Any]) -> Model:
+    asked, real = settings["n_clusters"], len(found.solution.centers)
+    if real < asked:
+        warn(
+            f"{data.rows.source.name} has fewer distinct rows than n_clusters={asked}, so the result has "
+            f"only {real} cluster{'s' * (real != 1)}."
+        )
+    estimator, rows = DIVISIVE_CLUSTERING if "split" in settings else KMEANS, data.rows
+    return Model(
+        estimator, settings, rows.preparation, found.solution, found.splits, data.n_skipped, rows.n_passes
+    )
+
+
+def _checkpoint_file(folder: Any, settings: Mapping[str, Any], dataset: Dataset) -> CheckpointFile | None:
+    if folder is None:
+        return None
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"checkpoint= (--checkpoint) must be a folder or URL, not {folder!r}.")
+    identity = {**settings, "method_version": METHOD_VERSION}
+    if isinstance(identity.get("init"), list):
+        identity["init"] = (
+            f"centres with digest {hashlib.sha256(repr(identity['init']).encode()).hexdigest()[:16]}"
+        )
+    return CheckpointFile(folder, identity, dataset._options_for(folder))

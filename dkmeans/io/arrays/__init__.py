@@ -1,0 +1,1 @@
+"""Arrays of any dimension: NumPy, Dask, Zarr and xarray."""

@@ -1,0 +1,268 @@
+"""Works out from its beginning how a CSV file is written, or says what is ambiguous."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.errors import InputError
+from dkmeans.io.columns import Field, check_width
+from dkmeans.io.csv.header import Table, find_table, is_numeric
+from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, Notation, kind_of
+from dkmeans.io.csv.text import (
+    LEGACY,
+    LONGEST_RECORD,
+    SPACES,
+    as_text,
+    guess_encoding,
+    open_bytes,
+    open_quote,
+    records,
+)
+from dkmeans.io.location import Location, reading
+from dkmeans.io.reader import Request
+
+_SAMPLE_CHARS = 1 << 16
+_SAMPLE_LINES = 12  # at least, however long they are
+_TRIAL_RECORDS = 200
+_DELIMITERS = ("\t", ";", "|", ",")  # the rarer in text and numbers, the earlier
+_DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES}
+_HEADER_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": False}
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's
+_TOTAL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|mean|average)\b", re.I)
+_WHOLE = re.compile(r"[-+]?[0-9]+")
+_INT64 = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    encoding: str
+    encoding_given: bool
+    delimiter: str
+    notation: Notation
+    n_lines_above: int  # the first row
+    width: int
+    fewest_cells: int  # a row may lack the empty columns without a name at its end
+
+
+@dataclass(frozen=True)
+class Sniffed:
+    dialect: Dialect
+    fields: Sequence[Field]
+    kept_types: Sequence[pa.DataType]
+    named: bool
+    has_rows: bool
+    n_bytes: int  # as stored
+    sample_bytes: int  # or more; the first row begins within them
+    compressed: bool
+    notes: tuple[str, ...]
+
+
+def sniff(location: Location, request: Request) -> Sniffed:
+    name, header = location.name, _header_option(request.header)
+    with reading(location):
+        with open_bytes(location) as (stream, compressed):
+            encoding = _encoding(stream.read(_SAMPLE_CHARS), request.encoding)
+        sample, complete = _sample(location, encoding, _SAMPLE_LINES + int(header or 0))
+        n_bytes = location.fs.size(location.path)
+    if 100 * sample.count("\0") > len(sample):
+        raise InputError(f"{name} is not text in {encoding}. If it is CSV, give its encoding= (--encoding).")
+    delimiter = _delimiter_option(request.delimiter)
+    if declared := _DECLARATION.match(sample):
+        delimiter, sample = delimiter or _delimiter_option(declared[1]), sample[declared.end() - 1 :]
+    delimiter = delimiter or _find_delimiter(sample, header, request.decimal, name)
+    if not complete and (opened := open_quote(sample, delimiter)) is not None:
+        sample = sample[: sample.rfind("\n", 0, opened) + 1] or sample
+    table = find_table(list(records(sample, delimiter)), header, name)
+    check_width(table.width, name)
+    if table.header and table.doubt and header is None:
+        line = table.header.line + 1
+        raise InputError(
+            f"cannot tell whether line {line} of {name} is the header or a row: it {table.doubt}. "
+            f"Say header={line} (--header {line}) or header=False (--header no)."
+        )
+    columns = [table.column(i) for i in range(table.width)]
+    numeric = [is_numeric(cells) or MISSING.issuperset(cells) for cells in columns]
+    notation = _notation(table, numeric, delimiter, request.decimal, name)
+    names = table.names
+    notes = [f"in {name}, {table.note}. Say header=False (--header no) if it is a row."] if table.note else []
+    if encoding == LEGACY and request.encoding is None and (odd := [n for n in names if not n.isascii()]):
+        notes.append(
+            f"{name} is not UTF-8, so it is read as Windows-1252, with a column named {odd[0]!r}. "
+            "The numbers do not depend on this. Give encoding= (--encoding) to confirm or correct it."
+        )
+    if table.rows and (total := _TOTAL.match(_last_line(location, sample if complete else None, encoding))):
+        notes.append(
+            f"the last line of {name} begins with {total[1]!r}, but is clustered like any other row. "
+            "Remove it if it sums up the rows above."
+        )
+    fields = [
+        _field(i, names[i] if table.header else None, columns[i], numeric[i], complete)
+        for i in range(table.width)
+    ]
+    fewest = max((i + 1 for i in range(table.width) if names[i] or any(columns[i])), default=0)
+    above = table.rows[0].line if table.rows else sample.count("\n")
+    return Sniffed(
+        Dialect(encoding, request.encoding is not None, delimiter, notation, above, table.width, fewest),
+        fields,
+        [_kept_type(cells, notation) for cells in columns],
+        table.header is not None,
+        bool(table.rows) or not complete,
+        n_bytes,
+        4 * len(sample),
+        compressed,
+        tuple(notes),
+    )
+
+
+def _sample(location: Location, encoding: str, n_lines: int) -> tuple[str, bool]:
+    """The first lines, and whether they are all."""
+    with open_bytes(location) as (stream, _):
+        text = as_text(stream, encoding)
+        lines: list[str] = []
+        length = n_filled = 0
+        while (length < _SAMPLE_CHARS or n_filled < n_lines) and length < LONGEST_RECORD:
+            if not (line := text.readline(LONGEST_RECORD)):
+                return "".join(lines).lstrip("\ufeff").removesuffix("\n") + "\n", True
+            lines.append(line)
+            length, n_filled = length + len(line), n_filled + (not line.isspace())
+        return "".join(lines).lstrip("\ufeff"), False
+
+
+def _last_line(location: Location, whole_text: str | None, encoding: str) -> str:
+    """Empty where it would take decompressing the whole file."""
+    if whole_text is None:
+        with reading(location), open_bytes(location) as (stream, compressed):
+            if compressed:
+                return ""
+            mark = stream.read(4) if encoding in ("utf-16", "utf-32") else b""
+            stream.seek(max(0, stream.seek(0, 2) - _SAMPLE_CHARS) // 4 * 4)
+            whole_text = (mark + stream.read()).decode(encoding, "replace")
+    return whole_text.rstrip(" \t\r\n,;|").replace("\r", "\n").rpartition("\n")[2]
+
+
+def _encoding(head: bytes, given: str | None) -> str:
+    if given is None:
+        return guess_encoding(head)
+    try:
+        "".encode(given)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"encoding= (--encoding) is {given!r}, which is no known text encoding.") from None
+    name, guess = codecs.lookup(given).name, guess_encoding(head)
+    return guess if guess.startswith(name) else name  # the file knows its byte order and mark
+
+
+def _delimiter_option(given: str | None) -> str | None:
+    delimiter = _DELIMITER_NAMES.get(given or "", given)
+    if delimiter is None or (len(delimiter) == 1 and delimiter.isascii() and delimiter not in '"\r\n\0'):
+        return delimiter
+    raise InputError(f"delimiter= (--delimiter) must be one ASCII sign, 'tab' or 'space', not {given!r}.")
+
+
+def _header_option(given: bool | int | str | None) -> bool | int | None:
+    if given is None or isinstance(given, bool):
+        return given
+    word = str(given).lower()
+    if word in _HEADER_WORDS:
+        return _HEADER_WORDS[word]
+    if word.isdecimal() and int(word) > 0:
+        return int(word)
+    raise InputError(
+        f"header= (--header) must be True, False or a line's number counted from 1, not {given!r}."
+    )
+
+
+def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None, name: str) -> str:
+    """The one that gives numbers under a header, or failing that the most digits in numbers."""
+    tables: dict[str, Table] = {}
+    digits: dict[str, int] = {}
+
+    def merit(delimiter: str) -> tuple[bool, bool, int, bool]:
+        found = list(islice(records(sample, delimiter), _TRIAL_RECORDS + int(header or 0)))
+        tables[delimiter] = table = find_table(found, header, name)
+        cells = (cell for row in table.rows if len(row.cells) == table.width for cell in row.cells)
+        digits[delimiter] = sum(sum(map(str.isalnum, cell)) for cell in cells if kind_of(cell) == "number")
+        return digits[delimiter] > 0, _has_plain_header(table), digits[delimiter], table.width > 1
+
+    absent = next((each for each in _DELIMITERS if each not in sample), None)  # reads a single column
+    best = max((each for each in _DELIMITERS if each in sample or each == absent), key=merit)
+    if tables[best].width <= 1 or not digits[best]:
+        best = max((best, SPACES), key=merit)
+    table = tables[best]
+    if best == "," and table.width == 2 and absent is not None and digits[absent] >= digits[best]:
+        lone = tables[absent].header
+        if decimal == "," or (header and lone and "," not in lone.cells[0]):
+            return absent
+        if decimal is None and lone and "," not in lone.cells[0] and table.rows:
+            raise InputError(
+                f"cannot tell whether {','.join(table.rows[0].cells)!r} in line {table.rows[0].line + 1} of "
+                f"{name} is one number or two. "
+                "Say decimal=',' (--decimal ,) or delimiter=',' (--delimiter ,)."
+            )
+    return best
+
+
+def _has_plain_header(table: Table) -> bool:
+    """Not a title that happens to hold a comma, nor a row that was split at the wrong sign."""
+    if not table.header or not table.rows or table.rows[0].line != table.header.line + 1:
+        return False
+    names = table.header.cells
+    torn = any(kind_of(name) == "number" or re.search(r"[\t;|]", name) for name in names)
+    return len(names) >= max(2, table.width) and not torn
+
+
+def _notation(
+    table: Table, numeric: Sequence[bool], delimiter: str, given: str | None, name: str
+) -> Notation:
+    if given is not None:
+        if given not in (".", ","):
+            raise InputError(f"decimal= (--decimal) must be '.' or ',', not {given!r}.")
+        return Notation(given, True)
+    votes, doubtful = {POINT: 0, COMMA: 0}, None
+    for row in table.rows:
+        for cell, counts in zip(row.cells, numeric, strict=False):
+            if counts and ("." in cell or "," in cell):
+                fitting = [each for each in votes if each.parse(cell) is not None]
+                if len(fitting) == 1:
+                    votes[fitting[0]] += 1
+                elif fitting and ("," in cell or delimiter == ";"):
+                    doubtful = doubtful or (cell, row.line + 1)
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    if doubtful:
+        raise InputError(
+            f"cannot tell whether the mark in {doubtful[0]!r}, line {doubtful[1]} of {name}, stands before "
+            "decimals or between thousands. Say decimal='.' (--decimal .) or decimal=',' (--decimal ,)."
+        )
+    return Notation(".", False)
+
+
+def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool, complete: bool) -> Field:
+    """`name` is None in a file without a header."""
+    left_out = None if numeric else "text"
+    if not name and cells and not any(cells):  # a delimiter ends each line, or the sheet has a margin
+        left_out = "" if complete else "empty in the first rows"
+    elif name == "" and position == 0:
+        left_out = "index"
+    return Field(
+        str(position) if name is None else name or f"Unnamed: {position}",
+        np.dtype(np.float64) if numeric else None,
+        left_out=left_out,
+        integer=numeric and all(map(_WHOLE.fullmatch, cells)),
+    )
+
+
+def _kept_type(cells: Sequence[str], notation: Notation) -> pa.DataType:
+    """Text, unless nothing is lost otherwise: 007 and very long ids must come back as they were."""
+    present = [cell for cell in cells if cell not in MISSING]
+    if not present or any(cell.isalpha() or notation.parse(cell) is None for cell in present):
+        return pa.string()
+    if all(map(_WHOLE.fullmatch, present)):
+        return pa.int64() if all(map(_INT64.fullmatch, present)) else pa.string()
+    return pa.float64()

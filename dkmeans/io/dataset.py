@@ -1,0 +1,296 @@
+"""The public description of what to cluster."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dkmeans.errors import InputError, warn
+from dkmeans.io.columns import Catalog, Column, Pick, Selection, check_width, listing
+from dkmeans.io.detect import open_reader
+from dkmeans.io.location import PathLike, protocol_of
+from dkmeans.io.reader import Reader, Request
+from dkmeans.io.row_ids import id_like
+from dkmeans.io.source import Source, default_plan
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+Names = str | int | Iterable[str | int]
+
+
+def open_dataset(
+    source: Any,
+    *,
+    columns: Names | None = None,
+    exclude: Names | None = None,
+    variable: str | Sequence[str] | None = None,
+    feature_dim: str | int | None = None,
+    nodata: float | Sequence[float] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | int | str | None = None,
+) -> Dataset:
+    """Describe what to cluster, reading no more than metadata and the first rows.
+
+    Parameters
+    ----------
+    source
+        A path, glob or fsspec URL (Parquet, Zarr, CSV, ``.npy``), a list of such files, or an array,
+        frame, table or xarray object.
+    columns, exclude
+        The columns to use, in this order, and to leave out: names, or positions where there are no
+        names. By default every numeric column is used.
+    variable
+        The array of a Zarr group or xarray Dataset, or a list of arrays that are one feature each.
+    feature_dim
+        The name or position of the axis that holds the features. The other axes form the grid of rows.
+    nodata
+        A stored value, or several, that means missing.
+    storage_options
+        For the fsspec file system of a URL.
+    encoding, delimiter, decimal, header
+        For CSV files that leave these ambiguous. `header` is True, False, or the number of the line
+        that holds the names, counted from 1.
+    """
+    request = Request(
+        _names(columns), variable, feature_dim, storage_options, encoding, delimiter, decimal, header
+    )
+    if not isinstance(source, Dataset):
+        return Dataset(open_reader(source, request), request, _names(exclude), _nodata(nodata))
+    changes = {name: value for name, value in vars(request).items() if value is not None}
+    if not changes and exclude is None and nodata is None:
+        return source
+    if fixed := changes.keys() - {"columns", "storage_options"}:
+        raise InputError(f"{min(fixed)}= cannot be changed on a Dataset. Open the data itself with it.")
+    return Dataset(
+        source._reader,
+        replace(source._request, **changes),
+        (*(source._exclude or ()), *(_names(exclude) or ())),
+        source._nodata + _nodata(nodata),
+    )
+
+
+class Dataset:
+    """Rows to cluster, with their columns chosen. `open_dataset` makes one."""
+
+    def __init__(
+        self, reader: Reader, request: Request, exclude: tuple[str, ...] | None, nodata: tuple[float, ...]
+    ) -> None:
+        self._reader = reader
+        self._request = request
+        self._exclude = exclude
+        self._nodata = nodata
+        self._catalog = catalog = Catalog(reader.fields, reader.name)
+        self._left_out: dict[str, str] = {}
+        chosen: list[Column]
+        if request.columns is not None:
+            chosen = [catalog.number(name) for name in request.columns]
+        else:
+            chosen = [(i, None) for i, field in enumerate(reader.fields) if field.left_out is None]
+            self._left_out = {field.name: field.left_out for field in reader.fields if field.left_out}
+        if exclude:
+            chosen = catalog.without(chosen, [catalog.find(name, " to exclude") for name in exclude])
+            self._left_out = {name: why for name, why in self._left_out.items() if name not in exclude}
+        self._chosen = chosen
+        self._features = catalog.picks(chosen)
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The features' names, or None when the data has none."""
+        return self._catalog.names(self._features) if self._reader.named else None
+
+    @property
+    def n_features(self) -> int:
+        return sum(pick.n_columns for pick in self._features)
+
+    @property
+    def n_rows(self) -> int | None:
+        """None when only reading everything can tell."""
+        return self._reader.n_rows
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The columns that were left out unasked, each with the reason."""
+        return dict(self._left_out)
+
+    def to_dask(self) -> da.Array:
+        """The features as a Dask array chunked by whole rows. Missing values are NaN."""
+        from dkmeans.io.lazy import to_dask
+
+        source = self._source(quiet=True)
+        return to_dask(source, default_plan(source))
+
+    def __repr__(self) -> str:
+        return "\n".join(["<dkmeans.Dataset>", *(f"{key + ':':10}{text}" for key, text in self._facts())])
+
+    def _repr_html_(self) -> str:
+        row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        rows = "".join(row.format(key, html.escape(text)) for key, text in self._facts())
+        plain = 'class="tex2jax_ignore mathjax_ignore"'  # a name such as $x$ is no formula
+        return f"<div {plain}><p><b>dkmeans.Dataset</b></p><table>{rows}</table></div>"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        names = f": {listing(self.columns or ())}" if self._reader.named else ""
+        facts = [
+            ("source", self._reader.name),
+            ("rows", "not counted yet" if self.n_rows is None else f"{self.n_rows:,}"),
+            ("features", f"{self.n_features:,}{names}"),
+        ]
+        if grid := self._reader.grid:
+            sizes = zip(grid.dims, grid.shape, strict=True)
+            facts.append(("grid", ", ".join(f"{dim}: {size:,}" for dim, size in sizes)))
+        if self._left_out:
+            facts.append(("left out", _reasons(self._left_out)))
+        return facts
+
+    @property
+    def _paths(self) -> tuple[str, ...]:
+        return self._reader.paths
+
+    @property
+    def _storage_options(self) -> Mapping[str, Any] | None:
+        return self._request.storage_options
+
+    def _options_for(self, output: PathLike) -> Mapping[str, Any] | None:
+        """The storage options for an output, unless they are meant for another kind of store."""
+        inputs = set(map(protocol_of, self._paths)) - {"file"}
+        protocol = protocol_of(output)
+        return self._storage_options if protocol != "file" and inputs <= {protocol} else None
+
+    def _source(
+        self,
+        *,
+        n_parts: int = 1,
+        features: Sequence[str] | None = None,
+        weights: Any = None,
+        keep: Sequence[str] = (),
+        quiet: bool = False,
+    ) -> Source:
+        """Cut the rows into parts. `features` are a fitted model's columns, found by name if possible."""
+        reader = self._reader
+        selection = self._select(features, weights if isinstance(weights, str) else None, keep)
+        n_features = selection.n_features
+        left_out = {} if features is not None and reader.named else self._left_out
+        self._check_width(n_features)
+        columns = self._catalog.names(selection.features) if reader.named else None
+        split = reader.split(selection, n_parts)
+        if not quiet and features is None and (reader.named or left_out or split.notes):
+            self._warn(selection, split.notes)
+        source = Source(
+            reader.name,
+            split.parts,
+            n_features,
+            columns,
+            reader.n_rows,
+            reader.in_memory,
+            selection.weights is not None,
+            split.chunk_bytes,
+            reader.grid,
+            left_out,
+            self._dtype(selection.features),
+            split.kept_schema,
+        )
+        if weights is None or isinstance(weights, str):
+            return source
+        from dkmeans.io.weights import with_weights
+
+        return with_weights(source, weights)
+
+    def _count_distinct(self, column: str) -> int:
+        """The number of different values in a column, not counting missing ones."""
+        from dkmeans.io.counting import count_distinct
+
+        parts = self._reader.split(Selection((), keep={column: self._kept(column)}), 1).parts
+        return count_distinct(Source(self._reader.name, parts, 0, None, self.n_rows, self._reader.in_memory))
+
+    def _select(self, features: Sequence[str] | None, weights: str | None, keep: Sequence[str]) -> Selection:
+        catalog, picks, weight = self._catalog, self._features, None
+        if weights is not None:
+            column = catalog.number(weights, " to take weights from")
+            (weight,) = catalog.picks([column])
+            if weight.n_columns != 1:
+                raise InputError(f"weights need one number a row, but {weights!r} holds {weight.n_columns}.")
+            picks = catalog.picks(catalog.without(self._chosen, [column]))
+        if features is not None and self._reader.named:
+            picks = catalog.picks(catalog.number(name, ", which the model needs") for name in features)
+            self._check_embeddings(picks)
+        kept = {name: self._kept(name) for name in _names(keep) or ()} if len(keep) else {}
+        return Selection(picks, weight, kept, self._nodata)
+
+    def _check_embeddings(self, picks: Sequence[Pick]) -> None:
+        """A longer embedding has every name that the model needs, but it is another embedding."""
+        for pick in picks:
+            own = self._reader.fields[pick.position].labels is None and pick not in self._features
+            if own and pick.elements == tuple(range(pick.n_columns)):
+                raise InputError(
+                    f"column {pick.name!r} of {self._reader.name} holds {pick.width} values a row, but the "
+                    f"model has {pick.n_columns}. To use only the first ones, name them in columns= "
+                    "(--columns)."
+                )
+
+    def _kept(self, name: str) -> Pick:
+        return self._catalog.picks([self._catalog.find(name, " to keep")])[0]
+
+    def _dtype(self, picks: Sequence[Pick]) -> np.dtype[Any]:
+        dtypes: set[Any] = {self._reader.fields[pick.position].dtype for pick in picks}
+        if self._nodata:
+            dtypes.add(np.dtype(np.float32))
+        return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
+
+    def _check_width(self, n_features: int) -> None:
+        check_width(n_features, self._reader.name)
+        if n_features == 0:
+            n_rows = "?" if self.n_rows is None else self.n_rows
+            raise InputError(
+                f"{self._reader.name} has no numeric column to cluster: found 0 feature(s) "
+                f"(shape=({n_rows}, 0)) while a minimum of 1 is required."
+                + (f" Left out: {_reasons(self._left_out)}." if self._left_out else "")
+            )
+
+    def _warn(self, selection: Selection, notes: Sequence[str]) -> None:
+        messages, features = list(notes), selection.features
+        used = {pick.name for pick in selection.picks}
+        if left_out := {name: why for name, why in self._left_out.items() if name not in used}:
+            messages.append(
+                f"left out of the features: {_reasons(left_out)}. "
+                "Choose with columns= (--columns) or exclude= (--exclude) to silence this."
+            )
+        if self._request.columns is None and self._reader.named and (ids := id_like(self._reader, features)):
+            messages.append(
+                f"column {listing(ids)} looks like a row id, but is used as a feature. "
+                "Leave it out with exclude= (--exclude), or confirm it with columns= (--columns)."
+            )
+        for message in messages:
+            warn(message)
+
+
+def _reasons(left_out: Mapping[str, str], most: int = 20) -> str:
+    shown = ", ".join(f"{name!r} ({why})" for name, why in list(left_out.items())[:most])
+    return shown if len(left_out) <= most else f"{shown} and {len(left_out) - most:,} more"
+
+
+def _names(names: Names | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return (str(names),)
+    if isinstance(names, set | frozenset):  # a set's order differs from one process to the next
+        return tuple(sorted(map(str, names)))
+    return tuple(map(str, names))
+
+
+def _nodata(nodata: Any) -> tuple[float, ...]:
+    if nodata is None:
+        return ()
+    try:
+        # Python numbers compare in the data's own precision, so -9999.9 finds its float32.
+        return tuple(v if isinstance(v, int) else float(v) for v in np.ravel(nodata).tolist())
+    except (TypeError, ValueError):
+        raise InputError(f"nodata= (--nodata) must be a number or several, not {nodata!r}.") from None

@@ -1,0 +1,155 @@
+"""Labels as a Zarr group that xarray opens.
+
+A chunk may have only one writer. Chunks are runs of consecutive rows, so a worker stores those that lie
+within its rows, and leaves its share of the two at its ends to the driver.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import zarr
+from numpy.typing import NDArray
+
+from dkmeans.errors import DkmeansError
+from dkmeans.io.arrays.boxes import Box, run_shape, shape_of, size_of
+from dkmeans.io.arrays.zarr_stores import zarr_store
+from dkmeans.io.labels.layout import VERSION, VERSION_KEY, Layout, Receipt
+from dkmeans.io.labels.pieces import load_piece, save_piece
+from dkmeans.io.labels.zarr_coordinates import link_attributes, write_coordinates
+from dkmeans.io.source import Grid, Source
+
+CHUNK_ROWS = 1 << 18
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_NOT_A_TIME = np.iinfo(np.int64).min
+
+Placed = tuple[int, pa.Table]  # rows, after the number of the first
+
+
+class ZarrGroup(Layout):
+    needs_rows = True
+
+    def check(self, source: Source) -> None:
+        taken = {*source.grid.dims, *source.grid.coords} if source.grid else set()
+        for column in self.schema:
+            name = column.name
+            if name in taken:
+                raise self.cannot_keep(name, "the grid has an axis or coordinate of that name")
+            if not name.strip(".") or name.startswith("__") or name == "zarr.json" or {"/", "\\"} & set(name):
+                raise self.cannot_keep(name, "a Zarr array cannot have that name")
+            if _stored_as(column.type) is None:
+                raise self.cannot_keep(name, f"a Zarr array cannot hold values of type {column.type}")
+
+    def begin(self, source: Source) -> None:
+        assert source.n_rows is not None
+        grid = source.grid or Grid(("row",), (source.n_rows,))
+        group = zarr.create_group(self._store(), zarr_format=3, attributes={VERSION_KEY: VERSION})
+        write_coordinates(group, grid)
+        for column in self.schema:
+            dtype, attributes = _stored_as(column.type) or (None, {})
+            group.create_array(
+                column.name,
+                shape=grid.shape,
+                chunks=run_shape(grid.shape, CHUNK_ROWS),
+                dtype=dtype,
+                fill_value=-1 if column.name == "label" else None,
+                dimension_names=grid.dims,
+                attributes=attributes | link_attributes(grid),
+            )
+
+    def write(self, index: int, first_row: int | None, tables: Iterator[pa.Table]) -> Receipt:
+        assert first_row is not None
+        arrays, edges, n_rows = self._arrays(), [], 0
+        for row, box, table in _by_chunk(_numbered(tables, first_row), arrays[0]):
+            if len(table) == size_of(box):
+                self._store_chunk(arrays, box, table)
+            else:
+                save_piece(self.staging.piece(row), self.schema, [table])
+                edges.append(row)
+            n_rows += len(table)
+        return Receipt(n_rows, tuple(edges))
+
+    def finish(self, receipts: Sequence[Receipt], shape: tuple[int, ...]) -> None:
+        arrays = self._arrays()
+        rows = (row for receipt in receipts for row in receipt.edges)
+        edges = (placed for row in rows for placed in _numbered(load_piece(self.staging.piece(row)), row))
+        for row, box, table in _by_chunk(edges, arrays[0]):
+            if len(table) != size_of(box):
+                raise DkmeansError(
+                    f"cannot write {self.staging.target.name}: labels near row {row:,} are lost."
+                )
+            self._store_chunk(arrays, box, table)
+        self.staging.remove_unfinished_files()
+        # xarray warns if this is absent, Zarr that format 3 does not define it.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(self._store(), zarr_format=3)
+
+    def _store(self) -> Any:
+        self.staging.output.fs.invalidate_cache()
+        return zarr_store(self.staging.output, read_only=False)
+
+    def _arrays(self) -> list[Any]:
+        store = self._store()
+        return [zarr.open_array(store, path=name, mode="r+", zarr_format=3) for name in self.schema.names]
+
+    def _store_chunk(self, arrays: Sequence[Any], box: Box, table: pa.Table) -> None:
+        for array, name, column in zip(arrays, table.column_names, table.columns, strict=True):
+            array[box] = self._values(name, column).reshape(shape_of(box))
+
+    def _values(self, name: str, column: pa.ChunkedArray) -> NDArray[Any]:
+        kind = column.type
+        if pa.types.is_date(kind):
+            column = column.cast(pa.timestamp("s"))
+        if pa.types.is_temporal(kind):
+            column = column.cast(pa.int64()).fill_null(_NOT_A_TIME)
+        elif pa.types.is_string(kind):
+            column = column.fill_null("")
+        elif column.null_count and not pa.types.is_floating(kind):
+            raise self.cannot_keep(name, f"it has missing values, which a Zarr array of {kind} cannot hold")
+        return column.to_numpy()
+
+
+def _stored_as(kind: pa.DataType) -> tuple[Any, dict[str, Any]] | None:
+    """The dtype, and the CF attributes with which xarray restores the values."""
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return pa.array([], kind).to_numpy(zero_copy_only=False).dtype, {}
+    if pa.types.is_string(kind):
+        return str, {}
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        unit = _TIME_UNITS[getattr(kind, "unit", "s")]
+        return np.int64, {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    return None
+
+
+def _numbered(tables: Iterable[pa.Table], row: int) -> Iterator[Placed]:
+    for table in tables:
+        yield row, table
+        row += len(table)
+
+
+def _by_chunk(tables: Iterable[Placed], array: Any) -> Iterator[tuple[int, Box, pa.Table]]:
+    """For each chunk that the rows touch: the first of them, the chunk, and all of them in it."""
+    held: list[pa.Table] = []
+    first = stop = 0
+    box: Box = ()
+    for row, table in tables:
+        while len(table):
+            if row >= stop:
+                if held:
+                    yield first, box, pa.concat_tables(held)
+                held, first, box = [], row, _chunk_at(row, array.shape, array.chunks)
+                stop = int(np.ravel_multi_index([side.start for side in box], array.shape)) + size_of(box)
+            held.append(table[: stop - row])
+            row, table = row + len(held[-1]), table[len(held[-1]) :]
+    if held:
+        yield first, box, pa.concat_tables(held)
+
+
+def _chunk_at(row: int, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Box:
+    corner = (int(i) // side * side for i, side in zip(np.unravel_index(row, shape), chunks, strict=True))
+    return tuple(slice(i, min(i + side, size)) for i, side, size in zip(corner, chunks, shape, strict=True))

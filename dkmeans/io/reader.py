@@ -1,0 +1,103 @@
+"""What a Dataset needs from a format."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Protocol
+
+from dkmeans.errors import InputError
+from dkmeans.io.columns import Field, Selection
+from dkmeans.io.source import Deferred, Grid, Part
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+SMALLEST_MEMORY_PART = 1 << 17
+SMALLEST_STORED_PART = 1 << 20
+LARGEST_STORED_PART = 1 << 26  # where the format allows a cut
+
+ARRAY_OPTIONS = ("variable", "feature_dim")
+CSV_OPTIONS = ("encoding", "delimiter", "decimal", "header")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `open_dataset` that bear on how the data is opened."""
+
+    columns: tuple[str, ...] | None = None
+    variable: str | Sequence[str] | None = None
+    feature_dim: str | int | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | int | str | None = None
+
+    def refuse(self, options: Sequence[str], kind: str) -> None:
+        """An option that is quietly ignored would look as if it had worked."""
+        for option in options:
+            if getattr(self, option) is not None:
+                raise InputError(
+                    f"{option}= (--{option.replace('_', '-')}) does not apply to {kind}. Leave it out"
+                    + (", and choose with columns= (--columns)." if option == "variable" else ".")
+                )
+
+
+@dataclass(frozen=True)
+class Parts:
+    parts: tuple[Part | Deferred, ...]
+    chunk_bytes: int = 0
+    kept_schema: pa.Schema | None = None
+    notes: tuple[str, ...] = ()  # assumptions that the user should hear of
+
+
+class Reader(Protocol):
+    """Opened data, before any column is chosen."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def fields(self) -> Sequence[Field]: ...
+
+    @property
+    def named(self) -> bool:
+        """False when the fields' names are only positions."""
+
+    @property
+    def n_rows(self) -> int | None: ...
+
+    @property
+    def in_memory(self) -> bool: ...
+
+    @property
+    def grid(self) -> Grid | None: ...
+
+    @property
+    def paths(self) -> tuple[str, ...]: ...
+
+    def split(self, selection: Selection, n_parts: int) -> Parts: ...
+
+
+def is_instance(value: object, module: str, *names: str) -> bool:
+    """`isinstance` without the import: nothing is an instance of a class that was never loaded."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, name, ()) for name in names))
+
+
+def even_ranges(length: int, n_ranges: int) -> list[tuple[int, int]]:
+    n_ranges = max(1, min(n_ranges, length))
+    if n_ranges == 1:
+        return [(0, length)] if length else []
+    return list(pairwise(length * i // n_ranges for i in range(n_ranges + 1)))
+
+
+def memory_ranges(n_rows: int, n_bytes: int, n_parts: int) -> list[tuple[int, int]]:
+    return even_ranges(n_rows, min(n_parts, n_bytes // SMALLEST_MEMORY_PART))
+
+
+def stored_part_bytes(n_bytes: int, n_parts: int) -> int:
+    return max(SMALLEST_STORED_PART, min(n_bytes // max(1, n_parts), LARGEST_STORED_PART))

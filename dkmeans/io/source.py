@@ -1,0 +1,116 @@
+"""What every reader gives the engine: an ordered list of parts that each yield batches of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from dkmeans.arrays import frozen
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from dask.delayed import Delayed
+
+ScratchDir = str | Literal[False] | None  # None is the system's; False forbids scratch files
+
+
+@dataclass(frozen=True)
+class ReadPlan:
+    """What one thread may use while it reads one part."""
+
+    block_rows: int  # no batch is longer
+    buffer_bytes: int  # for decoding and rearranging, beside `Source.chunk_bytes`
+    scratch_dir: ScratchDir = None
+
+
+@dataclass(frozen=True)
+class RawBlock:
+    """Consecutive rows as they are stored. Arrays may be views of the caller's memory: never change them."""
+
+    values: NDArray[Any]  # (rows, columns), bool, integer or float; missing is NaN
+    weights: NDArray[Any] | None = None  # (rows,) float64, not yet checked; missing is NaN
+    kept: pa.Table | None = None  # the columns to carry over to the labels
+    # The engine fills in these two, and puts the arrays in C order.
+    start: int = 0  # the first row's number within its run
+    places: tuple[tuple[int, str], ...] = ()  # (the row of this block at which a part starts, its name)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + (0 if self.weights is None else self.weights.nbytes)
+
+    def floats(self) -> NDArray[Any]:
+        """The values in the narrowest float type that kernels take and that holds them."""
+        dtype = self.values.dtype
+        if dtype.char not in "fd":
+            return frozen(self.values.astype(np.float32 if dtype.itemsize <= 2 else np.float64))
+        return frozen(self.values)
+
+    def place(self, row: int) -> tuple[str, int]:
+        """The name of the part that holds a row, and the row's number there."""
+        start, name = next(place for place in reversed(self.places) if place[0] <= row)
+        return name, row - start
+
+
+class Part(Protocol):
+    """Consecutive rows that any process can read alone, any number of times. Parts pickle small."""
+
+    @property
+    def name(self) -> str:
+        """Where the rows lie, for messages, without credentials. Empty when there is nothing to add."""
+
+    @property
+    def n_rows(self) -> int | None:
+        """None when only reading can tell."""
+
+    @property
+    def n_bytes(self) -> int:
+        """An estimate of the decoded size, used to balance tasks."""
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        """Yield the rows in order, in the same batches for the same plan."""
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A chunk of a Dask collection: `task` computes to a `Part`."""
+
+    name: str
+    n_rows: int | None
+    n_bytes: int
+    task: Delayed
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The shape that the rows came from. Rows are its cells in C order."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: Mapping[str, Any] = field(default_factory=dict)  # name: (dims, values, attributes)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The rows of a data set, with its columns chosen."""
+
+    name: str  # for messages, without credentials
+    parts: tuple[Part | Deferred, ...]
+    n_features: int
+    columns: tuple[str, ...] | None  # None when the data has no names
+    n_rows: int | None
+    in_memory: bool  # the rows lie in the caller's memory, so they are clustered there
+    weighted: bool = False
+    chunk_bytes: int = 0  # memory that the largest piece takes that must be decoded whole
+    grid: Grid | None = None
+    left_out: Mapping[str, str] = field(default_factory=dict)  # column: why it is not a feature
+    dtype: DTypeLike = np.float64  # holds the values of every batch; a batch's own may be narrower
+    kept_schema: pa.Schema | None = None  # of every `RawBlock.kept`
+
+
+def default_plan(source: Source) -> ReadPlan:
+    """A modest plan for reading that no memory limit governs."""
+    return ReadPlan(block_rows=max(1, (1 << 19) // max(1, source.n_features)), buffer_bytes=1 << 26)

@@ -1,0 +1,1 @@
+"""Tables: Parquet, Arrow, and pandas and Dask frames."""

@@ -1,0 +1,169 @@
+"""Arrow columns as numbers. Every tabular format is read through these."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dkmeans.errors import InputError
+from dkmeans.io.arrays.reader import sparse_error
+from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.source import RawBlock
+from dkmeans.io.values import blank_marks, dtype_with_nan, make_block
+
+Where = Callable[[int], str]  # names a batch's row in a message
+
+_SPARK_VECTOR = ["type", "size", "indices", "values"]
+_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
+
+
+def rows_of(name: str, first_row: int) -> Where:
+    return lambda row: f"row {first_row + row:,} of {name}"
+
+
+def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Array]]) -> Field:
+    """`sample` yields the column piece by piece. It is read only as far as an embedding's first row."""
+    kind = _storage(kind)
+    if pa.types.is_dictionary(kind):
+        dtype = _number_dtype(kind.value_type)
+        return Field(name, dtype, left_out="text" if dtype is None else "categorical")
+    if (dtype := _number_dtype(kind)) is not None:
+        return Field(name, dtype, integer=pa.types.is_integer(kind))
+    lists = kind.field("values").type if _is_spark_vector(kind) else kind
+    if not isinstance(lists, _LISTS) or (dtype := _number_dtype(lists.value_type)) is None:
+        return Field(name, None, left_out=_kind_in_words(kind))
+    if pa.types.is_fixed_size_list(lists):
+        return Field(name, dtype, lists.list_size)
+    for piece in sample():
+        piece = _plain(piece)
+        if _is_spark_vector(piece.type):
+            sizes = pc.struct_field(piece, "size")  # set in sparse vectors, which reading refuses
+            lengths = pc.coalesce(sizes, pc.list_value_length(pc.struct_field(piece, "values")))
+        else:
+            lengths = pc.list_value_length(piece)
+        if len(lengths := lengths.filter(pc.greater(lengths, 0))):
+            # The commonest length, so that a ragged first row is the one that is blamed.
+            return Field(name, dtype, pc.mode(lengths)[0]["mode"].as_py())
+    return Field(name, None, left_out="lists without values")
+
+
+def kept_type(kind: pa.DataType) -> pa.DataType:
+    """One type for every batch, and one that every writer takes."""
+    if pa.types.is_dictionary(kind):
+        return kept_type(kind.value_type)
+    if pa.types.is_string_view(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
+        return pa.string()
+    return pa.binary() if pa.types.is_binary_view(kind) else kind
+
+
+def kept_schema(selection: Selection, type_of: Callable[[Pick], pa.DataType]) -> pa.Schema | None:
+    if not selection.keep:
+        return None
+    keep = selection.keep.items()
+    return pa.schema({name: pa.float64() if p.elements else kept_type(type_of(p)) for name, p in keep})
+
+
+def kept_table(
+    selection: Selection, schema: pa.Schema | None, column: Callable[[Pick], pa.Array], where: Where
+) -> pa.Table | None:
+    if schema is None:
+        return None
+    arrays = []
+    for (name, pick), kind in zip(selection.keep.items(), schema.types, strict=True):
+        array = pa.array(numbers(column(pick), pick, where)[:, 0]) if pick.elements else column(pick)
+        try:
+            arrays.append(array if array.type == kind else array.cast(kind))
+        except pa.ArrowException as error:
+            raise InputError(f"cannot keep column {name!r} as {kind}, from {where(0)} on: {error}") from None
+    return pa.Table.from_arrays(arrays, schema=schema)
+
+
+def arrow_block(
+    selection: Selection,
+    schema: pa.Schema | None,
+    n_rows: int,
+    column: Callable[[Pick], pa.Array],
+    where: Where,
+) -> RawBlock:
+    def read(pick: Pick) -> NDArray[Any]:
+        return blank_marks(numbers(column(pick), pick, where), selection.nodata)
+
+    return make_block(selection, n_rows, read, kept_table(selection, schema, column, where))
+
+
+def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
+    """A (rows, columns) array, without a copy where Arrow's layout allows."""
+    array = _plain(array)
+    if array.null_count == len(array):
+        return np.full((len(array), pick.n_columns), np.nan, np.float32)
+    if pick.width is None:
+        return _scalars(array, pick, where)[:, None]
+    if _is_spark_vector(array.type):
+        if (row := pc.index(pc.struct_field(array, "type"), 0).as_py()) >= 0:
+            raise sparse_error(f"the vector in column {pick.name!r}, {where(row)},")
+        array = pc.struct_field(array, "values")
+    if not isinstance(array.type, _LISTS):
+        raise InputError(f"column {pick.name!r} holds {array.type} instead of lists, from {where(0)} on.")
+    lengths = pc.list_value_length(array)
+    if (row := pc.index(pc.not_equal(lengths, pick.width), True).as_py()) >= 0:
+        raise InputError(
+            f"column {pick.name!r} is ragged: {where(row)} has {lengths[row]} values where others have "
+            f"{pick.width}. Repair that row, or leave the column out with exclude= (--exclude)."
+        )
+    values = _scalars(array.flatten(), pick, where).reshape(-1, pick.width)
+    if array.null_count:  # `flatten` has dropped those rows
+        present, values = values, np.full((len(array), pick.width), np.nan, dtype_with_nan(values.dtype))
+        values[array.is_valid().to_numpy(zero_copy_only=False)] = present
+    return values if pick.elements is None else values[:, pick.elements]
+
+
+def _scalars(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
+    dtype = _number_dtype(array.type)
+    if dtype is None:
+        raise InputError(
+            f"column {pick.name!r} holds {array.type} instead of numbers, from {where(0)} on. "
+            "Convert it, or leave it out with exclude= (--exclude)."
+        )
+    if pa.types.is_decimal(array.type):  # Arrow's direct cast can miss the nearest float by a bit
+        array = array.cast(pa.string()).cast(pa.float64())
+    elif array.null_count and not pa.types.is_floating(array.type):
+        array = array.cast(pa.from_numpy_dtype(dtype), safe=False)
+    return array.to_numpy(zero_copy_only=False)
+
+
+def _number_dtype(kind: pa.DataType) -> np.dtype[Any] | None:
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        letter = "f" if pa.types.is_floating(kind) else "i"
+        return dtype_with_nan(np.dtype(f"{letter}{max(1, kind.bit_width // 8)}"))
+    if pa.types.is_null(kind):
+        return np.dtype(np.float32)
+    return np.dtype(np.float64) if pa.types.is_decimal(kind) else None
+
+
+def _storage(kind: pa.DataType) -> pa.DataType:
+    """Tensors are lists underneath. Other extensions, such as periods, only look like numbers."""
+    extension = isinstance(kind, pa.BaseExtensionType)
+    return kind.storage_type if extension and isinstance(kind.storage_type, _LISTS) else kind
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    if isinstance(array, pa.ExtensionArray):
+        return array.storage
+    return array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array
+
+
+def _is_spark_vector(kind: pa.DataType) -> bool:
+    return pa.types.is_struct(kind) and [field.name for field in kind] == _SPARK_VECTOR
+
+
+def _kind_in_words(kind: pa.DataType) -> str:
+    if kept_type(kind) == pa.string():
+        return "text"
+    return "date or time" if pa.types.is_temporal(kind) else f"of type {kind}"

@@ -1,0 +1,112 @@
+"""Parquet files and folders: what they hold, and where to cut them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import pyarrow as pa
+
+from dkmeans.errors import InputError
+from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.location import reading
+from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, even_ranges, stored_part_bytes
+from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type
+from dkmeans.io.tables.arrow_tables import without_index
+from dkmeans.io.tables.folders import TableFile, check_present, shared_fields, typed_keys
+from dkmeans.io.tables.parquet_parts import ParquetPart, open_parquet
+
+_MOST_PIECES = 4  # of one row group: each piece also decodes the rows before it
+_SAMPLE_ROWS = 64
+_FOOTERS_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class _Footer:
+    file: TableFile
+    schema: pa.Schema
+    fields: Sequence[Field]
+    group_rows: tuple[int, ...]
+
+
+class ParquetReader:
+    named = True
+    in_memory = False
+    grid = None
+
+    def __init__(self, name: str, files: Sequence[TableFile], paths: tuple[str, ...]) -> None:
+        self.name = name
+        self.paths = paths
+        files, self._key_types = typed_keys(files)
+        if files[0].location.is_local:
+            footers = list(map(_read_footer, files))
+        else:
+            with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
+                footers = list(pool.map(_read_footer, files))
+        # Writers give a file without rows any schema, or none.
+        self._footers = [footer for footer in footers if any(footer.group_rows)] or footers[:1]
+        self.fields = shared_fields((footer.fields for footer in self._footers), self._key_types)
+        self.n_rows = sum(sum(footer.group_rows) for footer in self._footers)
+
+    def split(self, selection: Selection, n_parts: int) -> Parts:
+        for footer in self._footers:
+            check_present(selection, footer.file, footer.schema.names)
+        schema = kept_schema(selection, self._type)
+        row_bytes = sum(
+            (pick.width or 1) * getattr(self.fields[pick.position].dtype, "itemsize", 16)
+            for pick in selection.picks
+        )
+        n_bytes = self.n_rows * row_bytes
+        part_rows = max(1, stored_part_bytes(n_bytes, n_parts) // row_bytes)
+        parts = []
+        for footer in self._footers:
+            for groups, start, stop in _ranges(footer.group_rows, part_rows):
+                lone = len(groups) == 1 and 2 * (stop - start) > self.n_rows
+                n_pieces = min(n_parts, _MOST_PIECES, n_bytes // SMALLEST_STORED_PART) if lone else 1
+                parts += [
+                    ParquetPart(footer.file, groups, start, low, high - low, row_bytes, selection, schema)
+                    for low, high in even_ranges(stop - start, n_pieces)
+                ]
+        return Parts(tuple(parts), 0, schema)
+
+    def _type(self, pick: Pick) -> pa.DataType:
+        types = {
+            footer.schema.field(pick.name).type
+            if pick.name in footer.schema.names
+            else self._key_types[pick.name]
+            for footer in self._footers
+        }
+        schemas = [pa.schema({"": kept_type(kind)}) for kind in types - {pa.null()} or types]
+        try:
+            return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+        except pa.ArrowException:
+            raise InputError(
+                f"cannot keep column {pick.name!r}: the files of {self.name} store it as "
+                f"{' and '.join(sorted(map(str, types)))}. Store it as one type."
+            ) from None
+
+
+def _read_footer(file: TableFile) -> _Footer:
+    with reading(file.location), open_parquet(file.location) as parquet:
+
+        def sample(name: str) -> Iterator[pa.Array]:
+            for batch in parquet.iter_batches(_SAMPLE_ROWS, columns=[name], use_threads=False):
+                yield batch.column(name)
+
+        schema, metadata = parquet.schema_arrow, parquet.metadata
+        fields = [describe(each.name, each.type, partial(sample, each.name)) for each in schema]
+        group_rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
+        return _Footer(file, schema.remove_metadata(), without_index(fields, schema), group_rows)
+
+
+def _ranges(group_rows: Sequence[int], part_rows: int) -> Iterator[tuple[range, int, int]]:
+    """Runs of row groups of about `part_rows` rows, with their first and last row."""
+    first = start = stop = 0
+    for group, n_rows in enumerate(group_rows):
+        stop += n_rows
+        following = group_rows[group + 1] if group + 1 < len(group_rows) else None
+        if following is None or stop - start + following / 2 > part_rows:
+            yield range(first, group + 1), start, stop
+            first, start = group + 1, stop

@@ -1,0 +1,72 @@
+"""From stored numbers to the values of a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.source import RawBlock
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_FEW_COLUMNS = 8
+
+
+def plain_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """In this machine's byte order, and no wider than float64."""
+    if dtype.itemsize > 8:
+        return np.dtype(np.float64)
+    return dtype if dtype.isnative else dtype.newbyteorder("=")
+
+
+def dtype_with_nan(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return plain_dtype(dtype) if dtype.kind == "f" else np.result_type(dtype, np.float32)
+
+
+def blank(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
+    """`values` with NaN where `missing`; a copy, unless nothing is."""
+    if not missing.any():
+        return values
+    values = values.astype(dtype_with_nan(values.dtype))
+    np.copyto(values, np.nan, where=missing)
+    return values
+
+
+def blank_marks(values: NDArray[Any], marks: Sequence[float]) -> NDArray[Any]:
+    if not marks:
+        return values
+    with np.errstate(over="ignore"):  # a mark beyond the type's range matches no finite value
+        missing = values == marks[0]
+        for mark in marks[1:]:
+            missing |= values == mark
+    return blank(values, missing)
+
+
+def make_block(
+    selection: Selection, n_rows: int, read: Callable[[Pick], NDArray[Any]], kept: pa.Table | None
+) -> RawBlock:
+    """`read` gives the columns of a pick as a (rows, columns) array."""
+    values = _side_by_side([read(pick) for pick in selection.features], n_rows)
+    if selection.weights is None:
+        return RawBlock(values, None, kept)
+    return RawBlock(values, read(selection.weights)[:, 0].astype(np.float64), kept)
+
+
+def _side_by_side(pieces: Sequence[NDArray[Any]], n_rows: int) -> NDArray[Any]:
+    if len(pieces) == 1:
+        return pieces[0]
+    if not pieces:
+        return np.empty((n_rows, 0))
+    width = sum(piece.shape[1] for piece in pieces)
+    # Each strided copy into row order sweeps the whole block, so many columns are laid end to end.
+    values = np.empty(
+        (n_rows, width),
+        np.result_type(*{piece.dtype for piece in pieces}),
+        order="C" if len(pieces) <= _FEW_COLUMNS else "F",
+    )
+    return np.concatenate(pieces, axis=1, out=values)

@@ -1,0 +1,114 @@
+"""Hashes of rows, and random numbers that are a function of a seed and a row's number."""
+
+from typing import Any
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.simd import from_bits, get, to_bits, widen
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inner
+def _mix(z: Any) -> Any:
+    """The output function of SplitMix64."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inner
+def uniform(seed: Any, number: int) -> float:
+    """In (0, 1)."""
+    bits = _mix(_mix(seed + _GOLDEN) + np.uint64(number + 1) * _GOLDEN)
+    return (np.float64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inner
+def _minus_log(u: float) -> float:
+    """By the series of atanh, as a library's logarithm differs between CPUs."""
+    exponent = ((to_bits(u * np.sqrt(2.0)) >> 52) & 0x7FF) - 1023
+    mantissa = u * from_bits((1023 - exponent) << 52)
+    z = (mantissa - 1) / (mantissa + 1)
+    series = 0.0
+    for term in range(21, 0, -2):
+        series = series * (z * z) + 1.0 / term
+    return -(exponent * 0.6931471805599453 + 2 * z * series)
+
+
+@kernel
+def uniforms(seed: Any, numbers: Array) -> Array:
+    out = np.empty(len(numbers))
+    for i in range(len(numbers)):
+        out[i] = uniform(seed, numbers[i])
+    return out
+
+
+@kernel
+def arrival_times(seed: Any, numbers: Array, rates: Array, latest: float, only_first: bool) -> Array:
+    """Exponential waiting times. The first m to arrive are a draw without replacement in proportion to rate.
+
+    A time after `latest`, or with `only_first` after an earlier one, may be given as infinity.
+    """
+    out = np.full(len(numbers), np.inf)
+    for i in range(len(numbers)):
+        u = uniform(seed, numbers[i])
+        if rates[i] > 0 and 0.99 * (1 - u) / rates[i] <= latest:  # 1 - u <= -log u
+            out[i] = _minus_log(u) / rates[i]
+            if only_first:
+                latest = min(latest, out[i])
+    return out
+
+
+@inner
+def _hash_row(x: Array, i: int) -> Any:
+    d = x.shape[1]
+    state = np.uint64(0)
+    for j in range(d):  # no term waits for another, so the loop is vectorised
+        state += _mix(np.uint64(to_bits(widen(get(x, i * d + j)) + 0.0)) + np.uint64(j + 1) * _GOLDEN)
+    return _mix(state)
+
+
+@kernel
+def hash_rows(x: Array) -> Array:
+    """A uint64 for each row's float64 values, with -0 as 0."""
+    out = np.empty(len(x), np.uint64)
+    for i in range(len(x)):
+        out[i] = _hash_row(x, i)
+    return out
+
+
+@kernel
+def find_copies(x: Array) -> Array:
+    """For each row, the first row that has the same values."""
+    size = 2
+    while size < 2 * len(x):
+        size *= 2
+    table, first = np.full(size, -1, np.int64), np.empty(len(x), np.int64)
+    for i in range(len(x)):
+        at = np.int64(_mix(_hash_row(x, i)) & np.uint64(size - 1))
+        while table[at] >= 0:
+            j = 0
+            while j < x.shape[1] and x[i, j] == x[table[at], j]:
+                j += 1
+            if j == x.shape[1]:
+                break
+            at = (at + 1) & (size - 1)
+        if table[at] < 0:
+            table[at] = i
+        first[i] = table[at]
+    return first
+
+
+@kernel
+def checksum(data: Array, state: Any) -> Any:
+    """Of bytes, continuing from `state`. Any change to one word changes it."""
+    words = data[: len(data) & ~7].view(np.uint64)
+    mixed = np.uint64(len(data))
+    for i in range(len(words)):
+        mixed += _mix(words[i] ^ (np.uint64(i) * _GOLDEN))
+    for i in range(len(data) & ~7, len(data)):
+        mixed = _mix(mixed + np.uint64(data[i]))
+    return _mix(state + mixed)

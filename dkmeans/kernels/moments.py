@@ -1,0 +1,273 @@
+"""Exact sums, squares and products of rows, by group. An empty `w` means that every weight is one."""
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.kernels.gram import upper_gram
+from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.limbs import TILE, add_terms, deposit, two_product
+from dkmeans.kernels.simd import fma, get, greater, lane, lesser, load, prefetch, put, splat, to_bits, widen
+
+PRODUCT_BITS = 20  # rows are rounded to whole numbers up to 2^20 for their products
+_BLAS_WEIGHT = 4096  # 2 * 20 + 12 bits < 53, so BLAS cannot round
+
+
+@inner
+def _sort_by_group(groups: Array, start: int, stop: int, ends: Array, order: Array) -> None:
+    """Group g's rows become `order[ends[g] : ends[g + 1]]`. Rows of group -1 come first."""
+    for g in range(len(ends)):
+        ends[g] = 0
+    for i in range(start, stop):
+        at = get(groups, i) + 2
+        put(ends, at, get(ends, at) + 1)
+    for g in range(1, len(ends)):
+        ends[g] += ends[g - 1]
+    for i in range(start, stop):
+        at = get(groups, i) + 1
+        put(order, get(ends, at), i)
+        put(ends, at, get(ends, at) + 1)
+
+
+@inner
+def _gather(x: Array, rows: Array, column: int, values: Array) -> None:
+    """Up to four columns of the rows as float64; zeros stand in for those past the last."""
+    d = x.shape[1]
+    if column + 4 <= d:
+        for t in range(len(rows)):
+            put(values, 4 * t, widen(load(x, rows[t] * d + column, 4)))
+    else:
+        for t in range(len(rows)):
+            put(values, 4 * t, splat(0.0, 4))
+            for c in range(d - column):
+                put(values, 4 * t + c, get(x, rows[t] * d + column + c))
+
+
+@inner
+def _multiply(a: Array, b: Array, n: int, product: Array, error: Array) -> None:
+    for t in range(n):
+        p, q = load(a, 4 * t, 4), load(b, 4 * t, 4)
+        put(product, 4 * t, p * q)
+        put(error, 4 * t, fma(p, q, splat(0.0, 4) - p * q))
+
+
+@kernel
+def _add(
+    terms: Array, n: int, limbs: Array, low: Array, group: int, column: int, width: int, finest: Array
+) -> None:
+    """`add_terms` for a (TILE + 2, 4) array, with the bound measured here."""
+    zero = splat(0.0, 4)
+    top = bottom = zero
+    for t in range(n):
+        term = load(terms, 4 * t, 4)
+        top, bottom = greater(term, top), lesser(term, bottom)
+    bound = greater(zero - bottom, top)
+    if max(lane(bound, 0), lane(bound, 1), lane(bound, 2), lane(bound, 3)) > 0:
+        put(terms, 4 * (TILE + 1), bound)
+        add_terms(terms, n, terms[TILE + 1], limbs, low, group, column, width, finest)
+
+
+@kernel
+def add_moments(
+    x: Array,
+    w: Array,
+    groups: Array,
+    counts: Array,
+    lo: Array,
+    hi: Array,
+    sums: Array,
+    sums_low: Array,
+    sums_finest: Array,
+    squares: Array,
+    squares_low: Array,
+    squares_finest: Array,
+) -> None:
+    """Add the rows to their groups' counts, boxes, sums of w x and w, and sums of w x^2.
+
+    Rows of group -1 are left out. An empty `groups` puts all rows in group 0.
+    """
+    n, d = x.shape
+    n_groups = len(counts)
+    window = min(n, max(8192, TILE * n_groups))  # rows that stay in the CPU's cache while groups take turns
+    order, ends = np.empty(window, np.int64), np.zeros(n_groups + 2, np.int64)
+    work = np.empty((6, TILE + 2, 4))
+    values, weights, head, tail, first, second = work[0], work[1], work[2], work[3], work[4], work[5]
+    for start in range(0, n, max(window, 1)):
+        stop = min(n, start + window)
+        if len(groups):
+            _sort_by_group(groups, start, stop, ends, order)
+        else:
+            ends[1] = stop - start
+            for i in range(start, stop):
+                put(order, i - start, i)
+        for g in range(n_groups):
+            counts[g] += ends[g + 1] - ends[g]
+            for at in range(ends[g], ends[g + 1], TILE):
+                rows = order[at : min(at + TILE, ends[g + 1])]
+                m = len(rows)
+                if len(w):
+                    for t in range(m):
+                        put(weights, 4 * t, splat(get(w, rows[t]), 4))
+                        put(first, 4 * t, splat(get(w, rows[t]), 4))
+                    _add(first, m, sums, sums_low, g, d, 1, sums_finest)
+                else:
+                    deposit(sums, g, d, m, -int(sums_low[d]))
+                    sums_finest[d] = 0
+                for j in range(0, d, 4):
+                    width = min(4, d - j)
+                    _gather(x, rows, j, values)
+                    bottom = top = load(values, 0, 4)
+                    for t in range(m):
+                        value = load(values, 4 * t, 4)
+                        bottom, top = lesser(value, bottom), greater(value, top)
+                    for c in range(width):
+                        lo[g, j + c] = min(lo[g, j + c], lane(bottom, c) + 0.0)
+                        hi[g, j + c] = max(hi[g, j + c], lane(top, c) + 0.0)
+                    if len(w):
+                        _multiply(values, weights, m, head, tail)
+                    for part in range(2 if len(w) else 1):
+                        terms = values if len(w) == 0 else tail if part else head
+                        _multiply(terms, values, m, first, second)
+                        _add(first, m, squares, squares_low, g, j, width, squares_finest)
+                        if len(w) or x.itemsize == 8:  # a float32's square is a float64
+                            _add(second, m, squares, squares_low, g, j, width, squares_finest)
+                        _add(terms, m, sums, sums_low, g, j, width, sums_finest)
+
+
+@inner
+def _round_row(x: Array, i: int, origin: Array, scale: float, out: Array, at: int) -> None:
+    d = x.shape[1]
+    magic, factor = splat(1.5 * 2.0**52, 4), splat(scale, 4)
+    for j in range(0, d - 3, 4):
+        put(out, at + j, ((widen(load(x, i * d + j, 4)) - load(origin, j, 4)) * factor + magic) - magic)
+    for j in range(d & ~3, d):
+        put(out, at + j, np.rint((get(x, i * d + j) - get(origin, j)) * scale))
+    put(out, at + d, 1.0)
+
+
+@kernel
+def _add_whole_products(gram: Array, products: Array, low: Array, group: int) -> None:
+    at = 0
+    for i in range(len(gram)):
+        for j in range(i, len(gram)):
+            deposit(products, group, at, int(gram[i, j]), -low[0])
+            at += 1
+
+
+@kernel
+def _add_weighted_products(plain: Array, w: Array, products: Array, low: Array, group: int) -> None:
+    m, size = plain.shape
+    terms, finest = np.empty((TILE + 2, 4)), np.zeros(len(low), np.int64)
+    at = 0
+    for i in range(size):
+        for j in range(i, size, 4):
+            for t in range(m):  # lanes past the row's end read on into the buffer, and are not added
+                put(
+                    terms,
+                    4 * t,
+                    load(plain, t * size + j, 4) * splat(get(plain, t * size + i), 4) * splat(w[t], 4),
+                )
+            _add(terms, m, products, low, group, at, min(4, size - j), finest)
+            at += min(4, size - j)
+
+
+@kernel
+def add_products(
+    x: Array, w: Array, groups: Array, origins: Array, scales: Array, products: Array, low: Array
+) -> None:
+    """Add w q q' for q = (round((x - origin) * scale), 1), as the upper triangle row by row.
+
+    Rows with small whole weights go through BLAS, which gives exactly what the plain loop would.
+    """
+    n, d = x.shape
+    n_groups, size = len(origins), d + 1
+    window = min(n, max(16384, 1024 * n_groups))
+    order, ends = np.empty(window, np.int64), np.empty(n_groups + 2, np.int64)
+    height = min(n, 1024)
+    plain = np.empty((height, size))
+    weighted = np.empty((height, size)) if len(w) else plain
+    odd, odd_weights = np.zeros((TILE + 2 if len(w) else 0, size)), np.empty(TILE)
+    for start in range(0, n, max(window, 1)):
+        _sort_by_group(groups, start, min(n, start + window), ends, order)
+        for g in range(n_groups):
+            origin, scale, end = origins[g], scales[g], ends[g + 1]
+            m, n_odd, held = 0, 0, 0.0
+            for at in range(ends[g], end):
+                i = get(order, at)
+                prefetch(x, get(order, min(at + 8, end - 1)) * d)
+                weight = get(w, i) if len(w) else 1.0
+                if weight <= 64 and weight == np.rint(weight):
+                    _round_row(x, i, origin, scale, plain, m * size)
+                    if len(w):
+                        for j in range(size):
+                            put(weighted, m * size + j, weight * get(plain, m * size + j))
+                    m, held = m + 1, held + weight
+                else:
+                    _round_row(x, i, origin, scale, odd, n_odd * size)
+                    odd_weights[n_odd] = weight
+                    n_odd += 1
+                if m == height or held > _BLAS_WEIGHT - 64 or (at == end - 1 and m > 0):
+                    gram = np.dot(weighted[:m].T, plain[:m]) if len(w) or d < 48 else upper_gram(plain[:m])
+                    _add_whole_products(gram, products, low, g)
+                    m, held = 0, 0.0
+                if n_odd == TILE or (at == end - 1 and n_odd > 0):
+                    _add_weighted_products(odd[:n_odd], odd_weights, products, low, g)
+                    n_odd = 0
+
+
+@inner
+def _move_value(sums: Array, magic: Array, to: int, source: int, j: int, value: float) -> None:
+    size = sums.shape[2]
+    for at in range(len(magic) - 1, -1, -1):
+        constant = get(magic, at * size + j)
+        cut = value + constant
+        value -= cut - constant
+        limb = to_bits(cut) - to_bits(constant)
+        put(sums, to + at * size + j, get(sums, to + at * size + j) + limb)
+        if source >= 0:
+            put(sums, source + at * size + j, get(sums, source + at * size + j) - limb)
+
+
+@inner
+def _move_four(sums: Array, magic: Array, to: int, source: int, j: int, values: Array) -> None:
+    size = sums.shape[2]
+    for at in range(len(magic) - 1, -1, -1):
+        constant = load(magic, at * size + j, 4)
+        cut = values + constant
+        values = values - (cut - constant)
+        limb = to_bits(cut) - to_bits(constant)
+        put(sums, to + at * size + j, load(sums, to + at * size + j, 4) + limb)
+        if source >= 0:
+            put(sums, source + at * size + j, load(sums, source + at * size + j, 4) - limb)
+
+
+@kernel
+def move_rows(
+    x: Array, w: Array, moves: Array, labels: Array, magic: Array, sums: Array, counts: Array
+) -> None:
+    """For each (row, old label) in `moves`, take the row from its old group, or -1, to `labels[row]`.
+
+    `magic[l, j]` is 1.5 * 2^(52 + the exponent of limb l of column j).
+    """
+    d = x.shape[1]
+    stride = sums.shape[1] * sums.shape[2]
+    for at in range(len(moves)):
+        i, old = get(moves, 2 * at), get(moves, 2 * at + 1)
+        prefetch(x, get(moves, 2 * min(at + 8, len(moves) - 1)) * d)
+        new = get(labels, i)
+        put(counts, new, get(counts, new) + 1)
+        if old >= 0:
+            put(counts, old, get(counts, old) - 1)
+        to, source = new * stride, old * stride
+        weight = get(w, i) if len(w) else 1.0
+        for j in range(0, d - 3, 4):
+            values = widen(load(x, i * d + j, 4))
+            product = values * splat(weight, 4)
+            _move_four(sums, magic, to, source, j, product)
+            if len(w):
+                _move_four(sums, magic, to, source, j, fma(values, splat(weight, 4), splat(0.0, 4) - product))
+        for j in range(d & ~3, d):
+            head, tail = two_product(widen(get(x, i * d + j)), weight)
+            _move_value(sums, magic, to, source, j, head)
+            if len(w):
+                _move_value(sums, magic, to, source, j, tail)
+        _move_value(sums, magic, to, source, d, weight)

@@ -1,0 +1,78 @@
+"""Missing values and bad weights: how many, and where the first one is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.engine.preparation import LARGEST, MISSING_ADVICE, Preparation, row_name
+from dkmeans.errors import InputError
+from dkmeans.io.source import RawBlock
+from dkmeans.kernels.rows import all_below
+
+
+@dataclass(frozen=True)
+class Cell:
+    row: int
+    part: str
+    detail: float  # a missing value's column, or a bad weight itself
+
+
+@dataclass(frozen=True)
+class Faults:
+    n_rows: int
+    missing: Array  # by column
+    first_missing: Cell | None = None
+    bad_weight: Cell | None = None
+
+    @staticmethod
+    def none(n_columns: int) -> Faults:
+        return Faults(0, np.zeros(n_columns, np.int64))
+
+    def __add__(self, later: Faults) -> Faults:
+        def first(ours: Cell | None, theirs: Cell | None) -> Cell | None:
+            return ours or (theirs and replace(theirs, row=theirs.row + self.n_rows))
+
+        cells = first(self.first_missing, later.first_missing), first(self.bad_weight, later.bad_weight)
+        return Faults(self.n_rows + later.n_rows, self.missing + later.missing, *cells)
+
+    def check_weights(self) -> None:
+        if cell := self.bad_weight:
+            raise InputError(
+                f"the weight in {row_name(cell.row, cell.part)} is {cell.detail:g}, but weights must be "
+                "finite and not negative. Use 0 for a row that should not count."
+            )
+
+    def check(self, preparation: Preparation, source: str) -> None:
+        self.check_weights()
+        if (cell := self.first_missing) is None:
+            return
+        if (empty := self.missing == self.n_rows).any():
+            raise InputError(
+                f"{preparation.name(int(empty.argmax()))} is missing (NaN, null or infinity) in every one of "
+                f"the {self.n_rows:,} rows of {source}. Leave it out with exclude= (--exclude)."
+            )
+        if preparation.missing == "raise":
+            column = int(cell.detail)
+            count, n_others = int(self.missing[column]), np.count_nonzero(self.missing) - 1
+            raise InputError(
+                f"{preparation.name(column)} has {count:,} missing value{'s' * (count > 1)} (NaN, null or "
+                f"infinity), {'the first ' * (count > 1)}in {row_name(cell.row, cell.part)}."
+                + (f" Other columns with missing values: {n_others:,}." if n_others else "")
+                + f"\n{MISSING_ADVICE}"
+            )
+
+
+def find_faults(raw: RawBlock) -> Faults:
+    faults = Faults(len(raw.values), np.zeros(raw.values.shape[1], np.int64))
+    if raw.values.dtype.kind == "f" and not all_below(x := raw.floats(), LARGEST):
+        absent = ~np.isfinite(x)
+        row, column = divmod(int(absent.argmax()), x.shape[1])
+        if absent[row, column]:
+            faults = Faults(len(x), absent.sum(axis=0), Cell(row, raw.place(row)[0], column))
+    if raw.weights is not None and not (good := (raw.weights >= 0) & (raw.weights < np.inf)).all():
+        row = int(good.argmin())
+        faults = replace(faults, bad_weight=Cell(row, raw.place(row)[0], float(raw.weights[row])))
+    return faults

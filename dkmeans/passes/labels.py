@@ -1,0 +1,102 @@
+"""Gives rows their labels, by the nearest centre or by descent through a tree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dkmeans.algorithms.divisive import Splits
+from dkmeans.arrays import Array
+from dkmeans.engine.blocks import Block
+from dkmeans.engine.runs import Run
+from dkmeans.kernels.cuts import descend
+from dkmeans.kernels.distances import all_distances, by_column, own_distances
+from dkmeans.kernels.nearest import Search
+from dkmeans.passes.assignment import known_labels
+
+
+@dataclass(frozen=True)
+class Labeller:
+    centers: Array
+    splits: Splits | None = None  # if given, they decide the labels
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Splits | None]]:
+        return Labeller, (self.centers, self.splits)
+
+    def of(self, x: Array) -> Array:
+        """The labels of prepared rows."""
+        if self.splits is None:
+            return self._search.labels(x)
+        nodes = np.zeros(len(x), np.int32)
+        descend(x, nodes, *self._cuts[1:])
+        return self._cuts[0].take(nodes)
+
+    def labels(self, block: Block, known: Array | None = None) -> Array:
+        """For each row of the raw block; -1 for a skipped one."""
+        idle = None if block.idle is None else self.of(block.idle)
+        return block.spread(self.of(block.x) if known is None else known, idle, -1)
+
+    def labels_and_distances(self, block: Block) -> tuple[Array, Array]:
+        """Of a block without weights. A skipped row's distance is NaN."""
+        labels = self.of(block.x)
+        distances = np.sqrt(own_distances(block.x, self.centers, labels))
+        return block.spread(labels, None, -1), block.spread(distances, None, np.nan)
+
+    def all_distances(self, block: Block) -> Array:
+        """(rows, centres), of a block without weights."""
+        squares = all_distances(block.x, by_column(self.centers), len(self.centers))
+        return block.spread(np.sqrt(squares, out=squares), None, np.nan)
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self.centers)
+
+    @cached_property
+    def _cuts(self) -> tuple[Array, Array, Array, Array, Array]:
+        """By node: its cluster, and then the tables that `descend` takes."""
+        splits = self.splits
+        assert splits is not None
+        n_nodes, parents = len(splits.means), splits.parents
+        children, thresholds = np.full(n_nodes, -1, np.int32), np.zeros(n_nodes)
+        origins, axes = np.zeros(splits.means.shape), np.zeros(splits.means.shape)
+        children[parents], thresholds[parents] = 2 * np.arange(len(parents)) + 1, splits.thresholds
+        origins[parents], axes[parents] = splits.origins(), splits.axes
+        return splits.clusters(), children, origins, axes, thresholds
+
+
+@dataclass(frozen=True)
+class AllLabels:
+    """Only for rows in the caller's memory, as the summary grows with them."""
+
+    labeller: Labeller
+    name = "labels"
+
+    def scan(self, run: Run) -> list[Array]:
+        known = known_labels(run, self.labeller.centers)
+        return [self.labeller.labels(block, known and known[at]) for at, block in enumerate(run.blocks())]  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class AllDistances:
+    labeller: Labeller
+    name = "distances"
+
+    def scan(self, run: Run) -> list[Array]:
+        return [self.labeller.all_distances(block) for block in run.blocks()]
+
+
+@dataclass(frozen=True)
+class CountIdle:
+    """Rows of weight zero move no centre, but they count as rows of their cluster."""
+
+    labeller: Labeller
+    name = "labels"
+
+    def scan(self, run: Run) -> Array:
+        counts = np.zeros(len(self.labeller.centers), np.int64)
+        for block in run.blocks():
+            if block.idle is not None:
+                counts += np.bincount(self.labeller.of(block.idle), minlength=len(counts))
+        return counts

@@ -1,0 +1,259 @@
+"""The first passes: they check the rows, learn how to prepare them, and size the exact sums."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dkmeans.arrays import Array, frozen
+from dkmeans.engine.blocks import UNWEIGHTED, Block
+from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.runs import Run
+from dkmeans.errors import InputError
+from dkmeans.io.source import RawBlock
+from dkmeans.kernels import limbs
+from dkmeans.passes.faults import Faults, find_faults
+from dkmeans.summaries.moments import ONE_GROUP, Layout, Moments
+from dkmeans.summaries.totals import FixedPoint
+
+_SMALLEST_WIDTH = 2.0**-500
+
+
+@dataclass(frozen=True)
+class Data:
+    """Prepared rows, and what the survey found out about those that have weight."""
+
+    rows: Rows
+    n_rows: int
+    n_idle: int  # usable rows of weight zero
+    n_skipped: int
+    heaviest: float
+    mean: Array
+    reach: float  # the greatest width of a column
+    squares: Array  # the exact sum of w |x|^2, as `finish.inertia` takes it
+    layout: Layout
+    moments: Moments  # of all rows as one group
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.mean)
+
+    @property
+    def weighted(self) -> bool:
+        return self.rows.source.weighted
+
+    @property
+    def weight_bits(self) -> tuple[int, int]:
+        """Every weight is a multiple of 2^first, and below 2^second."""
+        return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]
+
+    @property
+    def n_copies(self) -> float:
+        """How many rows the weights stand for. Weights that average below one are only relative."""
+        return max(float(self.moments.weights()[0]), self.n_rows)
+
+    def check_centers(self, centers: Array, what: str) -> None:
+        """For centres that do not come from these rows."""
+        largest = float(np.abs(centers).max())
+        if _overflows(largest, self.heaviest, self.n_rows * self.n_columns):
+            raise InputError(
+                f"{what} reach {largest:.3g} in scaled units, so the SSE of {self.rows.source.name} about "
+                "them overflows float64. Check their units, and those of any weights."
+            )
+
+
+@dataclass(frozen=True)
+class Measures:
+    moments: Moments
+    n_raw: int = 0
+    n_idle: int = 0
+    heaviest: float = 0.0
+
+    def with_block(self, block: Block) -> Measures:
+        self.moments.add(block.x, block.w, ONE_GROUP)
+        n_idle = 0 if block.idle is None else len(block.idle)
+        heaviest = float(block.w.max()) if len(block.w) else min(len(block.x), 1.0)
+        return Measures(
+            self.moments, self.n_raw + block.n_raw, self.n_idle + n_idle, max(self.heaviest, heaviest)
+        )
+
+    def __add__(self, other: Measures) -> Measures:
+        counts = self.n_raw + other.n_raw, self.n_idle + other.n_idle
+        return Measures(self.moments + other.moments, *counts, max(self.heaviest, other.heaviest))
+
+
+@dataclass(frozen=True)
+class Inspect:
+    """Finds what is wrong with the stored rows, and measures the complete ones."""
+
+    n_columns: int
+    columns: tuple[str, ...] | None
+    fills: bool
+    name = "survey"
+
+    def scan(self, run: Run) -> tuple[Faults, Measures, Moments]:
+        faults, layout = Faults.none(self.n_columns), Layout.widest(self.n_columns)
+        measures, partial = Measures(layout.zeros(1)), layout.zeros(2 if self.fills else 0)
+        skipping = Preparation(self.columns, "skip")
+        for raw in run.raw_blocks():
+            found = find_faults(raw)
+            faults += found
+            if found.bad_weight is not None:
+                continue
+            measures = measures.with_block(skipping.apply(raw))
+            if self.fills and found.first_missing is not None:
+                _add_incomplete(partial, raw)
+        return faults, measures, partial
+
+
+def _add_incomplete(partial: Moments, raw: RawBlock) -> None:
+    """Group 0 sums the values that incomplete rows have, and group 1 sums their weights."""
+    x = raw.floats()
+    present = np.isfinite(x)
+    rows = ~present.all(axis=1)
+    w = UNWEIGHTED if raw.weights is None else frozen(raw.weights[rows])
+    for group, values in enumerate([np.where(present[rows], x[rows], 0), present[rows].astype(x.dtype)]):
+        partial.add(frozen(values), w, np.full(len(values), group, np.int32))
+
+
+@dataclass(frozen=True)
+class Measure:
+    n_columns: int
+    preparation: Preparation | None  # None once the rows' own preparation is final
+    name = "survey"
+
+    def scan(self, run: Run) -> Measures:
+        measures, trial = Measures(Layout.widest(self.n_columns).zeros(1)), self.preparation
+        for block in run.blocks() if trial is None else map(trial.apply, run.raw_blocks()):
+            measures = measures.with_block(block)
+        return measures
+
+
+def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missing: str = "raise") -> Data:
+    """Learn the preparation and set it on `rows`."""
+    d, columns = rows.source.n_features, rows.source.columns
+    preparation = Preparation(columns, missing)
+    with rows.phase("survey"):
+        faults, measures, partial = rows.reduce(Inspect(d, columns, missing == "mean"))
+        faults.check(preparation, rows.source.name)
+        _check_overflow(measures, preparation)
+        stale = cosine or scale is not None
+        if missing == "mean" and faults.first_missing is not None:
+            preparation = replace(preparation, means=_column_means(measures.moments, partial, preparation))
+            if scale is not None:
+                measures = rows.reduce(Measure(d, preparation))
+            stale = True
+        else:
+            preparation = replace(preparation, means=measures.moments.means()[0])
+        if scale is not None:
+            preparation = _with_scaling(preparation, scale, _usable(measures, rows).moments)
+        rows.preparation = replace(preparation, cosine=cosine)
+        if stale:
+            measures = rows.reduce(Measure(d, None))
+    return _conclude(rows, measures)
+
+
+def survey_as(rows: Rows, preparation: Preparation) -> Data:
+    """For rows that a fitted model's preparation applies to."""
+    rows.preparation = preparation
+    d = rows.source.n_features
+    with rows.phase("survey"):
+        if rows.source.weighted:
+            faults = rows.reduce(Inspect(d, preparation.columns, False))[0]
+            faults.check_weights()
+        return _conclude(rows, rows.reduce(Measure(d, None)))
+
+
+def _column_means(complete: Moments, partial: Moments, preparation: Preparation) -> Array:
+    """The mean of the values that each column has."""
+    d = complete.lo.shape[1]
+    whole, parts = complete.sums.carried()[0], partial.sums.carried()
+    pairs = FixedPoint.widest(2).zeros(d)
+    pairs.open(2)[:] = np.stack([whole[:, :d] + parts[0, :, :d], whole[:, d:] + parts[1, :, :d]]).T
+    if not (weights := pairs.rounded()[:, 1]).all():
+        raise InputError(
+            f"{preparation.name(int(weights.argmin()))} has no value in any row with a weight above zero, "
+            "so it has no mean to fill in. Check the weights, or leave it out with exclude= (--exclude)."
+        )
+    return replace(complete, lo=np.empty((d, 1)), sums=pairs).means()[:, 0].copy()
+
+
+def _with_scaling(preparation: Preparation, scale: str, moments: Moments) -> Preparation:
+    """A constant column becomes zero."""
+    width = moments.hi[0] - moments.lo[0]
+    if scale == "minmax":
+        shift, divisor = moments.lo[0], width
+    else:
+        means = moments.means()
+        shift, divisor = means[0], np.sqrt(moments.errors(means)[0][0] / moments.weights()[0])
+        if (tiny := (width > 0) & (width < _SMALLEST_WIDTH)).any():
+            raise _too_small(preparation, int(tiny.argmax()))
+    return replace(preparation, shift=shift, divisor=np.where((width > 0) & (divisor > 0), divisor, 1.0))
+
+
+def _usable(measures: Measures, rows: Rows) -> Measures:
+    if measures.moments.counts[0]:
+        return measures
+    name = rows.source.name
+    if measures.n_idle:
+        raise InputError(f"the weights of all usable rows of {name} are zero. At least one must be positive.")
+    if not measures.n_raw:
+        raise InputError(f"{name} has no rows: found 0 sample(s) while a minimum of 1 is required.")
+    raise InputError(
+        f"all {measures.n_raw:,} rows of {name} count as missing, which leaves 0 to use. Leave out the "
+        "columns with the most gaps with exclude= (--exclude), or use missing='mean' (--missing mean)."
+    )
+
+
+def _largest(measures: Measures) -> Array:
+    return np.maximum(measures.moments.hi[0], -measures.moments.lo[0]).clip(0)
+
+
+def _overflows(largest: float, heaviest: float, n_values: int) -> bool:
+    bits = 2 * math.frexp(max(largest, 1))[1] + math.frexp(heaviest)[1]
+    # An SSE may be four times the sum of squares.
+    return math.isinf(largest) or bits > limbs.HIGHEST or bits + n_values.bit_length() > 1020
+
+
+def _check_overflow(measures: Measures, preparation: Preparation) -> None:
+    largest = _largest(measures)
+    if _overflows(largest.max(), measures.heaviest, measures.n_raw * len(largest)):
+        if measures.heaviest > largest.max():
+            raise InputError(
+                f"weights as large as {measures.heaviest:.3g} overflow float64 in sums of squares. "
+                "Divide them by a constant."
+            )
+        raise preparation.too_large(int(largest.argmax()), float(largest.max()))
+
+
+def _too_small(preparation: Preparation, column: int) -> InputError:
+    return InputError(
+        f"the values of {preparation.name(column)} differ so little that their squares underflow float64. "
+        "Multiply the column by a constant, or use scale='minmax' (--scale minmax)."
+    )
+
+
+def _conclude(rows: Rows, measures: Measures) -> Data:
+    moments, n_idle = _usable(measures, rows).moments, measures.n_idle
+    _check_overflow(measures, rows.preparation)
+    widths = moments.hi[0] - moments.lo[0]
+    if 0 < (reach := float(widths.max())) < _SMALLEST_WIDTH:
+        raise _too_small(rows.preparation, int(widths.argmax()))
+    if measures.heaviest * min(reach or 1, 1) ** 2 < _SMALLEST_WIDTH**2:
+        raise InputError(
+            f"weights of at most {measures.heaviest:.3g} underflow float64 in sums of squares. "
+            "Multiply them by a constant."
+        )
+    x_top, w_top = np.frexp(_largest(measures))[1], math.frexp(measures.heaviest)[1]
+    layout = Layout(
+        FixedPoint.spanning(moments.finest[0], np.append(x_top, 0) + w_top),
+        FixedPoint.spanning(moments.finest[1, :-1], 2 * x_top + w_top),
+    )
+    squares = moments.squares.carried().sum(axis=2, keepdims=True)
+    limbs.carry(squares)
+    n_rows, mean = int(moments.counts[0]), moments.means()[0]
+    n_skipped = measures.n_raw - n_rows - n_idle
+    return Data(rows, n_rows, n_idle, n_skipped, measures.heaviest, mean, reach, squares, layout, moments)

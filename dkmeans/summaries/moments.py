@@ -1,0 +1,75 @@
+"""Counts, boxes, means and squared errors of groups of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.kernels import finish
+from dkmeans.kernels.limbs import HIGHEST
+from dkmeans.kernels.moments import add_moments
+from dkmeans.summaries.totals import FixedPoint, Totals
+
+ONE_GROUP = np.empty(0, np.int32)
+
+
+@dataclass(frozen=True)
+class Layout:
+    sums: FixedPoint  # of w x for each column, and then of w
+    squares: FixedPoint  # of w x^2
+
+    @staticmethod
+    def widest(n_columns: int) -> Layout:
+        return Layout(FixedPoint.widest(n_columns + 1), FixedPoint.widest(n_columns))
+
+    @property
+    def group_bytes(self) -> int:
+        return self.sums.group_bytes + self.squares.group_bytes + 16 * len(self.sums.low)
+
+    def zeros(self, n_groups: int) -> Moments:
+        d = len(self.squares.low)
+        box = np.full((n_groups, d), np.inf), np.full((n_groups, d), -np.inf)
+        tables = self.sums.zeros(n_groups), self.squares.zeros(n_groups)
+        return Moments(np.zeros(n_groups, np.int64), *box, *tables, np.full((2, d + 1), HIGHEST))
+
+
+@dataclass(frozen=True)
+class Moments:
+    counts: Array
+    lo: Array  # (groups, columns)
+    hi: Array
+    sums: Totals
+    squares: Totals
+    finest: Array  # the lowest set bit of any term: a row for the sums, and one for the squares
+
+    def add(self, x: Array, w: Array, groups: Array) -> None:
+        """Rows of group -1 are left out."""
+        sums = self.sums.open(12 * len(x)), self.sums.low, self.finest[0]
+        squares = self.squares.open(12 * len(x)), self.squares.low, self.finest[1]
+        add_moments(x, w, groups, self.counts, self.lo, self.hi, *sums, *squares)
+
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(
+            self.counts + other.counts,
+            np.minimum(self.lo, other.lo),
+            np.maximum(self.hi, other.hi),
+            self.sums + other.sums,
+            self.squares + other.squares,
+            np.minimum(self.finest, other.finest),
+        )
+
+    def weights(self) -> Array:
+        return self.sums.rounded()[:, -1].copy()
+
+    def means(self) -> Array:
+        """Zero for a group without rows."""
+        means = np.zeros(self.lo.shape)
+        finish.means(self.sums.carried(), self.sums.low, means)
+        return means
+
+    def errors(self, centers: Array) -> tuple[Array, Array]:
+        """Each group's SSE about its centre: by column, and in all."""
+        sums, squares = self.sums, self.squares
+        return finish.scatter(sums.carried(), sums.low, squares.carried(), squares.low, centers)

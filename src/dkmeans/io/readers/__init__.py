@@ -1,1 +1,0 @@
-"""One reader for each way of storing rows. `detect` chooses among them."""

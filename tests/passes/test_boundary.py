@@ -1,0 +1,85 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dkmeans import KMeans, open_dataset
+from dkmeans.arrays import frozen
+from dkmeans.engine.blocks import UNWEIGHTED, Block
+from dkmeans.engine.memory import Needs
+from dkmeans.engine.rows import Resources, Rows, Venue
+from dkmeans.kernels.nearest import Frame, Search
+from dkmeans.passes.boundary import Boundary
+from dkmeans.passes.survey import survey
+from tests import plain
+from tests.samples import bits, mixture
+
+
+def check_along(x, path, room):
+    """Take a boundary along a path of centres, and check each tally. Returns the number of scans."""
+    with Rows(Venue.of(open_dataset(x), 1), Needs(), Resources()) as rows:
+        data = survey(rows)
+    frame, whole = Frame.around(path[0], data.reach), Block(x, UNWEIGHTED, 0, len(x))
+    blocks = [replace(whole, x=frozen(piece)) for piece in np.array_split(x, 5)]
+    boundary, n_scans = Boundary(data.layout.sums, Search(path[0], frame), len(x), room), 0
+    for centers in path:
+        search = Search(centers, frame)
+        if boundary.covers(search, np.inf):
+            boundary.update(search)
+        else:
+            n_scans += 1
+            boundary.begin_scan(search)
+            for at, block in enumerate(blocks):
+                boundary.visit(at, block, search)
+            boundary.end_scan()
+        tally, labels = boundary.conclude(search), plain.nearest(x, centers)[0]
+        np.testing.assert_array_equal(tally.counts, np.bincount(labels, minlength=len(centers)))
+        sums = [x[labels == k].sum(axis=0, dtype=float) for k in range(len(centers))]
+        np.testing.assert_allclose(
+            tally.sums.rounded()[:, :-1], sums, atol=1e-11 * np.abs(x).max(), rtol=1e-12
+        )
+    return n_scans
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(0, 1000),
+    st.sampled_from([(1, 1), (1, 3), (2, 7), (5, 16), (9, 17), (64, 70)]),
+    st.sampled_from([0.0, 0.01, 0.1, 0.4, 3.0]),
+    st.sampled_from([(np.float32, 1.0), (np.float64, 2.0**-300), (np.float64, 2.0**300)]),
+    st.booleans(),
+)
+def test_wherever_the_centres_wander_the_totals_are_those_of_a_plain_assignment(
+    seed, shape, share, kind, ties
+):
+    (d, k), (dtype, unit), rng = shape, kind, np.random.default_rng(seed)
+    x = mixture(1500, d, k, seed, spread=1.5)
+    speeds = rng.random((k, 1)) ** 6 * 10.0 ** rng.integers(-3, 0)
+    steps = rng.normal(size=(1, k, d)) * speeds * np.ones((15, 1, 1))
+    steps[rng.integers(15), rng.integers(k)] += 0.1 * rng.normal(size=d)  # a centre at rest starts to move
+    path = x[:k] + steps.cumsum(axis=0)
+    if ties:
+        x, path = np.round(4 * x) / 4, np.round(32 * path) / 32
+    x = (x * unit).astype(dtype)
+    check_along(x, list(path * unit), int(share * (x.nbytes + 44 * len(x))))
+
+
+def test_centres_at_rest_leave_more_margin_to_one_that_travels():
+    x = mixture(20_000, 8, 48, spread=1.5)
+    start = KMeans(16).fit(x).cluster_centers_
+    moves = np.arange(40)[:, None, None] * np.full((16, 8), 0.01)
+    only_one = check_along(x, list(start + moves * (np.arange(16) < 2)[:, None]), x.nbytes // 5)
+    assert only_one <= check_along(x, list(start + moves), x.nbytes // 5) // 2
+
+
+@pytest.mark.parametrize("scratch_dir", [None, False])
+def test_with_a_fifth_of_the_rows_in_memory_most_iterations_read_nothing(scratch_dir, tmp_path):
+    x = mixture(200_000, 8, 48, spread=1.5).astype(np.float32)
+    zarr.create_array(path := tmp_path / "x.zarr", data=x, chunks=(1000, 8))
+    settings = {"init": x[:16], "tol": 0, "max_iter": 80}
+    model = KMeans(16, memory_limit=x.nbytes // 5 + 1_000_000, scratch_dir=scratch_dir, **settings).fit(path)
+    assert model.n_passes_ <= model.n_iter_ // 2
+    assert bits(model) == bits(KMeans(16, **settings).fit(x))

@@ -1,0 +1,60 @@
+"""Exact sums, against fractions."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dkmeans.arrays import frozen
+from dkmeans.engine.blocks import UNWEIGHTED
+from dkmeans.summaries.moments import Layout
+from dkmeans.summaries.totals import FixedPoint
+from tests import plain
+
+
+def total_of(values):
+    totals = FixedPoint.widest(1).zeros(1)
+    totals.add(np.array(values).reshape(-1, 1), UNWEIGHTED, np.zeros(len(values), np.int32))
+    return totals
+
+
+@given(st.lists(st.floats(-1e290, 1e290), max_size=20), st.lists(st.floats(-1e290, 1e290), max_size=5))
+def test_a_sum_is_rounded_once_however_much_cancels(values, cancelled):
+    total = total_of(cancelled + values) + total_of([-value for value in cancelled])
+    assert total.rounded().item() == float(sum(map(Fraction, values)))
+
+
+@pytest.mark.parametrize("last_bit", [0, 2.0**-52])
+@pytest.mark.parametrize("nudge", [0, 2.0**-70, -(2.0**-70), 2.0**-300, -(2.0**-300)])
+def test_a_sum_halfway_between_floats_goes_by_its_smallest_term_or_to_even(last_bit, nudge):
+    for exponent in range(41):  # every position within a limb
+        for sign in (1, -1):
+            values = [sign * value * 2.0**exponent for value in (1 + last_bit, 2.0**-53, nudge)]
+            assert total_of(values).rounded().item() == float(sum(map(Fraction, values)))
+
+
+def test_limbs_carry_before_they_overflow():
+    totals, value = FixedPoint(np.array([0]), 3).zeros(1), 2.0**39 - 1
+    block, groups = np.full((1 << 18, 1), value), np.zeros(1 << 18, np.int32)
+    for _ in range(80):
+        totals.add(block, UNWEIGHTED, groups)
+    assert totals.rounded().item() == float(80 * 2**18 * int(value))
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 2**32), st.sampled_from([5, 40, 1100]), st.integers(1, 6), st.booleans(), st.booleans())
+def test_moments_of_groups_are_exact(seed, n, d, weighted, single):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, d)) * 10.0 ** rng.integers(-9, 9, (n, d)) + rng.choice([0, 1e9], d)
+    x, groups = x.astype(np.float32 if single else np.float64), rng.integers(-1, 2, n).astype(np.int32)
+    groups[:2] = 0, 1
+    w = np.exp(4 * rng.normal(size=n)) if weighted else np.ones(n)
+    moments = Layout.widest(d).zeros(2)
+    moments.add(frozen(x), frozen(w) if weighted else UNWEIGHTED, groups)
+    means, rows = moments.means(), groups == 1
+    np.testing.assert_array_max_ulp(means[1:], plain.exact_means(x[rows], 0 * groups[rows], w[rows]), 1)
+    assert moments.errors(means)[1][1] == plain.exact_sse(x[rows], means, groups[rows], w[rows])
+    assert (moments.counts[1], moments.weights()[1]) == (rows.sum(), float(plain.fractions(w[rows]).sum()))
+    np.testing.assert_array_equal([moments.lo[1], moments.hi[1]], [x[rows].min(axis=0), x[rows].max(axis=0)])
