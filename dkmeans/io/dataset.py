@@ -180,22 +180,23 @@ class Dataset:
         left_out = {} if features is not None and reader.named else self._left_out
         self._check_width(n_features)
         columns = self._catalog.names(selection.features) if reader.named else None
-        split = reader.split(selection, n_parts)
-        if not quiet and features is None and (reader.named or left_out or split.notes):
-            self._warn(selection, split.notes)
+        found = reader.parts(selection, n_parts)
+        if not quiet and features is None and (reader.named or left_out or found.notes):
+            self._warn(selection, found.notes)
         source = Source(
             reader.name,
-            split.parts,
+            found.parts,
             n_features,
             columns,
             reader.n_rows,
             reader.in_memory,
             selection.weights is not None,
-            split.chunk_bytes,
+            found.chunk_bytes,
             reader.grid,
             left_out,
             self._dtype(selection.features),
-            split.kept_schema,
+            found.kept_schema,
+            found.order_caveat,
         )
         if weights is None or isinstance(weights, str):
             return source
@@ -207,7 +208,7 @@ class Dataset:
         """The number of different values in a column, not counting missing ones."""
         from dkmeans.io.counting import count_distinct
 
-        parts = self._reader.split(Selection((), keep={column: self._kept(column)}), 1).parts
+        parts = self._reader.parts(Selection((), keep={column: self._kept(column)}), 1).parts
         return count_distinct(Source(self._reader.name, parts, 0, None, self.n_rows, self._reader.in_memory))
 
     def _select(self, features: Sequence[str] | None, weights: str | None, keep: Sequence[str]) -> Selection:

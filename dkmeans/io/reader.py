@@ -52,6 +52,7 @@ class Parts:
     chunk_bytes: int = 0
     kept_schema: pa.Schema | None = None
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
+    order_caveat: str = ""  # see `Source`
 
 
 class Reader(Protocol):
@@ -79,7 +80,7 @@ class Reader(Protocol):
     @property
     def paths(self) -> tuple[str, ...]: ...
 
-    def split(self, selection: Selection, n_parts: int) -> Parts: ...
+    def parts(self, selection: Selection, n_parts: int) -> Parts: ...
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:

@@ -29,7 +29,7 @@ def id_like(reader: Reader, features: Sequence[Pick]) -> list[str]:
     ][:_MOST_COLUMNS]
     if not suspects:
         return []
-    parts = reader.split(Selection(tuple(suspects)), 1).parts
+    parts = reader.parts(Selection(tuple(suspects)), 1).parts
     if not parts:
         return []
     if isinstance(parts[0], Deferred):  # looking would run the user's graph

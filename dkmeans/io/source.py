@@ -109,6 +109,7 @@ class Source:
     left_out: Mapping[str, str] = field(default_factory=dict)  # column: why it is not a feature
     dtype: DTypeLike = np.float64  # holds the values of every batch; a batch's own may be narrower
     kept_schema: pa.Schema | None = None  # of every `RawBlock.kept`
+    order_caveat: str = ""  # why labels may not line up by position with the rows as other tools read them
 
 
 def default_plan(source: Source) -> ReadPlan:

@@ -51,10 +51,10 @@ class MatrixReader:
         self.n_rows = len(values)
         self.fields = (Field("", values.dtype, values.shape[1]),)
 
-    def split(self, selection: Selection, n_parts: int) -> Parts:
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
         picks, values = selection.picks, self.values
         if len(picks) > 1 or picks[0].elements is not None or selection.nodata or selection.keep:
-            return open_array(_NAME, Variable("", values, in_memory=True), None).split(selection, n_parts)
+            return open_array(_NAME, Variable("", values, in_memory=True), None).parts(selection, n_parts)
         ranges = memory_ranges(len(values), values.nbytes, n_parts)
         return Parts(tuple([MatrixPart(values[start:stop]) for start, stop in ranges]))
 

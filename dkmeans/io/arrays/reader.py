@@ -45,7 +45,7 @@ class ArrayReader:
     def in_memory(self) -> bool:
         return all(layer.variable.in_memory for layer in self.layers)
 
-    def split(self, selection: Selection, n_parts: int) -> Parts:
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
         layers = {pick.position: self.layers[pick.position] for pick in selection.picks}
         schema = self._kept_schema(selection, layers) if selection.keep else None
         if self.n_rows == 0:

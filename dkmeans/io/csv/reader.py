@@ -49,7 +49,7 @@ class CsvReader:
                 )
         self.fields = shared_fields((found.fields for _, found in self._files), self._key_types)
 
-    def split(self, selection: Selection, n_parts: int) -> Parts:
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
         schema = kept_schema(selection, self._kept_type)
         part_bytes = stored_part_bytes(sum(found.n_bytes for _, found in self._files), n_parts)
         wanted = {pick.name for pick in selection.picks}

@@ -55,7 +55,7 @@ class TableReader:
         ]
         self.fields = without_index(fields, table.schema)
 
-    def split(self, selection: Selection, n_parts: int) -> Parts:
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
         schema = kept_schema(selection, lambda pick: self._table.field(pick.position).type)
         ranges = memory_ranges(self.n_rows, self.n_rows * selection.n_features * 8, n_parts)
         parts = (TablePart(self._table[start:stop], start, selection, schema) for start, stop in ranges)

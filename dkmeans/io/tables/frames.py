@@ -77,7 +77,7 @@ class FrameReader:
         self.n_rows = len(frame)
         self.fields = _fields(frame)
 
-    def split(self, selection: Selection, n_parts: int) -> Parts:
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
         frame = self._frame
         schema = kept_schema(selection, lambda pick: _kept_type(_column(frame, pick.position)))
         ranges = memory_ranges(len(frame), len(frame) * selection.n_features * 8, n_parts)
@@ -104,7 +104,7 @@ class DaskFrameReader:
         self.named = all(isinstance(label, str) for label in frame.columns)
         self.fields = _fields(self._sample)
 
-    def split(self, selection: Selection, n_parts: int) -> Parts:
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
         import dask
 
         schema = kept_schema(selection, lambda pick: _kept_type(_column(self._sample, pick.position)))

@@ -50,7 +50,7 @@ class ParquetReader:
         self.fields = shared_fields((footer.fields for footer in self._footers), self._key_types)
         self.n_rows = sum(sum(footer.group_rows) for footer in self._footers)
 
-    def split(self, selection: Selection, n_parts: int) -> Parts:
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
         for footer in self._footers:
             check_present(selection, footer.file, footer.schema.names)
         schema = kept_schema(selection, self._type)
