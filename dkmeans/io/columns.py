@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -127,14 +127,14 @@ class Catalog:
 
     def picks(self, columns: Iterable[Column]) -> tuple[Pick, ...]:
         """Join neighbouring elements of a field, so that a whole embedding stays one copy."""
-        runs: list[tuple[int, list[int] | None]] = []
+        joined: list[tuple[int, list[int] | None]] = []
         for position, element in columns:
-            if element is not None and runs and runs[-1][0] == position and runs[-1][1] is not None:
-                runs[-1][1].append(element)
+            if element is not None and joined and joined[-1][0] == position and joined[-1][1] is not None:
+                joined[-1][1].append(element)
             else:
-                runs.append((position, None if element is None else [element]))
+                joined.append((position, None if element is None else [element]))
         picks = []
-        for position, elements in runs:
+        for position, elements in joined:
             found = self.fields[position]
             whole = elements is None or elements == list(range(found.width or 0))
             picks.append(Pick(position, found.name, found.width, None if whole else tuple(elements or ())))
@@ -151,10 +151,10 @@ class Catalog:
 
     def _index(self) -> None:
         for position, found in enumerate(self.fields):
-            entries: list[tuple[str, int | None]] = [(found.name, None)] if found.name else []
+            names: list[tuple[str, int | None]] = [(found.name, None)] if found.name else []
             if found.width is not None:
-                entries += [(name, i) for i, name in enumerate(found.column_names())]
-            for name, element in entries:
+                names += [(name, i) for i, name in enumerate(found.column_names())]
+            for name, element in names:
                 if name in self._by_name:
                     self._repeated.add(name)
                 self._by_name[name] = (position, element)
@@ -175,7 +175,7 @@ def check_width(n_columns: int, where: str) -> None:
         )
 
 
-def listing(names: Iterable[str], most: int = 12) -> str:
+def listing(names: Iterable[str], most: int = 12, show: Callable[[str], str] = repr) -> str:
     every = list(names)
-    shown = ", ".join(map(repr, every[:most])) or "none"
+    shown = ", ".join(map(show, every[:most])) or "none"
     return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"

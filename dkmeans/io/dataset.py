@@ -272,9 +272,8 @@ class Dataset:
             warn(message)
 
 
-def _reasons(left_out: Mapping[str, str], most: int = 20) -> str:
-    shown = ", ".join(f"{name!r} ({why})" for name, why in list(left_out.items())[:most])
-    return shown if len(left_out) <= most else f"{shown} and {len(left_out) - most:,} more"
+def _reasons(left_out: Mapping[str, str]) -> str:
+    return listing(left_out, 20, lambda name: f"{name!r} ({left_out[name]})")
 
 
 def _names(names: Names | None) -> tuple[str, ...] | None:

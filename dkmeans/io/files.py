@@ -32,8 +32,8 @@ def read_bytes(path: PathLike, *, limit: int, storage_options: Options = None) -
         if (location.fs.size(location.path) or 0) <= limit:
             data = bytearray()
             with location.open() as stream:  # pipes and some servers do not know their size
-                while len(data) <= limit and (piece := stream.read(1 << 20)):
-                    data += piece
+                while len(data) <= limit and (more := stream.read(1 << 20)):
+                    data += more
             if len(data) <= limit:
                 return bytes(data)
     raise InputError(f"{location.name} is larger than the limit of {limit:,} bytes for a file of its kind.")

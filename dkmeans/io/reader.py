@@ -58,29 +58,16 @@ class Parts:
 class Reader(Protocol):
     """Opened data, before any column is chosen."""
 
-    @property
-    def name(self) -> str: ...
+    name: str  # for messages, without credentials
+    fields: Sequence[Field]
+    named: bool  # False when the fields' names are only positions
+    n_rows: int | None
+    in_memory: bool
+    grid: Grid | None
+    paths: tuple[str, ...]  # what no output may replace
 
-    @property
-    def fields(self) -> Sequence[Field]: ...
-
-    @property
-    def named(self) -> bool:
-        """False when the fields' names are only positions."""
-
-    @property
-    def n_rows(self) -> int | None: ...
-
-    @property
-    def in_memory(self) -> bool: ...
-
-    @property
-    def grid(self) -> Grid | None: ...
-
-    @property
-    def paths(self) -> tuple[str, ...]: ...
-
-    def parts(self, selection: Selection, n_parts: int) -> Parts: ...
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        """Cut the rows into at least `n_parts` parts, where their size and the format allow."""
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:

@@ -17,7 +17,7 @@ _NAME = re.compile(
 )
 _SAMPLE = ReadPlan(block_rows=1000, buffer_bytes=1 << 26, scratch_dir=False)
 _MOST_COLUMNS = 64  # ids come first, and a wide table of counts should not be read for this
-_CONVINCING_RUN = 50  # rows that must rise before a column without a telling name is suspect
+_CONVINCING_RISE = 50  # rows that must rise before a column without a telling name is suspect
 
 
 def id_like(reader: Reader, features: Sequence[Pick]) -> list[str]:
@@ -34,14 +34,14 @@ def id_like(reader: Reader, features: Sequence[Pick]) -> list[str]:
         return []
     if isinstance(parts[0], Deferred):  # looking would run the user's graph
         return [pick.name for pick in suspects if _NAME.search(pick.name)]
-    batch = next(parts[0].read(_SAMPLE), None)
-    if batch is None or len(batch.values) < 3:
+    block = next(parts[0].read(_SAMPLE), None)
+    if block is None or len(block.values) < 3:
         return []
     found = []
-    for pick, column in zip(suspects, batch.values.T.astype(np.float64), strict=True):
+    for pick, column in zip(suspects, block.values.T.astype(np.float64), strict=True):
         if not np.isfinite(column).all() or (column != np.floor(column)).any():
             continue
-        rising = len(column) >= _CONVINCING_RUN and (column[1:] > column[:-1]).all()
+        rising = len(column) >= _CONVINCING_RISE and (column[1:] > column[:-1]).all()
         if rising or (_NAME.search(pick.name) and len(np.unique(column)) == len(column)):
             found.append(pick.name)
     return found

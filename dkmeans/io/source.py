@@ -1,4 +1,4 @@
-"""What every reader gives the engine: an ordered list of parts that each yield batches of rows."""
+"""What every reader gives the engine: an ordered list of parts that each yield blocks of rows."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ ScratchDir = str | Literal[False] | None  # None is the system's; False forbids 
 class ReadPlan:
     """What one thread may use while it reads one part."""
 
-    block_rows: int  # no batch is longer
+    block_rows: int  # no block is longer
     buffer_bytes: int  # for decoding and rearranging, beside `Source.chunk_bytes`
     scratch_dir: ScratchDir = None
 
@@ -71,7 +71,7 @@ class Part(Protocol):
         """An estimate of the decoded size, used to balance tasks."""
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        """Yield the rows in order, in the same batches for the same plan."""
+        """Yield the rows in order, in the same blocks for the same plan."""
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,10 @@ class Source:
     n_rows: int | None
     in_memory: bool  # the rows lie in the caller's memory, so they are clustered there
     weighted: bool = False
-    chunk_bytes: int = 0  # memory that the largest piece takes that must be decoded whole
+    chunk_bytes: int = 0  # memory that the largest chunk takes, as it must be decoded whole
     grid: Grid | None = None
     left_out: Mapping[str, str] = field(default_factory=dict)  # column: why it is not a feature
-    dtype: DTypeLike = np.float64  # holds the values of every batch; a batch's own may be narrower
+    dtype: DTypeLike = np.float64  # holds the values of every block; a block's own may be narrower
     kept_schema: pa.Schema | None = None  # of every `RawBlock.kept`
     order_caveat: str = ""  # why labels may not line up by position with the rows as other tools read them
 

@@ -1,4 +1,4 @@
-"""From stored numbers to the values of a batch."""
+"""From stored numbers to the values of a block."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dkmeans.errors import InputError
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.source import RawBlock
 
@@ -15,6 +16,22 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _FEW_COLUMNS = 8
+
+
+def check_numeric(dtype: np.dtype[Any], name: str) -> None:
+    if dtype.kind == "c":
+        raise InputError(
+            f"Complex data not supported: give the real and imaginary parts of {name} as columns."
+        )
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} is not numeric: it holds values of type {dtype}. Convert them to numbers.")
+
+
+def sparse_error(name: str) -> InputError:
+    return InputError(
+        f"{name} is sparse, and sparse input is not supported: dkmeans needs dense rows. Reduce it first "
+        "(with TruncatedSVD or PCA, say), or convert it with .toarray() if the result fits in memory."
+    )
 
 
 def plain_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -57,16 +74,16 @@ def make_block(
     return RawBlock(values, read(selection.weights)[:, 0].astype(np.float64), kept)
 
 
-def _side_by_side(pieces: Sequence[NDArray[Any]], n_rows: int) -> NDArray[Any]:
-    if len(pieces) == 1:
-        return pieces[0]
-    if not pieces:
+def _side_by_side(arrays: Sequence[NDArray[Any]], n_rows: int) -> NDArray[Any]:
+    if len(arrays) == 1:
+        return arrays[0]
+    if not arrays:
         return np.empty((n_rows, 0))
-    width = sum(piece.shape[1] for piece in pieces)
+    width = sum(array.shape[1] for array in arrays)
     # Each strided copy into row order sweeps the whole block, so many columns are laid end to end.
     values = np.empty(
         (n_rows, width),
-        np.result_type(*{piece.dtype for piece in pieces}),
-        order="C" if len(pieces) <= _FEW_COLUMNS else "F",
+        np.result_type(*{array.dtype for array in arrays}),
+        order="C" if len(arrays) <= _FEW_COLUMNS else "F",
     )
-    return np.concatenate(pieces, axis=1, out=values)
+    return np.concatenate(arrays, axis=1, out=values)

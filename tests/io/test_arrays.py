@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 from dkmeans.errors import InputError, ReadError
-from dkmeans.io.arrays import dask_arrays
+from dkmeans.io.arrays import dask_parts
 from dkmeans.io.columns import MAX_COLUMNS
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import ReadPlan
@@ -77,8 +77,8 @@ def test_any_axis_of_any_chunking_holds_the_features(tmp_path, axis, chunks, scr
     assert_same(values_of(source, ReadPlan(4, 200, scratch_dir)), expected)
 
 
-def test_a_large_dask_stripe_is_computed_chunk_by_chunk(monkeypatch):
-    monkeypatch.setattr(dask_arrays, "_LARGEST_JOINED_STRIPE", 1)
+def test_a_large_box_of_a_dask_array_is_computed_chunk_by_chunk(monkeypatch):
+    monkeypatch.setattr(dask_parts, "_LARGEST_JOINED_BYTES", 1)
     source = open_dataset(da.from_array(CUBE, chunks=(1, 3, 5)), feature_dim=0)._source()
     assert source.chunk_bytes == 3 * 5 * 2
     assert_same(values_of(source, ReadPlan(4, 100)), ROWS)
@@ -103,10 +103,10 @@ def test_an_anndata_store_offers_its_dense_arrays(tmp_path, zarr_format):
 
 
 @pytest.mark.parametrize(
-    ("layout", "key"), [({}, "c/2/0"), ({"shards": (20, 3)}, "c/1/0"), ({"zarr_format": 2}, "2.0")]
+    ("options", "key"), [({}, "c/2/0"), ({"shards": (20, 3)}, "c/1/0"), ({"zarr_format": 2}, "2.0")]
 )
-def test_a_corrupt_chunk_is_named(tmp_path, layout, key):
-    path = zarr_array(tmp_path / "rows.zarr", ROWS, chunks=(10, 3), **layout)
+def test_a_corrupt_chunk_is_named(tmp_path, options, key):
+    path = zarr_array(tmp_path / "rows.zarr", ROWS, chunks=(10, 3), **options)
     (tmp_path / "rows.zarr" / key).write_bytes(b"not a chunk")
     with pytest.raises(ReadError, match=rf"chunk {key} of .*rows\.zarr"):
         read(path)

@@ -44,7 +44,7 @@ def test_a_truncated_file_is_named(tmp_path, name, length):
         ("empty", "holds no Parquet or CSV files"),
         ("half.zarr", "not a complete Zarr store"),
         ("broken.zarr", "cannot read .*broken.zarr"),
-        ("cube.nc", "netCDF file. Open it with xarray"),
+        ("cube.nc", "netCDF file.* Open it with xarray"),
         ("objects.npy", "pickled objects"),
     ],
 )

@@ -147,7 +147,7 @@ def test_files_are_matched_by_name_and_one_that_lacks_a_column_is_named(tmp_path
 
 @pytest.mark.parametrize("scratch_dir", [None, False])
 def test_a_wide_row_group_is_read_in_bands_of_columns(tmp_path, monkeypatch, scratch_dir):
-    monkeypatch.setattr(parquet_parts, "_SMALLEST_BAND_BYTES", 1)
+    monkeypatch.setattr(parquet_parts, "_SMALLEST_BUDGET", 1)
     values = np.random.default_rng(0).normal(size=(200, 9))
     pq.write_table(table_of(values), tmp_path / "rows.parquet")
     source = open_dataset(tmp_path / "rows.parquet")._source()

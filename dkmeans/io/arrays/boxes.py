@@ -1,4 +1,4 @@
-"""Rectangular pieces of an N-dimensional array."""
+"""Boxes: rectangles of an N-dimensional array's cells."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def within(box: Box, outer: Box) -> Box:
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
 
 
-def run_shape(shape: Sequence[int], most_cells: int) -> tuple[int, ...]:
+def consecutive_shape(shape: Sequence[int], most_cells: int) -> tuple[int, ...]:
     """The largest box of at most so many cells that are consecutive in C order."""
     sides = []
     for size in reversed(shape):
@@ -41,10 +41,10 @@ def run_shape(shape: Sequence[int], most_cells: int) -> tuple[int, ...]:
     return tuple(reversed(sides))
 
 
-def runs(box: Box, most_cells: int) -> Iterator[Box]:
+def consecutive_boxes(box: Box, most_cells: int) -> Iterator[Box]:
     """Cut a box into boxes of consecutive cells, in C order."""
     shape = shape_of(box)
-    sides = run_shape(shape, most_cells)
+    sides = consecutive_shape(shape, most_cells)
     for index in np.ndindex(*(-(-size // side) for size, side in zip(shape, sides, strict=True))):
         yield tuple(
             slice(outer.start + i * side, min(outer.stop, outer.start + (i + 1) * side))

@@ -10,70 +10,70 @@ from typing import Any
 import numpy as np
 
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.stripes import StripesPart, find_stripes
-from dkmeans.io.arrays.variables import Layer, Variable
+from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
+from dkmeans.io.arrays.variables import UNCODED, Variable
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
-from dkmeans.io.reader import (
-    Parts,
-    Request,
-    even_ranges,
-    is_instance,
-    memory_ranges,
-    stored_part_bytes,
-)
+from dkmeans.io.reader import Parts, Request, even_ranges, is_instance, memory_ranges, stored_part_bytes
 from dkmeans.io.source import Grid
-from dkmeans.io.values import dtype_with_nan
+from dkmeans.io.values import check_numeric, dtype_with_nan
 
 Coords = Mapping[str, tuple[tuple[str, ...], Any, Mapping[str, Any]]]
 
 
-@dataclass(frozen=True)
+@dataclass
 class ArrayReader:
     name: str
-    layers: tuple[Layer, ...]
+    variables: tuple[Variable, ...]  # arranged; one for each field
     fields: tuple[Field, ...]
     named: bool
     grid: Grid | None
     paths: tuple[str, ...]
 
-    @property
-    def n_rows(self) -> int | None:
-        n_rows = math.prod(self.layers[0].shape[:-1])
-        return None if math.isnan(n_rows) else n_rows
-
-    @property
-    def in_memory(self) -> bool:
-        return all(layer.variable.in_memory for layer in self.layers)
+    def __post_init__(self) -> None:
+        n_rows = math.prod(self.variables[0].data.shape[:-1])
+        self.n_rows: int | None = None if math.isnan(n_rows) else n_rows
+        self.in_memory = all(variable.in_memory for variable in self.variables)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
-        layers = {pick.position: self.layers[pick.position] for pick in selection.picks}
-        schema = self._kept_schema(selection, layers) if selection.keep else None
+        if (values := self._plain_matrix(selection)) is not None:
+            ranges = memory_ranges(len(values), values.nbytes, n_parts)
+            return Parts(tuple([MatrixPart(values[start:stop]) for start, stop in ranges]))
+        variables = {pick.position: self.variables[pick.position] for pick in selection.picks}
+        schema = self._kept_schema(selection) if selection.keep else None
         if self.n_rows == 0:
             return Parts((), 0, schema)
-        if any(is_instance(layer.variable.data, "dask.array", "Array") for layer in layers.values()):
-            from dkmeans.io.arrays.dask_arrays import split_dask
+        if any(is_instance(variable.data, "dask.array", "Array") for variable in variables.values()):
+            from dkmeans.io.arrays.dask_parts import dask_parts
 
-            return Parts(*split_dask(layers, selection), schema)
-        stripes = find_stripes(list(layers.values()))
-        n_bytes = sum(math.prod(layer.shape) * layer.itemsize for layer in layers.values())
+            return Parts(*dask_parts(variables, selection), schema)
+        cuts = find_cuts(variables.values())
+        n_bytes = math.prod(cuts.shape) * sum(variable.row_bytes for variable in variables.values())
         if self.in_memory:
-            ranges = memory_ranges(len(stripes), n_bytes, n_parts)
+            ranges = memory_ranges(len(cuts), n_bytes, n_parts)
         else:
-            ranges = even_ranges(len(stripes), round(n_bytes / stored_part_bytes(n_bytes, n_parts)))
+            ranges = even_ranges(len(cuts), round(n_bytes / stored_part_bytes(n_bytes, n_parts)))
         name = self.name if self.paths else ""
-        parts = tuple(StripesPart(name, layers, selection, stripes, *pair) for pair in ranges)
-        chunk_bytes = sum(layer.chunk_bytes for layer in layers.values() if layer.variable.starts is not None)
-        return Parts(parts, chunk_bytes, schema)
+        parts = tuple(ArrayPart(name, variables, selection, cuts, *pair) for pair in ranges)
+        return Parts(parts, sum(each.chunk_bytes for each in variables.values() if each.chunk_starts), schema)
 
-    def _kept_schema(self, selection: Selection, layers: Mapping[int, Layer]) -> Any:
+    def _plain_matrix(self, selection: Selection) -> Any:
+        """The array in memory, if it is what is selected just as it stands."""
+        first, *others = selection.picks
+        variable = self.variables[first.position]
+        if others or first.elements is not None or selection.nodata or selection.keep:
+            return None
+        data = variable.data
+        plain = type(data) is np.ndarray and data.ndim == 2 and variable.coding is UNCODED
+        return data if plain and data.dtype == self.fields[first.position].dtype else None
+
+    def _kept_schema(self, selection: Selection) -> Any:
         import pyarrow as pa
 
         types = {}
         for name, pick in selection.keep.items():
             if pick.n_columns != 1:
                 raise InputError(f"keep= (--keep) takes single columns of an array; {name!r} has several.")
-            variable = layers[pick.position].variable
-            types[name] = pa.from_numpy_dtype(variable.coding.dtype(variable.data.dtype))
+            types[name] = pa.from_numpy_dtype(self.variables[pick.position].dtype)
         return pa.schema(types)
 
 
@@ -86,12 +86,13 @@ def open_array(
 ) -> ArrayReader:
     """One array with its features along an axis. Given `coords`, even a single axis of rows is a grid."""
     check_numeric(variable.data.dtype, name)
-    shape = variable.data.shape
     axis = _feature_axis(variable, feature_dim, name)
-    layer = Layer(variable, tuple(i for i in range(len(shape)) if i != axis), axis)
+    grid_axes = [i for i in range(variable.data.ndim) if i != axis]
+    arranged = variable.arranged(grid_axes, axis)
     labels = _labels(variable, axis, coords or {})
-    field = Field("", _dtype(variable), layer.shape[-1], labels)
-    return ArrayReader(name, (layer,), (field,), labels is not None, _grid(layer, coords), paths)
+    field = Field("", _dtype(variable), arranged.data.shape[-1], labels)
+    grid = _grid(variable, grid_axes, coords)
+    return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths)
 
 
 def open_group(
@@ -105,15 +106,15 @@ def open_group(
     for each in wanted:
         check_numeric(variables[each].data.dtype, f"variable {each!r} of {name}")
     feature_dim = None if request.feature_dim is None else str(request.feature_dim)
-    if feature_dim is not None and not any(feature_dim in _sizes(variables[each]) for each in wanted):
+    if feature_dim is not None and not any(feature_dim in variables[each].sizes for each in wanted):
         raise InputError(
             f"feature_dim= (--feature-dim) is {feature_dim!r}, which none of {listing(wanted)} has."
         )
-    grid = {dim: size for dim, size in _sizes(variables[wanted[0]]).items() if dim != feature_dim}
-    layers, fields = [], []
+    grid = {dim: size for dim, size in variables[wanted[0]].sizes.items() if dim != feature_dim}
+    arranged, fields = [], []
     # The others may still serve as weights or be kept.
     for each in [*wanted, *(other for other in variables if other not in wanted)]:
-        variable, sizes = variables[each], _sizes(variables[each])
+        variable, sizes = variables[each], variables[each].sizes
         if not grid or {dim: size for dim, size in sizes.items() if dim != feature_dim} != grid:
             if each in wanted:
                 raise InputError(
@@ -123,18 +124,22 @@ def open_group(
         elif variable.data.dtype.kind in "biuf":
             dims = list(sizes)
             axis = dims.index(feature_dim) if feature_dim in dims else None
-            layers.append(Layer(variable, tuple(map(dims.index, grid)), axis))
+            arranged.append(variable.arranged(list(map(dims.index, grid)), axis))
             labels = _labels(variable, axis, coords)
             fields.append(
                 Field(
                     each,
                     _dtype(variable),
-                    None if axis is None else layers[-1].shape[-1],
+                    None if axis is None else variable.data.shape[axis],
                     labels and [f"{each}[{label}]" for label in labels],
                     None if each in wanted else "",
                 )
             )
-    return ArrayReader(name, tuple(layers), tuple(fields), True, _grid(layers[0], coords or None), paths)
+    first = variables[wanted[0]]
+    grid_axes = [axis for axis, dim in enumerate(first.sizes) if dim in grid]
+    return ArrayReader(
+        name, tuple(arranged), tuple(fields), True, _grid(first, grid_axes, coords or None), paths
+    )
 
 
 def chosen_variables(name: str, names: Sequence[str], request: Request) -> tuple[list[str], bool]:
@@ -159,41 +164,20 @@ def chosen_variables(name: str, names: Sequence[str], request: Request) -> tuple
     return wanted, several
 
 
-def check_numeric(dtype: np.dtype[Any], name: str) -> None:
-    if dtype.kind == "c":
-        raise InputError(
-            f"Complex data not supported: give the real and imaginary parts of {name} as columns."
-        )
-    if dtype.kind not in "biuf":
-        raise InputError(f"{name} is not numeric: it holds values of type {dtype}. Convert them to numbers.")
-
-
-def sparse_error(name: str) -> InputError:
-    return InputError(
-        f"{name} is sparse, and sparse input is not supported: dkmeans needs dense rows. Reduce it first "
-        "(with TruncatedSVD or PCA, say), or convert it with .toarray() if the result fits in memory."
-    )
-
-
 def _dtype(variable: Variable) -> np.dtype[Any]:
-    dtype = variable.coding.dtype(variable.data.dtype)
     masked = isinstance(getattr(variable.data, "_meta", variable.data), np.ma.MaskedArray)
-    return dtype_with_nan(dtype) if masked else dtype
-
-
-def _sizes(variable: Variable) -> dict[str, int]:
-    shape = variable.data.shape
-    return dict(zip(variable.dims or (f"dim_{i}" for i in range(len(shape))), shape, strict=True))
+    return dtype_with_nan(variable.dtype) if masked else variable.dtype
 
 
 def _feature_axis(variable: Variable, feature_dim: str | int | None, name: str) -> int | None:
-    dims, ndim = list(_sizes(variable)), len(variable.data.shape)
-    axes = _sizes(variable) if variable.dims else dict(enumerate(variable.data.shape))
+    ndim = variable.data.ndim
     if ndim == 0:
         raise InputError(f"{name} is a single number, not rows.")
+    if feature_dim is None and ndim <= 2:
+        return 1 if ndim == 2 else None
+    dims = list(variable.sizes)
+    axes = variable.sizes if variable.dims else dict(enumerate(variable.data.shape))
     if feature_dim is None:
-        if ndim <= 2:
-            return 1 if ndim == 2 else None
         raise InputError(
             f"{name} has {ndim} dimensions, {axes}. Say which holds the features with feature_dim= "
             "(--feature-dim); the others then form the grid of rows."
@@ -212,7 +196,7 @@ def _labels(variable: Variable, axis: int | None, coords: Coords) -> list[str] |
     if axis is None or variable.dims is None or variable.dims[axis] not in coords:
         return None
     values = coords[variable.dims[axis]][1]
-    if values.dtype.kind not in "OSTU" or len(values.shape) != 1 or values.shape[0] > MAX_COLUMNS:
+    if values.dtype.kind not in "OSTU" or values.ndim != 1 or values.shape[0] > MAX_COLUMNS:
         return None
     labels = [
         v.decode(errors="replace") if isinstance(v, bytes) else v for v in np.asarray(values[:]).tolist()
@@ -220,10 +204,10 @@ def _labels(variable: Variable, axis: int | None, coords: Coords) -> list[str] |
     return labels if all(isinstance(v, str) for v in labels) and len(set(labels)) == len(labels) else None
 
 
-def _grid(layer: Layer, coords: Coords | None) -> Grid | None:
-    if len(layer.grid_axes) == 1 and coords is None:
+def _grid(variable: Variable, axes: Sequence[int], coords: Coords | None) -> Grid | None:
+    if len(axes) == 1 and coords is None:
         return None
-    every = list(_sizes(layer.variable))
-    dims = tuple(every[axis] for axis in layer.grid_axes)
-    on_grid = {name: coord for name, coord in (coords or {}).items() if set(coord[0]) <= set(dims)}
-    return Grid(dims, layer.shape[:-1], on_grid)
+    dims, shape = zip(*(list(variable.sizes.items())[axis] for axis in axes), strict=True)
+    return Grid(
+        dims, shape, {name: each for name, each in (coords or {}).items() if set(each[0]) <= set(dims)}
+    )

@@ -1,10 +1,11 @@
-"""An N-dimensional array of any origin, and its cells seen as rows."""
+"""An N-dimensional array of any origin, and what its stored numbers stand for."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,65 +50,91 @@ class Coding:
         return values
 
 
+UNCODED = Coding()
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array that is not in memory. Indexing it with a box reads those cells."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[Box], NDArray[Any]] = field(repr=False)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, box: Box) -> NDArray[Any]:
+        return self.read(box)
+
+
 @dataclass(frozen=True)
 class Variable:
-    name: str
-    data: Any = field(repr=False)  # has `shape` and `dtype`; indexing with a box reads it
+    """What every array format is opened as."""
+
+    data: Any = field(repr=False)  # a NumPy or Dask array, or `Stored`
     dims: tuple[str, ...] | None = None
-    starts: tuple[Sequence[int], ...] | None = None  # of the chunks along each axis; None if not chunked
-    coding: Coding = Coding()
+    chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis; None if not chunked
+    coding: Coding = UNCODED
     in_memory: bool = False
     check: Callable[[], None] | None = field(default=None, repr=False)  # raises if the store is out of sight
 
-
-@dataclass(frozen=True)
-class Layer:
-    """A variable with its axes in the order (grid axes..., feature axis)."""
-
-    variable: Variable
-    grid_axes: tuple[int, ...]
-    feature_axis: int | None  # None when the variable is a single feature
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(
+            zip(self.dims or (f"dim_{i}" for i in range(self.data.ndim)), self.data.shape, strict=True)
+        )
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        shape = self.variable.data.shape
-        width = 1 if self.feature_axis is None else shape[self.feature_axis]
-        return (*(shape[axis] for axis in self.grid_axes), width)
+    def dtype(self) -> np.dtype[Any]:
+        """Of the decoded values."""
+        return self.coding.dtype(self.data.dtype)
+
+    def arranged(self, grid_axes: Sequence[int], feature_axis: int | None) -> Variable:
+        """With the features last, as parts expect. Without a feature axis, the variable is one feature."""
+        axes = (*grid_axes, feature_axis)
+        if axes == tuple(range(self.data.ndim)):
+            return self
+        if isinstance(self.data, Stored):
+            shape = tuple(1 if axis is None else self.data.shape[axis] for axis in axes)
+            data: Any = Stored(shape, self.data.dtype, partial(_read_arranged, self.data, axes))
+        else:
+            data = _arrange(self.data, axes)
+        starts = self.chunk_starts and tuple((0,) if i is None else self.chunk_starts[i] for i in axes)
+        return replace(self, data=data, dims=None, chunk_starts=starts)
+
+    # The rest holds for an arranged variable.
 
     @property
     def starts(self) -> tuple[Sequence[int], ...]:
-        starts = self.variable.starts
-        if starts is None:  # any row can be read alone
-            return (*map(range, self.shape[:-1]), (0,))
-        features = (0,) if self.feature_axis is None else starts[self.feature_axis]
-        return (*(starts[axis] for axis in self.grid_axes), features)
+        """Along each axis, where a read may begin. Without chunks, any row can be read alone."""
+        return self.chunk_starts or (*map(range, self.data.shape[:-1]), (0,))
 
     @property
     def chunk_shape(self) -> tuple[int, ...]:
         """Of the largest chunk."""
-        return tuple(_longest(starts, size) for starts, size in zip(self.starts, self.shape, strict=True))
-
-    @property
-    def itemsize(self) -> int:
-        return self.variable.data.dtype.itemsize
+        return tuple(map(_longest, self.starts, self.data.shape))
 
     @property
     def chunk_bytes(self) -> int:
-        return math.prod(self.chunk_shape) * self.itemsize
+        return math.prod(self.chunk_shape) * self.data.dtype.itemsize
 
-    def arrange(self, array: Any) -> Any:
-        """Put the axes of the variable, or of a piece of it, in this layer's order."""
-        if self.feature_axis is None:
-            return array.transpose(self.grid_axes)[..., None]
-        return array.transpose((*self.grid_axes, self.feature_axis))
-
-    def read(self, box: Box) -> NDArray[Any]:
-        sides = dict(zip((*self.grid_axes, self.feature_axis), box, strict=True))
-        return self.arrange(self.variable.data[tuple(sides[i] for i in range(len(self.variable.data.shape)))])
+    @property
+    def row_bytes(self) -> int:
+        return self.data.shape[-1] * self.data.dtype.itemsize
 
 
 def regular_starts(shape: Sequence[int], chunks: Sequence[int]) -> tuple[range, ...]:
     return tuple(range(0, max(1, size), max(1, chunk)) for size, chunk in zip(shape, chunks, strict=True))
+
+
+def _arrange(array: Any, axes: tuple[int | None, ...]) -> Any:
+    return array.transpose(axes[:-1])[..., None] if axes[-1] is None else array.transpose(axes)
+
+
+def _read_arranged(data: Stored, axes: tuple[int | None, ...], box: Box) -> NDArray[Any]:
+    return _arrange(data[tuple(box[axes.index(axis)] for axis in range(data.ndim))], axes)
 
 
 def _longest(starts: Sequence[int], size: int) -> int:

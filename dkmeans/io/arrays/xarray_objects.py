@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,36 +13,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.arrays.reader import ArrayReader, Coords, open_array, open_group, sparse_error
-from dkmeans.io.arrays.variables import Coding, Variable, regular_starts
+from dkmeans.io.arrays.reader import ArrayReader, Coords, open_array, open_group
+from dkmeans.io.arrays.variables import UNCODED, Coding, Stored, Variable, regular_starts
 from dkmeans.io.location import Location, display, locate, reading
 from dkmeans.io.reader import Request
+from dkmeans.io.values import sparse_error
 
 _CF_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
-
-
-@dataclass(frozen=True)
-class LazyArray:
-    """A variable that xarray has opened but not loaded."""
-
-    location: Location
-    variable: xr.Variable = field(repr=False)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.variable.shape
-
-    @property
-    def ndim(self) -> int:
-        return self.variable.ndim
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.variable.dtype
-
-    def __getitem__(self, box: Box) -> NDArray[Any]:
-        with reading(self.location):
-            return self.variable[box].values
 
 
 def open_xarray(source: xr.DataArray | xr.Dataset, request: Request) -> ArrayReader:
@@ -76,7 +53,14 @@ def open_xarray(source: xr.DataArray | xr.Dataset, request: Request) -> ArrayRea
 
 
 def _data(variable: xr.Variable, location: Location) -> Any:
-    return variable.data if variable.chunks or variable._in_memory else LazyArray(location, variable)
+    if variable.chunks or variable._in_memory:
+        return variable.data
+    return Stored(variable.shape, variable.dtype, partial(_load, location, variable))
+
+
+def _load(location: Location, variable: xr.Variable, box: Box) -> NDArray[Any]:
+    with reading(location):
+        return variable[box].values
 
 
 def _coords(source: xr.DataArray | xr.Dataset, location: Location) -> Coords:
@@ -98,19 +82,19 @@ def _variable(name: str, variable: xr.Variable, location: Location, origin: str 
     data = _data(variable, location)
     if hasattr(getattr(data, "_meta", data), "nnz"):
         raise sparse_error(location.name)
-    if in_memory and not isinstance(data, np.ndarray | LazyArray):
+    if in_memory and not isinstance(data, np.ndarray | Stored):
         data = variable.values
     starts = None
-    if isinstance(data, LazyArray) and (chunks := variable.encoding.get("preferred_chunks")):
+    if isinstance(data, Stored) and (chunks := variable.encoding.get("preferred_chunks")):
         starts = regular_starts(variable.shape, [int(np.max(chunks.get(dim, 1))) for dim in variable.dims])
     packing = {
         key: variable.encoding[key] for key in ("scale_factor", "add_offset") if key in variable.encoding
     }
-    coding = Coding(decoded_by=partial(_unpacked, variable.dtype, **packing)) if packing else Coding()
+    coding = Coding(decoded_by=partial(_unpacked, variable.dtype, **packing)) if packing else UNCODED
     check = None
     if not in_memory and origin is not None and os.path.exists(origin):
         check = partial(_check_present, locate(origin))
-    return Variable(name, data, tuple(map(str, variable.dims)), starts, coding, in_memory, check)
+    return Variable(data, tuple(map(str, variable.dims)), starts, coding, in_memory, check)
 
 
 def _unpacked(dtype: np.dtype[Any], stored: float, scale_factor: Any = 1, add_offset: Any = 0) -> float:

@@ -6,8 +6,9 @@ import base64
 import itertools
 import os
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,51 +19,37 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipSto
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.arrays.reader import ArrayReader, chosen_variables, open_array, open_group, sparse_error
-from dkmeans.io.arrays.variables import Coding, Variable, regular_starts
+from dkmeans.io.arrays.reader import ArrayReader, chosen_variables, open_array, open_group
+from dkmeans.io.arrays.variables import Coding, Stored, Variable, regular_starts
 from dkmeans.io.location import Location, display, locate, reading
 from dkmeans.io.reader import Request
+from dkmeans.io.tables.folders import TableFile
+from dkmeans.io.values import sparse_error
 
 _SPARSE = ("csr_matrix", "csc_matrix")
 
 
-@dataclass(frozen=True)
-class StoredArray:
-    location: Location
-    array: Any = field(repr=False)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.array.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.array.dtype
-
-    def __getitem__(self, box: Box) -> NDArray[Any]:
-        try:
-            with reading(self.location):
-                return self.array[box]
-        except ReadError:
-            self._blame_chunk(box)
-            raise
-
-    def check(self) -> None:
-        """An absent chunk reads as the fill value, so an absent store would read as data."""
-        key = "zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"
-        with reading(self.location):
-            if sync((self.array.store_path / key).get()) is None:
-                raise FileNotFoundError("the Zarr array is not there")
-
-    def _blame_chunk(self, box: Box) -> None:
-        chunks = self.array.chunks
-        touched = (range(s.start // c, -(-s.stop // c)) for s, c in zip(box, chunks, strict=True))
+def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
+    try:
+        with reading(location):
+            return array[box]
+    except ReadError:  # try its chunks one by one, to name the one at fault
+        touched = (range(s.start // c, -(-s.stop // c)) for s, c in zip(box, array.chunks, strict=True))
         for index in itertools.product(*touched):
-            corner = [i * chunk for i, chunk in zip(index, chunks, strict=True)]
-            stored = tuple(i // size for i, size in zip(corner, self.array.shards or chunks, strict=True))
-            key = f"{self.array.path}/{self.array.metadata.encode_chunk_key(stored)}".lstrip("/")
-            with reading(self.location, f"chunk {key} of {self.location.name}"):
-                self.array[tuple(slice(i, i + 1) for i in corner)]
+            corner = np.multiply(index, array.chunks).tolist()
+            stored = tuple(np.floor_divide(corner, array.shards or array.chunks).tolist())
+            key = f"{array.path}/{array.metadata.encode_chunk_key(stored)}".lstrip("/")
+            with reading(location, f"chunk {key} of {location.name}"):
+                array[tuple(slice(i, i + 1) for i in corner)]
+        raise
+
+
+def _check_present(location: Location, array: Any) -> None:
+    """An absent chunk reads as the fill value, so an absent store would read as data."""
+    key = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+    with reading(location):
+        if sync((array.store_path / key).get()) is None:
+            raise FileNotFoundError("the Zarr array is not there")
 
 
 def zarr_store(location: Location, *, read_only: bool) -> Any:
@@ -71,11 +58,14 @@ def zarr_store(location: Location, *, read_only: bool) -> Any:
     return FsspecStore.from_mapper(location.fs.get_mapper(location.path), read_only=read_only)
 
 
-def open_zarr_path(location: Location, request: Request) -> ArrayReader:
+def open_zarr_path(
+    name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
+) -> ArrayReader:
+    location = files[0].location
     with reading(location):
         zipped = location.is_local and os.path.isfile(location.path)
         store = ZipStore(location.path, mode="r") if zipped else zarr_store(location, read_only=True)
-        return _open(zarr.open(store, mode="r"), location, request, (location.url,))
+        return _open(zarr.open(store, mode="r"), location, request, paths)
 
 
 def open_zarr_object(node: Any, request: Request) -> ArrayReader:
@@ -106,7 +96,7 @@ def _open(node: Any, location: Location, request: Request, paths: tuple[str, ...
         return open_array(location.name, _variable(node, location), request.feature_dim, paths=paths)
     if node.attrs.get("encoding-type") in _SPARSE:
         raise sparse_error(location.name)
-    members = dict(sorted(_members(node, request), key=lambda pair: pair[0]))
+    members = _members(node, request)
     coordinates = _coordinate_names(node, members)
     explicit = request.variable is not None or bool(request.columns and set(request.columns) <= set(members))
     names = [name for name in members if explicit or name not in coordinates]
@@ -127,16 +117,14 @@ def _open(node: Any, location: Location, request: Request, paths: tuple[str, ...
     return open_group(location.name, variables, request, coords, paths)
 
 
-def _members(group: Any, request: Request) -> Iterator[tuple[str, Any]]:
+def _members(group: Any, request: Request) -> dict[str, Any]:
     """Every array and sparse matrix, at any depth."""
-    found = set()
-    for name, member in _walk(group):
-        found.add(name)
-        yield name, member
+    found = dict(_walk(group))
     if isinstance(request.variable, str) and (name := request.variable.strip("/")) not in found:
         member = group.get(name)  # a web server lists nothing, but serves what is asked for
         if isinstance(member, zarr.Array):
-            yield name, member
+            found[name] = member
+    return {name: found[name] for name in sorted(found)}
 
 
 def _walk(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -210,7 +198,7 @@ def _variable(array: Any, location: Location) -> Variable:
             None if offset is None else float(offset),
             array.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true",
         )
-    stored = StoredArray(location, array)
+    stored = Stored(array.shape, array.dtype, partial(_read, location, array))
     starts = regular_starts(array.shape, array.chunks)
     in_memory = isinstance(array.store, MemoryStore)
-    return Variable(array.path, stored, _dims(array), starts, coding, in_memory, stored.check)
+    return Variable(stored, _dims(array), starts, coding, in_memory, partial(_check_present, location, array))

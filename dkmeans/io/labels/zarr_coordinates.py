@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.io.arrays.boxes import run_shape, runs, whole
+from dkmeans.io.arrays.boxes import consecutive_boxes, consecutive_shape, whole
 from dkmeans.io.source import Grid
 
 _CHUNK_CELLS = 1 << 20
@@ -35,12 +35,12 @@ def write_coordinates(group: Any, grid: Grid) -> None:
         array = group.create_array(
             name,
             shape=values.shape,
-            chunks=run_shape(values.shape, _CHUNK_CELLS),
+            chunks=consecutive_shape(values.shape, _CHUNK_CELLS),
             dtype=str if text else values.dtype,
             dimension_names=dims,
             attributes=_storable(attributes, values.dtype),
         )
-        for box in runs(whole(values.shape), _CHUNK_CELLS):
+        for box in consecutive_boxes(whole(values.shape), _CHUNK_CELLS):
             cells = np.asarray(values[box])
             array[box] = np.vectorize(_text, otypes=[object])(cells) if text else cells
 

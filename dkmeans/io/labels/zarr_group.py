@@ -16,7 +16,7 @@ import zarr
 from numpy.typing import NDArray
 
 from dkmeans.errors import DkmeansError
-from dkmeans.io.arrays.boxes import Box, run_shape, shape_of, size_of
+from dkmeans.io.arrays.boxes import Box, consecutive_shape, shape_of, size_of
 from dkmeans.io.arrays.zarr_stores import zarr_store
 from dkmeans.io.labels.layout import VERSION, VERSION_KEY, Layout, Receipt
 from dkmeans.io.labels.pieces import load_piece, save_piece
@@ -54,7 +54,7 @@ class ZarrGroup(Layout):
             group.create_array(
                 column.name,
                 shape=grid.shape,
-                chunks=run_shape(grid.shape, CHUNK_ROWS),
+                chunks=consecutive_shape(grid.shape, CHUNK_ROWS),
                 dtype=dtype,
                 fill_value=-1 if column.name == "label" else None,
                 dimension_names=grid.dims,

@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.reader import sparse_error
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.source import RawBlock
-from dkmeans.io.values import blank_marks, dtype_with_nan, make_block
+from dkmeans.io.values import blank_marks, dtype_with_nan, make_block, sparse_error
 
 Where = Callable[[int], str]  # names a batch's row in a message
 

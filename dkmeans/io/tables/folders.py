@@ -43,8 +43,8 @@ def hive_keys(folders: Iterable[str]) -> dict[str, str | None]:
 
 def _natural(path: str) -> tuple[list[Any], str]:
     """part.2 comes before part.10."""
-    pieces = [re.split(r"([0-9]+)", step) for step in path.split("/")]
-    return [[int(piece) if i % 2 else piece for i, piece in enumerate(step)] for step in pieces], path
+    steps = [re.split(r"([0-9]+)", step) for step in path.split("/")]
+    return [[int(text) if i % 2 else text for i, text in enumerate(step)] for step in steps], path
 
 
 def typed_keys(files: Sequence[TableFile]) -> tuple[list[TableFile], dict[str, Any]]:

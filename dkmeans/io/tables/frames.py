@@ -16,12 +16,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.reader import check_numeric
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.reader import Parts, memory_ranges
 from dkmeans.io.source import Deferred, RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import Where, describe, kept_schema, kept_table, numbers, rows_of
-from dkmeans.io.values import blank_marks, make_block, plain_dtype
+from dkmeans.io.values import blank_marks, check_numeric, make_block, plain_dtype
 
 _SAMPLE_ROWS = 1000
 _UNKNOWN_PARTITION_BYTES = 1 << 24

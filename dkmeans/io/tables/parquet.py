@@ -12,13 +12,13 @@ import pyarrow as pa
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.location import reading
-from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, even_ranges, stored_part_bytes
+from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type
 from dkmeans.io.tables.arrow_tables import without_index
 from dkmeans.io.tables.folders import TableFile, check_present, shared_fields, typed_keys
 from dkmeans.io.tables.parquet_parts import ParquetPart, open_parquet
 
-_MOST_PIECES = 4  # of one row group: each piece also decodes the rows before it
+_MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
 _SAMPLE_ROWS = 64
 _FOOTERS_AT_ONCE = 16
 
@@ -36,7 +36,9 @@ class ParquetReader:
     in_memory = False
     grid = None
 
-    def __init__(self, name: str, files: Sequence[TableFile], paths: tuple[str, ...]) -> None:
+    def __init__(
+        self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
+    ) -> None:
         self.name = name
         self.paths = paths
         files, self._key_types = typed_keys(files)
@@ -64,10 +66,10 @@ class ParquetReader:
         for footer in self._footers:
             for groups, start, stop in _ranges(footer.group_rows, part_rows):
                 lone = len(groups) == 1 and 2 * (stop - start) > self.n_rows
-                n_pieces = min(n_parts, _MOST_PIECES, n_bytes // SMALLEST_STORED_PART) if lone else 1
+                n_shares = min(n_parts, _MOST_PARTS, n_bytes // SMALLEST_STORED_PART) if lone else 1
                 parts += [
                     ParquetPart(footer.file, groups, start, low, high - low, row_bytes, selection, schema)
-                    for low, high in even_ranges(stop - start, n_pieces)
+                    for low, high in even_ranges(stop - start, n_shares)
                 ]
         return Parts(tuple(parts), 0, schema)
 
@@ -92,8 +94,8 @@ def _read_footer(file: TableFile) -> _Footer:
     with reading(file.location), open_parquet(file.location) as parquet:
 
         def sample(name: str) -> Iterator[pa.Array]:
-            for batch in parquet.iter_batches(_SAMPLE_ROWS, columns=[name], use_threads=False):
-                yield batch.column(name)
+            for block in parquet.iter_batches(_SAMPLE_ROWS, columns=[name], use_threads=False):
+                yield block.column(name)
 
         schema, metadata = parquet.schema_arrow, parquet.metadata
         fields = [describe(each.name, each.type, partial(sample, each.name)) for each in schema]
@@ -102,7 +104,7 @@ def _read_footer(file: TableFile) -> _Footer:
 
 
 def _ranges(group_rows: Sequence[int], part_rows: int) -> Iterator[tuple[range, int, int]]:
-    """Runs of row groups of about `part_rows` rows, with their first and last row."""
+    """Consecutive row groups of about `part_rows` rows, with their first and last row."""
     first = start = stop = 0
     for group, n_rows in enumerate(group_rows):
         stop += n_rows

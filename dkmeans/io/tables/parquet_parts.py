@@ -23,9 +23,9 @@ from dkmeans.io.tables.folders import TableFile
 
 _STREAM_BYTES = 1 << 16  # without a buffered stream, Arrow loads each column of a row group whole
 _COLUMN_BYTES = 1 << 21  # an open column holds a dictionary and a page, of up to about 1 MB each
-_SMALLEST_BAND_BYTES = 1 << 25
+_SMALLEST_BUDGET = 1 << 25
 _DECODING_FACTOR = 6  # lists take levels and growing buffers beside their values
-_BATCH_BYTES = 1 << 23
+_BLOCK_BYTES = 1 << 23
 
 Columns = dict[str, pa.Array]
 
@@ -60,7 +60,7 @@ class ParquetPart:
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         row, stop = 0, self.skip + self.n_rows
         with reading(self.file.location), open_parquet(self.file.location) as parquet:
-            for n_rows, columns in self._decode(parquet, plan):
+            for n_rows, columns in self._blocks(parquet, plan):
                 low, high = max(self.skip - row, 0), min(stop - row, n_rows)
                 if low < high:
                     column = partial(self._column, columns, low, high - low)
@@ -78,71 +78,72 @@ class ParquetPart:
             return columns[pick.name].slice(start, length)
         return pa.repeat(self.file.keys[pick.name], length)
 
-    def _decode(self, parquet: pq.ParquetFile, plan: ReadPlan) -> Iterator[tuple[int, Columns]]:
+    def _blocks(self, parquet: pq.ParquetFile, plan: ReadPlan) -> Iterator[tuple[int, Columns]]:
         stored = set(parquet.schema_arrow.names)
         wanted = dict.fromkeys(pick.name for pick in self.selection.picks)
         if absent := [name for name in wanted if name not in stored and name not in self.file.keys]:
             raise ReadError(f"{self.name} no longer has the column {absent[0]!r}.")
         names = [name for name in wanted if name in stored]
-        batch_bytes = min(plan.buffer_bytes // _DECODING_FACTOR, _BATCH_BYTES)
-        batch_rows = max(1, min(plan.block_rows, batch_bytes // self.row_bytes))
-        budget = max(plan.buffer_bytes // 2, _SMALLEST_BAND_BYTES)
+        block_bytes = min(plan.buffer_bytes // _DECODING_FACTOR, _BLOCK_BYTES)
+        block_rows = max(1, min(plan.block_rows, block_bytes // self.row_bytes))
+        budget = max(plan.buffer_bytes // 2, _SMALLEST_BUDGET)
         group_rows = [parquet.metadata.row_group(group).num_rows for group in self.groups]
         # An open column is held both compressed and decoded.
         column_bytes = 2 * min(_COLUMN_BYTES, max(group_rows) * self.row_bytes // len(wanted))
-        band_width = max(1, budget // max(1, column_bytes))
-        if len(names) <= band_width:
-            for batch in _batches(parquet, self.groups, names, batch_rows):
-                yield len(batch), _columns(batch)
+        most_open = max(1, budget // max(1, column_bytes))
+        if len(names) <= most_open:
+            for block in _decode(parquet, self.groups, names, block_rows):
+                yield len(block), _columns([block])
             return
-        bands = [names[i : i + band_width] for i in range(0, len(names), band_width)]
-        window = max(1, budget // (batch_rows * self.row_bytes))
+        turns = [names[i : i + most_open] for i in range(0, len(names), most_open)]
+        n_held = max(1, budget // (block_rows * self.row_bytes))
         for group in self.groups:
             with Scratch(plan.scratch_dir) as scratch:
-                for columns in _in_bands(parquet, group, bands, batch_rows, window, scratch):
+                for columns in _in_turns(parquet, group, turns, block_rows, n_held, scratch):
                     yield len(columns[names[0]]), columns
 
 
-def _batches(parquet: pq.ParquetFile, groups: Sequence[int], names: list[str], n_rows: int) -> Iterator[Any]:
+def _decode(parquet: pq.ParquetFile, groups: Sequence[int], names: list[str], n_rows: int) -> Iterator[Any]:
     return parquet.iter_batches(n_rows, row_groups=list(groups), columns=names, use_threads=False)
 
 
-def _columns(batch: pa.RecordBatch) -> Columns:
-    return dict(zip(batch.schema.names, batch.columns, strict=True))
+def _columns(blocks: Sequence[pa.RecordBatch]) -> Columns:
+    return {
+        name: each for block in blocks for name, each in zip(block.schema.names, block.columns, strict=True)
+    }
 
 
-def _in_bands(
+def _in_turns(
     parquet: pq.ParquetFile,
     group: int,
-    bands: list[list[str]],
-    batch_rows: int,
-    window: int,
+    turns: list[list[str]],
+    block_rows: int,
+    n_held: int,
     scratch: Scratch,
 ) -> Iterator[Columns]:
-    """A row group with too many columns to have open at once, decoded a band of columns at a time.
+    """A row group with too many columns to have open at once, decoded some columns at a time.
 
-    A band that the scratch file has no room for is decoded again for every `window` batches.
+    Columns that the scratch file has no room for are decoded again for every `n_held` blocks.
     """
-    decode = partial(_batches, parquet, [group], n_rows=batch_rows)
-    spilled = [_spill(decode(band), scratch) if scratch.has_room else None for band in bands]
-    n_batches = -(-parquet.metadata.row_group(group).num_rows // batch_rows)
-    for first in range(0, n_batches, window):
-        pieces = [
-            list(islice(decode(band), first, first + window))
+    decode = partial(_decode, parquet, [group], n_rows=block_rows)
+    spilled = [_spill(decode(names), scratch) if scratch.has_room else None for names in turns]
+    n_blocks = -(-parquet.metadata.row_group(group).num_rows // block_rows)
+    for first in range(0, n_blocks, n_held):
+        blocks = [
+            list(islice(decode(names), first, first + n_held))
             if places is None
-            else (_load(scratch, *place) for place in places[first : first + window])
-            for band, places in zip(bands, spilled, strict=True)
+            else (_load(scratch, *place) for place in places[first : first + n_held])
+            for names, places in zip(turns, spilled, strict=True)
         ]
-        for batches in zip(*pieces, strict=True):
-            yield {name: column for batch in batches for name, column in _columns(batch).items()}
+        yield from map(_columns, zip(*blocks, strict=True))
 
 
-def _spill(batches: Iterator[pa.RecordBatch], scratch: Scratch) -> list[tuple[int, int]] | None:
+def _spill(blocks: Iterator[pa.RecordBatch], scratch: Scratch) -> list[tuple[int, int]] | None:
     places = []
-    for batch in batches:
+    for block in blocks:
         sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, batch.schema.remove_metadata()) as stream:
-            stream.write(batch)
+        with pa.ipc.new_stream(sink, block.schema.remove_metadata()) as stream:
+            stream.write(block)
         data = sink.getvalue()
         if (offset := scratch.append(data)) is None:
             return None

@@ -1,0 +1,254 @@
+"""Reads the rows of chunked arrays within a memory budget.
+
+Rows are read in boxes of whole chunks, so that no chunk is decoded twice. Where even the smallest box
+that holds whole rows is too large, as when each feature is one chunk, the chunks are decoded into a
+scratch file first and the rows are gathered from there.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dkmeans.io.arrays.boxes import Box, consecutive_boxes, overlap, shape_of, size_of, whole, within
+from dkmeans.io.arrays.variables import Variable
+from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.scratch import Scratch
+from dkmeans.io.source import RawBlock, ReadPlan
+from dkmeans.io.values import make_block
+
+_READ_BYTES = 1 << 23  # larger reads are no faster
+_GATHERED_BYTES = 1 << 27
+_THIN_SLICE_BYTES = 1 << 17
+_FEW_FEATURES = 16
+
+Variables = Mapping[int, Variable]  # arranged, by the position of their field
+
+
+@dataclass(frozen=True)
+class MatrixPart:
+    """All columns of a plain matrix. It must cost next to nothing, as a small fit takes microseconds."""
+
+    values: NDArray[Any]
+    name = ""
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.values)
+
+    @property
+    def n_bytes(self) -> int:
+        return self.values.nbytes
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        for start in range(0, len(self.values), plan.block_rows):
+            yield RawBlock(self.values[start : start + plan.block_rows])
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """The numbered places at which a grid's rows can be cut without cutting a chunk.
+
+    From one cut to the next lie one index of the axes before `axis`, one chunk of it, and all of those after.
+    """
+
+    shape: tuple[int, ...]  # of the grid
+    axis: int
+    starts: Sequence[int]  # of the chunks along `axis`
+
+    def __len__(self) -> int:
+        return math.prod(self.shape[: self.axis]) * len(self.starts) if all(self.shape) else 0
+
+    def row_at(self, cut: int) -> int:
+        outer, inner = divmod(cut, len(self.starts))
+        return (outer * self.shape[self.axis] + self.starts[inner]) * math.prod(self.shape[self.axis + 1 :])
+
+    def boxes(self, first: int, stop: int, most_rows: int) -> Iterator[Box]:
+        """Cover the rows between two cuts, with boxes of no more than so many rows where chunks allow."""
+        size, after = self.shape[self.axis], self.shape[self.axis + 1 :]
+        while first < stop:
+            outer, low = divmod(first, len(self.starts))
+            reach = self.starts[low] + most_rows // math.prod(after)
+            high = len(self.starts) if reach >= size else bisect_right(self.starts, reach) - 1
+            high = min(max(high, low + 1), low + stop - first)
+            before = np.unravel_index(outer, self.shape[: self.axis]) if self.axis else ()
+            side = slice(self.starts[low], self.starts[high] if high < len(self.starts) else size)
+            yield (*(slice(int(i), int(i) + 1) for i in before), side, *whole(after))
+            first += high - low
+
+
+def find_cuts(variables: Collection[Variable]) -> Cuts:
+    shape = next(iter(variables)).data.shape[:-1]
+    row_bytes = sum(each.row_bytes for each in variables)
+    for axis in range(len(shape)):
+        coarsest = max(variables, key=lambda each: each.chunk_shape[axis])
+        if coarsest.chunk_shape[axis] > 1 or math.prod(shape[axis + 1 :]) * row_bytes <= _THIN_SLICE_BYTES:
+            break
+    return Cuts(shape, axis, coarsest.starts[axis])
+
+
+@dataclass(frozen=True)
+class ArrayPart:
+    """The rows from cut `first` to cut `stop`."""
+
+    name: str
+    variables: Variables
+    selection: Selection
+    cuts: Cuts
+    first: int
+    stop: int
+
+    @property
+    def n_rows(self) -> int:
+        return self.cuts.row_at(self.stop) - self.cuts.row_at(self.first) if self.stop else 0
+
+    @property
+    def n_bytes(self) -> int:
+        picks = self.selection.picks
+        return self.n_rows * sum(p.n_columns * self.variables[p.position].data.dtype.itemsize for p in picks)
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        wanted = {
+            at: _Wanted(variable, [pick for pick in self.selection.picks if pick.position == at])
+            for at, variable in self.variables.items()
+        }
+        row_bytes = max(1, sum(each.decoded_row_bytes for each in wanted.values()))
+        # The box in use, the next one, and the decoder's own copy of that.
+        budget = min(plan.buffer_bytes // 3, _GATHERED_BYTES)
+        self._check()
+        for box in self.cuts.boxes(self.first, self.stop, min(budget, _READ_BYTES) // row_bytes):
+            if size_of(box) * row_bytes <= budget or all(each.in_one_chunk(box) for each in wanted.values()):
+                yield from self._blocks({at: each.read(box) for at, each in wanted.items()}, wanted, plan)
+                continue
+            with Scratch(plan.scratch_dir) as scratch:
+                gathers = {at: _through_scratch(each, box, budget, scratch) for at, each in wanted.items()}
+                for rows in consecutive_boxes(box, budget // sum(each.row_bytes for each in wanted.values())):
+                    yield from self._blocks(
+                        {at: gather(rows) for at, gather in gathers.items()}, wanted, plan
+                    )
+        self._check()  # a Zarr store that vanished meanwhile has been read as fill values
+
+    def _check(self) -> None:
+        for variable in self.variables.values():
+            if variable.check is not None:
+                variable.check()
+
+    def _blocks(
+        self, cells: Mapping[int, NDArray[Any]], wanted: Mapping[int, _Wanted], plan: ReadPlan
+    ) -> Iterator[RawBlock]:
+        def read(box: Box, nodata: tuple[float, ...], pick: Pick) -> NDArray[Any]:
+            stored = cells[pick.position][box]
+            if pick.elements is not None:
+                stored = stored[..., np.searchsorted(wanted[pick.position].elements, pick.elements)]
+            return self.variables[pick.position].coding.decode(stored.reshape(size_of(box), -1), nodata)
+
+        for box in consecutive_boxes(whole(next(iter(cells.values())).shape[:-1]), plan.block_rows):
+            kept = None
+            if self.selection.keep:
+                import pyarrow as pa
+
+                kept = pa.table(
+                    {
+                        name: read(box, (), pick)[:, 0].astype(self.variables[pick.position].dtype)
+                        for name, pick in self.selection.keep.items()
+                    }
+                )
+            yield make_block(self.selection, size_of(box), partial(read, box, self.selection.nodata), kept)
+
+
+class _Wanted:
+    """The features of one variable that a part reads."""
+
+    def __init__(self, variable: Variable, picks: Sequence[Pick]) -> None:
+        self.variable = variable
+        width, itemsize = variable.data.shape[-1], variable.data.dtype.itemsize
+        self.elements = np.arange(width)
+        if all(pick.elements is not None for pick in picks):
+            self.elements = np.unique(np.concatenate([pick.elements or () for pick in picks]))
+        edges = [*variable.starts[-1], width]
+        low, high = (bisect_right(edges, self.elements[i]) for i in (0, -1))
+        self.span = slice(edges[low - 1], edges[high])  # the chunks from the first feature's to the last's
+        self.row_bytes = len(self.elements) * itemsize
+        self.decoded_row_bytes = (self.span.stop - self.span.start) * itemsize
+
+    def inner_starts(self, box: Box) -> list[Sequence[int]]:
+        """Along each axis, where chunks begin inside a box of the grid."""
+        sides = zip(self.variable.starts, (*box, self.span), strict=True)
+        return [at[bisect_right(at, side.start) : bisect_left(at, side.stop)] for at, side in sides]
+
+    def in_one_chunk(self, box: Box) -> bool:
+        return not any(self.inner_starts(box))
+
+    def among(self, features: slice) -> slice:
+        """Which of `elements` lie in this stretch of the feature axis."""
+        return slice(*np.searchsorted(self.elements, [features.start, features.stop]).tolist())
+
+    def read(self, box: Box, features: slice | None = None) -> NDArray[Any]:
+        features = features or self.span
+        cells = self.variable.data[(*box, features)]
+        wanted = self.elements[self.among(features)]
+        return cells if len(wanted) == cells.shape[-1] else cells[..., wanted - features.start]
+
+
+def _through_scratch(
+    wanted: _Wanted, box: Box, budget: int, scratch: Scratch
+) -> Callable[[Box], NDArray[Any]]:
+    """Decode a large box into the scratch file, and return a function that gathers consecutive rows of it.
+
+    Chunks that the file has no room for are decoded again.
+    """
+    dtype, width = wanted.variable.data.dtype, len(wanted.elements)
+
+    def decode(rows: Box, features: slice) -> NDArray[Any]:
+        cells = wanted.read(rows, features)
+        if hasattr(cells, "mask") or cells.dtype != dtype:
+            raise TypeError(f"a chunk is not plain {dtype}")
+        return cells
+
+    held: list[tuple[Box, slice, int | None]] = []
+    for *sides, features in _boxes_of_chunks(wanted, box, min(budget, _READ_BYTES)):
+        if size_of((wanted.among(features),)):
+            offset = None
+            if scratch.has_room and wanted.variable.chunk_starts is not None:
+                offset = scratch.append(np.ascontiguousarray(decode(tuple(sides), features)))
+            held.append((tuple(sides), features, offset))
+
+    def gather(rows: Box) -> NDArray[Any]:
+        if size_of((held[0][1],)) < _FEW_FEATURES:  # so that a chunk's values land side by side
+            cells = np.moveaxis(np.empty((width, *shape_of(rows)), dtype), 0, -1)
+        else:
+            cells = np.empty((*shape_of(rows), width), dtype)
+        for chunks, features, offset in held:
+            if (shared := overlap(chunks, rows)) is None:
+                continue
+            target = cells[(*within(shared, rows), wanted.among(features))]
+            if offset is None:
+                target[...] = decode(shared, features)
+                continue
+            # The rows are consecutive, so those that these chunks hold are consecutive in the file.
+            first = np.ravel_multi_index([side.start for side in within(shared, chunks)], shape_of(chunks))
+            start = offset + int(first) * target.shape[-1] * cells.itemsize
+            target[...] = scratch.read(start, np.empty(target.shape, dtype))
+        return cells
+
+    return gather
+
+
+def _boxes_of_chunks(wanted: _Wanted, box: Box, most_bytes: int) -> Iterator[Box]:
+    """Cut a box at the edges of chunks, with several chunks to a box where they are small."""
+    room = most_bytes // wanted.variable.chunk_bytes
+    sides = []
+    for inner, side in zip(wanted.inner_starts(box)[::-1], (*box, wanted.span)[::-1], strict=True):
+        step = max(1, min(room, len(inner) + 1))
+        room //= step
+        edges = [side.start, *inner[step - 1 :: step], side.stop]
+        sides.append([slice(*pair) for pair in itertools.pairwise(edges)])
+    return itertools.product(*reversed(sides))
