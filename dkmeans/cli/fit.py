@@ -10,7 +10,6 @@ import click
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
 from dkmeans.cli.outputs import check_outputs
-from dkmeans.cli.predict import write_labels
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import start_arguments
 
@@ -42,6 +41,7 @@ def fit(path: str, **given: Any) -> None:
     if not given["labels"] and (given["distance"] or given["keep"]):
         raise click.UsageError("--distance and --keep add columns to the labels, so they need --labels.")
     from dkmeans.display.summary import summary
+    from dkmeans.estimators.resources import resources_from
     from dkmeans.estimators.training import trained
     from dkmeans.io.files import write_atomic
     from dkmeans.model.file import save_model
@@ -52,7 +52,7 @@ def fit(path: str, **given: Any) -> None:
         {"n_clusters": given["n_clusters"]} | options.fit_arguments(given) | start_arguments(given, dataset)
     )
     checked(arguments)
-    check_outputs(dataset, given)
+    writer = check_outputs(dataset, given)
     if given["report"]:
         from dkmeans.display.report import render  # says what to install if matplotlib is missing
     with connected(given):
@@ -62,10 +62,11 @@ def fit(path: str, **given: Any) -> None:
             if given["report"]:
                 page = render(model, data).encode()
                 write_atomic(given["report"], page, storage_options=dataset._options_for(given["report"]))
-        if given["labels"]:
+        if writer:
             features = dataset if given["weights"] is None else _without(dataset, given["weights"])
             try:
-                write_labels(model.predictor(), features, given)
+                with resources_from(given) as resources:
+                    model.predictor().write(features, writer, resources)
             except KeyboardInterrupt as interrupt:
                 if given["checkpoint"]:
                     interrupt.add_note("Only the labels are left: run the same fit again with --overwrite.")

@@ -1,38 +1,41 @@
-"""Checks, before any work, the places where a fit or a sweep will write."""
+"""Checks, before any work, the places where a command will write."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
+    from dkmeans.io.labels.writer import Writer
 
 _FLAGS = ("model", "report", "labels", "csv", "checkpoint")
 
 
-def check_outputs(dataset: Dataset, given: Mapping[str, Any]) -> None:
+def check_outputs(dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = ()) -> Writer | None:
+    """Returns the writer of the labels, if there are to be any. `read` are inputs beside the data."""
     from dkmeans.io.files import check_new_file
+    from dkmeans.io.labels.formats import open_writer
 
     paths = {name: given[name] for name in _FLAGS if given.get(name)}
     _check_apart(paths)
-    inputs = [*dataset._paths, *([given["init"]] if os.path.splitext(given["init"])[1] else [])]
+    if os.path.splitext(given.get("init", ""))[1]:  # a file of starting centres
+        read = [*read, given["init"]]
+    overwrite, inputs = given["overwrite"], [*dataset._paths, *read]
     for name, path in paths.items():
-        place = {
-            "overwrite": given["overwrite"],
-            "inputs": inputs,
-            "storage_options": dataset._options_for(path),
-        }
-        if name == "labels":
-            from dkmeans.io.labels import open_writer
-
-            source = dataset._source(keep=given["keep"] or (), quiet=True)
-            open_writer(path, source, distance=given["distance"], on_cluster=False, **place)
-        elif name != "checkpoint":
-            check_new_file(path, **place)
+        if name not in ("labels", "checkpoint"):
+            check_new_file(
+                path, overwrite=overwrite, inputs=inputs, storage_options=dataset._options_for(path)
+            )
+    if "labels" not in paths:
+        return None
+    distance, keep = given["distance"], given["keep"] or ()
+    return open_writer(
+        given["labels"], dataset, distance=distance, keep=keep, overwrite=overwrite, other_inputs=read
+    )
 
 
 def _check_apart(paths: Mapping[str, str]) -> None:

@@ -19,6 +19,8 @@ from dkmeans.display.summary import summary
 from dkmeans.estimators.predictor import Predictor
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.training import trained
+from dkmeans.io.dataset import open_dataset
+from dkmeans.io.labels.formats import open_writer
 from dkmeans.io.location import Options, PathLike
 from dkmeans.model.file import save_model
 from dkmeans.model.fitted import Model
@@ -96,16 +98,12 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         `distance` adds each row's distance from its centre, and `keep` names columns to carry over.
         `storage_options` are by default those of `data`, if both are in the same kind of store.
         """
+        predictor, dataset = self._predictor(), open_dataset(data)
+        writer = open_writer(
+            path, dataset, distance=distance, keep=keep, overwrite=overwrite, storage_options=storage_options
+        )
         with resources_from(vars(self)) as resources:
-            self._predictor().write(
-                data,
-                path,
-                resources,
-                distance=distance,
-                keep=keep,
-                overwrite=overwrite,
-                storage_options=storage_options,
-            )
+            predictor.write(dataset, writer, resources)
 
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:
         """Write the model as JSON, replacing any file at `path` in one step. `dkmeans.load` reads it."""

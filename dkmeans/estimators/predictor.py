@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -15,19 +15,18 @@ from dkmeans.engine.memory import Needs
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.reading import joined
 from dkmeans.engine.rows import Resources, Rows, Venue
-from dkmeans.engine.runs import Run
 from dkmeans.errors import InputError
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.lazy import map_rows, on_grid
-from dkmeans.io.location import Options, PathLike
 from dkmeans.io.source import RawBlock, ReadPlan, Source
 from dkmeans.kernels.limbs import ALL_LIMBS
 from dkmeans.passes.labels import AllDistances, AllLabels, Labeller
 from dkmeans.passes.survey import Data, survey_as
+from dkmeans.passes.writing import WriteLabels
 
 if TYPE_CHECKING:
-    from dkmeans.io.labels import Labelled, Receipt, Writer
+    from dkmeans.io.labels.writer import Writer
 
 _ONE_PASS = Needs(reread=False)
 
@@ -76,39 +75,19 @@ class Predictor:
         with Rows(self._venue(data, weights=weights), needs, resources) as rows:
             yield survey_as(rows, self.preparation)
 
-    def write(
-        self,
-        data: Any,
-        path: PathLike,
-        resources: Resources,
-        *,
-        distance: bool,
-        keep: Sequence[str],
-        overwrite: bool,
-        storage_options: Options,
-    ) -> tuple[int, int]:
+    def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
         """Returns the number of rows, and of skipped ones among them."""
-        from dkmeans.io.labels import check_output, open_writer
-
-        dataset = open_dataset(data)
-        place: dict[str, Any] = {"overwrite": overwrite, "inputs": dataset._paths}
-        place["storage_options"] = storage_options or dataset._options_for(path)
-        check_output(path, **place)
-        venue = self._venue(dataset, keep=keep)
-        writer = open_writer(
-            path, venue.source, distance=distance, on_cluster=venue.roster is not None, **place
-        )
+        venue = self._venue(data, keep=writer.keep)
         if writer.needs_rows:
             venue = replace(venue, source=counted(venue.source, venue.plan(_ONE_PASS, resources).read))
         try:
             with self._rows(venue, resources) as rows, rows.phase("labels"):
-                writer.begin(venue.source)
-                receipts, n_skipped = rows.reduce(_Write(self, writer, distance))
-            writer.commit(receipts)
+                writer.begin(venue.source, on_cluster=venue.roster is not None)
+                receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer))
+            return writer.commit(receipts), n_skipped
         except BaseException:
-            writer.abort()
+            writer.staging.discard()
             raise
-        return sum(receipt.n_rows for receipt in receipts), n_skipped
 
     def _venue(self, data: Any, **selection: Any) -> Venue:
         (k, d), dataset = self.labeller.centers.shape, open_dataset(data)
@@ -138,29 +117,3 @@ class Predictor:
 def _is_lazy(data: Any, source: Source) -> bool:
     """NumPy in, NumPy out: also for a memory-mapped array, which joblib makes of any large one."""
     return not (source.in_memory or isinstance(data, np.ndarray))
-
-
-@dataclass(frozen=True)
-class _Write:
-    predictor: Predictor
-    writer: Writer
-    distance: bool
-    name = "labels"
-
-    def scan(self, run: Run) -> tuple[list[Receipt], int]:
-        from dkmeans.io.labels import Labelled
-
-        labeller, n_skipped = self.predictor.labeller, 0
-
-        def batches() -> Iterator[Labelled]:
-            nonlocal n_skipped
-            for raw in run.raw_blocks():
-                block = self.predictor.preparation.apply(raw, run.first_row)
-                n_skipped += block.n_raw - len(block.x)
-                if self.distance:
-                    yield Labelled(*labeller.labels_and_distances(block), raw.kept)
-                else:
-                    yield Labelled(labeller.labels(block), None, raw.kept)
-
-        receipt = self.writer.write(run.index, run.first_row, batches())
-        return [receipt], n_skipped

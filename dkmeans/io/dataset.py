@@ -208,8 +208,16 @@ class Dataset:
         """The number of different values in a column, not counting missing ones."""
         from dkmeans.io.counting import count_distinct
 
-        parts = self._reader.parts(Selection((), keep={column: self._kept(column)}), 1).parts
-        return count_distinct(Source(self._reader.name, parts, 0, None, self.n_rows, self._reader.in_memory))
+        return count_distinct(self._kept_source([column]))
+
+    def _kept_source(self, keep: Sequence[str]) -> Source:
+        """These columns alone, without any features."""
+        reader, kept = self._reader, {name: self._kept(name) for name in _names(keep) or ()}
+        source = Source(reader.name, (), 0, None, reader.n_rows, reader.in_memory, grid=reader.grid)
+        if not kept:
+            return source
+        found = reader.parts(Selection((), keep=kept), 1)
+        return replace(source, parts=found.parts, kept_schema=found.kept_schema)
 
     def _select(self, features: Sequence[str] | None, weights: str | None, keep: Sequence[str]) -> Selection:
         catalog, picks, weight = self._catalog, self._features, None

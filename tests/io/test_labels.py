@@ -17,9 +17,9 @@ import zarr
 
 from dkmeans.errors import DkmeansWarning, InputError
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels import Labelled, zarr_group
+from dkmeans.io.labels import zarr_group
 from dkmeans.io.lazy import on_grid
-from tests.io.writing import SUFFIXES, begin, labels_in, load, source_of, write
+from tests.io.writing import SUFFIXES, begin, labels_in, load, rows_of, write
 
 SAMPLES = Path(__file__).parent / "samples"
 LABELS = np.arange(25, dtype=np.int32) - 1
@@ -33,7 +33,7 @@ def chunks_of_ten(monkeypatch):
 def keeping(**columns):
     table = pa.table(columns)
     table = table.append_column("feature", pa.array(np.zeros(len(table))))
-    return open_dataset(table, columns="feature")._source(keep=list(columns))
+    return open_dataset(table, columns="feature")
 
 
 @pytest.mark.parametrize("n_rows", [0, 1, 25])
@@ -52,9 +52,9 @@ def test_blocks_of_7_13_and_5_rows_from_several_processes_and_written_twice(tmp_
     runs = [(0, 0, 7), (1, 7, 20), (2, 20, 25)]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for suffix in SUFFIXES:
-            writer = begin(tmp_path / f"labels{suffix}", source_of(25), on_cluster=True)
+            writer = begin(tmp_path / f"labels{suffix}", rows_of(25), on_cluster=True)
             futures = [
-                pool.submit(writer.write, index, start, [Labelled(LABELS[start:stop])])
+                pool.submit(writer.write, index, start, [[LABELS[start:stop]]])
                 for index, start, stop in runs * 2
             ]
             writer.commit([future.result() for future in futures][:3])
@@ -66,8 +66,10 @@ def test_blocks_of_7_13_and_5_rows_from_several_processes_and_written_twice(tmp_
 def test_distances_and_kept_columns_come_back_exactly(tmp_path, suffix):
     distances = np.array([np.nan, 1 / 3, 1e-300])
     times = pd.to_datetime(["2024-02-29 12:00:01", None, "1969-01-01 00:00:00"]).as_unit("us")
-    source = keeping(id=[2**62 + 1, -2, 3], name=["Zoë", 'a,"b"\nc', "x"], when=times, ok=[True, False, True])
-    write(tmp_path / f"labels{suffix}", [-1, 0, 1], source, distances)
+    dataset = keeping(
+        id=[2**62 + 1, -2, 3], name=["Zoë", 'a,"b"\nc', "x"], when=times, ok=[True, False, True]
+    )
+    write(tmp_path / f"labels{suffix}", [-1, 0, 1], dataset, distances)
     frame = load(tmp_path / f"labels{suffix}")
     assert set(frame) == {"label", "distance", "id", "name", "when", "ok"}
     np.testing.assert_array_equal(frame["distance"], distances)
@@ -108,7 +110,7 @@ def test_a_kept_column_named_label_is_renamed(tmp_path):
 )
 def test_what_a_format_cannot_hold_is_refused_before_anything_is_stored(tmp_path, name, columns, message):
     with pytest.raises(InputError, match=message):
-        begin(tmp_path / name, keeping(**columns))
+        begin(tmp_path / name, keeping(**columns), keep=list(columns))
     assert not list(tmp_path.iterdir())
 
 
@@ -139,21 +141,21 @@ def test_a_grid_keeps_its_shape_and_coordinates(tmp_path, held):
     if held in ("zarr", "lazy"):
         data.to_dataset(name="cube").to_zarr(tmp_path / "cube.zarr", zarr_format=2)
         data = tmp_path / "cube.zarr" if held == "zarr" else xr.open_zarr(tmp_path / "cube.zarr", chunks=None)
-    source = open_dataset(data, feature_dim="band")._source()
+    dataset = open_dataset(data, feature_dim="band")
     expected = cube().isel(band=0, drop=True).copy(data=np.arange(40).reshape(2, 5, 4))
-    write(tmp_path / "labels.zarr", np.arange(40), source)
+    write(tmp_path / "labels.zarr", np.arange(40), dataset)
     stored = xr.open_zarr(tmp_path / "labels.zarr")["label"]
     xr.testing.assert_equal(stored, expected)
     assert stored["y"].attrs == {"units": "m", "range": [0.0, 2.0]}
     assert stored.attrs["grid_mapping"] == "crs"
-    xr.testing.assert_equal(on_grid(np.arange(40), source.grid), expected)
-    write(tmp_path / "labels.npy", np.arange(40), source)
+    xr.testing.assert_equal(on_grid(np.arange(40), dataset._source().grid), expected)
+    write(tmp_path / "labels.npy", np.arange(40), dataset)
     np.testing.assert_array_equal(np.load(tmp_path / "labels.npy"), expected)
 
 
 def test_a_writer_pickles_without_the_data_or_its_coordinates(tmp_path):
     grid = xr.DataArray(np.zeros((2, 9000, 2)), dims=("y", "x", "band"), coords={"x": np.arange(9000)})
-    writer = begin(tmp_path / "labels.zarr", open_dataset(grid, feature_dim="band")._source())
+    writer = begin(tmp_path / "labels.zarr", open_dataset(grid, feature_dim="band"))
     assert len(pickle.dumps(writer)) < 2000
 
 

@@ -9,11 +9,10 @@ import pytest
 from dkmeans.errors import InputError
 from dkmeans.io import files
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels import check_output
 from dkmeans.io.location import display
 from tests.io.cases import READERS
 from tests.io.reading import assert_same, values_of
-from tests.io.writing import SUFFIXES, labels_in, write
+from tests.io.writing import SUFFIXES, check, labels_in, write
 from tests.s3 import s3  # noqa: F401
 
 VALUES = np.random.default_rng(1).normal(size=(30, 3))
@@ -48,7 +47,7 @@ def test_every_label_format_is_written_and_replaced(store):
         path = f"{url}/out/labels{suffix}"
         write(path, [1, 1], storage_options=options)
         with pytest.raises(InputError, match="already exists"):
-            check_output(path, overwrite=False, inputs=(), storage_options=options)
+            check(path, storage_options=options)
         write(path, [0, 1, 2, 3, 4], storage_options=options, overwrite=True, on_cluster=True)
         assert labels_in(path, options) == [0, 1, 2, 3, 4]
     assert not [path for path in fs.find(url) if "partial" in path or "incomplete" in path]
@@ -63,7 +62,7 @@ def test_small_files_round_trip_and_errors_hold_no_keys(store):
         lambda: files.read_bytes(f"{url}/model.json", limit=1, storage_options=options),
         lambda: open_dataset(f"{url}/absent.parquet", storage_options=options),
         lambda: open_dataset(f"{url}/broken.parquet", storage_options=options),
-        lambda: check_output(f"{url}-absent/labels.csv", overwrite=False, inputs=(), storage_options=options),
+        lambda: check(f"{url}-absent/labels.csv", storage_options=options),
     ):
         with pytest.raises(InputError, match=url) as caught:
             attempt()

@@ -11,9 +11,8 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from dkmeans.errors import DkmeansError, InputError
-from dkmeans.io.labels import Labelled, check_output
 from dkmeans.io.labels.staging import Staging
-from tests.io.writing import SUFFIXES, begin, labels_in, source_of, write, write_runs
+from tests.io.writing import SUFFIXES, begin, check, labels_in, rows_of, write, write_runs
 
 OLD, NEW = [1, 1, 1], [0, 1, 2, 3, 4, 5]
 
@@ -45,8 +44,10 @@ def test_a_wrong_place_is_refused_even_with_overwrite(tmp_path, name, message):
     (tmp_path / "data/rows.csv").write_text("1\n")
     (tmp_path / "link.csv").symlink_to(tmp_path / "data/rows.csv")
     with pytest.raises(InputError, match=message):
-        check_output(
-            tmp_path / name, overwrite=True, inputs=[tmp_path / "data/rows.csv", tmp_path / "store.zarr"]
+        check(
+            tmp_path / name,
+            overwrite=True,
+            other_inputs=[tmp_path / "data/rows.csv", tmp_path / "store.zarr"],
         )
 
 
@@ -55,14 +56,14 @@ def test_an_existing_output_is_replaced_only_on_request_and_only_at_the_end(fold
     path = f"{folder}/labels{suffix}"
     write(path, OLD)
     with pytest.raises(InputError, match=r"already exists.*--overwrite"):
-        check_output(path, overwrite=False, inputs=())
+        check(path)
     for ending in ("abort", "commit"):
-        writer = begin(path, source_of(6), overwrite=True, on_cluster=True)
+        writer = begin(path, rows_of(6), overwrite=True, on_cluster=True)
         receipts = write_runs(writer, NEW)
         assert labels_in(path) == OLD
-        writer.commit(receipts) if ending == "commit" else writer.abort()
+        writer.commit(receipts) if ending == "commit" else writer.staging.discard()
         assert names_in(folder) == [f"labels{suffix}"]
-    writer.abort()
+    writer.staging.discard()
     assert labels_in(path) == NEW
     write(path, OLD, overwrite=True)
     assert labels_in(path) == OLD
@@ -71,10 +72,10 @@ def test_an_existing_output_is_replaced_only_on_request_and_only_at_the_end(fold
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_run_that_failed_half_way_can_be_written_again(folder, suffix):
     def failing():
-        yield Labelled(np.array([9, 9], np.int32))
+        yield [np.array([9, 9], np.int32)]
         raise KeyError("not the output's fault")
 
-    writer = begin(f"{folder}/labels{suffix}", source_of(6), on_cluster=True)
+    writer = begin(f"{folder}/labels{suffix}", rows_of(6), on_cluster=True)
     with pytest.raises(KeyError):
         writer.write(0, 0, failing())
     writer.commit(write_runs(writer, NEW))
@@ -82,7 +83,7 @@ def test_a_run_that_failed_half_way_can_be_written_again(folder, suffix):
 
 
 def test_a_killed_workers_file_does_not_reach_the_output(tmp_path):
-    writer = begin(tmp_path / "labels.parquet", source_of(6), on_cluster=True)
+    writer = begin(tmp_path / "labels.parquet", rows_of(6), on_cluster=True)
     (next(tmp_path.iterdir()) / "new" / ".0123.partial").write_bytes(b"PAR1")
     writer.commit(write_runs(writer, NEW))
     assert names_in(str(tmp_path / "labels.parquet")) == [f"part-0000000{i}.parquet" for i in range(3)]
@@ -91,7 +92,7 @@ def test_a_killed_workers_file_does_not_reach_the_output(tmp_path):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_the_next_writer_clears_up_and_the_abandoned_one_cannot_commit(folder, suffix):
     path = f"{folder}/labels{suffix}"
-    abandoned = begin(path, source_of(3), overwrite=True)
+    abandoned = begin(path, rows_of(3), overwrite=True)
     receipts = write_runs(abandoned, OLD)
     assert all(name.startswith(".") for name in names_in(folder))
     write(path, NEW)
@@ -102,21 +103,20 @@ def test_the_next_writer_clears_up_and_the_abandoned_one_cannot_commit(folder, s
 
 
 def test_a_worker_that_cannot_see_the_output_says_so(tmp_path):
-    writer = begin(tmp_path / "labels.zarr", source_of(3))
+    writer = begin(tmp_path / "labels.zarr", rows_of(3))
     shutil.rmtree(next(tmp_path.iterdir()))
     with pytest.raises(DkmeansError, match="every worker"):
         write_runs(writer, OLD)
 
 
 def test_too_few_labels_are_not_committed(tmp_path):
-    writer = begin(tmp_path / "labels.csv", source_of(6))
     with pytest.raises(DkmeansError, match="3 labels for 6 rows"):
-        writer.commit(write_runs(writer, OLD))
+        write(tmp_path / "labels.csv", OLD, rows_of(6))
     assert not list(tmp_path.iterdir())
 
 
 def test_an_output_that_appeared_meanwhile_is_not_replaced(tmp_path):
-    writer = begin(tmp_path / "labels.csv", source_of(3))
+    writer = begin(tmp_path / "labels.csv", rows_of(3))
     (tmp_path / "labels.csv").write_text("theirs")
     with pytest.raises(InputError, match="already exists"):
         writer.commit(write_runs(writer, OLD))
@@ -146,6 +146,6 @@ def test_a_failure_while_swapping_folders_brings_the_old_one_back(folder, suffix
     if killed:
         with pytest.raises((OSError, ValueError, pa.ArrowException)):
             labels_in(path)
-        begin(path, source_of(6), overwrite=True).abort()
+        begin(path, rows_of(6), overwrite=True).staging.discard()
     assert labels_in(path) == OLD
     assert names_in(folder) == [f"labels{suffix}"]

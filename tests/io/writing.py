@@ -10,53 +10,54 @@ import pandas as pd
 import xarray as xr
 
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels import Labelled, open_writer
+from dkmeans.io.labels.formats import open_writer
 from tests.io.reading import kept_of
 
 SUFFIXES = [".zarr", ".parquet", ".csv", ".npy"]
 
 
-def source_of(n_rows):
-    return open_dataset(np.zeros((n_rows, 1)))._source()
+def rows_of(n_rows):
+    return open_dataset(np.zeros((n_rows, 1)))
 
 
-def begin(path, source, *, distance=False, overwrite=False, storage_options=None, on_cluster=False):
-    writer = open_writer(
-        path,
-        source,
-        distance=distance,
-        overwrite=overwrite,
-        inputs=(),
-        storage_options=storage_options,
-        on_cluster=on_cluster,
-    )
-    writer.begin(source)
+def check(path, dataset=None, *, distance=False, keep=(), overwrite=False, **options):
+    dataset = dataset or rows_of(1)
+    return open_writer(path, dataset, distance=distance, keep=keep, overwrite=overwrite, **options)
+
+
+def begin(path, dataset, *, on_cluster=False, **options):
+    writer = check(path, dataset, **options)
+    writer.begin(dataset._source(quiet=True), on_cluster)
     return writer
 
 
-def write_runs(writer, labels, distances=None, kept=None):
-    """Three runs, the last first and one of them empty, in batches of four rows."""
+def write_runs(writer, labels, *others):
+    """Three runs, the last first and one of them empty, in blocks of four rows."""
+    columns = [np.asarray(labels, np.int32), *others]
     cuts = [0, len(labels) // 3, len(labels) // 3, len(labels)]
     receipts = []
     for index, (start, stop) in reversed(list(enumerate(pairwise(cuts)))):
-        blocks = (slice(row, min(row + 4, stop)) for row in range(start, stop, 4))
-        batches = (
-            Labelled(
-                np.asarray(labels[rows], np.int32),
-                None if distances is None else distances[rows],
-                None if kept is None else kept[rows],
-            )
-            for rows in blocks
-        )
+        blocks = ([each[row : min(row + 4, stop)] for each in columns] for row in range(start, stop, 4))
         copy = pickle.loads(pickle.dumps(writer))
-        receipts.insert(0, copy.write(index, start if writer.needs_rows else None, batches))
+        receipts.insert(0, copy.write(index, start if writer.needs_rows else None, blocks))
     return receipts
 
 
-def write(path, labels, source=None, distances=None, **options):
-    source = source or source_of(len(labels))
-    writer = begin(path, source, distance=distances is not None, **options)
-    writer.commit(write_runs(writer, labels, distances, kept_of(source) if source.kept_schema else None))
+def write(path, labels, dataset=None, distances=None, **options):
+    """All columns of `dataset` that are no features are kept."""
+    dataset = dataset or rows_of(len(labels))
+    keep, others = not_features(dataset), [] if distances is None else [distances]
+    writer = begin(path, dataset, distance=bool(others), keep=keep, **options)
+    others += kept_of(dataset._kept_source(keep)).columns if keep else []
+    try:
+        writer.commit(write_runs(writer, labels, *others))
+    finally:
+        writer.staging.discard()
+
+
+def not_features(dataset):
+    names = [field.name for field in dataset._reader.fields]
+    return [name for name in names if name != "feature"] if "feature" in names else []
 
 
 def load(path, storage_options=None):

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Iterator, Sequence
+import shutil
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow.csv import WriteOptions, write_csv
 
 from dkmeans.io.files import new_file
-from dkmeans.io.labels.layout import Layout, Receipt
+from dkmeans.io.labels.writer import Writer
 from dkmeans.io.source import Source
 
 # Spreadsheets run what starts with one of these signs, also in full width. A signed number is no formula.
@@ -19,28 +20,28 @@ _FORMULA = r"^([\t\r]|\s*[-+=@\x{ff0d}\x{ff0b}\x{ff1d}\x{ff20}])"
 _NUMBER = r"^[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
 
 
-class CsvFile(Layout):
-    def check(self, source: Source) -> None:
+class CsvWriter(Writer):
+    def _check(self, kept: Source) -> None:
         for column in self.schema:
             kind = column.type
             if not (pa.types.is_primitive(kind) or pa.types.is_string(kind) or pa.types.is_decimal(kind)):
-                raise self.cannot_keep(column.name, f"a cell cannot hold values of type {kind}")
+                raise self._cannot_keep(column.name, f"a cell cannot hold values of type {kind}")
 
-    def write(self, index: int, first_row: int | None, tables: Iterator[pa.Table]) -> Receipt:
-        n_rows = 0
-        with new_file(self.staging.piece(index)) as file:
+    def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
+        """The draft is text already, so that the workers share the formatting."""
+        with new_file(self.staging.draft(index)) as file:
             for table in tables:
                 cells = pa.table(list(map(_cells, table.columns)), names=table.column_names)
                 write_csv(cells, file, WriteOptions(include_header=False))
-                n_rows += len(table)
-        return Receipt(n_rows)
+        return [index]
 
-    def finish(self, receipts: Sequence[Receipt], shape: tuple[int, ...]) -> None:
+    def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
         header = io.StringIO()
         csv.writer(header).writerow(_cells(pa.array(self.schema.names)).to_pylist())
         with new_file(self.staging.output) as file:
             file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
-            self.staging.append_pieces(len(receipts), file)
+            for draft in self.staging.take_drafts(drafts):
+                shutil.copyfileobj(draft, file, 1 << 20)
 
 
 def _cells(column: pa.Array) -> pa.Array:

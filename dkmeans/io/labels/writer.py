@@ -2,170 +2,131 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+import pyarrow as pa
 
 from dkmeans.errors import DkmeansError, InputError, warn
-from dkmeans.io.files import check_place
-from dkmeans.io.labels.layout import Layout, Receipt
+from dkmeans.io.files import new_file
 from dkmeans.io.labels.staging import Staging
-from dkmeans.io.location import Location, Options, PathLike, locate, writing
+from dkmeans.io.location import writing
 from dkmeans.io.source import Source
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-_SUFFIXES = (".zarr", ".parquet", ".csv", ".npy")
-_MAY_BE_FOLDERS = (".zarr", ".parquet")
+VERSION_KEY = "dkmeans_labels_version"
+VERSION = 1
 
 
-@dataclass(frozen=True)
-class Labelled:
-    """Consecutive rows of the output."""
+class Receipt(NamedTuple):
+    """What a run has stored."""
 
-    labels: NDArray[np.int32]  # -1 for a skipped row
-    distances: NDArray[np.float64] | None = None
-    kept: pa.Table | None = None
+    n_rows: int
+    drafts: Sequence[int]  # the numbers of the files that it leaves for the client to join
 
 
-class Writer:
-    """`begin`, `commit` and `abort` run on the driver, `write` in any process."""
+class Writer(ABC):
+    """Builds the output in a staging folder. `write` runs in any process, and all else on the client.
 
-    def __init__(self, layout: Layout) -> None:
-        self.needs_rows = layout.needs_rows  # then `begin` takes a counted source, and `write` a first row
-        self._layout = layout
-        self._staging = layout.staging
-        self._n_rows: int | None = None
-        self._grid_shape: tuple[int, ...] | None = None
+    A format needs only `_join`: by default each run leaves its rows in a draft, as an Arrow stream.
+    """
 
-    def begin(self, source: Source) -> None:
-        self._n_rows = source.n_rows
+    needs_rows = False  # if so, `begin` takes a source whose rows are counted, and `write` a first row
+
+    def __init__(self, staging: Staging, distance: bool, kept: Source) -> None:
+        self.staging, self.distance = staging, distance
+        self.keep = kept.kept_schema.names if kept.kept_schema else []
+        self.schema = _schema(distance, kept.kept_schema or pa.schema([]))
+        self._check(kept)
+
+    def begin(self, source: Source, on_cluster: bool) -> None:
+        self._n_rows, self._on_cluster = source.n_rows, on_cluster
         self._grid_shape = source.grid.shape if source.grid else None
-        with self._staging.discarded_on_error(), writing(self._staging.target):
-            self._staging.create()
-            self._layout.begin(source)
+        with writing(self.staging.target):
+            self.staging.create()
+            self._prepare(source)
 
-    def write(self, index: int, first_row: int | None, batches: Iterable[Labelled]) -> Receipt:
-        """Store run number `index` of the rows. Runs may come in any order, at once, and more than once."""
+    def write(self, index: int, first_row: int | None, blocks: Iterable[Sequence[Any]]) -> Receipt:
+        """Store run number `index`, of which each block is a list of the schema's columns.
+
+        Runs may come in any order, at once, and more than once.
+        """
+        n_rows, faults = 0, []
+
+        def tables() -> Iterator[pa.Table]:
+            nonlocal n_rows
+            try:
+                for columns in blocks:
+                    n_rows += len(columns[0])
+                    yield pa.Table.from_arrays(columns, schema=self.schema)
+            except Exception as error:
+                faults.append(error)
+                raise
+
         try:
-            with writing(self._staging.target):
-                self._staging.check_present()
-                return self._layout.write(index, first_row, _tables(batches, self._layout.schema))
-        except _FromBatches as carrier:
-            error = carrier.args[0]
-        raise error
+            with writing(self.staging.target):
+                self.staging.check_present()
+                drafts = self._store(index, first_row, tables())
+        except DkmeansError:
+            if not faults:
+                raise
+        if faults:  # of whoever makes the labels, for which `writing` would blame the output
+            raise faults.pop()
+        return Receipt(n_rows, drafts)
 
-    def commit(self, receipts: Sequence[Receipt]) -> None:
-        """Put the output in place, given every run's receipt in order."""
+    def commit(self, receipts: Sequence[Receipt]) -> int:
+        """Put the output in place, given every run's receipt in order. Returns the number of rows."""
         n_rows = sum(receipt.n_rows for receipt in receipts)
-        with self._staging.discarded_on_error(), writing(self._staging.target):
-            if self._n_rows not in (None, n_rows):
-                raise DkmeansError(
-                    f"cannot write {self._staging.target.name}: there are {n_rows:,} labels for "
-                    f"{self._n_rows:,} rows. The data must not change while it is being read."
-                )
-            self._staging.check_present()
-            self._layout.finish(receipts, self._grid_shape or (n_rows,))
-            self._staging.publish()
+        if self._n_rows not in (None, n_rows):
+            raise DkmeansError(
+                f"cannot write {self.staging.target.name}: there are {n_rows:,} labels for "
+                f"{self._n_rows:,} rows. The data must not change while it is being read."
+            )
+        with writing(self.staging.target):
+            self.staging.check_present()
+            self._join([n for receipt in receipts for n in receipt.drafts], self._grid_shape or (n_rows,))
+            self.staging.publish()
+        return n_rows
 
-    def abort(self) -> None:
-        """Leave things as they were. Safe at any time, and never raises."""
-        self._staging.discard()
+    def _check(self, kept: Source) -> None:  # noqa: B027
+        """Refuse what the format cannot hold."""
 
+    def _prepare(self, source: Source) -> None:  # noqa: B027
+        """Store what does not depend on the labels."""
 
-def check_output(
-    path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike], storage_options: Options = None
-) -> None:
-    """Refuse an unknown suffix, an existing output, the input itself and an unwritable place."""
-    location = locate(path, storage_options)
-    suffix = _suffix(location)
-    if check_place(location, overwrite=overwrite, inputs=inputs) == "directory" and (
-        suffix not in _MAY_BE_FOLDERS
-    ):
-        raise InputError(f"{location.name} is a folder, but {suffix} labels are a file. Choose another name.")
+    def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
+        """Store one run, in files that each appear whole or not at all. Returns its drafts."""
+        return [self._save_draft(index, tables)]
 
+    @abstractmethod
+    def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
+        """Complete `staging.output`. `shape` is the grid's, or just the number of rows."""
 
-def open_writer(
-    path: PathLike,
-    source: Source,
-    *,
-    distance: bool,
-    overwrite: bool,
-    inputs: Iterable[PathLike],
-    storage_options: Options,
-    on_cluster: bool,
-) -> Writer:
-    """Check that the output can be written and can hold what is asked for. Nothing is stored yet."""
-    check_output(path, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
-    location = locate(path, storage_options)
-    kind = _layout_for(_suffix(location), on_cluster)
-    layout = kind(Staging.beside(location, overwrite=overwrite), _schema(distance, source.kept_schema))
-    layout.check(source)
-    return Writer(layout)
+    def _save_draft(self, number: int, tables: Iterable[pa.Table]) -> int:
+        with new_file(self.staging.draft(number)) as file, pa.ipc.new_stream(file, self.schema) as stream:
+            for table in tables:
+                stream.write_table(table)
+        return number
+
+    def _load_drafts(self, numbers: Iterable[int]) -> Iterator[pa.Table]:
+        for file in self.staging.take_drafts(numbers):
+            yield from map(pa.table, pa.ipc.open_stream(file))
+
+    def _cannot_keep(self, name: str, reason: str) -> InputError:
+        return InputError(
+            f"cannot keep column {name!r} in {self.staging.target.name}: {reason}. "
+            "Write to .parquet, or leave it out of keep= (--keep)."
+        )
 
 
-def _suffix(location: Location) -> str:
-    for suffix in _SUFFIXES:
-        if location.basename.lower().endswith(suffix):
-            return suffix
-    raise InputError(
-        f"cannot tell in which format to write {location.name}. "
-        f"End its name in one of {', '.join(_SUFFIXES)}."
-    )
-
-
-def _layout_for(suffix: str, on_cluster: bool) -> type[Layout]:
-    if suffix == ".zarr":
-        from dkmeans.io.labels.zarr_group import ZarrGroup
-
-        return ZarrGroup
-    if suffix == ".parquet":
-        from dkmeans.io.labels.parquet import ParquetFile, ParquetFolder
-
-        return ParquetFolder if on_cluster else ParquetFile
-    if suffix == ".csv":
-        from dkmeans.io.labels.csv_file import CsvFile
-
-        return CsvFile
-    from dkmeans.io.labels.npy import NpyFile
-
-    return NpyFile
-
-
-def _schema(distance: bool, kept: pa.Schema | None) -> pa.Schema:
-    import pyarrow as pa
-
+def _schema(distance: bool, kept: pa.Schema) -> pa.Schema:
     ours = {"label": pa.int32(), "distance": pa.float64()} if distance else {"label": pa.int32()}
     types = dict(ours)
-    for column in kept or ():
+    for column in kept:
         name = column.name
         if name in ours:
-            while name in ours or name in (kept.names if kept else ()):
+            while name in ours or name in kept.names:
                 name = f"input_{name}"
-            message = f"the kept column {column.name!r} is written as {name!r}, because its name is taken."
-            warn(message)
+            warn(f"the kept column {column.name!r} is written as {name!r}, because its name is taken.")
         types[name] = column.type
     return pa.schema(types)
-
-
-class _FromBatches(BaseException):
-    """Carries an error of whoever makes the labels past `writing`, which would blame the output."""
-
-
-def _tables(batches: Iterable[Labelled], schema: pa.Schema) -> Iterator[pa.Table]:
-    import pyarrow as pa
-
-    try:
-        for batch in batches:
-            columns = [pa.array(batch.labels)]
-            if batch.distances is not None:
-                columns.append(pa.array(batch.distances))
-            if batch.kept is not None:
-                columns += batch.kept.columns
-            yield pa.Table.from_arrays(columns, schema=schema)
-    except Exception as error:
-        raise _FromBatches(error) from None

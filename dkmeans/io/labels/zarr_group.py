@@ -1,7 +1,7 @@
 """Labels as a Zarr group that xarray opens.
 
-A chunk may have only one writer. Chunks are runs of consecutive rows, so a worker stores those that lie
-within its rows, and leaves its share of the two at its ends to the driver.
+A chunk may have only one writer. Each holds consecutive rows, so a worker stores the chunks that lie
+within its run, and leaves its share of the two at its ends to the client, in drafts named by their first row.
 """
 
 from __future__ import annotations
@@ -18,8 +18,7 @@ from numpy.typing import NDArray
 from dkmeans.errors import DkmeansError
 from dkmeans.io.arrays.boxes import Box, consecutive_shape, shape_of, size_of
 from dkmeans.io.arrays.zarr_stores import zarr_store
-from dkmeans.io.labels.layout import VERSION, VERSION_KEY, Layout, Receipt
-from dkmeans.io.labels.pieces import load_piece, save_piece
+from dkmeans.io.labels.writer import VERSION, VERSION_KEY, Writer
 from dkmeans.io.labels.zarr_coordinates import link_attributes, write_coordinates
 from dkmeans.io.source import Grid, Source
 
@@ -30,24 +29,24 @@ _NOT_A_TIME = np.iinfo(np.int64).min
 Placed = tuple[int, pa.Table]  # rows, after the number of the first
 
 
-class ZarrGroup(Layout):
+class ZarrWriter(Writer):
     needs_rows = True
 
-    def check(self, source: Source) -> None:
-        taken = {*source.grid.dims, *source.grid.coords} if source.grid else set()
+    def _check(self, kept: Source) -> None:
+        taken = {*kept.grid.dims, *kept.grid.coords} if kept.grid else set()
         for column in self.schema:
             name = column.name
             if name in taken:
-                raise self.cannot_keep(name, "the grid has an axis or coordinate of that name")
+                raise self._cannot_keep(name, "the grid has an axis or coordinate of that name")
             if not name.strip(".") or name.startswith("__") or name == "zarr.json" or {"/", "\\"} & set(name):
-                raise self.cannot_keep(name, "a Zarr array cannot have that name")
+                raise self._cannot_keep(name, "a Zarr array cannot have that name")
             if _stored_as(column.type) is None:
-                raise self.cannot_keep(name, f"a Zarr array cannot hold values of type {column.type}")
+                raise self._cannot_keep(name, f"a Zarr array cannot hold values of type {column.type}")
 
-    def begin(self, source: Source) -> None:
+    def _prepare(self, source: Source) -> None:
         assert source.n_rows is not None
         grid = source.grid or Grid(("row",), (source.n_rows,))
-        group = zarr.create_group(self._store(), zarr_format=3, attributes={VERSION_KEY: VERSION})
+        group = zarr.create_group(self._group(), zarr_format=3, attributes={VERSION_KEY: VERSION})
         write_coordinates(group, grid)
         for column in self.schema:
             dtype, attributes = _stored_as(column.type) or (None, {})
@@ -61,40 +60,36 @@ class ZarrGroup(Layout):
                 attributes=attributes | link_attributes(grid),
             )
 
-    def write(self, index: int, first_row: int | None, tables: Iterator[pa.Table]) -> Receipt:
+    def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
         assert first_row is not None
-        arrays, edges, n_rows = self._arrays(), [], 0
+        arrays, drafts = self._arrays(), []
         for row, box, table in _by_chunk(_numbered(tables, first_row), arrays[0]):
             if len(table) == size_of(box):
                 self._store_chunk(arrays, box, table)
             else:
-                save_piece(self.staging.piece(row), self.schema, [table])
-                edges.append(row)
-            n_rows += len(table)
-        return Receipt(n_rows, tuple(edges))
+                drafts.append(self._save_draft(row, [table]))
+        return drafts
 
-    def finish(self, receipts: Sequence[Receipt], shape: tuple[int, ...]) -> None:
+    def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
         arrays = self._arrays()
-        rows = (row for receipt in receipts for row in receipt.edges)
-        edges = (placed for row in rows for placed in _numbered(load_piece(self.staging.piece(row)), row))
+        edges = (placed for row in drafts for placed in _numbered(self._load_drafts([row]), row))
         for row, box, table in _by_chunk(edges, arrays[0]):
             if len(table) != size_of(box):
                 raise DkmeansError(
                     f"cannot write {self.staging.target.name}: labels near row {row:,} are lost."
                 )
             self._store_chunk(arrays, box, table)
-        self.staging.remove_unfinished_files()
         # xarray warns if this is absent, Zarr that format 3 does not define it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(self._store(), zarr_format=3)
+            zarr.consolidate_metadata(self._group(), zarr_format=3)
 
-    def _store(self) -> Any:
+    def _group(self) -> Any:
         self.staging.output.fs.invalidate_cache()
         return zarr_store(self.staging.output, read_only=False)
 
     def _arrays(self) -> list[Any]:
-        store = self._store()
+        store = self._group()
         return [zarr.open_array(store, path=name, mode="r+", zarr_format=3) for name in self.schema.names]
 
     def _store_chunk(self, arrays: Sequence[Any], box: Box, table: pa.Table) -> None:
@@ -110,7 +105,7 @@ class ZarrGroup(Layout):
         elif pa.types.is_string(kind):
             column = column.fill_null("")
         elif column.null_count and not pa.types.is_floating(kind):
-            raise self.cannot_keep(name, f"it has missing values, which a Zarr array of {kind} cannot hold")
+            raise self._cannot_keep(name, f"it has missing values, which a Zarr array of {kind} cannot hold")
         return column.to_numpy()
 
 
