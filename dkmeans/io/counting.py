@@ -8,14 +8,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dkmeans.errors import InputError
 from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan, Source, default_plan
 
 
 @dataclass(frozen=True)
 class CountedPart:
+    """Labels and weights are placed by row number, so this part fails if its length changes."""
+
     part: Part
     n_rows: int
+    weigh: Callable[[slice], NDArray[np.float64]] | None = None  # gives these rows' weights
 
     @property
     def name(self) -> str:
@@ -26,22 +32,17 @@ class CountedPart:
         return self.part.n_bytes
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        return read_exactly(self.part, plan, self.n_rows)
-
-
-def read_exactly(part: Part, plan: ReadPlan, n_rows: int) -> Iterator[RawBlock]:
-    """Labels and weights are placed by row number, so a part must not change its length."""
-    seen = 0
-    for batch in part.read(plan):
-        seen += len(batch.values)
-        if seen > n_rows:
-            break
-        yield batch
-    if seen != n_rows:
-        raise InputError(
-            f"{part.name or 'the data'} no longer has the {n_rows:,} rows that were counted. "
-            "The data must not change while it is being read."
-        )
+        stop = 0
+        for block in self.part.read(plan):
+            start, stop = stop, stop + len(block.values)
+            if stop > self.n_rows:
+                break
+            yield block if self.weigh is None else replace(block, weights=self.weigh(slice(start, stop)))
+        if stop != self.n_rows:
+            raise InputError(
+                f"{self.name or 'the data'} no longer has the {self.n_rows:,} rows that were counted. "
+                "The data must not change while it is being read."
+            )
 
 
 def counted(source: Source, plan: ReadPlan) -> Source:
@@ -49,29 +50,22 @@ def counted(source: Source, plan: ReadPlan) -> Source:
     unknown = [part for part in source.parts if part.n_rows is None]
     if not unknown and source.n_rows is not None:
         return source
-    lengths = iter(_over_parts(partial(_count, plan), unknown))
-    parts: list[Part | Deferred] = []
-    for part in source.parts:
-        if part.n_rows is not None:
-            parts.append(part)
-        elif isinstance(part, Deferred):
-            parts.append(replace(part, n_rows=next(lengths)))
-        else:
-            parts.append(CountedPart(part, next(lengths)))
+    lengths = iter(over_parts(partial(_count, plan), unknown))
+    parts = [part if part.n_rows is not None else _with_length(part, next(lengths)) for part in source.parts]
     return replace(source, parts=tuple(parts), n_rows=sum(part.n_rows or 0 for part in parts))
 
 
 def count_distinct(source: Source) -> int:
     """The number of different values in the one kept column, not counting missing ones."""
-    distinct = partial(_distinct, default_plan(source))
-    if source.in_memory:
-        found = [distinct(part) for part in source.parts if not isinstance(part, Deferred)]
-    else:
-        found = _over_parts(distinct, source.parts)
-    return len(set().union(*found))
+    return len(
+        set().union(*over_parts(partial(_distinct, default_plan(source)), source.parts, source.in_memory))
+    )
 
 
-def _over_parts(function: Callable[[Part], Any], parts: Sequence[Part | Deferred]) -> list[Any]:
+def over_parts(function: Callable[[Part], Any], parts: Sequence[Any], in_memory: bool = False) -> list[Any]:
+    """`function` of each part, computed by Dask unless the rows lie in the caller's memory."""
+    if in_memory:
+        return list(map(function, parts))
     import dask
 
     # Dask takes dataclass arguments apart, but leaves a partial alone.
@@ -89,20 +83,24 @@ def _over_parts(function: Callable[[Part], Any], parts: Sequence[Part | Deferred
     return results
 
 
+def _with_length(part: Part | Deferred, n_rows: int) -> Part | Deferred:
+    return replace(part, n_rows=n_rows) if isinstance(part, Deferred) else CountedPart(part, n_rows)
+
+
 def _count(plan: ReadPlan, part: Part) -> int:
-    return sum(len(batch.values) for batch in part.read(plan)) if part.n_rows is None else part.n_rows
+    return sum(len(block.values) for block in part.read(plan)) if part.n_rows is None else part.n_rows
 
 
 def _distinct(plan: ReadPlan, part: Part) -> set[Any]:
     import pyarrow as pa
 
     found: set[Any] = set()
-    for batch in part.read(plan):
-        assert batch.kept is not None
-        column = batch.kept.column(0)
+    for block in part.read(plan):
+        assert block.kept is not None
+        column = block.kept.column(0)
         if pa.types.is_nested(column.type):
             raise InputError(
-                f"column {batch.kept.column_names[0]!r} holds several values a row, not a class."
+                f"column {block.kept.column_names[0]!r} holds several values a row, not a class."
             )
         found.update(value for value in column.unique().to_pylist() if value is not None and value == value)
     return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import uuid
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dkmeans.io.counting import counted, read_exactly
+from dkmeans.io.counting import CountedPart, counted
 from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source
 
 if TYPE_CHECKING:
@@ -21,13 +22,13 @@ RowFunction = Callable[[NDArray[Any], int, str], NDArray[Any]]  # values, their 
 
 def to_dask(source: Source, plan: ReadPlan) -> da.Array:
     """The features, with one chunk of whole rows for each part."""
-    return map_rows(source, plan, _values, dtype=source.dtype, width=source.n_features)
+    return map_rows(source, plan, lambda values, *_: values, dtype=source.dtype, width=source.n_features)
 
 
 def map_rows(
     source: Source, plan: ReadPlan, function: RowFunction, *, dtype: DTypeLike, width: int | None
 ) -> da.Array:
-    """`function` of every batch's values: `width` numbers a row, or a 1-D array if that is None."""
+    """`function` of every block's values: `width` numbers a row, or a 1-D array if that is None."""
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
@@ -43,7 +44,7 @@ def map_rows(
     for index, part in enumerate(parts):
         key = (name, index, *(0 for _ in tail))
         rows = TaskRef(part.task.key) if isinstance(part, Deferred) else DataNode(None, part)
-        layer[key] = Task(key, _call, TaskRef(shared), rows, first_row, part.n_rows)
+        layer[key] = Task(key, operator.call, TaskRef(shared), rows, first_row, part.n_rows)
         first_row += part.n_rows or 0
     tasks: list[Any] = [part.task for part in parts if isinstance(part, Deferred)]
     graph = HighLevelGraph.from_collections(name, layer, dependencies=tasks)
@@ -75,14 +76,6 @@ def _lazily(data: Any) -> Any:
     return da.from_array(data, name=False, asarray=True, meta=np.empty((0,) * data.ndim, data.dtype))
 
 
-def _values(values: NDArray[Any], *_: object) -> NDArray[Any]:
-    return values
-
-
-def _call(function: Callable[..., NDArray[Any]], *arguments: Any) -> NDArray[Any]:
-    return function(*arguments)
-
-
 def _apply(
     function: RowFunction,
     plan: ReadPlan,
@@ -94,8 +87,8 @@ def _apply(
 ) -> NDArray[Any]:
     result = np.empty((n_rows, *tail), dtype)
     start = 0
-    for batch in read_exactly(part, plan, n_rows):
-        stop = start + len(batch.values)
-        result[start:stop] = function(batch.values, first_row + start, part.name)
+    for block in CountedPart(part, n_rows).read(plan):
+        stop = start + len(block.values)
+        result[start:stop] = function(block.values, first_row + start, part.name)
         start = stop
     return result

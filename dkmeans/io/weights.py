@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,34 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.counting import counted, read_exactly
+from dkmeans.io.counting import CountedPart, counted
 from dkmeans.io.reader import is_instance
-from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan, Source, default_plan
-
-
-@dataclass(frozen=True)
-class WeightedPart:
-    part: Part
-    weights: NDArray[Any]
-
-    @property
-    def name(self) -> str:
-        return self.part.name
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.weights)
-
-    @property
-    def n_bytes(self) -> int:
-        return self.part.n_bytes
-
-    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        start = 0
-        for batch in read_exactly(self.part, plan, self.n_rows):
-            stop = start + len(batch.values)
-            yield RawBlock(batch.values, _floats(self.weights[start:stop]), batch.kept)
-            start = stop
+from dkmeans.io.source import Deferred, Part, Source, default_plan
 
 
 def with_weights(source: Source, weights: Any) -> Source:
@@ -49,20 +23,24 @@ def with_weights(source: Source, weights: Any) -> Source:
     if not parts:
         return replace(source, weighted=True)
     if isinstance(weights, np.ndarray) or source.in_memory:
-        pieces = np.split(np.asanyarray(weights), np.cumsum(lengths)[:-1])
+        by_part = np.split(np.asanyarray(weights), np.cumsum(lengths)[:-1])
     else:
-        pieces = list(weights.rechunk((lengths,)).to_delayed())
-    return replace(source, parts=tuple(map(_join, parts, pieces)), weighted=True)
+        by_part = list(weights.rechunk((lengths,)).to_delayed())
+    return replace(source, parts=tuple(map(_join, parts, by_part)), weighted=True)
+
+
+def weighted(part: Part, weights: NDArray[Any]) -> Part:
+    return CountedPart(part, len(weights), partial(_floats, weights))
 
 
 def _join(part: Part | Deferred, weights: Any) -> Part | Deferred:
     if not isinstance(part, Deferred) and isinstance(weights, np.ndarray):
-        return WeightedPart(part, weights)
+        return weighted(part, weights)
     import dask
 
     if isinstance(part, Deferred):
-        return replace(part, task=dask.delayed(WeightedPart)(part.task, weights))
-    return Deferred(part.name, part.n_rows, part.n_bytes, dask.delayed(partial(WeightedPart, part))(weights))
+        return replace(part, task=dask.delayed(weighted)(part.task, weights))
+    return Deferred(part.name, part.n_rows, part.n_bytes, dask.delayed(partial(weighted, part))(weights))
 
 
 def _one_per_row(weights: Any, source: Source) -> Any:
@@ -94,9 +72,9 @@ def _one_per_row(weights: Any, source: Source) -> Any:
     return weights
 
 
-def _floats(weights: Any) -> NDArray[np.float64]:
+def _floats(weights: Any, rows: Any = ...) -> NDArray[np.float64]:
     try:
-        weights = np.asanyarray(weights)
+        weights = np.asanyarray(weights)[rows]
         if weights.dtype.kind not in "biufO":
             raise TypeError(f"these are {weights.dtype}")
         return np.asarray(np.ma.filled(weights.astype(np.float64, copy=False), np.nan))

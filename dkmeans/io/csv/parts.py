@@ -1,6 +1,6 @@
 """Streams the rows of a CSV file.
 
-Arrow parses a block of text if it can. A block that it refuses is parsed cell by cell, which accepts
+Arrow parses a few megabytes of text at a time. Text that it refuses is parsed cell by cell, which accepts
 more spellings and can name the cell at fault. Both give the float64 nearest to the digits.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -48,11 +48,10 @@ Columns = dict[str, Any]
 @dataclass(frozen=True)
 class CsvPart:
     file: TableFile
-    file_bytes: int
     dialect: Dialect
     positions: Mapping[str, int]  # of the wanted columns in this file
     start: int  # in bytes, where a record begins
-    stop: int | None
+    stop: int
     n_bytes: int
     selection: Selection
     kept_schema: pa.Schema | None
@@ -66,14 +65,17 @@ class CsvPart:
         location, line = self.file.location, 0
         n_chars = max(1, min(_BLOCK_CHARS, plan.buffer_bytes // _PARSING_FACTOR))
         with reading(location), open_bytes(location) as (stream, _):
-            if location.fs.size(location.path) != self.file_bytes:
+            if location.fs.size(location.path) != self.dialect.n_bytes:
                 raise ReadError(f"{self.name} has changed since it was opened. Open it again.")
-            text = self._text(stream)
+            if self.start:
+                stream.seek(self.start)
+            limit = None if self.stop == self.dialect.n_bytes else self.stop - self.start
+            text = as_text(stream, self.dialect.encoding, limit)
             while not self.start and line < self.dialect.n_lines_above and text.readline(LONGEST_RECORD):
                 line += 1
             try:
                 while block := read_block(text, n_chars, self.dialect.delimiter):
-                    yield from self._batches(block.lstrip("\ufeff"), line, plan.block_rows)
+                    yield from self._blocks(block.lstrip("\ufeff"), line, plan.block_rows)
                     line += block.count("\n")
             except UnendingRecordError as error:
                 raise InputError(
@@ -81,17 +83,15 @@ class CsvPart:
                     f"or it has more than {LONGEST_RECORD:,} characters. Repair that line."
                 ) from None
 
-    def _text(self, stream: IO[bytes]) -> IO[str]:
-        if self.start:
-            stream.seek(self.start)
-        return as_text(stream, self.dialect.encoding, None if self.stop is None else self.stop - self.start)
-
-    def _batches(self, block: str, line: int, block_rows: int) -> Iterator[RawBlock]:
+    def _blocks(self, block: str, line: int, block_rows: int) -> Iterator[RawBlock]:
         selection, schema = self.selection, self.kept_schema
         wanted = [{pick.name: pa.float64() for pick in selection.numbers}]
         wanted.append({column.name: column.type for column in schema or ()})
         n_rows, stored = self._by_arrow(block, wanted) or self._by_cell(block, line, wanted)
-        numbers, kept = (self._with_keys(*pair, n_rows) for pair in zip(stored, wanted, strict=True))
+        for columns, types in zip(stored, wanted, strict=True):
+            for key in types.keys() - columns.keys():
+                columns[key] = pa.repeat(self.file.keys[key], n_rows).cast(types[key])
+        numbers, kept = stored
         values = {name: column.to_numpy(zero_copy_only=False) for name, column in numbers.items()}
         for start in range(0, n_rows, block_rows):
             rows = slice(start, min(start + block_rows, n_rows))
@@ -101,12 +101,6 @@ class CsvPart:
 
             table = None if schema is None else pa.table(kept, schema=schema)[rows]
             yield make_block(selection, rows.stop - start, read, table)
-
-    def _with_keys(self, columns: Columns, types: Types, n_rows: int) -> Columns:
-        return {
-            name: columns[name] if name in columns else pa.repeat(self.file.keys[name], n_rows).cast(kind)
-            for name, kind in types.items()
-        }
 
     def _by_arrow(self, block: str, wanted: list[dict[str, Any]]) -> tuple[int, list[Columns]] | None:
         delimiter = self.dialect.delimiter
@@ -206,8 +200,8 @@ class CsvPart:
         """Only a message needs the number of lines before this part, so only then are they counted."""
         with open_bytes(self.file.location) as (stream, _):
             text = as_text(stream, self.dialect.encoding, self.start)
-            while piece := text.read(_BLOCK_CHARS):
-                line += piece.count("\n")
+            while lines := text.read(_BLOCK_CHARS):
+                line += lines.count("\n")
         return f"line {line + 1:,} of {self.name}"
 
 

@@ -12,7 +12,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.csv.sniffing import Dialect, Sniffed, sniff
-from dkmeans.io.csv.text import LEGACY, records
+from dkmeans.io.csv.text import records
 from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.tables.arrow_columns import kept_schema
@@ -21,7 +21,6 @@ from dkmeans.io.tables.folders import TableFile, check_present, shared_fields, t
 _FILES_AT_ONCE = 16
 _COMPRESSION_RATIO = 3
 _CUT_WINDOW = 1 << 16
-_CUTTABLE = ("utf-8", "utf-8-sig", "ascii", "iso8859-1", LEGACY)  # byte 10 is always a line feed
 
 
 class CsvReader:
@@ -51,20 +50,15 @@ class CsvReader:
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         schema = kept_schema(selection, self._kept_type)
-        part_bytes = stored_part_bytes(sum(found.n_bytes for _, found in self._files), n_parts)
+        part_bytes = stored_part_bytes(sum(found.dialect.n_bytes for _, found in self._files), n_parts)
         wanted = {pick.name for pick in selection.picks}
         parts = []
         for file, found in self._files:
             positions = {each.name: i for i, each in enumerate(found.fields) if each.name in wanted}
             check_present(selection, file, positions)
-            for start, stop in pairwise([0, *_cuts(file.location, found, part_bytes), None]):
-                assert start is not None
-                n_bytes = ((stop or found.n_bytes) - start) * (_COMPRESSION_RATIO if found.compressed else 1)
-                parts.append(
-                    CsvPart(
-                        file, found.n_bytes, found.dialect, positions, start, stop, n_bytes, selection, schema
-                    )
-                )
+            for start, stop in pairwise([0, *_cuts(file.location, found, part_bytes), found.dialect.n_bytes]):
+                n_bytes = (stop - start) * (_COMPRESSION_RATIO if found.compressed else 1)
+                parts.append(CsvPart(file, found.dialect, positions, start, stop, n_bytes, selection, schema))
         notes = next((found.notes for _, found in self._files if found.notes), ())
         return Parts(tuple(parts), 0, schema, notes)
 
@@ -80,8 +74,8 @@ class CsvReader:
 
 def _cuts(location: Location, found: Sniffed, part_bytes: int) -> list[int]:
     """Where records begin, about `part_bytes` apart."""
-    ranges = even_ranges(found.n_bytes, round(found.n_bytes / part_bytes))[1:]
-    if not ranges or found.compressed or found.dialect.encoding not in _CUTTABLE:
+    ranges = even_ranges(found.dialect.n_bytes, round(found.dialect.n_bytes / part_bytes))[1:]
+    if not ranges or found.first_cut is None:
         return []
     cuts = set()
     with reading(location), location.open() as file:
@@ -89,7 +83,7 @@ def _cuts(location: Location, found: Sniffed, part_bytes: int) -> list[int]:
             file.seek(start)
             window = file.read(_CUT_WINDOW + 64 * found.dialect.width)
             first, last = window.find(b"\n") + 1, window.rfind(b"\n") + 1
-            if start > found.sample_bytes and _are_rows(window[first:last], found.dialect):
+            if start > found.first_cut and _are_rows(window[first:last], found.dialect):
                 cuts.add(start + first)
     return sorted(cuts)
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import codecs
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -32,6 +32,7 @@ _SAMPLE_CHARS = 1 << 16
 _SAMPLE_LINES = 12  # at least, however long they are
 _TRIAL_RECORDS = 200
 _DELIMITERS = ("\t", ";", "|", ",")  # the rarer in text and numbers, the earlier
+_CUTTABLE = ("utf-8", "utf-8-sig", "ascii", "iso8859-1", LEGACY)  # byte 10 is always a line feed
 _DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES}
 _HEADER_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": False}
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's
@@ -40,8 +41,9 @@ _WHOLE = re.compile(r"[-+]?[0-9]+")
 _INT64 = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
-@dataclass(frozen=True)
-class Dialect:
+class Dialect(NamedTuple):
+    """How a file is written: what a part needs to read it."""
+
     encoding: str
     encoding_given: bool
     delimiter: str
@@ -49,17 +51,18 @@ class Dialect:
     n_lines_above: int  # the first row
     width: int
     fewest_cells: int  # a row may lack the empty columns without a name at its end
+    n_bytes: int  # of the file as stored
 
 
-@dataclass(frozen=True)
-class Sniffed:
+class Sniffed(NamedTuple):
+    """What the beginning of a file tells."""
+
     dialect: Dialect
     fields: Sequence[Field]
     kept_types: Sequence[pa.DataType]
     named: bool
     has_rows: bool
-    n_bytes: int  # as stored
-    sample_bytes: int  # or more; the first row begins within them
+    first_cut: int | None  # the byte from which a part may begin, if the file can be cut at all
     compressed: bool
     notes: tuple[str, ...]
 
@@ -109,13 +112,14 @@ def sniff(location: Location, request: Request) -> Sniffed:
     fewest = max((i + 1 for i in range(table.width) if names[i] or any(columns[i])), default=0)
     above = table.rows[0].line if table.rows else sample.count("\n")
     return Sniffed(
-        Dialect(encoding, request.encoding is not None, delimiter, notation, above, table.width, fewest),
+        Dialect(
+            encoding, request.encoding is not None, delimiter, notation, above, table.width, fewest, n_bytes
+        ),
         fields,
         [_kept_type(cells, notation) for cells in columns],
         table.header is not None,
         bool(table.rows) or not complete,
-        n_bytes,
-        4 * len(sample),
+        4 * len(sample) if encoding in _CUTTABLE and not compressed else None,
         compressed,
         tuple(notes),
     )
@@ -209,7 +213,7 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
 
 
 def _has_plain_header(table: Table) -> bool:
-    """Not a title that happens to hold a comma, nor a row that was split at the wrong sign."""
+    """Not a title that happens to hold a comma, nor a row that was divided at the wrong sign."""
     if not table.header or not table.rows or table.rows[0].line != table.header.line + 1:
         return False
     names = table.header.cells

@@ -15,7 +15,7 @@ from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.source import RawBlock
 from dkmeans.io.values import blank_marks, dtype_with_nan, make_block, sparse_error
 
-Where = Callable[[int], str]  # names a batch's row in a message
+Where = Callable[[int], str]  # names a block's row in a message
 
 _SPARK_VECTOR = ["type", "size", "indices", "values"]
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
@@ -26,7 +26,7 @@ def rows_of(name: str, first_row: int) -> Where:
 
 
 def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Array]]) -> Field:
-    """`sample` yields the column piece by piece. It is read only as far as an embedding's first row."""
+    """`sample` yields the column an array at a time. It is read only as far as an embedding's first row."""
     kind = _storage(kind)
     if pa.types.is_dictionary(kind):
         dtype = _number_dtype(kind.value_type)
@@ -38,13 +38,13 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
         return Field(name, None, left_out=_kind_in_words(kind))
     if pa.types.is_fixed_size_list(lists):
         return Field(name, dtype, lists.list_size)
-    for piece in sample():
-        piece = _plain(piece)
-        if _is_spark_vector(piece.type):
-            sizes = pc.struct_field(piece, "size")  # set in sparse vectors, which reading refuses
-            lengths = pc.coalesce(sizes, pc.list_value_length(pc.struct_field(piece, "values")))
+    for array in sample():
+        array = _plain(array)
+        if _is_spark_vector(array.type):
+            sizes = pc.struct_field(array, "size")  # set in sparse vectors, which reading refuses
+            lengths = pc.coalesce(sizes, pc.list_value_length(pc.struct_field(array, "values")))
         else:
-            lengths = pc.list_value_length(piece)
+            lengths = pc.list_value_length(array)
         if len(lengths := lengths.filter(pc.greater(lengths, 0))):
             # The commonest length, so that a ragged first row is the one that is blamed.
             return Field(name, dtype, pc.mode(lengths)[0]["mode"].as_py())
@@ -52,7 +52,7 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
 
 
 def kept_type(kind: pa.DataType) -> pa.DataType:
-    """One type for every batch, and one that every writer takes."""
+    """One type for every block, and one that every writer takes."""
     if pa.types.is_dictionary(kind):
         return kept_type(kind.value_type)
     if pa.types.is_string_view(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
@@ -96,7 +96,7 @@ def arrow_block(
 
 
 def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
-    """A (rows, columns) array, without a copy where Arrow's layout allows."""
+    """A (rows, columns) array, without a copy where Arrow's format allows."""
     array = _plain(array)
     if array.null_count == len(array):
         return np.full((len(array), pick.n_columns), np.nan, np.float32)
@@ -110,15 +110,19 @@ def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
         raise InputError(f"column {pick.name!r} holds {array.type} instead of lists, from {where(0)} on.")
     lengths = pc.list_value_length(array)
     if (row := pc.index(pc.not_equal(lengths, pick.width), True).as_py()) >= 0:
-        raise InputError(
-            f"column {pick.name!r} is ragged: {where(row)} has {lengths[row]} values where others have "
-            f"{pick.width}. Repair that row, or leave the column out with exclude= (--exclude)."
-        )
+        raise ragged_error(pick, where(row), lengths[row].as_py())
     values = _scalars(array.flatten(), pick, where).reshape(-1, pick.width)
     if array.null_count:  # `flatten` has dropped those rows
         present, values = values, np.full((len(array), pick.width), np.nan, dtype_with_nan(values.dtype))
         values[array.is_valid().to_numpy(zero_copy_only=False)] = present
     return values if pick.elements is None else values[:, pick.elements]
+
+
+def ragged_error(pick: Pick, row: str, length: int) -> InputError:
+    return InputError(
+        f"column {pick.name!r} is ragged: {row} has {length} values where others have {pick.width}. "
+        "Repair that row, or leave the column out with exclude= (--exclude)."
+    )
 
 
 def _scalars(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:

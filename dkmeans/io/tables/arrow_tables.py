@@ -2,45 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any, Self
 
 import pyarrow as pa
 
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.reader import Parts, memory_ranges
 from dkmeans.io.source import RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import arrow_block, describe, kept_schema, rows_of
-
-_NAME = "the table"
+from dkmeans.io.tables.arrow_columns import Where, arrow_block, describe, kept_schema, rows_of
 
 
 @dataclass(frozen=True)
 class TablePart:
-    table: pa.Table = field(repr=False)
-    first_row: int
+    """Rows in memory."""
+
+    name: str
+    table_name: str  # for messages
+    rows: range  # their numbers in that table
     selection: Selection
     kept_schema: pa.Schema | None
-    name = ""
+    columns: Mapping[int, Any] = field(repr=False)  # of these rows, by their position in the table
 
     @property
     def n_rows(self) -> int:
-        return self.table.num_rows
+        return len(self.rows)
 
     @property
     def n_bytes(self) -> int:
         return self.n_rows * self.selection.n_features * 8
 
+    def __getitem__(self, rows: slice) -> Self:
+        return replace(
+            self, rows=self.rows[rows], columns={at: each[rows] for at, each in self.columns.items()}
+        )
+
+    def divided(self, n_parts: int) -> Parts:
+        ranges = memory_ranges(self.n_rows, self.n_bytes, n_parts)
+        return Parts(tuple(self[start:stop] for start, stop in ranges), 0, self.kept_schema)
+
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         for start in range(0, self.n_rows, plan.block_rows):
-            rows = self.table.slice(start, plan.block_rows)
-            where = rows_of(_NAME, self.first_row + start)
-            yield arrow_block(self.selection, self.kept_schema, len(rows), partial(_column, rows), where)
+            yield self[start : start + plan.block_rows]._block(rows_of(self.table_name, self.rows[start]))
+
+    def _block(self, where: Where) -> RawBlock:
+        return arrow_block(self.selection, self.kept_schema, self.n_rows, self._column, where)
+
+    def _column(self, pick: Pick) -> Any:
+        return self.columns[pick.position]
 
 
 class TableReader:
-    name = _NAME
+    name = "the table"
     named = True
     in_memory = True
     grid = None
@@ -57,9 +71,8 @@ class TableReader:
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         schema = kept_schema(selection, lambda pick: self._table.field(pick.position).type)
-        ranges = memory_ranges(self.n_rows, self.n_rows * selection.n_features * 8, n_parts)
-        parts = (TablePart(self._table[start:stop], start, selection, schema) for start, stop in ranges)
-        return Parts(tuple(parts), 0, schema)
+        columns = {pick.position: self._table.column(pick.position) for pick in selection.picks}
+        return TablePart("", self.name, range(self.n_rows), selection, schema, columns).divided(n_parts)
 
 
 def without_index(fields: list[Field], schema: pa.Schema) -> list[Field]:
@@ -70,7 +83,3 @@ def without_index(fields: list[Field], schema: pa.Schema) -> list[Field]:
         "__index_level_0__",
     ]
     return [replace(each, left_out="index") if each.name in index else each for each in fields]
-
-
-def _column(table: pa.Table, pick: Pick) -> pa.Array:
-    return table.column(pick.position)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numbers as abstract
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -17,9 +15,10 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
-from dkmeans.io.reader import Parts, memory_ranges
-from dkmeans.io.source import Deferred, RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import Where, describe, kept_schema, kept_table, numbers, rows_of
+from dkmeans.io.reader import Parts
+from dkmeans.io.source import Deferred, RawBlock
+from dkmeans.io.tables.arrow_columns import Where, describe, kept_schema, kept_table, numbers, ragged_error
+from dkmeans.io.tables.arrow_tables import TablePart
 from dkmeans.io.values import blank_marks, check_numeric, make_block, plain_dtype
 
 _SAMPLE_ROWS = 1000
@@ -28,40 +27,20 @@ _NUMBERS = (abstract.Real, Decimal, np.bool_)
 _SEQUENCES = (list, tuple, np.ndarray)
 
 
-@dataclass(frozen=True)
-class FramePart:
-    name: str
-    first_row: int
-    selection: Selection
-    kept_schema: pa.Schema | None
-    frame: pd.DataFrame = field(repr=False)
+class FramePart(TablePart):
+    """Its columns are NumPy or extension arrays."""
 
-    @property
-    def n_rows(self) -> int:
-        return len(self.frame)
+    def _block(self, where: Where) -> RawBlock:
+        selection, schema = self.selection, self.kept_schema
+        types = dict(zip(selection.keep.values(), schema.types if schema else (), strict=True))
 
-    @property
-    def n_bytes(self) -> int:
-        return self.n_rows * self.selection.n_features * 8
+        def read(pick: Pick) -> NDArray[Any]:
+            return blank_marks(_numbers(self._column(pick), pick, where), selection.nodata)
 
-    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        selection = self.selection
-        columns = {pick.position: _column(self.frame, pick.position) for pick in selection.picks}
-        types = dict(
-            zip(selection.keep.values(), self.kept_schema.types if self.kept_schema else (), strict=True)
-        )
+        def keep(pick: Pick) -> pa.Array:
+            return _arrow(self._column(pick), as_text=types[pick] == pa.string())
 
-        def read(rows: slice, where: Where, pick: Pick) -> NDArray[Any]:
-            return blank_marks(_numbers(columns[pick.position][rows], pick, where), selection.nodata)
-
-        def keep(rows: slice, pick: Pick) -> pa.Array:
-            return _arrow(columns[pick.position][rows], as_text=types[pick] == pa.string())
-
-        for start in range(0, self.n_rows, plan.block_rows):
-            rows = slice(start, min(start + plan.block_rows, self.n_rows))
-            where = rows_of(self.name or "the frame", self.first_row + start)
-            kept = kept_table(selection, self.kept_schema, partial(keep, rows), where)
-            yield make_block(selection, rows.stop - start, partial(read, rows, where), kept)
+        return make_block(selection, self.n_rows, read, kept_table(selection, schema, keep, where))
 
 
 class FrameReader:
@@ -79,9 +58,8 @@ class FrameReader:
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         frame = self._frame
         schema = kept_schema(selection, lambda pick: _kept_type(_column(frame, pick.position)))
-        ranges = memory_ranges(len(frame), len(frame) * selection.n_features * 8, n_parts)
-        parts = (FramePart("", start, selection, schema, frame.iloc[start:stop]) for start, stop in ranges)
-        return Parts(tuple(parts), 0, schema)
+        columns = {pick.position: _column(frame, pick.position) for pick in selection.picks}
+        return FramePart("", self.name, range(len(frame)), selection, schema, columns).divided(n_parts)
 
 
 class DaskFrameReader:
@@ -107,12 +85,14 @@ class DaskFrameReader:
         import dask
 
         schema = kept_schema(selection, lambda pick: _kept_type(_column(self._sample, pick.position)))
-        frame, n_columns = self._frame, len(self._frame.columns)
-        used = sorted({pick.position for pick in selection.picks if pick.position < n_columns})
-        if frame.columns.is_unique and 0 < len(used) < n_columns:  # so that Dask reads no other column
-            frame = frame[[frame.columns[position] for position in used]]
-            selection = _renumbered(selection, [*used, *range(n_columns, len(self.fields))])
-        make = dask.delayed(partial(_partition, selection, schema, list(frame.columns)))
+        frame, declared = self._frame, list(self._frame.columns)
+        used = sorted({pick.position for pick in selection.picks if pick.position < len(declared)})
+        if used and frame.columns.is_unique:  # so that Dask reads no other column
+            frame = frame[[declared[position] for position in used]]
+        else:
+            used = list(range(len(declared)))
+        positions = [*used, *range(len(declared), len(self.fields))]
+        make = dask.delayed(partial(_partition, selection, schema, list(frame.columns), positions))
         tasks = frame.to_delayed()
         names = [f"partition {index} of {self.name}" for index in range(len(tasks))]
         parts = (
@@ -134,27 +114,21 @@ def _head(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _partition(
-    selection: Selection, schema: pa.Schema | None, labels: list[Any], name: str, frame: pd.DataFrame
+    selection: Selection,
+    schema: pa.Schema | None,
+    labels: list[Any],
+    positions: list[int],
+    name: str,
+    frame: pd.DataFrame,
 ) -> FramePart:
+    """`positions` say where these columns, and the levels of the index, lie in the whole frame."""
     if list(frame.columns) != labels:
         if absent := [label for label in labels if label not in frame.columns]:
             raise InputError(f"{name} has no column {absent[0]!r}, which the frame declares.")
         frame = frame[labels]
-    return FramePart(name, 0, selection, schema, frame)
-
-
-def _renumbered(selection: Selection, positions: Sequence[int]) -> Selection:
-    new = {old: i for i, old in enumerate(positions)}
-
-    def move(pick: Pick) -> Pick:
-        return replace(pick, position=new[pick.position])
-
-    return Selection(
-        tuple(map(move, selection.features)),
-        selection.weights and move(selection.weights),
-        {name: move(pick) for name, pick in selection.keep.items()},
-        selection.nodata,
-    )
+    wanted = {pick.position for pick in selection.picks}
+    columns = {position: _column(frame, at) for at, position in enumerate(positions) if position in wanted}
+    return FramePart(name, name, range(len(frame)), selection, schema, columns)
 
 
 def _column(frame: pd.DataFrame, position: int) -> Any:
@@ -179,33 +153,29 @@ def _fields(frame: pd.DataFrame) -> list[Field]:
 
 
 def _field(name: str, dtype: Any, frame: pd.DataFrame, position: int) -> Field:
-    if isinstance(dtype, pd.SparseDtype):  # made dense a batch at a time
+    if isinstance(dtype, pd.SparseDtype):  # made dense a block at a time
         dtype = dtype.subtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
         check_numeric(dtype, f"column {name!r}")
         return Field(name, plain_dtype(dtype), integer=dtype.kind in "iu")
     column = _column(frame, position)
     if dtype != np.dtype(object):
-        pieces = (_arrow(column[i : i + _SAMPLE_ROWS]) for i in range(0, len(column), _SAMPLE_ROWS))
-        return describe(name, _arrow(column[:1]).type, lambda: pieces)
+        arrays = (_arrow(column[i : i + _SAMPLE_ROWS]) for i in range(0, len(column), _SAMPLE_ROWS))
+        return describe(name, _arrow(column[:1]).type, lambda: arrays)
     sample = _first_present(column)
     # A stray word among numbers is an error when it is read, not a reason to drop the column.
     if 2 * sum(isinstance(value, _NUMBERS) for value in sample) >= len(sample):
         return Field(name, np.dtype(np.float64))
     if lists := [value for value in sample if isinstance(value, _SEQUENCES)]:
-        sample = _objects(lists)
+        sample = np.fromiter(lists, object, len(lists))
     array = _arrow(sample)
     return describe(name, array.type, lambda: [array])
 
 
-def _objects(values: Sequence[Any]) -> NDArray[Any]:
-    return np.fromiter(values, object, len(values))
-
-
 def _first_present(column: NDArray[Any]) -> NDArray[Any]:
     for start in range(0, len(column), _SAMPLE_ROWS):
-        piece = column[start : start + _SAMPLE_ROWS]
-        if len(present := piece[~pd.isna(piece)]):
+        cells = column[start : start + _SAMPLE_ROWS]
+        if len(present := cells[~pd.isna(cells)]):
             return present
     return column[:0]
 
@@ -243,10 +213,7 @@ def _numbers(column: Any, pick: Pick, where: Where) -> NDArray[Any]:
     for row in np.flatnonzero(~pd.isna(column)).tolist():
         cell = column[row]
         if pick.width is not None and isinstance(cell, _SEQUENCES) and len(cell) != pick.width:
-            raise InputError(
-                f"column {pick.name!r} is ragged: {where(row)} has {len(cell)} values where others have "
-                f"{pick.width}. Repair that row, or leave the column out with exclude= (--exclude)."
-            )
+            raise ragged_error(pick, where(row), len(cell))
         try:
             if not isinstance(cell, _NUMBERS if pick.width is None else _SEQUENCES):
                 raise TypeError
