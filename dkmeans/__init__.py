@@ -54,6 +54,7 @@ _HOMES = {
     "estimators.loading": ("load",),
     "io.dataset": ("Dataset", "open_dataset"),
     "estimators.tree": ("Tree",),
+    "model.named_tree": ("Split",),  # pickles name it
 }
 
 

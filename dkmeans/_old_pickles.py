@@ -15,7 +15,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-_MOVED = {"dkmeans.model.tree": "dkmeans.estimators.tree"}
+_MOVED = {"dkmeans.model.tree": "dkmeans"}
 
 
 class _StandIn(ModuleType):

@@ -1,4 +1,4 @@
-"""What dkmeans raises and warns."""
+"""What dkmeans raises and warns, and how its messages spell names and numbers."""
 
 import inspect
 import warnings
@@ -34,3 +34,12 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("dkmeans", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DkmeansWarning, stacklevel=level)
+
+
+def printable(name: str) -> str:
+    """A user's text, with control characters spelt out so that a terminal does not obey them."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}" if n == 1 else f"{n:,} {noun}{'es' if noun.endswith('s') else 's'}"

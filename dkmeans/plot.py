@@ -115,7 +115,7 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
     from dkmeans.display.figures.curves import sweep_curves
 
     _expect(result, Sweep, "the result of dkmeans.sweep")
-    return sweep_curves(result, ax)
+    return sweep_curves(result.table, result.suggested_k, ax)
 
 
 def study(result: Study, criterion: str = "final_sse", *, ax: Axes | None = None) -> Axes:
@@ -126,7 +126,7 @@ def study(result: Study, criterion: str = "final_sse", *, ax: Axes | None = None
     from dkmeans.display.figures.boxes import boxes
 
     _expect(result, Study, "the result of dkmeans.compare")
-    return boxes(result, criterion, ax)
+    return boxes(result.runs, result.normalized, criterion, ax)
 
 
 def __dir__() -> list[str]:
@@ -146,10 +146,11 @@ def _fitted(model: Any) -> Model:
 
 
 def _tree(model: Any) -> Tree:
-    tree = model if isinstance(model, Tree) else _fitted(model).tree
-    if tree is None:
+    if isinstance(model, Tree):
+        return model
+    if _fitted(model).splits is None:
         raise InputError(
             "this model has no tree. Fit it with a divisive init, such as the default, "
             "and without sample_size."
         )
-    return tree
+    return model.tree_

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkmeans import DivisiveClustering, DkmeansWarning, KMeans
-from dkmeans.algorithms import METHOD_VERSION
+from dkmeans._version import METHOD_VERSION
 from dkmeans.engine.runs import Run
 from dkmeans.engine.spill import Spilled
 from dkmeans.passes.boundary import Boundary
@@ -104,7 +104,7 @@ def test_with_a_seed_only_row_order_matters(problem, data):
 def test_bounds_and_other_state_between_passes_change_no_bit(problem):
     x, weights, model = problem
     expected, labels = fitted(model, x, weights)
-    with mock.patch.object(Run, "keep"):
+    with mock.patch.object(Run, "remember"):
         found, plain_labels = fitted(model, x, weights)
     assert found == expected
     np.testing.assert_array_equal(plain_labels, labels)
@@ -114,7 +114,7 @@ def test_bounds_and_other_state_between_passes_change_no_bit(problem):
 def test_bounds_change_no_bit_over_many_iterations_and_clusters(d, k):
     x, model = mixture(4000, d, 10, spread=0.5).astype(np.float32), KMeans(k, init="first", max_iter=25)
     expected = fitted(model, x)[0]
-    with mock.patch.object(Run, "keep"):
+    with mock.patch.object(Run, "remember"):
         assert fitted(model, x)[0] == expected
 
 

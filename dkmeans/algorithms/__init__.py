@@ -1,4 +1,5 @@
-"""The method, as passes over rows. Nothing here knows of Dask or of file formats."""
+"""The method's decisions, to be read beside the paper. Passes do the arithmetic on rows.
 
-# Rises only when the arithmetic's definition changes, and so with it the bits of a result.
-METHOD_VERSION = 1
+`data.once(name, step)` and `data.resumed(name, state)` are all that a checkpoint asks of an algorithm: they
+give what it has saved under that name, if anything. The names are part of the checkpoint's format.
+"""

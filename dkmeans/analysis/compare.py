@@ -19,8 +19,8 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.training import surveyed
 from dkmeans.io.dataset import Dataset, open_dataset
-from dkmeans.model.settings import MAX_BINS, checked, choice, method_of, whole_number
-from dkmeans.passes.survey import Data
+from dkmeans.model.settings import MAX_BINS, checked, choice, method_of, needs_of, whole_number
+from dkmeans.passes.data import Data
 
 PAPER_METHODS = (
     "forgy",
@@ -99,7 +99,7 @@ def compare(
     for name, dataset, given, each in jobs:
         k, venue = given["n_clusters"], Venue.of(dataset, given["n_clusters"], weights=sample_weight)
         needs = max(
-            (method.needs([k], venue.source.n_features) for method in each), key=lambda n: n.summary_bytes
+            (needs_of(method, [k], venue.source.n_features) for method in each), key=lambda n: n.largest
         )
         with surveyed(venue, k, needs, given) as found:
             for method in each:
@@ -118,9 +118,9 @@ def _runs(data: Data, k: int, method: Method, runs: int) -> Iterator[dict[str, f
 
 def _run(data: Data, k: int, method: Method) -> dict[str, float]:
     started = data.rows.cpu_seconds()
-    solution = fit(data, [k], method)[0].solution
+    ((solution, _),) = fit(data, [k], method)
     seconds = data.rows.cpu_seconds() - started
-    data.rows.checkpoint.end_round()
+    data.next_round()
     errors = {"initial_sse": solution.initial_inertia, "final_sse": solution.inertia}
     return errors | {"iterations": len(solution.history), "cpu_time": seconds}
 

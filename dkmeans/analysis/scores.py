@@ -8,10 +8,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from dkmeans.algorithms.scores import Scores, score
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.estimators.resources import resources_from
+from dkmeans.passes.scores import Scores, score
 
 if TYPE_CHECKING:
     from dkmeans.estimators.base import Clusterer
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Silhouette:
     """Mean silhouettes by *squared* Euclidean distance, which run higher than the usual Euclidean ones."""
+
+    __module__ = "dkmeans"
 
     overall: float
     per_cluster: Array  # NaN for a cluster without rows

@@ -23,6 +23,8 @@ _STATISTICS = ("min", "mean", "sd")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
+    __module__ = "dkmeans"
+
     runs: pd.DataFrame  # a row for each run: set, k, method, run and the four criteria
     _swept: pd.DataFrame
     tolerance: float | str

@@ -12,11 +12,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dkmeans.algorithms.lloyd import Solution
 from dkmeans.algorithms.refinement import widen
-from dkmeans.arrays import frozen
-from dkmeans.kernels.distances import all_distances, by_column
-from dkmeans.passes.survey import Data
+from dkmeans.algorithms.results import Solution
+from dkmeans.passes.data import Data
+from dkmeans.passes.distances import squared_distances
 
 _MOST_MERGES = 3  # from one K of the sweep to the next
 _WEAK_SILHOUETTE = 0.5  # by squared distance; about 0.3 by plain distance
@@ -27,7 +26,7 @@ def with_one_beyond(data: Data, solutions: Mapping[int, Solution]) -> dict[int, 
     last = solutions[max(solutions)]
     if len(solutions) == 1 or last.inertia == 0:
         return dict(solutions)
-    with data.rows.phase("scores"):
+    with data.phase("scores"):
         beyond = widen(data, last.centers, _MOST_MERGES, max_iter=3, n_bins=256)
     return {len(beyond.centers): beyond, **solutions}
 
@@ -78,7 +77,7 @@ def _merged(solution: Solution) -> Solution:
     """With the two clusters joined that add least to the SSE, by Ward's formula."""
     centers, weights = solution.centers.copy(), np.maximum(solution.weights, 1e-300)
     shares = weights / (weights[:, None] + weights)
-    costs = weights[:, None] * shares * all_distances(frozen(centers), by_column(centers), len(centers))
+    costs = weights[:, None] * shares * squared_distances(centers, centers)
     np.fill_diagonal(costs, np.inf)
     a, b = divmod(int(costs.argmin()), len(centers))
     centers[a] += shares[a, b] * (centers[b] - centers[a])

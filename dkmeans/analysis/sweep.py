@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from dkmeans.algorithms.scores import score
 from dkmeans.analysis.suggestion import suggest, with_one_beyond
 from dkmeans.display import markup
 from dkmeans.display.text import table
@@ -17,12 +16,15 @@ from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.loading import estimator_of
 from dkmeans.estimators.training import trained
 from dkmeans.model.settings import MAX_CLUSTERS, whole_number
+from dkmeans.passes.scores import score
 
 _SCORES = ("silhouette", "calinski_harabasz", "davies_bouldin")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
+    __module__ = "dkmeans"
+
     table: pd.DataFrame  # by K: sse, silhouette (squared Euclidean), calinski_harabasz, davies_bouldin, ...
     models: dict[int, KMeans]  # each as its own fit would be, without labels_
     suggested_k: int
@@ -62,7 +64,7 @@ def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **argument
         raise InputError(f"ks must hold at least one K, such as range(2, 21), not {ks!r}.")
     ks = sorted({whole_number("n_clusters", k, 1, MAX_CLUSTERS) for k in ks})
     with trained(data, sample_weight, vars(KMeans(ks[-1], **arguments)), ks) as (models, found):
-        scores = score(found, [model.predictor().labeller for model in models])
+        scores = score(found, [model.labeller for model in models])
         solutions = with_one_beyond(found, {k: model.solution for k, model in zip(ks, models, strict=True)})
     columns = {
         "sse": [model.solution.inertia for model in models],

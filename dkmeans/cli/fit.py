@@ -41,6 +41,7 @@ def fit(path: str, **given: Any) -> None:
     if not given["labels"] and (given["distance"] or given["keep"]):
         raise click.UsageError("--distance and --keep add columns to the labels, so they need --labels.")
     from dkmeans.display.summary import summary
+    from dkmeans.estimators.predictor import Predictor
     from dkmeans.estimators.resources import resources_from
     from dkmeans.estimators.training import trained
     from dkmeans.io.files import write_atomic
@@ -66,7 +67,7 @@ def fit(path: str, **given: Any) -> None:
             features = dataset if given["weights"] is None else _without(dataset, given["weights"])
             try:
                 with resources_from(given) as resources:
-                    model.predictor().write(features, writer, resources)
+                    Predictor.of(model).write(features, writer, resources)
             except KeyboardInterrupt as interrupt:
                 if given["checkpoint"]:
                     interrupt.add_note("Only the labels are left: run the same fit again with --overwrite.")

@@ -51,6 +51,7 @@ def _is_model(path: str) -> bool:
 
 
 def _describe_model(path: str, given: Mapping[str, Any]) -> str:
+    from dkmeans.display.rules import rules_text
     from dkmeans.display.summary import summary
     from dkmeans.errors import InputError
     from dkmeans.model.file import load_model
@@ -60,21 +61,22 @@ def _describe_model(path: str, given: Mapping[str, Any]) -> str:
         return json.dumps(as_object(model)) if given["as_json"] else summary(model)
     if model.tree is None:
         raise InputError("this model has no tree. Only a divisive --init without --sample-size keeps one.")
-    return model.tree.rules()
+    return rules_text(model.tree)
 
 
 def _describe_data(path: str, given: Mapping[str, Any]) -> str:
     import numpy as np
+    from dask.utils import format_bytes
 
     from dkmeans.algorithms.fitting import Method
     from dkmeans.display.text import table
-    from dkmeans.engine.memory import format_bytes
     from dkmeans.engine.rows import Venue
     from dkmeans.estimators.resources import resources_from
+    from dkmeans.model.settings import needs_of
 
     dataset, k = options.open_input(path, given), given["n_clusters"]
     venue = Venue.of(dataset, k, weights=given["weights"])
-    source, needs = venue.source, Method().needs([k], venue.source.n_features)
+    source, needs = venue.source, needs_of(Method(), [k], venue.source.n_features)
     with resources_from({**given, "progress": False}) as resources:
         plan = venue.plan(needs, resources)
     n_processes = 1 if venue.roster is None else len(venue.roster.workers())

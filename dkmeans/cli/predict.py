@@ -25,6 +25,7 @@ from dkmeans.cli.reporting import reported
 @reported
 def predict(model_path: str, path: str, **given: Any) -> None:
     """Label each row of INPUT with its cluster in MODEL. Named columns are matched by name."""
+    from dkmeans.estimators.predictor import Predictor
     from dkmeans.estimators.resources import resources_from
     from dkmeans.io.location import display
     from dkmeans.model.file import load_model
@@ -33,7 +34,7 @@ def predict(model_path: str, path: str, **given: Any) -> None:
     model = load_model(model_path, dataset._options_for(model_path))
     if (writer := check_outputs(dataset, given, [model_path])) is None:
         raise click.UsageError("--labels needs a path.")
-    predictor = model.with_missing(given["missing"] or model.preparation.missing).predictor()
+    predictor = Predictor.of(model.with_missing(given["missing"] or model.preparation.missing))
     with connected(given), resources_from(given) as resources:
         n_rows, n_skipped = predictor.write(dataset, writer, resources)
     skipped = f", {n_skipped:,} of them -1 for rows skipped as missing" if n_skipped else ""

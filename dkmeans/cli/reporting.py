@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from dkmeans.errors import DkmeansError, InputError
+from dkmeans.errors import DkmeansError, InputError, printable
 
 # Messages name an argument both ways, as in "missing='skip' (--missing skip)".
 _BOTH_SPELLINGS = re.compile(r"\b[a-z_]+=(?:'\w*'|True|False)? \((--?[a-z][^()]*)\)")
@@ -63,5 +63,4 @@ def _explain(error: BaseException) -> int:
 
 def _say(kind: str, message: object) -> None:
     text = _BOTH_SPELLINGS.sub(r"\1", str(message))
-    safe = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-    click.echo(f"{kind}: {safe}", err=True)
+    click.echo(f"{kind}: " + "\n".join(map(printable, text.split("\n"))), err=True)

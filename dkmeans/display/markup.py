@@ -5,19 +5,16 @@ Styles are inline, as notebooks drop style sheets, and set no text colour, so th
 
 from __future__ import annotations
 
-import html
 from collections.abc import Collection, Iterable, Sequence
 
+from markupsafe import Markup
+
 from dkmeans.display.colors import color
-from dkmeans.display.text import printable
+from dkmeans.errors import printable
 
 
-class Markup(str):
-    """Text that is HTML already."""
-
-
-def joined(pieces: Iterable[str]) -> Markup:
-    return Markup("".join(p if isinstance(p, Markup) else html.escape(printable(p)) for p in pieces))
+def joined(texts: Iterable[str]) -> Markup:
+    return Markup().join(text if isinstance(text, Markup) else printable(text) for text in texts)
 
 
 def tag(name: str, *content: str, style: str = "") -> Markup:
@@ -27,9 +24,8 @@ def tag(name: str, *content: str, style: str = "") -> Markup:
 
 def panel(title: str, *content: str) -> Markup:
     """One display. The classes keep MathJax from taking a name such as `$x$` for a formula."""
-    return Markup(
-        f'<div class="tex2jax_ignore mathjax_ignore">{tag("p", tag("b", title))}{joined(content)}</div>'
-    )
+    frame = Markup('<div class="tex2jax_ignore mathjax_ignore">{}{}</div>')
+    return frame.format(tag("p", tag("b", title)), joined(content))
 
 
 def table(rows: Sequence[Sequence[str]], left: Collection[int] = (0,), marked: int | None = None) -> Markup:

@@ -18,5 +18,5 @@ def clusters_html(model: Model, most_clusters: int, most_columns: int) -> Markup
         row.insert(3, "")
     for cluster, count in enumerate(counts[:most_clusters]):
         row = rows[cluster + 1]
-        row[0], row[3] = swatch(cluster), bar(count / counts.max(), cluster)
+        row[0], row[3] = swatch(cluster), bar(count / max(1, counts.max()), cluster)
     return table(rows, left=(0, 3))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import html
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import resources
@@ -19,13 +18,14 @@ from dkmeans.display.figures.curves import convergence
 from dkmeans.display.figures.density import density
 from dkmeans.display.figures.label_map import label_map, map_axes
 from dkmeans.display.figures.profiles import profiles, profiles_size
-from dkmeans.display.figures.style import SIZE, counted
+from dkmeans.display.figures.style import SIZE
 from dkmeans.display.figures.svg import svg
 from dkmeans.display.markup import Markup, joined, pairs, swatch, table, tag
 from dkmeans.display.notebook import clusters_html
 from dkmeans.display.summary import center_texts, facts, offsets
+from dkmeans.errors import counted
 from dkmeans.model.fitted import KMEANS, Model
-from dkmeans.passes.survey import Data
+from dkmeans.passes.data import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +69,7 @@ def _setting(value: object) -> str:
 def _traits(model: Model, deviations: Array) -> Markup:
     """For each cluster, the columns in which its centre is farthest from the mean."""
     apart, centers, names = offsets(model, deviations), model.centers, model.column_names
-    means = model.solution.weights / model.solution.weights.sum() @ centers
+    means = model.shares @ centers
     rows = [["cluster", "most unlike the mean in", *[""] * (min(_MOST_TRAITS, len(names)) - 1)]]
     for cluster, offset in enumerate(apart[:_MOST_CLUSTERS]):
         traits: list[str] = []
@@ -89,7 +89,7 @@ def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
         partial(density, data, model), "The rows in their clusters' colours. Numbers mark the centres."
     )
     if map_axes(data.rows.source.grid):
-        yield _picture(partial(label_map, data.rows, model.predictor().labeller), "The cluster of each cell.")
+        yield _picture(partial(label_map, data.rows, model.labeller), "The cluster of each cell.")
     if model.solution.history:
         yield _picture(partial(convergence, model), "How the SSE fell during Lloyd's iterations.")
     if tree is not None and tree.n_clusters > 1:
@@ -106,5 +106,5 @@ def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
 
 def _picture(draw: Callable[[Axes], object], caption: str, size: tuple[float, float] = SIZE) -> Markup:
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg(draw, size)).decode()}"
-    image = Markup(f'<img src="{source}" alt="{html.escape(caption)}">')
+    image = Markup('<img src="{}" alt="{}">').format(source, caption)
     return tag("figure", image, tag("figcaption", caption), style="grid-column:1/-1" if size[0] > 8 else "")

@@ -8,6 +8,7 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.display.text import table
+from dkmeans.errors import counted
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, Model
 
 
@@ -43,7 +44,7 @@ def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[l
     rows = [["cluster", "rows", "share", *model.column_names[:most_columns], *more]]
     for cluster, count in enumerate(counts[:most_clusters]):
         values = (column[cluster] for column in texts)
-        rows.append([str(cluster), f"{count:,}", f"{count / counts.sum():.1%}", *values, *more])
+        rows.append([str(cluster), f"{count:,}", f"{count / max(1, counts.sum()):.1%}", *values, *more])
     return rows + [["..."] * len(rows[0])] * (len(counts) > most_clusters)
 
 
@@ -59,17 +60,16 @@ def center_texts(column: Array, most: int | None = None) -> list[str]:
 
 def offsets(model: Model, deviations: Array | None) -> Array:
     """The centres less their weighted mean: in scaled units, or in the columns' `deviations`."""
-    centers, weights = model.solution.centers, model.solution.weights
+    centers = model.solution.centers
     from_first = centers - centers[0]  # so that a constant column gives exactly zero
-    apart = from_first - weights / weights.sum() @ from_first
+    apart = from_first - model.shares @ from_first
     return apart if deviations is None else apart / np.where(deviations > 0, deviations, np.inf)
 
 
 def _why_stopped(model: Model) -> str:
-    n = len(model.solution.history)
-    iterations = f"{n:,} iteration{'s' * (n != 1)}"
+    iterations = counted(len(model.solution.history), "iteration")
     if model.estimator == DIVISIVE_CLUSTERING:
-        return f"after {len(model.solution.centers) - 1:,} splits"
+        return f"after {counted(len(model.solution.centers) - 1, 'split')}"
     if model.solution.converged:
         return f"converged after {iterations} (tol {model.settings.get('tol')})"
     return f"at max_iter, after {iterations}; not converged"

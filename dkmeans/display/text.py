@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Sequence
 
-from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
 
-
-def printable(name: str) -> str:
-    """A user's text, with control characters spelt out so that a terminal does not obey them."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+from dkmeans.errors import printable
 
 
 def table(rows: Sequence[Sequence[str]], n_left: int = 0) -> str:
     """The first `n_left` columns are aligned left, and the others right."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-
-    def pad(at: int, cell: str) -> str:
-        gap = " " * (widths[at] - cell_len(cell))
-        return cell + gap if at < n_left else gap + cell
-
-    return "\n".join("  ".join(pad(at, cell) for at, cell in enumerate(row)).rstrip() for row in cells)
+    columns = (Column(justify="left" if at < n_left else "right") for at in range(len(rows[0])))
+    grid = Table(*columns, box=None, show_header=False, pad_edge=False)
+    for row in rows:
+        grid.add_row(*(Text(printable(cell)) for cell in row))
+    Console(file=(text := io.StringIO()), width=1 << 20, color_system=None, force_jupyter=False).print(grid)
+    return "\n".join(map(str.rstrip, text.getvalue().splitlines()))

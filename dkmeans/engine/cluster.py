@@ -1,7 +1,7 @@
 """Passes on a `distributed` cluster.
 
 Each pass is a fresh graph of pure tasks. A scan is pinned to the worker that caches its run, and
-the driver moves it when workers come or go.
+the client moves it when workers come or go.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from distributed import Future, KilledWorker
 from dkmeans.engine.ledger import Ledger, merge_tasks, task_name
 from dkmeans.engine.memory import MemoryPlan, Needs
 from dkmeans.engine.placement import place
-from dkmeans.engine.tasks import Job, Outcome, Store, merge
+from dkmeans.engine.tasks import Cache, Job, Outcome, merge
 from dkmeans.engine.workers import Roster, Worker
 from dkmeans.errors import ClusterError
 
@@ -37,7 +37,7 @@ class Cluster:
     ) -> None:
         self._roster, self._plan_for, self._ledger = roster, plan_for, ledger
         self._client = roster.client
-        self._stores: dict[str, Future[Any]] = {}
+        self._caches: dict[str, Future[Any]] = {}
         self._anchors: dict[str, Future[Any]] = {}  # by step
         self._numbers = itertools.count()
         self._threads: dict[str, int] = {}
@@ -47,7 +47,7 @@ class Cluster:
         self._scans: dict[int, Future[Any]] = {}  # of the current pass
         self._roots: list[Future[Any]] = []  # of its merges
         self._spent: list[Future[Any]] = []
-        self._fan_in, self._most_roots = (16, 16) if needs.summary_bytes < _SMALL_SUMMARY else (4, 1)
+        self._fan_in, self._most_roots = (16, 16) if needs.largest < _SMALL_SUMMARY else (4, 1)
 
     def execute(self, job: Job, on_progress: Callable[[float], None]) -> Outcome:
         packed = pickle.dumps(job, protocol=5)  # opaque to the scheduler
@@ -73,7 +73,7 @@ class Cluster:
                 self._release(self._scans.values())
 
     def close(self) -> None:
-        self._release([*self._stores.values(), *self._anchors.values(), *self._spent])
+        self._release([*self._caches.values(), *self._anchors.values(), *self._spent])
 
     def _release(self, futures: Iterable[Future[Any]]) -> None:
         """At once, as a traceback that is kept would otherwise keep the workers' memory too."""
@@ -86,14 +86,14 @@ class Cluster:
             self._client.sync(asyncio.sleep, 0)
 
     def _adopt(self, workers: Mapping[str, Worker]) -> bool:
-        """Keep a store on each of these workers. Returns whether any has come or gone."""
-        gone, new = self._stores.keys() - workers.keys(), workers.keys() - self._stores.keys()
+        """Keep a cache on each of these workers. Returns whether any has come or gone."""
+        gone, new = self._caches.keys() - workers.keys(), workers.keys() - self._caches.keys()
         for address in gone:
-            self._stores.pop(address).release()
+            self._caches.pop(address).release()
         for address in new:
             plan, key = self._plan_for(workers[address]), task_name("cache")
             with self._roster.connected():
-                self._stores[address] = self._client.submit(Store, plan, address, key=key, workers=[address])
+                self._caches[address] = self._client.submit(Cache, plan, address, key=key, workers=[address])
         self._threads = {address: worker.threads for address, worker in workers.items()}
         return bool(gone or new)
 
@@ -142,8 +142,8 @@ class Cluster:
         for address, indices in by_worker.items():
             total, neighbours = sum(ledger.sizes[index] for index in indices), frozenset(indices)
             for index in neighbours - self._scans.keys():
-                order, store = ledger.order(index, total, neighbours), TaskRef(self._stores[address].key)
-                scans[*stem, index], needed = ledger.scan_task((*stem, index), store, job, order)
+                order, cache = ledger.order(index, total, neighbours), TaskRef(self._caches[address].key)
+                scans[*stem, index], needed = ledger.scan_task((*stem, index), cache, job, order)
                 pins[*stem, index] = [address]
                 chunks += needed
         keys = [self._scans[i].key if i in self._scans else (*stem, i) for i in range(len(ledger))]
@@ -194,7 +194,7 @@ class Cluster:
 
     def _share_what_is_left(self) -> bool:
         """Scans that are finished stay where they are until the pass ends."""
-        lost = {index for index, home in self._homes.items() if home not in self._stores}
+        lost = {index for index, home in self._homes.items() if home not in self._caches}
         self._count_losses(lost)
         self._balanced = False
         return self._move(index for index, scan in [*self._scans.items()] if index in lost or not scan.done())

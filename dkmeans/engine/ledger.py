@@ -1,4 +1,4 @@
-"""What the driver knows of the runs, and the task graph of one pass over them."""
+"""What the client knows of the runs, and the task graph of one pass over them."""
 
 from __future__ import annotations
 
@@ -67,16 +67,16 @@ class Ledger:
             self._count([self.readings[index].n_rows for index in range(len(self))])
         self.primed = set(range(len(self))).difference(outcome.forgetful)
 
-    def scan_task(self, key: Any, store: Any, job: Any, order: Order) -> tuple[Any, list[Any]]:
+    def scan_task(self, key: Any, cache: Any, job: Any, order: Order) -> tuple[Any, list[Any]]:
         """The task, and the chunks of a Dask collection that it needs."""
         from dask.task_spec import Task, TaskRef
 
         if order.index in self.primed:
-            return Task(key, scan, store, job, order, None), []
+            return Task(key, scan, cache, job, order, None), []
         parts = self.parts[order.index]
         plain = [None if isinstance(part, Deferred) else part for part in parts]
         chunks = [part.task for part in parts if isinstance(part, Deferred)]
-        return Task(key, scan, store, job, order, plain, *(TaskRef(chunk.key) for chunk in chunks)), chunks
+        return Task(key, scan, cache, job, order, plain, *(TaskRef(chunk.key) for chunk in chunks)), chunks
 
 
 def count_runs(n_bytes: int, fewest: int) -> int:

@@ -11,7 +11,7 @@ import dask.system
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.ledger import Ledger, merge_tasks, task_name
 from dkmeans.engine.memory import MemoryPlan
-from dkmeans.engine.tasks import Job, Outcome, Store, scan
+from dkmeans.engine.tasks import Cache, Job, Outcome, scan
 
 
 def local_threads() -> int:
@@ -22,15 +22,15 @@ def local_threads() -> int:
 
 class Local:
     def __init__(self, plan: MemoryPlan, ledger: Ledger) -> None:
-        self._store = Store(plan)
+        self._cache = Cache(plan)
         self._ledger = ledger
         one_blas_thread.__enter__()  # once for the whole fit, as tiny passes would feel it
 
     def execute(self, job: Job, on_progress: Callable[[float], None]) -> Outcome:
-        ledger, store = self._ledger, self._store
+        ledger, cache = self._ledger, self._cache
         total = sum(ledger.sizes)
         if len(ledger) == 1 and not ledger.is_deferred:
-            return scan(store, job, ledger.order(0, total), ledger.parts[0])  # type: ignore[arg-type]
+            return scan(cache, job, ledger.order(0, total), ledger.parts[0])  # type: ignore[arg-type]
 
         from dask.callbacks import Callback
         from dask.local import get_sync
@@ -39,7 +39,7 @@ class Local:
         name, graph, chunks = task_name(job.task.name), {}, []
         for index in range(len(ledger)):
             graph[name, index], needed = ledger.scan_task(
-                (name, index), store, job, ledger.order(index, total)
+                (name, index), cache, job, ledger.order(index, total)
             )
             chunks += needed
         merges, (root,) = merge_tasks(list(graph), 4, (task_name("merge"),))
@@ -56,12 +56,12 @@ class Local:
                 on_progress(len(done) / len(ledger))
 
         callbacks = [*Callback.active, (None, None, None, count, None)]
-        if store.plan.threads == 1:
+        if cache.plan.threads == 1:
             return get_sync(graph, root, callbacks=callbacks)
-        return get(graph, root, num_workers=store.plan.threads, callbacks=callbacks)
+        return get(graph, root, num_workers=cache.plan.threads, callbacks=callbacks)
 
     def close(self) -> None:
         try:
-            self._store.close()
+            self._cache.close()
         finally:
             one_blas_thread.__exit__()

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from dask.utils import format_bytes
 
 from dkmeans.errors import InputError
 from dkmeans.io.source import ReadPlan, ScratchDir, Source
+from dkmeans.kernels.limbs import MOST_ROWS
 
-_MOST_ROWS = 1 << 18  # in a block; `algorithms.totals` relies on it
+_BLOCK_WORK = 1 << 34  # multiply-adds: under a second, since a scan can stop only between blocks
 _FEWEST_ROWS = 8
 _SUMMARIES_WAITING = 6  # beside one for each thread
 
@@ -23,7 +25,13 @@ class Needs:
 
     row_bytes: int = 0  # of state that makes passes faster, for each row
     summary_bytes: int = 0  # of the largest summary that cannot be divided
+    sample_bytes: int = 0  # of a sample, which is a summary too
+    row_work: int = 1  # multiply-adds that the costliest pass takes for a row
     reread: bool = True  # False for a single pass, which caches nothing
+
+    @property
+    def largest(self) -> int:
+        return max(self.summary_bytes, self.sample_bytes)
 
 
 @dataclass(frozen=True)
@@ -47,20 +55,20 @@ def plan_memory(
     """`read` is given if other processes of the same fit have fixed it."""
     # A thread holds a block as read, the next one, the first as prepared, and results for its rows.
     row_bytes = (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + 64
-    fixed = 2 * needs.summary_bytes + _FEWEST_ROWS * row_bytes
+    fixed = 2 * needs.largest + _FEWEST_ROWS * row_bytes
     if limit < source.chunk_bytes + fixed:
         raise _too_small(source, limit, source.chunk_bytes + fixed)
     decoding = 2 * source.chunk_bytes  # compressed and decoded
     threads = max(1, min(threads, limit // 2 // (decoding + fixed)))
     if read is None:
-        best = min(_MOST_ROWS, max(1 << 14, (1 << 25) // row_bytes))
+        best = min(MOST_ROWS, max(1 << 14, (1 << 25) // row_bytes), _BLOCK_WORK // needs.row_work)
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
         read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
     in_hand = decoding + read.buffer_bytes + read.block_rows * row_bytes
     n_summaries = threads + _SUMMARIES_WAITING
-    summary_bytes = max(needs.summary_bytes, min(1 << 28, limit // (8 * n_summaries)))
+    summary_bytes = max(needs.largest, min(1 << 28, limit // (8 * n_summaries)))
     # Only wide rows have summaries that fill their share.
-    summaries = n_summaries * min(summary_bytes, 64 * needs.summary_bytes)
+    summaries = n_summaries * min(summary_bytes, 64 * needs.largest)
     cache_bytes = max(0, limit - threads * in_hand - summaries)
     idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
     return MemoryPlan(limit, threads, read, cache_bytes, idle_bytes, summary_bytes, needs, source.in_memory)
@@ -71,32 +79,20 @@ def _too_small(source: Source, limit: int, needed: int) -> InputError:
     whole = f", as a chunk of {source.name} takes {format_bytes(chunk)} and is decoded whole" if chunk else ""
     return InputError(
         f"the memory limit of {format_bytes(limit)} is too small for one block and its summaries{whole}. "
-        f"Set memory_limit= (--memory-limit) to at least {format_bytes(needed * 1.01)}."
+        f"Set memory_limit= (--memory-limit) to at least {format_bytes(int(needed * 1.01))}."
     )
-
-
-def format_bytes(n: float) -> str:
-    """In a form that `memory_limit` takes."""
-    for unit in ("B", "kB", "MB", "GB"):
-        if n < 999.5:
-            return f"{n:.3g}{unit}"
-        n /= 1000
-    return f"{n:.3g}TB"
 
 
 @functools.cache
 def default_limit() -> int:
     """Half of what the machine or container allows."""
-    import psutil
+    from distributed.system import MEMORY_LIMIT as allowed
 
-    allowed = psutil.virtual_memory().total
-    groups = [Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")]
-    with suppress(OSError):  # a batch job's group lies below the root
+    with suppress(OSError):  # Dask reads the root control group alone, and a batch job's lies below it
         own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        groups += [Path("/sys/fs/cgroup", group, "memory.max") for group in (own, *own.parents)]
-    for path in groups:
-        with suppress(OSError, ValueError):
-            allowed = min(allowed, int(path.read_text()))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                allowed = min(allowed, int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
     return allowed // 2
 
 

@@ -71,6 +71,10 @@ class Preparation:
     def unscaled(self, x: Array) -> Array:
         return x.copy() if self.shift is None or self.divisor is None else x * self.divisor + self.shift
 
+    def names(self, n_columns: int) -> tuple[str, ...]:
+        """For tables and figures."""
+        return self.columns or tuple(f"x{j}" for j in range(n_columns))
+
     def name(self, column: int) -> str:
         return f"column {column}" if self.columns is None else f"column {self.columns[column]!r}"
 

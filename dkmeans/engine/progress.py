@@ -17,6 +17,8 @@ _QUIET_SECONDS = 1.0  # an "auto" bar appears only after this long
 class ProgressEvent:
     """What a `progress` callback gets, while a pass runs and when it ends."""
 
+    __module__ = "dkmeans"
+
     phase: str  # survey, sample, tree, seeding, lloyd, refine, scores, labels or pictures
     n_passes: int  # scans of all rows so far
     fraction: float  # of the current pass; 1.0 once, at its end

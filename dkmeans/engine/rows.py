@@ -1,4 +1,4 @@
-"""The engine as algorithms see it: rows that a pass can be run over."""
+"""The engine as passes see it: rows that a pass can be run over."""
 
 from __future__ import annotations
 
@@ -87,11 +87,11 @@ class Rows:
         self.preparation = Preparation(venue.source.columns)  # set by the survey
         self.checkpoint: Checkpoint = Checkpoint() if whole is None else whole.checkpoint
         self.n_distances = 0  # evaluated by Lloyd's iterations
+        self.ids = itertools.count()
+        self.status: tuple[int | None, float | None] = None, None  # the iteration and SSE to report
         self._whole, self._roster = whole, venue.roster
         self._scanned = 0.0
         self._phase: str | None = None
-        self._status: tuple[int | None, float | None] = None, None
-        self._tokens = itertools.count()
         self._ledger = Ledger(venue.source, venue.n_runs, plan.limit)
         self._executor: Local | Cluster
         if venue.roster is None:
@@ -128,21 +128,18 @@ class Rows:
 
     def reduce(self, task: Pass[T]) -> T:
         """Scan every run and merge the summaries."""
-        self.checkpoint.save(unless_within=0.0 if self._whole is None else 1.0)
         job = Job(task, self.preparation)
-        outcome = self._executor.execute(job, lambda fraction: self._tell(min(fraction, 0.999)))
-        self._ledger.record(outcome)
-        self._scanned += outcome.scanned / (self._ledger.starts[-1] or 1)
-        self._tell(1.0)
+        with self.checkpoint.saved(unless_within=0.0 if self._whole is None else 1.0):
+            outcome = self._executor.execute(job, lambda fraction: self._tell(min(fraction, 0.999)))
+            self._ledger.record(outcome)
+            self._scanned += outcome.scanned / (self._ledger.starts[-1] or 1)
+            self._tell(1.0)
         return outcome.summary
 
-    def token(self) -> int:
-        """A new key for what runs keep between passes."""
-        return next(self._tokens)
-
-    def held(self, values: Array, weights: Array | None, needs: Needs, n_clusters: int) -> Rows:
+    def held(self, values: Array, weights: Array | None, n_clusters: int) -> Rows:
         """Some prepared rows in this process, as part of the same fit."""
         venue = Venue.of(open_dataset(values), n_clusters, weights=weights)
+        needs = replace(self.plan.needs, sample_bytes=0)
         limit = max(8 * values.nbytes + 8 * needs.summary_bytes, self.plan.limit // 8)
         return Rows(venue, needs, replace(self.resources, memory_limit=limit), self)
 
@@ -154,13 +151,10 @@ class Rows:
         try:
             yield
         finally:
-            self._phase, self._status = outer, (None, None)
-
-    def announce(self, iteration: int, sse: float | None) -> None:
-        self._status = iteration, sse
+            self._phase, self.status = outer, (None, None)
 
     def _tell(self, fraction: float) -> None:
         if self.resources.listener is not None:
             whole = self._whole or self
             phase = whole._phase or self._phase or "survey"
-            self.resources.listener(ProgressEvent(phase, whole.n_passes, fraction, *self._status))
+            self.resources.listener(ProgressEvent(phase, whole.n_passes, fraction, *self.status))

@@ -1,4 +1,4 @@
-"""A run is the consecutive rows that one task scans. Between passes it keeps what its allowance holds."""
+"""A run is the consecutive rows that one task scans. Between passes it keeps what fits in its share."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ class Reading:
     checksum: int
 
 
-class Cache:
-    """All of it is disposable: losing it costs time and changes no result."""
+class RunCache:
+    """What one run keeps between passes. All of it is disposable: losing it costs only time."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()  # a task that runs twice waits for its twin
@@ -42,11 +42,15 @@ class Cache:
         self.clear()
 
     def clear(self) -> None:
-        self.entries: list[Block | RawBlock | Spilled] | None = None
+        self.blocks: list[Block | RawBlock | Spilled] | None = None
         self.gave_up = False  # there was room neither in memory nor on disk
-        self.row_bytes = 0  # of the entries in memory, with room for their rows' state
-        self.block_bytes = 0  # of those entries alone
-        self.state: tuple[Hashable, Any, int] | None = None  # key, value and size
+        self.row_bytes = 0  # of the blocks in memory, with room for their rows' state
+        self.block_bytes = 0  # of those blocks alone
+        self.remembered: dict[Hashable, tuple[Any, int]] = {}  # by pass, with its size; the oldest first
+
+    @property
+    def remembered_bytes(self) -> int:
+        return sum(n_bytes for _, n_bytes in self.remembered.values())
 
 
 @dataclass
@@ -59,7 +63,7 @@ class Run:
     _preparation: Preparation
     _allowance: int
     _plan: MemoryPlan
-    _cache: Cache
+    _cache: RunCache
     _scratch: Scratch
     _cancelled: Callable[[], bool]
     scanned: bool = False
@@ -68,62 +72,68 @@ class Run:
     def blocks(self) -> Iterator[Block]:
         """The prepared rows, in the same blocks each time."""
         cache = self._cache
-        for at, entry in enumerate(self._entries()):
-            if isinstance(entry, Block):
-                yield entry
+        for at, held in enumerate(self._held()):
+            if isinstance(held, Block):
+                yield held
                 continue
-            raw = entry.read(self._scratch) if isinstance(entry, Spilled) else entry
+            raw = held.read(self._scratch) if isinstance(held, Spilled) else held
             block = self._preparation.apply(raw, self.first_row)
             growth = block.nbytes - raw.nbytes
-            held = max(cache.row_bytes, cache.block_bytes + (cache.state[2] if cache.state else 0))
-            if cache.entries is not None and raw is entry and held + growth <= self._allowance:
-                cache.entries[at] = block
+            used = max(cache.row_bytes, cache.block_bytes + cache.remembered_bytes)
+            if cache.blocks is not None and raw is held and used + growth <= self._allowance:
+                cache.blocks[at] = block
                 cache.row_bytes += growth
                 cache.block_bytes += growth
             yield block
 
     def raw_blocks(self) -> Iterator[RawBlock]:
         """The rows as stored. Only for passes that come before the first call of `blocks`."""
-        for entry in self._entries():
-            assert not isinstance(entry, Block)
-            yield entry.read(self._scratch) if isinstance(entry, Spilled) else entry
+        for held in self._held():
+            assert not isinstance(held, Block)
+            yield held.read(self._scratch) if isinstance(held, Spilled) else held
 
     @property
     def is_resident(self) -> bool:
-        entries = self._cache.entries
-        return entries is not None and not (entries and isinstance(entries[0], Spilled))
+        blocks = self._cache.blocks
+        return blocks is not None and not (blocks and isinstance(blocks[0], Spilled))
 
     @property
     def room(self) -> int:
-        """The bytes that `keep` may take."""
+        """The bytes that passes may remember."""
         cache = self._cache
-        if cache.entries is None and not cache.gave_up:  # the rows are yet to take their share
+        if cache.blocks is None and not cache.gave_up:  # the rows are yet to take their share
             return 0
-        if cache.entries is not None and not self.is_resident:
+        if cache.blocks is not None and not self.is_resident:
             return self._allowance + self._allowance * self._plan.idle_bytes // max(1, self._plan.cache_bytes)
         return max(0, self._allowance - cache.block_bytes)
 
-    def take(self, key: Hashable) -> Any:
-        """What was last kept, if it has this key. It is gone until it is kept again, so that a task
-        that fails halfway leaves nothing half updated."""
-        state, self._cache.state = self._cache.state, None
-        return state[1] if state is not None and state[0] == key else None
+    def recall(self, owner: Hashable, n_bytes: int) -> Any:
+        """What this kind of pass last remembered, or None. Older passes make way for `n_bytes` of it.
 
-    def keep(self, key: Hashable, value: Any, n_bytes: int) -> None:
+        It is gone until it is remembered again, so that a task that fails leaves nothing half updated.
+        """
+        remembered = self._cache.remembered
+        value, _ = remembered.pop(owner, (None, 0))
+        while remembered and n_bytes <= self.room < n_bytes + self._cache.remembered_bytes:
+            del remembered[next(iter(remembered))]
+        return value
+
+    def remember(self, owner: Hashable, value: Any, n_bytes: int) -> None:
         if n_bytes <= self.room:
-            self._cache.state = key, value, n_bytes
+            self.recall(owner, n_bytes)
+            self._cache.remembered[owner] = value, n_bytes
 
-    def _entries(self) -> Iterator[Block | RawBlock | Spilled]:
+    def _held(self) -> Iterator[Block | RawBlock | Spilled]:
         self.scanned = True
-        for entry in self._read() if self._cache.entries is None else self._cache.entries:
+        for held in self._read() if self._cache.blocks is None else self._cache.blocks:
             if self._cancelled():
                 raise Cancelled
-            yield entry
+            yield held
 
     def _read(self) -> Iterator[RawBlock]:
         cache, plan = self._cache, self._plan
         assert cache.parts is not None
-        entries: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
+        blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
         n_rows = n_bytes = digest = 0
         spilling = False
         for raw in read_blocks(cache.parts, plan.read):
@@ -132,26 +142,26 @@ class Run:
                 for array in (raw.values, raw.weights):
                     if array is not None:
                         digest = checksum(frozen(array.reshape(-1).view(np.uint8)), np.uint64(digest))
-            if entries is not None:
-                entries.append(raw)
+            if blocks is not None:
+                blocks.append(raw)
                 expected = (n_bytes / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
                 if spilling or expected > self._allowance:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
-                    entries = self._spilled(entries, len(entries) - 1 if spilling else 0)
+                    blocks = self._spilled(blocks, len(blocks) - 1 if spilling else 0)
                     spilling = True
                 elif not plan.in_memory:  # a copy keeps no larger buffer of the reader's alive
                     values = aligned_empty(raw.values.shape, raw.values.dtype)
                     values[...] = raw.values
-                    raw = entries[-1] = replace(raw, values=values)
+                    raw = blocks[-1] = replace(raw, values=values)
             yield raw
-        cache.entries, cache.gave_up = entries, entries is None
-        if entries is not None and not spilling:
+        cache.blocks, cache.gave_up = blocks, blocks is None
+        if blocks is not None and not spilling:
             cache.block_bytes, cache.row_bytes = n_bytes, n_bytes + n_rows * plan.needs.row_bytes
         self.reading = Reading(n_rows, n_bytes, int(digest))
 
-    def _spilled(self, entries: list[Any], start: int) -> list[Any] | None:
-        for at in range(start, len(entries)):
-            entries[at] = None if self._plan.in_memory else spill(entries[at], self._scratch)
-            if entries[at] is None:
+    def _spilled(self, blocks: list[Any], start: int) -> list[Any] | None:
+        for at in range(start, len(blocks)):
+            blocks[at] = None if self._plan.in_memory else spill(blocks[at], self._scratch)
+            if blocks[at] is None:
                 return None
-        return entries
+        return blocks

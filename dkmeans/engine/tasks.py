@@ -16,7 +16,7 @@ import numpy as np
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runs import Cache, Cancelled, Reading, Run
+from dkmeans.engine.runs import Cancelled, Reading, Run, RunCache
 from dkmeans.errors import ReadError
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import Part
@@ -57,7 +57,7 @@ class Outcome:
     summary: Any = None
     scanned: float = 0.0  # rows
     readings: dict[int, Reading] = field(default_factory=dict)
-    missed: tuple[int, ...] = ()  # runs without a summary: they had neither cache nor parts, or had changed
+    missed: tuple[int, ...] = ()  # runs without a summary: they had neither a cache nor parts, or had changed
     forgetful: tuple[int, ...] = ()  # runs that will need their parts again
 
     def __sizeof__(self) -> int:
@@ -71,95 +71,95 @@ def _size(value: Any) -> int:
     return 64 + sum(map(_size, items))
 
 
-_STORES: weakref.WeakSet[Store] = weakref.WeakSet()
+_SHARED: weakref.WeakSet[Cache] = weakref.WeakSet()
 
 
-class Store:
-    """One fit's caches in one process.
+class Cache:
+    """What one fit keeps in one process.
 
     On a cluster it is the result of a task, so Dask frees it when the client lets go or dies.
     """
 
     def __init__(self, plan: MemoryPlan, worker: str | None = None) -> None:
         self.plan, self.worker = plan, worker
-        self.caches: dict[int, Cache] = {}
+        self.runs: dict[int, RunCache] = {}
         self.scratch = Scratch(plan.read.scratch_dir)
         self.slots = Semaphore(plan.threads)
         self.closed = False
         if plan.shared and plan.needs.reread:
-            _STORES.add(self)
+            _SHARED.add(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker that is short of memory, or retires, moves an empty store."""
-        return Store, (self.plan, self.worker)
+        """A worker that is short of memory, or retires, moves an empty cache."""
+        return Cache, (self.plan, self.worker)
 
     def cache_bytes(self) -> int:
         if not self.plan.shared:
             return self.plan.cache_bytes
-        return self.plan.cache_bytes // max(1, sum(store.worker == self.worker for store in _STORES.copy()))
+        return self.plan.cache_bytes // max(1, sum(cache.worker == self.worker for cache in _SHARED.copy()))
 
     def close(self) -> None:
         """Wait for running tasks to notice, and free everything."""
         self.closed = True
-        for cache in list(self.caches.values()):
-            with cache.lock:
-                cache.clear()
+        for kept in list(self.runs.values()):
+            with kept.lock:
+                kept.clear()
         self.scratch.close()
 
 
 def scan(
-    store: Store, job: Job | bytes, order: Order, parts: Sequence[Part | None] | None, *computed: Part
+    cache: Cache, job: Job | bytes, order: Order, parts: Sequence[Part | None] | None, *computed: Part
 ) -> Outcome:
     """`computed` are the chunks of a Dask collection, which stand in for each None in `parts`."""
     job = job if isinstance(job, Job) else pickle.loads(job)
     if order.neighbours is not None:
-        for index in set(store.caches) - order.neighbours:
-            store.caches.pop(index, None)
-    cache = store.caches.get(order.index) or store.caches.setdefault(order.index, Cache())
-    allowance = int(store.cache_bytes() * order.share)
-    with cache.lock, store.slots, one_blas_thread:
-        if cache.row_bytes > allowance:  # this worker has taken on more runs, or another fit
-            cache.clear()
+        for index in set(cache.runs) - order.neighbours:
+            cache.runs.pop(index, None)
+    kept = cache.runs.get(order.index) or cache.runs.setdefault(order.index, RunCache())
+    allowance = int(cache.cache_bytes() * order.share)
+    with kept.lock, cache.slots, one_blas_thread:
+        if kept.row_bytes > allowance:  # this worker has taken on more runs, or another fit
+            kept.clear()
         if parts is not None:
             chunks = iter(computed)
-            cache.parts = [next(chunks) if part is None else part for part in parts]
-        if cache.entries is None and cache.parts is None:
+            kept.parts = [next(chunks) if part is None else part for part in parts]
+        if kept.blocks is None and kept.parts is None:
             return Outcome(missed=(order.index,))
         where = order.index, order.first_row, order.n_rows
-        run = Run(*where, job.preparation, allowance, store.plan, cache, store.scratch, _cancellation(store))
+        run = Run(*where, job.preparation, allowance, cache.plan, kept, cache.scratch, _cancellation(cache))
         try:
             summary = job.task.scan(run)
         except Exception as error:
-            if not isinstance(error, ReadError | Cancelled) and (found := _other_reading(run, cache, order)):
+            if not isinstance(error, ReadError | Cancelled) and (found := _other_reading(run, kept, order)):
                 return Outcome(readings={order.index: found}, missed=(order.index,))
-            if store.worker is not None:
+            if cache.worker is not None:
                 _collect_garbage_later()
-            if store.worker is None or not isinstance(error, ReadError):
+            if cache.worker is None or not isinstance(error, ReadError):
                 raise
             raise ReadError(
-                f"{error}\nThis happened on the worker at {store.worker}. Every worker must be able to read "
+                f"{error}\nThis happened on the worker at {cache.worker}. Every worker must be able to read "
                 "the data under the same path or URL as the client."
             ) from error
         finally:
             if computed:  # those hold their rows
-                cache.parts = None
+                kept.parts = None
         scanned = run.reading.n_rows if run.reading else (order.n_rows or 0) * run.scanned
-        forgetful = (order.index,) if cache.entries is None and cache.parts is None else ()
+        forgetful = (order.index,) if kept.blocks is None and kept.parts is None else ()
         return Outcome(summary, scanned, {order.index: run.reading} if run.reading else {}, (), forgetful)
 
 
-def _other_reading(run: Run, cache: Cache, order: Order) -> Reading | None:
+def _other_reading(run: Run, kept: RunCache, order: Order) -> Reading | None:
     """Rows that changed after the survey can fail a scan in ways that hide the cause."""
-    if order.reading is None or cache.entries is not None:
+    if order.reading is None or kept.blocks is not None:
         return None
     for _ in run.raw_blocks():
         pass
     return None if run.reading == order.reading else run.reading
 
 
-def _cancellation(store: Store) -> Callable[[], bool]:
-    if store.worker is None:
-        return lambda: store.closed
+def _cancellation(cache: Cache) -> Callable[[], bool]:
+    if cache.worker is None:
+        return lambda: cache.closed
     from distributed import get_worker
 
     worker = get_worker()
@@ -168,7 +168,7 @@ def _cancellation(store: Store) -> Callable[[], bool]:
 
 
 def _collect_garbage_later() -> None:
-    """Dask leaves a failed task's arguments in a reference cycle. An idle worker would keep the store."""
+    """Dask leaves a failed task's arguments in a reference cycle. An idle worker would keep the cache."""
     from distributed import get_worker
 
     worker = get_worker()

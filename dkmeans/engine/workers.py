@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 
-from dkmeans._version import __version__
+from dkmeans._version import CODE, METHOD_VERSION, __version__
 from dkmeans.engine.ledger import task_name
 from dkmeans.errors import ClusterError
 
@@ -46,7 +46,7 @@ class Roster:
         self._trouble = ""  # why a worker that is there is of no use
         self._clocks: dict[tuple[str, int], float] = {}
         with self.connected():
-            _check_version("the scheduler", client.run_on_scheduler(_probe())[0])
+            _check_code("the scheduler", client.run_on_scheduler(_probe())[0])
 
     def workers(self) -> dict[str, Worker]:
         """Waits a while if there are none."""
@@ -82,7 +82,7 @@ class Roster:
                 if isinstance(answer, Exception):  # most likely it is on its way out
                     self._trouble = f", but for {address}, which fails with {answer!r}"
                 else:
-                    _check_version(f"the worker at {address}", answer[0])
+                    _check_code(f"the worker at {address}", answer[0])
                     self._known[address] = Worker(threads[address], answer[1])
         return bool(self._known)
 
@@ -125,19 +125,23 @@ def _probe() -> Callable[..., Any]:
         from distributed.system import MEMORY_LIMIT
 
         try:
-            from dkmeans import __version__ as version
+            from dkmeans import _version
+
+            found = [getattr(_version, name, None) for name in ("__version__", "METHOD_VERSION", "CODE")]
         except ImportError:
-            version = ""
+            found = []
         manager = getattr(dask_worker, "memory_manager", None)  # a scheduler has none
-        return version, (manager and manager.memory_limit) or MEMORY_LIMIT
+        return found, (manager and manager.memory_limit) or MEMORY_LIMIT
 
     return probe
 
 
-def _check_version(who: str, version: str) -> None:
-    if version != __version__:
-        found = f"has dkmeans {version}" if version else "does not have dkmeans installed"
+def _check_code(who: str, found: list[Any]) -> None:
+    """Two copies of one version number may differ, as when they come from different commits."""
+    if found != (ours := [__version__, METHOD_VERSION, CODE]):
+        form = "dkmeans {} (method {}, code {})"
+        theirs = f"has {form.format(*found)}" if found else "does not have dkmeans installed"
         raise ClusterError(
-            f"{who} {found}, but the client has {__version__}. Install that version on the scheduler and on "
-            "every worker, and restart them."
+            f"{who} {theirs}, but the client has {form.format(*ours)}. Install the client's very copy on the "
+            "scheduler and on every worker, and restart them."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,18 +14,22 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms.scores import inertia
 from dkmeans.display.notebook import model_html
 from dkmeans.display.summary import summary
 from dkmeans.estimators.predictor import Predictor
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.training import trained
+from dkmeans.estimators.tree import Tree
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.labels.formats import open_writer
 from dkmeans.io.location import Options, PathLike
 from dkmeans.model.file import save_model
 from dkmeans.model.fitted import Model
+from dkmeans.model.pickles import pack_model, unpack_model
 from dkmeans.model.settings import MISSING, choice
+from dkmeans.passes.scores import inertia
+
+_NOT_PICKLED = ("cluster_centers_", "tree_", "_make_labels")
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -39,7 +44,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         `sample_weight` is a number for each row, or the name of a column. `y` is ignored.
         """
         with trained(X, sample_weight, vars(self)) as ((model,), data):
-            rows, predictor = data.rows, model.predictor()
+            rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
         self._labels = labels
@@ -132,7 +137,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.inertia_ = solution.inertia
         self.counts_, self.weights_ = solution.counts.copy(), solution.weights.copy()
         self.n_skipped_ = model.n_skipped
-        self.tree_ = model.tree
+        self.tree_ = model.splits and Tree(model.splits, model.preparation)
         self.n_passes_ = model.n_passes
         self.fingerprint_ = model.fingerprint
         if columns is not None:
@@ -147,15 +152,26 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return self._model.with_missing(choice("missing", self.missing, MISSING))
 
     def _predictor(self) -> Predictor:
-        return self._current_model().predictor()
+        return Predictor.of(self._current_model())
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if state.get("_make_labels") is not None:
-            state["_labels"] = state["_make_labels"] = None
+        """The model goes as its document. What follows from it, or refers to the data, is left out."""
+        state = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
+        if "_model" in state:
+            state["_model"] = pack_model(self._model)
+        if self._make_labels is not None:
+            state.pop("_labels")
         if callable(state["progress"]):
             state["progress"] = "auto"
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An argument that the pickle's release did not have gets its default."""
+        arguments = inspect.signature(type(self).__init__).parameters.values()
+        self.__dict__.update({one.name: one.default for one in arguments if one.default is not one.empty})
+        if "_model" in state:
+            self._adopt(unpack_model(state["_model"]))
+        self.__dict__.update({name: state[name] for name in state.keys() - {"_model", *_NOT_PICKLED}})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -17,6 +17,8 @@ class DivisiveClustering(Clusterer):
     smaller K without reading data.
     """
 
+    __module__ = "dkmeans"
+
     def __init__(
         self,
         n_clusters: int = 8,

@@ -65,6 +65,8 @@ class KMeans(Clusterer):
     n_features_in_, feature_names_in_ : as in scikit-learn
     """
 
+    __module__ = "dkmeans"
+
     def __init__(
         self,
         n_clusters: int = 8,

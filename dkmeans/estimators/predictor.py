@@ -20,15 +20,15 @@ from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.lazy import map_rows, on_grid
 from dkmeans.io.source import RawBlock, ReadPlan, Source
-from dkmeans.kernels.limbs import ALL_LIMBS
+from dkmeans.model.fitted import Model
+from dkmeans.passes import costs
+from dkmeans.passes.data import Data
 from dkmeans.passes.labels import AllDistances, AllLabels, Labeller
-from dkmeans.passes.survey import Data, survey_as
+from dkmeans.passes.survey import survey_as
 from dkmeans.passes.writing import WriteLabels
 
 if TYPE_CHECKING:
     from dkmeans.io.labels.writer import Writer
-
-_ONE_PASS = Needs(reread=False)
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,18 @@ class Predictor:
     labeller: Labeller
     owner: str  # for messages
 
+    @staticmethod
+    def of(model: Model) -> Predictor:
+        return Predictor(model.preparation, model.labeller, model.estimator)
+
+    @property
+    def _needs(self) -> Needs:
+        return costs.of_labels(*self.labeller.centers.shape)
+
     def labels(self, data: Any, resources: Resources) -> Any:
         venue = self._venue(data)
         if _is_lazy(data, venue.source):
-            return self.lazy_labels(venue.source, venue.plan(_ONE_PASS, resources).read)
+            return self.lazy_labels(venue.source, venue.plan(self._needs, resources).read)
         with self._rows(venue, resources) as rows:
             return self.labels_of(rows)
 
@@ -58,7 +66,7 @@ class Predictor:
         """(rows, centres)."""
         venue, k = self._venue(data), len(self.labeller.centers)
         if _is_lazy(data, venue.source):
-            plan = venue.plan(_ONE_PASS, resources).read
+            plan = venue.plan(self._needs, resources).read
             return map_rows(venue.source, plan, self._distances, dtype=np.float64, width=k)
         with self._rows(venue, resources) as rows, rows.phase("labels"):
             return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller))])
@@ -70,8 +78,7 @@ class Predictor:
     @contextmanager
     def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
         """The rows, prepared as the model prepares them, for passes that sum over them."""
-        k, d = self.labeller.centers.shape
-        needs = Needs(0, max(16 * ALL_LIMBS * d, 96 * k * (d + 1)))
+        needs = costs.of_scores(*self.labeller.centers.shape)
         with Rows(self._venue(data, weights=weights), needs, resources) as rows:
             yield survey_as(rows, self.preparation)
 
@@ -79,7 +86,7 @@ class Predictor:
         """Returns the number of rows, and of skipped ones among them."""
         venue = self._venue(data, keep=writer.keep)
         if writer.needs_rows:
-            venue = replace(venue, source=counted(venue.source, venue.plan(_ONE_PASS, resources).read))
+            venue = replace(venue, source=counted(venue.source, venue.plan(self._needs, resources).read))
         try:
             with self._rows(venue, resources) as rows, rows.phase("labels"):
                 writer.begin(venue.source, on_cluster=venue.roster is not None)
@@ -100,7 +107,7 @@ class Predictor:
         return venue
 
     def _rows(self, venue: Venue, resources: Resources) -> Rows:
-        rows = Rows(venue, _ONE_PASS, resources)
+        rows = Rows(venue, self._needs, resources)
         rows.preparation = self.preparation
         return rows
 

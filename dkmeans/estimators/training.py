@@ -8,21 +8,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from dkmeans.algorithms import METHOD_VERSION
+from dkmeans._version import METHOD_VERSION
 from dkmeans.algorithms.fitting import Fit, fit, fit_tree, too_few_rows
 from dkmeans.algorithms.seeding import RANDOM
-from dkmeans.engine.checkpoint import CheckpointFile
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.rows import Rows, Venue
 from dkmeans.errors import InputError, warn
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import Dataset, open_dataset
-from dkmeans.io.location import display
+from dkmeans.model.checkpoint import CheckpointFolder
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
-from dkmeans.model.settings import checked, method_of
+from dkmeans.model.settings import checked, completed, method_of, needs_of
+from dkmeans.passes.data import Data
 from dkmeans.passes.digest import digest
-from dkmeans.passes.survey import Data, survey
+from dkmeans.passes.survey import survey
 
 
 @contextmanager
@@ -37,7 +37,7 @@ def trained(
     ks, method = ks or [settings["n_clusters"]], method_of(settings)
     if len(ks) > 1 and not isinstance(method.init, str):
         raise InputError("the centres of init= (--init) serve only one K. Name an initialiser instead.")
-    file = _checkpoint_file(arguments.get("checkpoint"), {**settings, "n_clusters": list(ks)}, dataset)
+    folder = _checkpoint(arguments.get("checkpoint"), {**settings, "n_clusters": list(ks)}, dataset)
     venue = Venue.of(dataset, sum(ks), weights=weights)
     d = venue.source.n_features
     if not isinstance(method.init, str) and method.init.shape[1] != d:
@@ -46,11 +46,14 @@ def trained(
             "Give one value for each."
         )
     try:
-        with surveyed(venue, max(ks), method.needs(ks, d), arguments) as found:
+        with surveyed(venue, max(ks), needs_of(method, ks, d), arguments) as found:
             checkpoint = found.rows.checkpoint
-            if file is not None:
-                file.bind(digest(found, ordered=method.starts_with("first", *RANDOM)))
-                checkpoint.attach(file)
+            if folder is not None:
+                rows = digest(found, ordered=method.starts_with("first", *RANDOM))
+                if folder.data not in (None, rows):
+                    raise _other_fit(folder, "other data")
+                folder.data = rows
+                checkpoint.attach(folder.values, folder.write)
             fits = [fit_tree(found, ks[0], method)] if "split" in settings else fit(found, ks, method)
             checkpoint.save()
             yield (
@@ -58,9 +61,8 @@ def trained(
                 found,
             )
     except KeyboardInterrupt as interrupt:
-        if file is not None:
-            folder = display(arguments["checkpoint"])
-            interrupt.add_note(f"To resume from the checkpoint in {folder}, run the same fit again.")
+        if folder is not None:
+            interrupt.add_note(f"To resume from the checkpoint in {folder.name}, run the same fit again.")
         raise
 
 
@@ -76,26 +78,36 @@ def surveyed(venue: Venue, n_clusters: int, needs: Needs, arguments: Mapping[str
 
 
 def _model(data: Data, found: Fit, settings: Mapping[str, Any]) -> Model:
-    asked, real = settings["n_clusters"], len(found.solution.centers)
+    asked, real = settings["n_clusters"], len(found[0].centers)
     if real < asked:
         warn(
             f"{data.rows.source.name} has fewer distinct rows than n_clusters={asked}, so the result has "
             f"only {real} cluster{'s' * (real != 1)}."
         )
     estimator, rows = DIVISIVE_CLUSTERING if "split" in settings else KMEANS, data.rows
-    return Model(
-        estimator, settings, rows.preparation, found.solution, found.splits, data.n_skipped, rows.n_passes
-    )
+    return Model(estimator, settings, rows.preparation, *found, data.n_skipped, rows.n_passes)
 
 
-def _checkpoint_file(folder: Any, settings: Mapping[str, Any], dataset: Dataset) -> CheckpointFile | None:
-    if folder is None:
+def _checkpoint(path: Any, settings: Mapping[str, Any], dataset: Dataset) -> CheckpointFolder | None:
+    """Refuses a folder that cannot be written, or that holds a fit with other settings."""
+    if path is None:
         return None
-    if not isinstance(folder, str | os.PathLike):
-        raise InputError(f"checkpoint= (--checkpoint) must be a folder or URL, not {folder!r}.")
-    identity = {**settings, "method_version": METHOD_VERSION}
-    if isinstance(identity.get("init"), list):
-        identity["init"] = (
-            f"centres with digest {hashlib.sha256(repr(identity['init']).encode()).hexdigest()[:16]}"
-        )
-    return CheckpointFile(folder, identity, dataset._options_for(folder))
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"checkpoint= (--checkpoint) must be a folder or URL, not {path!r}.")
+    ours = {**settings, "method_version": METHOD_VERSION}
+    if isinstance(init := ours.get("init"), list):
+        ours["init"] = f"centres with digest {hashlib.sha256(repr(init).encode()).hexdigest()[:16]}"
+    folder = CheckpointFolder(path, dataset._options_for(path))
+    saved, folder.settings = completed(folder.settings, "split" in folder.settings), ours
+    if folder.data is None:
+        folder.write({})
+    elif changed := [f"{name} was {saved.get(name)!r:.80}" for name in ours if saved.get(name) != ours[name]]:
+        raise _other_fit(folder, f"other settings: {', '.join(changed)}")
+    return folder
+
+
+def _other_fit(folder: CheckpointFolder, cause: str) -> InputError:
+    return InputError(
+        f"the checkpoint in {folder.name} belongs to a fit with {cause}. Repeat that fit to resume it, "
+        "or give checkpoint= (--checkpoint) an empty folder to start afresh."
+    )

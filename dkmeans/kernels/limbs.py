@@ -27,6 +27,7 @@ LIMB_BITS = 40
 LOWEST = -1074  # the exponent of the least float64
 HIGHEST = 1000  # a term stays below 2^1000, which leaves room for the constants that cut it
 ALL_LIMBS = 54  # enough for any sum of such terms
+MOST_ROWS = 1 << 18  # in a block, so that its sums fit between two carries
 TILE = 512  # rows of terms that `add_terms` takes at once
 
 

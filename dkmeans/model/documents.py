@@ -1,60 +1,75 @@
-"""Versioned JSON files with a checksum: the envelope of models and checkpoints."""
+"""The envelope of models and checkpoints: a name, a checksum, a version and its migrations."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
+
+import numpy as np
 
 from dkmeans._version import __version__
 from dkmeans.errors import InputError
-from dkmeans.io.files import read_bytes, write_atomic
-from dkmeans.io.location import Options, PathLike, display
 
-T = TypeVar("T")
+Body = dict[str, Any]  # JSON values and NumPy arrays, under the names that the format declares
 _ENVELOPE = ("format", "version", "written_by", "checksum")
 
 
 @dataclass(frozen=True)
 class Format:
     kind: str
-    version: int
-    limit: int  # bytes
+    migrations: Sequence[Callable[[Body], Body]]  # the first turns version 1 into version 2, and so on
+    limit: int  # bytes of JSON
 
-    def write(self, path: PathLike, body: Mapping[str, Any], storage_options: Options = None) -> None:
-        values = {name: _canonical(value) for name, value in body.items()}
-        envelope = f"dkmeans-{self.kind}", self.version, __version__, _checksum(values)
-        values = dict(zip(_ENVELOPE, map(_canonical, envelope), strict=True)) | values
-        data = ("{\n" + ",\n".join(f'"{name}": {text}' for name, text in values.items()) + "\n}\n").encode()
+    @property
+    def version(self) -> int:
+        return len(self.migrations) + 1
+
+    def sealed(self, body: Body) -> Body:
+        """The document: the body in its envelope."""
+        return {"format": f"dkmeans-{self.kind}", "version": self.version, "written_by": __version__, **body}
+
+    def opened(self, document: Any, name: str) -> Body:
+        """The body of a document of any version, as the current version has it."""
+        if not isinstance(document, dict) or document.get("format") != f"dkmeans-{self.kind}":
+            raise InputError(f"{name} is not a dkmeans {self.kind}. Check the path.")
+        if type(version := document["version"]) is not int or version < 1:
+            raise ValueError("its version is not a positive whole number")
+        if version > self.version:
+            raise InputError(
+                f"{name} is a {self.kind} of format version {version}, which is newer than "
+                f"this dkmeans reads (up to {self.version}). Upgrade dkmeans."
+            )
+        body = {key: value for key, value in document.items() if key not in _ENVELOPE}
+        if "checksum" in document and document["checksum"] != _checksum(_texts(body)):
+            raise ValueError("its checksum does not match its content")
+        for migrate in self.migrations[version - 1 :]:
+            body = migrate(body)
+        return body
+
+    def to_json(self, body: Body) -> bytes:
+        texts = _texts(body)
+        texts = _texts(self.sealed({"checksum": _checksum(texts)})) | texts
+        data = ("{\n" + ",\n".join(f'"{name}": {text}' for name, text in texts.items()) + "\n}\n").encode()
         if len(data) > self.limit:
             raise InputError(
                 f"the {self.kind} takes {len(data):,} bytes, and the limit for its file is {self.limit:,}. "
                 "Use fewer clusters, columns or bins."
             )
-        write_atomic(path, data, storage_options=storage_options)
+        return data
 
-    def read(
-        self, path: PathLike, parse: Callable[[dict[str, Any]], T], storage_options: Options = None
-    ) -> T:
-        """`parse` may raise any of the usual errors on content that is not as it should be."""
-        name, data = display(path), read_bytes(path, limit=self.limit, storage_options=storage_options)
+    def from_json(self, data: bytes | str, name: str) -> Body:
+        document = json.loads(data)
+        return self.opened({"checksum": None} | document if isinstance(document, dict) else document, name)
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[None]:
+        """Within it, the usual errors mean that the content is not as it should be."""
         try:
-            document = json.loads(data)
-            if not isinstance(document, dict) or document.get("format") != f"dkmeans-{self.kind}":
-                raise InputError(f"{name} is not a dkmeans {self.kind}. Check the path.")
-            if type(document["version"]) is not int or document["version"] < 1:
-                raise ValueError("its version is not a positive whole number")
-            if document["version"] > self.version:
-                raise InputError(
-                    f"{name} is a {self.kind} of format version {document['version']}, which is newer than "
-                    f"this dkmeans reads (up to {self.version}). Upgrade dkmeans."
-                )
-            body = {key: value for key, value in document.items() if key not in _ENVELOPE}
-            if document["checksum"] != _checksum({key: _canonical(value) for key, value in body.items()}):
-                raise ValueError("its checksum does not match its content")
-            return parse(body)
+            yield
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
@@ -65,12 +80,13 @@ class Format:
             ) from None
 
 
-def _canonical(value: Any) -> str:
-    return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False)
+def _texts(body: Body) -> dict[str, str]:
+    form: dict[str, Any] = {"sort_keys": True, "separators": (",", ":"), "allow_nan": False}
+    return {name: json.dumps(value, default=np.ndarray.tolist, **form) for name, value in body.items()}
 
 
-def _checksum(values: Mapping[str, str]) -> str:
+def _checksum(texts: Mapping[str, str]) -> str:
     digest = hashlib.sha256()
-    for name in sorted(values):
-        digest.update(f"{json.dumps(name)}:{values[name]}\n".encode())
+    for name in sorted(texts):
+        digest.update(f"{json.dumps(name)}:{texts[name]}\n".encode())
     return digest.hexdigest()

@@ -1,4 +1,4 @@
-"""The model file. docs/formats.md describes it."""
+"""The model's document, which files and pickles hold. docs/formats.md describes it."""
 
 from __future__ import annotations
 
@@ -7,28 +7,54 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.algorithms.divisive import Splits
-from dkmeans.algorithms.lloyd import Solution
+from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.arrays import Array
 from dkmeans.engine.preparation import LARGEST, Preparation
-from dkmeans.io.location import Options, PathLike
-from dkmeans.model.documents import Format
+from dkmeans.io.files import read_bytes, write_atomic
+from dkmeans.io.location import Options, PathLike, display
+from dkmeans.model.documents import Body, Format
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
-from dkmeans.model.settings import check_stored
+from dkmeans.model.settings import from_stored
 
-FORMAT = Format("model", version=1, limit=2_000_000_000)
+FORMAT = Format("model", [], limit=2_000_000_000)
+
+# By stored name: the attribute of `Splits`, and its shape in nodes, splits, columns and bins.
+_TREE = {
+    "counts": ("counts", "n"),
+    "weights": ("weights", "n"),
+    "errors": ("errors", "n"),
+    "means": ("means", "nd"),
+    "parents": ("parents", "s"),
+    "columns": ("columns", "s"),
+    "axes": ("axes", "sd"),
+    "bounds": ("extents", "s2"),
+    "thresholds": ("thresholds", "s"),
+    "otsu": ("otsu", "s"),
+    "histograms": ("histograms", "sb"),
+}
+TREE_NAMES = {stored: attribute for stored, (attribute, _) in _TREE.items()}
+_WHOLE = {"counts", "parents", "columns", "n_skipped", "n_passes", "method_version"}
 _NEVER_NEGATIVE = {"counts", "weights", "histograms", "n_skipped", "n_passes", "method_version"}
 _NEVER_NEGATIVE |= {"inertia", "initial_inertia", "history", "errors"}
 
 
 def save_model(model: Model, path: PathLike, storage_options: Options = None) -> None:
-    preparation, solution, splits = model.preparation, model.solution, model.splits
-    body = {
+    write_atomic(path, FORMAT.to_json(body_of(model)), storage_options=storage_options)
+
+
+def load_model(path: PathLike, storage_options: Options = None) -> Model:
+    with FORMAT.reading(name := display(path)):
+        data = read_bytes(path, limit=FORMAT.limit, storage_options=storage_options)
+        return model_of(FORMAT.from_json(data, name))
+
+
+def body_of(model: Model) -> Body:
+    solution = model.solution
+    return {
         "estimator": model.estimator,
         "method_version": model.method_version,
         "fingerprint": model.fingerprint,
-        "settings": model.settings,
-        "columns": preparation.columns,
+        "settings": dict(model.settings),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
         "inertia": solution.inertia,
@@ -37,84 +63,78 @@ def save_model(model: Model, path: PathLike, storage_options: Options = None) ->
         "history": solution.history,
         "counts": solution.counts,
         "weights": solution.weights,
+        "scaled_centers": solution.centers,
+        **tree_body(model.splits, model.preparation),
+    }
+
+
+def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
+    """The keys that say how a row is prepared, and the tree."""
+    return {
+        "columns": preparation.columns and list(preparation.columns),
         "column_means": preparation.means,
         "shift": preparation.shift,
         "divisor": preparation.divisor,
-        "scaled_centers": solution.centers,
-        "tree": splits and {name: array.tolist() for name, array in vars(splits).items()},
+        "tree": splits and {stored: getattr(splits, attribute) for stored, attribute in TREE_NAMES.items()},
     }
-    plain = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in body.items()}
-    FORMAT.write(path, plain, storage_options)
 
 
-def load_model(path: PathLike, storage_options: Options = None) -> Model:
-    return FORMAT.read(path, _parse, storage_options)
-
-
-def _parse(body: Mapping[str, Any]) -> Model:
+def model_of(body: Mapping[str, Any]) -> Model:
     k, d = len(body["scaled_centers"]), len(body["scaled_centers"][0])
-    settings, columns, estimator = body["settings"], body["columns"], body["estimator"]
-    _require(estimator in (KMEANS, DIVISIVE_CLUSTERING), "estimator")
-    check_stored(settings, estimator == DIVISIVE_CLUSTERING)
-    if columns is not None:
-        _require(type(columns) is list and list(map(type, columns)) == [str] * d, "columns")
-    scaled = settings["scale"] is not None
-    shift, divisor = (_numbers(body, name, (d,)) if scaled else None for name in ("shift", "divisor"))
-    _require(d > 0 and (divisor is None or (divisor > 0).all()), "divisor")
-    means, cosine = _numbers(body, "column_means", (d,)), settings["metric"] == "cosine"
-    preparation = Preparation(columns and tuple(columns), settings["missing"], means, shift, divisor, cosine)
+    _require((estimator := body["estimator"]) in (KMEANS, DIVISIVE_CLUSTERING), "estimator")
+    settings = from_stored(body["settings"], estimator == DIVISIVE_CLUSTERING)
+    splits, preparation = tree_of(body, settings, d)
     _require(type(body["converged"]) is bool, "converged")
     solution = Solution(
         _numbers(body, "scaled_centers", (k, d)),
-        _numbers(body, "counts", (k,), np.int64),
+        _numbers(body, "counts", (k,)),
         _numbers(body, "weights", (k,)),
         float(_numbers(body, "inertia", ())),
         float(_numbers(body, "initial_inertia", ())),
         _numbers(body, "history", (len(body["history"]),)).tolist(),
         body["converged"],
     )
-    _require(0 < sum(body["counts"]) < 2**63, "counts")
-    _require((np.abs(solution.centers) < LARGEST).all(), "scaled_centers")
-    splits = None if body["tree"] is None else _parse_tree(body["tree"], d, settings["n_bins"])
+    _require(sum(solution.counts.tolist()) < 2**63, "counts")
+    _require(-LARGEST < solution.centers.min() <= solution.centers.max() < LARGEST, "scaled_centers")
     _require(estimator == KMEANS or (splits is not None and splits.n_leaves == k), "tree")
-    sizes = (int(_numbers(body, name, (), np.int64)) for name in ("n_skipped", "n_passes", "method_version"))
+    sizes = (int(_numbers(body, name, ())) for name in ("n_skipped", "n_passes", "method_version"))
     model = Model(estimator, settings, preparation, solution, splits, *sizes)
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
     return model
 
 
-def _parse_tree(tree: Mapping[str, Any], d: int, n_bins: int) -> Splits:
+def tree_of(
+    body: Mapping[str, Any], settings: Mapping[str, Any], d: int
+) -> tuple[Splits | None, Preparation]:
+    """The inverse of `tree_body`. `settings` has n_bins, scale, metric and missing."""
+    if (columns := body["columns"]) is not None:
+        _require(type(columns) is list and list(map(type, columns)) == [str] * d, "columns")
+    scaled = settings["scale"] is not None
+    shift, divisor = (_numbers(body, name, (d,)) if scaled else None for name in ("shift", "divisor"))
+    _require(d > 0 and (divisor is None or (divisor > 0).all()), "divisor")
+    means, cosine = _numbers(body, "column_means", (d,)), settings["metric"] == "cosine"
+    preparation = Preparation(columns and tuple(columns), settings["missing"], means, shift, divisor, cosine)
+    if (tree := body["tree"]) is None:
+        return None, preparation
     s = len(tree["parents"])
-    n = 2 * s + 1
-    shapes = {
-        "counts": (n,),
-        "weights": (n,),
-        "errors": (n,),
-        "means": (n, d),
-        "parents": (s,),
-        "columns": (s,),
-    }
-    shapes |= {"axes": (s, d), "bounds": (s, 2), "thresholds": (s,), "otsu": (s,), "histograms": (s, n_bins)}
-    whole = ("counts", "parents", "columns")
-    splits = Splits(
-        **{
-            name: _numbers(tree, name, shape, np.int64 if name in whole else np.float64)
-            for name, shape in shapes.items()
-        }
-    )
+    sizes = {"n": 2 * s + 1, "s": s, "d": d, "b": settings["n_bins"], "2": 2}
+    shapes = {stored: tuple(sizes[axis] for axis in axes) for stored, (_, axes) in _TREE.items()}
+    splits = Splits(**{ours: _numbers(tree, stored, shapes[stored]) for stored, ours in TREE_NAMES.items()})
     parents = splits.parents
-    _require(((parents >= 0) & (parents <= 2 * np.arange(s))).all() and len(set(parents)) == s, "parents")
+    _require(
+        ((parents >= 0) & (parents <= 2 * np.arange(s))).all() and len(np.unique(parents)) == s, "parents"
+    )
     _require(((splits.columns >= -1) & (splits.columns < d)).all(), "columns")
-    return splits
+    return splits, preparation
 
 
-def _numbers(body: Mapping[str, Any], name: str, shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
-    array = np.array(body[name])
+def _numbers(body: Mapping[str, Any], name: str, shape: tuple[int, ...]) -> Array:
+    array, dtype = np.asarray(body[name]), np.int64 if name in _WHOLE else np.float64
     if 0 in shape and not array.size:
         return np.empty(shape, dtype)
-    _require(array.shape == shape and array.dtype.kind in ("i" if dtype is np.int64 else "if"), name)
+    _require(array.shape == shape and array.dtype.kind in ("i" if name in _WHOLE else "if"), name)
     _require(name not in _NEVER_NEGATIVE or array.min() >= 0, name)
-    return array.astype(dtype)
+    return np.require(array, dtype, ["C", "W", "E"])
 
 
 def _require(condition: object, name: str) -> None:

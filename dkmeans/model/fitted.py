@@ -5,17 +5,16 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dkmeans.algorithms import METHOD_VERSION
-from dkmeans.algorithms.divisive import Splits
-from dkmeans.algorithms.lloyd import Solution
+from dkmeans._version import METHOD_VERSION
+from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.arrays import Array
 from dkmeans.engine.preparation import Preparation
-from dkmeans.estimators.predictor import Predictor
-from dkmeans.estimators.tree import Tree
+from dkmeans.model.named_tree import NamedTree
 from dkmeans.passes.labels import Labeller
 
 KMEANS, DIVISIVE_CLUSTERING = "KMeans", "DivisiveClustering"
@@ -44,26 +43,37 @@ class Model:
 
     @property
     def column_names(self) -> tuple[str, ...]:
-        return self.preparation.columns or tuple(f"x{j}" for j in range(self.solution.centers.shape[1]))
+        return self.preparation.names(self.solution.centers.shape[1])
 
     @property
-    def tree(self) -> Tree | None:
-        return None if self.splits is None else Tree(self.splits, self.preparation)
+    def tree(self) -> NamedTree | None:
+        return None if self.splits is None else NamedTree(self.splits, self.preparation)
 
     @property
+    def shares(self) -> Array:
+        """Each cluster's share of the weight. They are equal if no weight is known."""
+        weights = self.solution.weights
+        return weights / total if (total := weights.sum()) else np.full(len(weights), 1 / len(weights))
+
+    @cached_property
+    def labeller(self) -> Labeller:
+        centers = self.solution.centers
+        return (
+            self.splits.labeller(centers) if self.splits and self.estimator != KMEANS else Labeller(centers)
+        )
+
+    @cached_property
     def fingerprint(self) -> str:
         centers, preparation = self.solution.centers, self.preparation
         digest = hashlib.sha256(np.array(centers.shape, "<i8").tobytes())
         for array in (preparation.shift, preparation.divisor, centers):
             if array is not None:
-                digest.update((array + 0.0).astype("<f8").tobytes())
+                digest.update((array + 0.0).astype("<f8", copy=False).data)
         return digest.hexdigest()[:16]
 
     def with_missing(self, missing: str) -> Model:
         """With another rule for incomplete rows than the fit had."""
+        if missing == self.preparation.missing:
+            return self
         preparation = replace(self.preparation, missing=missing)
         return replace(self, settings={**self.settings, "missing": missing}, preparation=preparation)
-
-    def predictor(self) -> Predictor:
-        splits = self.splits if self.estimator == DIVISIVE_CLUSTERING else None
-        return Predictor(self.preparation, Labeller(self.solution.centers, splits), self.estimator)

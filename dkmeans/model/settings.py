@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,21 @@ import numpy as np
 from dkmeans.algorithms.divisive import DIVISIVE
 from dkmeans.algorithms.fitting import Method
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS
+from dkmeans.engine.memory import Needs
 from dkmeans.engine.preparation import LARGEST
 from dkmeans.errors import InputError
+from dkmeans.passes import costs
 
 MAX_CLUSTERS = 1_000_000
 MAX_BINS = 65_536
 MISSING = ("raise", "skip", "mean")
 
-_SHARED = ("n_clusters", "n_bins", "scale", "metric", "missing")
-_KMEANS = (*_SHARED, "init", "max_iter", "tol", "n_init", "random_state", "refine", "sample_size")
-_TREE = (*_SHARED, "split")
+# The stored settings. Each has the value that it takes in a model or checkpoint written without it, so a new
+# setting is added with the value that means "as before".
+_SHARED = {"n_clusters": None, "n_bins": 256, "scale": None, "metric": "euclidean", "missing": "raise"}
+_TREE = _SHARED | {"split": "otsu-pca-part"}
+_KMEANS = _SHARED | {"init": "otsu-pca-part", "max_iter": 100, "tol": 1e-6, "n_init": 1, "random_state": 0}
+_KMEANS |= {"refine": False, "sample_size": None}
 
 
 def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,12 +59,25 @@ def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def check_stored(settings: Mapping[str, Any], is_tree: bool) -> None:
+def completed(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
+    """With the settings that did not exist when these were stored."""
+    return (_TREE if is_tree else _KMEANS) | dict(stored)
+
+
+def from_stored(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
+    """Raises ValueError unless a fit could have had these settings."""
+    settings = completed(stored, is_tree)
     try:
-        if sorted(settings) != sorted(_TREE if is_tree else _KMEANS) or checked(settings) != settings:
+        if checked(settings) != settings or ("split" in settings) != is_tree:
             raise ValueError("its 'settings' are not valid")
     except InputError as error:
         raise ValueError(str(error).rstrip(".")) from None
+    return checked(settings)
+
+
+def needs_of(method: Method, ks: Sequence[int], n_columns: int) -> Needs:
+    init = method.init if isinstance(method.init, str) else ""
+    return costs.of_fit(ks, n_columns, init, method.refine, method.n_bins, method.sample_size)
 
 
 def method_of(settings: Mapping[str, Any]) -> Method:

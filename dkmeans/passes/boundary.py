@@ -24,23 +24,25 @@ COSTLY = 4096  # from this K x D on, distances cost more than reading rows from 
 
 
 @dataclass(frozen=True)
-class Piece:
+class Held:
+    """The rows of one block that stay in memory."""
+
     x: Array
     w: Array
     bounds: Bounds
     lifetimes: Array
 
-    def below(self, margin: float) -> Piece:
+    def below(self, margin: float) -> Held:
         rows = np.flatnonzero(self.lifetimes < margin)
         x, w = frozen(self.x.take(rows, axis=0)), frozen(self.w[rows]) if len(self.w) else self.w
-        return Piece(x, w, self.bounds.take(rows), self.lifetimes[rows])
+        return Held(x, w, self.bounds.take(rows), self.lifetimes[rows])
 
 
 class Boundary(Tracker):
     """Holds the rows whose lifetime was below `margin` at the last scan, whose centres are the anchor."""
 
-    def __init__(self, layout: FixedPoint, search: Search, n_rows: int, room: int) -> None:
-        super().__init__(layout, search)
+    def __init__(self, precision: FixedPoint, search: Search, n_rows: int, room: int) -> None:
+        super().__init__(precision, search)
         self._label_type = np.min_scalar_type(len(self.centers))
         label_bytes = n_rows * self._label_type.itemsize
         # With all rows' labels at the anchor, a scan need not add up every row again.
@@ -49,7 +51,7 @@ class Boundary(Tracker):
         self.room = room
         self._anchor, self._anchor_totals = self.centers, (self._sums.copy(), self._counts.copy())
         self._speeds = np.ones(len(self.centers))
-        self._pieces: list[Piece] = []
+        self._held: list[Held] = []
         self._n_held = 0
         self.margin = 0.0
 
@@ -62,8 +64,8 @@ class Boundary(Tracker):
 
     def update(self, search: Search) -> None:
         drift = search.drift_from(self.centers)
-        for piece in self._pieces:
-            self._assign(piece.x, piece.w, piece.bounds, search, drift)
+        for held in self._held:
+            self._assign(held.x, held.w, held.bounds, search, drift)
 
     def begin_scan(self, search: Search) -> None:
         moves = search.drift_from(self.centers).by_center.astype(np.float64)
@@ -71,7 +73,7 @@ class Boundary(Tracker):
             self._speeds = (1 + moves / moves.mean()) / 2  # a centre at rest may start to move
         self._anchor, self._columns = search.centers, by_column(search.centers)
         self._sums, self._counts = self._anchor_totals[0].copy(), self._anchor_totals[1].copy()
-        self._pieces, self._n_held = [], 0
+        self._held, self._n_held = [], 0
         # Starting near the last margin spares most of the narrowing.
         self.margin = float(np.float32(1.25 * self.margin)) if 0 < self.margin < 1e37 else np.inf
 
@@ -85,7 +87,7 @@ class Boundary(Tracker):
             self._labels[at : at + 1] = [bounds.labels.astype(self._label_type)]
         if self.margin:
             row_bytes = d * x.itemsize + 8 * (len(w) > 0) + bounds_bytes(k, d) + 4
-            self._hold(Piece(x, w, bounds, self._lifetimes(x, bounds, search)), self._room // row_bytes)
+            self._hold(Held(x, w, bounds, self._lifetimes(x, bounds, search)), self._room // row_bytes)
 
     def end_scan(self) -> None:
         if self._labels is not None:
@@ -100,14 +102,14 @@ class Boundary(Tracker):
             lengthen_lifetimes(x, self._columns, bounds.labels, *limits, lifetimes)
         return lifetimes
 
-    def _hold(self, piece: Piece, capacity: int) -> None:
-        if self._n_held + np.count_nonzero(piece.lifetimes < self.margin) > capacity:
-            lifetimes = np.concatenate([piece.lifetimes, *(held.lifetimes for held in self._pieces)])
+    def _hold(self, new: Held, capacity: int) -> None:
+        if self._n_held + np.count_nonzero(new.lifetimes < self.margin) > capacity:
+            lifetimes = np.concatenate([new.lifetimes, *(held.lifetimes for held in self._held)])
             at = capacity * 7 // 8
             self.margin = float(np.partition(lifetimes, at)[at])
-            for index, held in enumerate(self._pieces):
-                self._pieces[index] = held.below(self.margin)
-            self._n_held = sum(len(held.x) for held in self._pieces)
-        if len((piece := piece.below(self.margin)).x):
-            self._pieces.append(piece)
-            self._n_held += len(piece.x)
+            for index, held in enumerate(self._held):
+                self._held[index] = held.below(self.margin)
+            self._n_held = sum(len(held.x) for held in self._held)
+        if len((new := new.below(self.margin)).x):
+            self._held.append(new)
+            self._n_held += len(new.x)

@@ -35,10 +35,10 @@ class Tracker:
 
     margin = np.inf
 
-    def __init__(self, layout: FixedPoint, search: Search) -> None:
+    def __init__(self, precision: FixedPoint, search: Search) -> None:
         self.centers = search.centers
-        self._sums, self._counts = layout.zeros(len(self.centers)), np.zeros(len(self.centers), np.int64)
-        self._magic = layout.magic
+        self._sums, self._counts = precision.zeros(len(self.centers)), np.zeros(len(self.centers), np.int64)
+        self._magic = precision.magic
         self._n_distances = 0
 
     def conclude(self, search: Search) -> Tally:
@@ -56,8 +56,8 @@ class Tracker:
 class AllBounds(Tracker):
     """Every row keeps bounds, by which most are passed over."""
 
-    def __init__(self, layout: FixedPoint, search: Search) -> None:
-        super().__init__(layout, search)
+    def __init__(self, precision: FixedPoint, search: Search) -> None:
+        super().__init__(precision, search)
         self.bounds: list[Bounds] = []  # by block
         self._drift: Drift | None = None
 

@@ -10,7 +10,7 @@ import numpy as np
 from dkmeans.arrays import frozen
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.hashing import hash_rows
-from dkmeans.passes.survey import Data
+from dkmeans.passes.data import Data
 
 
 @dataclass(frozen=True)

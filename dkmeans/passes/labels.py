@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dkmeans.algorithms.divisive import Splits
 from dkmeans.arrays import Array
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
@@ -15,23 +14,25 @@ from dkmeans.kernels.cuts import descend
 from dkmeans.kernels.distances import all_distances, by_column, own_distances
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.assignment import known_labels
+from dkmeans.passes.routing import Cuts
 
 
 @dataclass(frozen=True)
 class Labeller:
     centers: Array
-    splits: Splits | None = None  # if given, they decide the labels
+    cuts: Cuts | None = None  # if given, a row's label is that of its leaf
+    clusters: Array | None = None  # by node
 
-    def __reduce__(self) -> tuple[type, tuple[Array, Splits | None]]:
-        return Labeller, (self.centers, self.splits)
+    def __reduce__(self) -> tuple[type, tuple[Array, Cuts | None, Array | None]]:
+        return Labeller, (self.centers, self.cuts, self.clusters)
 
     def of(self, x: Array) -> Array:
         """The labels of prepared rows."""
-        if self.splits is None:
+        if self.cuts is None or self.clusters is None:
             return self._search.labels(x)
         nodes = np.zeros(len(x), np.int32)
-        descend(x, nodes, *self._cuts[1:])
-        return self._cuts[0].take(nodes)
+        descend(x, nodes, *self.cuts)
+        return self.clusters.take(nodes)
 
     def labels(self, block: Block, known: Array | None = None) -> Array:
         """For each row of the raw block; -1 for a skipped one."""
@@ -52,18 +53,6 @@ class Labeller:
     @cached_property
     def _search(self) -> Search:
         return Search(self.centers)
-
-    @cached_property
-    def _cuts(self) -> tuple[Array, Array, Array, Array, Array]:
-        """By node: its cluster, and then the tables that `descend` takes."""
-        splits = self.splits
-        assert splits is not None
-        n_nodes, parents = len(splits.means), splits.parents
-        children, thresholds = np.full(n_nodes, -1, np.int32), np.zeros(n_nodes)
-        origins, axes = np.zeros(splits.means.shape), np.zeros(splits.means.shape)
-        children[parents], thresholds[parents] = 2 * np.arange(len(parents)) + 1, splits.thresholds
-        origins[parents], axes[parents] = splits.origins(), splits.axes
-        return splits.clusters(), children, origins, axes, thresholds
 
 
 @dataclass(frozen=True)

@@ -1,145 +1,144 @@
-"""Which node of a growing tree each row is in, and the passes that summarise chosen nodes."""
+"""The passes that summarise many nodes of a growing tree at once."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.cuts import add_histograms, descend, widen_ranges
-from dkmeans.kernels.moments import add_products
-from dkmeans.kernels.nearest import Search
-from dkmeans.summaries.moments import Layout, Moments
+from dkmeans.kernels.cuts import add_histograms, widen_ranges
+from dkmeans.passes.axes import principal_axes, summary_bytes
+from dkmeans.passes.data import Data
+from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
+from dkmeans.passes.routing import Cuts, Router
+from dkmeans.summaries.histogram import Histogram
+from dkmeans.summaries.moments import Moments, Precision
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 
+class NodePasses:
+    """Each method makes one pass, or several if the summaries of all the nodes would not fit in memory.
+
+    Results are yielded pass by pass, so that what the caller makes of them reaches the checkpoint.
+    """
+
+    def __init__(self, data: Data, forest: Forest, roots: Array | None = None) -> None:
+        """With `roots`, the forest's first nodes are the clusters of these centres."""
+        self.forest, self._data, self._roots = forest, data, roots
+        self._tree_id = data.new_id()
+
+    def measure_new_nodes(self) -> None:
+        precision, nodes = self._data.precision, self.forest.nodes
+        for some in self._fitting(range(len(nodes), self.forest.size), lambda _: precision.group_bytes):
+            nodes += nodes_of(self._data.reduce(_Moments(self._router(), some, precision)))
+
+    def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:
+        nodes = self.forest.nodes
+        for some in self._fitting(leaves, lambda index: summary_bytes(self._data, nodes[index])):
+            axes = principal_axes(self._data, self._router(), {index: nodes[index] for index in some})
+            yield from ((nodes[index], axis) for index, axis in axes.items())
+
+    def extents(self, leaves: list[int]) -> Iterator[tuple[Node, Cut, Array]]:
+        """The least and the greatest projection, for the leaves whose cut lacks them."""
+        if cuts := {index: cut for index, cut in self._cuts(leaves) if cut.extent is None}:
+            found = self._data.reduce(_Extents(self._router(), list(cuts)))
+            for (index, cut), extent in zip(cuts.items(), found.ranges, strict=True):
+                yield self.forest.nodes[index], cut, extent
+
+    def histograms(self, leaves: list[int], n_bins: int) -> Iterator[tuple[Node, Cut, Histogram]]:
+        """For the leaves whose cut has no threshold yet."""
+        precision = FixedPoint(np.zeros(n_bins, np.int64), 1)
+        if self._data.weighted:
+            precision = FixedPoint.spanning(*(np.full(n_bins, bit) for bit in self._data.weight_bits))
+        cuts = {index: cut for index, cut in self._cuts(leaves) if cut.left < 0}
+        for some in self._fitting(cuts, lambda _: precision.group_bytes):
+            extents = np.array([cuts[index].extent for index in some])
+            bins = self._data.reduce(_Histograms(self._router(), some, extents, precision))
+            for at, (index, (lo, hi), weights) in enumerate(
+                zip(some, extents.tolist(), bins.rounded(), strict=True)
+            ):
+                histogram = Histogram(lo, hi, weights, partial(bins.whole_numbers, at))
+                yield self.forest.nodes[index], cuts[index], histogram
+
+    def _cuts(self, indices: Iterable[int]) -> Iterator[tuple[int, Cut]]:
+        return ((index, cut) for index in indices if (cut := self.forest.nodes[index].cut))
+
+    def _fitting(self, indices: Iterable[int], size: Callable[[int], int]) -> Iterator[list[int]]:
+        """As many nodes at a time as the memory plan lets a summary hold."""
+        some: list[int] = []
+        held = 0
+        for index in indices:
+            if some and held + size(index) > self._data.rows.plan.summary_bytes:
+                yield some
+                some, held = [], 0
+            some.append(index)
+            held += size(index)
+        if some:
+            yield some
+
+    def _router(self) -> Router:
+        cuts, nodes = Cuts.blank(self.forest.size, self._data.n_columns), self.forest.nodes
+        for index, cut in self._cuts(range(len(nodes))):
+            cuts.children[index], cuts.thresholds[index], cuts.axes[index] = cut.left, cut.threshold, cut.axis
+            if cut.column < 0:
+                cuts.origins[index] = nodes[index].mean
+        return Router(self._tree_id, self._roots, cuts)
+
+
 @dataclass(frozen=True)
-class Router:
-    """Cuts by node. Under one token nodes are only added, so a run goes on from where its rows were."""
-
-    token: int
-    roots: Array | None  # centres, whose clusters are the first nodes; None if node 0 holds all rows
-    children: Array  # the left one, or -1; the right one follows it
-    origins: Array
-    axes: Array
-    thresholds: Array
-
-    def route(self, run: Run) -> Iterator[tuple[Block, Array]]:
-        """Each block with its rows' leaves."""
-        known: list[Array]
-        n_known, known = run.take(self.token) or (0, [])
-        if n_known > len(self.children):  # this task is a late repeat
-            n_known, known = 0, []
-        dtype: np.dtype[Any] = np.dtype(np.int32)
-        if 4 * (run.n_rows or 0) > run.room:  # converting costs less than descending from the root
-            dtype = np.min_scalar_type(len(self.children))
-        n_bytes = dtype.itemsize * (run.n_rows or 0)
-        keeps, search = n_bytes <= run.room, None if self.roots is None or n_known else Search(self.roots)
-        for at, block in enumerate(run.blocks()):
-            if n_known:
-                nodes = known[at].astype(np.int32, copy=False)
-            else:
-                nodes = np.zeros(len(block.x), np.int32) if search is None else search.labels(block.x)
-            if n_known < len(self.children):
-                descend(block.x, nodes, self.children, self.origins, self.axes, self.thresholds)
-            if keeps:
-                known[at : at + 1] = [nodes.astype(dtype, copy=False)]
-            yield block, nodes
-        if keeps:
-            run.keep(self.token, (len(self.children), known), n_bytes)
-
-    def slots(self, nodes: list[int]) -> Array:
-        """For every node its position in `nodes`, or -1."""
-        slots = np.full(len(self.children), -1, np.int32)
-        slots[nodes] = np.arange(len(nodes))
-        return slots
-
-
-@dataclass(frozen=True)
-class NodeMoments:
+class _Moments:
     router: Router
     nodes: list[int]
-    layout: Layout
+    precision: Precision
     name = "tree-moments"
 
     def scan(self, run: Run) -> Moments:
-        moments, slots = self.layout.zeros(len(self.nodes)), self.router.slots(self.nodes)
+        moments, slots = self.precision.zeros(len(self.nodes)), self.router.slots(self.nodes)
         for block, nodes in self.router.route(run):
             moments.add(block.x, block.w, slots.take(nodes))
         return moments
 
 
 @dataclass(frozen=True)
-class Scatter:
-    """For large nodes the sums of products of their rounded rows, and for small ones the rows themselves."""
+class _Ranges:
+    ranges: Array  # (nodes, 2): the least and the greatest projection
 
-    router: Router
-    large: list[int]
-    corners: Array  # of the large nodes' boxes
-    scales: Array
-    layout: FixedPoint
-    small: list[int]
-    name = "tree-covariance"
-
-    def scan(self, run: Run) -> tuple[Totals, list[Array]]:
-        products, gathered = self.layout.zeros(len(self.large)), []
-        large, small = self.router.slots(self.large), self.router.slots(self.small)
-        for block, nodes in self.router.route(run):
-            if self.large:
-                table = products.open(12 * len(nodes))
-                add_products(
-                    block.x, block.w, large.take(nodes), self.corners, self.scales, table, products.low
-                )
-            if self.small:
-                rows = np.flatnonzero(small.take(nodes) >= 0)
-                w = block.w[rows] if len(block.w) else np.ones(len(rows))
-                gathered.append(np.column_stack([nodes[rows], block.x[rows], w]) + 0.0)
-        return products, gathered
+    def __add__(self, other: _Ranges) -> _Ranges:
+        both = np.minimum(self.ranges, other.ranges)
+        both[:, 1] = np.maximum(self.ranges[:, 1], other.ranges[:, 1])
+        return _Ranges(both)
 
 
 @dataclass(frozen=True)
-class Extent:
-    bounds: Array  # (nodes, 2): the least and the greatest projection
-
-    def __add__(self, other: Extent) -> Extent:
-        both = np.minimum(self.bounds, other.bounds)
-        both[:, 1] = np.maximum(self.bounds[:, 1], other.bounds[:, 1])
-        return Extent(both)
-
-
-@dataclass(frozen=True)
-class Ranges:
+class _Extents:
     router: Router
     nodes: list[int]
     name = "tree-range"
 
-    def scan(self, run: Run) -> Extent:
-        router, bounds = self.router, np.full((len(self.nodes), 2), [np.inf, -np.inf])
-        slots = router.slots(self.nodes)
-        for block, nodes in router.route(run):
-            widen_ranges(block.x, nodes, slots, router.origins, router.axes, bounds)
-        return Extent(bounds)
+    def scan(self, run: Run) -> _Ranges:
+        cuts, slots = self.router.cuts, self.router.slots(self.nodes)
+        ranges = np.full((len(self.nodes), 2), [np.inf, -np.inf])
+        for block, nodes in self.router.route(run):
+            widen_ranges(block.x, nodes, slots, cuts.origins, cuts.axes, ranges)
+        return _Ranges(ranges)
 
 
 @dataclass(frozen=True)
-class Histograms:
+class _Histograms:
     router: Router
     nodes: list[int]
-    bounds: Array
-    layout: FixedPoint
+    extents: Array
+    precision: FixedPoint
     name = "tree-histogram"
 
     def scan(self, run: Run) -> Totals:
-        router, bins = self.router, self.layout.zeros(len(self.nodes))
-        slots, low = router.slots(self.nodes), int(bins.low[0])
-        for block, nodes in router.route(run):
-            table = bins.open(len(nodes))
-            add_histograms(
-                block.x, block.w, nodes, slots, router.origins, router.axes, self.bounds, table, low
-            )
+        cuts, slots = self.router.cuts, self.router.slots(self.nodes)
+        bins = self.precision.zeros(len(self.nodes))
+        for block, nodes in self.router.route(run):
+            table, low = bins.open(len(nodes)), int(bins.low[0])
+            add_histograms(block.x, block.w, nodes, slots, cuts.origins, cuts.axes, self.extents, table, low)
         return bins

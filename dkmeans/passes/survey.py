@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,54 +17,12 @@ from dkmeans.engine.runs import Run
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels import limbs
+from dkmeans.passes.data import Data, overflows
 from dkmeans.passes.faults import Faults, find_faults
-from dkmeans.summaries.moments import ONE_GROUP, Layout, Moments
+from dkmeans.summaries.moments import ONE_GROUP, Moments, Precision
 from dkmeans.summaries.totals import FixedPoint
 
 _SMALLEST_WIDTH = 2.0**-500
-
-
-@dataclass(frozen=True)
-class Data:
-    """Prepared rows, and what the survey found out about those that have weight."""
-
-    rows: Rows
-    n_rows: int
-    n_idle: int  # usable rows of weight zero
-    n_skipped: int
-    heaviest: float
-    mean: Array
-    reach: float  # the greatest width of a column
-    squares: Array  # the exact sum of w |x|^2, as `finish.inertia` takes it
-    layout: Layout
-    moments: Moments  # of all rows as one group
-
-    @property
-    def n_columns(self) -> int:
-        return len(self.mean)
-
-    @property
-    def weighted(self) -> bool:
-        return self.rows.source.weighted
-
-    @property
-    def weight_bits(self) -> tuple[int, int]:
-        """Every weight is a multiple of 2^first, and below 2^second."""
-        return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]
-
-    @property
-    def n_copies(self) -> float:
-        """How many rows the weights stand for. Weights that average below one are only relative."""
-        return max(float(self.moments.weights()[0]), self.n_rows)
-
-    def check_centers(self, centers: Array, what: str) -> None:
-        """For centres that do not come from these rows."""
-        largest = float(np.abs(centers).max())
-        if _overflows(largest, self.heaviest, self.n_rows * self.n_columns):
-            raise InputError(
-                f"{what} reach {largest:.3g} in scaled units, so the SSE of {self.rows.source.name} about "
-                "them overflows float64. Check their units, and those of any weights."
-            )
 
 
 @dataclass(frozen=True)
@@ -95,8 +55,8 @@ class Inspect:
     name = "survey"
 
     def scan(self, run: Run) -> tuple[Faults, Measures, Moments]:
-        faults, layout = Faults.none(self.n_columns), Layout.widest(self.n_columns)
-        measures, partial = Measures(layout.zeros(1)), layout.zeros(2 if self.fills else 0)
+        faults, precision = Faults.none(self.n_columns), Precision.widest(self.n_columns)
+        measures, partial = Measures(precision.zeros(1)), precision.zeros(2 if self.fills else 0)
         skipping = Preparation(self.columns, "skip")
         for raw in run.raw_blocks():
             found = find_faults(raw)
@@ -126,7 +86,7 @@ class Measure:
     name = "survey"
 
     def scan(self, run: Run) -> Measures:
-        measures, trial = Measures(Layout.widest(self.n_columns).zeros(1)), self.preparation
+        measures, trial = Measures(Precision.widest(self.n_columns).zeros(1)), self.preparation
         for block in run.blocks() if trial is None else map(trial.apply, run.raw_blocks()):
             measures = measures.with_block(block)
         return measures
@@ -165,6 +125,15 @@ def survey_as(rows: Rows, preparation: Preparation) -> Data:
             faults = rows.reduce(Inspect(d, preparation.columns, False))[0]
             faults.check_weights()
         return _conclude(rows, rows.reduce(Measure(d, None)))
+
+
+@contextmanager
+def held(
+    data: Data, x: Array, weights: Array | None, n_clusters: int, cosine: bool = False
+) -> Iterator[Data]:
+    """A few prepared rows of `data` as data of their own, in this process and as part of the same fit."""
+    with data.rows.held(x, weights, n_clusters) as rows:
+        yield survey(rows, cosine=cosine)
 
 
 def _column_means(complete: Moments, partial: Moments, preparation: Preparation) -> Array:
@@ -212,15 +181,9 @@ def _largest(measures: Measures) -> Array:
     return np.maximum(measures.moments.hi[0], -measures.moments.lo[0]).clip(0)
 
 
-def _overflows(largest: float, heaviest: float, n_values: int) -> bool:
-    bits = 2 * math.frexp(max(largest, 1))[1] + math.frexp(heaviest)[1]
-    # An SSE may be four times the sum of squares.
-    return math.isinf(largest) or bits > limbs.HIGHEST or bits + n_values.bit_length() > 1020
-
-
 def _check_overflow(measures: Measures, preparation: Preparation) -> None:
     largest = _largest(measures)
-    if _overflows(largest.max(), measures.heaviest, measures.n_raw * len(largest)):
+    if overflows(largest.max(), measures.heaviest, measures.n_raw * len(largest)):
         if measures.heaviest > largest.max():
             raise InputError(
                 f"weights as large as {measures.heaviest:.3g} overflow float64 in sums of squares. "
@@ -248,7 +211,7 @@ def _conclude(rows: Rows, measures: Measures) -> Data:
             "Multiply them by a constant."
         )
     x_top, w_top = np.frexp(_largest(measures))[1], math.frexp(measures.heaviest)[1]
-    layout = Layout(
+    precision = Precision(
         FixedPoint.spanning(moments.finest[0], np.append(x_top, 0) + w_top),
         FixedPoint.spanning(moments.finest[1, :-1], 2 * x_top + w_top),
     )
@@ -256,4 +219,4 @@ def _conclude(rows: Rows, measures: Measures) -> Data:
     limbs.carry(squares)
     n_rows, mean = int(moments.counts[0]), moments.means()[0]
     n_skipped = measures.n_raw - n_rows - n_idle
-    return Data(rows, n_rows, n_idle, n_skipped, measures.heaviest, mean, reach, squares, layout, moments)
+    return Data(rows, n_rows, n_idle, n_skipped, measures.heaviest, mean, reach, squares, precision, moments)

@@ -16,13 +16,15 @@ ONE_GROUP = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True)
-class Layout:
+class Precision:
+    """The limbs that `Moments` take."""
+
     sums: FixedPoint  # of w x for each column, and then of w
     squares: FixedPoint  # of w x^2
 
     @staticmethod
-    def widest(n_columns: int) -> Layout:
-        return Layout(FixedPoint.widest(n_columns + 1), FixedPoint.widest(n_columns))
+    def widest(n_columns: int) -> Precision:
+        return Precision(FixedPoint.widest(n_columns + 1), FixedPoint.widest(n_columns))
 
     @property
     def group_bytes(self) -> int:

@@ -10,14 +10,14 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels import limbs as fixed
 
-# An addition changes a limb by at most 2^40, so this many cannot overflow an int64. A block has at
-# most 2^18 rows, and no kernel makes more than 12 additions to a limb for one row.
-_ADDITIONS_BETWEEN_CARRIES = 15 << 18
+# An addition changes a limb by at most 2^40, so this many cannot overflow an int64. No kernel makes
+# more than 12 additions to a limb for one row.
+_ADDITIONS_BETWEEN_CARRIES = 15 * fixed.MOST_ROWS
 
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """A layout of limbs that holds any sum of certain terms."""
+    """Where the limbs lie that hold any sum of certain terms."""
 
     low: Array  # for each column, the exponent of the first limb
     n_limbs: int
@@ -55,6 +55,8 @@ class Totals:
 
     def open(self, additions: int) -> Array:
         """The limbs, with room for so many more additions."""
+        if additions > _ADDITIONS_BETWEEN_CARRIES:
+            raise OverflowError(f"a block has more than the {fixed.MOST_ROWS:,} rows that exact sums hold")
         if self.additions + additions > _ADDITIONS_BETWEEN_CARRIES:
             self.carried()
         self.additions += additions
@@ -73,6 +75,11 @@ class Totals:
     def rounded(self) -> Array:
         """float64 (groups, columns)."""
         return fixed.round_all(self.carried(), self.low)
+
+    def whole_numbers(self, group: int) -> Array:
+        """A group's sums as Python integers, in units of their first limb."""
+        limbs = self.carried()[group].astype(object)
+        return np.sum([limb << (fixed.LIMB_BITS * at) for at, limb in enumerate(limbs)], axis=0)
 
     def copy(self) -> Totals:
         return Totals(self.limbs.copy(), self.low, self.additions)

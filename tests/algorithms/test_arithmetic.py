@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dkmeans import DivisiveClustering, InputError, KMeans
-from dkmeans.algorithms.seeding import Draw, First
 from dkmeans.arrays import frozen
 from dkmeans.engine.blocks import UNWEIGHTED, Block
-from dkmeans.summaries.moments import ONE_GROUP, Layout
+from dkmeans.passes.draws import Draw, First
+from dkmeans.summaries.moments import ONE_GROUP, Precision
 from tests import plain
 from tests.samples import bits, mixture
 
@@ -108,7 +108,7 @@ def test_half_precision_values_have_the_exact_mean_and_count():
 
 
 def test_totals_hold_a_trillion_rows():
-    moments = Layout.widest(3).zeros(1)
+    moments = Precision.widest(3).zeros(1)
     moments.add(frozen(X + 1e6), UNWEIGHTED, ONE_GROUP)
     means, (_, (sse,)) = moments.means(), moments.errors(moments.means())
     for _ in range(32):

@@ -28,7 +28,7 @@ def assert_distribution(init, k, weights, chances):
         data, seen = survey(rows), Counter()
         for run in range(1500):
             seen[tuple(SEEDERS[init](data, k, derive(0, run))[:, 0])] += 1
-            rows.checkpoint.end_round()
+            data.next_round()
     assert seen.keys() <= chances.keys()
     assert chisquare([seen[draw] for draw in chances], [1500 * p for p in chances.values()]).pvalue > 1e-3
 
@@ -122,6 +122,6 @@ def test_a_shortlist_holds_the_greatest_keys_however_it_is_filled(seed, size, n_
             part.offer(keys[block], x[block])
         total = total + part
     entries = [(-key, *row) for key, row in zip(keys, x.tolist(), strict=True) if key > -np.inf]
-    best, found = sorted(set(entries) if distinct else entries)[:size], total.entries()
+    best, found = sorted(set(entries) if distinct else entries)[:size], total.ranked()
     assert found.rows.tolist() == [row for _, *row in best]
     assert found.amounts.tolist() == [entries.count(entry) if distinct else 1 for entry in best]

@@ -26,7 +26,7 @@ def _within_scans(step, action):
 
     from dkmeans.engine.runs import Run
 
-    original = Run._entries
+    original = Run._held
 
     def entries(run):
         for at, entry in enumerate(original(run)):
@@ -34,7 +34,7 @@ def _within_scans(step, action):
             if at == 0 and f"dkmeans-{step}" in str(get_worker().get_current_task()):
                 action()
 
-    _patch(Run, "_entries", entries)
+    _patch(Run, "_held", entries)
 
 
 def die(step, after=0):
@@ -118,7 +118,7 @@ def limit_memory(n_bytes, dask_worker):
 def stores():
     """The memory limit and the cached runs of each fit that is alive in this process."""
     found = [thing for thing in gc.get_objects() if type(thing).__module__ == "dkmeans.engine.tasks"]
-    return [(store.plan.limit, len(store.caches)) for store in found if type(store).__name__ == "Store"]
+    return [(store.plan.limit, len(store.runs)) for store in found if type(store).__name__ == "Cache"]
 
 
 def scratch_files():

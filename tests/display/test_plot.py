@@ -275,7 +275,7 @@ WITHOUT_MATPLOTLIB = """
 import sys
 sys.modules["matplotlib"] = None
 from dkmeans import *
-import dkmeans.passes.plane, dkmeans.passes.thinning  # what workers load
+import dkmeans.passes.pictures  # what workers load
 from dkmeans.cli import main
 
 assert all(hasattr(plot, name) for name in dir(plot))

@@ -96,8 +96,8 @@ def saved(tmp_path):
 @pytest.fixture
 def _eager(monkeypatch):
     """Passes over a sample are so quick that they are otherwise saved once a second."""
-    save = Checkpoint.save
-    monkeypatch.setattr(Checkpoint, "save", lambda self, unless_within=0: save(self))
+    saved = Checkpoint.saved
+    monkeypatch.setattr(Checkpoint, "saved", lambda self, unless_within: saved(self, 0))
 
 
 @pytest.mark.usefixtures("_eager")
@@ -210,7 +210,7 @@ def test_the_command_refuses_with_status_2(saved, tmp_path, capsys, rows, k, cau
         (lambda text: "", "is damaged"),
         (lambda text: text[: len(text) // 2], "is damaged"),
         (lambda text: text.replace('"converged":false', '"converged":true'), "checksum does not match"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer than this dkmeans"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer than this dkmeans"),
         (lambda text: text.replace("dkmeans-checkpoint", "dkmeans-model"), "is not a dkmeans checkpoint"),
     ],
 )

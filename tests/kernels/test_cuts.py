@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from dkmeans.algorithms.otsu import last_left_bin
 from dkmeans.engine.blocks import UNWEIGHTED
 from dkmeans.kernels.cuts import bin_edge
+from dkmeans.summaries.histogram import Histogram
 from dkmeans.summaries.totals import FixedPoint
 from tests import plain
 
@@ -19,7 +20,7 @@ WEIGHTS = st.integers(1, 4) | st.integers(1, 10**15) | st.floats(1e-200, 1e200)
 def threshold(histogram):
     bins = FixedPoint.widest(len(histogram)).zeros(1)
     bins.add(np.array([histogram], np.float64), UNWEIGHTED, np.zeros(1, np.int32))
-    return last_left_bin(bins.rounded()[0], bins.carried()[0])
+    return last_left_bin(Histogram(0, 1, bins.rounded()[0], lambda: bins.whole_numbers(0)))
 
 
 @given(WEIGHTS, st.lists(st.just(0) | WEIGHTS, max_size=12), WEIGHTS, st.booleans())

@@ -24,7 +24,7 @@ def check_along(x, path, room):
         data = survey(rows)
     frame, whole = Frame.around(path[0], data.reach), Block(x, UNWEIGHTED, 0, len(x))
     blocks = [replace(whole, x=frozen(piece)) for piece in np.array_split(x, 5)]
-    boundary, n_scans = Boundary(data.layout.sums, Search(path[0], frame), len(x), room), 0
+    boundary, n_scans = Boundary(data.precision.sums, Search(path[0], frame), len(x), room), 0
     for centers in path:
         search = Search(centers, frame)
         if boundary.covers(search, np.inf):

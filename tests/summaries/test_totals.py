@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from dkmeans.arrays import frozen
 from dkmeans.engine.blocks import UNWEIGHTED
-from dkmeans.summaries.moments import Layout
+from dkmeans.summaries.moments import Precision
 from dkmeans.summaries.totals import FixedPoint
 from tests import plain
 
@@ -51,7 +51,7 @@ def test_moments_of_groups_are_exact(seed, n, d, weighted, single):
     x, groups = x.astype(np.float32 if single else np.float64), rng.integers(-1, 2, n).astype(np.int32)
     groups[:2] = 0, 1
     w = np.exp(4 * rng.normal(size=n)) if weighted else np.ones(n)
-    moments = Layout.widest(d).zeros(2)
+    moments = Precision.widest(d).zeros(2)
     moments.add(frozen(x), frozen(w) if weighted else UNWEIGHTED, groups)
     means, rows = moments.means(), groups == 1
     np.testing.assert_array_max_ulp(means[1:], plain.exact_means(x[rows], 0 * groups[rows], w[rows]), 1)

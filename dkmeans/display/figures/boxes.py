@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cbook import boxplot_stats
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from dkmeans.algorithms.seeding import RANDOM
-from dkmeans.analysis.study import CRITERIA, Study
-from dkmeans.display.figures.style import GRID, INK, counted, entitle, prepared
-from dkmeans.errors import InputError
+from dkmeans.display.figures.style import GRID, INK, entitle, prepared
+from dkmeans.errors import InputError, counted
 
-_TITLES = dict(zip(CRITERIA, ("Initial SSE", "Final SSE", "Iterations", "CPU time"), strict=True))
+_TITLES = {
+    "initial_sse": "Initial SSE",
+    "final_sse": "Final SSE",
+    "iterations": "Iterations",
+    "cpu_time": "CPU time",
+}
 
 
-def boxes(study: Study, criterion: str, ax: Axes | None) -> Axes:
-    if criterion not in CRITERIA:
-        raise InputError(f"criterion must be one of {', '.join(map(repr, CRITERIA))}, not {criterion!r}.")
-    if (n_sets := study.runs["set"].nunique()) > 1:
-        ratios, note = study.normalized[f"{criterion}_mean"], f"means on {n_sets} data sets"
+def boxes(runs: pd.DataFrame, normalized: pd.DataFrame, criterion: str, ax: Axes | None) -> Axes:
+    """The tables are those of a `Study`."""
+    if criterion not in _TITLES:
+        raise InputError(f"criterion must be one of {', '.join(map(repr, _TITLES))}, not {criterion!r}.")
+    if (n_sets := runs["set"].nunique()) > 1:
+        ratios, note = normalized[f"{criterion}_mean"], f"means on {n_sets} data sets"
     else:
-        values, note = study.runs.set_index("method")[criterion], counted(len(study.runs), "run")
+        values, note = runs.set_index("method")[criterion], counted(len(runs), "run")
         ratios = (values / values.min()).mask(values == values.min(), 1.0)
     groups = {name: one[np.isfinite(one)].to_numpy() for name, one in ratios.groupby("method", sort=False)}
     ax, places = prepared(ax), np.arange(len(groups))

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dkmeans.display.figures.style import FAINT, GRID, INK, counted, entitle, prepared
-from dkmeans.errors import InputError
+from dkmeans.display.figures.style import FAINT, GRID, INK, entitle, prepared
+from dkmeans.errors import InputError, counted
 from dkmeans.model.fitted import Model
-
-if TYPE_CHECKING:
-    from dkmeans.analysis.sweep import Sweep
 
 # Each score's name, its marker, and whether more is better.
 _SCORES = {
@@ -42,8 +38,8 @@ def convergence(model: Model, ax: Axes | None) -> Axes:
     return ax
 
 
-def sweep_curves(sweep: Sweep, ax: Axes | None) -> Axes:
-    ax, frame = prepared(ax), sweep.table
+def sweep_curves(frame: pd.DataFrame, suggested_k: int, ax: Axes | None) -> Axes:
+    ax = prepared(ax)
     errors = frame["sse"]
     label = f"SSE, as a share of {errors.max():,.7g}"
     ax.plot(frame.index, errors / (errors.max() or 1), color=FAINT, ls="--", marker=".", lw=1.2, label=label)
@@ -55,12 +51,10 @@ def sweep_curves(sweep: Sweep, ax: Axes | None) -> Axes:
                 f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}" for value in (worst, best)
             )
             ax.plot(scores.index, heights, marker=marker, ms=4, lw=1.4, label=f"{name}, {span}")
-    ax.axvline(sweep.suggested_k, ymax=0.85, color=INK, lw=6, alpha=0.12, zorder=0)
+    ax.axvline(suggested_k, ymax=0.85, color=INK, lw=6, alpha=0.12, zorder=0)
     ax.set(xlabel="K", ylim=(-0.04, 1.24), yticks=[0, 0.5, 1])
     ax.xaxis.set_major_locator(MaxNLocator(20, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.grid(axis="y", color=GRID)
     ax.legend(loc="upper left", ncols=2, frameon=False, fontsize="small", borderaxespad=0.1)
-    entitle(
-        ax, f"Suggested K: {sweep.suggested_k}", "each score runs from its worst value (0) to its best (1)"
-    )
+    entitle(ax, f"Suggested K: {suggested_k}", "each score runs from its worst value (0) to its best (1)")
     return ax

@@ -7,23 +7,29 @@ from matplotlib.axes import Axes
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.display.colors import rgb
-from dkmeans.display.figures.style import counted, entitle, literal, number_clusters, prepared
+from dkmeans.display.figures.plane import choose_plane
+from dkmeans.display.figures.style import entitle, literal, number_clusters, prepared
 from dkmeans.engine.preparation import Preparation
+from dkmeans.errors import counted
 from dkmeans.model.fitted import Model
+from dkmeans.passes.data import Data
+from dkmeans.passes.hashed import DistinctRows
 from dkmeans.passes.labels import Labeller
-from dkmeans.passes.plane import Cells, Plane, Sample, choose_plane
-from dkmeans.passes.survey import Data
+from dkmeans.passes.pictures import Cells, Plane
+
+_SAMPLE_ROWS, _SAMPLE_VALUES = 3000, 1 << 18
 
 
 def density(data: Data, model: Model, ax: Axes | None) -> Axes:
-    ax, note = draw_rows(data, model.predictor().labeller, model.solution.weights, ax)
+    ax, note = draw_rows(data, model.labeller, model.shares, ax)
     entitle(ax, "Clusters on their principal plane" if data.n_columns > 2 else "Clusters", note)
     return ax
 
 
 def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -> tuple[Axes, str]:
     """The rows in their clusters' colours under numbered centres, and a note on what is shown."""
-    rows, centers, draw = data.rows, labeller.centers, Sample(data.n_columns)
+    rows, centers = data.rows, labeller.centers
+    draw = DistinctRows(data.n_columns, max(16, min(_SAMPLE_ROWS, _SAMPLE_VALUES // data.n_columns)))
     with rows.phase("pictures"):
         sample = frozen(rows.reduce(draw).rows())
         if rows.preparation.cosine and data.n_columns > 2:
@@ -40,7 +46,9 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
         else:
             side = int(np.clip(1.5 * np.sqrt(data.n_rows), 60, 200))
             shape = (side, 3 * side // 4)[: data.n_columns]
-            sums, n_outside = rows.reduce(Cells(plane, shape, labeller, data.heaviest))
+            sums, n_outside = rows.reduce(
+                Cells(plane, shape, labeller, rgb(range(len(centers))), data.heaviest)
+            )
             ax = prepared(ax)
             (_histogram if data.n_columns == 1 else _image)(ax, sums, lo, hi)
             note = f"{'weighted ' * data.weighted}density of {counted(data.n_rows, 'row')}"
@@ -100,6 +108,6 @@ def _label_axes(ax: Axes, data: Data) -> None:
     if d > 2:
         names = ["first principal axis of the centres", "second principal axis"]
     else:
-        names = [literal(name) for name in preparation.columns or ("x0", "x1")[:d]]
+        names = [literal(name) for name in preparation.names(d)]
         names = [name + " (rows of unit length)" * preparation.cosine for name in names]
     ax.set(xlabel=names[0], ylabel=names[1] if d > 1 else "share (%)")

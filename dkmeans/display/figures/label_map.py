@@ -8,12 +8,12 @@ from matplotlib.patches import Patch
 
 from dkmeans.arrays import Array
 from dkmeans.display.colors import color, rgb
-from dkmeans.display.figures.style import counted, entitle, literal, number_clusters, prepared
+from dkmeans.display.figures.style import entitle, literal, number_clusters, prepared
 from dkmeans.engine.rows import Rows
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, counted
 from dkmeans.io.source import Grid
 from dkmeans.passes.labels import Labeller
-from dkmeans.passes.thinning import Thinned
+from dkmeans.passes.pictures import Thinned
 
 _MOST_CELLS = 800  # along a side
 _MOST_IN_LEGEND = 16
@@ -35,8 +35,8 @@ def label_map(rows: Rows, labeller: Labeller, ax: Axes | None) -> Axes:
     (height, width), (y, x) = (grid.shape[a] for a in axes), (grid.dims[a] for a in axes)
     steps = -(-height // _MOST_CELLS), -(-width // _MOST_CELLS)
     with rows.phase("pictures"):
-        pieces = rows.reduce(Thinned(labeller, (height, width), steps))
-    labels = np.concatenate(pieces).reshape(-(-height // steps[0]), -1)
+        found = rows.reduce(Thinned(labeller, (height, width), steps))
+    labels = np.concatenate(found).reshape(-(-height // steps[0]), -1)
 
     ax, xs, ys = prepared(ax), _ends(grid, x, width), _ends(grid, y, height)
     extent = *(xs or (-0.5, width - 0.5)), *(ys or (-0.5, height - 0.5))[::-1]

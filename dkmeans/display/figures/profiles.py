@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 
 from dkmeans.arrays import Array
 from dkmeans.display.colors import rgb
-from dkmeans.display.figures.style import INK, SIZE, counted, entitle, literal, prepared
+from dkmeans.display.figures.style import INK, SIZE, entitle, literal, prepared
 from dkmeans.display.summary import center_texts, offsets
+from dkmeans.errors import counted
 from dkmeans.model.fitted import Model
 
 _MOST_COLUMNS = 24

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from dkmeans.arrays import Array
 from dkmeans.display.colors import color, rgb
-from dkmeans.display.text import printable
+from dkmeans.errors import printable
 
 INK, FAINT, GRID = "#222222", "#666666", "#e6e6e6"
 SIZE = 6.4, 4.4  # inches
@@ -45,10 +45,6 @@ def literal(name: str) -> str:
     if len(name) > _LONGEST_NAME:  # the end stays, as it holds an embedding's index
         name = f"{name[: _LONGEST_NAME - 9]}\N{HORIZONTAL ELLIPSIS}{name[-8:]}"
     return name.replace("$", r"\$")
-
-
-def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def number_clusters(ax: Axes, clusters: Array, places: Array, n_clusters: int) -> None:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from dkmeans.algorithms.divisive import Splits
+from dkmeans.algorithms.results import Splits
 from dkmeans.arrays import Array
 from dkmeans.display.colors import color
 from dkmeans.display.figures.density import draw_rows
@@ -19,22 +19,22 @@ from dkmeans.display.figures.style import (
     INK,
     MOST_NUMBERED,
     SIZE,
-    counted,
     entitle,
     literal,
     number_clusters,
     prepared,
 )
-from dkmeans.errors import InputError
-from dkmeans.estimators.tree import Split, Tree, position_text
-from dkmeans.passes.survey import Data
+from dkmeans.display.rules import position_text
+from dkmeans.errors import InputError, counted
+from dkmeans.model.named_tree import NamedTree, Split
+from dkmeans.passes.data import Data
 
 _MOST_NAMED = 12  # splits
 
 
-def cuts(data: Data, tree: Tree, ax: Axes | None) -> Axes:
+def cuts(data: Data, tree: NamedTree, ax: Axes | None) -> Axes:
     weights, splits = tree._splits.weights[tree._splits.leaves()], tree.splits
-    ax, note = draw_rows(data, tree._predictor().labeller, weights, ax)
+    ax, note = draw_rows(data, tree._splits.labeller(tree._splits.centers()), weights, ax)
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     frame = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
     lines = dict(_cut_lines(splits, frame))
@@ -77,7 +77,7 @@ def _cut_lines(splits: list[Split], frame: Array) -> Iterator[tuple[int, Array]]
             yield at, np.array(ends[:2])
 
 
-def histogram(tree: Tree, index: int, ax: Axes | None) -> Axes:
+def histogram(tree: NamedTree, index: int, ax: Axes | None) -> Axes:
     n_splits = tree.n_clusters - 1
     if not isinstance(index, numbers.Integral) or not -n_splits <= index < n_splits:
         raise InputError(
@@ -107,11 +107,11 @@ def histogram(tree: Tree, index: int, ax: Axes | None) -> Axes:
     return ax
 
 
-def dendrogram_size(tree: Tree) -> tuple[float, float]:
+def dendrogram_size(tree: NamedTree) -> tuple[float, float]:
     return float(np.clip(0.1 * tree.n_clusters, SIZE[0], 10)), SIZE[1]
 
 
-def dendrogram(tree: Tree, ax: Axes | None) -> Axes:
+def dendrogram(tree: NamedTree, ax: Axes | None) -> Axes:
     shown, ax = tree.cut(min(tree.n_clusters, MOST_NUMBERED)), prepared(ax, dendrogram_size(tree))
     splits, k = shown._splits, shown.n_clusters
     x, leaves, errors = _across(splits), splits.leaves(), splits.errors[splits.parents]

@@ -12,9 +12,9 @@ from dkmeans.arrays import Array, frozen
 from dkmeans.engine.runs import Run
 from dkmeans.kernels import finish
 from dkmeans.kernels.distances import all_distances, by_column, silhouettes
+from dkmeans.passes.data import Data
 from dkmeans.passes.labels import Labeller
-from dkmeans.passes.survey import Data
-from dkmeans.summaries.moments import Layout, Moments
+from dkmeans.summaries.moments import Moments, Precision
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 
@@ -29,7 +29,7 @@ class Scores:
 
 
 @dataclass(frozen=True)
-class Clusters:
+class _Clusters:
     labeller: Labeller
     means: Array
     weights: Array
@@ -40,11 +40,11 @@ class Clusters:
 @dataclass(frozen=True)
 class ClusterMoments:
     labellers: Sequence[Labeller]
-    layout: Layout
+    precision: Precision
     name = "scores"
 
     def scan(self, run: Run) -> tuple[Moments, ...]:
-        each = tuple(self.layout.zeros(len(labeller.centers)) for labeller in self.labellers)
+        each = tuple(self.precision.zeros(len(labeller.centers)) for labeller in self.labellers)
         for block in run.blocks():
             for labeller, moments in zip(self.labellers, each, strict=True):
                 moments.add(block.x, block.w, labeller.of(block.x))
@@ -55,7 +55,7 @@ class ClusterMoments:
 class RowScores:
     """By cluster, the sums of its rows' silhouettes and of their distances from its mean."""
 
-    each: Sequence[Clusters]
+    each: Sequence[_Clusters]
     name = "scores"
 
     def scan(self, run: Run) -> tuple[Totals, ...]:
@@ -73,27 +73,27 @@ class RowScores:
 def inertia(data: Data, labeller: Labeller) -> float:
     """The SSE of the rows about the centres of their labels."""
     data.check_centers(labeller.centers, "the model's centres")
-    with data.rows.phase("scores"):
-        (moments,) = data.rows.reduce(ClusterMoments([labeller], data.layout))
+    with data.phase("scores"):
+        (moments,) = data.reduce(ClusterMoments([labeller], data.precision))
     return finish.inertia(moments.sums.carried(), moments.sums.low, labeller.centers, data.squares)
 
 
 def score(data: Data, labellers: Sequence[Labeller]) -> list[Scores]:
     """A weight counts as so many copies of its row, once weights that average below one are scaled up."""
     unit = data.moments.weights()[0] / data.n_copies
-    with data.rows.phase("scores"):
+    with data.phase("scores"):
         each = []
         for labeller, moments in zip(
-            labellers, data.rows.reduce(ClusterMoments(labellers, data.layout)), strict=True
+            labellers, data.reduce(ClusterMoments(labellers, data.precision)), strict=True
         ):
             means, weights = moments.means(), moments.weights()
             spreads = moments.errors(means)[1] / np.where(weights, weights, 1)
-            each.append(Clusters(labeller, means, weights, weights / unit, spreads))
-        sums = data.rows.reduce(RowScores(each))
+            each.append(_Clusters(labeller, means, weights, weights / unit, spreads))
+        sums = data.reduce(RowScores(each))
     return [_conclude(data, clusters, totals.rounded()) for clusters, totals in zip(each, sums, strict=True)]
 
 
-def _conclude(data: Data, clusters: Clusters, sums: Array) -> Scores:
+def _conclude(data: Data, clusters: _Clusters, sums: Array) -> Scores:
     real, by_cluster = clusters.weights > 0, np.full(len(sums), np.nan)
     weights, means, k = clusters.weights[real], clusters.means[real], int(real.sum())
     if k < 2:

@@ -1,0 +1,63 @@
+"""A model or a tree in a pickle: its document, which names no class."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from dkmeans.algorithms.results import Splits
+from dkmeans.engine.preparation import Preparation
+from dkmeans.model.documents import Body
+from dkmeans.model.file import FORMAT, body_of, model_of, tree_body, tree_of
+from dkmeans.model.fitted import Model
+
+_NAME = "the pickle"
+
+
+def pack_model(model: Model) -> Body:
+    return FORMAT.sealed(body_of(model))
+
+
+def unpack_model(packed: Any) -> Model:
+    """`packed` is a document, or in a pickle of 0.1.0 an object that has the attributes of that time."""
+    with FORMAT.reading(_NAME):
+        if isinstance(packed, dict):
+            return model_of(FORMAT.opened(packed, _NAME))
+        old, solution = vars(packed), vars(packed.solution)
+        body = {
+            name: old[name] for name in ("estimator", "settings", "n_skipped", "n_passes", "method_version")
+        }
+        body |= solution | {"scaled_centers": solution["centers"], "fingerprint": packed.fingerprint}
+        return model_of(FORMAT.opened(_version_1(old["splits"], old["preparation"]) | body, _NAME))
+
+
+def pack_tree(splits: Splits, preparation: Preparation) -> Body:
+    settings = _tree_settings(vars(splits), vars(preparation))
+    return FORMAT.sealed({"settings": settings, **tree_body(splits, preparation)})
+
+
+def unpack_tree(state: Body) -> tuple[Splits, Preparation]:
+    with FORMAT.reading(_NAME):
+        if "format" not in state:  # of 0.1.0
+            old = state["_splits"], state["_preparation"]
+            state = _version_1(*old) | {"settings": _tree_settings(*map(vars, old))}
+        body = FORMAT.opened(state, _NAME)
+        splits, preparation = tree_of(body, body["settings"], len(body["column_means"]))
+    assert splits is not None
+    return splits, preparation
+
+
+def _tree_settings(splits: Mapping[str, Any], preparation: Mapping[str, Any]) -> Body:
+    return {
+        "n_bins": splits["histograms"].shape[1],
+        "scale": None if preparation["shift"] is None else "minmax",  # either kind is a shift and a divisor
+        "metric": "cosine" if preparation["cosine"] else "euclidean",
+        "missing": preparation["missing"],
+    }
+
+
+def _version_1(splits: Any, preparation: Any) -> Body:
+    """The attributes of 0.1.0 are nearly the keys of the first version of the document."""
+    old = vars(preparation)
+    names = {"columns": old["columns"] and list(old["columns"]), "column_means": old["means"]}
+    return {"format": "dkmeans-model", "version": 1, **old, **names, "tree": splits and vars(splits)}

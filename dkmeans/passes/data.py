@@ -1,0 +1,118 @@
+"""The rows as algorithms see them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.tasks import Pass
+from dkmeans.errors import InputError
+from dkmeans.kernels.limbs import HIGHEST
+from dkmeans.kernels.rows import normalize
+from dkmeans.summaries.moments import Moments, Precision
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Data:
+    """Prepared rows, and what the survey found out about those that have weight."""
+
+    rows: Rows
+    n_rows: int
+    n_idle: int  # usable rows of weight zero
+    n_skipped: int
+    heaviest: float
+    mean: Array
+    reach: float  # the greatest width of a column
+    squares: Array  # the exact sum of w |x|^2, as `finish.inertia` takes it
+    precision: Precision
+    moments: Moments  # of all rows as one group
+
+    @property
+    def name(self) -> str:
+        return self.rows.source.name
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.mean)
+
+    @property
+    def cosine(self) -> bool:
+        return self.rows.preparation.cosine
+
+    @property
+    def weighted(self) -> bool:
+        return self.rows.source.weighted
+
+    @property
+    def weight_bits(self) -> tuple[int, int]:
+        """Every weight is a multiple of 2^first, and below 2^second."""
+        return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]
+
+    @property
+    def n_copies(self) -> float:
+        """How many rows the weights stand for. Weights that average below one are only relative."""
+        return max(float(self.moments.weights()[0]), self.n_rows)
+
+    def reduce(self, scan: Pass[T]) -> T:
+        """Make one pass over the rows, and return its summary."""
+        return self.rows.reduce(scan)
+
+    def new_id(self) -> int:
+        """A number by which later passes can say that they continue an earlier one."""
+        return next(self.rows.ids)
+
+    def phase(self, name: str) -> AbstractContextManager[None]:
+        """Name the passes within, for whoever watches the progress."""
+        return self.rows.phase(name)
+
+    def announce(self, iteration: int, sse: float | None) -> None:
+        self.rows.status = iteration, sse
+
+    def once(self, name: str, step: Callable[[], T]) -> T:
+        """The result of a step, which a resumed fit does not take again."""
+        return self.rows.checkpoint.once(name, step)
+
+    def resumed(self, name: str, initial: T) -> AbstractContextManager[T]:
+        """The state of a loop, to be changed in place: `initial`, or where an earlier fit stopped."""
+        return self.rows.checkpoint.resumed(name, initial)
+
+    def next_round(self) -> None:
+        """In a loop whose rounds take the same steps: those of the last round are to be taken again."""
+        self.rows.checkpoint.next_round()
+
+    def as_centers(self, points: Array) -> Array:
+        """With the cosine metric they have unit length, and a zero points along the first column."""
+        centers = points + 0.0
+        if self.cosine:
+            centers[normalize(centers), 0] = 1.0
+        return centers
+
+    def scaled_start(self, centers: Array) -> Array:
+        """Starting centres that come in the data's own units."""
+        centers = self.rows.preparation.scaled(centers)
+        self.check_centers(centers, "the centres of init= (--init)")
+        return centers
+
+    def check_centers(self, centers: Array, what: str) -> None:
+        """For centres that do not come from these rows."""
+        largest = float(np.abs(centers).max())
+        if overflows(largest, self.heaviest, self.n_rows * self.n_columns):
+            raise InputError(
+                f"{what} reach {largest:.3g} in scaled units, so the SSE of {self.name} about "
+                "them overflows float64. Check their units, and those of any weights."
+            )
+
+
+def overflows(largest: float, heaviest: float, n_values: int) -> bool:
+    bits = 2 * math.frexp(max(largest, 1))[1] + math.frexp(heaviest)[1]
+    # An SSE may be four times the sum of squares.
+    return math.isinf(largest) or bits > HIGHEST or bits + n_values.bit_length() > 1020

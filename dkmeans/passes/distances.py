@@ -1,0 +1,86 @@
+"""Distances from centres: the farthest rows, and what the loss of a centre would cost."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.arrays import Array, frozen
+from dkmeans.engine.blocks import Block
+from dkmeans.engine.runs import Run
+from dkmeans.kernels.distances import all_distances, by_column, own_distances, removal_costs
+from dkmeans.kernels.nearest import Search
+from dkmeans.summaries.shortlist import Shortlist
+from dkmeans.summaries.totals import FixedPoint, Totals
+
+
+def squared_distances(points: Array, centers: Array) -> Array:
+    """(points, centres), by the definition that rows are assigned by."""
+    return all_distances(frozen(points), by_column(centers), len(centers))
+
+
+def paired_distances(points: Array, centers: Array) -> Array:
+    """The squared distance of each point from the centre of the same number."""
+    return own_distances(frozen(points), centers, np.arange(len(points), dtype=np.int32))
+
+
+def nearest_distances(run: Run, centers: Array, growing: int | None = None) -> Iterator[tuple[Block, Array]]:
+    """Each block with its rows' squared distances from their nearest centres.
+
+    `growing` is the id of a list of centres that later passes extend. The run then remembers the distances,
+    at 8 bytes a row, and measures against the new centres alone.
+    """
+    n_bytes = 8 * (run.n_rows or 0)
+    keeps = growing is not None and n_bytes <= run.room
+    known: list[Array]
+    list_id, n_known, known = (keeps and run.recall(nearest_distances, n_bytes)) or (None, 0, [])
+    if list_id != growing or n_known >= len(centers):  # the latter if this task is a repeat
+        n_known, known = 0, []
+    new = centers[n_known:]
+    search = Search(new) if len(new) > 1 else None
+    for at, block in enumerate(run.blocks()):
+        labels = np.zeros(len(block.x), np.int32) if search is None else search.labels(block.x)
+        distances = own_distances(block.x, new, labels)
+        if n_known:
+            distances = np.minimum(distances, known[at], out=known[at])
+        elif keeps:
+            known.append(distances)
+        yield block, distances
+    if keeps:
+        run.remember(nearest_distances, (growing, len(centers), known), n_bytes)
+
+
+@dataclass(frozen=True)
+class Farthest:
+    """The `size` distinct rows farthest from their nearest centres, if they are beyond `least`."""
+
+    centers: Array
+    size: int
+    least: float = 0.0
+    growing: int | None = None
+    name = "farthest"
+
+    def scan(self, run: Run) -> Shortlist:
+        shortlist = Shortlist(self.size, self.centers.shape[1], distinct=True)
+        shortlist.floor = float(np.nextafter(self.least, np.inf))
+        for block, distances in nearest_distances(run, self.centers, self.growing):
+            shortlist.offer(distances, block.x)
+        return shortlist
+
+
+@dataclass(frozen=True)
+class RemovalCosts:
+    """For each centre, what its rows would add to the SSE by going to their second-nearest."""
+
+    centers: Array
+    name = "refine"
+
+    def scan(self, run: Run) -> Totals:
+        k = len(self.centers)
+        costs, search, columns = FixedPoint.widest(1).zeros(k), Search(self.centers), by_column(self.centers)
+        for block in run.blocks():
+            labels = search.labels(block.x)
+            costs.add(removal_costs(block.x, columns, k, labels)[:, None], block.w, labels)
+        return costs
