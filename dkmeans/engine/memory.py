@@ -79,7 +79,7 @@ def _too_small(source: Source, limit: int, needed: int) -> InputError:
     whole = f", as a chunk of {source.name} takes {format_bytes(chunk)} and is decoded whole" if chunk else ""
     return InputError(
         f"the memory limit of {format_bytes(limit)} is too small for one block and its summaries{whole}. "
-        f"Set memory_limit= (--memory-limit) to at least {format_bytes(int(needed * 1.01))}."
+        f"Set memory_limit= (--memory-limit) to at least {format_bytes(int(needed * 1.01)).replace(' ', '')}."
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.kernels.door import require, require_indices, require_weights
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.limbs import deposit_float
 from dkmeans.kernels.simd import from_bits, get, load, put, splat, to_bits, total, widen
@@ -22,9 +23,17 @@ def project(x: Array, i: int, origins: Array, axes: Array, node: int) -> float:
     return projection
 
 
+@inner
+def _require_nodes(x: Array, nodes: Array, n_nodes: int, origins: Array, axes: Array) -> None:
+    require(origins.shape == axes.shape == (n_nodes, x.shape[1]))
+    require_indices(nodes, len(x), 0, n_nodes)
+
+
 @kernel
 def descend(x: Array, nodes: Array, children: Array, origins: Array, axes: Array, thresholds: Array) -> None:
     """Move each row from its node to a leaf. `children` has the left child, or -1; the right is next."""
+    _require_nodes(x, nodes, len(children), origins, axes)
+    require_indices(children, len(thresholds), -1, len(children) - 1)
     for i in range(len(x)):
         node = get(nodes, i)
         while get(children, node) >= 0:
@@ -35,6 +44,8 @@ def descend(x: Array, nodes: Array, children: Array, origins: Array, axes: Array
 @kernel
 def widen_ranges(x: Array, nodes: Array, slots: Array, origins: Array, axes: Array, ranges: Array) -> None:
     """Stretch `ranges[slots[node]]` over the projections. Nodes of slot -1 are left out."""
+    _require_nodes(x, nodes, len(slots), origins, axes)
+    require_indices(slots, len(slots), -1, len(ranges))
     for i in range(len(x)):
         node = get(nodes, i)
         slot = get(slots, node)
@@ -65,6 +76,9 @@ def add_histograms(
     low: int,
 ) -> None:
     """Add each row's weight to its bin. `bins` is a table of sums with exponent `low`, 0 without weights."""
+    _require_nodes(x, nodes, len(slots), origins, axes)
+    require_indices(slots, len(slots), -1, min(len(ranges), len(bins)))
+    require_weights(w, len(x))
     n_limbs, n_bins = bins.shape[1:]
     for i in range(len(x)):
         node = get(nodes, i)

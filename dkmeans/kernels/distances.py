@@ -3,6 +3,7 @@
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.kernels.door import require, require_indices
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import get, if_less, least, lesser, load, prefetch, put, splat, sqrt, widen
 
@@ -31,6 +32,8 @@ def nearest_center(x: Array, i: int, centers: Array) -> int:
 @kernel
 def own_distances(x: Array, centers: Array, labels: Array) -> Array:
     """Each row's squared distance from the centre that its label names."""
+    require(centers.shape[1] == x.shape[1])
+    require_indices(labels, len(x), 0, len(centers))
     n, d = x.shape
     out = np.empty(n)
     for i in range(0, n - 3, 4):  # four independent sums hide the latency of an addition
@@ -56,6 +59,11 @@ def by_column(centers: Array) -> Array:
 
 
 @inner
+def _require_columns(x: Array, columns: Array, n_centers: int) -> None:
+    require(len(columns) == x.shape[1] and n_centers <= columns.shape[1] and columns.shape[1] % 16 == 0)
+
+
+@inner
 def distances_of_row(x: Array, i: int, columns: Array, out: Array) -> None:
     d, padded = columns.shape
     for k in range(0, padded, 16):
@@ -69,6 +77,7 @@ def distances_of_row(x: Array, i: int, columns: Array, out: Array) -> None:
 @kernel
 def all_distances(x: Array, columns: Array, n_centers: int) -> Array:
     """Squared distances, (rows, centres)."""
+    _require_columns(x, columns, n_centers)
     out, row = np.empty((len(x), n_centers)), np.empty(columns.shape[1])
     for i in range(len(x)):
         distances_of_row(x, i, columns, row)
@@ -80,6 +89,8 @@ def all_distances(x: Array, columns: Array, n_centers: int) -> Array:
 @kernel
 def removal_costs(x: Array, columns: Array, n_centers: int, labels: Array) -> Array:
     """Each row's squared distance from its second-nearest centre, less that from its nearest."""
+    _require_columns(x, columns, n_centers)
+    require_indices(labels, len(x), 0, n_centers)
     out, row = np.empty(len(x)), np.empty(columns.shape[1])
     for i in range(len(x)):
         distances_of_row(x, i, columns, row)
@@ -99,6 +110,9 @@ def lengthen_lifetimes(
 
     The slack of 2^-20 and 2^-500 outweighs all rounding and underflow, here and in the definition.
     """
+    _require_columns(x, columns, len(speeds))
+    require_indices(labels, len(x), 0, len(speeds))
+    require(len(lifetimes) == len(x))
     padded = columns.shape[1]
     row, rates, numbers = np.empty(padded), np.ones(padded), np.full(padded, np.nan)
     for k in range(len(speeds)):
@@ -129,6 +143,8 @@ def silhouettes(x: Array, columns: Array, labels: Array, weights: Array, spreads
     A row's mean squared distance from the rows of a cluster is its squared distance from their
     mean, plus their `spread`, SSE / weight. So no pair of rows is ever compared.
     """
+    _require_columns(x, columns, len(weights))
+    require_indices(labels, len(x), 0, min(len(weights), len(spreads)))
     out, row = np.empty((len(x), 2)), np.empty(columns.shape[1])
     for i in range(len(x)):
         distances_of_row(x, i, columns, row)

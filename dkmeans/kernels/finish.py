@@ -3,6 +3,7 @@
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.kernels.door import require
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.limbs import ALL_LIMBS, LOWEST, carry, deposit_float, limb_value, rounded, two_product
 from dkmeans.kernels.simd import fma
@@ -22,6 +23,7 @@ def _double_double(sums: Array, group: int, column: int, low: int) -> tuple[floa
 @kernel
 def means(sums: Array, low: Array, out: Array) -> None:
     """Write each group's mean, in double-double and rounded once. A group without weight is left."""
+    require(out.shape == (len(sums), sums.shape[2] - 1))
     n_columns = sums.shape[2] - 1
     for g in range(len(sums)):
         weight, weight_tail = _double_double(sums, g, n_columns, low[n_columns])
@@ -54,6 +56,7 @@ def _add_center_terms(total: Array, sums: Array, low: Array, g: int, j: int, cen
 @kernel
 def inertia(sums: Array, low: Array, centers: Array, squares: Array) -> float:
     """The SSE of groups about `centers`. `squares` is (1, ALL_LIMBS, 1): sum w |x|^2 over all rows."""
+    require(centers.shape == (len(sums), sums.shape[2] - 1))
     total = squares.copy()
     for g in range(len(sums)):
         for j in range(centers.shape[1]):
@@ -67,6 +70,7 @@ def scatter(
     sums: Array, low: Array, squares: Array, squares_low: Array, centers: Array
 ) -> tuple[Array, Array]:
     """Each group's squared error about its centre: by column (groups, columns), and in all (groups,)."""
+    require(centers.shape == (len(sums), sums.shape[2] - 1) == (len(squares), squares.shape[2]))
     by_column, whole = np.empty(centers.shape), np.empty(len(centers))
     column, total = np.empty((1, ALL_LIMBS, 1), np.int64), np.empty((1, ALL_LIMBS, 1), np.int64)
     for g in range(len(centers)):

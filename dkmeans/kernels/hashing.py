@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.kernels.door import require
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import from_bits, get, to_bits, widen
 
@@ -52,6 +53,7 @@ def arrival_times(seed: Any, numbers: Array, rates: Array, latest: float, only_f
 
     A time after `latest`, or with `only_first` after an earlier one, may be given as infinity.
     """
+    require(len(rates) == len(numbers))
     out = np.full(len(numbers), np.inf)
     for i in range(len(numbers)):
         u = uniform(seed, numbers[i])

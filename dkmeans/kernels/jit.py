@@ -1,31 +1,87 @@
 """How kernels are compiled and cached. Never `fastmath`: the order of every sum is part of the result."""
 
+import functools
 import hashlib
+import os
+import pickle
+import re
+import sys
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+from dkmeans.errors import DkmeansError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Numba checks only a function's own file for changes. It names cache files after the function, so
-# a digest of all kernel sources in that name also catches a changed callee.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+if getattr(numba.config, "DISABLE_JIT", False):
+    raise DkmeansError("the kernels of dkmeans cannot run as plain Python. Unset NUMBA_DISABLE_JIT.")
 
 _compile: Any = numba.njit
 
 
 def kernel(function: F) -> F:
     """Compile on first use, and keep the machine code on disk where that is possible."""
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return _compile(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:  # no folder is writable
-        return _compile(nogil=True, error_model="numpy")(function)
+    compiled = _compile(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # no folder is writable
+        cache: Any = FunctionCache(function)
+        cache._cache_file = _CodeFiles(Path(cache.cache_path), function)
+        compiled._cache = cache
+    return compiled
 
 
 def inner(function: F) -> F:
     """A step of a kernel. It cannot allocate, and so pays for no reference counts."""
     return _compile(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True)(function)
+
+
+class _CodeFiles:
+    """One file with a checksum for each compiled form of a kernel. A file that fails it is compiled anew.
+
+    Numba's own files have no checksum, share an index that two processes can confuse, and go stale when a
+    function in another file changes.
+    """
+
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+        module = function.__module__.rpartition(".")[2]
+        self._stem, self._source = folder / f"{module}.{function.__name__}", _source_digest(module)
+
+    def load(self, key: Any) -> Any:
+        with suppress(OSError):
+            content = self._path(key).read_bytes()
+            if content[:32] == self._checksum(key, content[32:]):
+                return pickle.loads(content[32:])
+        return None
+
+    def save(self, key: Any, code: Any) -> None:
+        content, partial = dumps(code), Path(f"{self._stem}.{uuid.uuid4().hex}.partial")
+        with suppress(OSError):  # a full disk costs the next process its time, and no more
+            try:
+                partial.write_bytes(self._checksum(key, content) + content)
+                os.replace(partial, self._path(key))
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _path(self, key: Any) -> Path:
+        versions = numba.__version__, sys.version
+        return Path(f"{self._stem}.{hashlib.sha256(repr((key, versions)).encode()).hexdigest()[:16]}.nbc")
+
+    def _checksum(self, key: Any, content: bytes) -> bytes:
+        return hashlib.sha256(self._path(key).name.encode() + self._source + content).digest()
+
+
+@functools.cache
+def _source_digest(module: str) -> bytes:
+    """Of a module of kernels, and of all those that it imports."""
+    source = Path(__file__).with_name(f"{module}.py").read_text("utf-8")
+    imported = " ".join(
+        re.findall(r"^from dkmeans\.kernels(?:\.(?=\w+ )| import )(\w+(?:, \w+)*)", source, re.M)
+    )
+    digests = map(_source_digest, imported.replace(",", "").split())
+    return hashlib.sha256(source.encode() + b"".join(digests)).digest()

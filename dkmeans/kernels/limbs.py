@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.kernels.door import require, require_indices, require_weights
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import (
     fma,
@@ -72,6 +73,9 @@ def deposit_float(limbs: Array, group: int, column: int, value: float, low: int)
 @kernel
 def add_values(values: Array, w: Array, groups: Array, limbs: Array, low: Array) -> None:
     """Add each row, times its weight unless `w` is empty, to its group."""
+    require(values.shape[1] == limbs.shape[2] == len(low))
+    require_indices(groups, len(values), 0, len(limbs))
+    require_weights(w, len(values))
     for i in range(len(values)):
         for j in range(values.shape[1]):
             deposit_float(limbs, groups[i], j, values[i, j] * w[i] if len(w) else values[i, j], low[j])

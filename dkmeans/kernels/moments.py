@@ -3,6 +3,7 @@
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.kernels.door import require, require_indices, require_weights
 from dkmeans.kernels.gram import upper_gram
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.limbs import TILE, add_terms, deposit, two_product
@@ -85,6 +86,10 @@ def add_moments(
 
     Rows of group -1 are left out. An empty `groups` puts all rows in group 0.
     """
+    require(lo.shape == hi.shape == (len(counts), x.shape[1]) and len(sums) == len(squares) == len(counts))
+    require(sums.shape[2] == len(sums_low) == x.shape[1] + 1 and squares.shape[2] == x.shape[1])
+    require_indices(groups, len(x) if len(groups) else 0, -1, len(counts))
+    require_weights(w, len(x))
     n, d = x.shape
     n_groups = len(counts)
     window = min(n, max(8192, TILE * n_groups))  # rows that stay in the CPU's cache while groups take turns
@@ -178,6 +183,10 @@ def add_products(
 
     Rows with small whole weights go through BLAS, which gives exactly what the plain loop would.
     """
+    require(origins.shape == (len(products), x.shape[1]) and len(scales) == len(products))
+    require(2 * products.shape[2] == (x.shape[1] + 1) * (x.shape[1] + 2))
+    require_indices(groups, len(x), -1, len(products))
+    require_weights(w, len(x))
     n, d = x.shape
     n_groups, size = len(origins), d + 1
     window = min(n, max(16384, 1024 * n_groups))
@@ -248,12 +257,17 @@ def move_rows(
 
     `magic[l, j]` is 1.5 * 2^(52 + the exponent of limb l of column j).
     """
+    require(len(labels) == len(x) and len(sums) == len(counts) and sums.shape[2] == x.shape[1] + 1)
+    require(magic.shape == (sums.shape[1] - 1, sums.shape[2]))
+    require_weights(w, len(x))
     d = x.shape[1]
     stride = sums.shape[1] * sums.shape[2]
     for at in range(len(moves)):
         i, old = get(moves, 2 * at), get(moves, 2 * at + 1)
         prefetch(x, get(moves, 2 * min(at + 8, len(moves) - 1)) * d)
+        require(0 <= i < len(x))
         new = get(labels, i)
+        require(0 <= new < len(counts) and old < len(counts))
         put(counts, new, get(counts, new) + 1)
         if old >= 0:
             put(counts, old, get(counts, old) - 1)

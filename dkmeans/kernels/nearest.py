@@ -9,6 +9,7 @@ import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.kernels import hamerly, yinyang
+from dkmeans.kernels.door import require
 from dkmeans.kernels.jit import kernel
 from dkmeans.kernels.simd import aligned
 from dkmeans.kernels.yinyang import MAX_GROUPS, PANEL
@@ -117,6 +118,7 @@ def _convert(centers: Array, shift: Array, scale: float, eps: float, size: int) 
 @kernel
 def _drifts(centers: Array, before: Array, scale: float) -> tuple[Array, Array]:
     """Upper bounds on how far each centre moved, and on the gap that its rows lost by all the moves."""
+    require(centers.shape == before.shape)
     drifts, losses = np.empty(len(centers), np.float32), np.empty(len(centers), np.float32)
     most = next_most = np.float32(0)
     for k in range(len(centers)):
@@ -183,6 +185,10 @@ class Search:
 
         Returns (row, old label) for each row whose label changed, and the number of distances evaluated.
         """
+        n, (k, d) = len(x), self.centers.shape
+        shapes = x.shape, bounds.labels.shape, bounds.first.shape, bounds.lower.shape
+        if shapes != ((n, d), (n,), (n,), (n, n_lower_bounds(k, d))) or (drift and len(drift.losses) != k):
+            raise IndexError("these bounds were made for other rows or centres")
         drift, shift, frame = drift or _NO_BOUNDS, self._shift, self.frame
         if x.dtype == np.float32:
             if self._short_shift is None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.kernels.door import require
 from dkmeans.kernels.jit import kernel
 from dkmeans.kernels.limbs import power_of_two
 from dkmeans.kernels.simd import get, to_bits
@@ -19,6 +20,7 @@ def all_below(x: Array, limit: float) -> bool:
 
 @kernel
 def rescale(x: Array, shift: Array, divisor: Array) -> Array:
+    require(len(shift) == len(divisor) == x.shape[1])
     out = np.empty(x.shape)
     for i in range(len(x)):
         for j in range(x.shape[1]):

@@ -40,6 +40,8 @@ def _like(value: Any, dtype: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    if array_type.layout != "C":
+        raise TypeError(f"a kernel was given an array that is not in C order: {array_type}")
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
 
 
