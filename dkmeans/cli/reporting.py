@@ -57,7 +57,8 @@ def _explain(error: BaseException) -> int:
     elif isinstance(error, MemoryError):
         _say("error", "out of memory. Set a lower --memory-limit.")
     else:
-        _say("error", f"{type(error).__name__}: {error}\nRun again with --debug to see where it arose.")
+        notes = [*getattr(error, "__notes__", []), "Run again with --debug to see where it arose."]
+        _say("error", "\n".join([f"{type(error).__name__}: {error}", *notes]))
     return 2 if isinstance(error, InputError) else 1
 
 

@@ -2,38 +2,43 @@
 
 from __future__ import annotations
 
+import functools
+import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+_lock = threading.Lock()
+_users: list[None] = []
+_before: list[int] = []
 
-class _OneThread:
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """The setting belongs to the process: the first task to enter sets it, the last to leave restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._libraries: list[Any] | None = None
-        self._before: list[tuple[Any, int]] = []
-        self._users = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._libraries is None:
-                import scipy.linalg  # noqa: F401  # loads the BLAS that Numba calls
-                from threadpoolctl import ThreadpoolController
-
-                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-            if not self._users:
-                self._before = [(library, library.get_num_threads()) for library in self._libraries]
-                for library in self._libraries:
-                    library.set_num_threads(1)
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                for library, threads in self._before:
-                    library.set_num_threads(threads)
+    with _lock:
+        if not _users:
+            _before[:] = [library.get_num_threads() for library in _libraries()]
+            for library in _libraries():
+                library.set_num_threads(1)
+        _users.append(None)
+    try:
+        yield
+    finally:
+        with _lock:
+            _users.pop()
+            for library, threads in () if _users else zip(_libraries(), _before, strict=True):
+                library.set_num_threads(threads)
 
 
-one_blas_thread = _OneThread()
+@functools.cache
+def _libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  # loads the BLAS that Numba calls
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+if hasattr(os, "register_at_fork"):  # or a child could inherit the lock from a thread that it does not have
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)

@@ -12,6 +12,7 @@ import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import CancelledError, wait
+from contextlib import suppress
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -24,6 +25,7 @@ from dkmeans.engine.placement import place
 from dkmeans.engine.tasks import Cache, Job, Outcome, merge
 from dkmeans.engine.workers import Roster, Worker
 from dkmeans.errors import ClusterError
+from dkmeans.io.scheduling import settle
 
 _POLL = 0.25  # seconds between looks at the workers while a pass runs
 _MOST_LOSSES = 4  # of one run's worker in one pass
@@ -80,10 +82,7 @@ class Cluster:
         for future in [*futures, *self._roots]:
             future.release()
         self._scans, self._roots = {}, []
-        # The client sends a release one turn of its loop later. A graph that overtook it, and shared
-        # chunks with this pass, would strand them on the scheduler.
-        if self._client.status == "running":
-            self._client.sync(asyncio.sleep, 0)
+        settle(self._client)
 
     def _adopt(self, workers: Mapping[str, Worker]) -> bool:
         """Keep a cache on each of these workers. Returns whether any has come or gone."""
@@ -182,8 +181,20 @@ class Cluster:
                 f"the cluster cancelled the work ({error}). If it was restarted, or lost data that was "
                 "scattered to it, try again."
             ) from error
+        except Exception as error:
+            if self._ledger.is_deferred and fetching.done():
+                self._blame_chunk(error)
+            raise
         finally:
             fetching.cancel()
+
+    def _blame_chunk(self, error: Exception) -> None:
+        """If the error arose in a Dask collection's own tasks, say in which chunk and where."""
+        with suppress(Exception):
+            keys = [future.key for future in self._scans.values()]
+            key, workers = self._client.run_on_scheduler(_first_failure, keys)
+            if part := self._ledger.part_needing(key):
+                error.add_note(f"This happened while the worker at {' and '.join(workers)} computed {part}.")
 
     async def _fetch(self) -> list[Outcome]:
         futures = self._roots or [self._scans[index] for index in range(len(self._ledger))]
@@ -198,6 +209,13 @@ class Cluster:
         self._count_losses(lost)
         self._balanced = False
         return self._move(index for index, scan in [*self._scans.items()] if index in lost or not scan.done())
+
+
+def _first_failure(keys: list[Any], dask_scheduler: Any) -> tuple[Any, list[str]]:
+    """The task to blame for the failure of these, and where it ran."""
+    tasks = (dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks)
+    blamed = next(task.exception_blame for task in tasks if task.exception_blame)
+    return blamed.key, sorted(blamed.erred_on or ())
 
 
 def _keeps_dying(name: str) -> ClusterError:

@@ -6,8 +6,13 @@ import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import cloudpickle
+from dask.core import get_deps
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
 from dkmeans.engine.runs import Reading
-from dkmeans.engine.tasks import Order, Outcome, merge, scan
+from dkmeans.engine.tasks import Job, Order, Outcome, merge, scan
 from dkmeans.errors import InputError
 from dkmeans.io.source import Deferred, Part, Source
 
@@ -18,7 +23,7 @@ _MOST_RUNS = 1 << 11  # unless there are more threads; a scheduler takes 1-3 ms 
 
 class Ledger:
     def __init__(self, source: Source, n_runs: int, limit: int) -> None:
-        self.name = source.name
+        self.name, self._row_bytes = source.name, 8 * source.n_features
         self.is_deferred = any(isinstance(part, Deferred) for part in source.parts)
         total = sum(part.n_bytes + 1 for part in source.parts)
         if self.is_deferred:
@@ -44,9 +49,9 @@ class Ledger:
 
     def order(self, index: int, total_size: int, neighbours: frozenset[int] | None = None) -> Order:
         share = self.sizes[index] / total_size
-        return Order(
-            index, self.starts[index], self.lengths[index], share, neighbours, self.readings.get(index)
-        )
+        likely_rows = self.lengths[index] or self.sizes[index] / self._row_bytes
+        rows = self.starts[index], self.lengths[index], likely_rows
+        return Order(index, *rows, share, neighbours, self.readings.get(index))
 
     def check(self, outcome: Outcome) -> None:
         """Every reading of a run must find what the first one found."""
@@ -69,14 +74,25 @@ class Ledger:
 
     def scan_task(self, key: Any, cache: Any, job: Any, order: Order) -> tuple[Any, list[Any]]:
         """The task, and the chunks of a Dask collection that it needs."""
-        from dask.task_spec import Task, TaskRef
-
         if order.index in self.primed:
             return Task(key, scan, cache, job, order, None), []
         parts = self.parts[order.index]
-        plain = [None if isinstance(part, Deferred) else part for part in parts]
+        plain: Any = [None if isinstance(part, Deferred) else part for part in parts]
+        if not isinstance(job, Job):  # on a cluster, a part that cannot be unpickled must fail one task only
+            plain = cloudpickle.dumps(plain)
         chunks = [part.task for part in parts if isinstance(part, Deferred)]
         return Task(key, scan, cache, job, order, plain, *(TaskRef(chunk.key) for chunk in chunks)), chunks
+
+    def part_needing(self, key: Any) -> str | None:
+        """The name of the first chunk of a Dask collection that this task helps to compute."""
+        deferred = [part for parts in self.parts for part in parts if isinstance(part, Deferred)]
+        chunks: list[Any] = [part.task for part in deferred]
+        graph = HighLevelGraph.from_collections("parts", {}, chunks)
+        dependents, reached, waiting = get_deps(dict(graph))[1], {key}, [key]
+        while waiting:
+            waiting += (new := dependents.get(waiting.pop(), set()) - reached)
+            reached |= new
+        return next((part.name for part in deferred if part.task.key in reached), None)
 
 
 def count_runs(n_bytes: int, fewest: int) -> int:
@@ -92,8 +108,6 @@ def merge_tasks(
     keys: Sequence[Any], fan_in: int, stem: tuple[Any, ...], most_left: int = 1
 ) -> tuple[Mapping[Any, Any], Sequence[Any]]:
     """A tree that merges the outcomes in order, and the keys of those left. New keys begin with `stem`."""
-    from dask.task_spec import Task, TaskRef
-
     tasks: dict[Any, Any] = {}
     while len(keys) > most_left:
         groups, keys = [keys[at : at + fan_in] for at in range(0, len(keys), fan_in)], []

@@ -2,66 +2,101 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
-import dask
-import dask.system
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
+from dask.local import get_async, synchronous_executor
+from dask.threaded import pack_exception
 
+from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.ledger import Ledger, merge_tasks, task_name
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.tasks import Cache, Job, Outcome, scan
+from dkmeans.io.scheduling import thread_pool
 
-
-def local_threads() -> int:
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
-        return 1
-    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+_POLL = 0.1  # seconds between reports of progress
 
 
 class Local:
+    """Progress is reported, and Ctrl-C felt, by the calling thread. It scans too if no other is needed."""
+
     def __init__(self, plan: MemoryPlan, ledger: Ledger) -> None:
-        self._cache = Cache(plan)
-        self._ledger = ledger
-        one_blas_thread.__enter__()  # once for the whole fit, as tiny passes would feel it
+        self._cache, self._ledger, self._threads = Cache(plan), ledger, plan.threads
+        self._stack = ExitStack()
+        self._stack.enter_context(one_blas_thread())  # once for the whole fit, as tiny passes would feel it
+        self._stack.callback(self._cache.close)
+        # Threads start when they are first needed. The extra one runs the scheduler.
+        self._pool = self._stack.enter_context(thread_pool(plan.threads + 1))
+        self._n_computed = self._n_chunks = 0  # of a Dask collection, in the current pass
+
+    def close(self) -> None:
+        self._stack.close()
 
     def execute(self, job: Job, on_progress: Callable[[float], None]) -> Outcome:
-        ledger, cache = self._ledger, self._cache
+        ledger, cache, reported = self._ledger, self._cache, time.monotonic()
         total = sum(ledger.sizes)
+
+        def report() -> None:
+            nonlocal reported
+            if time.monotonic() - reported >= _POLL:
+                scanned = (
+                    sum(kept.done * ledger.sizes[index] for index, kept in list(cache.runs.items())) / total
+                )
+                on_progress((scanned + self._n_computed / self._n_chunks) / 2 if self._n_chunks else scanned)
+                reported = time.monotonic()
+
+        for kept in cache.runs.values():
+            kept.done = 0.0
         if len(ledger) == 1 and not ledger.is_deferred:
+            cache.between_blocks = report
             return scan(cache, job, ledger.order(0, total), ledger.parts[0])  # type: ignore[arg-type]
+        if self._threads == 1:
+            cache.between_blocks = report
+            return self._compute(job, synchronous_executor.submit, report)
+        computing = self._pool.submit(self._compute, job, self._pool.submit, lambda: None)
+        while not wait([computing], _POLL).done:
+            report()
+        return computing.result()
 
-        from dask.callbacks import Callback
-        from dask.local import get_sync
-        from dask.threaded import get
-
+    @default_floats()
+    def _compute(self, job: Job, submit: Callable[..., Future[Any]], report: Callable[[], None]) -> Outcome:
+        ledger, total = self._ledger, sum(self._ledger.sizes)
         name, graph, chunks = task_name(job.task.name), {}, []
         for index in range(len(ledger)):
             graph[name, index], needed = ledger.scan_task(
-                (name, index), cache, job, ledger.order(index, total)
+                (name, index), self._cache, job, ledger.order(index, total)
             )
             chunks += needed
         merges, (root,) = merge_tasks(list(graph), 4, (task_name("merge"),))
         graph.update(merges)
         if chunks:
-            from dask.highlevelgraph import HighLevelGraph
-
             graph.update(HighLevelGraph.from_collections(name, {}, chunks))
-        done: list[Any] = []
+        keys, failed = {chunk.key for chunk in chunks}, list[Any]()
+        self._n_computed, self._n_chunks = 0, len(keys)
+
+        def run(execute: Callable[..., Any], tasks: Any) -> Any:
+            results = execute(tasks)
+            failed.extend(key for key, _, has_failed in results if has_failed)
+            return results
 
         def count(key: Any, *_: Any) -> None:
-            if isinstance(key, tuple) and key[0] == name:
-                done.append(key)
-                on_progress(len(done) / len(ledger))
+            self._n_computed += key in keys
+            report()
 
-        callbacks = [*Callback.active, (None, None, None, count, None)]
-        if cache.plan.threads == 1:
-            return get_sync(graph, root, callbacks=callbacks)
-        return get(graph, root, num_workers=cache.plan.threads, callbacks=callbacks)
-
-    def close(self) -> None:
+        options = {
+            "callbacks": [*Callback.active, (None, None, None, count, None)],
+            "pack_exception": pack_exception,
+        }
         try:
-            self._cache.close()
-        finally:
-            one_blas_thread.__exit__()
+            return get_async(partial(submit, run), self._threads, graph, root, **options)
+        except Exception as error:
+            if failed and (part := ledger.part_needing(failed[0])):
+                error.add_note(f"This happened while Dask computed {part}.")
+            raise

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-import html
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
+from markupsafe import escape
+
+from dkmeans.errors import counted
+
+_LOG_SECONDS = 10.0  # between two lines of a log about one phase
 _QUIET_SECONDS = 1.0  # an "auto" bar appears only after this long
 
 
@@ -28,7 +34,7 @@ class ProgressEvent:
     def __str__(self) -> str:
         iteration = "" if self.iteration is None else f", iteration {self.iteration}"
         sse = "" if self.sse is None else f", SSE {self.sse:.7g}"
-        return f"{self.phase}{iteration}{sse} ({self.n_passes} passes)"
+        return f"{self.phase}{iteration}{sse} ({counted(self.n_passes, 'pass')})"
 
 
 Listener = Callable[[ProgressEvent], object]
@@ -46,7 +52,7 @@ def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
     if not progress or (progress == "auto" and not (in_notebook or in_terminal)):
         yield None
         return
-    bar = _NotebookBar() if in_notebook else _TerminalBar()
+    bar = _NotebookBar() if in_notebook else _TerminalBar() if in_terminal else _Log()
     stop = threading.Event()
     # A thread draws, so the bar appears even while the first pass compiles its kernels.
     painter = threading.Thread(target=_paint, args=(bar, stop, progress == "auto"), daemon=True)
@@ -58,7 +64,7 @@ def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
         painter.join()
 
 
-def _paint(bar: _TerminalBar | _NotebookBar, stop: threading.Event, quiet_at_first: bool) -> None:
+def _paint(bar: _TerminalBar | _NotebookBar | _Log, stop: threading.Event, quiet_at_first: bool) -> None:
     if quiet_at_first and stop.wait(_QUIET_SECONDS):
         return
     with bar.shown() as draw:
@@ -79,11 +85,34 @@ class _TerminalBar:
         columns = SpinnerColumn(), BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}")
         console = Console(stderr=True)
         options: dict[str, Any] = {"auto_refresh": False, "redirect_stdout": False}
-        with Progress(*columns, console=console, transient=console.is_terminal, **options) as bar:
+        with Progress(*columns, console=console, transient=True, **options) as bar:
             task = bar.add_task(str(self.event), total=1.001)  # a task that is complete stops its clock
             yield lambda: bar.update(
                 task, completed=self.event.fraction, description=str(self.event), refresh=True
             )
+
+
+class _Log:
+    """Plain lines, for a file or a pipe: one when a phase begins, now and then within it, and at the end."""
+
+    event = ProgressEvent("survey", 0, 0.0)
+    pause = 0.1
+
+    @contextmanager
+    def shown(self) -> Iterator[Callable[[], None]]:
+        started, said, said_at = time.monotonic(), None, 0.0
+
+        def draw(is_last: bool = False) -> None:
+            nonlocal said, said_at
+            event, now = self.event, time.monotonic() - started
+            is_due = said is None or event.phase != said.phase or now - said_at >= _LOG_SECONDS
+            if sys.stderr is not None and (is_due or (is_last and event != said)):
+                part = f", {event.fraction:.0%} of the next" if 0 < event.fraction < 1 else ""
+                print(f"{timedelta(seconds=int(now))} {event}{part}", file=sys.stderr, flush=True)
+                said, said_at = event, now
+
+        yield draw
+        draw(is_last=True)
 
 
 class _NotebookBar:
@@ -98,7 +127,7 @@ class _NotebookBar:
 
         def content() -> dict[str, str]:
             text = str(self.event)
-            bar = f'<progress value="{self.event.fraction:.3f}"></progress> {html.escape(text)}'
+            bar = f'<progress value="{self.event.fraction:.3f}"></progress> {escape(text)}'
             return {"text/html": bar, "text/plain": text}
 
         handle = display(content(), raw=True, display_id=True)

@@ -5,22 +5,25 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
+from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.checkpoint import Checkpoint
 from dkmeans.engine.ledger import Ledger
-from dkmeans.engine.local import Local, local_threads
+from dkmeans.engine.local import Local
 from dkmeans.engine.memory import MemoryPlan, Needs, default_limit, plan_memory, worker_share
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.progress import Listener, ProgressEvent
 from dkmeans.engine.tasks import Job, Pass
-from dkmeans.engine.workers import Roster, Worker, active_client
+from dkmeans.engine.workers import Roster, Worker, own_worker
 from dkmeans.io.dataset import Dataset, open_dataset
-from dkmeans.io.source import ScratchDir, Source
+from dkmeans.io.scheduling import active_client, local_threads, thread_pool
+from dkmeans.io.source import Deferred, ScratchDir, Source
 
 if TYPE_CHECKING:
     from dkmeans.engine.cluster import Cluster
@@ -58,10 +61,18 @@ class Venue:
             work = (dataset.n_rows or math.inf) * (dataset.n_features + 4) * (1 + n_clusters / 32)
             n_runs = int(max(1, min(work / _SMALL_WORK, _RUNS_PER_THREAD * local_threads())))
             n_runs -= n_runs % 2 if n_runs > 1 else 0
-        return Venue(dataset._source(n_parts=n_runs, **selection), n_runs, roster)
+        source = dataset._source(n_parts=n_runs, **selection)
+        chunks = [part.task for part in source.parts if isinstance(part, Deferred)]
+        if roster is None and chunks and (client := active_client(*chunks)):  # they are persisted there
+            roster = Roster(client)
+        return Venue(source, n_runs, roster)
 
     def plan(self, needs: Needs, resources: Resources) -> MemoryPlan:
         """For this process, or for the worker that has the least memory for each thread."""
+        if self.roster is None and resources.memory_limit is None and (worker := own_worker()):
+            return self.plan_for(
+                replace(worker, threads=min(worker.threads, self.n_runs)), needs, resources, None
+            )
         if self.roster is None:
             limit, threads = resources.memory_limit or default_limit(), min(local_threads(), self.n_runs)
             return plan_memory(self.source, needs, limit, threads, resources.scratch_dir, None)
@@ -135,6 +146,15 @@ class Rows:
             self._scanned += outcome.scanned / (self._ledger.starts[-1] or 1)
             self._tell(1.0)
         return outcome.summary
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Independent steps of the client's own, on its threads. Ctrl-C waits for none of them."""
+        items = list(items)
+        if len(items) < 2 or (n_threads := local_threads()) == 1:
+            yield from map(function, items)
+            return
+        with one_blas_thread(), thread_pool(n_threads) as pool:
+            yield from pool.map(default_floats()(function), items)
 
     def held(self, values: Array, weights: Array | None, n_clusters: int) -> Rows:
         """Some prepared rows in this process, as part of the same fit."""

@@ -39,6 +39,7 @@ class RunCache:
     def __init__(self) -> None:
         self.lock = threading.Lock()  # a task that runs twice waits for its twin
         self.parts: Sequence[Part] | None = None
+        self.done = 0.0  # the share of its rows that the current scan has got through
         self.clear()
 
     def clear(self) -> None:
@@ -65,7 +66,7 @@ class Run:
     _plan: MemoryPlan
     _cache: RunCache
     _scratch: Scratch
-    _cancelled: Callable[[], bool]
+    _between_blocks: Callable[[int], None]  # gets the number of rows so far, and may raise Cancelled
     scanned: bool = False
     reading: Reading | None = None
 
@@ -126,8 +127,7 @@ class Run:
     def _held(self) -> Iterator[Block | RawBlock | Spilled]:
         self.scanned = True
         for held in self._read() if self._cache.blocks is None else self._cache.blocks:
-            if self._cancelled():
-                raise Cancelled
+            self._between_blocks(held.start)
             yield held
 
     def _read(self) -> Iterator[RawBlock]:

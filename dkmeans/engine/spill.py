@@ -17,6 +17,10 @@ class Spilled:
     n_rows: int
     offsets: list[int]  # of the values, and of any weights
 
+    @property
+    def start(self) -> int:
+        return self.template.start
+
     def read(self, scratch: Scratch) -> RawBlock:
         values = self.template.values
         arrays = aligned_empty((self.n_rows, values.shape[1]), values.dtype), np.empty(self.n_rows)

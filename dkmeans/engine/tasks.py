@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import gc
 import pickle
+import time
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.preparation import Preparation
@@ -47,6 +49,7 @@ class Order:
     index: int
     first_row: int | None
     n_rows: int | None
+    likely_rows: float  # `n_rows`, or an estimate
     share: float  # of the process's cache
     neighbours: frozenset[int] | None  # all the runs of this process, if they may change
     reading: Reading | None  # what its first reading found
@@ -71,6 +74,7 @@ def _size(value: Any) -> int:
     return 64 + sum(map(_size, items))
 
 
+_CLOSING_SECONDS = 1.0
 _SHARED: weakref.WeakSet[Cache] = weakref.WeakSet()
 
 
@@ -86,6 +90,7 @@ class Cache:
         self.scratch = Scratch(plan.read.scratch_dir)
         self.slots = Semaphore(plan.threads)
         self.closed = False
+        self.between_blocks: Callable[[], None] = lambda: None
         if plan.shared and plan.needs.reread:
             _SHARED.add(self)
 
@@ -99,16 +104,19 @@ class Cache:
         return self.plan.cache_bytes // max(1, sum(cache.worker == self.worker for cache in _SHARED.copy()))
 
     def close(self) -> None:
-        """Wait for running tasks to notice, and free everything."""
-        self.closed = True
-        for kept in list(self.runs.values()):
-            with kept.lock:
+        """Free everything. A scan that is slow to notice frees its own run when it does."""
+        self.closed, deadline = True, time.monotonic() + _CLOSING_SECONDS
+        for index, kept in list(self.runs.items()):
+            if kept.lock.acquire(timeout=max(0, deadline - time.monotonic())):
                 kept.clear()
+                kept.lock.release()
+            del self.runs[index]
         self.scratch.close()
 
 
+@default_floats()
 def scan(
-    cache: Cache, job: Job | bytes, order: Order, parts: Sequence[Part | None] | None, *computed: Part
+    cache: Cache, job: Job | bytes, order: Order, parts: Sequence[Part | None] | bytes | None, *computed: Part
 ) -> Outcome:
     """`computed` are the chunks of a Dask collection, which stand in for each None in `parts`."""
     job = job if isinstance(job, Job) else pickle.loads(job)
@@ -117,16 +125,16 @@ def scan(
             cache.runs.pop(index, None)
     kept = cache.runs.get(order.index) or cache.runs.setdefault(order.index, RunCache())
     allowance = int(cache.cache_bytes() * order.share)
-    with kept.lock, cache.slots, one_blas_thread:
+    with kept.lock, cache.slots, one_blas_thread():
         if kept.row_bytes > allowance:  # this worker has taken on more runs, or another fit
             kept.clear()
         if parts is not None:
             chunks = iter(computed)
-            kept.parts = [next(chunks) if part is None else part for part in parts]
+            kept.parts = [next(chunks) if part is None else part for part in _opened(parts, cache)]
         if kept.blocks is None and kept.parts is None:
             return Outcome(missed=(order.index,))
-        where = order.index, order.first_row, order.n_rows
-        run = Run(*where, job.preparation, allowance, cache.plan, kept, cache.scratch, _cancellation(cache))
+        where, watch = (order.index, order.first_row, order.n_rows), _watch(cache, kept, order)
+        run = Run(*where, job.preparation, allowance, cache.plan, kept, cache.scratch, watch)
         try:
             summary = job.task.scan(run)
         except Exception as error:
@@ -136,13 +144,11 @@ def scan(
                 _collect_garbage_later()
             if cache.worker is None or not isinstance(error, ReadError):
                 raise
-            raise ReadError(
-                f"{error}\nThis happened on the worker at {cache.worker}. Every worker must be able to read "
-                "the data under the same path or URL as the client."
-            ) from error
+            raise _unseen(error, cache) from error
         finally:
             if computed:  # those hold their rows
                 kept.parts = None
+        kept.done = 1.0
         scanned = run.reading.n_rows if run.reading else (order.n_rows or 0) * run.scanned
         forgetful = (order.index,) if kept.blocks is None and kept.parts is None else ()
         return Outcome(summary, scanned, {order.index: run.reading} if run.reading else {}, (), forgetful)
@@ -157,14 +163,37 @@ def _other_reading(run: Run, kept: RunCache, order: Order) -> Reading | None:
     return None if run.reading == order.reading else run.reading
 
 
-def _cancellation(cache: Cache) -> Callable[[], bool]:
-    if cache.worker is None:
-        return lambda: cache.closed
-    from distributed import get_worker
+def _opened(parts: Sequence[Part | None] | bytes, cache: Cache) -> Sequence[Part | None]:
+    try:
+        return pickle.loads(parts) if isinstance(parts, bytes) else parts
+    except Exception as error:
+        _collect_garbage_later()
+        raise _unseen(f"cannot open the data: {type(error).__name__}: {error}", cache) from None
 
-    worker = get_worker()
-    state = worker.state.tasks.get(worker.get_current_task())
-    return lambda: state is not None and state.state == "cancelled"
+
+def _unseen(error: object, cache: Cache) -> ReadError:
+    return ReadError(
+        f"{error}\nThis happened on the worker at {cache.worker}. Every worker must be able to read "
+        "the data under the same path or URL as the client."
+    )
+
+
+def _watch(cache: Cache, kept: RunCache, order: Order) -> Callable[[int], None]:
+    """What a scan calls before each block: it notes the progress, and stops a task that nobody waits for."""
+    task = None
+    if cache.worker is not None:
+        from distributed import get_worker
+
+        worker = get_worker()
+        task = worker.state.tasks.get(worker.get_current_task())
+
+    def between_blocks(n_done: int) -> None:
+        if cache.closed or (task is not None and task.state == "cancelled"):
+            raise Cancelled
+        kept.done = min(1.0, n_done / order.likely_rows)
+        cache.between_blocks()
+
+    return between_blocks
 
 
 def _collect_garbage_later() -> None:
@@ -183,6 +212,7 @@ def _collect_garbage_later() -> None:
     worker.loop.add_callback(collect)
 
 
+@default_floats()
 def merge(*outcomes: Outcome) -> Outcome:
     missed = tuple(index for outcome in outcomes for index in outcome.missed)
     return Outcome(

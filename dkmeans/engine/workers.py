@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import platform
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ import dask
 from dkmeans._version import CODE, METHOD_VERSION, __version__
 from dkmeans.engine.ledger import task_name
 from dkmeans.errors import ClusterError
+from dkmeans.io.scheduling import current_worker, local_threads
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,14 +25,6 @@ if TYPE_CHECKING:
 class Worker:
     threads: int
     memory_limit: int
-
-
-def active_client() -> Client | None:
-    distributed = sys.modules.get("distributed")
-    if distributed is None or dask.config.get("scheduler", None) is None:
-        return None
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    return client if isinstance(client, distributed.Client) else None
 
 
 class Roster:
@@ -116,6 +108,15 @@ class Roster:
             ) from error
 
 
+def own_worker() -> Worker | None:
+    """The worker whose task this thread runs."""
+    if (worker := current_worker()) is None:
+        return None
+    from distributed.system import MEMORY_LIMIT
+
+    return Worker(local_threads(), worker.memory_manager.memory_limit or MEMORY_LIMIT)
+
+
 def _clock() -> tuple[tuple[str, int], float]:
     return (platform.node(), os.getpid()), time.process_time()
 
@@ -125,9 +126,13 @@ def _probe() -> Callable[..., Any]:
         from distributed.system import MEMORY_LIMIT
 
         try:
-            from dkmeans import _version
+            import dkmeans
 
-            found = [getattr(_version, name, None) for name in ("__version__", "METHOD_VERSION", "CODE")]
+            facts = getattr(dkmeans, "_version", None)
+            found = [
+                dkmeans.__version__,
+                *(getattr(facts, name, "unknown") for name in ("METHOD_VERSION", "CODE")),
+            ]
         except ImportError:
             found = []
         manager = getattr(dask_worker, "memory_manager", None)  # a scheduler has none

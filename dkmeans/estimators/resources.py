@@ -12,8 +12,8 @@ from dask.utils import parse_bytes
 
 from dkmeans.engine.progress import listening
 from dkmeans.engine.rows import Resources
-from dkmeans.engine.workers import active_client
 from dkmeans.errors import InputError
+from dkmeans.io.scheduling import active_client
 from dkmeans.io.source import ScratchDir
 
 

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
 from dkmeans.errors import DkmeansError
@@ -24,6 +25,10 @@ if getattr(numba.config, "DISABLE_JIT", False):
     raise DkmeansError("the kernels of dkmeans cannot run as plain Python. Unset NUMBA_DISABLE_JIT.")
 
 _compile: Any = numba.njit
+
+if hasattr(os, "register_at_fork"):  # or a child could inherit the lock from a thread that is compiling
+    _lock: Any = global_compiler_lock._lock
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def kernel(function: F) -> F:

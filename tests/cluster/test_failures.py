@@ -17,6 +17,7 @@ from tests.cluster.manifests import kubernetes
 from tests.cluster.processes import Deployment, free_port, wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
+OTHER_CODE = f"__version__ = {dkmeans.__version__!r}\nclass _version: METHOD_VERSION, CODE = 1, '0123'"
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +69,8 @@ def test_rows_in_memory_need_no_workers(client, case):
 @pytest.mark.parametrize(
     ("module", "found"),
     [
-        ("__version__ = '0.0.1'", "has dkmeans 0.0.1"),
+        ("__version__ = '0.0.1'", "has dkmeans 0.0.1 .*"),
+        (OTHER_CODE, r"has dkmeans .*method 1, code 0123\)"),
         ("raise ModuleNotFoundError('dkmeans')", "does not have dkmeans installed"),
     ],
 )

@@ -28,7 +28,7 @@ def creeping(tmp_path_factory):
 def n_iterations(folder):
     file = folder / "checkpoint.json"
     values = dict(json.loads(file.read_text())["values"]) if file.exists() else {}
-    states = [value["fields"]["each"][0] for key, value in values.items() if key.endswith(":Descents")]
+    states = [value[0] for key, value in values.items() if key.endswith(":Iterations")]
     return len(states[0]["fields"]["history"]) if states else 0
 
 
@@ -59,7 +59,7 @@ def test_ctrl_c_while_writing_labels_says_how_to_go_on(case, tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     command = ["fit", str(case.zarr), "--max-iter=2", "--checkpoint=c", "--model=m.json", "--labels=l.npy"]
     with monkeypatch.context() as patch:
-        patch.setattr("dkmeans.estimators.predictor._Write.scan", interrupt)
+        patch.setattr("dkmeans.passes.writing.WriteLabels.scan", interrupt)
         with pytest.raises(SystemExit, match="130"):
             main(command)
     assert "run the same fit again with --overwrite" in capsys.readouterr().err
