@@ -97,7 +97,8 @@ def compare(
 
     records, swept = [], []
     for name, dataset, given, each in jobs:
-        k, venue = given["n_clusters"], Venue.of(dataset, given["n_clusters"], weights=sample_weight)
+        k = given["n_clusters"]
+        venue = Venue.of(dataset, k, weights=sample_weight, missing=given["missing"])
         needs = max(
             (needs_of(method, [k], venue.source.n_features) for method in each), key=lambda n: n.largest
         )

@@ -14,6 +14,7 @@ from dask.task_spec import Task, TaskRef
 from dkmeans.engine.runs import Reading
 from dkmeans.engine.tasks import Job, Order, Outcome, merge, scan
 from dkmeans.errors import InputError
+from dkmeans.io.counting import warn_of_empty_lines
 from dkmeans.io.source import Deferred, Part, Source
 
 _LARGEST_RUN = 1 << 28  # bytes; smaller runs balance and report progress better, but each costs a task
@@ -32,6 +33,7 @@ class Ledger:
             n_runs = count_runs(total, n_runs)
         self.parts = _group(source.parts, total, n_runs)
         self.sizes = [sum(part.n_bytes for part in parts) + 1 for parts in self.parts]
+        self._source = source
         self.readings: dict[int, Reading] = {}
         self.primed: set[int] = set()  # runs whose process needs no parts to scan them
         self.bytes_read = 0
@@ -70,6 +72,7 @@ class Ledger:
         self.bytes_read += sum(reading.n_bytes for reading in outcome.readings.values())
         if self.starts[-1] is None and len(self.readings) == len(self):
             self._count([self.readings[index].n_rows for index in range(len(self))])
+            warn_of_empty_lines(self._source, sum(each.n_left_out for each in self.readings.values()))
         self.primed = set(range(len(self))).difference(outcome.forgetful)
 
     def scan_task(self, key: Any, cache: Any, job: Any, order: Order) -> tuple[Any, list[Any]]:

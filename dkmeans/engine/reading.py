@@ -63,4 +63,5 @@ def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
     values = np.require(values, values.dtype.newbyteorder("="), ["C", "A", "E"])
     if weights is not None:
         weights = np.require(weights, np.float64, ["C", "A", "E"])
-    return RawBlock(values, weights, kept, start, tuple(place for raw in blocks for place in raw.places))
+    places = tuple(place for raw in blocks for place in raw.places)
+    return RawBlock(values, weights, kept, sum(raw.n_left_out for raw in blocks), start, places)

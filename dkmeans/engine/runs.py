@@ -31,6 +31,7 @@ class Reading:
     n_rows: int
     n_bytes: int
     checksum: int
+    n_left_out: int
 
 
 class RunCache:
@@ -134,10 +135,11 @@ class Run:
         cache, plan = self._cache, self._plan
         assert cache.parts is not None
         blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
-        n_rows = n_bytes = digest = 0
+        n_rows = n_bytes = digest = n_left_out = 0
         spilling = False
         for raw in read_blocks(cache.parts, plan.read):
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
+            n_left_out += raw.n_left_out
             if plan.needs.reread and not plan.in_memory:
                 for array in (raw.values, raw.weights):
                     if array is not None:
@@ -157,7 +159,7 @@ class Run:
         cache.blocks, cache.gave_up = blocks, blocks is None
         if blocks is not None and not spilling:
             cache.block_bytes, cache.row_bytes = n_bytes, n_bytes + n_rows * plan.needs.row_bytes
-        self.reading = Reading(n_rows, n_bytes, int(digest))
+        self.reading = Reading(n_rows, n_bytes, int(digest), n_left_out)
 
     def _spilled(self, blocks: list[Any], start: int) -> list[Any] | None:
         for at in range(start, len(blocks)):

@@ -98,7 +98,9 @@ class Predictor:
 
     def _venue(self, data: Any, **selection: Any) -> Venue:
         (k, d), dataset = self.labeller.centers.shape, open_dataset(data)
-        venue = Venue.of(dataset, k, features=self.preparation.columns, **selection)
+        venue = Venue.of(
+            dataset, k, features=self.preparation.columns, missing=self.preparation.missing, **selection
+        )
         if (found := venue.source.n_features) != d:
             raise InputError(
                 f"X has {found} features, but {self.owner} is expecting {d} features as input. Choose the "

@@ -38,7 +38,7 @@ def trained(
     if len(ks) > 1 and not isinstance(method.init, str):
         raise InputError("the centres of init= (--init) serve only one K. Name an initialiser instead.")
     folder = _checkpoint(arguments.get("checkpoint"), {**settings, "n_clusters": list(ks)}, dataset)
-    venue = Venue.of(dataset, sum(ks), weights=weights)
+    venue = Venue.of(dataset, sum(ks), weights=weights, missing=settings["missing"])
     d = venue.source.n_features
     if not isinstance(method.init, str) and method.init.shape[1] != d:
         raise InputError(

@@ -58,6 +58,7 @@ class Selection:
     weights: Pick | None = None
     keep: Mapping[str, Pick] = field(default_factory=dict)
     nodata: tuple[float, ...] = ()
+    empty_rows: bool = False  # a CSV line of nothing but delimiters is a row, of missing values
 
     @property
     def n_features(self) -> int:

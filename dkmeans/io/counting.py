@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, warn
 from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan, Source, default_plan
 
 
@@ -50,9 +50,21 @@ def counted(source: Source, plan: ReadPlan) -> Source:
     unknown = [part for part in source.parts if part.n_rows is None]
     if not unknown and source.n_rows is not None:
         return source
-    lengths = iter(over_parts(partial(_count, plan), unknown))
+    counts = over_parts(partial(_count, plan), unknown)
+    warn_of_empty_lines(source, sum(n_left_out for _, n_left_out in counts))
+    lengths = (n_rows for n_rows, _ in counts)
     parts = [part if part.n_rows is not None else _with_length(part, next(lengths)) for part in source.parts]
     return replace(source, parts=tuple(parts), n_rows=sum(part.n_rows or 0 for part in parts))
+
+
+def warn_of_empty_lines(source: Source, n_lines: int) -> None:
+    """Only reading all of a CSV file finds them. Kept columns make the rows' positions needless."""
+    if n_lines and source.kept_schema is None:
+        warn(
+            f"lines without any value get no label, and {source.name} has {n_lines:,}. Other readers count "
+            "them as rows, so a join by position would be wrong. Carry an id over with keep= (--keep), or "
+            "label lines of delimiters -1 with missing='skip' (--missing skip)."
+        )
 
 
 def count_distinct(source: Source) -> int:
@@ -87,8 +99,12 @@ def _with_length(part: Part | Deferred, n_rows: int) -> Part | Deferred:
     return replace(part, n_rows=n_rows) if isinstance(part, Deferred) else CountedPart(part, n_rows)
 
 
-def _count(plan: ReadPlan, part: Part) -> int:
-    return sum(len(block.values) for block in part.read(plan)) if part.n_rows is None else part.n_rows
+def _count(plan: ReadPlan, part: Part) -> tuple[int, int]:
+    """The rows, and the empty lines that are left out."""
+    if part.n_rows is not None:
+        return part.n_rows, 0
+    counts = [(len(block.values), block.n_left_out) for block in part.read(plan)]
+    return sum(n for n, _ in counts), sum(n for _, n in counts)
 
 
 def _distinct(plan: ReadPlan, part: Part) -> set[Any]:

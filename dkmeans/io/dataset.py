@@ -172,10 +172,13 @@ class Dataset:
         weights: Any = None,
         keep: Sequence[str] = (),
         quiet: bool = False,
+        missing: str = "raise",
     ) -> Source:
         """Cut the rows into parts. `features` are a fitted model's columns, found by name if possible."""
         reader = self._reader
         selection = self._select(features, weights if isinstance(weights, str) else None, keep)
+        if missing == "skip":  # otherwise a spreadsheet's blank rows would stop a fit, or enter it
+            selection = replace(selection, empty_rows=True)
         n_features = selection.n_features
         left_out = {} if features is not None and reader.named else self._left_out
         self._check_width(n_features)

@@ -34,6 +34,7 @@ class RawBlock:
     values: NDArray[Any]  # (rows, columns), bool, integer or float; missing is NaN
     weights: NDArray[Any] | None = None  # (rows,) float64, not yet checked; missing is NaN
     kept: pa.Table | None = None  # the columns to carry over to the labels
+    n_left_out: int = 0  # empty lines of a CSV file among these rows, which other readers count as rows
     # The engine fills in these two, and puts the arrays in C order.
     start: int = 0  # the first row's number within its run
     places: tuple[tuple[int, str], ...] = ()  # (the row of this block at which a part starts, its name)

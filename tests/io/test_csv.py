@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import lzma
+import re
 import zipfile
 
 import numpy as np
@@ -19,7 +20,7 @@ from dkmeans.io import reader
 from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import ReadPlan
-from tests.io.reading import assert_same, kept_of, read, values_of
+from tests.io.reading import assert_same, batches_of, kept_of, read, values_of
 
 CLEAN = "a,b\n1.5,-2\n1234.25,4\n"
 VALUES = [[1.5, -2], [1234.25, 4]]
@@ -180,9 +181,9 @@ def test_missing_cells_and_truth_values(save):
 def test_a_code_page_is_never_guessed_silently(save):
     path = save("Größe,name\n1.5,Zoë\n".encode("cp1252"))
     with pytest.warns(DkmeansWarning, match="Windows-1252.*'Größe'.*--encoding"):
-        source = open_dataset(path, exclude="name")._source(keep=["name"])
+        open_dataset(path, exclude="name")._source()
     with pytest.raises(InputError, match=r"'Zoë' in line 2.*--encoding"):
-        kept_of(source)
+        open_dataset(path)._kept_source(["name"])
     assert kept_of(open_dataset(path, encoding="cp1252")._source(keep=["name"]))["name"][0].as_py() == "Zoë"
 
 
@@ -193,9 +194,65 @@ def test_kept_columns_lose_nothing(save, ending):
     assert kept_of(dataset._source(keep=["id", "zip", "name"])).to_pydict() == {
         "id": [2**59 + 1, 2, 3],
         "zip": ["007", "010", "010"],
-        "name": ["NA", "b", None],
+        "name": ["NA", " b ", None],
     }
     assert dataset._count_distinct("zip") == 2
+
+
+@pytest.mark.parametrize(
+    ("last", "expected"),
+    [
+        ("12", 12),
+        ("0.25", 0.25),
+        *((text, text) for text in ["007", "+4912", "12E3", "A1", str(10**19), "0.12345678901234567890"]),
+    ],
+)
+def test_the_last_cell_of_a_kept_column_can_decide_its_type(save, last, expected):
+    path = save("id,x\n" + "123456,1.5\n" * 9000 + f"{last},1.5\n")
+    kept = kept_of(open_dataset(path, columns="x")._source(keep=["id"]))["id"].to_pylist()
+    assert (kept[0], kept[-1]) == (type(expected)(123456), expected)
+    assert type(kept[-1]) is type(expected)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("plan", [None, ReadPlan(1, 1)])
+def test_kept_text_keeps_its_spaces_and_line_breaks(save, ending, plan):
+    texts = ["a\r\nb", "c\nd", " e", 'f"', "\ufffd", "null"]
+    path = save(pd.DataFrame({"x": 1.5, "text": texts}).to_csv(index=False, lineterminator=ending))
+    blocks = batches_of(open_dataset(path)._kept_source(["text"]), plan)
+    assert [text for block in blocks for text in block.kept["text"].to_pylist()] == texts
+
+
+def test_spaces_that_align_the_cells_are_not_kept(save):
+    assert kept_of(open_dataset(save("x, t\n1, ab\n2,  c\n"))._kept_source(["t"]))["t"].to_pylist() == [
+        "ab",
+        "c",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (gzip.compress(b'{"id": "a", "e": [0.5, 1.5, 2.5]}\n' * 9), "JSON"),
+        ("[1.5, 2, 3]\n[4, 5, 6]\n", "JSON"),
+        ('[\n  {"a": 1, "b": 2},\n  {"a": 3, "b": 4}\n]\n', "JSON"),
+        ("<table>\n<tr><td> 1 </td></tr>\n</table>\n", "HTML"),
+        ("1 1:0.5 3:1.5\n0 2:0.25 3:2\n", "LIBSVM"),
+        ("id,e\na,[1.5,2,3]\nb,[4,5,6]\n", "lists in brackets"),
+        ('id,e\na,"[1.5, 2]"\nb,"[4, 5]"\n', "lists of numbers that have become text"),
+        (gzip.compress(b"PAR1" + bytes(99)), "binary format"),
+        (bytes(range(9)) * 9, "binary data"),
+    ],
+)
+def test_what_is_not_csv_is_refused_for_what_it_is(save, content, cause):
+    with pytest.raises(InputError, match=cause) as caught:
+        read(save(content))
+    assert not re.search("encoding|workbook", str(caught.value))
+
+
+@pytest.mark.parametrize("names", ["<b>x</b>,<i>y</i>", "[a],[b]", "{x},- y"])
+def test_odd_names_do_not_make_another_format(save, names):
+    assert open_dataset(save(f"{names}\n1,2\n3,4\n")).columns == tuple(names.split(","))
 
 
 def test_a_folder_is_matched_by_name_in_natural_order(tmp_path):

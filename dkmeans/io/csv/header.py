@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
 from dkmeans.errors import InputError
+from dkmeans.io.csv import likeness
 from dkmeans.io.csv.numbers import kind_of
 from dkmeans.io.csv.text import Record
 
 _LONGEST_PREAMBLE = 100
-_LONG_RISE = 8  # so many values are in rising order by chance in 1 row of 40,320
-_YEARS = range(1800, 2200)
+_IF_ROW = "Say header=False (--header no) if it is a row, or header=True (--header yes) to confirm it."
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Table:
     header: Record | None
     rows: Sequence[Record]
     doubt: str = ""  # why the choice of header is no more than a guess
-    note: str = ""
+    notes: tuple[str, ...] = ()  # guesses that the user should hear of
 
     @property
     def names(self) -> list[str]:
@@ -39,6 +38,9 @@ class Table:
     def column(self, position: int) -> list[str]:
         return [row.cells[position] for row in self.rows if len(row.cells) == self.width]
 
+    def whole_rows(self, start: int = 0) -> list[list[str]]:
+        return [row.cells for row in self.rows[start:] if len(row.cells) == self.width]
+
 
 def is_numeric(cells: Sequence[str]) -> bool:
     """A stray word among numbers is an error when it is read, not a reason to drop the column."""
@@ -48,11 +50,10 @@ def is_numeric(cells: Sequence[str]) -> bool:
 
 def find_table(found: Sequence[Record], header: bool | int | None, name: str) -> Table:
     if not isinstance(header, bool | None):
-        if not (below := [record for record in found if record.line >= header - 1]) or (
-            below[0].line != header - 1
-        ):
+        rest = [record for record in found if record.line >= header - 1]
+        if not rest or rest[0].line != header - 1:
             raise InputError(f"header= (--header) is {header}, but line {header} of {name} holds no names.")
-        return _under(below[0], below[1:])
+        return _under(rest[0], rest[1:])
     if not found:
         return Table(0, None, ())
     # Titles come first, so the later records show what a row looks like.
@@ -72,15 +73,61 @@ def find_table(found: Sequence[Record], header: bool | int | None, name: str) ->
         if len(record.cells) >= max(min(2, width), width - 1) and 2 * count(record, "word") >= len(numeric)
     ]
     if candidates and header is not False:
-        at = _likeliest(found, candidates, width)
-        names = found[at]
-        mixed = count(names, "number") and sum(kind_of(c) == "word" for c in names.cells) == 1
-        return _under(names, found[at + 1 :], doubt="holds both a word and a number" if mixed else "")
+        below = Table(width, None, found[first_row : first_row + _LONGEST_PREAMBLE]).whole_rows()
+        plain = [i for i in candidates if not likeness.is_like_a_row(found[i].cells, below, numeric)]
+        at = _likeliest(found, plain or candidates, width)
+        table = _under(found[at], found[at + 1 :])
+        if not plain:
+            return replace(table, doubt="is like the rows below, but has words where they have numbers")
+        if header is None and likeness.has_usual_number(found[at].cells, below, numeric):
+            return _noted(table, found[at], f"holds numbers, but is taken as the header. {_IF_ROW}")
+        return table
     start = next((i for i in range(first_row) if not _is_title(found[i], width)), first_row)
     if header and start < len(found):
         return _under(found[start], found[start + 1 :])
     table = Table(width, None, found[start:])
-    return _numbers_as_names(table, numeric) if header is None and start == first_row < len(found) else table
+    for title in found[:start]:
+        n_numbers = sum(kind_of(cell) == "number" for cell in title.cells[1:])
+        if 0 not in numeric and title.cells[0][:1] != "#" and (n_numbers or len(title.cells) == width):
+            advice = "If it is a row, fill all its cells, with NA where a value is missing."
+            return _noted(table, title, f"is taken as a title, and left out. {advice}")
+    return table
+
+
+def checked_for_numbers_as_names(table: Table) -> Table:
+    """Positions, years and wavelengths head columns too, so the first row may be none."""
+    if (
+        not table.rows
+        or len((first := table.rows[0]).cells) != table.width
+        or not (below := table.whole_rows(1))
+    ):
+        return table
+    numeric = [
+        i for i, cells in enumerate(zip(*below[-_LONGEST_PREAMBLE:], strict=True)) if is_numeric(cells)
+    ]
+    if any(kind_of(first.cells[i]) == "word" for i in numeric):  # which reading will point out
+        return table
+    positions, rest = [str(i) for i in range(table.width)], table.rows[1:]
+    if table.header is None and table.width > 1:
+        index = [row[0] for row in below]
+        is_index = all(index) and len(set(index)) == len(index) and not any("." in cell for cell in index)
+        if first.cells == ["", *positions[:-1]] and is_index:  # as pandas writes a frame without names
+            return _under(first, rest)
+        if first.cells == positions and likeness.are_whole_above_fractions(positions, below):
+            note = f"only numbers the columns, so it is taken as the header. {_IF_ROW}"
+            return _noted(_under(first, rest), first, note)
+    weight, signs = likeness.signs_of_header(first.cells, below, numeric)
+    if table.header is None and weight >= likeness.CONVINCING:
+        return replace(_under(first, rest), doubt=f"holds {signs}, unlike the rows below")
+    if weight > (table.header is not None):
+        line, is_row = first.line + 1, f"header={table.header.line + 1 if table.header else False}"
+        advice = f"Say header={line} (--header {line}) if it holds names, or {is_row} to confirm it."
+        return _noted(table, first, f"is taken as a row, though it alone holds {signs}. {advice}")
+    return table
+
+
+def _noted(table: Table, record: Record, note: str) -> Table:
+    return replace(table, notes=(*table.notes, f"line {record.line + 1} {note}"))
 
 
 def _commonest_width(found: Sequence[Record]) -> int:
@@ -88,9 +135,9 @@ def _commonest_width(found: Sequence[Record]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _under(header: Record, rows: Sequence[Record], doubt: str = "", note: str = "") -> Table:
+def _under(header: Record, rows: Sequence[Record]) -> Table:
     n_named = max(i + 1 for i, cell in enumerate(header.cells) if cell or not i) - (header.cells[0] == "#")
-    return Table(max(n_named, _commonest_width(rows or [header])), header, rows, doubt, note)
+    return Table(max(n_named, _commonest_width(rows or [header])), header, rows)
 
 
 def _likeliest(found: Sequence[Record], candidates: Sequence[int], width: int) -> int:
@@ -107,35 +154,3 @@ def _is_title(record: Record, width: int) -> bool:
     if len(kinds) == width:
         return width > 1 and kinds[0] == "word" and not any(record.cells[1:])
     return kinds[0] == "word" or kinds.count("word") > kinds.count("number")
-
-
-def _numbers_as_names(table: Table, numeric: Sequence[int]) -> Table:
-    """Positions, years and wavelengths head columns too. They rise from left to right, unlike the rows."""
-    first, *rest = table.rows
-    columns = [i for i in numeric if first.cells[i]]
-    names = [first.cells[i] for i in columns]
-    below = [[row.cells[i] for i in columns] for row in rest if len(row.cells) == table.width]
-    if len(names) < 2 or not below or not _rises(names):
-        return table
-    whole = all(map(str.isdecimal, names))
-    unlike = whole and 2 * sum(not cell.lstrip("-").isdecimal() for row in below for cell in row) >= (
-        len(below) * len(names)
-    )
-    positions = [str(i) for i in range(len(names))]
-    if first.cells == ["", *positions]:  # as pandas writes a frame without names
-        return _under(first, rest)
-    if first.cells == positions and unlike:
-        note = f"line {first.line + 1} only numbers the columns, so it is taken as the header"
-        return _under(first, rest, note=note)
-    years = whole and all(len(cell) == 4 and int(cell) in _YEARS for cell in names)
-    odd = years or len(names) >= _LONG_RISE or (len(names) > 2 and (unlike or names == positions))
-    if (years and unlike) or (odd and 2 * sum(map(_rises, below)) < len(below)):
-        return _under(first, rest, doubt="holds numbers in rising order, unlike the rows below")
-    return table
-
-
-def _rises(cells: Sequence[str]) -> bool:
-    try:
-        return all(a < b for a, b in pairwise(float(cell.replace(",", ".")) for cell in cells))
-    except ValueError:
-        return False

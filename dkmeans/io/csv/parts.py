@@ -7,9 +7,9 @@ more spellings and can name the cell at fault. Both give the float64 nearest to 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,18 +18,22 @@ from pyarrow import csv
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.columns import Pick, Selection
-from dkmeans.io.csv.numbers import COMMA, MISSING, POINT
+from dkmeans.io.csv.kept import converted
+from dkmeans.io.csv.likeness import is_no_value
+from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, kind_of
 from dkmeans.io.csv.sniffing import Dialect
 from dkmeans.io.csv.text import (
     LEGACY,
     LONGEST_RECORD,
     SPACES,
+    UNDECODED,
     Record,
     UnendingRecordError,
     as_text,
     open_bytes,
     read_block,
     records,
+    with_line_feeds,
 )
 from dkmeans.io.location import reading
 from dkmeans.io.source import RawBlock, ReadPlan
@@ -39,10 +43,14 @@ from dkmeans.io.values import blank_marks, make_block
 _BLOCK_CHARS = 1 << 21
 _PARSING_FACTOR = 32  # a cell of two characters takes some sixty bytes as a Python string
 _NEAR_THE_TOP = 20
-_TEXT, _WHOLE = pa.string(), pa.int64()
+_DIALECT_ADVICE = " Or say how the file is written, with delimiter= (--delimiter) and header= (--header)."
 
-Types = Mapping[str, pa.DataType]
-Columns = dict[str, Any]
+
+class _Parsed(NamedTuple):
+    n_rows: int
+    numbers: dict[str, pa.ChunkedArray]
+    texts: dict[str, pa.ChunkedArray]  # of the kept columns
+    n_left_out: int = 0  # lines that might be taken for rows
 
 
 @dataclass(frozen=True)
@@ -62,139 +70,192 @@ class CsvPart:
         return self.file.location.name
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        location, line = self.file.location, 0
-        n_chars = max(1, min(_BLOCK_CHARS, plan.buffer_bytes // _PARSING_FACTOR))
+        n_left_out = 0
+        for line, text in self._texts(max(1, min(_BLOCK_CHARS, plan.buffer_bytes // _PARSING_FACTOR))):
+            parsed = self._by_arrow(text) or self._by_cell(text, line)
+            n_left_out += parsed.n_left_out
+            for block in self._blocks(parsed, plan.block_rows):
+                yield replace(block, n_left_out=n_left_out)
+                n_left_out = 0
+
+    def _texts(self, n_chars: int) -> Iterator[tuple[int, str]]:
+        """Whole records, each time with the number of this part's lines before them."""
+        location, dialect, line = self.file.location, self.dialect, 0
+        is_last = self.stop == dialect.n_bytes
         with reading(location), open_bytes(location) as (stream, _):
-            if location.fs.size(location.path) != self.dialect.n_bytes:
+            if location.fs.size(location.path) != dialect.n_bytes:
                 raise ReadError(f"{self.name} has changed since it was opened. Open it again.")
             if self.start:
                 stream.seek(self.start)
-            limit = None if self.stop == self.dialect.n_bytes else self.stop - self.start
-            text = as_text(stream, self.dialect.encoding, limit)
-            while not self.start and line < self.dialect.n_lines_above and text.readline(LONGEST_RECORD):
+            limit, newline = None if is_last else self.stop - self.start, "" if self.kept_schema else None
+            lines = as_text(stream, dialect.encoding, limit, newline)
+            while not self.start and line < dialect.n_lines_above and lines.readline(LONGEST_RECORD):
                 line += 1
             try:
-                while block := read_block(text, n_chars, self.dialect.delimiter):
-                    yield from self._blocks(block.lstrip("\ufeff"), line, plan.block_rows)
-                    line += block.count("\n")
+                while text := read_block(lines, n_chars, dialect.delimiter):
+                    at_end = is_last and len(text) < n_chars
+                    text = with_line_feeds(text.lstrip("\ufeff"), dialect.delimiter)
+                    yield line, text.rstrip("\n") + "\n" if at_end else text
+                    line += text.count("\n")
             except UnendingRecordError as error:
                 raise InputError(
                     f"the record in {self._where(line + error.args[0])} does not end: a quote is not closed, "
                     f"or it has more than {LONGEST_RECORD:,} characters. Repair that line."
                 ) from None
 
-    def _blocks(self, block: str, line: int, block_rows: int) -> Iterator[RawBlock]:
-        selection, schema = self.selection, self.kept_schema
-        wanted = [{pick.name: pa.float64() for pick in selection.numbers}]
-        wanted.append({column.name: column.type for column in schema or ()})
-        n_rows, stored = self._by_arrow(block, wanted) or self._by_cell(block, line, wanted)
-        for columns, types in zip(stored, wanted, strict=True):
-            for key in types.keys() - columns.keys():
-                columns[key] = pa.repeat(self.file.keys[key], n_rows).cast(types[key])
-        numbers, kept = stored
-        values = {name: column.to_numpy(zero_copy_only=False) for name, column in numbers.items()}
+    def _blocks(self, parsed: _Parsed, block_rows: int) -> Iterator[RawBlock]:
+        selection, schema, n_rows = self.selection, self.kept_schema, parsed.n_rows
+        values = {name: column.to_numpy()[:, None] for name, column in parsed.numbers.items()}
+        for name in {pick.name for pick in selection.numbers} - values.keys():
+            values[name] = self._key(name, n_rows, pa.float64()).to_numpy(zero_copy_only=False)[:, None]
+        kept = (
+            None if schema is None else pa.table([self._kept(parsed, each) for each in schema], schema=schema)
+        )
         for start in range(0, n_rows, block_rows):
             rows = slice(start, min(start + block_rows, n_rows))
 
             def read(pick: Pick, rows: slice = rows) -> NDArray[Any]:
-                return blank_marks(values[pick.name][rows, None], selection.nodata)
+                return blank_marks(values[pick.name][rows], selection.nodata)
 
-            table = None if schema is None else pa.table(kept, schema=schema)[rows]
-            yield make_block(selection, rows.stop - start, read, table)
+            yield make_block(selection, rows.stop - start, read, None if kept is None else kept[rows])
 
-    def _by_arrow(self, block: str, wanted: list[dict[str, Any]]) -> tuple[int, list[Columns]] | None:
+    def _key(self, name: str, n_rows: int, kind: pa.DataType) -> pa.Array:
+        return pa.repeat(self.file.keys[name], n_rows).cast(kind)
+
+    def _kept(self, parsed: _Parsed, column: pa.Field) -> Any:
+        if (cells := parsed.texts.get(column.name)) is None:
+            return self._key(column.name, parsed.n_rows, column.type)
+        cells = pc.utf8_trim_whitespace(cells) if self.dialect.padded else cells
+        return converted(cells, column.type, self.dialect.notation)
+
+    def _stored(self, picks: Iterable[Pick]) -> dict[str, int]:
+        return {pick.name: self.positions[pick.name] for pick in picks if pick.name in self.positions}
+
+    def _by_arrow(self, text: str) -> _Parsed | None:
         delimiter = self.dialect.delimiter
         if delimiter == SPACES:
-            if '"' in block:
+            if '"' in text:
                 return None
-            block = "\n".join([" ".join(line.split()) for line in block.split("\n")])
-        # Arrow would take a blank row for missing values, and a quote after a space for text.
-        sign, lines = re.escape(delimiter), "\n" + block
-        if re.search(rf'\n(?:[^\S\n]|[{sign}"])++\n', lines) or (
-            ' "' in block and re.search(rf'[{sign}\n] +"', lines)
+            text = "\n".join([" ".join(line.split()) for line in text.split("\n")])
+        # Arrow would take a blank line for missing values or pass it by, and a quote after a space for text.
+        sign, lines = re.escape(delimiter), "\n" + text
+        if (
+            re.search(rf'\n(?:[^\S\n]|[{sign}"])++\n', lines)
+            or (self.dialect.width == 1 and "\n\n" in lines)
+            or (' "' in text and re.search(rf'[{sign}\n] +"', lines))
+            or (self.kept_schema and self._is_misdecoded(text))
         ):
             return None
-        doubtful = "\ufffd" in block or (self.dialect.encoding == LEGACY and not block.isascii())
-        if doubtful and not self.dialect.encoding_given and _TEXT in wanted[-1].values():
+        data = pa.py_buffer(text.encode())
+        try:
+            numbers = self._arrow_columns(data, self.selection.numbers, pa.float64())
+            texts = self._arrow_columns(data, self.selection.keep.values(), pa.string())
+        except pa.ArrowInvalid:
             return None
-        data, n_rows, results = pa.py_buffer(block.encode()), None, []
-        for types in wanted:
-            stored = {str(self.positions[name]): name for name in types if name in self.positions}
-            columns: Columns = {}
-            if stored:
-                try:
-                    table = self._arrow_table(data, {at: types[name] for at, name in stored.items()})
-                except pa.ArrowInvalid:
-                    return None
-                n_rows, columns = len(table), {name: _trimmed(table[at]) for at, name in stored.items()}
-            results.append(columns)
-        return None if n_rows is None else (n_rows, results)
+        columns = [*numbers.values(), *texts.values()]
+        return _Parsed(len(columns[0]), numbers, texts) if columns else None
 
-    def _arrow_table(self, data: pa.Buffer, types: Types) -> pa.Table:
+    def _arrow_columns(self, data: pa.Buffer, picks: Iterable[Pick], kind: pa.DataType) -> dict[str, Any]:
+        if not (stored := {name: str(at) for name, at in self._stored(picks).items()}):
+            return {}
         names = list(map(str, range(self.dialect.width)))
-        return csv.read_csv(
+        table = csv.read_csv(
             data,
             csv.ReadOptions(column_names=names, use_threads=False, block_size=data.size + 1),
             csv.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=True),
             csv.ConvertOptions(
-                column_types=types,
-                include_columns=list(types),
+                column_types=dict.fromkeys(stored.values(), kind),
+                include_columns=list(stored.values()),
                 null_values=sorted(MISSING),
                 decimal_point=self.dialect.notation.decimal,
             ),
         )
+        return dict(zip(stored, table.columns, strict=True))
 
-    def _by_cell(self, block: str, line: int, wanted: list[dict[str, Any]]) -> tuple[int, list[Columns]]:
-        width = self.dialect.width
-        rows = [Record(line + at, cells) for at, cells in records(block, self.dialect.delimiter)]
+    def _by_cell(self, text: str, line: int) -> _Parsed:
+        rows, n_left_out = self._rows(text, line)
+        numbers = {
+            name: pa.chunked_array([[self._number(row, name) for row in rows]], pa.float64())
+            for name in self._stored(self.selection.numbers)
+        }
+        texts = {
+            name: pa.chunked_array([[self._text(row, name) for row in rows]], pa.string())
+            for name in self._stored(self.selection.keep.values())
+        }
+        return _Parsed(len(rows), numbers, texts, n_left_out)
+
+    def _rows(self, text: str, line: int) -> tuple[list[Record], int]:
+        """The rows, and the number of blank lines that other readers might count among them."""
+        width, delimiter = self.dialect.width, self.dialect.delimiter
         fewest = max([self.dialect.fewest_cells, *(at + 1 for at in self.positions.values())])
-        for at, cells in rows:
-            if len(cells) < fewest or any(cells[width:]):
-                raise InputError(
-                    f"{self._where(at)} has {len(cells)} cell(s) where the table has {width}: "
-                    f"{self.dialect.delimiter.join(cells)!r:.80}. Repair or remove that line, or say how the "
-                    "file is written with delimiter= (--delimiter) and header= (--header)."
-                )
-        return len(rows), [
-            {
-                name: pa.array([self._value(row, name, kind) for row in rows], kind)
-                for name, kind in types.items()
-                if name in self.positions
-            }
-            for types in wanted
-        ]
+        rows, n_left_out = [], 0
+        for record in records(text, delimiter):
+            at, cells = line + record.line, record.cells
+            if not record.blank:
+                if len(cells) < fewest or any(cells[width:]):
+                    raise InputError(
+                        f"{self._where(at)} has {len(cells)} cell(s) where the table has {width}: "
+                        f"{delimiter.join(cells)!r:.80}. Repair or remove that line."
+                        + (_DIALECT_ADVICE if self._is_near_the_top(at) else "")
+                    )
+                rows.append(record._replace(line=at))
+            elif len(cells) > 1 and self.selection.empty_rows:
+                rows.append(Record(at, [""] * width, [""] * width, blank=True))
+            elif len(cells) > 1 or width == 1:  # some writers leave an empty line for a lone column's null
+                n_left_out += 1
+        return rows, n_left_out
 
-    def _value(self, row: Record, name: str, kind: pa.DataType) -> Any:
-        cell = row.cells[self.positions[name]]
-        if kind.id == _TEXT.id:
-            guessed = self.dialect.encoding == LEGACY and not cell.isascii()
-            if (guessed or "\ufffd" in cell) and not self.dialect.encoding_given:
-                raise self._bad_cell(
-                    row, name, "UTF-8", "To keep it, give encoding= (--encoding), such as cp1252."
-                )
-            return cell or None
+    def _is_misdecoded(self, text: str) -> bool:
+        guessed = self.dialect.encoding == LEGACY and not self.dialect.encoding_given
+        return not text.isascii() and (guessed or UNDECODED in text)
+
+    def _text(self, row: Record, name: str) -> str:
+        if self._is_misdecoded(cell := row.untrimmed[self.positions[name]]):
+            encoding = self.dialect.encoding if self.dialect.encoding_given else "UTF-8"
+            advice = "To keep it, give the file's encoding= (--encoding), such as cp1252."
+            raise self._bad_cell(row, name, f"valid in {encoding}", advice)
+        return cell
+
+    def _number(self, row: Record, name: str) -> float | None:
+        cell, notation = row.cells[self.positions[name]], self.dialect.notation
         if cell in MISSING:
-            return None
-        if kind.id == _WHOLE.id:
-            if re.fullmatch(r"[-+]?[0-9]{1,19}", cell) and abs(int(cell)) < 1 << 63:
-                return int(cell)
-            raise self._bad_cell(
-                row, name, "a whole number like those above", "Repair it, or do not keep it."
-            )
-        if (value := self.dialect.notation.parse(cell)) is not None:
+            weights = self.selection.weights
+            return 0.0 if row.blank and weights and weights.name == name else None  # no weight is an error
+        if (value := notation.parse(cell)) is not None:
             return value
+        raise self._bad_cell(row, name, "a number", self._advice(row, name))
+
+    def _advice(self, row: Record, name: str) -> str:
+        """For a cell that is no number."""
+        cell, notation, line = row.cells[self.positions[name]], self.dialect.notation, row.line + 1
+        if cell == name:
+            return "That line repeats the header: remove it."
+        if fitting := next((each for each in (POINT, COMMA) if each.parse(cell) is not None), None):
+            if notation.grouped:
+                return (
+                    f"The file's decimal mark is {notation.decimal!r}. Write all its numbers with one mark."
+                )
+            mark = fitting.decimal
+            return f"If the file's decimal mark is {mark!r}, say decimal={mark!r} (--decimal {mark})."
         advice = "Repair it, or leave the column out with exclude= (--exclude)."
-        if POINT.parse(cell) is not None or COMMA.parse(cell) is not None:
-            advice = f"Its decimal mark is not {self.dialect.notation.decimal!r}; see decimal= (--decimal)."
-        elif not self.start and row.line < self.dialect.n_lines_above + _NEAR_THE_TOP:
-            advice += f" If that line holds the names, say header={row.line + 1} (--header {row.line + 1})."
-        raise self._bad_cell(row, name, "a number", advice)
+        if not self._is_near_the_top(row.line):
+            return advice
+        # The advice must not cost a row, so it is for a line of units, or for names that were not found.
+        kinds = [kind_of(row.cells[at]) for at in self._stored(self.selection.numbers).values()]
+        only_words = kinds.count("word") > 1 and "number" not in kinds
+        is_first = row.line == self.dialect.first_filled_line
+        holds_names = (is_first and only_words) if self.dialect.named else (is_first or only_words)
+        if holds_names and not is_no_value(cell):
+            advice += f" If that line holds names or units, say header={line} (--header {line})."
+        return advice
+
+    def _is_near_the_top(self, line: int) -> bool:
+        return not self.start and line < self.dialect.first_filled_line + _NEAR_THE_TOP
 
     def _bad_cell(self, row: Record, name: str, expected: str, advice: str) -> InputError:
-        return InputError(
-            f"column {name!r} holds {row.cells[self.positions[name]]!r:.60} in {self._where(row.line)}, "
-            f"which is not {expected}. {advice}"
-        )
+        cell = row.cells[self.positions[name]].replace(UNDECODED, "\ufffd")
+        where = self._where(row.line)
+        return InputError(f"column {name!r} holds {cell!r:.60} in {where}, which is not {expected}. {advice}")
 
     def _where(self, line: int) -> str:
         """Only a message needs the number of lines before this part, so only then are they counted."""
@@ -203,10 +264,3 @@ class CsvPart:
             while lines := text.read(_BLOCK_CHARS):
                 line += lines.count("\n")
         return f"line {line + 1:,} of {self.name}"
-
-
-def _trimmed(column: pa.ChunkedArray) -> Any:
-    if column.type != _TEXT:
-        return column
-    trimmed = pc.utf8_trim_whitespace(column)
-    return pc.if_else(pc.equal(trimmed, ""), None, trimmed)

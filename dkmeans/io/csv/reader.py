@@ -4,23 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 
 import pyarrow as pa
 
-from dkmeans.errors import InputError
-from dkmeans.io.columns import Pick, Selection
+from dkmeans.errors import InputError, counted
+from dkmeans.io.columns import Selection
+from dkmeans.io.counting import over_parts
+from dkmeans.io.csv.kept import contents, type_for
 from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.csv.sniffing import Dialect, Sniffed, sniff
-from dkmeans.io.csv.text import records
+from dkmeans.io.csv.text import LEGACY, filled_records
 from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
+from dkmeans.io.source import Part, ReadPlan
 from dkmeans.io.tables.arrow_columns import kept_schema
 from dkmeans.io.tables.folders import TableFile, check_present, shared_fields, typed_keys
 
 _FILES_AT_ONCE = 16
+_MOST_NOTES = 3
 _COMPRESSION_RATIO = 3
 _CUT_WINDOW = 1 << 16
+_TEXT_PLAN = ReadPlan(block_rows=1 << 20, buffer_bytes=1 << 26)
 
 
 class CsvReader:
@@ -34,22 +40,24 @@ class CsvReader:
         self.name = name
         self.paths = paths
         files, self._key_types = typed_keys(files)
-        with ThreadPoolExecutor(1 if files[0].location.is_local else _FILES_AT_ONCE) as pool:
-            every = list(zip(files, pool.map(lambda file: sniff(file.location, request), files), strict=True))
-        self._files = [(file, found) for file, found in every if found.has_rows]
+        with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
+            each = map if files[0].location.is_local else pool.map
+            sniffed = list(each(partial(sniff, request=request), [file.location for file in files]))
+        self._files = [(file, found) for file, found in zip(files, sniffed, strict=True) if found.has_rows]
         if not self._files:
             raise InputError(f"{name} holds no rows.")
-        self.named = self._files[0][1].named
-        for file, found in self._files:
-            if found.named != self.named:
-                raise InputError(
-                    f"only one of {self._files[0][0].location.name} and {file.location.name} has a header, "
-                    "so their columns cannot be matched. Give every file a header, or none."
-                )
+        self.named = self._files[0][1].dialect.named
+        _check_headers(self._files)
+        self._kept_types: dict[str, pa.DataType] = {}
         self.fields = shared_fields((found.fields for _, found in self._files), self._key_types)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
-        schema = kept_schema(selection, self._kept_type)
+        self._find_kept_types(selection)
+        return self._parts(
+            selection, n_parts, kept_schema(selection, lambda pick: self._kept_types[pick.name])
+        )
+
+    def _parts(self, selection: Selection, n_parts: int, schema: pa.Schema | None) -> Parts:
         part_bytes = stored_part_bytes(sum(found.dialect.n_bytes for _, found in self._files), n_parts)
         wanted = {pick.name for pick in selection.picks}
         parts = []
@@ -59,17 +67,65 @@ class CsvReader:
             for start, stop in pairwise([0, *_cuts(file.location, found, part_bytes), found.dialect.n_bytes]):
                 n_bytes = (stop - start) * (_COMPRESSION_RATIO if found.compressed else 1)
                 parts.append(CsvPart(file, found.dialect, positions, start, stop, n_bytes, selection, schema))
-        notes = next((found.notes for _, found in self._files if found.notes), ())
-        return Parts(tuple(parts), 0, schema, notes)
+        return Parts(tuple(parts), 0, schema, _notes(self._files, self.name))
 
-    def _kept_type(self, pick: Pick) -> pa.DataType:
-        types = {
-            kind
-            for _, found in self._files
-            for each, kind in zip(found.fields, found.kept_types, strict=True)
-            if each.name == pick.name
-        } or {self._key_types[pick.name]}
-        return next(kind for kind in (pa.string(), pa.float64(), pa.int64()) if kind in types)
+    def _find_kept_types(self, selection: Selection) -> None:
+        """Columns that begin with numbers are read to their end, as 007 may follow a million plain ids.
+
+        So is text in a guessed encoding, which is then refused before any other work.
+        """
+        stored = {each.name for _, found in self._files for each in found.fields}
+        guessed = any(f.dialect.encoding == LEGACY and not f.dialect.encoding_given for _, f in self._files)
+        unsure = {}
+        for pick in selection.keep.values():
+            if pick.name not in stored:
+                self._kept_types[pick.name] = self._key_types[pick.name]
+            elif self.fields[pick.position].dtype is None and not guessed:
+                self._kept_types[pick.name] = pa.string()
+            elif pick.name not in self._kept_types:
+                unsure[pick.name] = pick
+        if unsure:
+            as_text = pa.schema(dict.fromkeys(unsure, pa.string()))
+            parts = self._parts(Selection((), keep=unsure), _FILES_AT_ONCE, as_text).parts
+            found = set().union(*over_parts(_contents, parts))
+            for name in unsure:
+                self._kept_types[name] = type_for({kind for column, kind in found if column == name})
+
+
+def _contents(part: Part) -> set[tuple[str, str]]:
+    """The kinds of cell in each kept column."""
+    assert isinstance(part, CsvPart)
+    found = set()
+    for block in part.read(_TEXT_PLAN):
+        assert block.kept is not None
+        for name, cells in zip(block.kept.column_names, block.kept.columns, strict=True):
+            found |= {(name, kind) for kind in contents(cells, part.dialect.notation)}
+    return found
+
+
+def _check_headers(files: Sequence[tuple[TableFile, Sniffed]]) -> None:
+    names = {found.dialect.named: file.location.name for file, found in reversed(files)}
+    if len(names) > 1:
+        raise InputError(
+            f"{names[True]} seems to have a header and {names[False]} none, so their columns cannot be "
+            "matched. Say header=True (--header yes) if the first line of every file holds names, or "
+            "header=False (--header no) if none does. Otherwise give each file its header."
+        )
+
+
+def _notes(files: Sequence[tuple[TableFile, Sniffed]], name: str) -> tuple[str, ...]:
+    notes = [note for _, found in files for note in found.notes]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [
+            f"other files of {name} raise {counted(len(notes) - _MOST_NOTES, 'such doubt')}."
+        ]
+    first_rows = {found.possible_names for _, found in files}
+    if len(files) > 1 and len(first_rows) == 1 and (cells := first_rows.pop()):
+        notes.append(
+            f"all {len(files):,} files of {name} begin with {','.join(cells)!r:.60}, taken as a row. "
+            "Say header=True (--header yes) if it holds names, or header=False (--header no) to confirm it."
+        )
+    return tuple(notes)
 
 
 def _cuts(location: Location, found: Sniffed, part_bytes: int) -> list[int]:
@@ -91,5 +147,5 @@ def _cuts(location: Location, found: Sniffed, part_bytes: int) -> list[int]:
 def _are_rows(lines: bytes, dialect: Dialect) -> bool:
     """Not so inside a quoted cell. Were this fooled, the part before would fail on its open quote."""
     text = lines.decode(dialect.encoding, "replace").replace("\r", "")
-    widths = {len(record.cells) for record in records(text, dialect.delimiter)}
+    widths = {len(record.cells) for record in filled_records(text, dialect.delimiter)}
     return widths == {dialect.width} and not any(line.count('"') % 2 for line in text.split("\n"))

@@ -9,17 +9,20 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, check_width
-from dkmeans.io.csv.header import Table, find_table, is_numeric
+from dkmeans.io.csv.header import Table, checked_for_numbers_as_names, find_table, is_numeric
+from dkmeans.io.csv.lookalikes import check_no_torn_lists, check_not_binary, check_not_markup
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, Notation, kind_of
 from dkmeans.io.csv.text import (
     LEGACY,
     LONGEST_RECORD,
     SPACES,
+    UNDECODED,
+    Record,
     as_text,
+    filled_records,
     guess_encoding,
     open_bytes,
     open_quote,
@@ -27,6 +30,7 @@ from dkmeans.io.csv.text import (
 )
 from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import Request
+from dkmeans.io.tables.arrow_columns import text_in_words
 
 _SAMPLE_CHARS = 1 << 16
 _SAMPLE_LINES = 12  # at least, however long they are
@@ -38,7 +42,6 @@ _HEADER_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none":
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's
 _TOTAL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|mean|average)\b", re.I)
 _WHOLE = re.compile(r"[-+]?[0-9]+")
-_INT64 = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 class Dialect(NamedTuple):
@@ -48,9 +51,12 @@ class Dialect(NamedTuple):
     encoding_given: bool
     delimiter: str
     notation: Notation
+    named: bool  # it has a header
     n_lines_above: int  # the first row
+    first_filled_line: int  # of the first row that is not blank
     width: int
     fewest_cells: int  # a row may lack the empty columns without a name at its end
+    padded: bool  # spaces around cells only align them, and are no part of a text
     n_bytes: int  # of the file as stored
 
 
@@ -59,42 +65,47 @@ class Sniffed(NamedTuple):
 
     dialect: Dialect
     fields: Sequence[Field]
-    kept_types: Sequence[pa.DataType]
-    named: bool
     has_rows: bool
     first_cut: int | None  # the byte from which a part may begin, if the file can be cut at all
     compressed: bool
     notes: tuple[str, ...]
+    possible_names: tuple[str, ...]  # the first row, if only the other files can tell that it is none
 
 
 def sniff(location: Location, request: Request) -> Sniffed:
     name, header = location.name, _header_option(request.header)
     with reading(location):
         with open_bytes(location) as (stream, compressed):
-            encoding = _encoding(stream.read(_SAMPLE_CHARS), request.encoding)
+            head = stream.read(_SAMPLE_CHARS)
+        encoding = _encoding(head, request.encoding)
         sample, complete = _sample(location, encoding, _SAMPLE_LINES + int(header or 0))
         n_bytes = location.fs.size(location.path)
-    if 100 * sample.count("\0") > len(sample):
-        raise InputError(f"{name} is not text in {encoding}. If it is CSV, give its encoding= (--encoding).")
+    sample = sample.replace(UNDECODED, "\ufffd")
+    check_not_binary(head, sample, request.encoding, name)
+    check_not_markup(sample, name)
     delimiter = _delimiter_option(request.delimiter)
     if declared := _DECLARATION.match(sample):
         delimiter, sample = delimiter or _delimiter_option(declared[1]), sample[declared.end() - 1 :]
     delimiter = delimiter or _find_delimiter(sample, header, request.decimal, name)
     if not complete and (opened := open_quote(sample, delimiter)) is not None:
         sample = sample[: sample.rfind("\n", 0, opened) + 1] or sample
-    table = find_table(list(records(sample, delimiter)), header, name)
+    found = list(records(sample, delimiter))[bool(declared) :]
+    table = find_table([record for record in found if not record.blank], header, name)
     check_width(table.width, name)
+    if header is None and not table.doubt:
+        table = checked_for_numbers_as_names(table)
+    columns = [table.column(i) for i in range(table.width)]
+    check_no_torn_lists(columns, delimiter, name)
     if table.header and table.doubt and header is None:
         line = table.header.line + 1
         raise InputError(
             f"cannot tell whether line {line} of {name} is the header or a row: it {table.doubt}. "
             f"Say header={line} (--header {line}) or header=False (--header no)."
         )
-    columns = [table.column(i) for i in range(table.width)]
     numeric = [is_numeric(cells) or MISSING.issuperset(cells) for cells in columns]
     notation = _notation(table, numeric, delimiter, request.decimal, name)
     names = table.names
-    notes = [f"in {name}, {table.note}. Say header=False (--header no) if it is a row."] if table.note else []
+    notes = [f"in {name}, {note}" for note in table.notes]
     if encoding == LEGACY and request.encoding is None and (odd := [n for n in names if not n.isascii()]):
         notes.append(
             f"{name} is not UTF-8, so it is read as Windows-1252, with a column named {odd[0]!r}. "
@@ -110,19 +121,53 @@ def sniff(location: Location, request: Request) -> Sniffed:
         for i in range(table.width)
     ]
     fewest = max((i + 1 for i in range(table.width) if names[i] or any(columns[i])), default=0)
-    above = table.rows[0].line if table.rows else sample.count("\n")
-    return Sniffed(
-        Dialect(
-            encoding, request.encoding is not None, delimiter, notation, above, table.width, fewest, n_bytes
-        ),
-        fields,
-        [_kept_type(cells, notation) for cells in columns],
+    first = table.rows[0].line if table.rows else sample.count("\n")
+    dialect = Dialect(
+        encoding,
+        request.encoding is not None,
+        delimiter,
+        notation,
         table.header is not None,
+        _first_line(found, table.rows[0]) if table.rows else first,
+        first,
+        table.width,
+        fewest,
+        _is_padded(table, numeric),
+        n_bytes,
+    )
+    return Sniffed(
+        dialect,
+        fields,
         bool(table.rows) or not complete,
         4 * len(sample) if encoding in _CUTTABLE and not compressed else None,
         compressed,
         tuple(notes),
+        () if header is not None or table.header or table.notes else _distinct_first_row(table),
     )
+
+
+def _distinct_first_row(table: Table) -> tuple[str, ...]:
+    rows = [row.cells for row in table.rows]
+    is_distinct = rows and len(set(rows[0])) == len(rows[0]) and rows.count(rows[0]) == 1
+    return tuple(rows[0]) if is_distinct else ()
+
+
+def _first_line(found: Sequence[Record], first_filled: Record) -> int:
+    """Where the rows begin, of which the first may be empty."""
+    at = found.index(first_filled)
+    while at and found[at - 1].blank:
+        at -= 1
+    return found[at].line
+
+
+def _is_padded(table: Table, numeric: Sequence[bool]) -> bool:
+    """Spaces around numbers, or before all names but the first, can mean nothing else."""
+    names = table.header.untrimmed[1:] if table.header else []
+    cells = (
+        pair for row in table.rows[:_TRIAL_RECORDS] for pair in zip(row.untrimmed, numeric, strict=False)
+    )
+    spaced_names = bool(names) and all(name.startswith(" ") for name in names)
+    return spaced_names or any(counts and cell.strip() not in ("", cell) for cell, counts in cells)
 
 
 def _sample(location: Location, encoding: str, n_lines: int) -> tuple[str, bool]:
@@ -188,7 +233,7 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
     digits: dict[str, int] = {}
 
     def merit(delimiter: str) -> tuple[bool, bool, int, bool]:
-        found = list(islice(records(sample, delimiter), _TRIAL_RECORDS + int(header or 0)))
+        found = list(islice(filled_records(sample, delimiter), _TRIAL_RECORDS + int(header or 0)))
         tables[delimiter] = table = find_table(found, header, name)
         cells = (cell for row in table.rows if len(row.cells) == table.width for cell in row.cells)
         digits[delimiter] = sum(sum(map(str.isalnum, cell)) for cell in cells if kind_of(cell) == "number")
@@ -249,7 +294,7 @@ def _notation(
 
 def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool, complete: bool) -> Field:
     """`name` is None in a file without a header."""
-    left_out = None if numeric else "text"
+    left_out = None if numeric else text_in_words(cells)
     if not name and cells and not any(cells):  # a delimiter ends each line, or the sheet has a margin
         left_out = "" if complete else "empty in the first rows"
     elif name == "" and position == 0:
@@ -260,13 +305,3 @@ def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool,
         left_out=left_out,
         integer=numeric and all(map(_WHOLE.fullmatch, cells)),
     )
-
-
-def _kept_type(cells: Sequence[str], notation: Notation) -> pa.DataType:
-    """Text, unless nothing is lost otherwise: 007 and very long ids must come back as they were."""
-    present = [cell for cell in cells if cell not in MISSING]
-    if not present or any(cell.isalpha() or notation.parse(cell) is None for cell in present):
-        return pa.string()
-    if all(map(_WHOLE.fullmatch, present)):
-        return pa.int64() if all(map(_INT64.fullmatch, present)) else pa.string()
-    return pa.float64()

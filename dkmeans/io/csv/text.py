@@ -22,6 +22,7 @@ from dkmeans.io.location import Location
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 LEGACY = "cp1252"
 LONGEST_RECORD = 1 << 25
+UNDECODED = "\ufdd0"  # stands for bytes that could not be decoded. Unlike U+FFFD, it is in no real text
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -33,9 +34,14 @@ _MARKS = {
 _QUOTED = r'"(?:[^"]++|"")*+"'
 
 
+codecs.register_error(__name__, lambda error: (UNDECODED, error.end))  # type: ignore[attr-defined]
+
+
 class Record(NamedTuple):
     line: int  # on which it begins, counted from 0 in the text
-    cells: list[str]
+    cells: list[str]  # unquoted and trimmed
+    untrimmed: list[str]
+    blank: bool  # nothing but delimiters and spaces
 
 
 class UnendingRecordError(Exception):
@@ -65,8 +71,10 @@ def open_bytes(location: Location) -> Iterator[tuple[IO[bytes], bool]]:
 
 def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     members = [each for each in archive.namelist() if not each.endswith("/") and "__MACOSX" not in each]
+    if {"[Content_Types].xml", "mimetype"} & set(members):
+        raise InputError(f"{name} is a workbook. Save the sheet as CSV.")
     if len(members) != 1:
-        raise InputError(f"{name} is a workbook or an archive of {len(members)} files. Give one CSV file.")
+        raise InputError(f"{name} is an archive of {len(members)} files. Unpack it, and give the CSV files.")
     return archive.open(members[0])
 
 
@@ -101,9 +109,22 @@ class _Stretch(io.RawIOBase):
         return len(data)
 
 
-def as_text(stream: IO[bytes], encoding: str, n_bytes: int | None = None) -> IO[str]:
-    """Every kind of line ending becomes a line feed, and undecodable bytes become U+FFFD."""
-    return io.TextIOWrapper(io.BufferedReader(_Stretch(stream, n_bytes), 1 << 16), encoding, "replace")
+def as_text(
+    stream: IO[bytes], encoding: str, n_bytes: int | None = None, newline: str | None = None
+) -> IO[str]:
+    """Unless `newline` says otherwise, every kind of line ending becomes a line feed."""
+    return io.TextIOWrapper(
+        io.BufferedReader(_Stretch(stream, n_bytes), 1 << 16), encoding, __name__, newline
+    )
+
+
+def with_line_feeds(text: str, delimiter: str) -> str:
+    """Every record ends in a line feed, but a line break within quotes stays as it is."""
+    if "\r" not in text:
+        return text
+    if '"' not in text:
+        return text.replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(rf"\r\n?|((?<![^{_stops(delimiter)}]) *+{_QUOTED})", lambda match: match[1] or "\n", text)
 
 
 def read_block(text: IO[str], n_chars: int, delimiter: str) -> str:
@@ -136,7 +157,6 @@ def open_quote(text: str, delimiter: str) -> int | None:
 
 
 def records(text: str, delimiter: str) -> Iterator[Record]:
-    """The records that are not blank, with their cells unquoted and trimmed."""
     pattern, position, line = _cell(delimiter), 0, 0
     while position < len(text):
         start, end = position, text.find("\n", position) % (len(text) + 1)
@@ -147,24 +167,27 @@ def records(text: str, delimiter: str) -> Iterator[Record]:
         else:
             cells, more = [], True
             while more and (match := pattern.match(text, position)):
-                quoted, rest, ending = match.groups()
-                cells.append((quoted or "")[1:-1].replace('""', '"') + rest)
-                position, more = match.end(), ending.strip(" \t") != "\n" and match.end(2) < len(text)
+                spaces, quoted, rest, ending = match.groups()
+                cells.append((quoted[1:-1].replace('""', '"') if quoted else spaces) + rest)
+                position, more = match.end(), ending.strip(" \t") != "\n" and match.end(3) < len(text)
             # Writers mark the missing value of a lone column as "", to tell it from a blank line.
             blank = len(cells) > 1 and not "".join(cells).strip()
-        if not blank:
-            yield Record(line, [cell.strip() for cell in cells])
+        yield Record(line, [cell.strip() for cell in cells], cells, blank)
         line += text.count("\n", start, position)
 
 
+def filled_records(text: str, delimiter: str) -> Iterator[Record]:
+    return (record for record in records(text, delimiter) if not record.blank)
+
+
 def _stops(delimiter: str) -> str:
-    return r" \t\n" if delimiter == SPACES else re.escape(delimiter) + r"\n"
+    return r" \t\r\n" if delimiter == SPACES else re.escape(delimiter) + r"\r\n"
 
 
 @cache
 def _cell(delimiter: str) -> re.Pattern[str]:
     ending = r"[ \t]*\n|[ \t]+" if delimiter == SPACES else rf"{re.escape(delimiter)}|\n"
-    return re.compile(rf" *+({_QUOTED})?+([^{_stops(delimiter)}]*+)({ending}|\Z)")
+    return re.compile(rf"( *+)({_QUOTED})?+([^{_stops(delimiter)}]*+)({ending}|\Z)")
 
 
 @cache

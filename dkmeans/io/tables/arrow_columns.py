@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dkmeans.io.values import blank_marks, dtype_with_nan, make_block, sparse_er
 Where = Callable[[int], str]  # names a block's row in a message
 
 _SPARK_VECTOR = ["type", "size", "indices", "values"]
+_LIST_AS_TEXT = re.compile(r"(array|tensor)?[\[({]+\s*(np\.\w+\()?[-+]?\.?\d[^\s,]*[\s,]+.*[\])}]", re.S)
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
 
 
@@ -49,6 +51,13 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
             # The commonest length, so that a ragged first row is the one that is blamed.
             return Field(name, dtype, pc.mode(lengths)[0]["mode"].as_py())
     return Field(name, None, left_out="lists without values")
+
+
+def text_in_words(cells: Sequence[Any], remedy: str = "parse them, or store them in Parquet") -> str:
+    """Why a column of text is no feature, given its first cells."""
+    texts = [cell for cell in cells[:20] if isinstance(cell, str) and cell]
+    lists = texts and all(map(_LIST_AS_TEXT.fullmatch, texts))
+    return f"lists of numbers that have become text: {remedy}" if lists else "text"
 
 
 def kept_type(kind: pa.DataType) -> pa.DataType:

@@ -1,0 +1,60 @@
+"""Refuses files that are not CSV, although cutting their lines at commas or spaces would give numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from dkmeans.errors import InputError
+
+_BINARY = {
+    rb"(?s).{257}ustar": "a tar archive. Unpack it",
+    rb"PAR1|\x93NUMPY|ARROW1|\x89HDF": "a binary format under a name for CSV. Unpack or rename it",
+}
+_LOAD = "Load it with its own library, and pass the array or frame"
+_TEXT = {
+    r"""\s*(\{\s*["'}]|\[\s*([\[{]|"[^"\n]*"\s*,|[-+]?[\d.][\d.eE+-]*(,|\s+[-\d])))""": (
+        f"JSON or the like. If each line is one object, end its name in .jsonl. If not: {_LOAD.lower()}"
+    ),
+    r"(?i)\s*<(\?xml|!doctype|!--|html|[a-z].*> *\n\s*(<|\Z))": f"XML or HTML. {_LOAD}",
+    r"%YAML|(---\n)?(\w+:\n)?\s*- +(\w+: |\[|- )": f"YAML. {_LOAD}",
+    r"%%MatrixMarket": "a Matrix Market file. Load it with scipy.io.mmread",
+    r"(#.*\n)*(\S+( qid:\d+)?( +\d+:[-+.\deE]+)+ *\n){2}(?<!\d:\d\d\n)": (
+        "in LIBSVM's format. Load it with sklearn.datasets.load_svmlight_file"
+    ),
+}
+_OPENING = re.compile(r"[\[({]\s*[-+]?[\d.][\d.eE+-]*$")
+_CLOSING = re.compile(r"[-+]?[\d.][\d.eE+-]*\s*[\])}]")
+
+
+def check_not_binary(head: bytes, sample: str, encoding: str | None, name: str) -> None:
+    """`head` are the first bytes, unpacked, and `encoding` is the one that the user gave."""
+    for magic, what in _BINARY.items():
+        if b"\0" in head and re.match(magic, head):
+            raise InputError(f"{name} is not text but {what}.")
+    if 100 * len(re.findall("[\0-\x08]", sample)) > len(sample) and "\0" in sample:
+        raise InputError(
+            f"{name} is not text in {encoding}. Correct encoding= (--encoding), or leave it out."
+            if encoding
+            else f"{name} is not text: it holds binary data, or has been damaged. Give a CSV file."
+        )
+
+
+def check_not_markup(sample: str, name: str) -> None:
+    for pattern, what in _TEXT.items():
+        if re.match(pattern, sample):
+            raise InputError(f"{name} is not CSV but {what}.")
+
+
+def check_no_torn_lists(columns: Sequence[Sequence[str]], delimiter: str, name: str) -> None:
+    """Cutting `[1, 2, 3]` at its commas would make text of the first and last number."""
+
+    def mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:
+        return 2 * sum(bool(pattern.search(cell)) for cell in cells[:20]) > len(cells[:20])
+
+    first = next((at for at, cells in enumerate(columns) if mostly(_OPENING, cells)), None)
+    if first is not None and any(mostly(_CLOSING, cells) for cells in columns[first + 1 :]):
+        raise InputError(
+            f"{name} holds lists in brackets, beginning with {columns[first][0]!r:.40}, which cutting its "
+            f"lines at {delimiter!r} would tear apart. Remove the brackets, or store the lists in Parquet."
+        )

@@ -1,0 +1,121 @@
+"""No line of a CSV file becomes a row, or ceases to be one, without a word."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dkmeans
+from dkmeans import DkmeansWarning, InputError, open_dataset
+from tests.io.reading import assert_same, read, values_of
+
+NUMBERS_AS_NAMES = {
+    "positions": range(4),
+    "from one": range(1, 8),
+    "two years": [2023, 2024],
+    "falling years": range(2023, 2013, -1),
+    "months": range(202401, 202407),
+    "wavenumbers": range(4000, 398, -200),
+    "wavelengths": [400.5, 412.25, 443.0, 490.75, 555.5],
+    "ids": [101, 57, 230, 12],
+}
+
+
+def heard(path):
+    """The number of rows that were read, and all that was said about the header."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            n_rows = len(values_of(open_dataset(path)._source()))
+        except InputError as error:
+            return None, str(error)
+    return n_rows, " ".join(text for each in caught if "taken as" in (text := str(each.message)))
+
+
+@pytest.mark.parametrize("corner", [False, None, "customer"])
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("names", NUMBERS_AS_NAMES.values(), ids=NUMBERS_AS_NAMES)
+def test_a_header_of_numbers_is_found_or_asked_about(tmp_path, names, whole, corner):
+    rng, shape = np.random.default_rng(0), (50, len(names))
+    values = rng.poisson(20, shape) if whole else rng.random(shape).round(4)
+    index = pd.Index([f"c{i}" for i in range(50)], name=corner or None)
+    pd.DataFrame(values, index, names).to_csv(path := tmp_path / "rows.csv", index=corner is not False)
+    n_rows, said = heard(path)
+    assert n_rows == 50 or "--header" in said
+    assert_same(read(path, header=True), values)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 8, 40])
+def test_ordinary_rows_raise_no_doubt(tmp_path, width):
+    rng = np.random.default_rng(width)
+    for values in rng.normal(size=(60, width)), rng.poisson(9, (60, width)), np.sort(rng.random((60, width))):
+        pd.DataFrame(values).to_csv(path := tmp_path / "rows.csv", index=False, header=False)
+        assert heard(path) == (60, "")
+
+
+@pytest.mark.parametrize("first", ["s0,-,-", "s0,<0.01,2.5", "s0,n.d.,n.d.", "s0,,", "s0,oops,oops"])
+def test_a_row_with_words_is_not_dropped_as_a_header_in_silence(tmp_path, first):
+    (path := tmp_path / "rows.csv").write_text("\n".join([first, *(f"s{i},{i}.5,7" for i in range(1, 9))]))
+    n_rows, said = heard(path)
+    assert n_rows == 9 or "line 1" in said
+
+
+def test_a_first_line_that_all_files_share_is_asked_about(tmp_path):
+    values = np.random.default_rng(0).integers(0, 9, (3, 20, 3))
+    for at, rows in enumerate(values):
+        pd.DataFrame(rows, columns=[5, 2, 7]).to_csv(tmp_path / f"{at}.csv", index=False)
+    assert "all 3 files" in heard(tmp_path)[1]
+    assert_same(values_of(open_dataset(tmp_path, header=True)._source()), values.reshape(-1, 3))
+    assert len(values_of(open_dataset(tmp_path, header=False)._source())) == 63
+
+
+def test_a_doubt_about_one_file_does_not_hide_that_about_another(tmp_path):
+    (tmp_path / "1.csv").write_text("name,a\nx,1\nTotal,1\n")
+    (tmp_path / "2.csv").write_text("name,a\ny,2\nSum,2\n")
+    with pytest.warns(DkmeansWarning) as caught:
+        open_dataset(tmp_path, columns="a")._source()
+    assert ["'Total'" in str(each.message) for each in caught] == [True, False]
+
+
+@pytest.mark.parametrize("line", [2, 12])
+@pytest.mark.parametrize("cells", ["<0.01,2,3", "oops,2,3", "-,-,-"])
+def test_a_stray_cell_gets_no_advice_that_would_drop_rows(tmp_path, line, cells):
+    lines = ["lead,zinc,iron", *["1.5,2.5,3.5"] * 30]
+    lines[line - 1] = cells
+    (path := tmp_path / "rows.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=f"'lead' holds .* in line {line} ") as caught:
+        read(path)
+    assert "header" not in str(caught.value)
+
+
+@pytest.fixture
+def gaps(tmp_path):
+    """A frame with empty rows, the first and last among them, and its CSV file."""
+    frame = pd.DataFrame(np.random.default_rng(0).random((50, 2)), columns=["a", "b"])
+    frame.iloc[[0, 20, 49]] = np.nan
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    return frame, tmp_path / "rows.csv"
+
+
+def test_empty_rows_are_skipped_in_place(gaps, tmp_path):
+    frame, path = gaps
+    expected, found = (dkmeans.KMeans(2, missing="skip").fit(data) for data in gaps)
+    assert (found.fingerprint_, found.n_skipped_) == (expected.fingerprint_, 3)
+    found.write_labels(path, tmp_path / "labels.npy")
+    for labels in found.labels_, found.predict(path), np.load(tmp_path / "labels.npy"):
+        assert np.array_equal(np.asarray(labels), expected.labels_)
+    weighted = dkmeans.KMeans(1, missing="skip").fit(path, sample_weight="b")
+    assert weighted.weights_ == pytest.approx([frame["b"].sum()])
+
+
+@pytest.mark.parametrize("missing", ["raise", "mean"])
+def test_empty_rows_that_get_no_label_are_counted_aloud(gaps, tmp_path, missing):
+    frame, path = gaps
+    model = dkmeans.KMeans(2, missing=missing)
+    for call in model.fit, model.predict, lambda data: model.write_labels(data, tmp_path / "labels.csv"):
+        with pytest.warns(DkmeansWarning, match="no label, and .* has 3.*--keep"):
+            call(path)
+    assert model.fingerprint_ == dkmeans.KMeans(2).fit(frame.dropna()).fingerprint_
+    model.write_labels(path, tmp_path / "labels.parquet", keep=["a"])
+    assert pd.read_parquet(tmp_path / "labels.parquet")["a"].tolist() == frame["a"].dropna().tolist()
