@@ -3,6 +3,8 @@
 import inspect
 import warnings
 
+from rich import filesize
+
 
 class DkmeansError(Exception):
     """Base of every error that dkmeans raises on purpose."""
@@ -43,3 +45,8 @@ def printable(name: str) -> str:
 
 def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}" if n == 1 else f"{n:,} {noun}{'es' if noun.endswith('s') else 's'}"
+
+
+def size_text(n_bytes: float) -> str:
+    """In the decimal units in which people give `memory_limit`."""
+    return filesize.decimal(int(n_bytes), separator="").replace(".0", "")

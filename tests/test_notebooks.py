@@ -2,6 +2,8 @@
 
 import json
 import re
+import socket
+from contextlib import suppress
 from pathlib import Path
 
 import nbclient
@@ -25,7 +27,11 @@ def test_a_notebook_runs_without_warnings_and_draws_its_stored_pictures(path, tm
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
     stored = n_pictures(notebook)
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    with socket.socket() as dashboard:  # of a cluster that the reader has open
+        with suppress(OSError):
+            dashboard.bind(("127.0.0.1", 8787))
+            dashboard.listen()
+        nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     errors = [output.text for output in outputs(notebook) if output.get("name") == "stderr"]
     assert [text for text in errors if "Warning" in text] == []
     assert n_pictures(notebook) == stored > 0

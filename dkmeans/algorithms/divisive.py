@@ -13,6 +13,7 @@ from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
 from dkmeans.passes.nodes import NodePasses
 
 DIVISIVE = ("var-part", "pca-part", "otsu-var-part", "otsu-pca-part")
+WIDE_START = "otsu-var-part"  # what "auto" means where a covariance would be too large
 
 
 def grow_tree(data: Data, n_clusters: int, method: str, n_bins: int) -> Splits:

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from dkmeans._floats import default_floats
 from dkmeans.algorithms.divisive import DIVISIVE
 from dkmeans.algorithms.fitting import Method, fit, too_few_rows
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
@@ -35,6 +36,7 @@ PAPER_METHODS = (
 PAPER_BINS = (64, 128, 256, 512, 1024)
 
 
+@default_floats()
 def compare(
     data: Any,
     n_clusters: int | Sequence[int] | Mapping[str, int] | None = None,

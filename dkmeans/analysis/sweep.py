@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from dkmeans._floats import default_floats
 from dkmeans.analysis.suggestion import suggest, with_one_beyond
 from dkmeans.display import markup
 from dkmeans.display.text import table
@@ -55,6 +56,7 @@ class Sweep:
         return rows
 
 
+@default_floats()
 def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **arguments: Any) -> Sweep:
     """Fit and score every K in `ks`. One tree serves them all, and they share their scans of the data.
 

@@ -9,7 +9,7 @@ import click
 
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
-from dkmeans.cli.outputs import check_outputs
+from dkmeans.cli.outputs import check_model_size, check_outputs
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import start_arguments
 
@@ -21,19 +21,12 @@ if TYPE_CHECKING:
 @click.command(short_help="Cluster the rows of a file or store.")
 @click.argument("path", metavar="INPUT")
 @click.option("-k", "--n-clusters", default=8, show_default=True, help="The number of clusters.")
-@click.option("--model", metavar="FILE", help="Save the model as JSON.")
+@click.option("--model", metavar="FILE", help="Save the model: .npz, or else JSON.")
 @click.option("--labels", metavar="OUT", help="Write a label for each row: .zarr, .parquet, .csv or .npy.")
 @options.LABELS
 @click.option("--report", metavar="FILE", help="Write a self-contained HTML page with pictures.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
-@options.OVERWRITE
-@options.scale("none")
-@options.missing("raise")
-@options.WEIGHTS
-@options.START
-@options.METHOD
-@options.DATA
-@options.RESOURCES
+@options.FITTING
 @CLUSTER
 @reported
 def fit(path: str, **given: Any) -> None:
@@ -46,13 +39,12 @@ def fit(path: str, **given: Any) -> None:
     from dkmeans.estimators.training import trained
     from dkmeans.io.files import write_atomic
     from dkmeans.model.file import save_model
-    from dkmeans.model.settings import checked
 
     dataset = options.open_input(path, given)
     arguments = (
         {"n_clusters": given["n_clusters"]} | options.fit_arguments(given) | start_arguments(given, dataset)
     )
-    checked(arguments)
+    check_model_size(dataset, given, arguments)
     writer = check_outputs(dataset, given)
     if given["report"]:
         from dkmeans.display.report import render  # says what to install if matplotlib is missing

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import click
@@ -34,20 +33,15 @@ from dkmeans.cli.reporting import reported
 @reported
 def inspect(path: str, **given: Any) -> None:
     """Show the columns of INPUT that would be used or left out, and the memory plan; or summarise a MODEL."""
-    if _is_model(path):
+    from dkmeans.model.file import is_model
+
+    if is_model(path, given["storage_options"]):
         click.echo(_describe_model(path, given))
     elif given["tree"] or given["as_json"]:
         raise click.UsageError("--tree and --json are for a model file.")
     else:
         with connected(given):
             click.echo(_describe_data(path, given))
-
-
-def _is_model(path: str) -> bool:
-    with suppress(OSError), open(path, "rb") as file:
-        if b'"dkmeans-' in file.read(64):
-            return True
-    return path.partition("?")[0].lower().endswith(".json")
 
 
 def _describe_model(path: str, given: Mapping[str, Any]) -> str:
@@ -66,17 +60,18 @@ def _describe_model(path: str, given: Mapping[str, Any]) -> str:
 
 def _describe_data(path: str, given: Mapping[str, Any]) -> str:
     import numpy as np
-    from dask.utils import format_bytes
 
     from dkmeans.algorithms.fitting import Method
     from dkmeans.display.text import table
     from dkmeans.engine.rows import Venue
+    from dkmeans.errors import size_text
     from dkmeans.estimators.resources import resources_from
-    from dkmeans.model.settings import needs_of
+    from dkmeans.model.settings import automatic_start, needs_of
 
     dataset, k = options.open_input(path, given), given["n_clusters"]
     venue = Venue.of(dataset, k, weights=given["weights"])
-    source, needs = venue.source, needs_of(Method(), [k], venue.source.n_features)
+    source = venue.source
+    needs = needs_of(Method(automatic_start(source.n_features)), [k], source.n_features)
     with resources_from({**given, "progress": False}) as resources:
         plan = venue.plan(needs, resources)
     n_processes = 1 if venue.roster is None else len(venue.roster.workers())
@@ -88,12 +83,12 @@ def _describe_data(path: str, given: Mapping[str, Any]) -> str:
         fate = "are read again for each pass" if resources.scratch_dir is False else "spill to a scratch file"
     facts = [
         *dataset._facts(),
-        ("decoded", f"{'about ' * (source.n_rows is None)}{format_bytes(size)} of {np.dtype(source.dtype)}"),
+        ("decoded", f"{'about ' * (source.n_rows is None)}{size_text(size)} of {np.dtype(source.dtype)}"),
         (
             "memory limit",
-            format_bytes(plan.limit) + (f" on each of {n_processes} workers" if venue.roster else ""),
+            size_text(plan.limit) + (f" on each of {n_processes} workers" if venue.roster else ""),
         ),
         ("threads", f"{plan.threads}, on blocks of up to {plan.read.block_rows:,} rows"),
-        ("cache", f"{format_bytes(plan.cache_bytes)}, so with K={k} the rows {fate}"),
+        ("cache", f"{size_text(plan.cache_bytes)}, so with K={k} the rows {fate}"),
     ]
     return table(facts, 2)

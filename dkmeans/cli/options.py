@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,14 +11,14 @@ import click
 if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
 
-Decorator = Callable[[Callable[..., None]], Callable[..., None]]
-
 
 class Group:
     """Flags that belong together: a decorator, and the way to pick their values out again."""
 
-    def __init__(self, *options: click.Option) -> None:
-        self._options = options
+    def __init__(self, *options: click.Option | Group) -> None:
+        self._options: list[click.Option] = []
+        for option in options:
+            self._options += option._options if isinstance(option, Group) else [option]
 
     def __call__(self, command: Any) -> Any:
         command.__click_params__ = [*getattr(command, "__click_params__", []), *reversed(self._options)]
@@ -109,12 +109,20 @@ WEIGHTS = Group(flag("--weights", metavar="COLUMN", help="The column that holds 
 START = Group(
     flag(
         "--init",
-        default="otsu-pca-part",
+        default="auto",
         metavar="NAME",
         help="otsu-pca-part, otsu-var-part, pca-part, var-part, maximin, first, k-means++, 'k-means||', "
-        "forgy, macqueen (or random); or a file of starting centres.",
+        "forgy, macqueen (or random); or a file of starting centres. auto is the first of these, or above "
+        "4,096 columns the second.",
     ),
-    flag("--n-init", default=1, help="Runs of a random initialiser, of which the best is kept."),
+    flag(
+        "--n-init",
+        default=1,
+        type=str,
+        metavar="N",
+        callback=_number_or_text,
+        help="Runs of a random initialiser, of which the best is kept; or auto.",
+    ),
     flag("--checkpoint", metavar="FOLDER", help="Save progress here; the same command resumes from it."),
 )
 METHOD = Group(
@@ -147,7 +155,7 @@ RESOURCES = Group(
         "--progress/--no-progress",
         default=None,
         callback=lambda _, __, value: "auto" if value is None else value,
-        help="Show a progress bar. [default: in a terminal]",
+        help="Show progress: a bar, or plain lines in a log. [default: in a terminal]",
     ),
 )
 LABELS = Group(
@@ -155,6 +163,7 @@ LABELS = Group(
     _listed("--keep", "Columns to carry over to the labels."),
 )
 OVERWRITE = Group(flag("--overwrite", is_flag=True, help="Replace existing outputs."))
+FITTING = Group(OVERWRITE, scale("none"), missing("raise"), WEIGHTS, START, METHOD, DATA, RESOURCES)
 
 
 def open_input(path: str, given: Mapping[str, Any]) -> Dataset:

@@ -38,6 +38,16 @@ def check_outputs(dataset: Dataset, given: Mapping[str, Any], read: Sequence[str
     )
 
 
+def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
+    """It checks the arguments of the fit too."""
+    from dkmeans.model.file import check_size
+    from dkmeans.model.settings import checked
+
+    settings = checked(arguments, dataset.n_features)
+    if given["model"]:
+        check_size(given["model"], settings, (settings["n_clusters"], dataset.n_features))
+
+
 def _check_apart(paths: Mapping[str, str]) -> None:
     """Labels replace their whole folder, so nothing else may lie within them either."""
     real = {name: os.path.realpath(path) for name, path in paths.items()}

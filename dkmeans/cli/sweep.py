@@ -8,7 +8,7 @@ import click
 
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
-from dkmeans.cli.outputs import check_outputs
+from dkmeans.cli.outputs import check_model_size, check_outputs
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import start_arguments
 
@@ -43,14 +43,7 @@ def _ks(_: click.Context, __: click.Parameter, text: str) -> list[int]:
 )
 @click.option("--model", metavar="FILE", help="Save the model of the suggested K.")
 @click.option("--csv", metavar="FILE", help="Write the table as CSV.")
-@options.OVERWRITE
-@options.scale("none")
-@options.missing("raise")
-@options.WEIGHTS
-@options.START
-@options.METHOD
-@options.DATA
-@options.RESOURCES
+@options.FITTING
 @CLUSTER
 @reported
 def sweep(path: str, ks: list[int], **given: Any) -> None:
@@ -64,6 +57,7 @@ def sweep(path: str, ks: list[int], **given: Any) -> None:
     dataset = options.open_input(path, given)
     check_outputs(dataset, given)
     arguments = options.fit_arguments(given) | start_arguments(given, dataset)
+    check_model_size(dataset, given, arguments | {"n_clusters": max(ks)})
     with connected(given):
         result = sweep(dataset, ks, sample_weight=given["weights"], **arguments)
     click.echo(str(result))

@@ -63,7 +63,7 @@ def render(model: Model, data: Data) -> str:
 def _setting(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "given centres" if isinstance(value, list) else "none" if value is None else str(value)
+    return "given centres" if isinstance(value, np.ndarray) else "none" if value is None else str(value)
 
 
 def _traits(model: Model, deviations: Array) -> Markup:

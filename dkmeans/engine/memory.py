@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from dask.utils import format_bytes
 
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, size_text
 from dkmeans.io.source import ReadPlan, ScratchDir, Source
 from dkmeans.kernels.limbs import MOST_ROWS
 
@@ -76,10 +75,10 @@ def plan_memory(
 
 def _too_small(source: Source, limit: int, needed: int) -> InputError:
     chunk = source.chunk_bytes
-    whole = f", as a chunk of {source.name} takes {format_bytes(chunk)} and is decoded whole" if chunk else ""
+    whole = f", as a chunk of {source.name} takes {size_text(chunk)} and is decoded whole" if chunk else ""
     return InputError(
-        f"the memory limit of {format_bytes(limit)} is too small for one block and its summaries{whole}. "
-        f"Set memory_limit= (--memory-limit) to at least {format_bytes(int(needed * 1.01)).replace(' ', '')}."
+        f"the memory limit of {size_text(limit)} is too small for one block and its summaries{whole}. "
+        f"Set memory_limit= (--memory-limit) to at least {size_text(1.06 * needed)}."
     )
 
 

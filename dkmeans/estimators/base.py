@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -14,8 +15,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from dkmeans._floats import default_floats
+from dkmeans.arrays import Array
 from dkmeans.display.notebook import model_html
 from dkmeans.display.summary import summary
+from dkmeans.errors import InputError
 from dkmeans.estimators.predictor import Predictor
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.training import trained
@@ -29,15 +33,17 @@ from dkmeans.model.pickles import pack_model, unpack_model
 from dkmeans.model.settings import MISSING, choice
 from dkmeans.passes.scores import inertia
 
-_NOT_PICKLED = ("cluster_centers_", "tree_", "_make_labels")
+_NOT_PICKLED = ("cluster_centers_", "tree_", "_make_labels", "_is_mapped")
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     missing: str
     _model: Model
     _labels: Any = None
-    _make_labels: Callable[[], Any] | None = None
+    _make_labels: Callable[[], Any] | None = None  # if the rows are not in memory
+    _is_mapped = False  # whether such rows are a memory-mapped array
 
+    @default_floats()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster `X`: a path, URL, array, frame or `open_dataset` result.
 
@@ -47,8 +53,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
-        self._labels = labels
-        if labels is None and isinstance(X, np.ndarray):  # memory-mapped: NumPy labels, but only if asked for
+        self._labels, self._make_labels, self._is_mapped = labels, None, isinstance(X, np.ndarray)
+        if labels is None and self._is_mapped:  # NumPy labels, but only if asked for
             self._make_labels = partial(predictor.labels, X, replace(rows.resources, listener=None))
         elif labels is None:
             self._make_labels = partial(predictor.lazy_labels, rows.source, rows.plan.read)
@@ -60,14 +66,44 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
         NumPy for data in memory or a `numpy.memmap`, else a lazy Dask array; a DataArray for a grid.
         """
-        check_is_fitted(self)
         if self._labels is None:
+            check_is_fitted(self)
             if self._make_labels is None:
                 raise AttributeError(
                     "this model does not refer to its data, so it has no labels_. Call predict."
                 )
             self._labels = self._make_labels()
         return self._labels
+
+    @labels_.setter
+    def labels_(self, labels: Any) -> None:
+        self._labels, self._make_labels = labels, None
+
+    @property
+    def cluster_centers_(self) -> Array:
+        """In the data's own units. The array is read-only, but `KMeans` can be assigned another one."""
+        check_is_fitted(self)
+        return self._model.centers
+
+    @cluster_centers_.setter
+    def cluster_centers_(self, centers: Any) -> None:
+        with default_floats():
+            self._adopt(self._with_centers(centers))
+
+    def _with_centers(self, centers: Any) -> Model:
+        raise AttributeError(
+            "a tree labels rows by its cuts, so other cluster_centers_ would have no effect. "
+            "Assign them to a KMeans."
+        )
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns of `transform`. `input_features` may name columns that the fit left out,
+        and an embedding column in place of its elements."""
+        if input_features is not None and hasattr(self, "feature_names_in_"):
+            given = set(map(str, input_features))
+            if all(name in given or name.rpartition("[")[0] in given for name in self.feature_names_in_):
+                input_features = None
+        return super().get_feature_names_out(input_features)
 
     def predict(self, X: Any) -> Any:
         """Each row's cluster, in the same form as `labels_`. Named columns are matched by name."""
@@ -111,9 +147,13 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             predictor.write(dataset, writer, resources)
 
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:
-        """Write the model as JSON, replacing any file at `path` in one step. `dkmeans.load` reads it."""
+        """Write the model, replacing any file at `path` in one step. `dkmeans.load` reads it.
+
+        A name that ends in .npz gets NumPy's arrays, which suit large models, and any other gets JSON.
+        """
         save_model(self._current_model(), path, storage_options)
 
+    @default_floats()
     def summary(self) -> str:
         """Cluster sizes, centres by column name, the SSE and why the fit stopped."""
         check_is_fitted(self)
@@ -122,6 +162,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _repr_html_(self) -> str | None:
         return self._repr_mimebundle_().get("text/html")
 
+    @default_floats()
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         """Once fitted, the summary takes the place of scikit-learn's diagram."""
         if not hasattr(self, "_model") or get_config()["display"] != "diagram":
@@ -130,8 +171,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _adopt(self, model: Model) -> Self:
         solution, columns = model.solution, model.preparation.columns
-        self._model, self._labels, self._make_labels = model, None, None
-        self.cluster_centers_ = model.centers
+        self._model = model
         self.n_clusters_, self.n_features_in_ = solution.centers.shape
         self._n_features_out = self.n_clusters_
         self.inertia_ = solution.inertia
@@ -159,18 +199,23 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         state = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
         if "_model" in state:
             state["_model"] = pack_model(self._model)
-        if self._make_labels is not None:
-            state.pop("_labels")
+        if self._make_labels is not None:  # joblib maps large arrays unasked, so those count as in memory
+            state["_labels"] = self.labels_ if self._is_mapped else None
         if callable(state["progress"]):
             state["progress"] = "auto"
         return state
 
+    @default_floats()
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An argument that the pickle's release did not have gets its default."""
         arguments = inspect.signature(type(self).__init__).parameters.values()
         self.__dict__.update({one.name: one.default for one in arguments if one.default is not one.empty})
         if "_model" in state:
             self._adopt(unpack_model(state["_model"]))
+            centers = state.get("cluster_centers_")  # in 0.1.0 they could differ from the model's
+            if centers is not None and not np.array_equal(centers, self.cluster_centers_):
+                with suppress(AttributeError, InputError):
+                    self.cluster_centers_ = centers
         self.__dict__.update({name: state[name] for name in state.keys() - {"_model", *_NOT_PICKLED}})
 
     def __sklearn_tags__(self) -> Tags:

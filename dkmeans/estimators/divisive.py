@@ -12,9 +12,9 @@ from dkmeans.io.location import PathLike
 class DivisiveClustering(Clusterer):
     """The tree alone: its leaves are the clusters, and `predict` descends it.
 
-    `split` is "otsu-pca-part", "otsu-var-part", "pca-part" or "var-part". The other arguments and the
-    fitted attributes are those of `KMeans`, less the ones about Lloyd's iterations. `tree_.cut(k)` gives any
-    smaller K without reading data.
+    `split` is "otsu-pca-part", "otsu-var-part", "pca-part", "var-part", or "auto" as for `init` of `KMeans`.
+    The other arguments and the fitted attributes are those of `KMeans`, less the ones about Lloyd's
+    iterations. `tree_.cut(k)` gives any smaller K without reading data.
     """
 
     __module__ = "dkmeans"
@@ -23,7 +23,7 @@ class DivisiveClustering(Clusterer):
         self,
         n_clusters: int = 8,
         *,
-        split: str = "otsu-pca-part",
+        split: str = "auto",
         n_bins: int = 256,
         scale: str | None = None,
         metric: str = "euclidean",

@@ -7,9 +7,13 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from dkmeans.engine.progress import Listener
+from dkmeans.errors import InputError
 from dkmeans.estimators.base import Clusterer
+from dkmeans.estimators.starts import unfitted_model
+from dkmeans.io.dataset import open_dataset
 from dkmeans.io.location import PathLike
 from dkmeans.model.fitted import Model
+from dkmeans.model.settings import given_centers
 
 
 class KMeans(Clusterer):
@@ -24,13 +28,14 @@ class KMeans(Clusterer):
     init
         "otsu-pca-part", "otsu-var-part", "pca-part", "var-part", "maximin", "first", the random
         "k-means++", "k-means||", "forgy" and "macqueen" (or "random"), or a (K, columns) array in the
-        data's own units.
+        data's own units. "auto" is "otsu-pca-part" up to 4,096 columns, and "otsu-var-part" above.
     max_iter, tol
         Stop after the iteration that lowers the SSE by at most `tol` times the SSE, or after `max_iter`.
     n_bins
         Bins of the histograms for Otsu's threshold.
     n_init, random_state
-        For the random initialisers: the best of `n_init` runs is kept.
+        For the random initialisers: the best of `n_init` runs is kept. "auto" is 10 for "random",
+        "macqueen" and "forgy", and else 1.
     scale
         None, "minmax" or "zscore". The scaling is learnt in `fit` and kept in the model.
     metric
@@ -52,7 +57,7 @@ class KMeans(Clusterer):
 
     Attributes
     ----------
-    cluster_centers_ : (clusters, columns) float64, in the data's own units
+    cluster_centers_ : (clusters, columns) float64, in the data's own units; read-only, but assignable
     labels_ : each row's cluster
     inertia_, initial_inertia_ : the SSE about the final and the starting centres, in scaled units
     n_clusters_ : K, unless there are fewer distinct rows
@@ -71,11 +76,11 @@ class KMeans(Clusterer):
         self,
         n_clusters: int = 8,
         *,
-        init: Any = "otsu-pca-part",
+        init: Any = "auto",
         max_iter: int = 100,
         tol: float = 1e-6,
         n_bins: int = 256,
-        n_init: int = 1,
+        n_init: int | Literal["auto"] = 1,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
         scale: str | None = None,
         metric: str = "euclidean",
@@ -103,6 +108,19 @@ class KMeans(Clusterer):
         self.scratch_dir = scratch_dir
         self.checkpoint = checkpoint
         self.progress = progress
+
+    def _with_centers(self, centers: Any) -> Model:
+        if hasattr(centers, "columns") and hasattr(self, "feature_names_in_"):
+            centers = (
+                open_dataset(centers, columns=self.feature_names_in_).to_dask().compute(scheduler="sync")
+            )
+        centers = given_centers(centers, "cluster_centers_")
+        model = self._model if hasattr(self, "_model") else unfitted_model(vars(self), centers)
+        if centers.shape[1] != (d := model.solution.centers.shape[1]):
+            raise InputError(f"cluster_centers_ needs {d} columns, as in the fit, not {centers.shape[1]}.")
+        model = model.with_centers(centers)
+        given_centers(model.solution.centers, "cluster_centers_, once scaled,")
+        return model
 
     def _adopt(self, model: Model) -> Self:
         solution = model.solution

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.reading import joined
 from dkmeans.engine.rows import Resources, Rows, Venue
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, warn
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.lazy import map_rows, on_grid
@@ -59,6 +60,7 @@ class Predictor:
         return labels if rows.source.grid is None else on_grid(labels, rows.source.grid)
 
     def lazy_labels(self, source: Source, plan: ReadPlan) -> Any:
+        _warn_of_order(source)
         labels = map_rows(source, plan, self._labels, dtype=np.int32, width=None)
         return labels if source.grid is None else on_grid(labels, source.grid)
 
@@ -66,6 +68,7 @@ class Predictor:
         """(rows, centres)."""
         venue, k = self._venue(data), len(self.labeller.centers)
         if _is_lazy(data, venue.source):
+            _warn_of_order(venue.source)
             plan = venue.plan(self._needs, resources).read
             return map_rows(venue.source, plan, self._distances, dtype=np.float64, width=k)
         with self._rows(venue, resources) as rows, rows.phase("labels"):
@@ -85,6 +88,8 @@ class Predictor:
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
         """Returns the number of rows, and of skipped ones among them."""
         venue = self._venue(data, keep=writer.keep)
+        if not writer.keep:
+            _warn_of_order(venue.source)
         if writer.needs_rows:
             venue = replace(venue, source=counted(venue.source, venue.plan(self._needs, resources).read))
         try:
@@ -116,11 +121,21 @@ class Predictor:
     def _block(self, values: Array, first_row: int, part: str) -> Block:
         return self.preparation.apply(joined([RawBlock(values, places=((0, part),))], 0), first_row)
 
+    @default_floats()
     def _labels(self, values: Array, first_row: int, part: str) -> Array:
         return self.labeller.labels(self._block(values, first_row, part))
 
+    @default_floats()
     def _distances(self, values: Array, first_row: int, part: str) -> Array:
         return self.labeller.all_distances(self._block(values, first_row, part))
+
+
+def _warn_of_order(source: Source) -> None:
+    if source.order_caveat:
+        warn(
+            f"do not join these results to the rows of {source.name} by position: {source.order_caveat}. "
+            "Write the labels with keep= (--keep) to carry a key over, and join on that."
+        )
 
 
 def _is_lazy(data: Any, source: Source) -> bool:

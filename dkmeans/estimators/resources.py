@@ -10,6 +10,7 @@ from typing import Any
 
 from dask.utils import parse_bytes
 
+from dkmeans._floats import default_floats
 from dkmeans.engine.progress import listening
 from dkmeans.engine.rows import Resources
 from dkmeans.errors import InputError
@@ -26,7 +27,7 @@ def resources_from(arguments: Mapping[str, Any]) -> Iterator[Resources]:
         callable(progress) or (isinstance(progress, Hashable) and progress in ("auto", True, False, None))
     ):
         raise InputError(f"progress= must be 'auto', True, False or a function, not {progress!r}.")
-    with listening(progress) as listener:
+    with default_floats(), listening(progress) as listener:
         yield Resources(limit, folder, listener)
 
 

@@ -1,12 +1,19 @@
-"""Starting centres that come as a table or a file."""
+"""Centres that the user gives: as a table or a file to start from, or in place of a fit."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from dkmeans.algorithms.results import Solution
 from dkmeans.arrays import Array
+from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset, open_dataset
+from dkmeans.model.fitted import KMEANS, Model
+from dkmeans.model.settings import automatic, checked
 
 
 def read_centers(table: Any, dataset: Dataset, weights: Any) -> Array:
@@ -21,3 +28,16 @@ def read_centers(table: Any, dataset: Dataset, weights: Any) -> Array:
         return centers.to_dask().compute(scheduler="sync")
     except InputError as error:
         raise InputError(f"init= (--init) cannot be used: {error}") from None
+
+
+def unfitted_model(arguments: Mapping[str, Any], centers: Array) -> Model:
+    """A model that has seen no rows, and labels them by these centres."""
+    settings, (k, d) = checked(arguments), centers.shape
+    if settings["scale"] is not None or settings["missing"] == "mean":
+        raise InputError(
+            "with scale= or missing='mean', cluster_centers_ can be assigned only after a fit, which learns "
+            "those from the data. Fit with init=centres and max_iter=0 instead."
+        )
+    preparation = Preparation(None, settings["missing"], np.zeros(d), cosine=settings["metric"] == "cosine")
+    solution = Solution(np.zeros((k, d)), np.zeros(k, np.int64), np.zeros(k), 0.0, 0.0, [], False)
+    return Model(KMEANS, settings, preparation, solution, None, 0, 0, automatic=automatic(arguments))

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from dkmeans._version import METHOD_VERSION
 from dkmeans.algorithms.fitting import Fit, fit, fit_tree, too_few_rows
 from dkmeans.algorithms.seeding import RANDOM
+from dkmeans.arrays import Array
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.rows import Rows, Venue
-from dkmeans.errors import InputError, warn
+from dkmeans.errors import InputError
 from dkmeans.estimators.resources import resources_from
+from dkmeans.estimators.resuming import claim, open_checkpoint, resume
+from dkmeans.estimators.shortfall import warn_of_shortfall
 from dkmeans.estimators.starts import read_centers
-from dkmeans.io.dataset import Dataset, open_dataset
-from dkmeans.model.checkpoint import CheckpointFolder
+from dkmeans.io.dataset import open_dataset
+from dkmeans.io.source import Source
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
-from dkmeans.model.settings import checked, completed, method_of, needs_of
+from dkmeans.model.settings import automatic, automatic_start, checked, method_of, needs_of
 from dkmeans.passes.data import Data
-from dkmeans.passes.digest import digest
 from dkmeans.passes.survey import survey
 
 
@@ -33,33 +32,24 @@ def trained(
     dataset = open_dataset(data)
     if hasattr(arguments.get("init"), "columns"):
         arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
-    settings = checked(arguments)
-    ks, method = ks or [settings["n_clusters"]], method_of(settings)
-    if len(ks) > 1 and not isinstance(method.init, str):
-        raise InputError("the centres of init= (--init) serve only one K. Name an initialiser instead.")
-    folder = _checkpoint(arguments.get("checkpoint"), {**settings, "n_clusters": list(ks)}, dataset)
+    settings, auto = checked(arguments), automatic(arguments)
+    ks, start = ks or [settings["n_clusters"]], "split" if "split" in settings else "init"
     venue = Venue.of(dataset, sum(ks), weights=weights, missing=settings["missing"])
-    d = venue.source.n_features
-    if not isinstance(method.init, str) and method.init.shape[1] != d:
-        raise InputError(
-            f"init= has {method.init.shape[1]} columns, but {venue.source.name} has {d}. "
-            "Give one value for each."
-        )
+    if start in auto:
+        settings[start] = automatic_start(venue.source.n_features)
+    elif not isinstance(settings[start], str):
+        _check_given_centers(settings[start], ks, venue.source)
+    folder = open_checkpoint(arguments.get("checkpoint"), dataset)
+    if folder is not None:
+        settings = claim(folder, settings, auto, ks)
+    method = method_of(settings)
     try:
-        with surveyed(venue, max(ks), needs_of(method, ks, d), arguments) as found:
-            checkpoint = found.rows.checkpoint
+        with surveyed(venue, max(ks), needs_of(method, ks, venue.source.n_features), arguments) as found:
             if folder is not None:
-                rows = digest(found, ordered=method.starts_with("first", *RANDOM))
-                if folder.data not in (None, rows):
-                    raise _other_fit(folder, "other data")
-                folder.data = rows
-                checkpoint.attach(folder.values, folder.write)
-            fits = [fit_tree(found, ks[0], method)] if "split" in settings else fit(found, ks, method)
-            checkpoint.save()
-            yield (
-                [_model(found, one, {**settings, "n_clusters": k}) for k, one in zip(ks, fits, strict=True)],
-                found,
-            )
+                resume(folder, found, ordered=method.starts_with("first", *RANDOM))
+            fits = [fit_tree(found, ks[0], method)] if start == "split" else fit(found, ks, method)
+            found.rows.checkpoint.save()
+            yield _models(found, dict(zip(ks, fits, strict=True)), settings, auto), found
     except KeyboardInterrupt as interrupt:
         if folder is not None:
             interrupt.add_note(f"To resume from the checkpoint in {folder.name}, run the same fit again.")
@@ -77,37 +67,25 @@ def surveyed(venue: Venue, n_clusters: int, needs: Needs, arguments: Mapping[str
         yield survey(rows, scale=arguments["scale"], cosine=cosine, missing=arguments["missing"])
 
 
-def _model(data: Data, found: Fit, settings: Mapping[str, Any]) -> Model:
-    asked, real = settings["n_clusters"], len(found[0].centers)
-    if real < asked:
-        warn(
-            f"{data.rows.source.name} has fewer distinct rows than n_clusters={asked}, so the result has "
-            f"only {real} cluster{'s' * (real != 1)}."
+def _check_given_centers(centers: Array, ks: Sequence[int], source: Source) -> None:
+    if len(ks) > 1:
+        raise InputError("the centres of init= (--init) serve only one K. Name an initialiser instead.")
+    if centers.shape[1] != source.n_features:
+        raise InputError(
+            f"init= has {centers.shape[1]} columns, but {source.name} has {source.n_features}. "
+            "Give one value for each."
         )
+
+
+def _models(
+    data: Data, fits: Mapping[int, Fit], settings: Mapping[str, Any], auto: tuple[str, ...]
+) -> list[Model]:
+    for k, (solution, _) in fits.items():
+        if len(solution.centers) < k:
+            warn_of_shortfall(data, k, len(solution.centers))
     estimator, rows = DIVISIVE_CLUSTERING if "split" in settings else KMEANS, data.rows
-    return Model(estimator, settings, rows.preparation, *found, data.n_skipped, rows.n_passes)
-
-
-def _checkpoint(path: Any, settings: Mapping[str, Any], dataset: Dataset) -> CheckpointFolder | None:
-    """Refuses a folder that cannot be written, or that holds a fit with other settings."""
-    if path is None:
-        return None
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"checkpoint= (--checkpoint) must be a folder or URL, not {path!r}.")
-    ours = {**settings, "method_version": METHOD_VERSION}
-    if isinstance(init := ours.get("init"), list):
-        ours["init"] = f"centres with digest {hashlib.sha256(repr(init).encode()).hexdigest()[:16]}"
-    folder = CheckpointFolder(path, dataset._options_for(path))
-    saved, folder.settings = completed(folder.settings, "split" in folder.settings), ours
-    if folder.data is None:
-        folder.write({})
-    elif changed := [f"{name} was {saved.get(name)!r:.80}" for name in ours if saved.get(name) != ours[name]]:
-        raise _other_fit(folder, f"other settings: {', '.join(changed)}")
-    return folder
-
-
-def _other_fit(folder: CheckpointFolder, cause: str) -> InputError:
-    return InputError(
-        f"the checkpoint in {folder.name} belongs to a fit with {cause}. Repeat that fit to resume it, "
-        "or give checkpoint= (--checkpoint) an empty folder to start afresh."
-    )
+    sizes = data.n_skipped, rows.n_passes
+    return [
+        Model(estimator, {**settings, "n_clusters": k}, rows.preparation, *found, *sizes, automatic=auto)
+        for k, found in fits.items()
+    ]

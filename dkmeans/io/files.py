@@ -6,12 +6,11 @@ import os
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from io import BytesIO
 from typing import IO
 
 from dkmeans.errors import DkmeansError, InputError
 from dkmeans.io.location import Location, Options, PathLike, display, locate, reading, writing
-
-__all__ = ["check_new_file", "display", "exists", "read_bytes", "write_atomic"]
 
 
 def exists(path: PathLike, storage_options: Options = None) -> bool:
@@ -20,36 +19,57 @@ def exists(path: PathLike, storage_options: Options = None) -> bool:
         return location.kind() is not None
 
 
-def read_bytes(path: PathLike, *, limit: int, storage_options: Options = None) -> bytes:
-    """The whole file, which may hold at most `limit` bytes."""
+@contextmanager
+def opened(path: PathLike, storage_options: Options = None) -> Iterator[IO[bytes]]:
+    """A file, for reading. Only a failure of its store is blamed on the store."""
     location = locate(path, storage_options)
     with reading(location):
-        kind = location.kind()
-        if kind is None:
+        if (kind := location.kind()) is None:
             raise InputError(f"{location.name} does not exist. Check the path.")
         if kind == "directory":
             raise InputError(f"{location.name} is a folder, not a file.")
-        if (location.fs.size(location.path) or 0) <= limit:
-            data = bytearray()
-            with location.open() as stream:  # pipes and some servers do not know their size
-                while len(data) <= limit and (more := stream.read(1 << 20)):
-                    data += more
-            if len(data) <= limit:
-                return bytes(data)
-    raise InputError(f"{location.name} is larger than the limit of {limit:,} bytes for a file of its kind.")
+        stream = location.open()
+    with stream:
+        try:
+            yield stream
+        except OSError:
+            with reading(location):
+                raise
 
 
-def write_atomic(path: PathLike, data: bytes, *, storage_options: Options = None) -> None:
-    """Replace the file in one step, creating its folder if need be."""
+def read_rest(stream: IO[bytes], limit: int, name: str) -> bytes:
+    """It may hold at most `limit` bytes. Pipes and some servers do not tell their size beforehand."""
+    data = bytearray()
+    while more := stream.read(1 << 24):
+        data += more
+        if len(data) > limit:
+            raise InputError(f"{name} is larger than the limit of {limit:,} bytes for a file of its kind.")
+    return bytes(data)
+
+
+def read_bytes(path: PathLike, *, limit: int, storage_options: Options = None) -> bytes:
+    with opened(path, storage_options) as stream:
+        return read_rest(stream, limit, display(path))
+
+
+@contextmanager
+def replacing(path: PathLike, storage_options: Options = None) -> Iterator[IO[bytes]]:
+    """A stream whose content replaces the file in one step, if the block ends well. Its folder is created."""
     location = locate(path, storage_options)
     with writing(location):
         if not location.is_local:
-            location.fs.pipe_file(location.path, data)
+            yield (buffer := BytesIO())
+            location.fs.pipe_file(location.path, buffer.getvalue())
             return
         target = location.at(os.path.realpath(location.path))
         os.makedirs(os.path.dirname(target.path), exist_ok=True)
         with new_file(target, durable=True) as stream:
-            stream.write(data)
+            yield stream
+
+
+def write_atomic(path: PathLike, data: bytes, *, storage_options: Options = None) -> None:
+    with replacing(path, storage_options) as stream:
+        stream.write(data)
 
 
 @contextmanager

@@ -53,23 +53,25 @@ _PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try of a write
 
 
 def _to_version_2(body: Body) -> Body:
-    """The starts that iterate together are a plain list."""
+    """The starts that iterate together are a plain list. The default start was the same at any width."""
     values = [
         [key.replace(":Descents", ":Iterations"), value["fields"]["each"] if ":Descents" in key else value]
         for key, value in body["values"]
     ]
-    return body | {"values": values}
+    automatic = [name for name in ("init", "split") if body["settings"].get(name) == "otsu-pca-part"]
+    return body | {"values": values, "automatic": automatic}
 
 
 FORMAT = Format("checkpoint", [_to_version_2], limit=1 << 32)
 
 
 class CheckpointFolder:
-    """`settings`, `data` and `values` are what it held when it was opened."""
+    """`settings`, `automatic`, `data` and `values` are what it held when it was opened."""
 
     def __init__(self, folder: PathLike, storage_options: Options) -> None:
         self.name = display(folder)
         self.settings: dict[str, Any] = {}
+        self.automatic: list[str] = []  # the settings whose value is what "auto" means in this fit
         self.data: str | None = None  # a digest of the rows; None if no fit has got past its survey here
         self.values: dict[str, Any] = {}
         self._folder, self._options = os.fspath(folder).rstrip("/"), storage_options
@@ -79,12 +81,14 @@ class CheckpointFolder:
             with FORMAT.reading(name := display(path)):
                 body = FORMAT.from_json(self._read("checkpoint.json", FORMAT.limit), name)
                 self.settings, self.data = dict(body["settings"]), body["data"]
+                self.automatic = [name for name in body["automatic"] if name in self.settings]
                 self.values = dict(self._decode(body["values"], {}))
 
     def write(self, values: Mapping[str, Any]) -> int:
         """Until checkpoint.json is replaced, in one step, the old one and all its arrays are there."""
         found: list[tuple[Array, Body]] = []
-        body = {"settings": self.settings, "data": self.data, "values": _encode(list(values.items()), found)}
+        body: Body = {"settings": self.settings, "automatic": self.automatic, "data": self.data}
+        body["values"] = _encode(list(values.items()), found)
         new = {id(array): array for array, _ in found if id(array) not in self._filed}
         n_bytes = self._file(new) if sum(array.nbytes for array in new.values()) > _MOST_INLINE else 0
         filed = {id(array): self._filed[id(array)] for array, _ in found if id(array) in self._filed}

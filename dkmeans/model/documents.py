@@ -23,6 +23,7 @@ class Format:
     kind: str
     migrations: Sequence[Callable[[Body], Body]]  # the first turns version 1 into version 2, and so on
     limit: int  # bytes of JSON
+    advice: str = "Use fewer clusters, columns or bins."  # for a document beyond it
 
     @property
     def version(self) -> int:
@@ -32,8 +33,11 @@ class Format:
         """The document: the body in its envelope."""
         return {"format": f"dkmeans-{self.kind}", "version": self.version, "written_by": __version__, **body}
 
-    def opened(self, document: Any, name: str) -> Body:
-        """The body of a document of any version, as the current version has it."""
+    def opened(self, document: Any, name: str, filled: Callable[[Body], Body] = dict) -> Body:
+        """The body of a document of any version, as the current version has it.
+
+        `filled` fetches any arrays that are stored apart from it.
+        """
         if not isinstance(document, dict) or document.get("format") != f"dkmeans-{self.kind}":
             raise InputError(f"{name} is not a dkmeans {self.kind}. Check the path.")
         if type(version := document["version"]) is not int or version < 1:
@@ -46,7 +50,7 @@ class Format:
         body = {key: value for key, value in document.items() if key not in _ENVELOPE}
         if "checksum" in document and document["checksum"] != _checksum(_texts(body)):
             raise ValueError("its checksum does not match its content")
-        for migrate in self.migrations[version - 1 :]:
+        for migrate in (filled, *self.migrations[version - 1 :]):
             body = migrate(body)
         return body
 
@@ -56,14 +60,15 @@ class Format:
         data = ("{\n" + ",\n".join(f'"{name}": {text}' for name, text in texts.items()) + "\n}\n").encode()
         if len(data) > self.limit:
             raise InputError(
-                f"the {self.kind} takes {len(data):,} bytes, and the limit for its file is {self.limit:,}. "
-                "Use fewer clusters, columns or bins."
+                f"the {self.kind} takes {len(data):,} bytes of JSON, and the limit for that is "
+                f"{self.limit:,}. {self.advice}"
             )
         return data
 
-    def from_json(self, data: bytes | str, name: str) -> Body:
+    def from_json(self, data: bytes | str, name: str, filled: Callable[[Body], Body] = dict) -> Body:
         document = json.loads(data)
-        return self.opened({"checksum": None} | document if isinstance(document, dict) else document, name)
+        checked = {"checksum": None} | document if isinstance(document, dict) else document
+        return self.opened(checked, name, filled)
 
     @contextmanager
     def reading(self, name: str) -> Iterator[None]:

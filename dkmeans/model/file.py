@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from io import BytesIO
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
+from dkmeans._floats import default_floats
+from dkmeans.algorithms.divisive import DIVISIVE
 from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.arrays import Array
 from dkmeans.engine.preparation import LARGEST, Preparation
-from dkmeans.io.files import read_bytes, write_atomic
+from dkmeans.errors import DkmeansError, InputError
+from dkmeans.io.files import opened, read_rest, replacing
 from dkmeans.io.location import Options, PathLike, display
+from dkmeans.model.archive import HEADER, SIGNATURE, read_archive, write_archive
 from dkmeans.model.documents import Body, Format
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
-from dkmeans.model.settings import from_stored
+from dkmeans.model.settings import AUTOMATIC, from_stored
 
-FORMAT = Format("model", [], limit=2_000_000_000)
+FORMAT = Format("model", [], 2_000_000_000, "Save it under a name that ends in .npz.")
+_DIGITS = 22  # bytes of JSON for a float64 that uses all its bits
 
 # By stored name: the attribute of `Splits`, and its shape in nodes, splits, columns and bins.
 _TREE = {
@@ -33,19 +41,63 @@ _TREE = {
     "histograms": ("histograms", "sb"),
 }
 TREE_NAMES = {stored: attribute for stored, (attribute, _) in _TREE.items()}
-_WHOLE = {"counts", "parents", "columns", "n_skipped", "n_passes", "method_version"}
-_NEVER_NEGATIVE = {"counts", "weights", "histograms", "n_skipped", "n_passes", "method_version"}
-_NEVER_NEGATIVE |= {"inertia", "initial_inertia", "history", "errors"}
+_COUNTS = ("n_skipped", "n_passes", "method_version")
+_WHOLE = {"counts", "parents", "columns", *_COUNTS}
+_SSES = ("inertia", "initial_inertia", "history", "errors")
+_NEVER_NEGATIVE = {"counts", "weights", "histograms", *_SSES, *_COUNTS}
 
 
+@default_floats()
 def save_model(model: Model, path: PathLike, storage_options: Options = None) -> None:
-    write_atomic(path, FORMAT.to_json(body_of(model)), storage_options=storage_options)
+    """As an archive if the name ends in .npz, else as JSON."""
+    check_size(path, model.settings, model.solution.centers.shape)
+    with replacing(path, storage_options) as stream:
+        if _is_archive(path):
+            write_archive(FORMAT, body_of(model), stream)
+        else:
+            stream.write(FORMAT.to_json(body_of(model)))
 
 
+@default_floats()
 def load_model(path: PathLike, storage_options: Options = None) -> Model:
-    with FORMAT.reading(name := display(path)):
-        data = read_bytes(path, limit=FORMAT.limit, storage_options=storage_options)
-        return model_of(FORMAT.from_json(data, name))
+    """By content, since JSON may have any name."""
+    with FORMAT.reading(name := display(path)), opened(path, storage_options) as stream:
+        if (start := stream.read(len(SIGNATURE))) != SIGNATURE:
+            return model_of(FORMAT.from_json(start + read_rest(stream, FORMAT.limit, name), name))
+        whole = stream if stream.seekable() else BytesIO(start + stream.read())
+        return model_of(read_archive(FORMAT, whole, name))
+
+
+def check_size(path: PathLike, settings: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+    """Refuses JSON for a model that would be too large for it. Its settings tell before it is fitted."""
+    (k, d), start = shape, settings.get("init", settings.get("split"))
+    if not isinstance(start, str):
+        n_bytes = 2 * _DIGITS * k * d
+    elif start in DIVISIVE and not settings.get("sample_size"):  # the tree has two means and an axis a leaf
+        n_bytes = k * (d * (3 * _DIGITS + (_DIGITS if "pca" in start else 4)) + 5 * settings["n_bins"])
+    else:
+        n_bytes = _DIGITS * k * d
+    if n_bytes > FORMAT.limit and not _is_archive(path):
+        raise InputError(
+            f"a model of {k:,} clusters and {d:,} columns takes about {n_bytes:,} bytes of JSON, and the "
+            f"limit for that is {FORMAT.limit:,}. {FORMAT.advice}"
+        )
+
+
+def is_model(path: PathLike, storage_options: Options = None) -> bool:
+    """As opposed to data. Where the content does not tell, the name does, so that reading names the fault."""
+    with suppress(DkmeansError, BadZipFile), opened(path, storage_options) as stream:
+        if (start := stream.read(1 << 16)).startswith(SIGNATURE):
+            return HEADER in ZipFile(stream).namelist()
+        if b'"dkmeans-' in start[:64]:
+            return True
+        if b"\n{" in start:  # JSON Lines
+            return False
+    return display(path).lower().endswith((".json", ".npz"))
+
+
+def _is_archive(path: PathLike) -> bool:
+    return display(path).lower().endswith(".npz")
 
 
 def body_of(model: Model) -> Body:
@@ -55,6 +107,7 @@ def body_of(model: Model) -> Body:
         "method_version": model.method_version,
         "fingerprint": model.fingerprint,
         "settings": dict(model.settings),
+        **({"automatic": list(model.automatic)} if model.automatic else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
         "inertia": solution.inertia,
@@ -97,8 +150,10 @@ def model_of(body: Mapping[str, Any]) -> Model:
     _require(sum(solution.counts.tolist()) < 2**63, "counts")
     _require(-LARGEST < solution.centers.min() <= solution.centers.max() < LARGEST, "scaled_centers")
     _require(estimator == KMEANS or (splits is not None and splits.n_leaves == k), "tree")
-    sizes = (int(_numbers(body, name, ())) for name in ("n_skipped", "n_passes", "method_version"))
-    model = Model(estimator, settings, preparation, solution, splits, *sizes)
+    n_skipped, n_passes, method = (int(_numbers(body, name, ())) for name in _COUNTS)
+    automatic = tuple(body.get("automatic", ()))
+    _require(all(name in AUTOMATIC and name in settings for name in automatic), "automatic")
+    model = Model(estimator, settings, preparation, solution, splits, n_skipped, n_passes, method, automatic)
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
     return model
 
@@ -133,7 +188,7 @@ def _numbers(body: Mapping[str, Any], name: str, shape: tuple[int, ...]) -> Arra
     if 0 in shape and not array.size:
         return np.empty(shape, dtype)
     _require(array.shape == shape and array.dtype.kind in ("i" if name in _WHOLE else "if"), name)
-    _require(name not in _NEVER_NEGATIVE or array.min() >= 0, name)
+    _require(np.isfinite(array).all() and (name not in _NEVER_NEGATIVE or array.min() >= 0), name)
     return np.require(array, dtype, ["C", "W", "E"])
 
 

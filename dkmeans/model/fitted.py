@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans._floats import default_floats
 from dkmeans._version import METHOD_VERSION
 from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.arrays import Array
 from dkmeans.engine.preparation import Preparation
+from dkmeans.errors import InputError
+from dkmeans.kernels.rows import normalize
 from dkmeans.model.named_tree import NamedTree
 from dkmeans.passes.labels import Labeller
 
@@ -23,18 +26,22 @@ KMEANS, DIVISIVE_CLUSTERING = "KMeans", "DivisiveClustering"
 @dataclass(frozen=True)
 class Model:
     estimator: str  # KMEANS or DIVISIVE_CLUSTERING
-    settings: Mapping[str, Any]  # the estimator's arguments that shape a result, as JSON values
+    settings: Mapping[str, Any]  # the estimator's arguments that shape a result, as `checked` gives them
     preparation: Preparation
     solution: Solution  # in scaled units
     splits: Splits | None
     n_skipped: int
     n_passes: int
     method_version: int = METHOD_VERSION
+    automatic: tuple[str, ...] = ()  # the settings that were asked for as "auto"
 
-    @property
+    @cached_property
+    @default_floats()
     def centers(self) -> Array:
-        """In the data's own units."""
-        return self.preparation.unscaled(self.solution.centers)
+        """In the data's own units, and read-only."""
+        centers = self.preparation.unscaled(self.solution.centers)
+        centers.flags.writeable = False
+        return centers.view()  # which, unlike its base, cannot be made writeable again
 
     @property
     def n_rows(self) -> int:
@@ -63,6 +70,7 @@ class Model:
         )
 
     @cached_property
+    @default_floats()
     def fingerprint(self) -> str:
         centers, preparation = self.solution.centers, self.preparation
         digest = hashlib.sha256(np.array(centers.shape, "<i8").tobytes())
@@ -75,5 +83,22 @@ class Model:
         """With another rule for incomplete rows than the fit had."""
         if missing == self.preparation.missing:
             return self
+        if missing == "mean" and not self.n_passes:
+            raise InputError("these centres were assigned, not fitted, so there are no means to fill in.")
         preparation = replace(self.preparation, missing=missing)
         return replace(self, settings={**self.settings, "missing": missing}, preparation=preparation)
+
+    def with_centers(self, centers: Array) -> Model:
+        """With other centres, in the data's own units. One that the fit found keeps its bits and its size."""
+        old, scaled = self.solution, self.preparation.scaled(centers) + 0.0
+        if self.preparation.cosine:
+            normalize(scaled)
+        counts, weights = np.zeros(len(centers), np.int64), np.zeros(len(centers))
+        places: dict[bytes, list[int]] = {}
+        for at, center in enumerate(self.centers):
+            places.setdefault(center.tobytes(), []).append(at)
+        for at, center in enumerate(centers):
+            if same := places.get(center.tobytes()):
+                was = same.pop(0)
+                scaled[at], counts[at], weights[at] = old.centers[was], old.counts[was], old.weights[was]
+        return replace(self, solution=replace(old, centers=scaled, counts=counts, weights=weights))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from dkmeans._floats import default_floats
 from dkmeans.algorithms.results import Splits
 from dkmeans.arrays import Array
 from dkmeans.engine.preparation import Preparation
@@ -54,6 +55,7 @@ class NamedTree:
         return self._splits.n_leaves
 
     @property
+    @default_floats()
     def centers(self) -> Array:
         """The leaves' means in the data's own units, (clusters, columns)."""
         return self._preparation.unscaled(self._splits.centers())
@@ -63,11 +65,13 @@ class NamedTree:
         return self._splits.counts[self._splits.leaves()]
 
     @property
+    @default_floats()
     def sse(self) -> float:
         """Of the leaves about their means, in scaled units."""
         return math.fsum(self._splits.errors[self._splits.leaves()])
 
     @property
+    @default_floats()
     def splits(self) -> list[Split]:
         clusters, origins = self._splits.clusters(), self._splits.origins()
         return [

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.algorithms.divisive import DIVISIVE
+from dkmeans.algorithms.divisive import DIVISIVE, WIDE_START
 from dkmeans.algorithms.fitting import Method
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS
+from dkmeans.arrays import Array
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.preparation import LARGEST
 from dkmeans.errors import InputError
@@ -21,6 +22,8 @@ from dkmeans.passes import costs
 MAX_CLUSTERS = 1_000_000
 MAX_BINS = 65_536
 MISSING = ("raise", "skip", "mean")
+AUTOMATIC = ("init", "split", "n_init")  # the arguments that may be "auto"
+_MOST_PCA_COLUMNS = 4096  # for "auto"; a covariance of so many takes 134 MB
 
 # The stored settings. Each has the value that it takes in a model or checkpoint written without it, so a new
 # setting is added with the value that means "as before".
@@ -30,8 +33,12 @@ _KMEANS = _SHARED | {"init": "otsu-pca-part", "max_iter": 100, "tol": 1e-6, "n_i
 _KMEANS |= {"refine": False, "sample_size": None}
 
 
-def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """An estimator's arguments that shape its result, as JSON values."""
+def checked(arguments: Mapping[str, Any], n_columns: int = 1) -> dict[str, Any]:
+    """An estimator's arguments that shape its result: JSON values, and an array for given centres.
+
+    "auto" is replaced by what it means for rows of so many columns.
+    """
+    auto = automatic(arguments)
     k = whole_number("n_clusters", arguments["n_clusters"], 1, MAX_CLUSTERS)
     settings = {
         "n_clusters": k,
@@ -41,22 +48,35 @@ def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
         "missing": choice("missing", arguments["missing"], MISSING),
     }
     if "split" in arguments:
-        return settings | {"split": choice("split", arguments["split"], DIVISIVE)}
-    init, tol, size = _init(arguments["init"], k), arguments["tol"], arguments["sample_size"]
+        split = choice("split", arguments["split"], ("auto", *DIVISIVE))
+        return settings | {"split": automatic_start(n_columns) if "split" in auto else split}
+    init = automatic_start(n_columns) if "init" in auto else _init(arguments["init"], k)
+    tol, size = arguments["tol"], arguments["sample_size"]
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
         raise InputError(f"{_spelt('tol')} must be a number of at least 0, not {tol!r}.")
     if not isinstance(arguments["refine"], bool | np.bool_):
         raise InputError(f"{_spelt('refine')} must be True or False, not {arguments['refine']!r}.")
     is_random = isinstance(init, str) and init in RANDOM
+    # As in scikit-learn, "auto" repeats only a start that pays no heed to distances.
+    n_init = (10 if is_random and "k-means" not in init else 1) if "n_init" in auto else arguments["n_init"]
     return settings | {
         "init": init,
         "max_iter": whole_number("max_iter", arguments["max_iter"], 0),
         "tol": float(tol),
-        "n_init": whole_number("n_init", arguments["n_init"], 1),
+        "n_init": whole_number("n_init", n_init, 1),
         "random_state": _seed(arguments["random_state"], is_random),
         "refine": bool(arguments["refine"]),
         "sample_size": None if size is None else whole_number("sample_size", size, k),
     }
+
+
+def automatic(arguments: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names of the arguments that are "auto"."""
+    return tuple(name for name in AUTOMATIC if isinstance(one := arguments.get(name), str) and one == "auto")
+
+
+def automatic_start(n_columns: int) -> str:
+    return "otsu-pca-part" if n_columns <= _MOST_PCA_COLUMNS else WIDE_START
 
 
 def completed(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
@@ -68,11 +88,13 @@ def from_stored(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
     """Raises ValueError unless a fit could have had these settings."""
     settings = completed(stored, is_tree)
     try:
-        if checked(settings) != settings or ("split" in settings) != is_tree:
-            raise ValueError("its 'settings' are not valid")
+        found = checked(settings)
     except InputError as error:
         raise ValueError(str(error).rstrip(".")) from None
-    return checked(settings)
+    same = all(isinstance(value, np.ndarray) or value == settings[name] for name, value in found.items())
+    if not same or found.keys() != settings.keys():
+        raise ValueError("its 'settings' are not valid")
+    return found
 
 
 def needs_of(method: Method, ks: Sequence[int], n_columns: int) -> Needs:
@@ -83,9 +105,8 @@ def needs_of(method: Method, ks: Sequence[int], n_columns: int) -> Needs:
 def method_of(settings: Mapping[str, Any]) -> Method:
     if "split" in settings:
         return Method(settings["split"], n_bins=settings["n_bins"])
-    init = settings["init"] if isinstance(settings["init"], str) else np.array(settings["init"])
     same = {name: settings[name] for name in ("max_iter", "tol", "n_bins", "n_init", "refine", "sample_size")}
-    return Method(init, seed=settings["random_state"], **same)
+    return Method(settings["init"], seed=settings["random_state"], **same)
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -107,23 +128,30 @@ def _spelt(name: str) -> str:
 
 def _init(init: Any, n_clusters: int) -> Any:
     if isinstance(init, str) or init is None or callable(init):
-        return choice("init", init, (*DIVISIVE, *SEEDERS))
-    try:
-        if np.iscomplexobj(init):
-            raise TypeError("these are complex numbers")
-        centers = np.asarray(init, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"init= must be a method's name or an array of starting centres: {error}.") from None
-    if centers.ndim != 2 or len(centers) != n_clusters:
+        return choice("init", init, ("auto", *DIVISIVE, *SEEDERS))
+    if len(centers := given_centers(init, "init=")) != n_clusters:
         raise InputError(
             f"init= has shape {centers.shape}, but it needs one row for each of the {n_clusters} clusters. "
             "Change it, or n_clusters."
         )
-    if not (np.abs(centers) < LARGEST).all():
+    return centers
+
+
+def given_centers(value: Any, name: str) -> Array:
+    """A float64 copy."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("these are complex numbers")
+        centers = np.array(value, np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} cannot be read as an array of centres: {error}.") from None
+    if centers.ndim != 2 or not centers.size:
+        raise InputError(f"{name} has shape {centers.shape}, but it needs one row for each of the clusters.")
+    if not -LARGEST < centers.min() <= centers.max() < LARGEST:
         raise InputError(
-            "init= holds a NaN, an infinity or a value whose square overflows. Give finite centres."
+            f"{name} holds a NaN, an infinity or a value whose square overflows. Give finite centres."
         )
-    return centers.tolist()
+    return centers
 
 
 def _seed(random_state: Any, is_random: bool) -> int:

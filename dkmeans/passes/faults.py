@@ -50,9 +50,12 @@ class Faults:
         if (cell := self.first_missing) is None:
             return
         if (empty := self.missing == self.n_rows).any():
+            names = [preparation.name(column) for column in np.flatnonzero(empty).tolist()]
+            shown, many = ", ".join(names[:10] + ["..."] * (len(names) > 10)), len(names) > 1
+            subject = f"{len(names):,} of the {len(empty):,} columns ({shown}) are" if many else f"{shown} is"
             raise InputError(
-                f"{preparation.name(int(empty.argmax()))} is missing (NaN, null or infinity) in every one of "
-                f"the {self.n_rows:,} rows of {source}. Leave it out with exclude= (--exclude)."
+                f"{subject} missing (NaN, null or infinity) in every one of the {self.n_rows:,} rows of "
+                f"{source}. Leave {'them' if many else 'it'} out with exclude= (--exclude)."
             )
         if preparation.missing == "raise":
             column = int(cell.detail)

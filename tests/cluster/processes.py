@@ -1,5 +1,6 @@
 """Starts real schedulers, workers and clients, and ends them."""
 
+import multiprocessing
 import os
 import signal
 import socket
@@ -28,6 +29,16 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.05)
+
+
+def in_forked_child(check):
+    """Whether it holds there."""
+    child = multiprocessing.get_context("fork").Process(target=lambda: os._exit(not check()))
+    child.start()
+    child.join(PATIENCE / 2)
+    child.kill()
+    child.join()
+    return child.exitcode == 0
 
 
 def listening(processes):

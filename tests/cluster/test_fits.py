@@ -1,5 +1,6 @@
 """Fits on the scheduler and workers of the Compose file, undisturbed and with faults."""
 
+import asyncio
 import os
 import shutil
 import subprocess
@@ -20,7 +21,7 @@ import dkmeans
 from dkmeans.estimators.training import trained
 from tests.cluster import faults
 from tests.cluster.manifests import compose
-from tests.cluster.processes import Deployment, listening, wait_until
+from tests.cluster.processes import Deployment, in_forked_child, listening, wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
 SMALL_MEMORY = "1MB"
@@ -243,13 +244,57 @@ def test_data_that_changes_during_the_fit_is_an_error(client, case, tmp_path, ph
         case.model(memory_limit=SMALL_MEMORY, scratch_dir=False, progress=change).fit(path)
 
 
+def test_a_dask_chunk_that_fails_is_named_with_its_worker(client, case):
+    def read(block, block_id=None):
+        if block_id[0] == 2:
+            raise OSError("broken")
+        return block
+
+    with pytest.raises(OSError, match="broken") as caught:
+        case.model().fit(da.from_zarr(case.zarr).map_blocks(read, dtype=float) + 1)
+    (note,) = caught.value.__notes__
+    assert "chunk 2" in note
+    assert any(address in note for address in workers(client))
+
+
+@pytest.mark.parametrize("kind", ["path", "array", "frame", "persisted"])
+def test_more_fits_than_threads_run_in_tasks_whatever_ran_there_before(client, case, kind):
+    def fit(model, rows):
+        da.ones(4, chunks=2).sum().compute()  # which makes a client the worker's default
+        rows = {"array": da.from_zarr, "frame": dd.read_parquet}.get(kind, lambda rows: rows)(rows[0])
+        return model.fit(rows), np.asarray(model.labels_.compute())
+
+    rows = case.parquet if kind == "frame" else case.zarr
+    if kind == "persisted":
+        rows = da.from_zarr(rows).persist()
+    for model, labels in client.gather(
+        [client.submit(fit, case.model(), [rows], pure=False) for _ in range(5)]
+    ):
+        assert case.agrees(model)
+        np.testing.assert_array_equal(labels, case.local.labels_)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_does_not_wait_for_its_parents_client(client, case):
+    assert case.agrees(case.model().fit(case.zarr))
+    assert in_forked_child(lambda: case.agrees(case.model().fit(case.parquet)))
+
+
+def test_an_asynchronous_client_is_not_waited_for(client, cluster, case):
+    async def fit():
+        async with Client(cluster.address, asynchronous=True):
+            return [case.model().fit(rows) for rows in (case.zarr, dd.read_parquet(case.parquet))]
+
+    assert all(map(case.agrees, asyncio.run(fit())))
+
+
 def test_a_paused_worker_is_left_out(client, case):
     pause = once("lloyd", lambda: client.run(faults.pause, workers=workers(client)[:1]), 2)
     with dask.config.set({"dkmeans.worker-timeout": "0.5s"}):
         assert case.agrees(case.model(progress=pause).fit(case.zarr))
 
 
-def test_a_killed_driver_leaves_nothing_and_resumes_on_more_workers(client, cluster, case, tmp_path):
+def test_a_killed_client_leaves_nothing_and_resumes_on_more_workers(client, cluster, case, tmp_path):
     gate, flags = tmp_path / "gate", [*case.flags, "--checkpoint", tmp_path, "--memory-limit", SMALL_MEMORY]
     client.run(faults.hold_up, "lloyd", gate, workers=workers(client)[:1])
     with cluster.start("client", "fit", case.zarr, *flags) as driver:

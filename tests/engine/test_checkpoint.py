@@ -1,5 +1,7 @@
 """A fit that is stopped after any pass resumes to the same bits."""
 
+import dataclasses
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -11,6 +13,7 @@ import zarr
 import dkmeans
 from dkmeans.cli import main
 from dkmeans.engine.checkpoint import Checkpoint
+from dkmeans.model.checkpoint import RECORDS
 from tests.s3 import s3  # noqa: F401
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -236,6 +239,51 @@ def test_a_write_that_fails_leaves_the_last_checkpoint_whole(saved, monkeypatch)
     with pytest.raises(dkmeans.DkmeansError, match="No space left"):
         kmeans()(checkpoint=saved.parent)
     assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+def test_a_write_that_fails_once_is_tried_again(tmp_path, monkeypatch):
+    def flaky(descriptor):
+        if next(calls) == 3:
+            raise OSError(5, "Input/output error")
+
+    calls = itertools.count()
+    monkeypatch.setattr("os.fsync", flaky)
+    assert bits(kmeans()(checkpoint=tmp_path), tmp_path) == bits(kmeans()(), tmp_path)
+    assert next(calls) > 4
+
+
+@pytest.fixture
+def _filed(monkeypatch):
+    """Small arrays go the way of large ones."""
+    monkeypatch.setattr("dkmeans.model.checkpoint._MOST_INLINE", 0)
+
+
+@pytest.mark.usefixtures("_filed")
+def test_large_arrays_are_written_once_and_removed_when_they_are_no_longer_needed(tmp_path):
+    def look(event):
+        states.append({path.name: path.stat().st_ino for path in tmp_path.glob("arrays-*.bin")})
+
+    states = []
+    kmeans(max_iter=8, tol=0)(checkpoint=tmp_path, progress=look)
+    late = states[-4:]
+    assert len(set.intersection(*(set(state.items()) for state in late))) >= 1  # the tree's
+    assert len({name for state in late for name in state}) > max(map(len, late))  # the centres' come and go
+
+
+@pytest.mark.usefixtures("_filed")
+@pytest.mark.parametrize("phase", ["tree", "lloyd"])
+def test_large_arrays_resume_and_are_checked(phase, tmp_path):
+    interrupt(kmeans(), tmp_path / "whole", phase, 3)
+    for at, damage in enumerate([Path.unlink, lambda path: path.write_bytes(path.read_bytes()[::-1])]):
+        damage(max(shutil.copytree(tmp_path / "whole", tmp_path / str(at)).glob("arrays-*.bin")))
+        with pytest.raises(dkmeans.InputError, match=r"is damaged.*arrays-"):
+            kmeans()(checkpoint=tmp_path / str(at))
+    assert bits(kmeans()(checkpoint=tmp_path / "whole"), tmp_path) == bits(kmeans()(), tmp_path)
+
+
+def test_every_field_of_a_stored_record_is_declared():
+    for kind, names in RECORDS.values():
+        assert set(names.values()) == {field.name for field in dataclasses.fields(kind)}
 
 
 def test_an_object_store_holds_a_checkpoint_without_credentials(s3):  # noqa: F811

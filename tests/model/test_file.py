@@ -58,9 +58,11 @@ def sample(name="kmeans-1"):
     ids=range(8),
 )
 @pytest.mark.parametrize("x", [X, FRAME], ids=["array", "frame"])
-def test_a_loaded_model_is_the_saved_one(model, x, path):
+@pytest.mark.parametrize("suffix", [".json", ".npz"])
+def test_a_loaded_model_is_the_saved_one(model, x, path, suffix):
+    path = path.with_suffix(suffix)
     model.fit(x, sample_weight=np.arange(200) % 3 / 7).save(path)
-    loaded, text = dkmeans.load(path), path.read_text()
+    loaded, text = dkmeans.load(path), path.read_bytes()
     assert (type(loaded), bits(loaded), loaded.summary()) == (type(model), bits(model), model.summary())
     np.testing.assert_equal(loaded.get_params(), model.get_params())
     np.testing.assert_array_equal(loaded.predict(x), model.labels_)
@@ -68,7 +70,7 @@ def test_a_loaded_model_is_the_saved_one(model, x, path):
     assert str(loaded.tree_) == str(model.tree_)
     assert not hasattr(loaded, "labels_")
     loaded.save(path)
-    assert path.read_text() == text
+    assert path.read_bytes() == text
 
 
 def test_a_seed_drawn_for_the_fit_is_saved(path):
@@ -95,6 +97,18 @@ def test_files_of_format_version_1_still_load(name, kind):
     assert model.predict(SAMPLE_ROWS[["width", "depth"]]).tolist() == [0, 0, 2, 2, 1, 1, -1]
     np.testing.assert_allclose(model.cluster_centers_, [[1, 0], [102, 5], [1, 10]])
     assert model.tree_.cut(2).counts.tolist() == [4, 2]
+
+
+def test_a_setting_that_a_file_lacks_gets_the_value_of_its_time(path):
+    older = {name: value for name, value in sample()["settings"].items() if name not in ("refine", "init")}
+    path.write_text(signed(sample() | {"settings": older}))
+    assert (dkmeans.load(path).refine, dkmeans.load(path).init) == (False, "otsu-pca-part")
+
+
+def test_a_file_goes_through_every_migration_from_its_version_on(monkeypatch):
+    steps = [lambda body: body | {"n_passes": 7}, lambda body: body | {"n_passes": 10 * body["n_passes"]}]
+    monkeypatch.setattr(file, "FORMAT", replace(file.FORMAT, migrations=steps))
+    assert dkmeans.load(SAMPLES["kmeans-1"]).n_passes_ == 70
 
 
 def test_another_layout_of_the_json_loads(path):
@@ -209,7 +223,8 @@ def test_a_model_goes_to_an_object_store_without_any_credential(request):
     store = fsspec.filesystem("s3", **options)
     store.pipe(f"{url}/rows.parquet", FRAME.to_parquet())
     model = KMeans(4).fit(dkmeans.open_dataset(f"{url}/rows.parquet", storage_options=options))
-    model.save(f"{url}/model.json", storage_options=options)
-    assert bits(dkmeans.load(f"{url}/model.json", storage_options=options)) == bits(KMeans(4).fit(X))
+    for name in ("model.json", "model.npz"):
+        model.save(f"{url}/{name}", storage_options=options)
+        assert bits(dkmeans.load(f"{url}/{name}", storage_options=options)) == bits(KMeans(4).fit(X))
     for stored in (store.cat(f"{url}/model.json"), pickle.dumps(model)):
         assert not [name for name in ("key", "secret", "endpoint_url") if options[name].encode() in stored]

@@ -1,0 +1,70 @@
+"""Ties a checkpoint to one fit: its settings and its rows."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkmeans._version import METHOD_VERSION
+from dkmeans.arrays import Array
+from dkmeans.errors import InputError
+from dkmeans.io.dataset import Dataset
+from dkmeans.model.checkpoint import CheckpointFolder
+from dkmeans.model.settings import completed
+from dkmeans.passes.data import Data
+from dkmeans.passes.digest import digest
+
+
+def open_checkpoint(path: Any, dataset: Dataset) -> CheckpointFolder | None:
+    if path is None:
+        return None
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"checkpoint= (--checkpoint) must be a folder or URL, not {path!r}.")
+    return CheckpointFolder(path, dataset._options_for(path))
+
+
+def claim(
+    folder: CheckpointFolder, settings: Mapping[str, Any], automatic: Sequence[str], ks: Sequence[int]
+) -> dict[str, Any]:
+    """The settings to fit with: a start of "auto" goes on as it began.
+
+    Refuses a folder that cannot be written, or that holds a fit with other settings.
+    """
+    is_new, saved = folder.data is None, completed(folder.settings, "split" in folder.settings)
+    begun = {"init", "split"}.intersection(automatic, () if is_new else folder.automatic)
+    settings = {**settings, **{name: saved[name] for name in begun}}
+    folder.settings = ours = {**settings, "n_clusters": list(ks), "method_version": METHOD_VERSION}
+    if isinstance(ours.get("init"), np.ndarray):
+        ours["init"] = _described(ours["init"], str(saved.get("init")))
+    if is_new:
+        folder.automatic = list(automatic)
+        folder.write({})
+    elif changed := [f"{name} was {saved.get(name)!r:.80}" for name in ours if saved.get(name) != ours[name]]:
+        raise _other_fit(folder, f"other settings: {', '.join(changed)}")
+    return settings
+
+
+def resume(folder: CheckpointFolder, data: Data, ordered: bool) -> None:
+    """From here on, the fit takes up what the folder holds, and saves to it."""
+    rows = digest(data, ordered)
+    if folder.data not in (None, rows):
+        raise _other_fit(folder, "other data")
+    folder.data = rows
+    data.rows.checkpoint.attach(folder.values, folder.write)
+
+
+def _described(centers: Array, saved: str) -> str:
+    if saved.startswith("centres with digest"):  # version 1 hashed their text, which is slow
+        return f"centres with digest {hashlib.sha256(repr(centers.tolist()).encode()).hexdigest()[:16]}"
+    return f"centres with checksum {hashlib.sha256(centers.astype('<f8').data).hexdigest()[:16]}"
+
+
+def _other_fit(folder: CheckpointFolder, cause: str) -> InputError:
+    return InputError(
+        f"the checkpoint in {folder.name} belongs to a fit with {cause}. Repeat that fit to resume it, "
+        "or give checkpoint= (--checkpoint) an empty folder to start afresh."
+    )
