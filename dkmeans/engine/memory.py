@@ -45,6 +45,7 @@ class MemoryPlan:
     summary_bytes: int  # for one summary
     needs: Needs
     in_memory: bool
+    any_order: bool  # see `Source`
     shared: bool = False  # the limit is the worker's own, so fits that run at once divide it
 
 
@@ -70,7 +71,17 @@ def plan_memory(
     summaries = n_summaries * min(summary_bytes, 64 * needs.largest)
     cache_bytes = max(0, limit - threads * in_hand - summaries)
     idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
-    return MemoryPlan(limit, threads, read, cache_bytes, idle_bytes, summary_bytes, needs, source.in_memory)
+    return MemoryPlan(
+        limit,
+        threads,
+        read,
+        cache_bytes,
+        idle_bytes,
+        summary_bytes,
+        needs,
+        source.in_memory,
+        source.any_order,
+    )
 
 
 def _too_small(source: Source, limit: int, needed: int) -> InputError:

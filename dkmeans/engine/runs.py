@@ -17,7 +17,7 @@ from dkmeans.engine.reading import read_blocks
 from dkmeans.engine.spill import Spilled, spill
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import Part, RawBlock
-from dkmeans.kernels.hashing import checksum
+from dkmeans.kernels.hashing import checksum, hash_rows
 
 
 class Cancelled(Exception):
@@ -105,6 +105,8 @@ class Run:
         cache = self._cache
         if cache.blocks is None and not cache.gave_up:  # the rows are yet to take their share
             return 0
+        if cache.blocks is None and self._plan.any_order:  # the next reading may not match what is remembered
+            return 0
         if cache.blocks is not None and not self.is_resident:
             return self._allowance + self._allowance * self._plan.idle_bytes // max(1, self._plan.cache_bytes)
         return max(0, self._allowance - cache.block_bytes)
@@ -141,9 +143,7 @@ class Run:
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
             n_left_out += raw.n_left_out
             if plan.needs.reread and not plan.in_memory:
-                for array in (raw.values, raw.weights):
-                    if array is not None:
-                        digest = checksum(frozen(array.reshape(-1).view(np.uint8)), np.uint64(digest))
+                digest = (_digest_in_any_order if plan.any_order else _digest)(raw, digest)
             if blocks is not None:
                 blocks.append(raw)
                 expected = (n_bytes / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
@@ -159,7 +159,7 @@ class Run:
         cache.blocks, cache.gave_up = blocks, blocks is None
         if blocks is not None and not spilling:
             cache.block_bytes, cache.row_bytes = n_bytes, n_bytes + n_rows * plan.needs.row_bytes
-        self.reading = Reading(n_rows, n_bytes, int(digest), n_left_out)
+        self.reading = Reading(n_rows, n_bytes, digest, n_left_out)
 
     def _spilled(self, blocks: list[Any], start: int) -> list[Any] | None:
         for at in range(start, len(blocks)):
@@ -167,3 +167,17 @@ class Run:
             if blocks[at] is None:
                 return None
         return blocks
+
+
+def _digest(raw: RawBlock, before: int) -> int:
+    for array in (raw.values, raw.weights):
+        if array is not None:
+            before = int(checksum(frozen(array.reshape(-1).view(np.uint8)), np.uint64(before)))
+    return before
+
+
+def _digest_in_any_order(raw: RawBlock, before: int) -> int:
+    hashes = hash_rows(raw.floats())
+    if raw.weights is not None:
+        hashes *= hash_rows(frozen(raw.weights.reshape(-1, 1))) | np.uint64(1)
+    return (before + int(hashes.sum())) % 2**64

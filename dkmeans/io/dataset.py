@@ -200,12 +200,13 @@ class Dataset:
             self._dtype(selection.features),
             found.kept_schema,
             found.order_caveat,
+            found.any_order,
         )
         if weights is None or isinstance(weights, str):
             return source
         from dkmeans.io.weights import with_weights
 
-        return with_weights(source, weights)
+        return with_weights(source, weights, reader, selection)
 
     def _count_distinct(self, column: str) -> int:
         """The number of different values in a column, not counting missing ones."""

@@ -12,11 +12,13 @@ from dkmeans.errors import InputError
 from dkmeans.io.formats import FORMATS, NUMPY
 from dkmeans.io.paths import open_paths
 from dkmeans.io.reader import Reader, Request, is_instance
+from dkmeans.io.tables.embeddings import as_table
 
 
 def open_reader(source: Any, request: Request) -> Reader:
     found = NUMPY
-    if type(source) is not np.ndarray:  # for which the search would take as long as a small fit
+    # For a plain array, the search would take as long as a small fit.
+    if type(source) is not np.ndarray or source.dtype.kind == "O":
         paths = source if isinstance(source, list | tuple) else [source]
         if paths and all(isinstance(path, str | os.PathLike) for path in paths):
             return open_paths(paths, request)
@@ -31,8 +33,7 @@ def open_reader(source: Any, request: Request) -> Reader:
 
 def _converted(source: Any) -> Any:
     """An object that has no reader of its own, as one that has."""
-    if is_instance(source, "pandas", "Series") and len(source) and np.ndim(source.iloc[0]) == 1:
-        return source.to_frame()  # an embedding column
+    source = as_table(source)
     if is_instance(source, "polars", "DataFrame"):
         return source.to_arrow()
     if is_instance(source, "pyarrow", "RecordBatch", "RecordBatchReader"):

@@ -60,7 +60,7 @@ ZARR = Format(
 )
 FORMATS = (
     Format("a pandas frame", "tables.frames:FrameReader", classes=("pandas:DataFrame",)),
-    Format("a Dask frame", "tables.frames:DaskFrameReader", classes=("dask.dataframe:DataFrame",)),
+    Format("a Dask frame", "tables.dask_frames:DaskFrameReader", classes=("dask.dataframe:DataFrame",)),
     Format("an Arrow table", "tables.arrow_tables:TableReader", classes=("pyarrow:Table",)),
     Format(
         "an xarray object",
@@ -75,10 +75,11 @@ FORMATS = (
         classes=("zarr:Array", "zarr:Group", "zarr.abc.store:Store"),
     ),
     Format("a Dask array", "arrays.objects:open_dask_array", options=_AXIS, classes=("dask.array:Array",)),
+    Format("a lazy Polars frame", "tables.polars_queries:QueryReader", classes=("polars:LazyFrame",)),
     Format(
-        "a lazy Polars or Arrow query",
+        "an Arrow dataset",
         advice="Give the path of its files, or load it first if it fits in memory.",
-        classes=("polars:LazyFrame", "pyarrow.dataset:Dataset"),
+        classes=("pyarrow.dataset:Dataset",),
     ),
     NUMPY,
     Format(

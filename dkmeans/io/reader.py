@@ -53,6 +53,7 @@ class Parts:
     kept_schema: pa.Schema | None = None
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
     order_caveat: str = ""  # see `Source`
+    any_order: bool = False
 
 
 class Reader(Protocol):

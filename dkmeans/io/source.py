@@ -111,6 +111,7 @@ class Source:
     dtype: DTypeLike = np.float64  # holds the values of every block; a block's own may be narrower
     kept_schema: pa.Schema | None = None  # of every `RawBlock.kept`
     order_caveat: str = ""  # why labels may not line up by position with the rows as other tools read them
+    any_order: bool = False  # a part is computed, and may give its rows in another order each time
 
 
 def default_plan(source: Source) -> ReadPlan:

@@ -23,7 +23,7 @@ def check_numeric(dtype: np.dtype[Any], name: str) -> None:
         raise InputError(
             f"Complex data not supported: give the real and imaginary parts of {name} as columns."
         )
-    if dtype.kind not in "biuf":
+    if not is_real(dtype):
         raise InputError(f"{name} is not numeric: it holds values of type {dtype}. Convert them to numbers.")
 
 
@@ -34,15 +34,27 @@ def sparse_error(name: str) -> InputError:
     )
 
 
+def is_real(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biuf" or (_is_ml(dtype) and "complex" not in dtype.name)
+
+
+def _is_ml(dtype: np.dtype[Any]) -> bool:
+    """bfloat16, float8 and their like, all of whose values float32 holds."""
+    return dtype.isbuiltin == 2 and dtype.type.__module__.startswith("ml_dtypes")
+
+
 def plain_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """In this machine's byte order, and no wider than float64."""
+    """One of NumPy's own, in this machine's byte order, and no wider than float64."""
+    if _is_ml(dtype):
+        return np.dtype(np.float32)
     if dtype.itemsize > 8:
         return np.dtype(np.float64)
     return dtype if dtype.isnative else dtype.newbyteorder("=")
 
 
 def dtype_with_nan(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return plain_dtype(dtype) if dtype.kind == "f" else np.result_type(dtype, np.float32)
+    dtype = plain_dtype(dtype)
+    return dtype if dtype.kind == "f" else np.result_type(dtype, np.float32)
 
 
 def blank(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:

@@ -1,66 +1,155 @@
-"""Joins an array of weights to the rows of any source."""
+"""Joins weights that are given apart from the data to its rows, or refuses if they could land on others."""
 
 from __future__ import annotations
 
+import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.errors import InputError
-from dkmeans.io.counting import CountedPart, counted
-from dkmeans.io.reader import is_instance
-from dkmeans.io.source import Deferred, Part, Source, default_plan
+from dkmeans.errors import InputError, warn
+from dkmeans.io.columns import Selection
+from dkmeans.io.counting import CountedPart, counted, over_parts
+from dkmeans.io.reader import Reader, is_instance
+from dkmeans.io.scheduling import compute, with_known_chunks
+from dkmeans.io.shuffles import CAVEAT, are_repeatable, shuffles_in
+from dkmeans.io.source import Deferred, Part, ReadPlan, Source, default_plan
+from dkmeans.io.values import is_real
+
+_ADVICE = (
+    "Make the weights a column of the data and give its name as sample_weight= (--weights), or call "
+    "persist() on the frame first and take both from the result."
+)
 
 
-def with_weights(source: Source, weights: Any) -> Source:
+def with_weights(source: Source, weights: Any, reader: Reader, selection: Selection) -> Source:
+    """`source` is what `reader` makes of `selection`."""
+    source, is_sorted = replace(source, weighted=True), False
+    if is_instance(weights, "dask.dataframe", "Series"):
+        from dkmeans.io.tables import dask_frames, dask_plans
+
+        if isinstance(reader, dask_frames.DaskFrameReader):
+            parts, tasks, paired = reader.parts_beside(selection, weights)
+            source = replace(source, parts=tuple(parts))
+            if paired:
+                return replace(source, parts=tuple(map(_join, parts, tasks)))
+        else:
+            tasks = dask_plans.partitions(weights)
+        is_sorted = bool(shuffles_in(tasks[0])) and dask_plans.is_sorted_without_ties(weights)
+        weights = _end_to_end(tasks)
+    return _by_position(source, _as_array(weights, source), is_sorted)
+
+
+def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
+    """`is_sorted` says that the weights' order is fixed, whatever shuffles they went through."""
+    deferred = next((part for part in source.parts if isinstance(part, Deferred)), None)
+    is_plain = isinstance(weights, np.ndarray)
+    ours = shuffles_in(deferred.task) if deferred else frozenset()
+    theirs = frozenset() if is_plain else shuffles_in(weights)
+    has_order = not (ours and ours == theirs) and not (is_plain and _are_all_equal(weights))
+    checksums: Sequence[int | None] = [None] * len(source.parts)
+    if has_order and deferred and source.any_order:
+        found = over_parts(partial(_survey, default_plan(source)), source.parts)
+        counted_parts = (replace(p, n_rows=n) for p, (n, _) in zip(source.parts, found, strict=True))  # type: ignore[type-var]
+        source, checksums = replace(source, parts=tuple(counted_parts)), [checksum for _, checksum in found]
     source = counted(source, default_plan(source))
+    if has_order:
+        _check_order(source, weights, ours, frozenset() if is_sorted else theirs)
     weights = _one_per_row(weights, source)
-    parts = [part for part in source.parts if part.n_rows]
-    lengths = tuple(part.n_rows or 0 for part in parts)
-    if not parts:
-        return replace(source, weighted=True)
-    if isinstance(weights, np.ndarray) or source.in_memory:
-        by_part = np.split(np.asanyarray(weights), np.cumsum(lengths)[:-1])
-    else:
-        by_part = list(weights.rechunk((lengths,)).to_delayed())
-    return replace(source, parts=tuple(map(_join, parts, by_part)), weighted=True)
+    filled = [(part, checksum) for part, checksum in zip(source.parts, checksums, strict=True) if part.n_rows]
+    if not filled:
+        return source
+    lengths = tuple(part.n_rows or 0 for part, _ in filled)
+    if is_plain or source.in_memory:
+        by_part = np.split(weights if is_plain else compute(weights)[0], np.cumsum(lengths)[:-1])
+    else:  # optimising would copy the steps that the weights share with the rows
+        by_part = list(weights.rechunk((lengths,), method="tasks").to_delayed(optimize_graph=not theirs))
+    parts = (_join(part, own, checksum) for (part, checksum), own in zip(filled, by_part, strict=True))
+    return replace(source, parts=tuple(parts))
 
 
-def weighted(part: Part, weights: NDArray[Any]) -> Part:
+def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: frozenset[str]) -> None:
+    """`ours` and `theirs` are the shuffles behind the rows and behind the weights, which are not the same."""
+    is_unsteady = source.any_order and source.order_caveat
+    lengths = tuple(part.n_rows for part in source.parts)
+    # Shuffles that are as many, and divide the rows alike, are Dask's two plans for the same frame.
+    are_twins = theirs and len(theirs) == len(ours) and weights.chunks[0] == lengths
+    if are_twins and (are_repeatable(ours | theirs) or not is_unsteady):
+        return
+    if is_unsteady or theirs:
+        cause = source.order_caveat if is_unsteady else CAVEAT
+        raise InputError(f"cannot match sample_weight to {source.name} by position: {cause}. {_ADVICE}")
+    if source.order_caveat:
+        warn(
+            f"sample_weight is matched to the rows of {source.name} by position, but {source.order_caveat}. "
+            "To be sure, make the weights a column and give its name as sample_weight= (--weights)."
+        )
+
+
+def _join(part: Part | Deferred, weights: Any, checksum: int | None = None) -> Part | Deferred:
+    if not isinstance(part, Deferred) and isinstance(weights, np.ndarray):
+        return _weighted(part, weights)
+    if isinstance(part, Deferred):
+        return replace(part, task=dask.delayed(_weighted)(part.task, weights, checksum))
+    return Deferred(part.name, part.n_rows, part.n_bytes, dask.delayed(partial(_weighted, part))(weights))
+
+
+def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:
+    """`checksum` is that of the rows when they were counted."""
+    if checksum is not None and _survey(ReadPlan(1 << 12, 1 << 26), part)[1] != checksum:
+        raise InputError(
+            f"cannot match sample_weight to {part.name} by position: it has other rows, or another order, "
+            f"each time that it is computed. {_ADVICE}"
+        )
+    if is_instance(weights, "pandas", "Series"):
+        if len(weights) != part.n_rows:
+            raise InputError(
+                f"sample_weight has {len(weights):,} values for the {part.n_rows:,} rows of {part.name}. "
+                "Give one weight for each row."
+            )
+        weights = _floats(weights)
     return CountedPart(part, len(weights), partial(_floats, weights))
 
 
-def _join(part: Part | Deferred, weights: Any) -> Part | Deferred:
-    if not isinstance(part, Deferred) and isinstance(weights, np.ndarray):
-        return weighted(part, weights)
-    import dask
+def _survey(plan: ReadPlan, part: Part) -> tuple[int, int]:
+    """The number of rows, and a checksum that depends on their order but not on the plan."""
+    n_rows = checksum = 0
+    for block in part.read(plan):
+        n_rows += len(block.values)
+        checksum = zlib.crc32(np.ascontiguousarray(block.values, np.float64).data, checksum)
+    return n_rows, checksum
 
-    if isinstance(part, Deferred):
-        return replace(part, task=dask.delayed(weighted)(part.task, weights))
-    return Deferred(part.name, part.n_rows, part.n_bytes, dask.delayed(partial(weighted, part))(weights))
+
+def _end_to_end(partitions: Sequence[Any]) -> Any:
+    """The partitions of a Dask Series as a Dask array."""
+    import dask.array as da
+
+    lengths, floats = compute(*map(dask.delayed(len), partitions)), map(dask.delayed(_floats), partitions)
+    return da.concatenate(
+        [da.from_delayed(task, (n,), float) for task, n in zip(floats, lengths, strict=True)]
+    )
+
+
+def _as_array(weights: Any, source: Source) -> Any:
+    """A NumPy array, or a Dask array with known chunks."""
+    if is_instance(weights, "xarray", "DataArray"):
+        if source.grid and set(weights.dims) == set(source.grid.dims):
+            weights = weights.transpose(*source.grid.dims)
+        weights = weights.data
+    if is_instance(weights, "dask.array", "Array"):
+        return with_known_chunks(weights)
+    return weights if isinstance(weights, np.ndarray) and is_real(weights.dtype) else _floats(weights)
 
 
 def _one_per_row(weights: Any, source: Source) -> Any:
     grid = source.grid
-    if is_instance(weights, "xarray", "DataArray"):
-        if grid and set(weights.dims) == set(grid.dims):
-            weights = weights.transpose(*grid.dims)
-        weights = weights.data
-    if is_instance(weights, "dask.dataframe", "Series"):
-        weights = weights.to_dask_array(lengths=True)
-    if is_instance(weights, "dask.array", "Array"):
-        if np.isnan(weights.shape).any():
-            weights = weights.copy().compute_chunk_sizes()
-    else:
-        if is_instance(weights, "pandas", "Series") and weights.dtype.kind in "biuf":
-            weights = weights.to_numpy(np.float64, na_value=np.nan)
-        if not isinstance(weights, np.ndarray) or weights.dtype.kind not in "biuf":
-            weights = _floats(weights)
-        if weights.ndim == 0:  # as in scikit-learn, one number weighs every row
-            weights = np.broadcast_to(weights, (source.n_rows or 0,))
+    if isinstance(weights, np.ndarray) and weights.ndim == 0:  # as in scikit-learn, it weighs every row
+        return np.broadcast_to(weights, (source.n_rows or 0,))
     if grid and weights.shape == grid.shape:
         return weights.reshape(-1)
     if weights.shape != (source.n_rows,):
@@ -72,10 +161,16 @@ def _one_per_row(weights: Any, source: Source) -> Any:
     return weights
 
 
+def _are_all_equal(weights: NDArray[Any]) -> bool:
+    return not weights.size or bool(weights.min() == weights.max())
+
+
 def _floats(weights: Any, rows: Any = ...) -> NDArray[np.float64]:
     try:
+        if is_instance(weights, "pandas", "Series") and weights.dtype.kind in "biuf":
+            weights = weights.to_numpy(np.float64, na_value=np.nan)
         weights = np.asanyarray(weights)[rows]
-        if weights.dtype.kind not in "biufO":
+        if not is_real(weights.dtype) and weights.dtype.kind != "O":
             raise TypeError(f"these are {weights.dtype}")
         return np.asarray(np.ma.filled(weights.astype(np.float64, copy=False), np.nan))
     except (TypeError, ValueError) as error:

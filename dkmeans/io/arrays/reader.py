@@ -14,6 +14,7 @@ from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.variables import UNCODED, Variable
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
 from dkmeans.io.reader import Parts, Request, even_ranges, is_instance, memory_ranges, stored_part_bytes
+from dkmeans.io.shuffles import CAVEAT, shuffles_in
 from dkmeans.io.source import Grid
 from dkmeans.io.values import check_numeric, dtype_with_nan
 
@@ -45,7 +46,9 @@ class ArrayReader:
         if any(is_instance(variable.data, "dask.array", "Array") for variable in variables.values()):
             from dkmeans.io.arrays.dask_parts import dask_parts
 
-            return Parts(*dask_parts(variables, selection), schema)
+            lazy = (each.data for each in variables.values() if hasattr(each.data, "dask"))
+            caveat = CAVEAT if any(map(shuffles_in, lazy)) else ""
+            return Parts(*dask_parts(variables, selection), schema, (), caveat, any_order=bool(caveat))
         cuts = find_cuts(variables.values())
         n_bytes = math.prod(cuts.shape) * sum(variable.row_bytes for variable in variables.values())
         if self.in_memory:

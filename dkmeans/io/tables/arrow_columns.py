@@ -53,11 +53,11 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
     return Field(name, None, left_out="lists without values")
 
 
-def text_in_words(cells: Sequence[Any], remedy: str = "parse them, or store them in Parquet") -> str:
+def text_in_words(cells: Sequence[Any]) -> str:
     """Why a column of text is no feature, given its first cells."""
     texts = [cell for cell in cells[:20] if isinstance(cell, str) and cell]
     lists = texts and all(map(_LIST_AS_TEXT.fullmatch, texts))
-    return f"lists of numbers that have become text: {remedy}" if lists else "text"
+    return "lists of numbers that have become text: parse them, or store them in Parquet" if lists else "text"
 
 
 def kept_type(kind: pa.DataType) -> pa.DataType:

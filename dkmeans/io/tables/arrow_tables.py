@@ -55,13 +55,13 @@ class TablePart:
 
 class TableReader:
     name = "the table"
-    named = True
     in_memory = True
     grid = None
     paths = ()
 
     def __init__(self, table: pa.Table) -> None:
         self._table = table
+        self.named = table.column_names != [""]
         self.n_rows: int = table.num_rows
         fields = [
             describe(name, column.type, column.iterchunks)

@@ -1,0 +1,147 @@
+"""Dask frames, each partition of which is read as a pandas frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dkmeans.errors import InputError
+from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.reader import Parts
+from dkmeans.io.scheduling import compute
+from dkmeans.io.shuffles import CAVEAT, shuffles_in
+from dkmeans.io.source import Deferred
+from dkmeans.io.tables import dask_plans
+from dkmeans.io.tables.arrow_columns import kept_schema
+from dkmeans.io.tables.frames import FramePart, column_at, fields_of
+from dkmeans.io.tables.pandas_columns import arrow_type, common_type, first_present
+
+_UNKNOWN_PARTITION_BYTES = 1 << 24
+_FEW_CELLS = 5
+
+
+class DaskFrameReader:
+    name = "the Dask frame"
+    in_memory = False
+    n_rows = None
+    grid = None
+
+    def __init__(self, frame: Any) -> None:
+        self.paths = dask_plans.input_paths(frame)
+        self.named = all(isinstance(label, str) for label in frame.columns)
+        self._frame, self.fields = frame, _fields(frame)
+        self._kept_types: dict[int, pa.DataType] = {}
+        self._has_objects_back = False
+        with suppress(Exception):  # the user's steps may need the text that Dask has made of their objects
+            original = dask_plans.with_objects(frame)
+            fields = self.fields if original.dtypes.equals(frame.dtypes) else _fields(original)
+            if any(ours.width and not dasks.width for ours, dasks in zip(fields, self.fields, strict=True)):
+                self._frame, self.fields, self._has_objects_back = original, fields, True
+
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        frame, positions = self._narrowed(selection.picks)
+        tasks = dask_plans.partitions(frame)
+        schema = kept_schema(selection, self._kept_type)
+        is_shuffled = selection.features and shuffles_in(tasks[0]) and not self._is_sorted
+        parts = self._deferred(selection, schema, list(frame.columns), positions, tasks)
+        return Parts(parts, 0, schema, order_caveat=CAVEAT if is_shuffled else "", any_order=True)
+
+    def parts_beside(
+        self, selection: Selection, series: Any
+    ) -> tuple[Sequence[Deferred], list[Delayed], bool]:
+        """The parts, a Dask Series' partitions in the same graph, and whether they pair off one by one."""
+        frame, positions = self._narrowed(selection.picks)
+        series = dask_plans.with_objects(series) if self._has_objects_back else series
+        tasks, beside, paired = dask_plans.partitions_together(frame, series)
+        schema = kept_schema(selection, self._kept_type)
+        return self._deferred(selection, schema, list(frame.columns), positions, tasks), beside, paired
+
+    @cached_property
+    def _is_sorted(self) -> bool:
+        return dask_plans.is_sorted_without_ties(self._frame)
+
+    def _narrowed(self, picks: Sequence[Pick]) -> tuple[Any, list[int]]:
+        """A frame that reads no other columns, and where its columns and index levels lie in the whole."""
+        frame, labels = self._frame, list(self._frame.columns)
+        used = sorted({pick.position for pick in picks if pick.position < len(labels)})
+        if not used or not frame.columns.is_unique:
+            return frame, list(range(len(self.fields)))
+        return frame[[labels[at] for at in used]], [*used, *range(len(labels), len(self.fields))]
+
+    def _deferred(
+        self,
+        selection: Selection,
+        schema: pa.Schema | None,
+        labels: list[Any],
+        positions: list[int],
+        tasks: Sequence[Delayed],
+    ) -> tuple[Deferred, ...]:
+        make = dask.delayed(partial(_part, selection, schema, labels, positions))
+        names = (f"partition {index} of {self.name}" for index in range(len(tasks)))
+        return tuple(
+            Deferred(name, None, _UNKNOWN_PARTITION_BYTES, make(name, task))
+            for name, task in zip(names, tasks, strict=True)
+        )
+
+    def _kept_type(self, pick: Pick) -> pa.DataType:
+        """Dask declares neither what objects are, nor the type of categories that it has not seen."""
+        declared = column_at(self._frame._meta, pick.position)
+        if declared.dtype != np.dtype(object) and not isinstance(declared.dtype, pd.CategoricalDtype):
+            return arrow_type(declared)
+        if pick.position not in self._kept_types:
+            frame, positions = self._narrowed([pick])
+            type_of = partial(_of_columns, arrow_type, list(frame.columns), [positions.index(pick.position)])
+            types = compute(*map(dask.delayed(type_of), dask_plans.partitions(frame)))
+            self._kept_types[pick.position] = common_type([kind for (kind,) in types])
+        return self._kept_types[pick.position]
+
+
+def _fields(frame: Any) -> list[Field]:
+    """Only values tell numbers and embeddings from other objects, and how long an embedding is."""
+    unsure = [at for at, kind in enumerate(frame.dtypes) if kind == np.dtype(object) or "list" in str(kind)]
+    labels, samples = list(frame.columns), dict[int, Any]()
+    tasks = dask_plans.partitions(frame) if unsure else []
+    first, n_tasks = 0, 1
+    while unsure and first < len(tasks):  # the first partitions may be empty, or hold nothing but nulls
+        sample = first_present if first == 0 else partial(first_present, most=_FEW_CELLS)
+        look = dask.delayed(partial(_of_columns, sample, labels, unsure))
+        for found in reversed(compute(*map(look, tasks[first : first + n_tasks]))):
+            samples |= {at: cells for at, cells in zip(unsure, found, strict=True) if len(cells)}
+        unsure, first, n_tasks = [at for at in unsure if at not in samples], first + n_tasks, 8 * n_tasks
+    return fields_of(frame._meta, samples)
+
+
+def _of_columns(
+    function: Callable[[Any], Any], labels: list[Any], positions: list[int], frame: pd.DataFrame
+) -> list[Any]:
+    frame = _as_declared(frame, labels, f"a partition of {DaskFrameReader.name}")
+    return [function(column_at(frame, at)) for at in positions]
+
+
+def _part(
+    selection: Selection,
+    schema: pa.Schema | None,
+    labels: list[Any],
+    positions: list[int],
+    name: str,
+    frame: pd.DataFrame,
+) -> FramePart:
+    frame, wanted = _as_declared(frame, labels, name), {pick.position for pick in selection.picks}
+    columns = {position: column_at(frame, at) for at, position in enumerate(positions) if position in wanted}
+    return FramePart(name, name, range(len(frame)), selection, schema, columns)
+
+
+def _as_declared(frame: pd.DataFrame, labels: list[Any], name: str) -> pd.DataFrame:
+    if list(frame.columns) == labels:
+        return frame
+    if absent := [label for label in labels if label not in frame.columns]:
+        raise InputError(f"{name} has no column {absent[0]!r}, which the frame declares.")
+    return frame[labels]

@@ -1,0 +1,117 @@
+"""Turns Dask frames into tasks. All that knows Dask's expressions for frames is here."""
+
+from __future__ import annotations
+
+import os
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import dask.threaded
+import pandas as pd
+from dask.base import collections_to_expr
+from dask.dataframe.dask_expr import new_collection
+from dask.dataframe.dask_expr._expr import ArrowStringConversion, Blockwise, are_co_aligned
+from dask.dataframe.dask_expr._repartition import Repartition
+from dask.dataframe.dask_expr._shuffle import SetIndex, SortValues
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
+
+from dkmeans.io.scheduling import active_client, compute, local_threads, thread_pool
+from dkmeans.io.shuffles import shuffles_in
+
+_CONFIG_LOCK = threading.RLock()
+
+
+def partitions(frame: Any) -> list[Delayed]:
+    with _planning(frame):
+        return frame.to_delayed()
+
+
+def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[Delayed], bool]:
+    """The partitions of both, and whether they pair off one by one.
+
+    A step that the two have in common is computed once, so its rows reach both in the same order.
+    """
+    both = collections_to_expr([frame, series])
+    with _planning(frame, series):
+        # Simplifying reads fewer columns, but may give each its own copy of a shuffle.
+        for plan in (both.simplify().lower_completely(), both.lower_completely()):
+            graph = plan.__dask_graph__()
+            ours, theirs = (_delayed(graph, keys) for keys in plan.__dask_keys__())
+            if shuffles_in(ours[0]) == shuffles_in(theirs[0]):
+                break
+        return ours, theirs, len(ours) == len(theirs) and are_co_aligned(*plan.operands)
+
+
+def is_sorted_without_ties(frame: Any) -> bool:
+    """If so, no shuffle unsettles the order of its rows. This computes the keys of the sort."""
+    step = frame.expr
+    while isinstance(step, Blockwise | Repartition) and step.dependencies():
+        step = step.dependencies()[0]
+    if isinstance(step, SetIndex):
+        keys = new_collection(step).index
+    elif isinstance(step, SortValues) and set(step.by) <= set(step.columns):
+        keys = new_collection(step)[step.by]
+    else:
+        return False
+    return not any(compute(*map(dask.delayed(_has_ties), partitions(keys))))
+
+
+def with_objects(frame: Any) -> Any:
+    """The frame without Dask's conversion of all objects to text, which spoils lists and arrays."""
+    expr = frame.expr
+    while (step := next(filter(_converts_objects, expr.walk()), None)) is not None:
+        if isinstance(step, ArrowStringConversion):
+            expr = expr.substitute(step, step.frame)
+        else:
+            expr = expr.substitute(step, step.substitute_parameters({"pyarrow_strings_enabled": False}))
+    return new_collection(expr)
+
+
+def input_paths(frame: Any) -> tuple[str, ...]:
+    """What `read_parquet` was given, so that no output replaces it."""
+    given = _operands(frame, "path")
+    paths = (path for each in given for path in (each if isinstance(each, list | tuple) else [each]))
+    return tuple(os.fspath(path) for path in paths if isinstance(path, str | os.PathLike))
+
+
+def _operands(frame: Any, name: str) -> list[Any]:
+    return [step.operand(name) for step in frame.expr.walk() if name in step._parameters]
+
+
+def _converts_objects(step: Any) -> bool:
+    has_switch = "pyarrow_strings_enabled" in step._parameters
+    return step.operand("pyarrow_strings_enabled") if has_switch else isinstance(step, ArrowStringConversion)
+
+
+def _has_ties(keys: pd.Index | pd.DataFrame) -> bool:
+    return bool(keys.duplicated().any())
+
+
+def _delayed(graph: dict[Any, Any], keys: list[Any]) -> list[Delayed]:
+    name = f"partitions-{uuid.uuid4().hex}"
+    needed = HighLevelGraph.from_collections(name, cull(graph, keys)[0])
+    return [Delayed(key, needed, layer=name) for key in keys]
+
+
+@contextmanager
+def _planning(*frames: Any) -> Iterator[None]:
+    """Dask computes while it plans a sort, and plans shuffles for any client that exists, in use or not."""
+    persisted = [dict(layer) for frame in frames for layer in _operands(frame, "layer")]
+    if (client := active_client(*persisted)) is not None:
+        with client.as_current():
+            yield
+        return
+    method = dask.config.get("dataframe.shuffle.method", None) or "disk"
+    with _CONFIG_LOCK, dask.config.set({"scheduler": _on_new_threads, "dataframe.shuffle.method": method}):
+        yield
+
+
+def _on_new_threads(graph: Any, keys: Any, **_: Any) -> Any:
+    with thread_pool(local_threads()) as pool:
+        return dask.threaded.get(graph, keys, pool=pool)

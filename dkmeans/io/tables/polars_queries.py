@@ -1,0 +1,82 @@
+"""Lazy Polars frames, which Polars streams as a single part."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from dkmeans.errors import InputError
+from dkmeans.io.columns import Selection
+from dkmeans.io.reader import Parts
+from dkmeans.io.source import RawBlock, ReadPlan
+from dkmeans.io.tables.arrow_columns import describe, kept_schema
+from dkmeans.io.tables.arrow_tables import TablePart
+
+_NAME = "the Polars query"
+_SAMPLE_ROWS = 1000
+_REORDERS = re.compile(r"^\s*((\w+ )?JOIN\b|(AGGREGATE|UNIQUE)(?!\[maintain_order: true))", re.M)
+_CAVEAT = "Polars may order the rows of a join, a grouping or unique() differently each time"
+
+
+@dataclass(frozen=True)
+class QueryPart:
+    query: Any = field(repr=False)
+    selection: Selection
+    kept_schema: pa.Schema | None
+    name = ""
+    n_rows = None
+    n_bytes = 1 << 26
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        positions, first = sorted({pick.position for pick in self.selection.picks}), 0
+        for table in _tables(self.query, positions, plan.block_rows):
+            rows, columns = range(first, first + len(table)), dict(zip(positions, table.columns, strict=True))
+            yield from TablePart("", _NAME, rows, self.selection, self.kept_schema, columns).read(plan)
+            first = rows.stop
+
+
+class QueryReader:
+    name = _NAME
+    named = True
+    in_memory = False
+    n_rows = None
+    grid = None
+
+    def __init__(self, query: pl.LazyFrame) -> None:
+        try:
+            steps, declared = query.explain(optimized=False), query.collect_schema()
+        except (pl.exceptions.PolarsError, OSError) as error:
+            raise _failed(error) from error
+        self._query, self._schema = query, pl.DataFrame(schema=declared).to_arrow().schema
+        self._caveat = _CAVEAT if _REORDERS.search(steps) else ""
+        self.paths = tuple(re.findall(r"\bSCAN \[([^\],]+)", steps))
+        self.fields = [
+            describe(each.name, each.type, partial(self._sample, at)) for at, each in enumerate(self._schema)
+        ]
+
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        schema = kept_schema(selection, lambda pick: self._schema.field(pick.position).type)
+        part = QueryPart(self._query, selection, schema)
+        return Parts((part,), 0, schema, order_caveat=self._caveat, any_order=True)
+
+    def _sample(self, position: int) -> Iterator[pa.Array]:
+        return (table.column(0) for table in _tables(self._query, [position], _SAMPLE_ROWS))
+
+
+def _tables(query: pl.LazyFrame, positions: Sequence[int], n_rows: int) -> Iterator[pa.Table]:
+    try:
+        for frame in query.select(pl.nth(positions)).collect_batches(chunk_size=n_rows):
+            yield frame.to_arrow()
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise _failed(error) from error
+
+
+def _failed(error: Exception) -> InputError:
+    """Not a `ReadError`, after which reading would resume at a row's position."""
+    return InputError(f"{_NAME} failed: {error}")

@@ -1,0 +1,59 @@
+"""Dask frames that real workers shuffle."""
+
+import dask
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from distributed import Client, LocalCluster
+
+import dkmeans
+from tests.io.shuffled import LEFT, assert_paired, frame_of
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return dkmeans.KMeans(3).fit(LEFT[["a", "w"]], sample_weight="w")
+
+
+@pytest.mark.parametrize("method", ["p2p", "tasks"])
+@pytest.mark.parametrize("step", ["merge", "shuffle", "index with ties", "persisted merge"])
+def test_weights_stay_with_their_rows(client, expected, method, step):
+    with dask.config.set({"dataframe.shuffle.method": method}):
+        frame = frame_of(step)
+        found = dkmeans.KMeans(3).fit(frame[["a"]], sample_weight=frame["w"])
+    assert found.fingerprint_ == expected.fingerprint_
+
+
+def test_an_array_of_weights_needs_the_shuffle_of_its_rows(client):
+    frame = frame_of("merge")
+    array = frame[["a", "w"]].to_dask_array(lengths=True)
+    assert_paired(array[:, :1], array[:, 1])
+    with pytest.raises(dkmeans.InputError, match="by position"):
+        assert_paired(frame[["a"]], frame["w"].values)
+
+
+def test_kept_columns_stay_with_their_labels(client, expected, tmp_path):
+    expected.write_labels(frame_of("merge"), tmp_path / "labels.parquet", keep=["id"])
+    labels = pd.read_parquet(tmp_path / "labels.parquet").set_index("id")["label"]
+    np.testing.assert_array_equal(labels[LEFT["id"]], expected.labels_)
+
+
+def test_a_task_can_fit_a_shuffled_frame(client, expected):
+    def fit(step):
+        frame = frame_of(step)
+        return dkmeans.KMeans(3).fit(frame[["a"]], sample_weight=frame["w"]).fingerprint_
+
+    assert client.gather(client.map(fit, ["merge", "unique index"])) == [expected.fingerprint_] * 2
+
+
+def test_a_worker_runs_a_polars_query(client, expected):
+    query = pl.from_pandas(LEFT).lazy().select("a", "w")
+    assert dkmeans.KMeans(3).fit(query, sample_weight="w").fingerprint_ == expected.fingerprint_
