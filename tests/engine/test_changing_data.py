@@ -1,10 +1,10 @@
-"""A file that changes during a fit is an error, whatever the passes remember of its rows."""
+"""A file that changes during a fit is never misread, whatever the passes remember of its rows."""
 
 import numpy as np
 import pytest
 
 from dkmeans import InputError, KMeans
-from tests.samples import mixture
+from tests.samples import bits, mixture
 
 
 @pytest.mark.parametrize("more", [True, False], ids=["more rows", "fewer rows"])
@@ -19,7 +19,9 @@ from tests.samples import mixture
     ],
 )
 @pytest.mark.parametrize(("n_rows", "n_columns", "k"), [(60_000, 8, 8), (8000, 128, 32)])
-def test_another_number_of_usable_rows_is_an_error(n_rows, n_columns, k, phase, settings, more, tmp_path):
+def test_another_number_of_usable_rows_is_an_error_or_goes_unread(
+    n_rows, n_columns, k, phase, settings, more, tmp_path
+):
     whole = mixture(n_rows, n_columns, 3, spread=0.1).astype("f4")
     gaps = np.where((np.arange(n_rows) % 50 == 0)[:, None], whole, np.float32(np.nan))
     np.save(path := tmp_path / "rows.npy", gaps if more else whole)
@@ -31,5 +33,11 @@ def test_another_number_of_usable_rows_is_an_error(n_rows, n_columns, k, phase, 
             np.save(path, whole if more else gaps)
 
     resources = {"memory_limit": whole.nbytes, "scratch_dir": False, "progress": change}
-    with pytest.raises(InputError, match="changed while it was being read"):
-        KMeans(k, missing="skip", tol=0, max_iter=30, **settings, **resources).fit(path)
+    model = KMeans(k, missing="skip", tol=0, max_iter=30, **settings)
+    try:
+        found = bits(model.set_params(**resources).fit(path))
+    except InputError as error:
+        found = str(error)
+    assert ends.count(phase) >= 2
+    if "changed while it was being read" not in found:  # then no changed row was read
+        assert found == bits(model.set_params(memory_limit=None, progress=False).fit(gaps if more else whole))

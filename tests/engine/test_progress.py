@@ -12,7 +12,7 @@ import pytest
 from dkmeans import KMeans, ProgressEvent
 from tests.samples import mixture
 
-X = mixture(2000, 3, 4)
+X = mixture(400_000, 3, 4)  # enough for two threads
 
 
 @pytest.mark.parametrize("n_threads", [1, 2])
@@ -31,7 +31,9 @@ def test_progress_shows_during_a_slow_first_pass(n_threads, monkeypatch):
             seen.set()
 
     with dask.config.set(num_workers=n_threads):
-        KMeans(4, progress=listen).fit(da.from_array(X, chunks=(200, 3)).map_blocks(read, meta=X[:0]))
+        KMeans(4, max_iter=1, progress=listen).fit(
+            da.from_array(X, chunks=(40_000, 3)).map_blocks(read, meta=X[:0])
+        )
     assert seen.is_set()
 
 
@@ -48,16 +50,18 @@ def test_an_interrupt_does_not_wait_for_a_chunk_that_is_stuck():
             raise KeyboardInterrupt
 
     with dask.config.set(num_workers=2), pytest.raises(KeyboardInterrupt):
-        KMeans(4, progress=listen).fit(da.from_array(X, chunks=(200, 3)).map_blocks(read, meta=X[:0]))
+        KMeans(4, max_iter=1, progress=listen).fit(
+            da.from_array(X, chunks=(40_000, 3)).map_blocks(read, meta=X[:0])
+        )
     assert not ended
     released.set()
 
 
 def test_a_log_gets_plain_lines(capsys):
-    model = KMeans(4, progress=True).fit(X)
+    model = KMeans(4, progress=True).fit(X[:2000])
     lines = capsys.readouterr().err.splitlines()
     assert all(re.fullmatch(r"\d:\d\d:\d\d [\w ,.+%()]+", line, re.ASCII) for line in lines)
-    assert f"({model.n_passes_} passes)" in lines[-1]
+    assert lines[-1].endswith(f"labels ({model.n_passes_ + 1} passes)")
     assert str(ProgressEvent("survey", 1, 1.0)) == "survey (1 pass)"
 
 
@@ -69,5 +73,5 @@ def test_a_dask_chunk_that_fails_is_named(n_threads):
         return block
 
     with dask.config.set(num_workers=n_threads), pytest.raises(OSError, match="broken") as caught:
-        KMeans(4).fit(np.abs(da.from_array(X, chunks=(200, 3)).map_blocks(read, dtype=float)))
+        KMeans(4).fit(np.abs(da.from_array(X, chunks=(40_000, 3)).map_blocks(read, dtype=float)))
     assert "chunk 2" in caught.value.__notes__[0]
