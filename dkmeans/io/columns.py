@@ -25,6 +25,7 @@ class Field:
     labels: Sequence[str] | None = None  # names of its columns, if not name[0], name[1] and so on
     left_out: str | None = None  # why it is no feature unless chosen; empty if that goes without saying
     integer: bool = False
+    stored: np.dtype[Any] | None = None  # where it differs from `dtype`
 
     def column_names(self) -> Sequence[str]:
         if self.width is None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -50,7 +50,7 @@ def counted(source: Source, plan: ReadPlan) -> Source:
     unknown = [part for part in source.parts if part.n_rows is None]
     if not unknown and source.n_rows is not None:
         return source
-    counts = over_parts(partial(_count, plan), unknown)
+    counts = over_parts(_count, unknown, plan)
     warn_of_empty_lines(source, sum(n_left_out for _, n_left_out in counts))
     lengths = (n_rows for n_rows, _ in counts)
     parts = [part if part.n_rows is not None else _with_length(part, next(lengths)) for part in source.parts]
@@ -69,37 +69,47 @@ def warn_of_empty_lines(source: Source, n_lines: int) -> None:
 
 def count_distinct(source: Source) -> int:
     """The number of different values in the one kept column, not counting missing ones."""
-    return len(
-        set().union(*over_parts(partial(_distinct, default_plan(source)), source.parts, source.in_memory))
-    )
+    return len(set().union(*over_parts(_distinct, source.parts, default_plan(source), source.in_memory)))
 
 
-def over_parts(function: Callable[[Part], Any], parts: Sequence[Any], in_memory: bool = False) -> list[Any]:
+def over_parts(
+    function: Callable[[Part, ReadPlan], Any], parts: Sequence[Any], plan: ReadPlan, in_memory: bool = False
+) -> list[Any]:
     """`function` of each part, computed by Dask unless the rows lie in the caller's memory."""
     if in_memory:
-        return list(map(function, parts))
+        return [function(part, plan) for part in parts]
     import dask
 
+    from dkmeans.io.scheduling import compute
+
     # Dask takes dataclass arguments apart, but leaves a partial alone.
+    ended: list[bool] = []
+    apply = partial(_apply, function, replace(plan, check_cancelled=partial(_check_wanted, ended)))
     tasks = [
-        dask.delayed(function)(part.task)
-        if isinstance(part, Deferred)
-        else dask.delayed(partial(function, part))()
+        dask.delayed(apply)(part.task) if isinstance(part, Deferred) else dask.delayed(partial(apply, part))()
         for part in parts
     ]
-    results = list(dask.compute(*tasks))
-    # A cluster's client releases these tasks one turn of its loop later. A graph that overtook the
-    # release, and fused the same chunks in another way, would strand them on the scheduler.
-    if sync := getattr(getattr(dask.base.get_scheduler(), "__self__", None), "sync", None):
-        sync(asyncio.sleep, 0)
-    return results
+    try:
+        return list(compute(*tasks))
+    finally:
+        ended.append(True)
+
+
+def _apply(function: Callable[[Part, ReadPlan], Any], plan: ReadPlan, part: Part) -> Any:
+    return function(part, plan)
+
+
+def _check_wanted(ended: list[bool]) -> None:
+    """After an error or Ctrl-C, threads that read on would keep the process from ending."""
+    if ended:
+        raise CancelledError
 
 
 def _with_length(part: Part | Deferred, n_rows: int) -> Part | Deferred:
     return replace(part, n_rows=n_rows) if isinstance(part, Deferred) else CountedPart(part, n_rows)
 
 
-def _count(plan: ReadPlan, part: Part) -> tuple[int, int]:
+def _count(part: Part, plan: ReadPlan) -> tuple[int, int]:
     """The rows, and the empty lines that are left out."""
     if part.n_rows is not None:
         return part.n_rows, 0
@@ -107,7 +117,7 @@ def _count(plan: ReadPlan, part: Part) -> tuple[int, int]:
     return sum(n for n, _ in counts), sum(n for _, n in counts)
 
 
-def _distinct(plan: ReadPlan, part: Part) -> set[Any]:
+def _distinct(part: Part, plan: ReadPlan) -> set[Any]:
     import pyarrow as pa
 
     found: set[Any] = set()

@@ -12,10 +12,12 @@ import numpy as np
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import Catalog, Column, Pick, Selection, check_width, listing
 from dkmeans.io.detect import open_reader
+from dkmeans.io.limits import check_limit
 from dkmeans.io.location import PathLike, protocol_of
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.row_ids import id_like
 from dkmeans.io.source import Source, default_plan
+from dkmeans.io.values import rounded, stored_forms
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -83,6 +85,7 @@ class Dataset:
     def __init__(
         self, reader: Reader, request: Request, exclude: tuple[str, ...] | None, nodata: tuple[float, ...]
     ) -> None:
+        check_limit("rows", reader.n_rows, reader.name)
         self._reader = reader
         self._request = request
         self._exclude = exclude
@@ -100,6 +103,8 @@ class Dataset:
             self._left_out = {name: why for name, why in self._left_out.items() if name not in exclude}
         self._chosen = chosen
         self._features = catalog.picks(chosen)
+        if nodata:
+            self._warn_of_rounding()
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -266,6 +271,20 @@ class Dataset:
                 f"(shape=({n_rows}, 0)) while a minimum of 1 is required."
                 + (f" Left out: {_reasons(self._left_out)}." if self._left_out else "")
             )
+
+    def _warn_of_rounding(self) -> None:
+        """A mark that a narrow type cannot hold became another number there, which may be a true value."""
+        fields = (self._reader.fields[pick.position] for pick in self._features)
+        for dtype in {field.stored or field.dtype for field in fields if not field.integer}:
+            if dtype is None or dtype.kind not in "fV":
+                continue
+            for mark in self._nodata:
+                stored = rounded(mark, dtype)
+                if stored == stored and stored not in (*stored_forms(self._nodata), float(mark)):
+                    warn(
+                        f"{dtype} cannot hold nodata={mark!r}, which becomes {stored!r} in it. If that marks "
+                        f"the missing values, give nodata={stored!r}: it is found in any copy of the data."
+                    )
 
     def _warn(self, selection: Selection, notes: Sequence[str]) -> None:
         messages, features = list(notes), selection.features

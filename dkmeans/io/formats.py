@@ -29,11 +29,15 @@ class Format:
     suffix: str = ""  # a pattern for the end of a file's name
     magic: bytes = b""  # a pattern for a file's first bytes
     marks: tuple[str, ...] = ()  # a folder holds one of these
+    member: str = ""  # a pattern for the name of some file in a zip file
+
+    def refusal(self, name: str) -> InputError:
+        return InputError(f"{name} is {self.name}, which dkmeans does not read. {self.advice}")
 
     def check(self, name: str, request: Request) -> None:
         """Refuse a format that is not read, and the options of other formats."""
         if not self.reader:
-            raise InputError(f"{name} is {self.name}, which dkmeans does not read. {self.advice}")
+            raise self.refusal(name)
         request.refuse([each for each in ARRAY_OPTIONS + CSV_OPTIONS if each not in self.options], self.name)
 
     def load(self) -> Any:
@@ -42,6 +46,7 @@ class Format:
 
 _resolve = cache(pkgutil.resolve_name)
 _AXIS = ("feature_dim",)
+PACKED = r"(\.(gz|gzip|bz2|xz|zst|zstd|zip))?"  # after the suffix of a compressed file
 
 NUMPY = Format("a NumPy array", "arrays.objects:open_memory", options=_AXIS)  # or whatever converts to one
 CSV = Format(
@@ -49,7 +54,37 @@ CSV = Format(
     "csv.reader:CsvReader",
     options=CSV_OPTIONS,
     joins=True,
-    suffix=r"\.(csv|tsv|tab|psv)(\.(gz|bz2|xz|zst|zip))?",
+    suffix=r"\.(csv|tsv|tab|psv)" + PACKED,
+)
+PARQUET = Format(
+    "Parquet", "tables.parquet:ParquetReader", joins=True, suffix=r"\.(parquet|parq|pq)", magic=b"PAR1"
+)
+JSON_LINES = Format(
+    "JSON Lines",
+    "tables.json_lines:JsonLinesReader",
+    joins=True,
+    suffix=r"\.(jsonl|ndjson|jsonlines|ldjson)" + PACKED,
+    magic=rb'(\xef\xbb\xbf)?\s*\{[ \t]*("([^"\\\n]|\\.)*"[ \t]*:|\})',
+)
+JSON_DOCUMENT = Format(
+    "a JSON document",
+    advice="Load it with pandas and pass the frame, or store it with one object on each line.",
+    suffix=r"\.(geo)?json" + PACKED,
+)
+DELTA = Format("a Delta table", PARQUET.reader, marks=("_delta_log",))
+VERSIONED = (  # tables whose folders also hold replaced rows
+    DELTA,
+    Format(
+        "a Hudi or Iceberg table",
+        advice="Its folder also holds replaced rows, so give the list of its current files.",
+        marks=(".hoodie", "metadata"),
+    ),
+)
+ARCHIVE = Format(
+    "an archive",
+    advice="Unpack it, or name the files in it as in zip://*.csv::data.zip or tar://*.csv::data.tar.",
+    suffix=r"\.(tar|tgz|7z|rar)" + PACKED,
+    magic=rb"(?s).{257}ustar[\0 ]|7z\xbc\xaf|Rar!\x1a",
 )
 ZARR = Format(
     "Zarr",
@@ -57,6 +92,7 @@ ZARR = Format(
     options=ARRAY_OPTIONS,
     suffix=r"\.zarr(\.zip)?",
     marks=("zarr.json", ".zarray", ".zgroup"),
+    member=r"(.*/)?(zarr\.json|\.zarray|\.zgroup)",
 )
 FORMATS = (
     Format("a pandas frame", "tables.frames:FrameReader", classes=("pandas:DataFrame",)),
@@ -82,26 +118,75 @@ FORMATS = (
         classes=("pyarrow.dataset:Dataset",),
     ),
     NUMPY,
-    Format(
-        "Parquet", "tables.parquet:ParquetReader", joins=True, suffix=r"\.(parquet|parq|pq)", magic=b"PAR1"
-    ),
+    PARQUET,
     CSV,
+    JSON_LINES,
     Format("a .npy file", "arrays.npy:open_npy", options=_AXIS, suffix=r"\.npy", magic=b"\x93NUMPY"),
     ZARR,
-    Format(
-        "a Delta, Hudi or Iceberg table",
-        advice="Its folder also holds replaced rows, so give the list of its current files.",
-        marks=("/_delta_log/", "/.hoodie/", ".metadata.json"),
-    ),
+    *VERSIONED,
     Format(
         "an HDF5 or netCDF file",
         advice="Open it with xarray or anndata and pass the object.",
-        magic=b"\x89HDF|CDF[\x01\x02]",
+        suffix=r"\.(h5|hdf5?|h5ad|nc4?)",
+        magic=b"\x89HDF|CDF[\x01\x02\x05]",
     ),
     Format(
-        "a workbook or archive",
-        advice="Save the sheet as CSV, or unpack it.",
-        magic=b"PK\x03\x04|\xd0\xcf\x11\xe0",
+        "a workbook",
+        advice="Save the sheet as CSV.",
+        suffix=r"\.(xls[xmb]?|ods|numbers)",
+        magic=b"\xd0\xcf\x11\xe0",
+        member=r"xl/workbook\..*|mimetype",
     ),
-    Format("an Arrow file", advice="Open it with pyarrow and pass the table.", magic=b"ARROW1"),
+    Format(
+        "an Arrow, Feather, ORC or Avro file",
+        advice="Open it with pyarrow or Polars and pass the table.",
+        suffix=r"\.(arrows?|ipc|feather|orc|avro)",
+        magic=b"ARROW1\0|FEA1\0|Obj\x01|\xff\xff\xff\xff..\0\0",
+    ),
+    Format(
+        "a Lance data set",
+        advice="Open it with lance and pass its to_table().",
+        suffix=r"\.lance",
+    ),
+    Format(
+        "a .npz file",
+        advice="Open it with numpy.load and pass one of its arrays.",
+        suffix=r"\.npz",
+        member=r".*\.npy",
+    ),
+    Format(
+        "a file of raw vectors",
+        advice="Map it with numpy.memmap and pass the columns that hold values.",
+        suffix=r"\.([fbi]vecs|(f|u8|i8)bin)",
+    ),
+    Format(
+        "a raster or image",
+        advice="Open it with rioxarray, xarray or Pillow and pass the array.",
+        suffix=r"\.(tiff?|jp2|gri?b2?|png|jpe?g)",
+        magic=rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff",
+    ),
+    Format(
+        "a database",
+        advice="Export the table as Parquet or CSV.",
+        suffix=r"\.(sqlite3?|duckdb|gpkg)",
+        magic=rb"(?s)SQLite format 3\0|.{8}DUCK.\0",
+    ),
+    Format(
+        "a pickle or a tensor file",
+        advice="Load it, if you trust it, and pass the array or frame.",
+        suffix=r"\.(pkl|pickle|joblib|pth?|safetensors)" + PACKED,
+        member=r".*/data\.pkl",
+    ),
+    Format(
+        "a file of MATLAB, R, SAS, SPSS or Stata",
+        advice="Load it with SciPy, pyreadr or pandas and pass the array or frame.",
+        suffix=r"\.(mat|rds|rda|rdata|sas7bdat|xpt|sav|dta)",
+    ),
+    JSON_DOCUMENT,
+    Format(
+        "a Git LFS pointer",
+        advice="Fetch the file itself with git lfs pull.",
+        magic=rb"version https://git-lfs",
+    ),
+    ARCHIVE,
 )

@@ -62,7 +62,12 @@ def on_grid(values: Any, grid: Grid) -> Any:
     coords = {name: (dims, _lazily(data), attrs) for name, (dims, data, attrs) in grid.coords.items()}
     # Coordinates that come straight from a store are still encoded, times as numbers for example.
     decoded = xr.decode_cf(xr.Dataset(coords=coords), decode_timedelta=True, decode_coords=False)
-    return xr.DataArray(shaped, dims=grid.dims, coords=decoded.coords, name="label")
+    labels = xr.DataArray(shaped, decoded.coords, grid.dims, name="label", attrs=dict(grid.projection))
+    for dim, index in grid.stacked.items():
+        labels = labels.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
+        for level in index.names:
+            labels[level].attrs.update(decoded[level].attrs)
+    return labels
 
 
 def _lazily(data: Any) -> Any:

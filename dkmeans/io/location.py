@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -9,26 +10,32 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dkmeans.errors import DkmeansError, InputError, ReadError
+from dkmeans.errors import DkmeansError, InputError, MissingExtraError, ReadError
+from dkmeans.io.handles import Handle
 
 PathLike = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
 
 # A password may hold any character, so everything up to the last @ before the query goes.
 _USER = re.compile(r"(?<=://)(?:[^/@\s]*:[^\s]*?|[^/\s]*)@(?=[^@/\s]*(?:[/\s]|$))")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
+_QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?[^\s/]*=))\?[^\s'\"]*")  # elsewhere, ? is a glob's
+_LINK = re.compile(r"::(?=\w+://)")  # between the URLs of a chain
 _SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|auth|sas|connection|header|cookie", re.I)
 _ALIASES = {"local": "file", "s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
 
 
+class MissingReaderError(MissingExtraError, InputError):
+    """This input needs a package that is not installed."""
+
+
 def display(path: PathLike) -> str:
     """The path as messages show it: a URL loses its user, password and query."""
-    return _QUERY.sub(r"\1", _USER.sub("", os.fspath(path)))
+    return "::".join(_QUERY.sub(r"\1", _USER.sub("", link)) for link in _LINK.split(os.fspath(path)))
 
 
 def protocol_of(path: PathLike) -> str:
     """One name for each kind of store, such as 's3' for s3a:// too. A plain path has 'file'."""
-    protocol, is_url, _ = os.fspath(path).partition("://")
+    protocol, is_url, _ = _LINK.split(os.fspath(path))[-1].partition("://")
     return _ALIASES.get(protocol, protocol) if is_url else "file"
 
 
@@ -37,30 +44,48 @@ class Location:
     """Means the same place in every process that shares the file system."""
 
     name: str  # for messages
-    fs: Any = field(repr=False)
     path: str = field(repr=False)  # absolute, as `fs` spells it
+    remote: Handle | None = field(default=None, repr=False, compare=False)  # the file system, unless local
     secrets: tuple[str, ...] = field(default=(), repr=False)
+    chain: str = field(default="", repr=False)  # the URL, if it is a chained one such as zip://a.csv::b.zip
 
     @property
     def is_local(self) -> bool:
-        return "file" in self.fs.protocol and "local" in self.fs.protocol
+        return self.remote is None
+
+    @property
+    def fs(self) -> Any:
+        import fsspec
+
+        return fsspec.filesystem("file") if self.remote is None else self.remote.get()
 
     @property
     def url(self) -> str:
+        """Of what holds the bytes: for a member of an archive, the archive."""
+        if self.chain:
+            return self.chain.rpartition("::")[2]
         return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
 
     @property
     def basename(self) -> str:
-        return self.name.rstrip("/").rpartition("/")[2]
+        return (display(self.path) if self.chain else self.name).rstrip("/").rpartition("/")[2]
 
     def child(self, name: str) -> Location:
-        return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=f"{self.path.rstrip('/')}/{name}")
+        path = f"{self.path.rstrip('/')}/{name}" if self.path else name
+        if self.chain:
+            return self.at(path)
+        return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=path)
 
     def at(self, path: str) -> Location:
         """Another path of the same file system."""
-        return replace(
-            self, name=path if self.is_local else display(self.fs.unstrip_protocol(path)), path=path
-        )
+        if not self.chain:
+            name = path if self.is_local else display(self.fs.unstrip_protocol(path))
+            return replace(self, name=name, path=path)
+        links = self.chain.split("::")
+        first = next(i for i, link in enumerate(links) if not link.endswith("cache") or i == len(links) - 1)
+        is_plain = "://" in path or (first == len(links) - 1 and "://" not in links[first])
+        links[first] = path if is_plain else f"{links[first].partition('://')[0]}://{path}"
+        return replace(self, name=display("::".join(links)), path=path, chain="::".join(links))
 
     def kind(self) -> str | None:
         """'file' or 'directory', or None where there is nothing."""
@@ -84,28 +109,61 @@ class Location:
 
 def locate(path: PathLike, storage_options: Options = None) -> Location:
     """Resolve a path against this process's working folder, or a URL to its file system."""
-    import fsspec
-
     text = os.fspath(path)
     if not text:
         raise InputError("the path is empty.")
-    if "://" not in text:
-        return Location(text, fsspec.filesystem("file"), os.path.abspath(os.path.expanduser(text)))
+    first, chained, _ = text.partition("::")
+    import fsspec
+
+    if "://" not in text and not (chained and first in fsspec.available_protocols()):
+        return Location(text, _absolute(os.path.expanduser(text)))
     secrets = tuple(sorted({*_option_secrets(storage_options or {}), *_url_secrets(text)}, key=len))[::-1]
-    unopened = Location(display(text), None, "", secrets)
+    chain = text if chained and re.fullmatch(r"\w+(://[^\[@]*|://[^:@]*)?", first) else ""  # no IPv6 address
+    unopened = Location(display(text), "", None, secrets, chain)
     try:
         fs, inner = fsspec.core.url_to_fs(text, **(storage_options or {}))
+    except ImportError as error:
+        if re.search(r"(^|::)s3a?://", text):
+            raise missing_extra(unopened.name, "s3fs", "s3") from None
+        raise MissingReaderError(f"cannot open {unopened.name}: {unopened.explain(error)}.") from None
     except Exception as error:
         raise InputError(
             f"cannot open {unopened.name}: {unopened.explain(error)}. "
             "Check the URL and storage_options= (--storage-options)."
         ) from None
-    return replace(unopened, fs=fs, path=inner.rstrip("/") or inner)
+    is_local = not chain and {"file", "local"} <= set(fs.protocol)
+    remote = None if is_local else Handle(fs, thread_safe="tar://" not in chain)
+    return replace(unopened, remote=remote, path=inner.rstrip("/") or inner)
+
+
+def _absolute(path: str) -> str:
+    """As the system reads it, for which link/.. is the folder above the link's target."""
+    steps = path.replace(os.sep, "/").split("/")
+    if ".." in steps:
+        rest = steps[::-1].index("..")
+        path = os.path.join(
+            os.path.realpath("/".join(steps[: len(steps) - rest])), *steps[len(steps) - rest :]
+        )
+    return os.path.abspath(path)
+
+
+def named(name: str) -> Location:
+    """For messages about data that the caller has opened. Its errors may quote a signed URL."""
+    return Location(display(name), "", Handle(None))
+
+
+def missing_extra(name: str, package: str, extra: str) -> MissingReaderError:
+    return MissingReaderError(
+        f'reading {name} needs {package}. Run pip install {package}, or pip install ".[{extra}]" in a '
+        "clone of dkmeans."
+    )
 
 
 def _url_secrets(url: str) -> list[str]:
-    passwords = [user.rstrip("@").partition(":")[2] for user in _USER.findall(url)]
-    return [secret for secret in (*passwords, url.partition("?")[2]) if len(secret) > 3]
+    users = [user for link in _LINK.split(url) for user in _USER.findall(link)]
+    passwords = [user.rstrip("@").partition(":")[2] for user in users]
+    query = url.partition("?")[2] if _QUERY.search(url) else ""
+    return [secret for secret in (*passwords, query) if len(secret) > 3]
 
 
 def _option_secrets(value: Any, secret: bool = False) -> Iterator[str]:
@@ -127,16 +185,27 @@ def reading(location: Location, what: str | None = None) -> Iterator[None]:
     except (DkmeansError, MemoryError):
         raise
     except Exception as error:
-        if isinstance(error, FileNotFoundError):
-            advice = "Check the path; on a cluster, every worker must see it."
-        elif location.is_local:
-            advice = "Check that it is readable, complete and undamaged."
-        else:
-            advice = "Check that it is undamaged, and check storage_options= (--storage-options)."
+        advice = _advice(location, error)
         # The cause of a remote failure may quote a signed URL.
         raise ReadError(f"cannot read {what or location.name}: {location.explain(error)}. {advice}") from (
             error if location.is_local else None
         )
+
+
+def _advice(location: Location, error: Exception) -> str:
+    has_options = bool(location.path) and not location.is_local and "://" in location.url
+    if isinstance(error, FileNotFoundError):
+        return "Check the path; on a cluster, every worker must see it."
+    if isinstance(error, ImportError) or re.search(r"codec not available|unknown codec", str(error), re.I):
+        return "Install the package that it needs; on a cluster, on every worker."
+    if isinstance(error, PermissionError | BlockingIOError):
+        options = ", and check storage_options= (--storage-options)" if has_options else ""
+        return f"Check that you may read it and that no writer has locked it{options}."
+    if getattr(error, "errno", None) == errno.EMFILE:
+        return "Raise the limit on open files, with ulimit -n."
+    if has_options:
+        return "Check that it is undamaged and within reach, and check storage_options= (--storage-options)."
+    return "Check that it is readable, complete and undamaged."
 
 
 @contextmanager

@@ -1,117 +1,165 @@
-"""Finds what a path, glob, URL or list of them holds."""
+"""Finds the data that a path, glob, URL or list of them holds, and opens it."""
 
 from __future__ import annotations
 
 import glob
-import re
+import os
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import suppress
 
-from dkmeans.errors import InputError
-from dkmeans.io.formats import CSV, FORMATS, ZARR, Format
+from dkmeans.errors import InputError, warn
+from dkmeans.io.columns import listing as in_words
+from dkmeans.io.formats import FORMATS, JSON_LINES, PARQUET, ZARR, Format
+from dkmeans.io.listing import Listing
 from dkmeans.io.location import Location, PathLike, locate, reading
 from dkmeans.io.reader import Reader, Request
-from dkmeans.io.tables.folders import TableFile, files_below, hive_keys
+from dkmeans.io.recognising import by_name, format_of
+from dkmeans.io.tables.folders import TableFile, hive_keys, in_natural_order
+from dkmeans.io.tables.versioned import VersionedTables
 
-_TEXT = r"\.(txt|dat|data)(\.(gz|bz2|xz|zst))?$|\.(gz|bz2|xz)$|^[^.]*$"
+Found = list[tuple[TableFile, Format]]
 
 
 def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
     locations = [locate(path, request.storage_options) for path in paths]
-    first = locations[0]
-    name = first.name if len(paths) == 1 else f"{first.name} and {len(paths) - 1:,} more"
-    files: list[TableFile] = []
+    name = locations[0].name if len(paths) == 1 else f"{locations[0].name} and {len(paths) - 1:,} more"
+    tables = VersionedTables()
+    found: Found = []
     inputs: list[str] = []
-    formats: set[Format] = set()
     for location in locations:
         with reading(location):
             kind = location.kind()
-            found = [TableFile(location)] if (is_zarr := _is_zarr(location, kind)) else _files(location, kind)
-        files += found
-        formats |= {ZARR} if is_zarr else {_format(file.location) for file in found}
-        inputs += [location.url] if kind or is_zarr else [file.location.url for file in found]
-    for each in formats:
-        each.check(name, request)
-    if len(formats) > 1:
-        kinds = " and ".join(sorted(each.name for each in formats))
+            if _is_zarr(location, kind):
+                found.append((TableFile(location), ZARR))
+            elif kind == "file" or (kind is None and location.is_local and os.path.islink(location.path)):
+                row = _format(location, request, is_alone=len(paths) == 1)
+                found.append((tables.named_file(location), row))
+            elif kind is None and not glob.has_magic(location.name):
+                raise InputError(f"{location.name} does not exist. Check the path.")
+            else:
+                listing = Listing(location, kind == "directory")
+                found += (files := _listed(location, listing, tables, request))
+                if kind is None or listing.links:  # which may lead out of the folder
+                    inputs += [file.location.url for file, _ in files]
+            inputs.append(location.url)
+    first_of = {row: file.location.name for file, row in reversed(found)}
+    for row, file_name in first_of.items():
+        row.check(file_name, request if len(first_of) == 1 else Request())
+    if len(first_of) > 1:
+        kinds = " and ".join(sorted(f"{row.name} ({file_name})" for row, file_name in first_of.items()))
         raise InputError(f"{name} mixes {kinds}. Choose one kind with a glob.")
-    (only,) = formats
-    if len(files) > 1 and not only.joins:
+    (only,) = first_of
+    if len(found) > 1 and not only.joins:
         raise InputError(
-            f"{files[0].location.name} is one of several arrays, and only tables are joined. "
+            f"{first_of[only]} is one of several arrays, and only tables are joined. "
             "Give one array, or join them with dask.array.concatenate."
         )
-    return only.load()(name, files, tuple(inputs), request)
+    return only.load()(name, [file for file, _ in found], tuple(dict.fromkeys(inputs)), request)
 
 
 def _is_zarr(location: Location, kind: str | None) -> bool:
     # A web server shows a folder as a page, or not at all.
     on_the_web = location.url.startswith("http") and ".zarr" in location.name
-    return (kind == "directory" or on_the_web) and any(location.child(mark).kind() for mark in ZARR.marks)
-
-
-def _files(location: Location, kind: str | None) -> list[TableFile]:
-    if kind == "file":
-        return [TableFile(location)]
-    if kind == "directory":
-        return _folder(location)
-    if not glob.has_magic(location.name):
-        raise InputError(f"{location.name} does not exist. Check the path.")
-    steps = location.path.split("/")
-    fixed = next((i for i, step in enumerate(steps) if glob.has_magic(step)), len(steps) - 1)
-    root = location.at("/".join(steps[:fixed]))
-    found = []
-    matches = location.fs.glob(location.path, detail=True)
-    for match in files_below(root, matches):
-        if matches.get(match.location.path, {}).get("type") != "directory":
-            found.append(match)
-        elif "**" not in location.path:  # which matches the files inside as well
-            keys = {**match.keys, **hive_keys([match.location.basename])}
-            found += [replace(file, keys={**keys, **file.keys}) for file in _folder(match.location)]
-    if not found:
-        raise InputError(f"no file matches {location.name}. Check the pattern.")
-    return found
-
-
-def _folder(location: Location) -> list[TableFile]:
-    if location.basename.lower().endswith(".zarr"):
+    if (kind == "directory" or on_the_web) and any(location.child(mark).kind() for mark in ZARR.marks):
+        return True
+    if kind == "directory" and location.basename.lower().endswith(".zarr"):
         raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.marks}.")
-    paths = location.fs.find(location.path)
-    for row in FORMATS:
-        if not row.reader and any(mark in path[len(location.path) :] for path in paths for mark in row.marks):
-            row.check(location.name, Request())
-    # Hive writes files without a suffix. Others, such as a README, are not part of the table.
-    files = [file for file in files_below(location, paths) if _is_data(file.location)]
-    if not files:
-        raise InputError(f"the folder {location.name} holds no Parquet or CSV files and is no Zarr store.")
-    return files
+    return False
 
 
-def _is_data(location: Location) -> bool:
-    found = _by_suffix(location) or _by_magic(location)
-    return bool(found and found.reader)
-
-
-def _by_suffix(location: Location) -> Format | None:
-    return next(
-        (row for row in FORMATS if row.suffix and re.search(f"{row.suffix}$", location.name, re.I)), None
+def _format(location: Location, request: Request, *, is_alone: bool = False) -> Format:
+    """Looking into each of many remote files would be slow."""
+    if row := format_of(location, request, trust_name=not (location.is_local or is_alone)):
+        return row
+    known = ", ".join(row.name for row in FORMATS if row.reader and row.suffix)
+    raise InputError(
+        f"cannot tell the format of {location.name}. dkmeans reads {known}. If it is text in columns, "
+        "give its delimiter= (--delimiter)."
     )
 
 
-def _by_magic(location: Location) -> Format | None:
-    with reading(location), location.open() as file:
-        head = file.read(8)
-    return next((row for row in FORMATS if row.magic and re.match(row.magic, head)), None)
+def _listed(location: Location, listing: Listing, tables: VersionedTables, request: Request) -> Found:
+    """The data files of a folder or glob."""
+    root = listing.root
 
+    def file_at(path: str) -> TableFile:
+        relative = path[len(root.path) :].lstrip("/")
+        return TableFile(root.child(relative), hive_keys(relative.split("/")[:-1]))
 
-def _format(location: Location) -> Format:
-    if location.is_local and location.fs.info(location.path)["type"] == "other":
+    found: Found = [(file, PARQUET) for file in tables.take_from(listing)]
+    for path in sorted(listing.matched):
+        file = file_at(path)
+        found.append((file, ZARR if path in listing.stores else _format(file.location, request)))
+    others = list(map(file_at, sorted(set().union(*listing.folders.values()) - listing.matched)))
+    found += _data_among(others, found, request, listing.passed_over)
+    taken = {file.location.path for file, _ in found}
+    reasons = {
+        file_at(p).location.name: why for p, why in sorted(listing.passed_over.items()) if p not in taken
+    }
+    passed_over = in_words(reasons, 10, lambda name: f"{name} ({reasons[name]})")
+    if not found:
         raise InputError(
-            f"{location.name} is a pipe or device, but the data is read more than once. Give a file."
+            f"the folder {location.name} holds no Parquet or CSV files, nor other data that dkmeans reads."
+            + (f" Passed over: {passed_over}." if reasons else "")
+            if root is location
+            else f"no file matches {location.name}"
+            + (f", other than {passed_over}." if reasons else ". Check the pattern.")
         )
-    if found := _by_suffix(location) or _by_magic(location):
-        return found
-    if re.search(_TEXT, location.basename, re.I):
-        return CSV
-    known = ", ".join(row.name for row in FORMATS if row.reader and row.suffix)
-    raise InputError(f"cannot tell the format of {location.name}. dkmeans reads {known}.")
+    if reasons:
+        warn(f"in {location.name}, passed over {passed_over}. To choose the files, give a glob or a list.")
+    if listing.links:
+        _warn_of_twins([file.location for file, _ in found])
+    rows = {file.location.path: row for file, row in found}
+    files = in_natural_order(file for file, _ in found)
+    return [(file, rows[file.location.path]) for file in files]
+
+
+def _data_among(files: list[TableFile], known: Found, request: Request, passed_over: dict[str, str]) -> Found:
+    """Of the files that merely lie in a folder, those that belong to its table.
+
+    The files that say most plainly what they are decide the format. Text that could be anything, such as
+    notes.txt, joins them only if it has some of their columns.
+    """
+    ranked: dict[int, Found] = {0: []}
+    for file in files:
+        named, where = by_name(file.location), file.location
+        is_sure, row = named is not None and bool(named.reader), None
+        with suppress(*() if is_sure else (InputError,)):
+            row = format_of(where, Request(), trust_name=not where.is_local)
+        if row is None or not (row.reader or is_sure):
+            passed_over[where.path] = row.name if row else "of no known format"
+        elif row is JSON_LINES:  # which often describes a table of another format
+            ranked.setdefault(1 if named is row else 2, []).append((file, row))
+        else:
+            ranked.setdefault(0 if is_sure or row.magic else 3, []).append((file, row))
+    best = 0 if known else min((rank for rank in ranked if ranked[rank]), default=0)
+    found = ranked.pop(best)
+    doubtful = [each for some in ranked.values() for each in some]
+    if doubtful:
+        model, table_format = (known or found)[0]
+        columns = _numeric_columns(model, table_format, request)
+        for file, row in doubtful:
+            if row is table_format and (not columns or columns & _numeric_columns(file, row, request)):
+                found.append((file, row))
+            elif file.location.fs.size(file.location.path):
+                passed_over[file.location.path] = "unlike the other files"
+    return found
+
+
+def _numeric_columns(file: TableFile, row: Format, request: Request) -> set[str]:
+    try:
+        fields = row.load()("", [TableFile(file.location)], (), request).fields if row.joins else ()
+    except InputError:
+        return set()
+    return {field.name for field in fields if field.dtype is not None}
+
+
+def _warn_of_twins(files: Sequence[Location]) -> None:
+    names: dict[str, list[str]] = {}
+    for file in files:
+        names.setdefault(os.path.realpath(file.path), []).append(file.name)
+    if twins := [" and ".join(sorted(same)) for same in names.values() if len(same) > 1]:
+        warn(
+            f"links lead to the same file, whose rows are read once for each: {in_words(twins, 3, str)}. "
+            "To choose the files, give a glob or a list."
+        )

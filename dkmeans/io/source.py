@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 ScratchDir = str | Literal[False] | None  # None is the system's; False forbids scratch files
 
 
+def _carry_on() -> None:
+    """Nobody cancels this reading."""
+
+
 @dataclass(frozen=True)
 class ReadPlan:
     """What one thread may use while it reads one part."""
@@ -25,6 +29,7 @@ class ReadPlan:
     block_rows: int  # no block is longer
     buffer_bytes: int  # for decoding and rearranging, beside `Source.chunk_bytes`
     scratch_dir: ScratchDir = None
+    check_cancelled: Callable[[], None] = _carry_on  # called during long reads; raises to end them
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,8 @@ class Grid:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coords: Mapping[str, Any] = field(default_factory=dict)  # name: (dims, values, attributes)
+    projection: Mapping[str, Any] = field(default_factory=dict)  # attributes that place the grid on a map
+    stacked: Mapping[str, Any] = field(default_factory=dict)  # axis: its MultiIndex, whose levels are coords
 
 
 @dataclass(frozen=True)

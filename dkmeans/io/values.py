@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -67,13 +68,35 @@ def blank(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
 
 
 def blank_marks(values: NDArray[Any], marks: Sequence[float]) -> NDArray[Any]:
-    if not marks:
-        return values
-    with np.errstate(over="ignore"):  # a mark beyond the type's range matches no finite value
-        missing = values == marks[0]
-        for mark in marks[1:]:
-            missing |= values == mark
-    return blank(values, missing)
+    return blank_equal(values, stored_forms(marks, values.dtype)) if marks else values
+
+
+def blank_equal(values: NDArray[Any], numbers: Sequence[float]) -> NDArray[Any]:
+    missing = None
+    for number in set(numbers):
+        if values.dtype.kind != "f" or rounded(number, values.dtype) == float(number):
+            equal = values == (float(number) if values.dtype.kind in "bf" else number)
+            missing = equal if missing is None else missing | equal
+    return values if missing is None else blank(values, missing)
+
+
+def stored_forms(marks: Sequence[float], dtype: np.dtype[Any] | None = None) -> list[float]:
+    """The numbers that stand for marks of missing values: in any data, and in data of this type.
+
+    Data that was once float32 holds -9999.9 as -9999.900390625, whatever its type now. But what float32
+    makes of a whole number, such as 100,000,000 of 99,999,999, may well be a true value in a wider type.
+    """
+    forms = [*marks, *(rounded(m, np.dtype(np.float32)) for m in marks if m % 1 or abs(m) > 2**64)]
+    if dtype is not None and dtype.kind == "f":
+        forms += [rounded(mark, dtype) for mark in marks]
+    return [form for form in forms if form == form]
+
+
+def rounded(number: float, dtype: np.dtype[Any]) -> float:
+    """What a float type makes of a number. NaN if that is out of its range, at either end."""
+    with np.errstate(all="ignore"):
+        stored = float(np.array(float(number)).astype(dtype))
+    return stored if stored == number or (stored != 0 and math.isfinite(stored)) else math.nan
 
 
 def make_block(

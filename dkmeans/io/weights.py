@@ -54,7 +54,7 @@ def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
     has_order = not (ours and ours == theirs) and not (is_plain and _are_all_equal(weights))
     checksums: Sequence[int | None] = [None] * len(source.parts)
     if has_order and deferred and source.any_order:
-        found = over_parts(partial(_survey, default_plan(source)), source.parts)
+        found = over_parts(_survey, source.parts, default_plan(source))
         counted_parts = (replace(p, n_rows=n) for p, (n, _) in zip(source.parts, found, strict=True))  # type: ignore[type-var]
         source, checksums = replace(source, parts=tuple(counted_parts)), [checksum for _, checksum in found]
     source = counted(source, default_plan(source))
@@ -116,7 +116,7 @@ def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:
     return CountedPart(part, len(weights), partial(_floats, weights))
 
 
-def _survey(plan: ReadPlan, part: Part) -> tuple[int, int]:
+def _survey(part: Part, plan: ReadPlan) -> tuple[int, int]:
     """The number of rows, and a checksum that depends on their order but not on the plan."""
     n_rows = checksum = 0
     for block in part.read(plan):

@@ -47,7 +47,7 @@ def frame_of(step):
 def assert_paired(rows, weights):
     source = open_dataset(rows)._source(weights=weights)
     plan = default_plan(source)
-    found = over_parts(lambda part: list(part.read(plan)), source.parts)
+    found = over_parts(lambda part, plan: list(part.read(plan)), source.parts, plan)
     pairs = np.concatenate([np.c_[block.values, block.weights] for blocks in found for block in blocks])
     assert len(np.unique(pairs[:, 0])) == len(pairs) > 400
     np.testing.assert_array_equal(pairs[:, 1], 2 * pairs[:, 0] + 1)

@@ -80,6 +80,11 @@ def open_npy(name: str, files: Sequence[TableFile], paths: tuple[str, ...], requ
         raise InputError(
             f"{location.name} holds pickled objects, which are never loaded. Save plain numbers."
         )
+    if dtype.kind == "V" and not dtype.names:
+        raise InputError(
+            f"{location.name} holds values of {dtype.itemsize} bytes whose type it does not record, as when "
+            "bfloat16 is saved. Pass np.load(path, mmap_mode='r').view(the_type)."
+        )
     if size < (needed := offset + math.prod(shape) * dtype.itemsize) or min(shape, default=0) < 0:
         raise ReadError(f"{location.name} is truncated: it has {size:,} bytes of {needed:,}. Copy it again.")
     data = Stored(shape, dtype, partial(_read_packed, location, offset, shape, dtype, fortran))

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.npy import open_memmap
+from dkmeans.io.arrays.read_only import read_only_dask_array
 from dkmeans.io.arrays.reader import ArrayReader, open_array
 from dkmeans.io.arrays.variables import Variable
+from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import Request, is_instance
 from dkmeans.io.values import check_numeric, sparse_error
 
@@ -31,18 +33,15 @@ def open_dask_array(array: Any, request: Request) -> ArrayReader:
     _check_not_flat(array.shape)
     if _is_sparse(array._meta):
         raise sparse_error("the Dask array")
+    check_limit("Dask chunks", array.npartitions, "the Dask array")
+    paths: list[str] = []
+    array = read_only_dask_array(array, paths)
     only_rows_unknown = array.ndim == 2 and request.feature_dim is None and not math.isnan(array.shape[1])
     if np.isnan(array.shape).any() and not only_rows_unknown:
-        array = array.copy().compute_chunk_sizes()
-    return open_array("the Dask array", Variable(array), request.feature_dim, paths=_zarr_paths(array))
+        from dkmeans.io.scheduling import with_known_chunks
 
-
-def _zarr_paths(array: Any) -> tuple[str, ...]:
-    """The local stores that `from_zarr` put in the graph, so that no output replaces them."""
-    originals = (layer for name, layer in array.dask.layers.items() if str(name).startswith("original-"))
-    values = (getattr(value, "value", value) for layer in originals for value in layer.values())
-    stores = (value.store for value in values if is_instance(value, "zarr", "Array"))
-    return tuple(str(store.root.absolute()) for store in stores if hasattr(store, "root"))
+        array = with_known_chunks(array)
+    return open_array("the Dask array", Variable(array), request.feature_dim, paths=tuple(paths))
 
 
 def _is_sparse(array: Any) -> bool:
@@ -65,6 +64,11 @@ def _as_array(source: Any) -> NDArray[Any]:
         return source
     if _is_sparse(source):
         raise sparse_error("the matrix")
+    if is_instance(source, "torch", "Tensor"):  # which will not convert a bfloat16, or one with gradients
+        if "sparse" in str(source.layout):
+            raise sparse_error("the tensor")
+        source = source.detach().cpu()
+        source = source.float() if source.is_floating_point() and source.element_size() < 4 else source
     try:
         values = np.asarray(source)
     except ValueError as error:

@@ -29,6 +29,7 @@ _READ_BYTES = 1 << 23  # larger reads are no faster
 _GATHERED_BYTES = 1 << 27
 _THIN_SLICE_BYTES = 1 << 17
 _FEW_FEATURES = 16
+_CHUNKS_AT_ONCE = 256  # one call to a store cannot be interrupted
 
 Variables = Mapping[int, Variable]  # arranged, by the position of their field
 
@@ -117,13 +118,12 @@ class ArrayPart:
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         wanted = {
-            at: _Wanted(variable, [pick for pick in self.selection.picks if pick.position == at])
+            at: _Wanted(variable, [pick for pick in self.selection.picks if pick.position == at], plan)
             for at, variable in self.variables.items()
         }
         row_bytes = max(1, sum(each.decoded_row_bytes for each in wanted.values()))
         # The box in use, the next one, and the decoder's own copy of that.
         budget = min(plan.buffer_bytes // 3, _GATHERED_BYTES)
-        self._check()
         for box in self.cuts.boxes(self.first, self.stop, min(budget, _READ_BYTES) // row_bytes):
             if size_of(box) * row_bytes <= budget or all(each.in_one_chunk(box) for each in wanted.values()):
                 yield from self._blocks({at: each.read(box) for at, each in wanted.items()}, wanted, plan)
@@ -134,12 +134,6 @@ class ArrayPart:
                     yield from self._blocks(
                         {at: gather(rows) for at, gather in gathers.items()}, wanted, plan
                     )
-        self._check()  # a Zarr store that vanished meanwhile has been read as fill values
-
-    def _check(self) -> None:
-        for variable in self.variables.values():
-            if variable.check is not None:
-                variable.check()
 
     def _blocks(
         self, cells: Mapping[int, NDArray[Any]], wanted: Mapping[int, _Wanted], plan: ReadPlan
@@ -167,8 +161,8 @@ class ArrayPart:
 class _Wanted:
     """The features of one variable that a part reads."""
 
-    def __init__(self, variable: Variable, picks: Sequence[Pick]) -> None:
-        self.variable = variable
+    def __init__(self, variable: Variable, picks: Sequence[Pick], plan: ReadPlan) -> None:
+        self.variable, self._check_cancelled = variable, plan.check_cancelled
         width, itemsize = variable.data.shape[-1], variable.data.dtype.itemsize
         self.elements = np.arange(width)
         if all(pick.elements is not None for pick in picks):
@@ -179,13 +173,8 @@ class _Wanted:
         self.row_bytes = len(self.elements) * itemsize
         self.decoded_row_bytes = (self.span.stop - self.span.start) * itemsize
 
-    def inner_starts(self, box: Box) -> list[Sequence[int]]:
-        """Along each axis, where chunks begin inside a box of the grid."""
-        sides = zip(self.variable.starts, (*box, self.span), strict=True)
-        return [at[bisect_right(at, side.start) : bisect_left(at, side.stop)] for at, side in sides]
-
     def in_one_chunk(self, box: Box) -> bool:
-        return not any(self.inner_starts(box))
+        return not any(_inner(self.variable.starts, (*box, self.span)))
 
     def among(self, features: slice) -> slice:
         """Which of `elements` lie in this stretch of the feature axis."""
@@ -193,9 +182,19 @@ class _Wanted:
 
     def read(self, box: Box, features: slice | None = None) -> NDArray[Any]:
         features = features or self.span
-        cells = self.variable.data[(*box, features)]
+        cells = self._read((*box, features))
         wanted = self.elements[self.among(features)]
         return cells if len(wanted) == cells.shape[-1] else cells[..., wanted - features.start]
+
+    def _read(self, box: Box) -> NDArray[Any]:
+        self._check_cancelled()
+        data, starts = self.variable.data, self.variable.chunk_starts
+        if starts is None or math.prod(len(at) + 1 for at in _inner(starts, box)) <= _CHUNKS_AT_ONCE:
+            return data[box]
+        cells = np.empty(shape_of(box), data.dtype)
+        for some in _boxes_of_chunks(starts, box, _CHUNKS_AT_ONCE):
+            cells[within(some, box)] = self._read(some)
+        return cells
 
 
 def _through_scratch(
@@ -214,11 +213,12 @@ def _through_scratch(
         return cells
 
     held: list[tuple[Box, slice, int | None]] = []
-    for *sides, features in _boxes_of_chunks(wanted, box, min(budget, _READ_BYTES)):
+    n_chunks = min(budget, _READ_BYTES) // wanted.variable.chunk_bytes
+    for *sides, features in _boxes_of_chunks(wanted.variable.starts, (*box, wanted.span), n_chunks):
         if size_of((wanted.among(features),)):
             offset = None
             if scratch.has_room and wanted.variable.chunk_starts is not None:
-                offset = scratch.append(np.ascontiguousarray(decode(tuple(sides), features)))
+                offset = scratch.append(np.ascontiguousarray(decode(tuple(sides), features)).view(np.uint8))
             held.append((tuple(sides), features, offset))
 
     def gather(rows: Box) -> NDArray[Any]:
@@ -242,11 +242,16 @@ def _through_scratch(
     return gather
 
 
-def _boxes_of_chunks(wanted: _Wanted, box: Box, most_bytes: int) -> Iterator[Box]:
-    """Cut a box at the edges of chunks, with several chunks to a box where they are small."""
-    room = most_bytes // wanted.variable.chunk_bytes
+def _inner(starts: Sequence[Sequence[int]], box: Box) -> list[Sequence[int]]:
+    """Along each axis, where chunks begin inside a box."""
+    sides = zip(starts, box, strict=True)
+    return [at[bisect_right(at, side.start) : bisect_left(at, side.stop)] for at, side in sides]
+
+
+def _boxes_of_chunks(starts: Sequence[Sequence[int]], box: Box, room: int) -> Iterator[Box]:
+    """Cut a box at the edges of chunks, into boxes of `room` chunks at most, but at least one."""
     sides = []
-    for inner, side in zip(wanted.inner_starts(box)[::-1], (*box, wanted.span)[::-1], strict=True):
+    for inner, side in zip(_inner(starts, box)[::-1], box[::-1], strict=True):
         step = max(1, min(room, len(inner) + 1))
         room //= step
         edges = [side.start, *inner[step - 1 :: step], side.stop]

@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from dkmeans.errors import InputError
+from dkmeans.io.arrays.coding import UNCODED
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
-from dkmeans.io.arrays.variables import UNCODED, Variable
+from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
+from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import Parts, Request, even_ranges, is_instance, memory_ranges, stored_part_bytes
 from dkmeans.io.shuffles import CAVEAT, shuffles_in
 from dkmeans.io.source import Grid
-from dkmeans.io.values import check_numeric, dtype_with_nan
+from dkmeans.io.values import check_numeric, dtype_with_nan, is_real
+
+_CHUNKS_IN_A_PART = 2000  # about a second's work where chunks are tiny
+_MANY_PARTS = 100_000  # beyond this, parts grow
 
 Coords = Mapping[str, tuple[tuple[str, ...], Any, Mapping[str, Any]]]
 
@@ -34,6 +39,11 @@ class ArrayReader:
         n_rows = math.prod(self.variables[0].data.shape[:-1])
         self.n_rows: int | None = None if math.isnan(n_rows) else n_rows
         self.in_memory = all(variable.in_memory for variable in self.variables)
+        check_limit("rows", n_rows, self.name)
+        for variable, field in zip(self.variables, self.fields, strict=True):
+            if field.left_out is None:
+                check_limit("stored columns", field.width, self.name)
+                check_limit("chunks", variable.n_chunks, self.name)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         if (values := self._plain_matrix(selection)) is not None:
@@ -54,7 +64,9 @@ class ArrayReader:
         if self.in_memory:
             ranges = memory_ranges(len(cuts), n_bytes, n_parts)
         else:
-            ranges = even_ranges(len(cuts), round(n_bytes / stored_part_bytes(n_bytes, n_parts)))
+            by_bytes = round(n_bytes / stored_part_bytes(n_bytes, n_parts))
+            by_chunks = sum(variable.n_chunks for variable in variables.values()) // _CHUNKS_IN_A_PART
+            ranges = even_ranges(len(cuts), max(min(by_bytes, 10 * _MANY_PARTS), min(by_chunks, _MANY_PARTS)))
         name = self.name if self.paths else ""
         parts = tuple(ArrayPart(name, variables, selection, cuts, *pair) for pair in ranges)
         return Parts(parts, sum(each.chunk_bytes for each in variables.values() if each.chunk_starts), schema)
@@ -93,7 +105,7 @@ def open_array(
     grid_axes = [i for i in range(variable.data.ndim) if i != axis]
     arranged = variable.arranged(grid_axes, axis)
     labels = _labels(variable, axis, coords or {})
-    field = Field("", _dtype(variable), arranged.data.shape[-1], labels)
+    field = Field("", _dtype(variable), arranged.data.shape[-1], labels, stored=variable.data.dtype)
     grid = _grid(variable, grid_axes, coords)
     return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths)
 
@@ -124,7 +136,7 @@ def open_group(
                     f"variable {each!r} of {name} has the axes {sizes}, which is not the grid {grid}. Choose "
                     "variables of one grid, and name an extra axis with feature_dim= (--feature-dim)."
                 )
-        elif variable.data.dtype.kind in "biuf":
+        elif is_real(variable.data.dtype):
             dims = list(sizes)
             axis = dims.index(feature_dim) if feature_dim in dims else None
             arranged.append(variable.arranged(list(map(dims.index, grid)), axis))
@@ -136,6 +148,7 @@ def open_group(
                     None if axis is None else variable.data.shape[axis],
                     labels and [f"{each}[{label}]" for label in labels],
                     None if each in wanted else "",
+                    stored=variable.data.dtype,
                 )
             )
     first = variables[wanted[0]]
@@ -211,6 +224,10 @@ def _grid(variable: Variable, axes: Sequence[int], coords: Coords | None) -> Gri
     if len(axes) == 1 and coords is None:
         return None
     dims, shape = zip(*(list(variable.sizes.items())[axis] for axis in axes), strict=True)
-    return Grid(
-        dims, shape, {name: each for name, each in (coords or {}).items() if set(each[0]) <= set(dims)}
-    )
+    on_grid = {name: each for name, each in (coords or {}).items() if set(each[0]) <= set(dims)}
+    stacked = {dim: on_grid.pop(dim)[1] for dim in dims if dim in on_grid and _is_stacked(on_grid[dim][1])}
+    return Grid(dims, shape, on_grid, variable.projection, stacked)
+
+
+def _is_stacked(values: Any) -> bool:
+    return is_instance(values, "pandas", "MultiIndex")

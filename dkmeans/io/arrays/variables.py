@@ -1,9 +1,10 @@
-"""An N-dimensional array of any origin, and what its stored numbers stand for."""
+"""An N-dimensional array of any origin."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,45 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.values import blank, blank_marks, dtype_with_nan, plain_dtype
+from dkmeans.io.arrays.coding import UNCODED, Coding
 
-
-@dataclass(frozen=True)
-class Coding:
-    """How stored numbers stand for values, after the CF conventions."""
-
-    marks: tuple[float, ...] = ()  # stored numbers that mean missing
-    scale: float | None = None
-    offset: float | None = None
-    unsigned: bool = False  # signed integers that are to be read as unsigned
-    decoded_by: Callable[[float], float] | None = None  # what xarray made of a stored number already
-
-    def dtype(self, stored: np.dtype[Any]) -> np.dtype[Any]:
-        if self.scale is not None or self.offset is not None:
-            return np.dtype(np.float64)
-        if self.marks:
-            return dtype_with_nan(stored)
-        return np.dtype(f"u{stored.itemsize}") if self.unsigned else plain_dtype(stored)
-
-    def decode(self, stored: NDArray[Any], nodata: tuple[float, ...]) -> NDArray[Any]:
-        values = np.asarray(stored).astype(plain_dtype(stored.dtype), copy=False)
-        marks = self.marks + nodata
-        if self.unsigned:
-            values = values.view(f"u{values.itemsize}")
-            marks = tuple(mark % 2 ** (8 * values.itemsize) for mark in marks)
-        if self.decoded_by is not None:
-            marks += tuple(map(self.decoded_by, nodata))
-        values = blank_marks(values, marks)
-        if hasattr(stored, "mask"):
-            values = blank(values, np.ma.getmaskarray(stored))
-        if self.scale is not None:
-            values = np.multiply(values, self.scale, dtype=np.float64)
-        if self.offset is not None:
-            values = np.add(values, self.offset, dtype=np.float64)
-        return values
-
-
-UNCODED = Coding()
+# As GDAL, rasterio and the GeoZarr conventions name them.
+_PROJECTION = re.compile(r"_CRS|crs|crs_wkt|transform|GeoTransform|(proj|spatial):.*")
 
 
 @dataclass(frozen=True)
@@ -78,7 +44,7 @@ class Variable:
     chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis; None if not chunked
     coding: Coding = UNCODED
     in_memory: bool = False
-    check: Callable[[], None] | None = field(default=None, repr=False)  # raises if the store is out of sight
+    projection: Mapping[str, Any] = field(default_factory=dict)  # the attributes that place it on a map
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -117,12 +83,20 @@ class Variable:
         return tuple(map(_longest, self.starts, self.data.shape))
 
     @property
+    def n_chunks(self) -> int:
+        return math.prod(map(len, self.chunk_starts or ()))
+
+    @property
     def chunk_bytes(self) -> int:
         return math.prod(self.chunk_shape) * self.data.dtype.itemsize
 
     @property
     def row_bytes(self) -> int:
         return self.data.shape[-1] * self.data.dtype.itemsize
+
+
+def projection_in(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attributes.items() if _PROJECTION.fullmatch(str(key))}
 
 
 def regular_starts(shape: Sequence[int], chunks: Sequence[int]) -> tuple[range, ...]:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import base64
 import itertools
-import os
 import struct
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,13 +14,23 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.coding import coding_of
 from dkmeans.io.arrays.reader import ArrayReader, chosen_variables, open_array, open_group
-from dkmeans.io.arrays.variables import Coding, Stored, Variable, regular_starts
-from dkmeans.io.location import Location, display, locate, reading
+from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
+from dkmeans.io.arrays.zarr_access import (
+    ReadOnlyStore,
+    is_confined,
+    read_only,
+    store_paths,
+    zarr_store,
+    zipped_store,
+)
+from dkmeans.io.columns import listing
+from dkmeans.io.formats import ZARR
+from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import Request
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.values import sparse_error
@@ -44,56 +53,52 @@ def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
         raise
 
 
-def _check_present(location: Location, array: Any) -> None:
-    """An absent chunk reads as the fill value, so an absent store would read as data."""
-    key = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
-    with reading(location):
-        if sync((array.store_path / key).get()) is None:
-            raise FileNotFoundError("the Zarr array is not there")
-
-
-def zarr_store(location: Location, *, read_only: bool) -> Any:
-    if location.is_local:
-        return LocalStore(location.path, read_only=read_only)
-    return FsspecStore.from_mapper(location.fs.get_mapper(location.path), read_only=read_only)
-
-
 def open_zarr_path(
     name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
 ) -> ArrayReader:
     location = files[0].location
     with reading(location):
-        zipped = location.is_local and os.path.isfile(location.path)
-        store = ZipStore(location.path, mode="r") if zipped else zarr_store(location, read_only=True)
-        return _open(zarr.open(store, mode="r"), location, request, paths)
+        # A web server may show a folder as a page.
+        if location.kind() == "file" and not any(location.child(mark).kind() for mark in ZARR.marks):
+            store, root = zipped_store(location), _root_in_zip(location)
+        else:
+            store, root = zarr_store(location, read_only=True), ""
+        return _open(zarr.open(read_only(store, location), path=root, mode="r"), request, paths)
+
+
+def _root_in_zip(location: Location) -> str:
+    """A store that was zipped with its folder lies one or more levels down."""
+    with location.open() as file, zipfile.ZipFile(file) as archive:
+        members = [name.rpartition("/") for name in archive.namelist() if not name.startswith("__MACOSX/")]
+    nodes = {folder for folder, _, name in members if name in ZARR.marks}
+    roots = sorted(node for node in nodes if not nodes & set(_folders_above(node)))
+    if len(roots) != 1:
+        raise InputError(
+            f"{location.name} holds {len(roots)} Zarr stores ({listing(roots)}). Give one, as in "
+            f"zip://NAME::{location.name}."
+        )
+    return roots[0]
+
+
+def _folders_above(path: str) -> list[str]:
+    steps = path.split("/") if path else []
+    return ["/".join(steps[:depth]) for depth in range(len(steps))]
 
 
 def open_zarr_object(node: Any, request: Request) -> ArrayReader:
     """An array, group or store that the caller has opened."""
-    if not isinstance(node, zarr.Array | zarr.Group):
-        node = zarr.open(node, mode="r")
-    store = node.store
-    if isinstance(store, LocalStore):
-        location = locate(store.root)
-        # A relative root would mean another place on a worker.
-        path = StorePath(LocalStore(location.path, read_only=True), node.path)
-        with reading(location):
-            node = zarr.open(path, mode="r", zarr_format=node.metadata.zarr_format)
-        return _open(node, location, request, (location.url,))
-    paths: tuple[str, ...] = ()
-    if isinstance(store, FsspecStore):
-        paths = (store.fs.unstrip_protocol(store.path),)
-    elif isinstance(store, ZipStore):
-        paths = (os.path.abspath(store.path),)
-    location = replace(locate("memory://"), name=display(paths[0]) if paths else "the Zarr store")
-    with reading(location):
-        return _open(node, location, request, paths)
+    node = read_only(node)
+    store = node if isinstance(node, ReadOnlyStore) else node.store
+    with reading(store.location):
+        paths = tuple(store_paths(store))
+        return _open(zarr.open(store, mode="r") if node is store else node, request, paths)
 
 
-def _open(node: Any, location: Location, request: Request, paths: tuple[str, ...]) -> ArrayReader:
+def _open(node: Any, request: Request, paths: tuple[str, ...]) -> ArrayReader:
+    location = node.store.location
     if isinstance(node, zarr.Array):
         request.refuse(["variable"], "a single Zarr array")
-        return open_array(location.name, _variable(node, location), request.feature_dim, paths=paths)
+        return open_array(location.name, _variable(read_only(node), {}), request.feature_dim, paths=paths)
     if node.attrs.get("encoding-type") in _SPARSE:
         raise sparse_error(location.name)
     members = _members(node, request)
@@ -106,14 +111,14 @@ def _open(node: Any, location: Location, request: Request, paths: tuple[str, ...
     for name in wanted:
         if isinstance(members[name], zarr.Group):
             raise sparse_error(f"{name!r} of {location.name}")
-    arrays = {name: member for name, member in members.items() if isinstance(member, zarr.Array)}
+    arrays = {name: read_only(member) for name, member in members.items() if isinstance(member, zarr.Array)}
     folder = wanted[0].rpartition("/")[0]
     coords = {
         name.rpartition("/")[2]: _coordinate(array)
         for name, array in arrays.items()
         if name in coordinates and name.rpartition("/")[0] == folder and _dims(array) is not None
     }
-    variables = {name: _variable(arrays[name], location) for name in names if name in arrays}
+    variables = {name: _variable(arrays[name], node.attrs) for name in names if name in arrays}
     return open_group(location.name, variables, request, coords, paths)
 
 
@@ -187,18 +192,12 @@ def _coordinate(array: Any) -> tuple[tuple[str, ...], Any, dict[str, Any]]:
     return _dims(array) or (), array, attrs
 
 
-def _variable(array: Any, location: Location) -> Variable:
-    coding, attrs = Coding(), array.attrs
-    if array.dtype.kind in "iuf":
-        marks = [*np.ravel(_fill_value(array)).tolist(), *np.ravel(attrs.get("missing_value")).tolist()]
-        scale, offset = (np.ravel(attrs.get(key)).tolist()[0] for key in ("scale_factor", "add_offset"))
-        coding = Coding(
-            tuple(float(m) if isinstance(m, str) else m for m in marks if m is not None and m == m),
-            None if scale is None else float(scale),
-            None if offset is None else float(offset),
-            array.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true",
-        )
-    stored = Stored(array.shape, array.dtype, partial(_read, location, array))
-    starts = regular_starts(array.shape, array.chunks)
-    in_memory = isinstance(array.store, MemoryStore)
-    return Variable(stored, _dims(array), starts, coding, in_memory, partial(_check_present, location, array))
+def _variable(array: Any, group_attrs: Mapping[str, Any]) -> Variable:
+    return Variable(
+        Stored(array.shape, array.dtype, partial(_read, array.store.location, array)),
+        _dims(array),
+        regular_starts(array.shape, array.chunks),
+        coding_of({**array.attrs, "_FillValue": _fill_value(array)}, array.dtype),
+        is_confined(array.store),
+        projection_in(array.attrs) or projection_in(group_attrs),
+    )

@@ -120,7 +120,7 @@ class CsvPart:
             yield make_block(selection, rows.stop - start, read, None if kept is None else kept[rows])
 
     def _key(self, name: str, n_rows: int, kind: pa.DataType) -> pa.Array:
-        return pa.repeat(self.file.keys[name], n_rows).cast(kind)
+        return pa.repeat(self.file.keys[name], n_rows).cast(kind, safe=False)
 
     def _kept(self, parsed: _Parsed, column: pa.Field) -> Any:
         if (cells := parsed.texts.get(column.name)) is None:

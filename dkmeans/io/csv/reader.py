@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import pairwise
 
 import pyarrow as pa
@@ -20,7 +18,14 @@ from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.source import Part, ReadPlan
 from dkmeans.io.tables.arrow_columns import kept_schema
-from dkmeans.io.tables.folders import TableFile, check_present, shared_fields, typed_keys
+from dkmeans.io.tables.folders import (
+    TableFile,
+    check_present,
+    each_file,
+    order_caveat,
+    shared_fields,
+    typed_keys,
+)
 
 _FILES_AT_ONCE = 16
 _MOST_NOTES = 3
@@ -40,16 +45,15 @@ class CsvReader:
         self.name = name
         self.paths = paths
         files, self._key_types = typed_keys(files)
-        with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
-            each = map if files[0].location.is_local else pool.map
-            sniffed = list(each(partial(sniff, request=request), [file.location for file in files]))
+        self._order_caveat = order_caveat(files)
+        sniffed = each_file(lambda file: sniff(file.location, request), files)
         self._files = [(file, found) for file, found in zip(files, sniffed, strict=True) if found.has_rows]
         if not self._files:
             raise InputError(f"{name} holds no rows.")
         self.named = self._files[0][1].dialect.named
         _check_headers(self._files)
         self._kept_types: dict[str, pa.DataType] = {}
-        self.fields = shared_fields((found.fields for _, found in self._files), self._key_types)
+        self.fields = shared_fields((found.fields for _, found in self._files), files)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         self._find_kept_types(selection)
@@ -67,7 +71,7 @@ class CsvReader:
             for start, stop in pairwise([0, *_cuts(file.location, found, part_bytes), found.dialect.n_bytes]):
                 n_bytes = (stop - start) * (_COMPRESSION_RATIO if found.compressed else 1)
                 parts.append(CsvPart(file, found.dialect, positions, start, stop, n_bytes, selection, schema))
-        return Parts(tuple(parts), 0, schema, _notes(self._files, self.name))
+        return Parts(tuple(parts), 0, schema, _notes(self._files, self.name), self._order_caveat)
 
     def _find_kept_types(self, selection: Selection) -> None:
         """Columns that begin with numbers are read to their end, as 007 may follow a million plain ids.
@@ -87,16 +91,16 @@ class CsvReader:
         if unsure:
             as_text = pa.schema(dict.fromkeys(unsure, pa.string()))
             parts = self._parts(Selection((), keep=unsure), _FILES_AT_ONCE, as_text).parts
-            found = set().union(*over_parts(_contents, parts))
+            found = set().union(*over_parts(_contents, parts, _TEXT_PLAN))
             for name in unsure:
                 self._kept_types[name] = type_for({kind for column, kind in found if column == name})
 
 
-def _contents(part: Part) -> set[tuple[str, str]]:
+def _contents(part: Part, plan: ReadPlan) -> set[tuple[str, str]]:
     """The kinds of cell in each kept column."""
     assert isinstance(part, CsvPart)
     found = set()
-    for block in part.read(_TEXT_PLAN):
+    for block in part.read(plan):
         assert block.kept is not None
         for name, cells in zip(block.kept.column_names, block.kept.columns, strict=True):
             found |= {(name, kind) for kind in contents(cells, part.dialect.notation)}

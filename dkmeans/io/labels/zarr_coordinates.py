@@ -18,11 +18,11 @@ _CHUNK_CELLS = 1 << 20
 
 def link_attributes(grid: Grid) -> dict[str, Any]:
     """What ties an array to the coordinates that are no axis, and to the map projection."""
-    links = {}
+    links = _storable(grid.projection, np.dtype(np.int32))
     if others := [name for name in grid.coords if name not in grid.dims]:
         links["coordinates"] = " ".join(others)
     for name, (_, _, attributes) in grid.coords.items():
-        if "grid_mapping_name" in attributes or "crs_wkt" in attributes:
+        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & attributes.keys():
             links["grid_mapping"] = name
     return links
 

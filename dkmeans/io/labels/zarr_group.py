@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import DkmeansError
 from dkmeans.io.arrays.boxes import Box, consecutive_shape, shape_of, size_of
-from dkmeans.io.arrays.zarr_stores import zarr_store
+from dkmeans.io.arrays.zarr_access import zarr_store
 from dkmeans.io.labels.writer import VERSION, VERSION_KEY, Writer
 from dkmeans.io.labels.zarr_coordinates import link_attributes, write_coordinates
 from dkmeans.io.source import Grid, Source

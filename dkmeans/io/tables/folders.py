@@ -1,39 +1,78 @@
-"""Tables spread over files: finding them, their Hive keys, and the columns that they share."""
+"""Tables spread over files: their order, their Hive keys, and the columns that they share."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
 import numpy as np
 
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Field, Selection
+from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.location import Location
+from dkmeans.io.source import RawBlock
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+T = TypeVar("T")
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-_HELPER_ENDINGS = (".crc", "_$folder$", "/")
+_NUMBER = re.compile(r"-?[0-9]{1,19}(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_FILES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
 class TableFile:
     location: Location
-    keys: Mapping[str, Any] = field(default_factory=dict)  # from folders named key=value
+    keys: Mapping[str, Any] = field(default_factory=dict)  # from folders named key=value, or a table's log
+    order_caveat: str = ""  # see `Source`
+    # What a table's log says of the file:
+    columns: Mapping[str, str] = field(default_factory=dict)  # each one's name in the file, which may lack it
+    deleted: bytes = field(default=b"", repr=False)  # a bit for each row, as from `np.packbits`
 
 
-def files_below(root: Location, paths: Iterable[str]) -> list[TableFile]:
-    """The data files among these paths, in natural order."""
-    files = []
-    for path in sorted(paths, key=_natural):
-        relative = path[len(root.path) :].lstrip("/")
-        steps = relative.split("/")
-        hidden = any(step.startswith(".") or (step.startswith("_") and "=" not in step) for step in steps)
-        if relative and not hidden and not path.endswith(_HELPER_ENDINGS):
-            files.append(TableFile(root.child(relative), hive_keys(steps[:-1])))
-    return files
+def in_natural_order(files: Iterable[TableFile]) -> list[TableFile]:
+    """The files of a folder or glob. The first says so if other readers order its partitions differently.
+
+    Numbered parts of one folder need no caveat, as theirs is the order in which the rows were written.
+    """
+    ordered = sorted(files, key=lambda file: _natural(file.location.path))
+    for first, second in pairwise(ordered):
+        a, b = first.location, second.location
+        are_parts = not first.keys and a.path.rpartition("/")[0] == b.path.rpartition("/")[0]
+        # pandas, Polars and DuckDB sort as text. Dask sorts Parquet naturally, but across the slashes.
+        if not are_parts and (a.path > b.path or _numbered(a.path) > _numbered(b.path)):
+            caveat = f"dkmeans reads {a.name} before {b.name}, unlike other readers"
+            return [replace(ordered[0], order_caveat=ordered[0].order_caveat or caveat), *ordered[1:]]
+    return ordered
+
+
+def order_caveat(files: Iterable[TableFile]) -> str:
+    return next((file.order_caveat for file in files if file.order_caveat), "")
+
+
+def _natural(path: str) -> tuple[list[Any], str]:
+    """part.2 comes before part.10."""
+    return list(map(_numbered, path.split("/"))), path
+
+
+def _numbered(text: str) -> list[Any]:
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"([0-9]+)", text))]
+
+
+def each_file(function: Callable[[TableFile], T], files: Sequence[TableFile]) -> list[T]:
+    """Several at once where each must wait for a server."""
+    if files[0].location.is_local:
+        return list(map(function, files))
+    from dkmeans.io.scheduling import thread_pool
+
+    with thread_pool(_FILES_AT_ONCE) as pool:
+        return list(pool.map(function, files))
 
 
 def hive_keys(folders: Iterable[str]) -> dict[str, str | None]:
@@ -41,36 +80,41 @@ def hive_keys(folders: Iterable[str]) -> dict[str, str | None]:
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, _, value in pairs}
 
 
-def _natural(path: str) -> tuple[list[Any], str]:
-    """part.2 comes before part.10."""
-    steps = [re.split(r"([0-9]+)", step) for step in path.split("/")]
-    return [[int(text) if i % 2 else text for i, text in enumerate(step)] for step in steps], path
+def typed_keys(files: Sequence[TableFile]) -> tuple[list[TableFile], dict[str, pa.DataType]]:
+    """The files with every key as an Arrow scalar, and each key's type."""
+    columns = {
+        key: _key_column([file.keys.get(key) for file in files])
+        for key in dict.fromkeys(key for file in files for key in file.keys)
+    }
+    typed = [
+        replace(file, keys={key: column[at] for key, column in columns.items()})
+        for at, file in enumerate(files)
+    ]
+    return typed, {key: column.type for key, column in columns.items()}
 
 
-def typed_keys(files: Sequence[TableFile]) -> tuple[list[TableFile], dict[str, Any]]:
-    """The files with keys that are numbers throughout as numbers, and each key's Arrow type."""
+def _key_column(values: Sequence[Any]) -> pa.Array:
+    """Numbers only if they spell the same again, as 007 and 1.10 do not."""
     import pyarrow as pa
 
-    types, parsers = {}, dict[str, Any]()
-    for key in dict.fromkeys(key for file in files for key in file.keys):
-        texts = [text for file in files if (text := file.keys.get(key)) is not None]
-        if all(re.fullmatch(r"-?[0-9]{1,18}", text) for text in texts):
-            types[key], parsers[key] = pa.int64(), int
-        elif all(re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?([eE][-+]?[0-9]+)?", text) for text in texts):
-            types[key], parsers[key] = pa.float64(), float
-        else:
-            types[key], parsers[key] = pa.string(), str
-    typed = [
-        replace(file, keys={k: None if (v := file.keys.get(k)) is None else parsers[k](v) for k in types})
-        for file in files
-    ]
-    return typed, types
+    if types := {value.type for value in values if isinstance(value, pa.Scalar)}:
+        kind = types.pop() if len(types) == 1 else pa.string()
+        scalars = (value if isinstance(value, pa.Scalar) else pa.scalar(value) for value in values)
+        return pa.array([scalar.cast(kind).as_py() for scalar in scalars], kind)
+    texts = set(values) - {None}
+    if all(map(_NUMBER.fullmatch, texts)):
+        if all(re.fullmatch(r"0|-?[1-9][0-9]*", text) and abs(int(text)) < 2**63 for text in texts):
+            return pa.array([text and int(text) for text in values], pa.int64())
+        spelt = all(repr(float(text)) in (text, f"{text}.0") for text in texts)
+        if spelt and len(set(map(float, texts))) == len(texts):
+            return pa.array([text and float(text) for text in values], pa.float64())
+    return pa.array(values, pa.string())
 
 
-def shared_fields(files: Iterable[Sequence[Field]], key_types: Mapping[str, Any]) -> list[Field]:
+def shared_fields(of_files: Iterable[Sequence[Field]], files: Sequence[TableFile]) -> list[Field]:
     """Every column of any file, matched by name. Where files disagree, numbers win."""
     merged: dict[tuple[str, int], Field] = {}
-    for fields in files:
+    for fields in of_files:
         seen: dict[str, int] = {}
         for each in fields:
             seen[each.name] = seen.get(each.name, 0) + 1
@@ -81,18 +125,60 @@ def shared_fields(files: Iterable[Sequence[Field]], key_types: Mapping[str, Any]
                 merged[key] = each
             else:
                 merged[key] = replace(known, dtype=np.result_type(known.dtype, each.dtype))
-    keys = [
-        Field(key, None if str(kind) == "string" else np.dtype(np.float64), left_out="Hive partition key")
-        for key, kind in key_types.items()
-    ]
-    stored = [
-        replace(f, left_out="Hive partition key") if f.name in key_types else f for f in merged.values()
-    ]
-    return stored + [key for key in keys if (key.name, 1) not in merged]
+    keys = files[0].keys
+    fields = [replace(f, left_out="Hive partition key") if f.name in keys else f for f in merged.values()]
+    for name in keys:
+        if (name, 1) not in merged:
+            texts = {str(file.keys[name]) for file in files if file.keys[name].is_valid}
+            dtype = np.dtype(np.float64) if all(map(_NUMBER.fullmatch, texts)) else None
+            fields.append(Field(name, dtype, left_out="Hive partition key"))
+    return fields
+
+
+def common_type(types: set[pa.DataType], column: str, table: str) -> pa.DataType:
+    """In which to keep a column that files store in these types."""
+    import pyarrow as pa
+
+    from dkmeans.io.tables.arrow_columns import kept_type
+
+    schemas = [pa.schema({"": kept_type(kind)}) for kind in types - {pa.null()} or types]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pa.ArrowException:
+        raise InputError(
+            f"cannot keep column {column!r}: the files of {table} store it as "
+            f"{' and '.join(sorted(map(str, types)))}. Store it as one type."
+        ) from None
+
+
+def file_block(
+    file: TableFile,
+    selection: Selection,
+    schema: pa.Schema | None,
+    columns: Mapping[str, pa.Array],
+    rows: range,
+    where: Callable[[int], str],
+) -> RawBlock:
+    """Some rows of columns that were read from a file, with its keys. A column that it lacks is null."""
+    import pyarrow as pa
+
+    from dkmeans.io.tables.arrow_columns import arrow_block, kept_table
+
+    def column(pick: Pick) -> pa.Array:
+        if pick.name in columns:
+            return columns[pick.name].slice(rows.start, len(rows))
+        return pa.repeat(file.keys.get(pick.name), len(rows))
+
+    def numbers(pick: Pick) -> pa.Array:
+        """A key such as 007 is kept as text, but may be chosen as a number."""
+        return column(pick) if pick.name in columns else column(pick).cast(pa.float64(), safe=False)
+
+    block = arrow_block(selection, None, len(rows), numbers, where)
+    return replace(block, kept=kept_table(selection, schema, column, where))
 
 
 def check_present(selection: Selection, file: TableFile, names: Iterable[str]) -> None:
-    present = {*names, *file.keys}
+    present = {*names, *file.keys, *file.columns}
     for pick in selection.picks:
         if pick.name not in present:
             raise InputError(

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
 import pyarrow as pa
 
-from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.location import reading
 from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, Request, even_ranges, stored_part_bytes
-from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type
+from dkmeans.io.tables.arrow_columns import describe, kept_schema
 from dkmeans.io.tables.arrow_tables import without_index
-from dkmeans.io.tables.folders import TableFile, check_present, shared_fields, typed_keys
-from dkmeans.io.tables.parquet_parts import ParquetPart, open_parquet
+from dkmeans.io.tables.folders import (
+    TableFile,
+    check_present,
+    common_type,
+    each_file,
+    order_caveat,
+    shared_fields,
+    typed_keys,
+)
+from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted, open_parquet
 
 _MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
 _SAMPLE_ROWS = 64
-_FOOTERS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,10 @@ class _Footer:
     schema: pa.Schema
     fields: Sequence[Field]
     group_rows: tuple[int, ...]
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.group_rows) - n_deleted(self.file, 0, sum(self.group_rows))
 
 
 class ParquetReader:
@@ -42,15 +51,14 @@ class ParquetReader:
         self.name = name
         self.paths = paths
         files, self._key_types = typed_keys(files)
-        if files[0].location.is_local:
-            footers = list(map(_read_footer, files))
-        else:
-            with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
-                footers = list(pool.map(_read_footer, files))
+        self._order_caveat = order_caveat(files)
+        footers = each_file(_read_footer, files)
         # Writers give a file without rows any schema, or none.
         self._footers = [footer for footer in footers if any(footer.group_rows)] or footers[:1]
-        self.fields = shared_fields((footer.fields for footer in self._footers), self._key_types)
-        self.n_rows = sum(sum(footer.group_rows) for footer in self._footers)
+        self.fields = shared_fields((footer.fields for footer in self._footers), files)
+        if order := {name: at for at, name in enumerate(files[0].columns)}:  # some files may lack a column
+            self.fields.sort(key=lambda each: order.get(each.name, len(order)))
+        self.n_rows = sum(footer.n_rows for footer in self._footers)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         for footer in self._footers:
@@ -68,26 +76,19 @@ class ParquetReader:
                 lone = len(groups) == 1 and 2 * (stop - start) > self.n_rows
                 n_shares = min(n_parts, _MOST_PARTS, n_bytes // SMALLEST_STORED_PART) if lone else 1
                 parts += [
-                    ParquetPart(footer.file, groups, start, low, high - low, row_bytes, selection, schema)
+                    ParquetPart(footer.file, groups, start, low, high, row_bytes, selection, schema)
                     for low, high in even_ranges(stop - start, n_shares)
                 ]
-        return Parts(tuple(parts), 0, schema)
+        return Parts(tuple(parts), 0, schema, order_caveat=self._order_caveat)
 
     def _type(self, pick: Pick) -> pa.DataType:
         types = {
             footer.schema.field(pick.name).type
             if pick.name in footer.schema.names
-            else self._key_types[pick.name]
+            else self._key_types.get(pick.name, pa.null())
             for footer in self._footers
         }
-        schemas = [pa.schema({"": kept_type(kind)}) for kind in types - {pa.null()} or types]
-        try:
-            return pa.unify_schemas(schemas, promote_options="permissive").types[0]
-        except pa.ArrowException:
-            raise InputError(
-                f"cannot keep column {pick.name!r}: the files of {self.name} store it as "
-                f"{' and '.join(sorted(map(str, types)))}. Store it as one type."
-            ) from None
+        return common_type(types, pick.name, self.name)
 
 
 def _read_footer(file: TableFile) -> _Footer:
@@ -98,7 +99,15 @@ def _read_footer(file: TableFile) -> _Footer:
                 yield block.column(name)
 
         schema, metadata = parquet.schema_arrow, parquet.metadata
-        fields = [describe(each.name, each.type, partial(sample, each.name)) for each in schema]
+        stored = list(schema)
+        if file.columns:  # a table's log renames and drops columns
+            names = {name: old for name, old in file.columns.items() if old in schema.names}
+            stored = [schema.field(old) for old in names.values()]
+            schema = pa.schema(each.with_name(name) for each, name in zip(stored, names, strict=True))
+        fields = [
+            describe(name, each.type, partial(sample, each.name))
+            for name, each in zip(schema.names, stored, strict=True)
+        ]
         group_rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         return _Footer(file, schema.remove_metadata(), without_index(fields, schema), group_rows)
 

@@ -5,21 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
-from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.columns import Selection
 from dkmeans.io.location import Location, reading
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import arrow_block, rows_of
-from dkmeans.io.tables.folders import TableFile
+from dkmeans.io.tables.arrow_columns import rows_of
+from dkmeans.io.tables.folders import TableFile, file_block
 
 _STREAM_BYTES = 1 << 16  # without a buffered stream, Arrow loads each column of a row group whole
 _COLUMN_BYTES = 1 << 21  # an open column holds a dictionary and a page, of up to about 1 MB each
@@ -43,8 +43,8 @@ class ParquetPart:
     file: TableFile
     groups: range
     first_row: int  # of the first group, in the file
-    skip: int
-    n_rows: int
+    start: int  # its rows within those groups, deleted ones included
+    stop: int
     row_bytes: int
     selection: Selection
     kept_schema: pa.Schema | None
@@ -54,42 +54,60 @@ class ParquetPart:
         return self.file.location.name
 
     @property
+    def n_rows(self) -> int:
+        first, stop = self.first_row + self.start, self.first_row + self.stop
+        return stop - first - n_deleted(self.file, first, stop)
+
+    @property
     def n_bytes(self) -> int:
         return self.n_rows * self.row_bytes
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        row, stop = 0, self.skip + self.n_rows
+        row = 0
         with reading(self.file.location), open_parquet(self.file.location) as parquet:
             for n_rows, columns in self._blocks(parquet, plan):
-                low, high = max(self.skip - row, 0), min(stop - row, n_rows)
-                if low < high:
-                    column = partial(self._column, columns, low, high - low)
-                    where = rows_of(self.name, self.first_row + row + low)
-                    yield arrow_block(self.selection, self.kept_schema, high - low, column, where)
+                plan.check_cancelled()
+                if rows := range(max(self.start - row, 0), min(self.stop - row, n_rows)):
+                    yield from self._current(columns, rows, self.first_row + row + rows.start)
                 row += n_rows
-                if row >= stop:
+                if row >= self.stop:
                     return
         raise ReadError(
             f"{self.name} holds fewer rows than when it was opened. It is damaged or has changed."
         )
 
-    def _column(self, columns: Columns, start: int, length: int, pick: Pick) -> pa.Array:
-        if pick.name in columns:
-            return columns[pick.name].slice(start, length)
-        return pa.repeat(self.file.keys[pick.name], length)
+    def _current(self, columns: Columns, rows: range, first_row: int) -> Iterator[RawBlock]:
+        """These rows of the columns as one block, without the deleted ones. `first_row` is in the file."""
+        numbers: Any = range(len(rows))
+        if self.file.deleted:
+            numbers = np.flatnonzero(~_deleted(self.file, first_row, first_row + len(rows)))
+            columns = {name: each.take(numbers + rows.start) for name, each in columns.items()}
+            rows = range(len(numbers))
+        if rows:
+            where = rows_of(self.name, first_row)
+            yield file_block(
+                self.file, self.selection, self.kept_schema, columns, rows, lambda row: where(numbers[row])
+            )
 
     def _blocks(self, parquet: pq.ParquetFile, plan: ReadPlan) -> Iterator[tuple[int, Columns]]:
-        stored = set(parquet.schema_arrow.names)
-        wanted = dict.fromkeys(pick.name for pick in self.selection.picks)
-        if absent := [name for name in wanted if name not in stored and name not in self.file.keys]:
-            raise ReadError(f"{self.name} no longer has the column {absent[0]!r}.")
-        names = [name for name in wanted if name in stored]
+        """The wanted columns that the file has, by their names in the table."""
+        file, stored = self.file, set(parquet.schema_arrow.names)
+        wanted = {file.columns.get(pick.name, pick.name): pick.name for pick in self.selection.picks}
+        for old, name in wanted.items():
+            if old not in stored and name not in file.keys and name not in file.columns:
+                raise ReadError(f"{self.name} no longer has the column {name!r}.")
+        for n_rows, columns in self._decoded(parquet, [old for old in wanted if old in stored], plan):
+            yield n_rows, {wanted[old]: each for old, each in columns.items() if old in wanted}
+
+    def _decoded(
+        self, parquet: pq.ParquetFile, names: list[str], plan: ReadPlan
+    ) -> Iterator[tuple[int, Columns]]:
         block_bytes = min(plan.buffer_bytes // _DECODING_FACTOR, _BLOCK_BYTES)
         block_rows = max(1, min(plan.block_rows, block_bytes // self.row_bytes))
         budget = max(plan.buffer_bytes // 2, _SMALLEST_BUDGET)
         group_rows = [parquet.metadata.row_group(group).num_rows for group in self.groups]
         # An open column is held both compressed and decoded.
-        column_bytes = 2 * min(_COLUMN_BYTES, max(group_rows) * self.row_bytes // len(wanted))
+        column_bytes = 2 * min(_COLUMN_BYTES, max(group_rows) * self.row_bytes // max(1, len(names)))
         most_open = max(1, budget // max(1, column_bytes))
         if len(names) <= most_open:
             for block in _decode(parquet, self.groups, names, block_rows):
@@ -99,8 +117,17 @@ class ParquetPart:
         n_held = max(1, budget // (block_rows * self.row_bytes))
         for group in self.groups:
             with Scratch(plan.scratch_dir) as scratch:
-                for columns in _in_turns(parquet, group, turns, block_rows, n_held, scratch):
+                for columns in _in_turns(parquet, group, turns, block_rows, n_held, scratch, plan):
                     yield len(columns[names[0]]), columns
+
+
+def n_deleted(file: TableFile, start: int, stop: int) -> int:
+    return int(_deleted(file, start, stop).sum()) if file.deleted else 0
+
+
+def _deleted(file: TableFile, start: int, stop: int) -> NDArray[np.bool_]:
+    packed = file.deleted[start // 8 : stop // 8 + 1].ljust(stop // 8 + 1 - start // 8, b"\0")
+    return np.unpackbits(np.frombuffer(packed, np.uint8)).view(bool)[start % 8 :][: stop - start]
 
 
 def _decode(parquet: pq.ParquetFile, groups: Sequence[int], names: list[str], n_rows: int) -> Iterator[Any]:
@@ -120,12 +147,18 @@ def _in_turns(
     block_rows: int,
     n_held: int,
     scratch: Scratch,
+    plan: ReadPlan,
 ) -> Iterator[Columns]:
     """A row group with too many columns to have open at once, decoded some columns at a time.
 
     Columns that the scratch file has no room for are decoded again for every `n_held` blocks.
     """
-    decode = partial(_decode, parquet, [group], n_rows=block_rows)
+
+    def decode(names: list[str]) -> Iterator[pa.RecordBatch]:
+        for block in _decode(parquet, [group], names, block_rows):
+            plan.check_cancelled()
+            yield block
+
     spilled = [_spill(decode(names), scratch) if scratch.has_room else None for names in turns]
     n_blocks = -(-parquet.metadata.row_group(group).num_rows // block_rows)
     for first in range(0, n_blocks, n_held):

@@ -1,0 +1,106 @@
+"""Opens Zarr stores, in folders, zip files and URLs, so that reading can neither harm nor invent data."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, Self
+
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+
+from dkmeans.io.handles import Handle
+from dkmeans.io.location import Location, named, reading
+
+
+class ReadOnlyStore(WrapperStore[Any]):
+    """Another store, which opens nothing as it is unpickled.
+
+    An absent chunk reads as the fill value, so an absent store would read as data. Given the key of an
+    array's `metadata`, this store tells the two apart.
+    """
+
+    read_only = True
+
+    def __init__(self, handle: Handle, location: Location, metadata: str = "") -> None:
+        self.handle, self.location, self._metadata = handle, location, metadata
+
+    @property
+    def _store(self) -> Any:  # type: ignore[override]
+        inner = innermost(self.handle.get())
+        if isinstance(inner, ZipStore) and not inner._is_open:  # it would open again in its old mode
+            self.handle.reopen()
+        return self.handle.get()
+
+    def with_read_only(self, read_only: bool = False) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return self.location.name
+
+    __str__ = __repr__
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        with reading(self.location, f"chunk {key} of {self.location.name}" if self._metadata else None):
+            found = await self._store.get(key, prototype, byte_range)
+            if found is None and self._metadata and await self._store.get(self._metadata, prototype) is None:
+                raise FileNotFoundError("the Zarr array is not there")
+        return found
+
+
+def read_only(node: Any, location: Location | None = None) -> Any:
+    """The same Zarr array, group or store, behind a `ReadOnlyStore`."""
+    store = node if isinstance(node, Store) else node.store
+    if isinstance(store, ReadOnlyStore):
+        handle, location = store.handle, store.location
+    else:
+        handle = Handle(store)
+        location = location or named(next(iter(store_paths(store)), "the Zarr store"))
+        if type(store) is LocalStore:  # whose root may be relative, and is created if it is writable
+            handle.reopen()
+    if isinstance(node, Store):
+        return ReadOnlyStore(handle, location)
+    if isinstance(node, zarr.Group):
+        return zarr.Group(
+            zarr.AsyncGroup(node.metadata, StorePath(ReadOnlyStore(handle, location), node.path))
+        )
+    metadata = (node.store_path / ("zarr.json" if node.metadata.zarr_format == 3 else ".zarray")).path
+    path = StorePath(ReadOnlyStore(handle, location, metadata), node.path)
+    return zarr.Array(zarr.AsyncArray(node.metadata, path))
+
+
+def is_confined(store: ReadOnlyStore) -> bool:
+    """Whether only this process can read it."""
+    return isinstance(store.handle.get(), MemoryStore) or store.handle.describe() is None
+
+
+def innermost(store: Any) -> Any:
+    return innermost(store._store) if isinstance(store, WrapperStore) else store
+
+
+def store_paths(store: Any) -> list[str]:
+    """Where a store lies, so that no output replaces it."""
+    store = innermost(store)
+    if isinstance(store, FsspecStore):
+        fs = getattr(store.fs, "sync_fs", store.fs)
+        archive = fs.storage_options.get("fo")
+        return [archive if isinstance(archive, str) else fs.unstrip_protocol(store.path)]
+    if isinstance(store, LocalStore | ZipStore):
+        return [os.path.abspath(store.root if isinstance(store, LocalStore) else store.path)]
+    return []
+
+
+def zarr_store(location: Location, *, read_only: bool) -> Any:
+    if location.is_local:
+        return LocalStore(location.path, read_only=read_only)
+    return FsspecStore.from_mapper(location.fs.get_mapper(location.path), read_only=read_only)
+
+
+def zipped_store(location: Location) -> Any:
+    if location.is_local:
+        return ZipStore(location.path, mode="r")
+    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+    from fsspec.implementations.zip import ZipFileSystem
+
+    archive = AsyncFileSystemWrapper(ZipFileSystem(location.open()), asynchronous=True)
+    return FsspecStore(archive, read_only=True, path="")

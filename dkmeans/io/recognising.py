@@ -1,0 +1,75 @@
+"""Tells the format of a file by its first bytes and its name."""
+
+from __future__ import annotations
+
+import os
+import re
+import zipfile
+
+from dkmeans.errors import InputError, ReadError
+from dkmeans.io.formats import ARCHIVE, CSV, FORMATS, JSON_LINES, PACKED, Format
+from dkmeans.io.location import Location, reading
+from dkmeans.io.reader import CSV_OPTIONS, Request
+
+_HEAD_BYTES = 512
+# Names that any text may have: those of Dask's and Hive's parts, rotated logs, and no suffix at all.
+_TEXT = r"(\.(txt|dat|data|\d+)|^\d+\.part|^[^.]*)" + PACKED + r"$|\.(gz|bz2|xz|zst|zip)$"
+
+
+def by_name(location: Location) -> Format | None:
+    name = location.basename
+    return next((row for row in FORMATS if row.suffix and re.search(f"{row.suffix}$", name, re.I)), None)
+
+
+def format_of(location: Location, request: Request, *, trust_name: bool = False) -> Format | None:
+    """With `trust_name`, a file that is named for a format with a reader is not opened."""
+    named = by_name(location)
+    is_sure = named is not None and bool(named.reader)
+    if is_sure and trust_name:
+        return named
+    with reading(location):
+        _check_ordinary(location)
+        with location.open() as file:
+            head = file.read(_HEAD_BYTES)
+            is_zip = head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file)
+            if is_zip and (found := _by_members(zipfile.ZipFile(file).namelist(), named)):
+                return found
+        if (found := _by_magic(head)) or is_sure:
+            return found or named
+        from dkmeans.io.csv.text import open_bytes
+
+        with open_bytes(location) as (stream, _):
+            head = stream.read(_HEAD_BYTES)
+    if (found := _by_magic(head)) and found is not JSON_LINES and found.reader:
+        raise InputError(f"{location.name} is {found.name} inside a compressed file. Unpack it.")
+    if not head.strip() and location.basename.endswith(".json"):  # an empty part, as Spark writes them
+        return JSON_LINES
+    is_csv = any(getattr(request, option) is not None for option in CSV_OPTIONS)
+    return found or named or (CSV if is_csv or re.search(_TEXT, location.basename, re.I) else None)
+
+
+def _by_magic(head: bytes) -> Format | None:
+    return next((row for row in FORMATS if row.magic and re.match(row.magic, head)), None)
+
+
+def _by_members(names: list[str], named: Format | None) -> Format | None:
+    """Of a zip file. None if it is just one compressed file."""
+    names = [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX/")]
+    for row in FORMATS:
+        if row.member and any(re.fullmatch(row.member, name) for name in names):
+            return row
+    return None if len(names) == 1 else named if named and not named.reader else ARCHIVE
+
+
+def _check_ordinary(location: Location) -> None:
+    if not location.is_local or os.path.isfile(location.path):
+        return
+    if os.path.exists(location.path):
+        raise InputError(
+            f"{location.name} is a pipe or device, but the data is read more than once. Give a file."
+        )
+    if os.path.islink(location.path):
+        raise ReadError(
+            f"{location.name} is a link to {os.readlink(location.path)}, which is not there. "
+            "Repair or remove the link."
+        )

@@ -1,0 +1,64 @@
+"""The current files of a Delta table, which are then read like any other Parquet files."""
+
+from __future__ import annotations
+
+import json
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+from dkmeans.errors import ReadError
+from dkmeans.io.location import Location, missing_extra
+from dkmeans.io.tables.folders import TableFile
+
+
+def current_files(table: Location) -> dict[str, TableFile]:
+    """By their paths within the table."""
+    if find_spec("deltalake") is None:
+        raise missing_extra(f"the Delta table {table.name}", "deltalake", "delta")
+    import pyarrow as pa
+
+    with tempfile.TemporaryDirectory() as copy:
+        if not table.is_local:
+            _copy_log(table, Path(copy))
+        program = Path(__file__).with_name("delta_log.py")
+        done = subprocess.run(
+            [sys.executable, "-P", program, table.path if table.is_local else copy],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        )
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2].rstrip(".")
+        raise ReadError(
+            f"cannot read the log of the Delta table {table.name}: {cause}. If it is undamaged, export the "
+            "table as Parquet with the program that wrote it."
+        )
+    columns, files = pickle.loads(done.stdout)
+    return {
+        path: TableFile(
+            table.at(table.fs._strip_protocol(path)) if re.match(r"(\w+:)?/", path) else table.child(path),
+            {key: pa.scalar(*value) for key, value in keys.items()},
+            f"the Delta table {table.name} has no order of rows" if len(files) > 1 else "",
+            columns,
+            deleted,
+        )
+        for path, keys, deleted in files
+    }
+
+
+def _copy_log(table: Location, copy: Path) -> None:
+    """deltalake knows neither fsspec's file systems nor their options, so it is given a local copy."""
+    paths = {path[len(table.path) :].lstrip("/"): path for path in table.fs.find(table.path)}
+    checkpoint = paths.get("_delta_log/_last_checkpoint")
+    first = json.loads(table.fs.cat_file(checkpoint))["version"] if checkpoint else 0
+    for name, path in paths.items():
+        needed = re.fullmatch(r"_delta_log/(\d{20})?.*[^/]|(.*/)?deletion_vector_.*\.bin", name)
+        if needed and int(needed[1] or first) >= first and ".." not in name.split("/"):
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            (copy / name).write_bytes(table.fs.cat_file(path))

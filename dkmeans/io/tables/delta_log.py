@@ -1,0 +1,55 @@
+"""A program that pickles to its output what the log of the Delta table in a local folder says.
+
+It has a process of its own because deltalake cannot be interrupted, and aborts in the forked child of any
+process that has used it.
+"""
+
+from __future__ import annotations
+
+import json
+import pickle
+import sys
+from typing import Any
+from urllib.parse import unquote
+
+# Those that leave a file's values as they are, and the two that are applied.
+_READER_FEATURES = {"timestampNtz", "typeWidening", "v2Checkpoint", "vacuumProtocolCheck", "variantType"}
+_READER_FEATURES |= {"columnMapping", "deletionVectors"}
+
+
+def current_files(folder: str) -> tuple[dict[str, str], list[tuple[str, dict[str, Any], bytes]]]:
+    """Each column's name in the files; and each file's path, partition keys and deleted rows, as bits."""
+    import numpy as np
+    import pyarrow as pa
+    from deltalake import DeltaTable
+
+    table = DeltaTable(folder)
+    features = set(table.protocol().reader_features or ())
+    if unknown := {name.removesuffix("-preview") for name in features} - _READER_FEATURES:
+        raise ValueError(f"it needs a reader of {', '.join(sorted(unknown))}")
+    metadata = table.metadata()
+    is_mapped = metadata.configuration.get("delta.columnMapping.mode", "none") != "none"
+    columns = {
+        field["name"]: field["metadata"]["delta.columnMapping.physicalName"] if is_mapped else field["name"]
+        for field in json.loads(table.schema().to_json())["fields"]
+        if field["name"] not in metadata.partition_columns
+    }
+    deleted = {}
+    for block in table.deletion_vectors() if "deletionVectors" in features else ():
+        for uri, kept in zip(*pa.record_batch(block).columns, strict=True):
+            deleted[unquote(uri.as_py())] = np.packbits(~kept.values.to_numpy(zero_copy_only=False)).tobytes()
+    actions, files = pa.table(table.get_add_actions(flatten=False)), []
+    for row, path in enumerate(map(unquote, actions["path"].to_pylist())):
+        keys = {key: actions["partition"][row][key] for key in metadata.partition_columns}
+        uri = path if ":/" in path else unquote(table.table_uri).rstrip("/") + "/" + path
+        files.append((path, {key: (v.as_py(), v.type) for key, v in keys.items()}, deleted.pop(uri, b"")))
+    if deleted:
+        raise ValueError(f"it deletes rows of {min(deleted)}, which is none of its files")
+    return columns, files
+
+
+if __name__ == "__main__":
+    try:
+        pickle.dump(current_files(sys.argv[1]), sys.stdout.buffer)
+    except Exception as error:
+        sys.exit(str(error).partition("\n")[0])

@@ -1,0 +1,134 @@
+"""JSON Lines: one object on each line, whose keys are the columns. Their first values give their types."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.errors import InputError
+from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.csv.text import open_bytes
+from dkmeans.io.formats import JSON_DOCUMENT
+from dkmeans.io.location import reading
+from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
+from dkmeans.io.recognising import by_name
+from dkmeans.io.tables.arrow_columns import describe, kept_schema, text_in_words
+from dkmeans.io.tables.folders import (
+    TableFile,
+    common_type,
+    each_file,
+    order_caveat,
+    shared_fields,
+    typed_keys,
+)
+from dkmeans.io.tables.json_parts import JsonPart, blocks_of_lines, objects_in
+
+_SAMPLE_BYTES = 1 << 17
+
+
+class _Sample(NamedTuple):
+    types: dict[str, pa.DataType]
+    fields: list[Field]
+    n_bytes: int  # of the file as stored
+    compressed: bool
+    is_one_line: bool
+
+
+class JsonLinesReader:
+    named = True
+    in_memory = False
+    n_rows = None
+    grid = None
+
+    def __init__(
+        self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
+    ) -> None:
+        self.name, self.paths, self._request = name, paths, request
+        self._files, self._key_types = typed_keys(files)
+        self._samples = each_file(_sample, self._files)
+        if len(files) == 1 and self._samples[0].is_one_line and by_name(files[0].location) is JSON_DOCUMENT:
+            raise JSON_DOCUMENT.refusal(name)
+        # Writers may omit nulls, so a chosen column may begin anywhere.
+        found = set(self._key_types).union(*(sample.types for sample in self._samples))
+        late = {re.sub(r"\[\d+\]$", "", each) for each in set(request.columns or ()) - found} - found
+        for at, file in enumerate(self._files):
+            if late:
+                self._samples[at] = _sample(file, late)
+                late -= self._samples[at].types.keys()
+        if not any(sample.types for sample in self._samples):
+            raise InputError(f"{name} holds no rows, or none with a value.")
+        self.fields = shared_fields((sample.fields for sample in self._samples), self._files)
+
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        schema = kept_schema(selection, self._type)
+        stored = frozenset(name for sample in self._samples for name in sample.types)
+        types = {
+            pick.name: pa.float64() if pick.width is None else pa.list_(pa.float64())
+            for pick in selection.numbers
+        }
+        types |= {pick.name: self._type(pick) for pick in selection.keep.values()}
+        types = {name: kind for name, kind in types.items() if name in stored}
+        known = stored if self._request.columns is None else None
+        part_bytes = stored_part_bytes(sum(sample.n_bytes for sample in self._samples), n_parts)
+        parts = [
+            JsonPart(file, start, stop, size, compressed, types, sampled, known, selection, schema)
+            for file, (sampled, _, size, compressed, _) in zip(self._files, self._samples, strict=True)
+            for start, stop in even_ranges(size, 1 if compressed else round(size / part_bytes))
+        ]
+        return Parts(tuple(parts), 0, schema, order_caveat=order_caveat(self._files))
+
+    def _type(self, pick: Pick) -> pa.DataType:
+        types = {sample.types[pick.name] for sample in self._samples if pick.name in sample.types}
+        return common_type(types or {self._key_types[pick.name]}, pick.name, self.name)
+
+
+def _sample(file: TableFile, late: Collection[str] = ()) -> _Sample:
+    """From the first lines, and on until each of the `late` columns has had a value."""
+    location, columns, n_lines = file.location, dict[str, list[Any]](), 0
+    with reading(location), open_bytes(location) as (stream, compressed):
+        for offset, lines in blocks_of_lines(location, stream, 0, None, _SAMPLE_BYTES):
+            n_lines += lines.strip().count(b"\n") + 1
+            is_first, wanted = not any(columns.values()), {name for name in late if not columns.get(name)}
+            if not (is_first or wanted):
+                break
+            if is_first or b"\\" in lines or any(name.encode() in lines for name in wanted):
+                for _, row in objects_in(location, offset, lines):
+                    for name in row if is_first else wanted & row.keys():
+                        columns.setdefault(name, []).extend([] if row[name] in (None, []) else [row[name]])
+        n_bytes = location.fs.size(location.path)
+    arrays = {name: _array(values) for name, values in columns.items() if values}
+    types = {name: array.type for name, array in arrays.items()}
+    return _Sample(types, [_field(*column) for column in arrays.items()], n_bytes, compressed, n_lines == 1)
+
+
+def _array(values: list[Any]) -> pa.Array:
+    """Of the commonest kind of value, so that reading blames the stray ones."""
+    kinds = [float if type(value) is int else type(value) for value in values]
+    commonest = Counter(kinds).most_common(1)[0][0]
+    values = [value for value, kind in zip(values, kinds, strict=True) if kind is commonest]
+    if commonest is list:
+        values = [each for each in values if set(map(type, each)) <= {int, float, type(None)}] or values
+    for kind in (None, pa.uint64(), pa.decimal128(38)):
+        with suppress(pa.ArrowException, OverflowError, TypeError, UnicodeError):
+            if kind is None or all(type(value) is int for value in values):
+                return pa.array(values, kind)
+    return pa.array([], pa.float64() if commonest is float else pa.string())
+
+
+def _field(name: str, array: pa.Array) -> Field:
+    if array.type == pa.string():
+        return Field(name, None, left_out=text_in_words(array[:20].to_pylist()))
+    if pa.types.is_struct(array.type):
+        return Field(name, None, left_out="nested objects")
+    field = describe(name, array.type, lambda: [array])
+    return (
+        field
+        if field.dtype is None
+        else Field(name, np.dtype(np.float64), field.width, integer=field.integer)
+    )

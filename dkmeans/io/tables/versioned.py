@@ -1,0 +1,122 @@
+"""Tables whose folders also hold replaced rows: Delta's are read, and others refused."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Container
+from contextlib import suppress
+from typing import NamedTuple
+
+from dkmeans.errors import InputError, warn
+from dkmeans.io.formats import DELTA, PARQUET, VERSIONED, Format
+from dkmeans.io.listing import Listing
+from dkmeans.io.location import Location
+from dkmeans.io.recognising import by_name
+from dkmeans.io.tables.delta import current_files
+from dkmeans.io.tables.folders import TableFile
+
+_DELTA_FOLDERS = re.compile(r"(([^/]*=[^/]*|\w\w|_change_data)/)*")  # in which writers put a table's files
+_ICEBERG_VERSION = re.compile(r"/(v\d+|\d+-[-\w]+)(\.gz)?\.metadata\.json(\.gz)?$")
+
+
+class _Place(NamedTuple):
+    """Of a folder within a table."""
+
+    table: Location
+    format: Format
+    within: str  # empty, or a path that ends in a slash
+
+
+class VersionedTables:
+    """Finds the table that a file lies in, looking at each folder and each log once."""
+
+    def __init__(self) -> None:
+        self._formats: dict[str, Format | None] = {}
+        self._logs: dict[str, dict[str, list[TableFile]]] = {}
+        self._warned: set[str] = set()
+
+    def named_file(self, location: Location) -> TableFile:
+        folder, _, name = location.path.rpartition("/")
+        place = self._place(location.at(folder), ()) if _may_be_parquet(location) else None
+        if place and place.format is DELTA and (files := self._current(place, name)) is not None:
+            if not files:
+                raise InputError(
+                    f"{location.name} lies in the Delta table {place.table.name}, but is none of its current "
+                    "files. Give the table's folder, or copy this file out of it."
+                )
+            return files[0]
+        if place and place.format is not DELTA and place.table.name not in self._warned:
+            self._warned.add(place.table.name)
+            warn(
+                f"{location.name} lies in {place.table.name}, {place.format.name}. The files are read as "
+                "they are, with any rows that the table has replaced or deleted."
+            )
+        return TableFile(location)
+
+    def take_from(self, listing: Listing) -> list[TableFile]:
+        """The current files of the tables that a listing touches. It is left with no file of theirs."""
+        root, taken = listing.root, dict[str, TableFile]()
+        matched = [path for path in listing.matched - listing.stores if _may_be_parquet(root.at(path))]
+        for path in sorted([*listing.folders, *matched]):
+            folder, _, name = (path, "", "") if path in listing.folders else path.rpartition("/")
+            if (place := self._place(root.at(folder), listing.unmarked)) is None:
+                continue
+            if place.format is not DELTA:
+                raise place.format.refusal(place.table.name)
+            if (files := self._current(place, name)) is None:
+                continue
+            taken |= {file.location.path: file for file in files}
+            listing.matched.discard(path)
+            listed = listing.folders.pop(path, [path])
+            if place.within or name:
+                current = {file.location.basename for file in files}
+                replaced = (each for each in listed if each.rpartition("/")[2] not in current)
+                listing.passed_over |= dict.fromkeys(replaced, "no current file of its Delta table")
+            else:
+                for each in [each for each in listing.passed_over if each.startswith(f"{path}/")]:
+                    del listing.passed_over[each]
+        return list(taken.values())
+
+    def _current(self, place: _Place, name: str) -> list[TableFile] | None:
+        """Of a folder, or the file of this name in it. None for a folder that the table does not use."""
+        if (below := self._logs.get(place.table.name)) is None:
+            below = self._logs[place.table.name] = {"": []}
+            for path, file in current_files(place.table).items():
+                for end in (0, *(slash.end() for slash in re.finditer("/", path)), None):
+                    below.setdefault(path[:end], []).append(file)
+        return below.get(place.within + name, [] if _DELTA_FOLDERS.fullmatch(place.within) else None)
+
+    def _place(self, folder: Location, unmarked: Container[str]) -> _Place | None:
+        if folder.url.startswith("http") and not folder.chain:  # where there are no folders to look for
+            return None
+        for path in dict.fromkeys(
+            [folder.path, *([os.path.realpath(folder.path)] if folder.is_local else [])]
+        ):
+            steps = path.split("/")
+            for depth in range(len(steps), -bool(folder.chain), -1):
+                table = folder.at("/".join(steps[:depth]))
+                if table.path not in unmarked and table.name not in self._formats:
+                    self._formats[table.name] = _table_format(table)
+                if row := self._formats.get(table.name):
+                    return _Place(table, row, "".join(f"{step}/" for step in steps[depth:]))
+        return None
+
+
+def _may_be_parquet(location: Location) -> bool:
+    return by_name(location) in (PARQUET, None)
+
+
+def _table_format(folder: Location) -> Format | None:
+    if not folder.path and not folder.chain:
+        return None
+    for row in VERSIONED:
+        for mark in map(folder.child, row.marks):
+            with suppress(PermissionError):  # one need not be allowed to look above one's own folder
+                if mark.kind() != "directory":
+                    continue
+                if mark.basename != "metadata":  # Iceberg's, but a common name
+                    return row
+                if any(_ICEBERG_VERSION.search(path) for path in mark.fs.ls(mark.path, detail=False)):
+                    return row
+    return None
