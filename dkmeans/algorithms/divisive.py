@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dkmeans.algorithms.otsu import last_left_bin
 from dkmeans.algorithms.results import Splits
 from dkmeans.passes.data import Data
 from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
+from dkmeans.passes.growth import Growth
 from dkmeans.passes.nodes import NodePasses
 
 DIVISIVE = ("var-part", "pca-part", "otsu-var-part", "otsu-pca-part")
@@ -17,15 +19,15 @@ WIDE_START = "otsu-var-part"  # what "auto" means where a covariance would be to
 
 
 def grow_tree(data: Data, n_clusters: int, method: str, n_bins: int) -> Splits:
-    """The paper splits one cluster at a time. A split depends on no other, so all the leaves that could
-    still have a turn are split in the same passes, and the turns are counted afterwards."""
+    """The paper splits one cluster at a time. A split depends on no other, so many leaves are split at
+    once, ahead of their turn, and the turns are counted afterwards."""
     with data.phase("tree"), data.resumed("Forest", Forest(nodes_of(data.moments))) as forest:
-        passes = NodePasses(data, forest)
+        growth = Growth(data, forest, n_clusters, "pca" in method, n_bins)
         while True:
             turns = _turns(forest, n_clusters)
             if not (leaves := [index for index in turns if forest.children(index) is None]):
                 return _finished(forest, turns, n_bins)
-            split(passes, leaves, method, n_bins)
+            growth.advance(leaves, partial(split, method=method, n_bins=n_bins))
 
 
 def split(passes: NodePasses, leaves: list[int], method: str, n_bins: int) -> None:
@@ -49,7 +51,7 @@ def split(passes: NodePasses, leaves: list[int], method: str, n_bins: int) -> No
         cut.histogram, cut.otsu = histogram.weights, histogram.upper_edge(last_left_bin(histogram))
         mean = 0.0 if cut.column < 0 else float(node.mean[cut.column])
         cut.threshold = cut.otsu if by_otsu else min(mean, float(np.nextafter(histogram.hi, histogram.lo)))
-        cut.left = passes.forest.add_pair()
+        cut.left = passes.forest.add_pair(node)
     # 4. The two sides' centroids and SSEs.
     passes.measure_new_nodes()
 

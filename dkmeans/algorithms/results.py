@@ -8,7 +8,7 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.passes.labels import Labeller
-from dkmeans.passes.routing import Cuts
+from dkmeans.passes.routing import Axes, Cuts
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,9 @@ class Splits:
 
     def labeller(self, centers: Array) -> Labeller:
         """Labels rows by descent. Their distances are measured from `centers`."""
-        cuts = Cuts.blank(*self.means.shape)
-        cuts.children[self.parents] = 2 * np.arange(len(self.parents)) + 1
-        cuts.origins[self.parents], cuts.axes[self.parents] = self.origins(), self.axes
-        cuts.thresholds[self.parents] = self.thresholds
+        splits = np.arange(len(self.parents))
+        axes = Axes(
+            np.where(self.columns < 0, ~splits, self.columns), self.origins(), np.array(self.axes, order="C")
+        )
+        cuts = Cuts.of(len(self.counts), self.parents, 2 * splits + 1, self.thresholds, axes)
         return Labeller(centers, cuts, self.clusters())

@@ -16,10 +16,12 @@ from dask.threaded import pack_exception
 
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
+from dkmeans.engine.blocks import Block
 from dkmeans.engine.ledger import Ledger, merge_tasks, task_name
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.tasks import Cache, Job, Outcome, scan
 from dkmeans.io.scheduling import thread_pool
+from dkmeans.io.source import RawBlock
 
 _POLL = 0.1  # seconds between reports of progress
 
@@ -38,6 +40,17 @@ class Local:
 
     def close(self) -> None:
         self._stack.close()
+
+    def is_resident(self) -> bool:
+        kept = [run.blocks for run in self._cache.runs.values()]
+        return all(blocks is not None and all(isinstance(one, Block) for one in blocks) for blocks in kept)
+
+    def free_bytes(self) -> int:
+        """Of the cache. Blocks that are in memory but not yet prepared may grow into the rest."""
+        runs = self._cache.runs.values()
+        if any(isinstance(block, RawBlock) for run in runs for block in run.blocks or ()):
+            return 0
+        return self._cache.cache_bytes() - sum(run.block_bytes + run.remembered_bytes for run in runs)
 
     def execute(self, job: Job, on_progress: Callable[[float], None]) -> Outcome:
         ledger, cache, reported = self._ledger, self._cache, time.monotonic()

@@ -133,6 +133,21 @@ class Rows:
         """Decoded bytes that came from the source."""
         return self._ledger.bytes_read
 
+    @property
+    def is_local(self) -> bool:
+        return self._roster is None
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether all the rows lie prepared in this process's memory."""
+        return isinstance(self._executor, Local) and self._executor.is_resident()
+
+    @property
+    def room(self) -> int:
+        """The bytes of rows that the client may hold beside the cache."""
+        free = self._executor.free_bytes() if isinstance(self._executor, Local) else 0
+        return max(free, self.plan.summary_bytes)
+
     def cpu_seconds(self) -> float:
         """A clock that runs with the CPU time of this process and of the workers."""
         return time.process_time() + (0.0 if self._roster is None else self._roster.cpu_seconds())
@@ -140,21 +155,39 @@ class Rows:
     def reduce(self, task: Pass[T]) -> T:
         """Scan every run and merge the summaries."""
         job = Job(task, self.preparation)
-        with self.checkpoint.saved(unless_within=0.0 if self._whole is None else 1.0):
-            outcome = self._executor.execute(job, lambda fraction: self._tell(min(fraction, 0.999)))
+        with self.step(is_pass=False) as report:
+            outcome = self._executor.execute(job, report)
             self._ledger.record(outcome)
             self._scanned += outcome.scanned / (self._ledger.starts[-1] or 1)
-            self._tell(1.0)
         return outcome.summary
 
-    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Independent steps of the client's own, on its threads. Ctrl-C waits for none of them."""
-        items = list(items)
-        if len(items) < 2 or (n_threads := local_threads()) == 1:
+    @contextmanager
+    def step(self, is_pass: bool) -> Iterator[Callable[[float], None]]:
+        """Around work that starts with a checkpoint and reports its progress. `is_pass` counts it as one."""
+        with self.checkpoint.saved(unless_within=0.0 if self._whole is None else 1.0):
+            yield lambda fraction: self._tell(min(fraction, 0.999))
+            self._scanned += is_pass
+            self._tell(1.0)
+
+    def map(
+        self, function: Callable[[Any], T], items: Iterable[Any], stop: Array | None = None
+    ) -> Iterator[T]:
+        """Independent steps of the client's own, on its threads. Ctrl-C waits for none of them.
+
+        Long steps watch the flag `stop`, which is raised on leaving. Each may take a summary's memory.
+        """
+        items, n_threads = list(items), local_threads()
+        if stop is not None:
+            n_threads = min(n_threads, self.plan.threads)
+        elif len(items) < 2 or n_threads == 1:
             yield from map(function, items)
             return
         with one_blas_thread(), thread_pool(n_threads) as pool:
-            yield from pool.map(default_floats()(function), items)
+            try:
+                yield from pool.map(default_floats()(function), items)
+            finally:
+                if stop is not None:
+                    stop[0] = True
 
     def held(self, values: Array, weights: Array | None, n_clusters: int) -> Rows:
         """Some prepared rows in this process, as part of the same fit."""

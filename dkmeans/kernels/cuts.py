@@ -6,55 +6,81 @@ from dkmeans.arrays import Array
 from dkmeans.kernels.door import require, require_indices, require_weights
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.limbs import deposit_float
+from dkmeans.kernels.moments import sort_by_group
 from dkmeans.kernels.simd import from_bits, get, load, put, splat, to_bits, total, widen
 
 
 @inner
-def project(x: Array, i: int, origins: Array, axes: Array, node: int) -> float:
-    """(x - origin) . axis, as four interleaved sums and then the columns left over."""
+def _project(x: Array, i: int, pick: int, origins: Array, axes: Array) -> float:
+    """Column `pick`, or (x - origin) . axis as four interleaved sums and then the columns left over."""
     d = x.shape[1]
-    partial = splat(0.0, 4)
+    if pick >= 0:
+        return widen(get(x, i * d + pick))
+    partial, start = splat(0.0, 4), ~pick * d
     for j in range(0, d - 3, 4):
-        centered = widen(load(x, i * d + j, 4)) - load(origins, node * d + j, 4)
-        partial = partial + centered * load(axes, node * d + j, 4)
+        centered = widen(load(x, i * d + j, 4)) - load(origins, start + j, 4)
+        partial = partial + centered * load(axes, start + j, 4)
     projection = total(partial)
     for j in range(d & ~3, d):
-        projection += (get(x, i * d + j) - get(origins, node * d + j)) * get(axes, node * d + j)
+        projection += (get(x, i * d + j) - get(origins, start + j)) * get(axes, start + j)
     return projection
 
 
 @inner
-def _require_nodes(x: Array, nodes: Array, n_nodes: int, origins: Array, axes: Array) -> None:
-    require(origins.shape == axes.shape == (n_nodes, x.shape[1]))
-    require_indices(nodes, len(x), 0, n_nodes)
+def _require_axes(x: Array, picks: Array, origins: Array, axes: Array) -> None:
+    require(origins.shape == axes.shape == (len(axes), x.shape[1]))
+    require_indices(picks, len(picks), -len(axes), x.shape[1])
 
 
 @kernel
-def descend(x: Array, nodes: Array, children: Array, origins: Array, axes: Array, thresholds: Array) -> None:
+def descend(
+    x: Array, nodes: Array, children: Array, thresholds: Array, picks: Array, origins: Array, axes: Array
+) -> None:
     """Move each row from its node to a leaf. `children` has the left child, or -1; the right is next."""
-    _require_nodes(x, nodes, len(children), origins, axes)
+    _require_axes(x, picks, origins, axes)
+    require(len(picks) == len(thresholds))
+    require_indices(nodes, len(x), 0, len(children))
     require_indices(children, len(thresholds), -1, len(children) - 1)
     for i in range(len(x)):
         node = get(nodes, i)
         while get(children, node) >= 0:
-            node = get(children, node) + (project(x, i, origins, axes, node) > get(thresholds, node))
+            projection = _project(x, i, get(picks, node), origins, axes)
+            node = get(children, node) + (projection > get(thresholds, node))
         put(nodes, i, node)
 
 
 @kernel
-def widen_ranges(x: Array, nodes: Array, slots: Array, origins: Array, axes: Array, ranges: Array) -> None:
-    """Stretch `ranges[slots[node]]` over the projections. Nodes of slot -1 are left out."""
-    _require_nodes(x, nodes, len(slots), origins, axes)
-    require_indices(slots, len(slots), -1, len(ranges))
+def look_up(table: Array, indices: Array) -> Array:
+    """`table[indices]`, without the copy that NumPy makes of int32 indices."""
+    require_indices(indices, len(indices), 0, len(table))
+    out = np.empty(len(indices), np.int32)
+    for i in range(len(indices)):
+        put(out, i, get(table, get(indices, i)))
+    return out
+
+
+@kernel
+def members(groups: Array, n_groups: int) -> tuple[Array, Array]:
+    """`order` and `ends`, such that group g's rows are `order[ends[g] : ends[g + 1]]`."""
+    require_indices(groups, len(groups), -1, n_groups)
+    order, ends = np.empty(len(groups), np.int64), np.empty(n_groups + 2, np.int64)
+    sort_by_group(groups, 0, len(groups), ends, order)
+    return order, ends[:-1]
+
+
+@kernel
+def widen_ranges(x: Array, groups: Array, picks: Array, origins: Array, axes: Array, ranges: Array) -> None:
+    """Stretch each group's range over its rows' projections. Rows of group -1 are left out."""
+    _require_axes(x, picks, origins, axes)
+    require_indices(groups, len(x), -1, min(len(picks), len(ranges)))
     for i in range(len(x)):
-        node = get(nodes, i)
-        slot = get(slots, node)
-        if slot >= 0:
-            projection = project(x, i, origins, axes, node) + 0.0
-            if projection < get(ranges, 2 * slot):
-                put(ranges, 2 * slot, projection)
-            if projection > get(ranges, 2 * slot + 1):
-                put(ranges, 2 * slot + 1, projection)
+        group = get(groups, i)
+        if group >= 0:
+            projection = _project(x, i, get(picks, group), origins, axes) + 0.0
+            if projection < get(ranges, 2 * group):
+                put(ranges, 2 * group, projection)
+            if projection > get(ranges, 2 * group + 1):
+                put(ranges, 2 * group + 1, projection)
 
 
 @inner
@@ -67,8 +93,8 @@ def _bin(projection: float, lo: float, hi: float, n_bins: int) -> int:
 def add_histograms(
     x: Array,
     w: Array,
-    nodes: Array,
-    slots: Array,
+    groups: Array,
+    picks: Array,
     origins: Array,
     axes: Array,
     ranges: Array,
@@ -76,21 +102,19 @@ def add_histograms(
     low: int,
 ) -> None:
     """Add each row's weight to its bin. `bins` is a table of sums with exponent `low`, 0 without weights."""
-    _require_nodes(x, nodes, len(slots), origins, axes)
-    require_indices(slots, len(slots), -1, min(len(ranges), len(bins)))
+    _require_axes(x, picks, origins, axes)
+    require_indices(groups, len(x), -1, min(len(picks), len(ranges), len(bins)))
     require_weights(w, len(x))
     n_limbs, n_bins = bins.shape[1:]
     for i in range(len(x)):
-        node = get(nodes, i)
-        slot = get(slots, node)
-        if slot >= 0:
-            at = _bin(
-                project(x, i, origins, axes, node), get(ranges, 2 * slot), get(ranges, 2 * slot + 1), n_bins
-            )
+        group = get(groups, i)
+        if group >= 0:
+            projection = _project(x, i, get(picks, group), origins, axes)
+            at = _bin(projection, get(ranges, 2 * group), get(ranges, 2 * group + 1), n_bins)
             if len(w):
-                deposit_float(bins, slot, at, w[i], low)
+                deposit_float(bins, group, at, w[i], low)
             else:
-                at += slot * n_limbs * n_bins
+                at += group * n_limbs * n_bins
                 put(bins, at, get(bins, at) + 1)
 
 

@@ -1,20 +1,16 @@
-"""Exact sums, squares and products of rows, by group. An empty `w` means that every weight is one."""
+"""Exact sums and squares of rows, by group. An empty `w` means that every weight is one."""
 
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.kernels.door import require, require_indices, require_weights
-from dkmeans.kernels.gram import upper_gram
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.limbs import TILE, add_terms, deposit, two_product
 from dkmeans.kernels.simd import fma, get, greater, lane, lesser, load, prefetch, put, splat, to_bits, widen
 
-PRODUCT_BITS = 20  # rows are rounded to whole numbers up to 2^20 for their products
-_BLAS_WEIGHT = 4096  # 2 * 20 + 12 bits < 53, so BLAS cannot round
-
 
 @inner
-def _sort_by_group(groups: Array, start: int, stop: int, ends: Array, order: Array) -> None:
+def sort_by_group(groups: Array, start: int, stop: int, ends: Array, order: Array) -> None:
     """Group g's rows become `order[ends[g] : ends[g + 1]]`. Rows of group -1 come first."""
     for g in range(len(ends)):
         ends[g] = 0
@@ -52,7 +48,7 @@ def _multiply(a: Array, b: Array, n: int, product: Array, error: Array) -> None:
 
 
 @kernel
-def _add(
+def add_tile(
     terms: Array, n: int, limbs: Array, low: Array, group: int, column: int, width: int, finest: Array
 ) -> None:
     """`add_terms` for a (TILE + 2, 4) array, with the bound measured here."""
@@ -99,7 +95,7 @@ def add_moments(
     for start in range(0, n, max(window, 1)):
         stop = min(n, start + window)
         if len(groups):
-            _sort_by_group(groups, start, stop, ends, order)
+            sort_by_group(groups, start, stop, ends, order)
         else:
             ends[1] = stop - start
             for i in range(start, stop):
@@ -113,7 +109,7 @@ def add_moments(
                     for t in range(m):
                         put(weights, 4 * t, splat(get(w, rows[t]), 4))
                         put(first, 4 * t, splat(get(w, rows[t]), 4))
-                    _add(first, m, sums, sums_low, g, d, 1, sums_finest)
+                    add_tile(first, m, sums, sums_low, g, d, 1, sums_finest)
                 else:
                     deposit(sums, g, d, m, -int(sums_low[d]))
                     sums_finest[d] = 0
@@ -132,95 +128,10 @@ def add_moments(
                     for part in range(2 if len(w) else 1):
                         terms = values if len(w) == 0 else tail if part else head
                         _multiply(terms, values, m, first, second)
-                        _add(first, m, squares, squares_low, g, j, width, squares_finest)
+                        add_tile(first, m, squares, squares_low, g, j, width, squares_finest)
                         if len(w) or x.itemsize == 8:  # a float32's square is a float64
-                            _add(second, m, squares, squares_low, g, j, width, squares_finest)
-                        _add(terms, m, sums, sums_low, g, j, width, sums_finest)
-
-
-@inner
-def _round_row(x: Array, i: int, origin: Array, scale: float, out: Array, at: int) -> None:
-    d = x.shape[1]
-    magic, factor = splat(1.5 * 2.0**52, 4), splat(scale, 4)
-    for j in range(0, d - 3, 4):
-        put(out, at + j, ((widen(load(x, i * d + j, 4)) - load(origin, j, 4)) * factor + magic) - magic)
-    for j in range(d & ~3, d):
-        put(out, at + j, np.rint((get(x, i * d + j) - get(origin, j)) * scale))
-    put(out, at + d, 1.0)
-
-
-@kernel
-def _add_whole_products(gram: Array, products: Array, low: Array, group: int) -> None:
-    at = 0
-    for i in range(len(gram)):
-        for j in range(i, len(gram)):
-            deposit(products, group, at, int(gram[i, j]), -low[0])
-            at += 1
-
-
-@kernel
-def _add_weighted_products(plain: Array, w: Array, products: Array, low: Array, group: int) -> None:
-    m, size = plain.shape
-    terms, finest = np.empty((TILE + 2, 4)), np.zeros(len(low), np.int64)
-    at = 0
-    for i in range(size):
-        for j in range(i, size, 4):
-            for t in range(m):  # lanes past the row's end read on into the buffer, and are not added
-                put(
-                    terms,
-                    4 * t,
-                    load(plain, t * size + j, 4) * splat(get(plain, t * size + i), 4) * splat(w[t], 4),
-                )
-            _add(terms, m, products, low, group, at, min(4, size - j), finest)
-            at += min(4, size - j)
-
-
-@kernel
-def add_products(
-    x: Array, w: Array, groups: Array, origins: Array, scales: Array, products: Array, low: Array
-) -> None:
-    """Add w q q' for q = (round((x - origin) * scale), 1), as the upper triangle row by row.
-
-    Rows with small whole weights go through BLAS, which gives exactly what the plain loop would.
-    """
-    require(origins.shape == (len(products), x.shape[1]) and len(scales) == len(products))
-    require(2 * products.shape[2] == (x.shape[1] + 1) * (x.shape[1] + 2))
-    require_indices(groups, len(x), -1, len(products))
-    require_weights(w, len(x))
-    n, d = x.shape
-    n_groups, size = len(origins), d + 1
-    window = min(n, max(16384, 1024 * n_groups))
-    order, ends = np.empty(window, np.int64), np.empty(n_groups + 2, np.int64)
-    height = min(n, 1024)
-    plain = np.empty((height, size))
-    weighted = np.empty((height, size)) if len(w) else plain
-    odd, odd_weights = np.zeros((TILE + 2 if len(w) else 0, size)), np.empty(TILE)
-    for start in range(0, n, max(window, 1)):
-        _sort_by_group(groups, start, min(n, start + window), ends, order)
-        for g in range(n_groups):
-            origin, scale, end = origins[g], scales[g], ends[g + 1]
-            m, n_odd, held = 0, 0, 0.0
-            for at in range(ends[g], end):
-                i = get(order, at)
-                prefetch(x, get(order, min(at + 8, end - 1)) * d)
-                weight = get(w, i) if len(w) else 1.0
-                if weight <= 64 and weight == np.rint(weight):
-                    _round_row(x, i, origin, scale, plain, m * size)
-                    if len(w):
-                        for j in range(size):
-                            put(weighted, m * size + j, weight * get(plain, m * size + j))
-                    m, held = m + 1, held + weight
-                else:
-                    _round_row(x, i, origin, scale, odd, n_odd * size)
-                    odd_weights[n_odd] = weight
-                    n_odd += 1
-                if m == height or held > _BLAS_WEIGHT - 64 or (at == end - 1 and m > 0):
-                    gram = np.dot(weighted[:m].T, plain[:m]) if len(w) or d < 48 else upper_gram(plain[:m])
-                    _add_whole_products(gram, products, low, g)
-                    m, held = 0, 0.0
-                if n_odd == TILE or (at == end - 1 and n_odd > 0):
-                    _add_weighted_products(odd[:n_odd], odd_weights, products, low, g)
-                    n_odd = 0
+                            add_tile(second, m, squares, squares_low, g, j, width, squares_finest)
+                        add_tile(terms, m, sums, sums_low, g, j, width, sums_finest)
 
 
 @inner

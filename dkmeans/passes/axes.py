@@ -3,101 +3,113 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dkmeans.arrays import Array
-from dkmeans.engine.runs import Run
-from dkmeans.kernels.eigen import covariance_axis, rows_axis
-from dkmeans.kernels.moments import PRODUCT_BITS, add_products
+from dkmeans.arrays import Array, frozen
+from dkmeans.kernels.eigen import centered_rows, covariance_axis, orient, rows_axis
+from dkmeans.kernels.products import ONE_LIMB_ROWS, PRODUCT_BITS, add_products
 from dkmeans.kernels.rows import normalize
 from dkmeans.passes.data import Data
 from dkmeans.passes.forest import Node
-from dkmeans.passes.routing import Router
+from dkmeans.passes.routing import Grouped
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 _WIDE = 32  # from this many columns on, a node with few rows is cheaper through their Gram matrix
-_NOISE = 1e-9  # components that differ by no more than this are tied
+
+Gathered = list[tuple[Array, Array, Array]]  # rows, their weights and their nodes' places
+
+
+def is_small(n_rows: int, n_columns: int) -> bool:
+    """Whether a node's axis comes from the Gram matrix of its rows, and not from their covariance."""
+    return n_columns > _WIDE and 2 * n_rows <= n_columns
+
+
+def n_products(n_columns: int) -> int:
+    return (n_columns + 1) * (n_columns + 2) // 2
+
+
+def axis_bytes(data: Data, n_rows: int) -> int:
+    """Of the summary that gives the axis of a node."""
+    d = data.n_columns
+    return 8 * (n_rows * (d + 2) if is_small(n_rows, d) else _limbs(data, n_rows)[1] * n_products(d))
+
+
+def _limbs(data: Data, n_rows: int) -> tuple[int, int]:
+    """For the products of so many rows: the exponent of the first limb, and the number of limbs."""
+    if not data.weighted:
+        return 0, 1 if n_rows < ONE_LIMB_ROWS else 2
+    finest, top = data.weight_bits
+    precision = FixedPoint.spanning(np.array([finest]), np.array([top + 2 * PRODUCT_BITS]))
+    return int(precision.low[0]), precision.n_limbs
 
 
 @dataclass(frozen=True)
-class _Scatter:
+class Scatter:
     """For large nodes the sums of products of their rounded rows, and for small ones the rows themselves."""
 
-    router: Router
-    large: list[int]
-    corners: Array  # of the large nodes' boxes
-    scales: Array
-    precision: FixedPoint
-    small: list[int]
-    name = "tree-covariance"
+    corners: Array  # of the boxes of the large nodes, which come first
+    scales: Array  # of all nodes: the power of two that stretches the box to at most 2^20 steps
+    low: int
+    n_limbs: int
+    grid: float  # every value is a multiple of it
 
-    def scan(self, run: Run) -> tuple[Totals, list[Array]]:
-        products, gathered = self.precision.zeros(len(self.large)), []
-        large, small = self.router.slots(self.large), self.router.slots(self.small)
-        for block, nodes in self.router.route(run):
-            if self.large:
-                table = products.open(12 * len(nodes))
-                add_products(
-                    block.x, block.w, large.take(nodes), self.corners, self.scales, table, products.low
-                )
-            if self.small:
-                rows = np.flatnonzero(small.take(nodes) >= 0)
-                w = block.w[rows] if len(block.w) else np.ones(len(rows))
-                gathered.append(np.column_stack([nodes[rows], block.x[rows], w]) + 0.0)
+    @staticmethod
+    def of(data: Data, nodes: Sequence[Node], some: list[int]) -> tuple[Scatter, list[int]]:
+        """With these nodes in the order in which it takes them."""
+        d, some = data.n_columns, sorted(some, key=lambda index: -nodes[index].count)
+        lo, hi = np.array([nodes[index].lo for index in some]), np.array([nodes[index].hi for index in some])
+        scales = np.ldexp(1.0, np.minimum(PRODUCT_BITS - np.frexp((hi - lo).max(axis=1))[1], 1000))
+        n_large = sum(not is_small(nodes[index].count, d) for index in some)
+        grid = 0.0 if data.weighted else math.ldexp(1.0, int(data.moments.finest[0, :-1].min()))
+        return Scatter(lo[:n_large], scales, *_limbs(data, nodes[some[0]].count), grid), some
+
+    def __call__(self, blocks: Iterable[Grouped]) -> tuple[Totals, Gathered]:
+        n_large, d = self.corners.shape
+        products = Totals(np.zeros((n_large, self.n_limbs, n_products(d)), np.int64), np.array([self.low]))
+        gathered = []
+        for block, groups in blocks:
+            if n_large < len(self.scales):
+                rows = np.flatnonzero(groups >= n_large)
+                gathered.append((block.x[rows], block.w[rows] if len(block.w) else block.w, groups[rows]))
+                groups = np.where(groups < n_large, groups, -1)
+            if n_large:
+                boxes, table = (self.corners, self.scales[:n_large]), products.open(12 * len(groups))
+                add_products(block.x, block.w, groups, *boxes, table, self.low, self.grid)
         return products, gathered
 
-
-def summary_bytes(data: Data, node: Node) -> int:
-    d = data.n_columns
-    return 8 * node.count * (d + 2) if _is_small(data, node) else _precision(data).group_bytes
-
-
-def principal_axes(data: Data, router: Router, nodes: Mapping[int, Node]) -> dict[int, Array]:
-    """One pass. An axis is zero if rounding hides all the variance."""
-    small = [index for index, node in nodes.items() if _is_small(data, node)]
-    large = [index for index, node in nodes.items() if not _is_small(data, node)]
-    corners = np.array([nodes[index].lo for index in large])
-    scales = np.array([_scale(nodes[index]) for index in large])
-    products, gathered = data.reduce(_Scatter(router, large, corners, scales, _precision(data), small))
-    axes = {
-        index: covariance_axis(sums, data.n_columns)
-        for index, sums in zip(large, products.rounded(), strict=True)
-    }
-    if small:
-        table = np.concatenate(gathered)
-        for index in small:
-            axes[index] = _axis_of_rows(table[table[:, 0] == index, 1:], nodes[index])
-    return {index: _oriented(axis) for index, axis in axes.items()}
+    def solvers(self, summary: tuple[Totals, Gathered], nodes: list[Node]) -> list[Callable[[Array], Array]]:
+        """For each node a step that gives its axis, which is zero if rounding hides all the variance."""
+        (products, gathered), (n_large, d) = summary, self.corners.shape
+        steps = [partial(_of_products, limbs, self.low, d) for limbs in products.carried()]
+        if gathered:
+            x, w, groups = (
+                each[0] if len(each) == 1 else np.concatenate(each) for each in zip(*gathered, strict=True)
+            )
+            gathered.clear()
+            order, start = np.argsort(groups, kind="stable"), 0
+            for node, scale in zip(nodes[n_large:], self.scales[n_large:].tolist(), strict=True):
+                rows, start = order[start : start + node.count], start + node.count
+                steps.append(partial(_of_rows, frozen(x), frozen(w), rows, node.mean, scale))
+        return list(steps)
 
 
-def _is_small(data: Data, node: Node) -> bool:
-    return data.n_columns > _WIDE and 2 * node.count <= data.n_columns
+def _of_products(limbs: Array, low: int, n_columns: int, stop: Array) -> Array:
+    if len(limbs) == 1:
+        sums = limbs[0].astype(np.float64)
+    else:
+        (sums,) = Totals(limbs[None], np.full(limbs.shape[1], low)).rounded()
+    return _oriented(covariance_axis(sums, n_columns, stop))
 
 
-def _scale(node: Node) -> float:
-    """The power of two that stretches the node's own box to at most 2^20 steps."""
-    return math.ldexp(1.0, min(PRODUCT_BITS - math.frexp((node.hi - node.lo).max())[1], 1000))
-
-
-def _precision(data: Data) -> FixedPoint:
-    finest, top = data.weight_bits if data.weighted else (0, 0)
-    one = FixedPoint.spanning(np.array([finest]), np.array([top + 2 * PRODUCT_BITS]))
-    return FixedPoint(np.full((data.n_columns + 1) * (data.n_columns + 2) // 2, one.low[0]), one.n_limbs)
-
-
-def _axis_of_rows(table: Array, node: Node) -> Array:
-    """`table` has each row with its weight."""
-    table = table[sorted(range(len(table)), key=lambda row: table[row].astype(">f8").tobytes())]
-    weights = table[:, -1:] / table[:, -1].max()
-    return rows_axis((table[:, :-1] - node.mean) * _scale(node) * np.sqrt(weights))
+def _of_rows(x: Array, w: Array, rows: Array, mean: Array, scale: float, stop: Array) -> Array:
+    return _oriented(rows_axis(centered_rows(x, w, rows, mean, scale), stop))
 
 
 def _oriented(axis: Array) -> Array:
-    """Of unit length, with its largest component positive; of tied components, the first."""
     normalize(axis[None])
-    sizes = np.abs(axis)
-    leading = axis[np.argmax(sizes >= sizes.max() - _NOISE)]
-    return np.where(sizes > 1e-14, axis if leading > 0 else -axis, 0.0)
+    orient(axis)
+    return axis

@@ -53,6 +53,13 @@ class Data:
         return self.rows.source.weighted
 
     @property
+    def value_bytes(self) -> int:
+        """The most that a value of a prepared row takes."""
+        dtype, prepared = np.dtype(self.rows.source.dtype), self.rows.preparation
+        is_kept = prepared.shift is None and not prepared.cosine and prepared.missing != "mean"
+        return 4 if is_kept and (dtype.itemsize <= 2 or dtype == np.float32) else 8
+
+    @property
     def weight_bits(self) -> tuple[int, int]:
         """Every weight is a multiple of 2^first, and below 2^second."""
         return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]

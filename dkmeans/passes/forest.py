@@ -9,6 +9,8 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.summaries.moments import Moments
 
+_NO_BOX = np.empty(0)
+
 
 @dataclass
 class Cut:
@@ -29,7 +31,7 @@ class Node:
     weight: float
     sse: float
     mean: Array
-    lo: Array  # the least value of each column
+    lo: Array  # the least value of each column; empty once the node is split
     hi: Array
     widest: int  # the column of greatest variance; -1 if there are not two distinct rows
     cut: Cut | None = None
@@ -37,6 +39,10 @@ class Node:
     @property
     def is_divisible(self) -> bool:
         return self.widest >= 0
+
+    @property
+    def is_split(self) -> bool:
+        return self.cut is not None and self.cut.left >= 0
 
 
 @dataclass
@@ -49,10 +55,47 @@ class Forest:
         cut = self.nodes[index].cut
         return (cut.left, cut.left + 1) if cut and 0 <= cut.left < len(self.nodes) - 1 else None
 
-    def add_pair(self) -> int:
-        """Make room for two more nodes, and return the number of the first."""
+    def add_pair(self, parent: Node) -> int:
+        """Make room for a node's children, and return the number of the first."""
+        parent.lo = parent.hi = _NO_BOX
         self.size += 2
         return self.size - 2
+
+    def graft(self, leaves: list[int], grown: Forest) -> range:
+        """Take over the splits of a forest whose roots were these leaves. Returns the new nodes."""
+        for leaf, root in zip(leaves, grown.nodes, strict=False):
+            assert root.cut is not None
+            root.cut.left += self.size - len(leaves)
+            self.nodes[leaf] = root
+        self.nodes += grown.nodes[len(leaves) :]
+        first, self.size = self.size, len(self.nodes)
+        return range(first, self.size)
+
+    def above(self, indices: list[int]) -> dict[int, Cut]:
+        """The cuts that lead to these nodes, by node."""
+        reached, cuts = set(indices), {}
+        for index in range(min(max(indices), len(self.nodes)) - 1, -1, -1):  # children follow their parent
+            if (cut := self.nodes[index].cut) and cut.left >= 0 and {cut.left, cut.left + 1} & reached:
+                reached.add(index)
+                cuts[index] = cut
+        return cuts
+
+    def divisible_leaves(self) -> list[int]:
+        return [at for at, node in enumerate(self.nodes) if node.is_divisible and not node.is_split]
+
+    def likely(self, n_turns: int) -> list[int]:
+        """The leaves that will probably be among the `n_turns` nodes of greatest SSE, the greatest first.
+
+        A leaf with r times the SSE of another is taken to need r splits before the other has its turn.
+        """
+        split = np.sort([node.sse for node in self.nodes if node.is_split])
+        leaves = np.array(self.divisible_leaves(), np.int64)
+        errors = np.array([self.nodes[leaf].sse for leaf in leaves.tolist()])
+        order = np.argsort(-errors, kind="stable")
+        leaves, errors = leaves[order], errors[order]
+        with np.errstate(all="ignore"):
+            before = len(split) - np.searchsorted(split, errors) + np.cumsum(errors) / errors - 1
+        return leaves[before < n_turns].tolist()
 
 
 def nodes_of(moments: Moments) -> list[Node]:
@@ -61,4 +104,5 @@ def nodes_of(moments: Moments) -> list[Node]:
     varies = moments.lo < moments.hi
     widest = np.where(varies.any(axis=1), np.where(varies, by_column, -1).argmax(axis=1), -1)
     sizes = moments.counts.tolist(), moments.weights().tolist(), errors.tolist()
-    return list(map(Node, *sizes, means, moments.lo, moments.hi, widest.tolist()))
+    boxes = map(np.copy, moments.lo), map(np.copy, moments.hi)  # so that each can be freed alone
+    return list(map(Node, *sizes, means, *boxes, widest.tolist()))

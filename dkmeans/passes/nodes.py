@@ -5,19 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.cuts import add_histograms, widen_ranges
-from dkmeans.passes.axes import principal_axes, summary_bytes
+from dkmeans.passes.axes import Scatter, axis_bytes
 from dkmeans.passes.data import Data
 from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
-from dkmeans.passes.routing import Cuts, Router
+from dkmeans.passes.routing import Axes, Grouped, Router
 from dkmeans.summaries.histogram import Histogram
 from dkmeans.summaries.moments import Moments, Precision
 from dkmeans.summaries.totals import FixedPoint, Totals
+
+T = TypeVar("T")
+Summarise = Callable[[Iterable[Grouped]], T]
+_QUICK = 1 << 20  # bytes of summaries; their axes take less time than starting threads would save
 
 
 class NodePasses:
@@ -34,20 +39,23 @@ class NodePasses:
     def measure_new_nodes(self) -> None:
         precision, nodes = self._data.precision, self.forest.nodes
         for some in self._fitting(range(len(nodes), self.forest.size), lambda _: precision.group_bytes):
-            nodes += nodes_of(self._data.reduce(_Moments(self._router(), some, precision)))
+            nodes += nodes_of(self.reduce("tree-moments", some, partial(_moments, precision, len(some))))
 
     def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:
-        nodes = self.forest.nodes
-        for some in self._fitting(leaves, lambda index: summary_bytes(self._data, nodes[index])):
-            axes = principal_axes(self._data, self._router(), {index: nodes[index] for index in some})
-            yield from ((nodes[index], axis) for index, axis in axes.items())
+        data, nodes = self._data, self.forest.nodes
+        for some in self._fitting(leaves, lambda index: axis_bytes(data, nodes[index].count)):
+            scatter, some = Scatter.of(data, nodes, some)
+            steps = scatter.solvers(self.reduce("tree-covariance", some, scatter), [nodes[at] for at in some])
+            n_bytes = sum(axis_bytes(data, nodes[index].count) for index in some)
+            yield from zip((nodes[index] for index in some), self._solve(steps, n_bytes), strict=True)
 
     def extents(self, leaves: list[int]) -> Iterator[tuple[Node, Cut, Array]]:
         """The least and the greatest projection, for the leaves whose cut lacks them."""
-        if cuts := {index: cut for index, cut in self._cuts(leaves) if cut.extent is None}:
-            found = self._data.reduce(_Extents(self._router(), list(cuts)))
-            for (index, cut), extent in zip(cuts.items(), found.ranges, strict=True):
-                yield self.forest.nodes[index], cut, extent
+        cuts = {index: cut for index, cut in self._cuts(leaves) if cut.extent is None}
+        for some in self._fitting(cuts, lambda _: 16 * self._data.n_columns):
+            found = self.reduce("tree-range", some, partial(_extents, self._axes(some)))
+            for index, extent in zip(some, found.ranges, strict=True):
+                yield self.forest.nodes[index], cuts[index], extent
 
     def histograms(self, leaves: list[int], n_bins: int) -> Iterator[tuple[Node, Cut, Histogram]]:
         """For the leaves whose cut has no threshold yet."""
@@ -57,50 +65,69 @@ class NodePasses:
         cuts = {index: cut for index, cut in self._cuts(leaves) if cut.left < 0}
         for some in self._fitting(cuts, lambda _: precision.group_bytes):
             extents = np.array([cuts[index].extent for index in some])
-            bins = self._data.reduce(_Histograms(self._router(), some, extents, precision))
+            bins = self.reduce(
+                "tree-histogram", some, partial(_histograms, self._axes(some), extents, precision)
+            )
             for at, (index, (lo, hi), weights) in enumerate(
                 zip(some, extents.tolist(), bins.rounded(), strict=True)
             ):
                 histogram = Histogram(lo, hi, weights, partial(bins.whole_numbers, at))
                 yield self.forest.nodes[index], cuts[index], histogram
 
+    def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
+        """One pass, in which `summarise` sees each block with its rows' places among these nodes."""
+        return self._data.reduce(_Routed(name, self._router(nodes), summarise))
+
+    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> Iterable[Array]:
+        stop = np.zeros(1, bool)
+        if n_bytes <= _QUICK:
+            return [step(stop) for step in steps]
+        return self._data.rows.map(lambda step: step(stop), steps, stop)
+
+    def _router(self, nodes: list[int]) -> Router:
+        return Router.to(nodes, self.forest, self._data.n_columns, self._tree_id, self._roots)
+
+    def _axes(self, indices: list[int]) -> Axes:
+        return Axes.of([self.forest.nodes[index] for index in indices], self._data.n_columns)
+
     def _cuts(self, indices: Iterable[int]) -> Iterator[tuple[int, Cut]]:
         return ((index, cut) for index in indices if (cut := self.forest.nodes[index].cut))
 
     def _fitting(self, indices: Iterable[int], size: Callable[[int], int]) -> Iterator[list[int]]:
         """As many nodes at a time as the memory plan lets a summary hold."""
-        some: list[int] = []
-        held = 0
-        for index in indices:
-            if some and held + size(index) > self._data.rows.plan.summary_bytes:
-                yield some
-                some, held = [], 0
-            some.append(index)
-            held += size(index)
-        if some:
-            yield some
+        return portions(indices, size, self._data.rows.plan.summary_bytes)
 
-    def _router(self) -> Router:
-        cuts, nodes = Cuts.blank(self.forest.size, self._data.n_columns), self.forest.nodes
-        for index, cut in self._cuts(range(len(nodes))):
-            cuts.children[index], cuts.thresholds[index], cuts.axes[index] = cut.left, cut.threshold, cut.axis
-            if cut.column < 0:
-                cuts.origins[index] = nodes[index].mean
-        return Router(self._tree_id, self._roots, cuts)
+
+def portions(indices: Iterable[int], size: Callable[[int], int], most: int) -> Iterator[list[int]]:
+    """Consecutive ones whose sizes add up to at most `most`, or one alone."""
+    some: list[int] = []
+    held = 0
+    for index in indices:
+        n_bytes = size(index)
+        if some and held + n_bytes > most:
+            yield some
+            some, held = [], 0
+        some.append(index)
+        held += n_bytes
+    if some:
+        yield some
 
 
 @dataclass(frozen=True)
-class _Moments:
+class _Routed(Generic[T]):
+    name: str
     router: Router
-    nodes: list[int]
-    precision: Precision
-    name = "tree-moments"
+    summarise: Summarise[T]
 
-    def scan(self, run: Run) -> Moments:
-        moments, slots = self.precision.zeros(len(self.nodes)), self.router.slots(self.nodes)
-        for block, nodes in self.router.route(run):
-            moments.add(block.x, block.w, slots.take(nodes))
-        return moments
+    def scan(self, run: Run) -> T:
+        return self.summarise(self.router.route(run))
+
+
+def _moments(precision: Precision, n_nodes: int, blocks: Iterable[Grouped]) -> Moments:
+    moments = precision.zeros(n_nodes)
+    for block, groups in blocks:
+        moments.add(block.x, block.w, groups)
+    return moments
 
 
 @dataclass(frozen=True)
@@ -113,32 +140,15 @@ class _Ranges:
         return _Ranges(both)
 
 
-@dataclass(frozen=True)
-class _Extents:
-    router: Router
-    nodes: list[int]
-    name = "tree-range"
-
-    def scan(self, run: Run) -> _Ranges:
-        cuts, slots = self.router.cuts, self.router.slots(self.nodes)
-        ranges = np.full((len(self.nodes), 2), [np.inf, -np.inf])
-        for block, nodes in self.router.route(run):
-            widen_ranges(block.x, nodes, slots, cuts.origins, cuts.axes, ranges)
-        return _Ranges(ranges)
+def _extents(axes: Axes, blocks: Iterable[Grouped]) -> _Ranges:
+    ranges = np.full((len(axes.picks), 2), [np.inf, -np.inf])
+    for block, groups in blocks:
+        widen_ranges(block.x, groups, *axes, ranges)
+    return _Ranges(ranges)
 
 
-@dataclass(frozen=True)
-class _Histograms:
-    router: Router
-    nodes: list[int]
-    extents: Array
-    precision: FixedPoint
-    name = "tree-histogram"
-
-    def scan(self, run: Run) -> Totals:
-        cuts, slots = self.router.cuts, self.router.slots(self.nodes)
-        bins = self.precision.zeros(len(self.nodes))
-        for block, nodes in self.router.route(run):
-            table, low = bins.open(len(nodes)), int(bins.low[0])
-            add_histograms(block.x, block.w, nodes, slots, cuts.origins, cuts.axes, self.extents, table, low)
-        return bins
+def _histograms(axes: Axes, extents: Array, precision: FixedPoint, blocks: Iterable[Grouped]) -> Totals:
+    bins = precision.zeros(len(extents))
+    for block, groups in blocks:
+        add_histograms(block.x, block.w, groups, *axes, extents, bins.open(len(groups)), int(bins.low[0]))
+    return bins

@@ -1,8 +1,8 @@
-"""Which leaf of a tree each row is in."""
+"""Which node of a tree each row is in."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,59 +11,94 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.cuts import descend
+from dkmeans.kernels.cuts import descend, look_up
 from dkmeans.kernels.nearest import Search
+from dkmeans.passes.forest import Forest, Node
+
+Grouped = tuple[Block, Array]  # with each row's place in a list of nodes, or -1 if it is in none of them
+
+
+class Axes(NamedTuple):
+    """A row's projection is its column `picks[i]`, or if that is -1 - v, (row - origins[v]) . vectors[v]."""
+
+    picks: Array
+    origins: Array
+    vectors: Array
+
+    @staticmethod
+    def of(nodes: Sequence[Node], n_columns: int) -> Axes:
+        """For nodes that have a cut."""
+        picks = np.array([node.cut.column for node in nodes if node.cut], np.int32)
+        oblique = [(node.mean, node.cut.axis) for node in nodes if node.cut and node.cut.column < 0]
+        picks[picks < 0] = ~np.arange(len(oblique))
+        return Axes(
+            picks, *(np.array([pair[at] for pair in oblique]).reshape(-1, n_columns) for at in (0, 1))
+        )
 
 
 class Cuts(NamedTuple):
-    """By node. A row goes right if (row - origin) . axis exceeds the threshold."""
+    """A row goes right if its projection exceeds the threshold."""
 
-    children: Array  # the left one, or -1; the right one follows it
-    origins: Array
-    axes: Array
+    children: Array  # by node: the left one, or -1 where rows stop; the right one follows it
     thresholds: Array
+    picks: Array  # these three as in `Axes`
+    origins: Array
+    vectors: Array
 
     @staticmethod
-    def blank(n_nodes: int, n_columns: int) -> Cuts:
-        vectors = np.zeros((n_nodes, n_columns)), np.zeros((n_nodes, n_columns))
-        return Cuts(np.full(n_nodes, -1, np.int32), *vectors, np.zeros(n_nodes))
+    def of(n_nodes: int, parents: Any, children: Any, thresholds: Any, axes: Axes) -> Cuts:
+        """From values for the parents alone."""
+        cuts = Cuts(np.full(n_nodes, -1, np.int32), np.zeros(n_nodes), np.zeros(n_nodes, np.int32), *axes[1:])
+        cuts.children[parents], cuts.thresholds[parents], cuts.picks[parents] = (
+            children,
+            thresholds,
+            axes.picks,
+        )
+        return cuts
 
 
 @dataclass(frozen=True)
 class Router:
-    """A run remembers its rows' leaves, at up to 4 bytes a row, and goes on from there next time."""
+    """Finds the rows of some nodes. It holds only the cuts on the way to them.
+
+    A run remembers where its rows stopped, at up to 4 bytes a row, and goes on from there next time.
+    """
 
     tree_id: int  # under one id, nodes are only added
     roots: Array | None  # centres, whose clusters are the first nodes; None if node 0 holds all rows
     cuts: Cuts
+    places: Array  # for every node its place among those wanted, or -1
 
-    def route(self, run: Run) -> Iterator[tuple[Block, Array]]:
-        """Each block with its rows' leaves."""
-        n_nodes = len(self.cuts.children)
+    @staticmethod
+    def to(wanted: list[int], forest: Forest, n_columns: int, tree_id: int, roots: Array | None) -> Router:
+        places = np.full(forest.size, -1, np.int32)
+        places[wanted] = np.arange(len(wanted))
+        above = forest.above(wanted)
+        axes = Axes.of([forest.nodes[index] for index in above], n_columns)
+        children, thresholds = [cut.left for cut in above.values()], [cut.threshold for cut in above.values()]
+        return Router(tree_id, roots, Cuts.of(forest.size, list(above), children, thresholds, axes), places)
+
+    def route(self, run: Run) -> Iterator[Grouped]:
+        children = self.cuts.children
         dtype: np.dtype[Any] = np.dtype(np.int32)
         if 4 * (run.n_rows or 0) > run.room:  # converting costs less than descending from the root
-            dtype = np.min_scalar_type(n_nodes)
+            dtype = np.min_scalar_type(len(children))
         n_bytes = dtype.itemsize * (run.n_rows or 0)
         known: list[Array]
-        tree_id, n_known, known = run.recall(Router, n_bytes) or (None, 0, [])
-        if tree_id != self.tree_id or n_known > n_nodes:  # the latter if this task is a late repeat
-            n_known, known = 0, []
-        keeps, search = n_bytes <= run.room, None if self.roots is None or n_known else Search(self.roots)
+        tree_id, followed, known = run.recall(Router, n_bytes) or (None, (), [])
+        if tree_id != self.tree_id or len(followed) > len(children):  # the latter if this is a late repeat
+            followed, known = (), []
+        is_known, is_there = len(followed) > 0, np.array_equal(followed, children)
+        keeps, search = n_bytes <= run.room, None if self.roots is None or is_known else Search(self.roots)
         for at, block in enumerate(run.blocks()):
-            if n_known:
+            if is_known:
                 nodes = known[at].astype(np.int32, copy=False)
             else:
                 nodes = np.zeros(len(block.x), np.int32) if search is None else search.labels(block.x)
-            if n_known < n_nodes:
+            if not is_there:
                 descend(block.x, nodes, *self.cuts)
             if keeps:
                 known[at : at + 1] = [nodes.astype(dtype, copy=False)]
-            yield block, nodes
+            yield block, look_up(self.places, nodes)
         if keeps:
-            run.remember(Router, (self.tree_id, n_nodes, known), n_bytes)
-
-    def slots(self, nodes: list[int]) -> Array:
-        """For every node its position in `nodes`, or -1."""
-        slots = np.full(len(self.cuts.children), -1, np.int32)
-        slots[nodes] = np.arange(len(nodes))
-        return slots
+            run.remember(Router, (self.tree_id, children, known), n_bytes)

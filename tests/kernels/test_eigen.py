@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dkmeans import DivisiveClustering
-from dkmeans.kernels.eigen import rows_axis, top_eigenvector
+from dkmeans.kernels.eigen import covariance_axis, rows_axis
 from tests import plain
 
 SPECTRA = {
@@ -13,6 +13,14 @@ SPECTRA = {
     "steep": lambda n: 1e-3 ** np.arange(n)[::-1] * 1e200,
     "rank one": lambda n: np.eye(n)[-1] * 1e-200,
 }
+GO_ON = np.zeros(1, bool)
+
+
+def top_eigenvector(matrix):
+    """As the products of rows whose sums are zero and whose weight is one."""
+    products = np.pad(matrix, (0, 1))
+    products[-1, -1] = 1
+    return covariance_axis(products[np.triu_indices(len(products))], len(matrix), GO_ON)
 
 
 def with_spectrum(values):
@@ -59,7 +67,7 @@ def test_weights_that_drown_the_covariance_still_give_one_tree(seed):
 
 def test_a_few_wide_rows_give_their_first_singular_vector():
     x = np.random.default_rng(0).normal(size=(7, 90))
-    assert_parallel(rows_axis(x), np.linalg.svd(x)[2][0])
+    assert_parallel(rows_axis(x, GO_ON), np.linalg.svd(x)[2][0])
 
 
 @pytest.mark.parametrize(("n", "d"), [(9000, 3), (300, 40), (15, 40)])

@@ -1,0 +1,78 @@
+"""Which leaves of a tree are split next, and where. None of it changes the tree."""
+
+from __future__ import annotations
+
+from dkmeans.passes.axes import axis_bytes
+from dkmeans.passes.data import Data
+from dkmeans.passes.forest import Forest
+from dkmeans.passes.holding import Held, Split
+from dkmeans.passes.nodes import NodePasses, portions
+
+_LIGHT = 1 << 20  # bytes; while all the leaves' summaries take less, a pass hardly feels them
+_TASK = 1 << 22  # bytes of rows and summaries that one task takes on, so that they stay in the CPU's cache
+_LARGEST_HELD = 1 << 26  # bytes of one leaf's rows
+# A leaf is held once its rows take at most so many times its summary. On a cluster that moves work to the
+# client, so it waits until the summaries would be the greater traffic.
+_LOCAL_RATIO, _CLUSTER_RATIO = 16, 4
+_INDEX_BYTES = 24  # for each held row, while the rows are sorted by leaf
+
+
+class Growth:
+    def __init__(self, data: Data, forest: Forest, n_clusters: int, by_pca: bool, n_bins: int) -> None:
+        self._data, self._forest, self._n_turns, self._by_pca = data, forest, n_clusters - 1, by_pca
+        self._node_bytes = 2 * data.precision.group_bytes + 8 * n_bins
+        self._row_bytes = data.value_bytes * data.n_columns + 8 * data.weighted
+        self._held: Held | None = None
+        self._passes = NodePasses(data, forest)
+        self._passes.measure_new_nodes()  # those that a resumed fit had begun
+
+    def advance(self, leaves: list[int], split: Split) -> None:
+        """Split one leaf or more. `leaves` are those whose turn would come if no other leaf were split."""
+        is_light = self._held is None and sum(map(self._summary_bytes, leaves)) <= _LIGHT
+        likely = leaves if is_light else self._forest.likely(self._n_turns) or leaves
+        if is_light:
+            split(self._passes, leaves)
+        elif not (self._holds_any(likely) or all(map(self._is_small, likely))):
+            # A scan of stored rows costs so much that it had better serve every leaf that could need it.
+            some = likely if self._data.rows.is_resident else dict.fromkeys(likely + leaves)
+            split(self._passes, [leaf for leaf in some if not self._is_small(leaf)])
+        else:
+            self._split_held(likely, split)
+
+    def _split_held(self, likely: list[int], split: Split) -> None:
+        """Go on with the same rows for as long as any of their leaves is likely to have a turn."""
+        if self._held is None or not self._holds_any(likely):
+            self._held = None
+            self._held = self._hold(likely)
+        most = min(_TASK, self._data.rows.plan.summary_bytes)
+        while leaves := [leaf for leaf in likely if leaf in self._held.members]:
+            leaves.sort(key=lambda leaf: -self._forest.nodes[leaf].count)  # so that all threads end together
+            self._held.split(list(portions(leaves, self._task_bytes, most)), split)
+            likely = self._forest.likely(self._n_turns)
+
+    def _hold(self, likely: list[int]) -> Held:
+        """The likely leaves first, and then any others that there is room for."""
+        rows, nodes = self._data.rows, self._forest.nodes
+        others = [leaf for leaf in self._forest.divisible_leaves() if self._is_small(leaf)]
+        if rows.is_resident and _INDEX_BYTES * self._data.n_rows <= rows.room:
+            return Held(self._data, self._passes, others, copies=False)
+        row_bytes = self._row_bytes + _INDEX_BYTES
+        some = next(portions(likely, lambda leaf: row_bytes * nodes[leaf].count, rows.room))
+        return Held(self._data, self._passes, some, copies=True)
+
+    def _holds_any(self, leaves: list[int]) -> bool:
+        return self._held is not None and not self._held.members.keys().isdisjoint(leaves)
+
+    def _is_small(self, leaf: int) -> bool:
+        rows, count = self._data.rows, self._forest.nodes[leaf].count
+        ratio = _LOCAL_RATIO if rows.is_local else _CLUSTER_RATIO
+        most = min(ratio * self._summary_bytes(leaf), _LARGEST_HELD, rows.plan.summary_bytes)
+        return count * self._row_bytes <= most and count * rows.plan.threads <= self._data.n_rows
+
+    def _summary_bytes(self, leaf: int) -> int:
+        return self._node_bytes + (
+            axis_bytes(self._data, self._forest.nodes[leaf].count) if self._by_pca else 0
+        )
+
+    def _task_bytes(self, leaf: int) -> int:
+        return self._summary_bytes(leaf) + self._forest.nodes[leaf].count * self._row_bytes

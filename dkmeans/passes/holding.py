@@ -1,0 +1,98 @@
+"""The rows of small leaves, held by the client, so that one task can take a leaf through all its steps.
+
+A pass sums every node on every run and merges the results, which costs more than the rows themselves once
+the nodes are small. Held rows lie together, and stay in the CPU's cache from one step to the next.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from dkmeans.arrays import Array, frozen
+from dkmeans.engine.blocks import UNWEIGHTED, Block
+from dkmeans.engine.runs import Cancelled
+from dkmeans.kernels.cuts import descend, look_up, members
+from dkmeans.kernels.stack import Stack
+from dkmeans.passes.data import Data
+from dkmeans.passes.forest import Forest
+from dkmeans.passes.nodes import NodePasses, Summarise
+from dkmeans.passes.routing import Grouped
+
+T = TypeVar("T")
+Split = Callable[[NodePasses, list[int]], None]  # gives each of these leaves two measured children
+
+
+class Held:
+    """`members` has the numbers of each leaf's rows."""
+
+    def __init__(self, data: Data, passes: NodePasses, leaves: list[int], copies: bool) -> None:
+        """One pass. Without `copies`, the blocks themselves are held."""
+        self._data, self._forest, self._is_cache = data, passes.forest, not copies
+        blocks, groups = zip(*passes.reduce("tree-rows", leaves, partial(_gather, copies)), strict=True)
+        self._x = Stack([block.x for block in blocks])
+        self._w = Stack([block.w[:, None] for block in blocks]) if data.weighted else None
+        self.members = dict(zip(leaves, _members(np.concatenate(groups), len(leaves)), strict=True))
+
+    def split(self, tasks: list[list[int]], split: Split) -> None:
+        """Split these leaves, some in each task. Their children are then held in their place."""
+        stop, rows = np.zeros(1, bool), self._data.rows
+        with rows.step(is_pass=self._is_cache) as report:
+            grown = rows.map(partial(self._split, split, stop), tasks, stop)
+            for at, (leaves, (forest, children)) in enumerate(zip(tasks, grown, strict=True)):
+                self.members.update(zip(self._forest.graft(leaves, forest), children, strict=True))
+                for leaf in leaves:
+                    del self.members[leaf]
+                report(at / len(tasks))
+
+    def _split(self, split: Split, stop: Array, leaves: list[int]) -> tuple[Forest, list[Array]]:
+        """The leaves as a forest of their own, and the rows of each of their children."""
+        forest = Forest([replace(self._forest.nodes[leaf], cut=None) for leaf in leaves], len(leaves))
+        rows = np.concatenate([self.members[leaf] for leaf in leaves])
+        nodes = np.repeat(np.arange(len(leaves), dtype=np.int32), [node.count for node in forest.nodes])
+        w = UNWEIGHTED if self._w is None else self._w.take(rows)[:, 0]
+        split(_InHand(self._data, forest, self._x.take(rows), w, nodes, stop), list(range(len(leaves))))
+        return forest, [rows[own] for own in _members(nodes - len(leaves), 2 * len(leaves))]
+
+
+class _InHand(NodePasses):
+    """The same steps, by one thread on rows that it has in hand. `nodes` follows the rows as they descend."""
+
+    def __init__(self, data: Data, forest: Forest, x: Array, w: Array, nodes: Array, stop: Array) -> None:
+        super().__init__(data, forest)
+        self._x, self._w, self._nodes, self._stop = frozen(x), frozen(w), nodes, stop
+
+    def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
+        return summarise(self._blocks(nodes))
+
+    def _blocks(self, wanted: list[int]) -> Iterator[Grouped]:
+        router, step = self._router(wanted), self._data.rows.plan.read.block_rows
+        for start in range(0, len(self._x), step):
+            if self._stop[0]:
+                raise Cancelled
+            x, w, nodes = (array[start : start + step] for array in (self._x, self._w, self._nodes))
+            descend(x, nodes, *router.cuts)
+            yield Block(x, w, start, len(x)), look_up(router.places, nodes)
+
+    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> Iterable[Array]:
+        return [step(self._stop) for step in steps]
+
+
+def _gather(copies: bool, blocks: Iterable[Grouped]) -> list[Grouped]:
+    found = []
+    for block, groups in blocks:
+        if copies:
+            rows = np.flatnonzero(groups >= 0)
+            w = block.w[rows] if len(block.w) else block.w
+            block, groups = Block(block.x[rows], w, 0, len(rows)), groups[rows]
+        found.append((block, groups))
+    return found
+
+
+def _members(groups: Array, n_groups: int) -> list[Array]:
+    order, ends = members(groups, n_groups)
+    return [order[start:stop] for start, stop in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)]
