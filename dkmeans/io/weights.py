@@ -101,7 +101,7 @@ def _join(part: Part | Deferred, weights: Any, checksum: int | None = None) -> P
 
 def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:
     """`checksum` is that of the rows when they were counted."""
-    if checksum is not None and _survey(ReadPlan(1 << 12, 1 << 26), part)[1] != checksum:
+    if checksum is not None and _survey(part, ReadPlan(1 << 12, 1 << 26))[1] != checksum:
         raise InputError(
             f"cannot match sample_weight to {part.name} by position: it has other rows, or another order, "
             f"each time that it is computed. {_ADVICE}"
