@@ -6,11 +6,14 @@ import difflib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, ReadError
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 MAX_COLUMNS = 65_536
 
@@ -103,6 +106,19 @@ class Catalog:
             )
         return self._by_name[name]
 
+    def find_all(self, names: Sequence[str], purpose: str = "") -> list[Column]:
+        if not self._by_name:
+            self._index()
+        absent = [name for name in names if name not in self._by_name]
+        if len(absent) > 1:
+            purpose = f", nor {len(absent) - 1:,} more ({listing(absent[1:], 3)}){purpose}"
+            self.find(absent[0], purpose)
+        return [self.find(name, purpose) for name in names]
+
+    def numbers(self, names: Sequence[str], purpose: str = "") -> list[Column]:
+        self.find_all(names, purpose)
+        return for_each_column(names, self.number)
+
     def number(self, name: object, purpose: str = "") -> Column:
         column = self.find(name, purpose)
         found = self.fields[column[0]]
@@ -166,6 +182,23 @@ class Catalog:
             f"column {name!r} occurs more than once in {self.where} or in the choice of columns. "
             "Give each column its own name, or choose others with columns= (--columns)."
         )
+
+
+def for_each_column(columns: Iterable[T], function: Callable[[T], U]) -> list[U]:
+    """Where many columns fail, the error about the first says how many, so they can be mended at once."""
+    results, first, n_others = [], None, 0
+    for column in columns:
+        try:
+            results.append(function(column))
+        except ReadError:
+            raise
+        except InputError as error:
+            first, n_others = first or error, n_others + (first is not None)
+    if first and n_others:
+        raise InputError(f"{first} In all, {n_others + 1:,} columns are at fault.") from None
+    if first:
+        raise first
+    return results
 
 
 def check_width(n_columns: int, where: str) -> None:

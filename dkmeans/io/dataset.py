@@ -94,12 +94,12 @@ class Dataset:
         self._left_out: dict[str, str] = {}
         chosen: list[Column]
         if request.columns is not None:
-            chosen = [catalog.number(name) for name in request.columns]
+            chosen = catalog.numbers(request.columns)
         else:
             chosen = [(i, None) for i, field in enumerate(reader.fields) if field.left_out is None]
             self._left_out = {field.name: field.left_out for field in reader.fields if field.left_out}
         if exclude:
-            chosen = catalog.without(chosen, [catalog.find(name, " to exclude") for name in exclude])
+            chosen = catalog.without(chosen, catalog.find_all(exclude, " to exclude"))
             self._left_out = {name: why for name, why in self._left_out.items() if name not in exclude}
         self._chosen = chosen
         self._features = catalog.picks(chosen)
@@ -237,7 +237,7 @@ class Dataset:
                 raise InputError(f"weights need one number a row, but {weights!r} holds {weight.n_columns}.")
             picks = catalog.picks(catalog.without(self._chosen, [column]))
         if features is not None and self._reader.named:
-            picks = catalog.picks(catalog.number(name, ", which the model needs") for name in features)
+            picks = catalog.picks(catalog.numbers(features, ", which the model needs"))
             self._check_embeddings(picks)
         kept = {name: self._kept(name) for name in _names(keep) or ()} if len(keep) else {}
         return Selection(picks, weight, kept, self._nodata)

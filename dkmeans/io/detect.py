@@ -35,7 +35,9 @@ def _converted(source: Any) -> Any:
     """An object that has no reader of its own, as one that has."""
     source = as_table(source)
     if is_instance(source, "polars", "DataFrame"):
-        return source.to_arrow()
+        from dkmeans.io.tables.polars_frames import to_arrow
+
+        return to_arrow(source)
     if is_instance(source, "pyarrow", "RecordBatch", "RecordBatchReader"):
         import pyarrow as pa
 

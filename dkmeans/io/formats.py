@@ -111,7 +111,7 @@ FORMATS = (
         classes=("zarr:Array", "zarr:Group", "zarr.abc.store:Store"),
     ),
     Format("a Dask array", "arrays.objects:open_dask_array", options=_AXIS, classes=("dask.array:Array",)),
-    Format("a lazy Polars frame", "tables.polars_queries:QueryReader", classes=("polars:LazyFrame",)),
+    Format("a lazy Polars frame", "tables.polars_frames:QueryReader", classes=("polars:LazyFrame",)),
     Format(
         "an Arrow dataset",
         advice="Give the path of its files, or load it first if it fits in memory.",

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.columns import Pick, Selection, for_each_column
 from dkmeans.io.source import RawBlock
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def make_block(
     selection: Selection, n_rows: int, read: Callable[[Pick], NDArray[Any]], kept: pa.Table | None
 ) -> RawBlock:
     """`read` gives the columns of a pick as a (rows, columns) array."""
-    values = _side_by_side([read(pick) for pick in selection.features], n_rows)
+    values = _side_by_side(for_each_column(selection.features, read), n_rows)
     if selection.weights is None:
         return RawBlock(values, None, kept)
     return RawBlock(values, read(selection.weights)[:, 0].astype(np.float64), kept)

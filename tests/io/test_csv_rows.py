@@ -89,6 +89,26 @@ def test_a_stray_cell_gets_no_advice_that_would_drop_rows(tmp_path, line, cells)
     assert "header" not in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("about 0.5,2.5,3.5\n" + "1.5,2.5,3.5\n" * 9, r"\(--exclude\)\.$"),
+        ("a,b,c\n-,kg,kg\n" + "1.5,2.5,3.5\n" * 9, "holds units, remove it"),
+        ("n,b\n" + "1,2.5\n" * 9 + "Total,22.5\n", "sums up other rows, remove it"),
+        ("a,b,c,d\n" + "$1,2,$3,4%\n" * 9, r"'a' holds '\$1'.*In all, 3 columns are at fault"),
+    ],
+)
+def test_the_advice_fits_the_line(tmp_path, text, advice):
+    (path := tmp_path / "rows.csv").write_text(text)
+    with pytest.raises(InputError, match=advice):
+        read(path)
+
+
+def test_an_empty_line_under_a_title_is_no_row(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("Results,,\n,,\n1.5,2.5,1\n3.5,0.5,7\n")
+    assert_same(values_of(open_dataset(path)._source(missing="skip")), [[1.5, 2.5, 1], [3.5, 0.5, 7]])
+
+
 @pytest.fixture
 def gaps(tmp_path):
     """A frame with empty rows, the first and last among them, and its CSV file."""

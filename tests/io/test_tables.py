@@ -102,6 +102,16 @@ def test_a_models_columns_are_found_by_name(hold):
         dataset._source(features=["a", "c"])
 
 
+def test_many_columns_at_fault_are_counted():
+    frame = pd.DataFrame({"a": [1, 2, "x"], "b": [1, 2, "y"], "s": "text", "t": "text"})
+    with pytest.raises(InputError, match=r"'a' holds 'x'.*In all, 2 columns"):
+        read(frame)
+    with pytest.raises(InputError, match=r"'s' .* not numeric.*In all, 2 columns"):
+        read(frame, columns=["a", "s", "t"])
+    with pytest.raises(InputError, match=r"no column 'e0', nor 299 more .*, which the model needs"):
+        open_dataset(frame)._source(features=["a", *(f"e{i}" for i in range(300))])
+
+
 def test_a_stray_word_in_a_frame_is_named():
     with pytest.raises(InputError, match="'x' holds 'oops' in row 2"):
         read(pd.DataFrame({"x": [1, 2.5, "oops"]}))

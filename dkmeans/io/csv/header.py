@@ -109,12 +109,12 @@ def checked_for_numbers_as_names(table: Table) -> Table:
         return table
     positions, rest = [str(i) for i in range(table.width)], table.rows[1:]
     if table.header is None and table.width > 1:
+        note = f"only numbers the columns, so it is taken as the header. {_IF_ROW}"
+        has_corner = first.cells == ["", *positions[:-1]]  # as pandas writes a frame without names
         index = [row[0] for row in below]
-        is_index = all(index) and len(set(index)) == len(index) and not any("." in cell for cell in index)
-        if first.cells == ["", *positions[:-1]] and is_index:  # as pandas writes a frame without names
+        if has_corner and likeness.is_index(index) and len(set(index)) == len(index):
             return _under(first, rest)
-        if first.cells == positions and likeness.are_whole_above_fractions(positions, below):
-            note = f"only numbers the columns, so it is taken as the header. {_IF_ROW}"
+        if has_corner or (first.cells == positions and likeness.are_whole_above_fractions(positions, below)):
             return _noted(_under(first, rest), first, note)
     weight, signs = likeness.signs_of_header(first.cells, below, numeric)
     if table.header is None and weight >= likeness.CONVINCING:

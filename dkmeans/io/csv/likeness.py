@@ -30,11 +30,17 @@ def signs_of_header(line: Cells, below: Sequence[Cells], numeric: Sequence[int])
     names, rows = [line[i] for i in columns], [[row[i] for i in columns] for row in below]
     signs = list(_signs_in_numbers(names, rows)) if rows and len(set(names)) == len(names) > 0 else []
     if len(below) >= _ENOUGH_ROWS and all(first := [row[0] for row in below]):
-        if not line[0]:
+        if not line[0] and is_index(first):
             signs.append((1, "an empty first cell"))
-        elif 0 not in numeric and _stands_out(line[0], first):
+        elif line[0] and 0 not in numeric and _stands_out(line[0], first):
             signs.append((1, f"the word {line[0]!r}"))
     return sum(weight for weight, _ in signs), " and ".join(sign for _, sign in signs[:2])
+
+
+def is_index(column: Cells) -> bool:
+    """Whether the cells could be the names or numbers of the rows."""
+    fractions = any(kind_of(cell) == "number" and not _is_whole(cell) for cell in column)
+    return all(column) and not fractions
 
 
 def is_no_value(word: str) -> bool:

@@ -11,17 +11,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
 from dkmeans.errors import InputError, ReadError
-from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.columns import Pick, Selection, for_each_column
 from dkmeans.io.csv.kept import converted
 from dkmeans.io.csv.likeness import is_no_value
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, kind_of
-from dkmeans.io.csv.sniffing import Dialect
+from dkmeans.io.csv.sniffing import TOTAL, Dialect
 from dkmeans.io.csv.text import (
     LEGACY,
     LONGEST_RECORD,
@@ -105,7 +106,7 @@ class CsvPart:
 
     def _blocks(self, parsed: _Parsed, block_rows: int) -> Iterator[RawBlock]:
         selection, schema, n_rows = self.selection, self.kept_schema, parsed.n_rows
-        values = {name: column.to_numpy()[:, None] for name, column in parsed.numbers.items()}
+        values = {name: np.asarray(column)[:, None] for name, column in parsed.numbers.items()}
         for name in {pick.name for pick in selection.numbers} - values.keys():
             values[name] = self._key(name, n_rows, pa.float64()).to_numpy(zero_copy_only=False)[:, None]
         kept = (
@@ -174,10 +175,9 @@ class CsvPart:
 
     def _by_cell(self, text: str, line: int) -> _Parsed:
         rows, n_left_out = self._rows(text, line)
-        numbers = {
-            name: pa.chunked_array([[self._number(row, name) for row in rows]], pa.float64())
-            for name in self._stored(self.selection.numbers)
-        }
+        names = self._stored(self.selection.numbers)
+        columns = for_each_column(names, lambda name: pa.array([self._number(r, name) for r in rows], "f8"))
+        numbers = dict(zip(names, columns, strict=True))
         texts = {
             name: pa.chunked_array([[self._text(row, name) for row in rows]], pa.string())
             for name in self._stored(self.selection.keep.values())
@@ -237,17 +237,26 @@ class CsvPart:
                 )
             mark = fitting.decimal
             return f"If the file's decimal mark is {mark!r}, say decimal={mark!r} (--decimal {mark})."
+        if TOTAL.match(row.cells[0]):
+            return "If that line sums up other rows, remove it."
         advice = "Repair it, or leave the column out with exclude= (--exclude)."
-        if not self._is_near_the_top(row.line):
+        if not self._may_hold_names(row):
             return advice
-        # The advice must not cost a row, so it is for a line of units, or for names that were not found.
-        kinds = [kind_of(row.cells[at]) for at in self._stored(self.selection.numbers).values()]
+        if len(set(row.cells)) < len(row.cells):  # which could not serve as names
+            return f"{advice} If that line holds units, remove it."
+        return f"{advice} If that line holds names or units, say header={line} (--header {line})."
+
+    def _may_hold_names(self, row: Record) -> bool:
+        """Advice to make a line the header must not cost a row."""
+        cells = [row.cells[at] for at in self._stored(self.selection.numbers).values()]
+        kinds, is_first = list(map(kind_of, cells)), row.line == self.dialect.first_filled_line
+        words = [c for c, kind in zip(cells, kinds, strict=True) if kind == "word" and not is_no_value(c)]
+        if not words or not self._is_near_the_top(row.line):
+            return False
         only_words = kinds.count("word") > 1 and "number" not in kinds
-        is_first = row.line == self.dialect.first_filled_line
-        holds_names = (is_first and only_words) if self.dialect.named else (is_first or only_words)
-        if holds_names and not is_no_value(cell):
-            advice += f" If that line holds names or units, say header={line} (--header {line})."
-        return advice
+        if self.dialect.named:
+            return is_first and only_words
+        return only_words or (is_first and not any(map(str.isdigit, "".join(words))))
 
     def _is_near_the_top(self, line: int) -> bool:
         return not self.start and line < self.dialect.first_filled_line + _NEAR_THE_TOP

@@ -40,7 +40,7 @@ _CUTTABLE = ("utf-8", "utf-8-sig", "ascii", "iso8859-1", LEGACY)  # byte 10 is a
 _DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES}
 _HEADER_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": False}
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's
-_TOTAL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|mean|average)\b", re.I)
+TOTAL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|mean|average)\b", re.I)
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 
 
@@ -111,7 +111,7 @@ def sniff(location: Location, request: Request) -> Sniffed:
             f"{name} is not UTF-8, so it is read as Windows-1252, with a column named {odd[0]!r}. "
             "The numbers do not depend on this. Give encoding= (--encoding) to confirm or correct it."
         )
-    if table.rows and (total := _TOTAL.match(_last_line(location, sample if complete else None, encoding))):
+    if table.rows and (total := TOTAL.match(_last_line(location, sample if complete else None, encoding))):
         notes.append(
             f"the last line of {name} begins with {total[1]!r}, but is clustered like any other row. "
             "Remove it if it sums up the rows above."
@@ -128,7 +128,7 @@ def sniff(location: Location, request: Request) -> Sniffed:
         delimiter,
         notation,
         table.header is not None,
-        _first_line(found, table.rows[0]) if table.rows else first,
+        _first_line(found, table) if table.rows else first,
         first,
         table.width,
         fewest,
@@ -152,12 +152,11 @@ def _distinct_first_row(table: Table) -> tuple[str, ...]:
     return tuple(rows[0]) if is_distinct else ()
 
 
-def _first_line(found: Sequence[Record], first_filled: Record) -> int:
-    """Where the rows begin, of which the first may be empty."""
-    at = found.index(first_filled)
-    while at and found[at - 1].blank:
-        at -= 1
-    return found[at].line
+def _first_line(found: Sequence[Record], table: Table) -> int:
+    """Where the rows begin. The first may be empty, but an empty line under a title is no row."""
+    at = found.index(table.header) + 1 if table.header else 0
+    is_adjacent = next(record for record in found[at:] if not record.blank) == table.rows[0]
+    return (found[at] if is_adjacent else table.rows[0]).line
 
 
 def _is_padded(table: Table, numeric: Sequence[bool]) -> bool:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from pyarrow.csv import WriteOptions, write_csv
 
 from dkmeans.io.files import new_file
+from dkmeans.io.labels.spelling import has_spelling, spelt
 from dkmeans.io.labels.writer import Writer
 from dkmeans.io.source import Source
 
@@ -24,7 +25,7 @@ class CsvWriter(Writer):
     def _check(self, kept: Source) -> None:
         for column in self.schema:
             kind = column.type
-            if not (pa.types.is_primitive(kind) or pa.types.is_string(kind) or pa.types.is_decimal(kind)):
+            if pa.types.is_interval(kind) or not (pa.types.is_primitive(kind) or has_spelling(kind)):
                 raise self._cannot_keep(column.name, f"a cell cannot hold values of type {kind}")
 
     def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
@@ -48,8 +49,11 @@ def _cells(column: pa.Array) -> pa.Array:
     if pa.types.is_floating(column.type):
         column = column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
         return pc.if_else(pc.is_nan(column), None, column)
-    if not pa.types.is_string(column.type):
+    if not has_spelling(column.type):
         return column
+    if pa.types.is_duration(column.type):  # a negative one is no formula
+        return spelt(column)
+    column = spelt(column)
     formula = pc.and_not(
         pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER)
     )

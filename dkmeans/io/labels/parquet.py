@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dkmeans.errors import InputError
 from dkmeans.io.files import new_file
 from dkmeans.io.labels.staging import make_folder
 from dkmeans.io.labels.writer import VERSION, VERSION_KEY, Writer
@@ -17,6 +18,16 @@ _GROUP_BYTES = 1 << 22
 
 
 class ParquetWriter(Writer):
+    def _check(self, kept: Source) -> None:
+        for column in self.schema:
+            try:
+                pq.ParquetWriter(pa.BufferOutputStream(), pa.schema([column])).close()
+            except pa.ArrowException:
+                raise InputError(
+                    f"cannot keep column {column.name!r}: Parquet cannot hold values of type {column.type}. "
+                    "Convert it, or leave it out of keep= (--keep)."
+                ) from None
+
     def _prepare(self, source: Source) -> None:
         if self._on_cluster:
             make_folder(self.staging.output)

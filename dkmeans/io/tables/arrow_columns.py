@@ -84,6 +84,8 @@ def kept_table(
     arrays = []
     for (name, pick), kind in zip(selection.keep.items(), schema.types, strict=True):
         array = pa.array(numbers(column(pick), pick, where)[:, 0]) if pick.elements else column(pick)
+        if pa.types.is_dictionary(array.type) and isinstance(kind, pa.BaseExtensionType):  # as from pd.cut
+            array = _whole(array).dictionary_decode()
         try:
             arrays.append(array if array.type == kind else array.cast(kind))
         except pa.ArrowException as error:
@@ -163,9 +165,14 @@ def _storage(kind: pa.DataType) -> pa.DataType:
     return kind.storage_type if extension and isinstance(kind.storage_type, _LISTS) else kind
 
 
-def _plain(array: pa.Array) -> pa.Array:
+def _whole(array: pa.Array) -> pa.Array:
     if isinstance(array, pa.ChunkedArray):
-        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+        return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    return array
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    array = _whole(array)
     if isinstance(array, pa.ExtensionArray):
         return array.storage
     return array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array

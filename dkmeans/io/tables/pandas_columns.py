@@ -8,6 +8,7 @@ import statistics
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -109,18 +110,21 @@ def as_arrow(column: Any, kind: pa.DataType | None = None) -> pa.Array:
             return pa.array(column, from_pandas=True)
     elif (found := _objects_as_arrow(column, kind)) is not None:
         return found
+    elif kind is not None and kind != pa.string():
+        raise InputError(f"a kept column mixes values that {kind} cannot all hold. Give it one type.")
     missing = pd.isna(column)
     return pa.array([None if gap else str(v) for v, gap in zip(column, missing, strict=True)], pa.string())
 
 
 def _objects_as_arrow(column: NDArray[Any], kind: pa.DataType | None) -> pa.Array | None:
-    """None where Arrow would make one kind of value of another, as it does bytes of text or a date of 1."""
+    """None where Arrow would change values to make them alike, such as text to bytes."""
     inferred = pd.api.types.infer_dtype(column)
     if inferred == "mixed-integer" or (kind == pa.string() and inferred != "string"):
         return None
-    types = set(map(type, column[~pd.isna(column)])) if inferred in ("mixed", "date") else set()
-    if len(types) > 1 and not types <= {list, tuple, np.ndarray}:
-        return None
+    if inferred in ("mixed", "date", "datetime"):
+        cells = column[~pd.isna(column)]
+        if len(set(map(_sort_of, cells))) > 1 or any(getattr(cell, "nanosecond", 0) for cell in cells):
+            return None
     with suppress(*_NO_ARROW_FORM):
         return pa.array(column, kind, from_pandas=True)
     with suppress(*_NO_ARROW_FORM):  # arrays of several dtypes, or of one that Arrow lacks
@@ -128,6 +132,12 @@ def _objects_as_arrow(column: NDArray[Any], kind: pa.DataType | None) -> pa.Arra
         if (pd.isna(column) == [vector is None for vector in vectors]).all():
             return pa.array([v if v is None else v.tolist() for v in vectors], kind)
     return None
+
+
+def _sort_of(cell: Any) -> Any:
+    if isinstance(cell, datetime):
+        return "local time" if cell.tzinfo is None else "instant"
+    return "list" if is_list(cell) else type(cell)
 
 
 def _field_of_objects(name: str, cells: NDArray[Any]) -> Field | None:

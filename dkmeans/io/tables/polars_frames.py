@@ -1,4 +1,4 @@
-"""Lazy Polars frames, which Polars streams as a single part."""
+"""Polars frames. An eager one becomes an Arrow table, and Polars streams a lazy one as a single part."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class QueryReader:
             steps, declared = query.explain(optimized=False), query.collect_schema()
         except (pl.exceptions.PolarsError, OSError) as error:
             raise _failed(error) from error
-        self._query, self._schema = query, pl.DataFrame(schema=declared).to_arrow().schema
+        self._query, self._schema = query, to_arrow(pl.DataFrame(schema=declared)).schema
         self._caveat = _CAVEAT if _REORDERS.search(steps) else ""
         self.paths = tuple(re.findall(r"\bSCAN \[([^\],]+)", steps))
         self.fields = [
@@ -69,10 +69,24 @@ class QueryReader:
         return (table.column(0) for table in _tables(self._query, [position], _SAMPLE_ROWS))
 
 
+def to_arrow(frame: pl.DataFrame) -> pa.Table:
+    """Integers of 128 bits, which Arrow lacks, and objects, whose addresses it would get, become text."""
+    texts = [
+        _printed(column) if column.dtype == pl.Object else column.cast(pl.String)
+        for column in frame
+        if str(column.dtype) in ("Object", "Int128", "UInt128")
+    ]
+    return (frame.with_columns(texts) if texts else frame).to_arrow()
+
+
+def _printed(objects: pl.Series) -> pl.Series:
+    return pl.Series(objects.name, [None if cell is None else str(cell) for cell in objects], pl.String)
+
+
 def _tables(query: pl.LazyFrame, positions: Sequence[int], n_rows: int) -> Iterator[pa.Table]:
     try:
         for frame in query.select(pl.nth(positions)).collect_batches(chunk_size=n_rows):
-            yield frame.to_arrow()
+            yield to_arrow(frame)
     except (pl.exceptions.PolarsError, OSError) as error:
         raise _failed(error) from error
 
