@@ -17,14 +17,11 @@ from dkmeans.io.columns import Selection
 from dkmeans.io.counting import CountedPart, counted, over_parts
 from dkmeans.io.reader import Reader, is_instance
 from dkmeans.io.scheduling import compute, with_known_chunks
-from dkmeans.io.shuffles import CAVEAT, are_repeatable, shuffles_in
+from dkmeans.io.shuffles import are_repeatable, shuffles_in
 from dkmeans.io.source import Deferred, Part, ReadPlan, Source, default_plan
 from dkmeans.io.values import is_real
 
-_ADVICE = (
-    "Make the weights a column of the data and give its name as sample_weight= (--weights), or call "
-    "persist() on the frame first and take both from the result."
-)
+_ADVICE = "Make the weights a column of the data, and give its name as sample_weight= (--weights)."
 
 
 def with_weights(source: Source, weights: Any, reader: Reader, selection: Selection) -> Source:
@@ -81,14 +78,14 @@ def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: fro
     are_twins = theirs and len(theirs) == len(ours) and weights.chunks[0] == lengths
     if are_twins and (are_repeatable(ours | theirs) or not is_unsteady):
         return
-    if is_unsteady or theirs:
-        cause = source.order_caveat if is_unsteady else CAVEAT
-        raise InputError(f"cannot match sample_weight to {source.name} by position: {cause}. {_ADVICE}")
+    what = f"sample_weight to the rows of {source.name} by position"
+    if is_unsteady:
+        other_way = " Or call persist() on the frame first, and take both from the result." if ours else ""
+        raise InputError(f"cannot match {what}: {source.order_caveat}. {_ADVICE}{other_way}")
+    if theirs:
+        raise InputError(f"cannot match {what}: Dask has shuffled the weights on their own. {_ADVICE}")
     if source.order_caveat:
-        warn(
-            f"sample_weight is matched to the rows of {source.name} by position, but {source.order_caveat}. "
-            "To be sure, make the weights a column and give its name as sample_weight= (--weights)."
-        )
+        warn(f"matching {what}, although {source.order_caveat}. {_ADVICE}")
 
 
 def _join(part: Part | Deferred, weights: Any, checksum: int | None = None) -> Part | Deferred:

@@ -7,6 +7,7 @@ import io
 import lzma
 import re
 import zipfile
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -157,7 +158,14 @@ def test_a_fault_is_an_error_that_says_where(save, content, message):
 
 @pytest.mark.parametrize(
     "option",
-    [{"encoding": "hex"}, {"delimiter": "ab"}, {"decimal": ";"}, {"header": 0}, {"header": 9}],
+    [
+        {"encoding": "hex"},
+        {"encoding": "utf-16"},
+        {"delimiter": "ab"},
+        {"decimal": ";"},
+        {"header": 0},
+        {"header": 9},
+    ],
     ids=str,
 )
 def test_a_wrong_option_is_named(save, option):
@@ -278,6 +286,13 @@ def test_a_large_file_is_cut_between_records_only(save, small_parts, note):
 def test_a_stray_word_far_down_is_named_by_its_line(save, small_parts):
     with pytest.raises(InputError, match="column 'b' holds 'x' in line 90,002 of"):
         read(save("a,b\n" + "1.5,2.5\n" * 90_000 + "1.5,x\n"))
+
+
+def test_reading_can_be_cancelled_where_no_row_comes(save):
+    (part,) = open_dataset(save(CLEAN + "\n" * 9000))._source().parts
+    check = Mock(side_effect=[None, None, KeyboardInterrupt])
+    with pytest.raises(KeyboardInterrupt):
+        list(part.read(ReadPlan(9, 3200, check_cancelled=check)))
 
 
 def test_a_file_that_changes_is_refused(save):

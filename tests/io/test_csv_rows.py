@@ -46,6 +46,20 @@ def test_a_header_of_numbers_is_found_or_asked_about(tmp_path, names, whole, cor
     assert_same(read(path, header=True), values)
 
 
+@pytest.mark.parametrize("names", [[0], [0.1, 0.5, 0.25]])
+def test_names_amid_the_values_are_noticed_by_their_spelling(tmp_path, names):
+    values = np.random.default_rng(0).random((20, len(names)))
+    pd.DataFrame(values, columns=names).to_csv(path := tmp_path / "rows.csv", index=False)
+    assert "--header" in heard(path)[1]
+
+
+def test_a_header_of_numbers_that_is_repeated_is_no_row(tmp_path):
+    text = pd.DataFrame(np.random.default_rng(0).random((2000, 3))).to_csv(index=False)
+    (path := tmp_path / "rows.csv").write_text(2 * text)
+    with pytest.raises(InputError, match=r"line 2,002 .* repeats the header"):
+        read(path, header=True)
+
+
 @pytest.mark.parametrize("width", [1, 2, 3, 8, 40])
 def test_ordinary_rows_raise_no_doubt(tmp_path, width):
     rng = np.random.default_rng(width)

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import dkmeans
-from dkmeans import InputError, open_dataset
+from dkmeans import DkmeansWarning, InputError, open_dataset
 from tests.io.shuffled import LEFT, STEPS, assert_paired, frame_of, in_random_order
 
 
@@ -59,7 +59,7 @@ def test_weights_by_position_are_refused_if_the_order_is_not_fixed(method, step)
         if method == "tasks" and step != "random order" and dask.is_dask_collection(weights):
             assert_paired(frame[["a"]], weights)
             continue
-        with pytest.raises(InputError, match=r"by position.*--weights.*persist"):
+        with pytest.raises(InputError, match=r"by position.*--weights"):
             assert_paired(frame[["a"]], weights)
     assert dkmeans.KMeans(1).fit(frame[["a"]], sample_weight=2).weights_ == [2 * len(LEFT)]
 
@@ -69,6 +69,12 @@ def test_weights_that_were_shuffled_on_their_own_are_refused(method):
         with pytest.raises(InputError, match="by position: Dask has shuffled"):
             dkmeans.KMeans(1).fit(rows, sample_weight=frame_of("merge")["w"])
     assert_paired(LEFT[["a"]], frame_of("sort")["w"])
+
+
+def test_weights_by_position_come_with_the_caveat_of_a_folder(tmp_path):
+    LEFT[["a", "key"]].to_parquet(tmp_path, partition_cols=["key"])
+    with pytest.warns(DkmeansWarning, match="matching sample_weight .* by position.*--weights"):
+        open_dataset(tmp_path, columns="a")._source(weights=LEFT["w"])
 
 
 def test_a_series_of_another_length_is_refused():

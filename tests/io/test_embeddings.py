@@ -100,6 +100,10 @@ def test_a_model_of_one_library_s_column_labels_the_file(load, tmp_path):
     np.testing.assert_array_equal(np.asarray(found.predict(pl.scan_parquet(path))), expected.labels_)
 
 
+def test_the_values_of_a_dask_series(tmp_path):
+    assert_same(read(dd.read_parquet(stored(WITH_GAPS, tmp_path))["e"].values), WITH_GAPS)
+
+
 def test_the_file_of_a_polars_query_counts_as_input(tmp_path):
     path = stored(VALUES, tmp_path)
     with pytest.raises(InputError, match="input"):
@@ -130,9 +134,11 @@ def test_a_lone_column_of_numbers_is_still_refused(hold):
 
 def test_lists_that_are_no_embedding_are_left_out_with_the_reason():
     frame = pd.DataFrame({"tags": [["1"], ["2"]], "printed": ["[0.5 1.5]", "[2.5 3.5]"], "x": [1, 2]})
+    frame["stacked"] = list(np.zeros((2, 1, 3)))
     reasons = open_dataset(frame).left_out
     assert "string" in reasons["tags"]
     assert "become text" in reasons["printed"]
+    assert "shape (1, 3)" in reasons["stacked"]
 
 
 def test_missing_values_within_a_cell():

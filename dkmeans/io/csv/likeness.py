@@ -90,14 +90,14 @@ def _signs_in_numbers(names: Cells, rows: Sequence[Cells]) -> Iterator[tuple[int
         yield 1 + (n > 3), "numbers in equal steps"
     elif ordered and n >= _LONG_ORDER - 2:
         yield 1, "numbers in order"
-    elif names in (["0", "1"], ["1", "2"]) and not any(
-        row[0] == names[0] and row[1] == names[1] for row in rows
-    ):
+    elif names in (["0"], ["0", "1"], ["1", "2"]) and names not in rows:
         yield 1, "the columns' numbers"
     if all(map(_is_whole, names)):
         chance = math.prod((sum(map(_is_whole, cells)) + 1) / (len(rows) + 2) for cells in columns)
         if chance < 0.025:
             yield 1 + (n > 2 and chance < 1e-4), "only whole numbers"
+    elif n > 2 and all(len(cell) < min(map(len, cells)) for cell, cells in zip(names, columns, strict=True)):
+        yield 1, "such short numbers"
     if 2 * sum(_beyond(cell, cells) > 1 for cell, cells in zip(names, columns, strict=True)) > n:
         yield 1 + years, "numbers far from all others"
     if all(map(str.isalpha, names)) and not any(cell.isalpha() for row in rows for cell in row):

@@ -73,6 +73,8 @@ class CsvPart:
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         n_left_out = 0
         for line, text in self._texts(max(1, min(_BLOCK_CHARS, plan.buffer_bytes // _PARSING_FACTOR))):
+            plan.check_cancelled()
+            self._check_not_headed_again(text, line)
             parsed = self._by_arrow(text) or self._by_cell(text, line)
             n_left_out += parsed.n_left_out
             for block in self._blocks(parsed, plan.block_rows):
@@ -103,6 +105,12 @@ class CsvPart:
                     f"the record in {self._where(line + error.args[0])} does not end: a quote is not closed, "
                     f"or it has more than {LONGEST_RECORD:,} characters. Repair that line."
                 ) from None
+
+    def _check_not_headed_again(self, text: str, line: int) -> None:
+        """As in files that were joined end to end. Names that are words fail when they are parsed."""
+        if (names := self.dialect.numbers_as_names) and (at := f"\n{text}".find(f"\n{names}\n")) >= 0:
+            where = self._where(line + text.count("\n", 0, at))
+            raise InputError(f"{where} repeats the header. Remove that line.")
 
     def _blocks(self, parsed: _Parsed, block_rows: int) -> Iterator[RawBlock]:
         selection, schema, n_rows = self.selection, self.kept_schema, parsed.n_rows

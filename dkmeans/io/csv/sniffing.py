@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 from collections.abc import Sequence
-from itertools import islice
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, check_width
 from dkmeans.io.csv.header import Table, checked_for_numbers_as_names, find_table, is_numeric
+from dkmeans.io.csv.likeness import are_whole_above_fractions
 from dkmeans.io.csv.lookalikes import check_no_torn_lists, check_not_binary, check_not_markup
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, Notation, kind_of
 from dkmeans.io.csv.text import (
@@ -52,6 +53,7 @@ class Dialect(NamedTuple):
     delimiter: str
     notation: Notation
     named: bool  # it has a header
+    numbers_as_names: str  # the header's line, if it could be read as a row but no row is like it
     n_lines_above: int  # the first row
     first_filled_line: int  # of the first row that is not blank
     width: int
@@ -128,6 +130,7 @@ def sniff(location: Location, request: Request) -> Sniffed:
         delimiter,
         notation,
         table.header is not None,
+        delimiter.join(table.header.untrimmed) if table.header and _has_whole_names(table, numeric) else "",
         _first_line(found, table) if table.rows else first,
         first,
         table.width,
@@ -157,6 +160,12 @@ def _first_line(found: Sequence[Record], table: Table) -> int:
     at = found.index(table.header) + 1 if table.header else 0
     is_adjacent = next(record for record in found[at:] if not record.blank) == table.rows[0]
     return (found[at] if is_adjacent else table.rows[0]).line
+
+
+def _has_whole_names(table: Table, numeric: Sequence[bool]) -> bool:
+    names = [name for name in compress(table.names, numeric) if name]
+    rows = [list(compress(row, numeric)) for row in table.whole_rows()]
+    return len(names) > 2 and are_whole_above_fractions(names, rows)
 
 
 def _is_padded(table: Table, numeric: Sequence[bool]) -> bool:
@@ -203,6 +212,8 @@ def _encoding(head: bytes, given: str | None) -> str:
     except (LookupError, TypeError, ValueError):
         raise InputError(f"encoding= (--encoding) is {given!r}, which is no known text encoding.") from None
     name, guess = codecs.lookup(given).name, guess_encoding(head)
+    if name in ("utf-16", "utf-32") and head and not guess.startswith(name):
+        raise InputError(f"encoding= (--encoding) is {given!r}, but the file is not. Leave it out.")
     return guess if guess.startswith(name) else name  # the file knows its byte order and mark
 
 

@@ -13,8 +13,12 @@ def as_table(source: Any) -> Any:
     """Anything but a column of lists is returned as it is."""
     if is_instance(source, "dask.dataframe", "Series"):  # a column of numbers is refused without computing it
         return source.to_dask_array() if source.dtype.kind in "biuf" else source.to_frame()
-    if is_instance(source, "polars", "Series") and source.dtype.base_type().__name__ in ("List", "Array"):
-        return source.to_frame()
+    if is_instance(source, "dask.array", "Array") and source.dtype.kind == "O" and source.ndim == 1:
+        import dask.dataframe as dd
+
+        return dd.from_dask_array(source).to_frame()
+    if is_instance(source, "polars", "Series") and hasattr(source.dtype, "inner"):
+        return source if source.dtype.inner.is_nested() else source.to_frame()
     if is_instance(source, "pyarrow", "Array", "ChunkedArray"):
         import pyarrow as pa
 

@@ -144,6 +144,8 @@ def _field_of_objects(name: str, cells: NDArray[Any]) -> Field | None:
     """A stray word among numbers is an error when it is read, not a reason to drop the column."""
     if 2 * sum(isinstance(cell, _NUMBERS) for cell in cells) >= len(cells):
         return Field(name, np.dtype(np.float64))
+    if len(shape := getattr(cells[0], "shape", ())) > 1:
+        return Field(name, None, left_out=f"arrays of shape {tuple(shape)}: flatten them")
     lists = [_vector(cell) for cell in cells if is_list(cell) and len(cell)]
     vectors = [vector for vector in lists if vector is not None]
     if 2 * len(vectors) <= len(lists):
@@ -167,6 +169,8 @@ def _number(cell: Any) -> float | None:
 
 def _vector(cell: Any) -> NDArray[Any] | None:
     """The numbers in a list, array or tensor, with NaN for missing ones. None for any other cell."""
+    if type(cell) is np.ndarray and cell.ndim == 1 and cell.dtype.char in "fd":  # nearly all embeddings
+        return cell
     if not is_list(cell):
         return None
     try:

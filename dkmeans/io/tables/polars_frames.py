@@ -36,6 +36,7 @@ class QueryPart:
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         positions, first = sorted({pick.position for pick in self.selection.picks}), 0
         for table in _tables(self.query, positions, plan.block_rows):
+            plan.check_cancelled()
             rows, columns = range(first, first + len(table)), dict(zip(positions, table.columns, strict=True))
             yield from TablePart("", _NAME, rows, self.selection, self.kept_schema, columns).read(plan)
             first = rows.stop
