@@ -7,12 +7,16 @@ from pathlib import Path
 
 import click
 
-from benchmarks import cluster, machine, memory, quality, reproduction, scaling, speed
-from benchmarks.harness import Bench
+from benchmarks import cluster, embeddings, machine, memory, quality, reproduction, scaling, speed
+from benchmarks.harness import Bench, Unavailable
 from benchmarks.pages import write_section
 
 SECTIONS = {
-    "machine": machine.machine,
+    "versions": machine.versions,
+    "embeddings": embeddings.default_fits,
+    "large-k": embeddings.large_k,
+    "growth": embeddings.growth,
+    "files": embeddings.files,
     "lloyd": speed.lloyd,
     "tree": speed.tree,
     "whole-fit": speed.whole_fit,
@@ -35,8 +39,14 @@ def main(sections: tuple[str, ...], toy: bool, write: bool) -> None:
     if toy and write:
         raise click.UsageError("figures from --toy do not belong in the docs.")
     for name in sections or SECTIONS:
-        with tempfile.TemporaryDirectory(prefix="dkmeans-benchmark-") as folder:
-            text = SECTIONS[name](Bench(Path(folder), toy))
+        try:
+            with tempfile.TemporaryDirectory(prefix="dkmeans-benchmark-") as folder:
+                text = SECTIONS[name](Bench(Path(folder), toy))
+        except Unavailable as cause:
+            click.echo(f"## {name}\n\nNot run: {cause}.\n")
+            continue
+        if name != "versions":
+            text += f"\n\n*{machine.hardware()}.*"
         click.echo(f"## {name}\n\n{text}\n")
         if write:
             write_section(name, text)

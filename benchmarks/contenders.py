@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import shutil
 import time
 import warnings
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import numpy as np
 from benchmarks.harness import installed, peak_bytes, timed
 
 _MODULES = {"intelex": "sklearnex", "faiss": "faiss", "e-means": "faiss", "dask-ml": "dask_ml"}
+_MODULES |= {"superkmeans": "superkmeans"}
 
 
 @dataclass
@@ -22,11 +24,11 @@ class Result:
     seconds: float
     centers: np.ndarray
     n_iter: int = 0
-    facts: dict[str, Any] = field(default_factory=dict)  # for dkmeans
+    facts: dict[str, Any] = field(default_factory=dict)
 
 
 def available(peer: str) -> bool:
-    return installed(_MODULES.get(peer, "sklearn"))
+    return installed(_MODULES.get(peer.partition(",")[0], "sklearn"))
 
 
 def ours(
@@ -54,12 +56,14 @@ def ours(
             facts.update(n_distances=rows.n_distances, bytes_read=rows.bytes_read)
         close(rows, *error)
 
-    def fit(data: Any, **changes: Any) -> Any:
+    def fit(data: Any) -> Any:
         events.clear()
+        if arguments.get("checkpoint"):
+            shutil.rmtree(arguments["checkpoint"], ignore_errors=True)
         kind = dkmeans.DivisiveClustering if tree else dkmeans.KMeans
-        return kind(
-            k, progress=lambda event: events.append((time.perf_counter(), event)), **arguments | changes
-        ).fit(data)
+        return kind(k, progress=lambda event: events.append((time.perf_counter(), event)), **arguments).fit(
+            data
+        )
 
     Rows.__exit__ = record
     if isinstance(data, dict):
@@ -90,6 +94,7 @@ def ours(
     facts |= {"n_passes": model.n_passes_, "fingerprint": model.fingerprint_, "peak": peak_bytes()}
     if lloyd:  # the first assignment is always a scan, and the last one only labels
         facts["lloyd_scans"] = lloyd[min(model.n_iter_, len(lloyd)) - 1][1] - lloyd[0][1] + 1
+        facts["pass_seconds"] = (lloyd[-1][0] - lloyd[0][0]) / max(1, len(lloyd) - 1)
     return Result(seconds, model.cluster_centers_, getattr(model, "n_iter_", 0), facts)
 
 
@@ -97,8 +102,8 @@ def _ours_warm_up(dtype: Any, n_columns: int, k: int, samples: bool) -> Callable
     def warm_up() -> None:
         import dkmeans
 
-        x = (50 * np.random.default_rng(0).random((2 * k + 2000, n_columns))).astype(dtype)
-        dkmeans.KMeans(k, init=x[:k], max_iter=2).fit(x)
+        x = (50 * np.random.default_rng(0).random((3000, n_columns))).astype(dtype)
+        dkmeans.KMeans(min(k, 300), max_iter=3).fit(x)
         dkmeans.KMeans(4, max_iter=2, refine=samples, sample_size=500 if samples else None).fit(x[:, :8])
 
     return warm_up
@@ -108,11 +113,15 @@ def peer(name: str, path: str, k: int, toy: bool, start: np.ndarray | None = Non
     """From `start` for `n_iter` iterations, or else with the peer's defaults."""
     warnings.simplefilter("ignore")
     fit = _PEERS[name]
-    few = np.random.default_rng(0).random((200, 4), np.float32)
+    few = np.random.default_rng(0).random((2000, 64), np.float32)
     fit(name, few, 4, None if start is None else few[:4], 2)
     x = np.load(path) if path.endswith(".npy") else path
     seconds, (centers, n_iter) = timed(lambda: fit(name, x, k, start, n_iter), toy)
-    return Result(seconds, np.asarray(centers), n_iter)
+    result = Result(seconds, np.asarray(centers), n_iter)
+    if label := _LABELLERS.get(name.partition(",")[0]):  # the others' fits return exact labels
+        result.facts["labelling"] = timed(lambda: label(x, result.centers), toy)[0]
+        result.seconds += result.facts["labelling"]
+    return result
 
 
 def _settings(start: np.ndarray | None, n_iter: int) -> dict[str, Any]:
@@ -143,7 +152,6 @@ def _faiss(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarr
         x.shape[1], k, niter=n_iter, max_points_per_centroid=len(x), min_points_per_centroid=1
     )
     model.train(x, init_centroids=start)
-    model.assign(x)  # the others return labels too
     return model.centroids, n_iter
 
 
@@ -151,6 +159,28 @@ def _e_means(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.nda
     from faiss.contrib.e_means import NumpyEmeans
 
     return NumpyEmeans(x.shape[1], k).train(x)[0], 0
+
+
+def _faiss_labels(x: np.ndarray, centers: np.ndarray) -> Any:
+    """What `faiss.Kmeans.assign` does."""
+    import faiss
+
+    index = faiss.IndexFlatL2(x.shape[1])
+    index.add(centers)
+    return index.search(x, 1)
+
+
+def _super(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarray, int]:
+    from superkmeans import SuperKMeans
+
+    flat = {"hierarchical": False, "quantizer": "sq8"} if "flat" in name else {}
+    return SuperKMeans(k, x.shape[1], **flat).train(x), 0
+
+
+def _super_labels(x: np.ndarray, centers: np.ndarray) -> Any:
+    from superkmeans import SuperKMeans
+
+    return SuperKMeans(*centers.shape).assign(x, centers)
 
 
 def _dask_ml(name: str, x: Any, k: int, start: Any, n_iter: int) -> tuple[np.ndarray, int]:
@@ -177,5 +207,8 @@ _PEERS = {
     "k-means++": _plus_plus,
     "faiss": _faiss,
     "e-means": _e_means,
+    "superkmeans": _super,
+    "superkmeans, flat with sq8": _super,
     "dask-ml": _dask_ml,
 }
+_LABELLERS = {"faiss": _faiss_labels, "e-means": _faiss_labels, "superkmeans": _super_labels}

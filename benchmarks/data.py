@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +12,35 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
 
-# Rows, columns, K, and how many times faster than the fastest peer Lloyd's iterations are meant to be.
+from benchmarks.harness import Bench
+
 SHAPES = [
-    (4_000_000, 4, 16, 4.0),
-    (2_000_000, 16, 32, 4.0),
-    (500_000, 64, 100, 2.5),
-    (200_000, 128, 256, 2.5),
-    (50_000, 768, 1024, 1.5),
+    (4_000_000, 4, 16),
+    (2_000_000, 16, 32),
+    (500_000, 64, 100),
+    (200_000, 128, 256),
+    (50_000, 768, 1024),
 ]
+WIDE_FITS = [("text256", 256), ("text256", 4096), ("fashion", 1024)]
+
+
+def lloyd_cases(bench: Bench) -> Iterator[tuple[str, np.ndarray, int]]:
+    """Each with its name and K."""
+    for n, d, k in SHAPES[:1] if bench.toy else SHAPES:
+        yield shape_name(n := bench.rows(n, k), d, k), mixture(n, d, k), k
+    if not bench.toy:
+        x = photographs()
+        yield f"Photographs, {shape_name(*x.shape, 64)}", x, 64
+        for path in public_sets("uci"):
+            if (name := path.stem[3:].title()) in ("Isolet", "Letter"):
+                x, classes = labelled(path)
+                yield f"{name}, {shape_name(*x.shape, k := classes.nunique())}", min_max(x), k
+
+
+def some_rows(x: np.ndarray, k: int) -> np.ndarray:
+    """Distinct ones, as a start that all contenders share."""
+    rows = np.unique(x[np.random.default_rng(0).choice(len(x), 4 * k, replace=False)], axis=0)
+    return np.random.default_rng(0).permutation(rows)[:k]
 
 
 def mixture(n_rows: int, n_columns: int, k: int, draw: int = 0) -> np.ndarray:

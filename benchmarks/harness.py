@@ -30,6 +30,13 @@ class Bench:
     def rows(self, n: int, k: int = 0) -> int:
         return max(n // 1000, 4 * k, 2000) if self.toy else n
 
+    def clusters(self, k: int) -> int:
+        return min(k, 40) if self.toy else k
+
+
+class Unavailable(Exception):
+    """A section cannot run here."""
+
 
 def fresh(
     function: Callable[..., T], *arguments: Any, env: Mapping[str, str] | None = None, **named: Any

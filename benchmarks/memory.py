@@ -17,10 +17,9 @@ from dask.system import CPU_COUNT
 from benchmarks import data
 from benchmarks.contenders import ours
 from benchmarks.harness import Bench, fresh
-from benchmarks.pages import against, seconds, table
+from benchmarks.pages import megabytes, seconds, table
 
 _HEADING = ["Data", "Limit", "Time", "Iterations", "Passes", "Read from the source", "Peak resident memory"]
-_SLACK = 500e6  # for Python and its libraries
 
 
 def memory(bench: Bench) -> str:
@@ -58,16 +57,8 @@ def _fit(bench: Bench, name: str, source: Any, k: int, limit: int, **arguments: 
     result = fresh(ours, source, k, bench.toy, memory_limit=limit, labels=str(labels), **arguments)
     shutil.rmtree(labels)
     facts = result.facts
-    peak = against(facts["peak"] / 1e6, (limit + _SLACK) / 1e6, False, "{:,.0f} MB")
-    return [
-        name,
-        f"{limit / 1e6:,.0f} MB",
-        seconds(result.seconds),
-        result.n_iter,
-        facts["n_passes"],
-        f"{facts['bytes_read'] / 1e9:.1f} GB",
-        peak,
-    ]
+    sizes = f"{facts['bytes_read'] / 1e9:.1f} GB", f"**{megabytes(facts['peak'])}**"
+    return [name, megabytes(limit), seconds(result.seconds), result.n_iter, facts["n_passes"], *sizes]
 
 
 def _cube(bench: Bench) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -16,19 +16,21 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     )
 
 
-def against(value: float, target: float, at_least: bool, form: str = "{:.1f}x") -> str:
-    """A figure beside its target."""
-    met = value >= target if at_least else value <= target
-    goal = f"{'≥' if at_least else '≤'} {form.format(target)}{'' if met else ', missed'}"
-    return f"**{form.format(value)}** ({goal})"
-
-
 def seconds(value: float | None) -> str:
     if value is None:
         return "-"
     return (
         f"{value:,.0f} s" if value >= 100 else f"{value:.3g} s" if value >= 0.1 else f"{1e3 * value:.3g} ms"
     )
+
+
+def megabytes(n_bytes: float) -> str:
+    return f"{n_bytes / 1e6:,.0f} MB"
+
+
+def comparison(name: str, first: float, second: float, form: Callable[[float], str] = seconds) -> list[str]:
+    """A row of a table: two figures and their ratio."""
+    return [name, f"{form(first)} / {form(second)}", f"**{first / second:.2f}x**"]
 
 
 def write_section(name: str, text: str) -> None:

@@ -11,52 +11,32 @@ from scipy.spatial.distance import cdist
 
 import dkmeans
 from benchmarks import data
-from benchmarks.harness import Bench, fresh, sse
-from benchmarks.pages import against, seconds, table
+from benchmarks.harness import Bench, Unavailable, fresh, sse
+from benchmarks.pages import seconds, table
 
-NO_DATA = "Not run: DKMEANS_DATA is not set."
+
+def public_sets(kind: str) -> list[Path]:
+    if not (paths := data.public_sets(kind)):
+        raise Unavailable("DKMEANS_DATA is not set")
+    return paths
 
 
 def restarts(bench: Bench) -> str:
-    if not (paths := data.public_sets("uci")[7:8] if bench.toy else data.public_sets("uci")):
-        return NO_DATA
+    paths = public_sets("uci")[slice(7, 8) if bench.toy else slice(None)]
     recorded = pd.read_csv(paths[0].with_name("restarts.csv")).set_index("set").best_of_100
     best = recorded[[int(path.name[:2]) for path in paths]].to_numpy()
-    peer_time, peer = fresh(_errors, paths, "scikit-learn", 3 if bench.toy else 100)
+
+    def row(name: str, spent: float, errors: np.ndarray) -> list[str]:
+        ratios = errors.ravel() / best
+        return [name, f"{ratios.mean():.4f}", f"{ratios.max():.4f}", seconds(spent)]
+
+    spent, errors = fresh(_errors, paths, "scikit-learn", 3 if bench.toy else 100)
     rows = [
-        [
-            "scikit-learn, one run on average",
-            f"{(peer.mean(axis=1) / best).mean():.4f}",
-            f"{(peer.mean(axis=1) / best).max():.4f}",
-            seconds(peer_time / peer.shape[1]),
-        ],
-        [
-            "scikit-learn, best of 100",
-            f"{(peer.min(axis=1) / best).mean():.4f}",
-            f"{(peer.min(axis=1) / best).max():.4f}",
-            seconds(peer_time),
-        ],
+        row("scikit-learn, one run on average", spent / errors.shape[1], errors.mean(axis=1)),
+        row("scikit-learn, best of 100", spent, errors.min(axis=1)),
+        row("dkmeans", *fresh(_errors, paths, "plain", 1)),
+        row("dkmeans, `refine=True`", *fresh(_errors, paths, "refined", 1)),
     ]
-    spent, errors = fresh(_errors, paths, "plain", 1)
-    rows.append(
-        [
-            "dkmeans",
-            f"{(errors[:, 0] / best).mean():.4f}",
-            f"{(errors[:, 0] / best).max():.4f}",
-            seconds(spent),
-        ]
-    )
-    spent, errors = fresh(_errors, paths, "refined", 1)
-    ratios = errors[:, 0] / best
-    share = f"{seconds(spent)}, {against(spent / peer_time, 0.2, False, '{:.0%}')} of the 100 runs"
-    rows.append(
-        [
-            "dkmeans, `refine=True`",
-            against(ratios.mean(), 1, False, "{:.4f}"),
-            against(ratios.max(), 1.003, False, "{:.4f}"),
-            share,
-        ]
-    )
     return table(
         ["Fit", "SSE / best of 100, mean of the sets", "On the worst set", "Time for all sets"], rows
     )
@@ -84,7 +64,7 @@ def _errors(paths: list[Path], name: str, runs: int) -> tuple[float, np.ndarray]
 
 def true_clusters(bench: Bench) -> str:
     rows = []
-    for path in data.public_sets("sipu")[: 1 if bench.toy else None]:
+    for path in public_sets("sipu")[: 1 if bench.toy else None]:
         x, classes = data.labelled(path)
         truth = pd.DataFrame(x).groupby(classes).mean().to_numpy()
         k = len(truth)
@@ -95,25 +75,9 @@ def true_clusters(bench: Bench) -> str:
         suggested = dkmeans.sweep(x, range(max(2, k - 20), k + 11)).suggested_k
         costliest = max(dkmeans.KMeans(k).fit(x).n_passes_ for k in range(2, 21))
         passes = dkmeans.sweep(x, range(2, 21)).n_passes
-        rows.append(
-            [
-                path.stem,
-                k,
-                missed[0],
-                against(missed[1], 0, False, "{}"),
-                suggested,
-                f"{passes} / {costliest}: {against(passes / costliest, 2, False)}",
-            ]
-        )
-    heading = [
-        "Set",
-        "True K",
-        "Clusters missed",
-        "With `refine=True`",
-        "Suggested K",
-        "Passes: sweep of 2 to 20 / its costliest fit",
-    ]
-    return table(heading, rows) if rows else NO_DATA
+        rows.append([path.stem, k, *missed, suggested, f"{passes} / {costliest}"])
+    passes = "Passes: sweep of 2 to 20 / its costliest fit"
+    return table(["Set", "True K", "Clusters not found", "With `refine=True`", "Suggested K", passes], rows)
 
 
 def _centroid_index(found: np.ndarray, truth: np.ndarray) -> int:

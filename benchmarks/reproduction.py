@@ -7,10 +7,9 @@ import time
 import pandas as pd
 
 import dkmeans
-from benchmarks import data
 from benchmarks.harness import Bench
-from benchmarks.pages import against, table
-from benchmarks.quality import NO_DATA
+from benchmarks.pages import table
+from benchmarks.quality import public_sets
 
 _CRITERIA = {"initial_sse": "Initial SSE", "final_sse": "Final SSE", "iterations": "Iterations"}
 # The paper's summary of means, by criterion.
@@ -28,11 +27,10 @@ _BIN_SETS = ("09", "10", "11", "15")
 
 
 def study(bench: Bench) -> str:
-    if not (paths := data.public_sets("uci")[7:10:2] if bench.toy else data.public_sets("uci")):
-        return NO_DATA
+    paths = public_sets("uci")[slice(7, 10, 2) if bench.toy else slice(None)]
     started = time.perf_counter()
     found = dkmeans.compare(paths, class_column="class", runs=2 if bench.toy else 100, tolerance="integers")
-    minutes = against((time.perf_counter() - started) / 60, 15, False, "{:.1f} min")
+    minutes = f"{(time.perf_counter() - started) / 60:.1f} min"
     published = pd.read_csv(paths[0].with_name("published.csv")).set_index(["set", "method"])
     ours = found.results.rename(index=lambda name: int(name[:2]), level="set")
     summary, agreement = [], []

@@ -8,7 +8,7 @@ import sys
 from benchmarks import data
 from benchmarks.contenders import Result, ours
 from benchmarks.harness import Bench, fresh, timed
-from benchmarks.pages import against, seconds, table
+from benchmarks.pages import comparison, megabytes, table
 
 _DEPENDENCIES = "dask.array, distributed, numba, numpy, pandas, pyarrow.parquet, sklearn.cluster, zarr"
 
@@ -23,72 +23,27 @@ def scaling(bench: Bench) -> str:
         assert result.facts["fingerprint"] == roomy.facts["fingerprint"]
         return result
 
-    def row(name: str, first: float, second: float, target: float, at_least: bool) -> list[str]:
-        return [
-            name,
-            f"{seconds(first)} / {seconds(second)}",
-            against(first / second, target, at_least, "{:.2f}x"),
-        ]
-
-    tight = same_fit(threads=2, memory_limit=max(x.nbytes // 5, 10_000_000))
-    scans = tight.facts["lloyd_scans"]
+    limit = max(x.nbytes // 5, 10_000_000)
+    tight = same_fit(threads=2, memory_limit=limit)
     rows = [
-        row("`memory_limit` of a fifth of the rows / room for all", tight.seconds, roomy.seconds, 3, False),
-        [
-            "The same: Lloyd's scans / iterations",
-            f"{scans} / {tight.n_iter}",
-            against(scans / tight.n_iter, 0.5, False, "{:.2f}"),
-        ],
-        row("One thread / two", same_fit(threads=1).seconds, roomy.seconds, 1.7, True),
+        comparison("`memory_limit` of a fifth of the rows / room for all", tight.seconds, roomy.seconds),
+        comparison("The same: Lloyd's scans / iterations", tight.facts["lloyd_scans"], tight.n_iter, str),
+        comparison("One thread / two", same_fit(threads=1).seconds, roomy.seconds),
     ]
     if not bench.toy:
-        rows.append(
-            row(
-                "One worker process / two",
-                same_fit(workers=1).seconds,
-                same_fit(workers=2).seconds,
-                1.6,
-                True,
-            )
-        )
+        rows.append(comparison("One worker process / two", *(same_fit(workers=n).seconds for n in (1, 2))))
 
-    limit = max(x.nbytes // 5, 10_000_000)
-    few, many = (
-        fresh(
-            ours,
-            data.as_zarr(x[: len(x) // 2], bench.folder, copies),
-            k,
-            bench.toy,
-            max_iter=5,
-            memory_limit=limit,
-        )
-        for copies in (1, 10)
-    )
-    per_pass = (result.seconds / result.facts["n_passes"] for result in (many, few))
-    rows.append(row("Time per pass under that limit: 40M rows / 4M", *per_pass, 11, False))
-    peaks = many.facts["peak"], few.facts["peak"]
-    rows.append(
-        [
-            "The same: peak memory",
-            " / ".join(f"{peak / 1e6:.0f} MB" for peak in peaks),
-            f"**{peaks[0] / peaks[1]:.2f}x**",
-        ]
-    )
+    stores = (data.as_zarr(x[: len(x) // 2], bench.folder, copies) for copies in (10, 1))
+    fits = [fresh(ours, store, k, bench.toy, max_iter=5, memory_limit=limit) for store in stores]
+    per_pass = (fit.seconds / fit.facts["n_passes"] for fit in fits)
+    rows.append(comparison("Time per pass under that limit: 40M rows / 4M", *per_pass))
+    rows.append(comparison("The same: peak memory", *(fit.facts["peak"] for fit in fits), megabytes))
 
-    small = data.as_parquet(x[:1000], bench.folder)
-    shell = (
-        _command(bench, "-m", "dkmeans", "fit", small, "-k", "8"),
-        _command(bench, "-c", f"import {_DEPENDENCIES}"),
-    )
-    rows.append(row("`dkmeans fit` on 1,000 rows / importing the dependencies", *shell, 1.5, False))
-    rows.append(
-        row(
-            "A warm fit of Iris / scikit-learn's",
-            *(fresh(_iris, name, bench.toy) for name in ("dkmeans", "sklearn.cluster")),
-            3,
-            False,
-        )
-    )
+    shell = _command(bench, "-m", "dkmeans", "fit", data.as_parquet(x[:1000], bench.folder), "-k", "8")
+    importing = _command(bench, "-c", f"import {_DEPENDENCIES}")
+    rows.append(comparison("`dkmeans fit` on 1,000 rows / importing the dependencies", shell, importing))
+    iris = (fresh(_iris, name, bench.toy) for name in ("dkmeans", "sklearn.cluster"))
+    rows.append(comparison("A warm fit of Iris / scikit-learn's", *iris))
     return table(["Comparison", "Measured", "Ratio"], rows)
 
 

@@ -30,6 +30,7 @@ def test_the_sse_is_recomputed_rightly():
     assert sse(x, x[:5]) == pytest.approx(plain.nearest(x, x[:5].astype(float))[1].sum())
 
 
-def test_a_missed_target_is_marked():
-    assert pages.against(3.9, 4, True) == "**3.9x** (≥ 4.0x, missed)"
-    assert pages.against(3.9, 4, False) == "**3.9x** (≤ 4.0x)"
+def test_a_checkout_can_be_timed_against_another():
+    root = Path(__file__).parent.parent
+    command = [sys.executable, "-m", "benchmarks.regression", "--toy", "--only", "text256", root]
+    assert "the default fit" in subprocess.check_output(command, cwd=root, text=True)

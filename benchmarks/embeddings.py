@@ -1,0 +1,114 @@
+"""Wide rows and many clusters, on real sets."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import data
+from benchmarks.contenders import available, ours, peer
+from benchmarks.harness import Bench, fresh, sse, timed
+from benchmarks.pages import comparison, megabytes, seconds, table
+from benchmarks.wide_sets import path_of
+
+_PEERS = ("e-means", "superkmeans", "superkmeans, flat with sq8")
+
+
+def default_fits(bench: Bench) -> str:
+    rows = []
+    for name, k in data.WIDE_FITS[:1] if bench.toy else data.WIDE_FITS:
+        x, k = np.load(path := path_of(name, bench)), bench.clusters(k)
+        results = {"dkmeans": fresh(ours, path, k, bench.toy)}
+        results |= {one: fresh(peer, one, path, k, bench.toy) for one in filter(available, _PEERS)}
+        errors = {one: sse(x, result.centers) for one, result in results.items()}
+        for one, result in results.items():
+            times = seconds(result.seconds), seconds(result.facts.get("labelling"))
+            ratios = (
+                f"{result.seconds / results['dkmeans'].seconds:.2f}",
+                f"{errors[one] / errors['dkmeans']:.4f}",
+            )
+            rows.append([f"{name}, K={k:,}" * (one == "dkmeans"), one, *times, *ratios])
+    return table(["Data", "Fit", "Time", "Of which labelling", "Time / ours", "SSE / ours"], rows)
+
+
+def large_k(bench: Bench) -> str:
+    x, k = np.load(path := path_of("text256", bench)), bench.clusters(4096)
+    start, rows = data.some_rows(x, k), []
+    mine = fresh(ours, path, k, bench.toy, init=start, max_iter=20, tol=0)
+    predict = partial(fresh, _predict, path, mine.centers, bench.toy)
+    if available("faiss"):
+        theirs = fresh(peer, "faiss", path, k, bench.toy, start, 20)
+        assert abs(sse(x, theirs.centers) / sse(x, mine.centers) - 1) < 0.01
+        rows.append(
+            comparison("20 of Lloyd's iterations from one start: faiss / ours", theirs.seconds, mine.seconds)
+        )
+        rows.append(comparison("faiss's `assign` / `predict`", theirs.facts["labelling"], predict("dkmeans")))
+    one_row = (predict(module, n_rows=1) for module in ("dkmeans", "sklearn.cluster"))
+    rows.append(comparison("`predict` of one row: ours / scikit-learn's", *one_row))
+    stored = partial(fresh, ours, {"source": path}, k, bench.toy)
+    roomy, tight = stored(), stored(memory_limit=max(x.nbytes, 10**7))
+    assert tight.facts["fingerprint"] == roomy.facts["fingerprint"]
+    name = "A default fit from a file: `memory_limit` of the rows' size / room for all"
+    rows.append(comparison(name, tight.seconds, roomy.seconds))
+    return table([f"text256, K={k:,}", "Measured", "Ratio"], rows)
+
+
+def _predict(path: str, centers: np.ndarray, toy: bool, module: str, n_rows: int | None = None) -> float:
+    import importlib
+
+    x = np.load(path)[:n_rows]
+    centers, repeats = centers.astype(x.dtype), 1 if n_rows is None else 100
+    model = importlib.import_module(module).KMeans(len(centers), init=centers, max_iter=1).fit(centers)
+    model.predict(x[:100])
+    return timed(lambda: [model.predict(x) for _ in range(repeats)], toy)[0] / repeats
+
+
+def growth(bench: Bench) -> str:
+    """The first iterations, in which bounds spare the least."""
+    x, rows = np.load(path := path_of("text256", bench)), []
+    for k in (16, 64) if bench.toy else (4096, 16_384, 65_536):
+        settings = {"init": data.some_rows(x, k), "max_iter": 3, "tol": 0, "memory_limit": "4GB"}
+        facts = fresh(ours, {"source": path}, k, bench.toy, **settings).facts
+        each = facts["pass_seconds"]
+        rows.append([f"{k:,}", seconds(each), seconds(1000 * each / k), megabytes(facts["peak"])])
+    return table(["K", "An iteration", "For 1,000 clusters", "Peak resident memory"], rows)
+
+
+def files(bench: Bench) -> str:
+    rows, k = [], bench.clusters(2000)
+    generated = data.as_npy(data.mixture(bench.rows(100_000), 384, k), bench.folder)
+    for name, path in {"100k x 384": generated, "fashion": path_of("fashion", bench)}.items():
+        fits = (fresh(ours, path, k, bench.toy, checkpoint=place) for place in (bench.folder / name, None))
+        title = f"A default fit of {name}, K={k:,}: with a checkpoint / without"
+        rows.append(comparison(title, *(fit.seconds for fit in fits)))
+    rows += fresh(_models, path_of("text256", bench), bench.clusters(16_384), bench.folder, bench.toy)
+    return table(["Comparison", "Measured", "Ratio"], rows)
+
+
+def _models(path: str, k: int, folder: Path, toy: bool) -> list[list[str]]:
+    import dkmeans
+
+    model, ours, theirs = (
+        dkmeans.KMeans(k, max_iter=0).fit(np.load(path)),
+        folder / "ours.npz",
+        folder / "np.npz",
+    )
+
+    def arrays(file: Path) -> dict[str, np.ndarray]:
+        with np.load(file) as archive:
+            return dict(archive)
+
+    saving, same = timed(lambda: model.save(ours), toy)[0], arrays(ours)
+    plain = timed(lambda: np.savez(theirs, **same), toy)[0]
+    os.sync()
+    loading = (timed(load, toy)[0] for load in (lambda: dkmeans.load(ours), lambda: arrays(theirs)))
+    return [
+        comparison(f"text256, K={k:,}, with its tree: `save` as .npz / `numpy.savez`", saving, plain),
+        comparison("The same: `load` / `numpy.load`", *loading),
+        comparison(
+            "The same: the file / the centres", ours.stat().st_size, model.cluster_centers_.nbytes, megabytes
+        ),
+    ]
