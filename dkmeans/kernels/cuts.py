@@ -1,4 +1,8 @@
-"""Projections on an axis: their ranges and histograms, and the descent through a tree of cuts."""
+"""Projections on an axis: their ranges and histograms, and the descent through a tree of cuts.
+
+`known` has each row's projection on the oblique axis of its node, or NaN. It is filled as they are found,
+so that a row is projected once for all three uses. It may be empty.
+"""
 
 import numpy as np
 
@@ -11,11 +15,13 @@ from dkmeans.kernels.simd import from_bits, get, load, put, splat, to_bits, tota
 
 
 @inner
-def _project(x: Array, i: int, pick: int, origins: Array, axes: Array) -> float:
+def _project(x: Array, i: int, pick: int, origins: Array, axes: Array, known: Array) -> float:
     """Column `pick`, or (x - origin) . axis as four interleaved sums and then the columns left over."""
     d = x.shape[1]
     if pick >= 0:
         return widen(get(x, i * d + pick))
+    if len(known) and not np.isnan(get(known, i)):
+        return get(known, i)
     partial, start = splat(0.0, 4), ~pick * d
     for j in range(0, d - 3, 4):
         centered = widen(load(x, i * d + j, 4)) - load(origins, start + j, 4)
@@ -23,29 +29,40 @@ def _project(x: Array, i: int, pick: int, origins: Array, axes: Array) -> float:
     projection = total(partial)
     for j in range(d & ~3, d):
         projection += (get(x, i * d + j) - get(origins, start + j)) * get(axes, start + j)
+    if len(known):
+        put(known, i, projection)
     return projection
 
 
 @inner
-def _require_axes(x: Array, picks: Array, origins: Array, axes: Array) -> None:
-    require(origins.shape == axes.shape == (len(axes), x.shape[1]))
+def _require_axes(x: Array, picks: Array, origins: Array, axes: Array, known: Array) -> None:
+    require(origins.shape == axes.shape == (len(axes), x.shape[1]) and len(known) in (0, len(x)))
     require_indices(picks, len(picks), -len(axes), x.shape[1])
 
 
 @kernel
 def descend(
-    x: Array, nodes: Array, children: Array, thresholds: Array, picks: Array, origins: Array, axes: Array
+    x: Array,
+    nodes: Array,
+    children: Array,
+    thresholds: Array,
+    picks: Array,
+    origins: Array,
+    axes: Array,
+    known: Array,
 ) -> None:
     """Move each row from its node to a leaf. `children` has the left child, or -1; the right is next."""
-    _require_axes(x, picks, origins, axes)
+    _require_axes(x, picks, origins, axes, known)
     require(len(picks) == len(thresholds))
     require_indices(nodes, len(x), 0, len(children))
     require_indices(children, len(thresholds), -1, len(children) - 1)
     for i in range(len(x)):
         node = get(nodes, i)
         while get(children, node) >= 0:
-            projection = _project(x, i, get(picks, node), origins, axes)
+            projection = _project(x, i, get(picks, node), origins, axes, known)
             node = get(children, node) + (projection > get(thresholds, node))
+            if len(known):
+                put(known, i, np.nan)
         put(nodes, i, node)
 
 
@@ -69,14 +86,24 @@ def members(groups: Array, n_groups: int) -> tuple[Array, Array]:
 
 
 @kernel
-def widen_ranges(x: Array, groups: Array, picks: Array, origins: Array, axes: Array, ranges: Array) -> None:
-    """Stretch each group's range over its rows' projections. Rows of group -1 are left out."""
-    _require_axes(x, picks, origins, axes)
-    require_indices(groups, len(x), -1, min(len(picks), len(ranges)))
+def project(x: Array, groups: Array, picks: Array, origins: Array, axes: Array, known: Array) -> Array:
+    """Each row on its group's axis. The result is undefined for rows of group -1."""
+    _require_axes(x, picks, origins, axes, known)
+    require_indices(groups, len(x), -1, len(picks))
+    projections = np.empty(len(x))
     for i in range(len(x)):
-        group = get(groups, i)
+        if get(groups, i) >= 0:
+            put(projections, i, _project(x, i, get(picks, get(groups, i)), origins, axes, known) + 0.0)
+    return projections
+
+
+@kernel
+def widen_ranges(projections: Array, groups: Array, ranges: Array) -> None:
+    """Stretch each group's range over its rows' projections. Rows of group -1 are left out."""
+    require_indices(groups, len(projections), -1, len(ranges))
+    for i in range(len(groups)):
+        group, projection = get(groups, i), get(projections, i)
         if group >= 0:
-            projection = _project(x, i, get(picks, group), origins, axes) + 0.0
             if projection < get(ranges, 2 * group):
                 put(ranges, 2 * group, projection)
             if projection > get(ranges, 2 * group + 1):
@@ -90,32 +117,27 @@ def _bin(projection: float, lo: float, hi: float, n_bins: int) -> int:
 
 
 @kernel
-def add_histograms(
-    x: Array,
-    w: Array,
-    groups: Array,
-    picks: Array,
-    origins: Array,
-    axes: Array,
-    ranges: Array,
-    bins: Array,
-    low: int,
-) -> None:
+def add_histograms(projections: Array, w: Array, groups: Array, ranges: Array, bins: Array, low: int) -> None:
     """Add each row's weight to its bin. `bins` is a table of sums with exponent `low`, 0 without weights."""
-    _require_axes(x, picks, origins, axes)
-    require_indices(groups, len(x), -1, min(len(picks), len(ranges), len(bins)))
-    require_weights(w, len(x))
+    require_indices(groups, len(projections), -1, min(len(ranges), len(bins)))
+    require_weights(w, len(groups))
     n_limbs, n_bins = bins.shape[1:]
-    for i in range(len(x)):
+    found = np.empty(len(groups), np.int32)  # apart, so that no division waits for a count
+    for i in range(len(groups)):
         group = get(groups, i)
         if group >= 0:
-            projection = _project(x, i, get(picks, group), origins, axes)
-            at = _bin(projection, get(ranges, 2 * group), get(ranges, 2 * group + 1), n_bins)
-            if len(w):
-                deposit_float(bins, group, at, w[i], low)
-            else:
-                at += group * n_limbs * n_bins
-                put(bins, at, get(bins, at) + 1)
+            put(
+                found,
+                i,
+                _bin(get(projections, i), get(ranges, 2 * group), get(ranges, 2 * group + 1), n_bins),
+            )
+    for i in range(len(groups)):
+        group = get(groups, i)
+        if group >= 0 and len(w):
+            deposit_float(bins, group, get(found, i), w[i], low)
+        elif group >= 0:
+            at = group * n_limbs * n_bins + get(found, i)
+            put(bins, at, get(bins, at) + 1)
 
 
 @inner

@@ -286,6 +286,7 @@ def _add_dots(x: Array, i: int, j: int, gram: Array) -> None:
 def rows_axis(centered: Array, stop: Array) -> Array:
     """The principal axis, of any length, of fewer rows than columns: from their Gram matrix."""
     n = len(centered)
+    require(n > 0)
     gram, axis = _empty(_row_start(n - 1, n) + _padded(n)), np.zeros(centered.shape[1])
     for band in range(0, n, _BAND):
         for j in range(band, n, 2):

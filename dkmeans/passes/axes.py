@@ -20,8 +20,6 @@ from dkmeans.summaries.totals import FixedPoint, Totals
 
 _WIDE = 32  # from this many columns on, a node with few rows is cheaper through their Gram matrix
 
-Gathered = list[tuple[Array, Array, Array]]  # rows, their weights and their nodes' places
-
 
 def is_small(n_rows: int, n_columns: int) -> bool:
     """Whether a node's axis comes from the Gram matrix of its rows, and not from their covariance."""
@@ -67,27 +65,29 @@ class Scatter:
         grid = 0.0 if data.weighted else math.ldexp(1.0, int(data.moments.finest[0, :-1].min()))
         return Scatter(lo[:n_large], scales, *_limbs(data, nodes[some[0]].count), grid), some
 
-    def __call__(self, blocks: Iterable[Grouped]) -> tuple[Totals, Gathered]:
+    def __call__(self, blocks: Iterable[Grouped]) -> tuple[Totals, list[Grouped]]:
         n_large, d = self.corners.shape
         products = Totals(np.zeros((n_large, self.n_limbs, n_products(d)), np.int64), np.array([self.low]))
         gathered = []
-        for block, groups in blocks:
+        for block in blocks:
+            groups = block.groups
             if n_large < len(self.scales):
-                rows = np.flatnonzero(groups >= n_large)
-                gathered.append((block.x[rows], block.w[rows] if len(block.w) else block.w, groups[rows]))
+                gathered.append(block.only(n_large))
                 groups = np.where(groups < n_large, groups, -1)
             if n_large:
                 boxes, table = (self.corners, self.scales[:n_large]), products.open(12 * len(groups))
                 add_products(block.x, block.w, groups, *boxes, table, self.low, self.grid)
         return products, gathered
 
-    def solvers(self, summary: tuple[Totals, Gathered], nodes: list[Node]) -> list[Callable[[Array], Array]]:
+    def solvers(
+        self, summary: tuple[Totals, list[Grouped]], nodes: list[Node]
+    ) -> list[Callable[[Array], Array]]:
         """For each node a step that gives its axis, which is zero if rounding hides all the variance."""
         (products, gathered), (n_large, d) = summary, self.corners.shape
         steps = [partial(_of_products, limbs, self.low, d) for limbs in products.carried()]
         if gathered:
-            x, w, groups = (
-                each[0] if len(each) == 1 else np.concatenate(each) for each in zip(*gathered, strict=True)
+            x, w, groups, _ = (
+                gathered[0] if len(gathered) == 1 else map(np.concatenate, zip(*gathered, strict=True))
             )
             gathered.clear()
             order, start = np.argsort(groups, kind="stable"), 0

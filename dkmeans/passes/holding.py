@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.engine.blocks import UNWEIGHTED, Block
+from dkmeans.engine.blocks import UNWEIGHTED
 from dkmeans.engine.runs import Cancelled
 from dkmeans.kernels.cuts import descend, look_up, members
 from dkmeans.kernels.stack import Stack
@@ -33,10 +33,11 @@ class Held:
     def __init__(self, data: Data, passes: NodePasses, leaves: list[int], copies: bool) -> None:
         """One pass. Without `copies`, the blocks themselves are held."""
         self._data, self._forest, self._is_cache = data, passes.forest, not copies
-        blocks, groups = zip(*passes.reduce("tree-rows", leaves, partial(_gather, copies)), strict=True)
+        blocks = passes.reduce("tree-rows", leaves, _copies if copies else list)
         self._x = Stack([block.x for block in blocks])
         self._w = Stack([block.w[:, None] for block in blocks]) if data.weighted else None
-        self.members = dict(zip(leaves, _members(np.concatenate(groups), len(leaves)), strict=True))
+        groups = np.concatenate([block.groups for block in blocks])
+        self.members = dict(zip(leaves, _members(groups, len(leaves)), strict=True))
 
     def split(self, tasks: list[list[int]], split: Split) -> None:
         """Split these leaves, some in each task. Their children are then held in their place."""
@@ -64,33 +65,26 @@ class _InHand(NodePasses):
 
     def __init__(self, data: Data, forest: Forest, x: Array, w: Array, nodes: Array, stop: Array) -> None:
         super().__init__(data, forest)
-        self._x, self._w, self._nodes, self._stop = frozen(x), frozen(w), nodes, stop
+        self._by_row, self._stop = (frozen(x), frozen(w), nodes, np.full(len(x), np.nan)), stop
 
     def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
         return summarise(self._blocks(nodes))
 
     def _blocks(self, wanted: list[int]) -> Iterator[Grouped]:
         router, step = self._router(wanted), self._data.rows.plan.read.block_rows
-        for start in range(0, len(self._x), step):
+        for start in range(0, len(self._by_row[0]), step):
             if self._stop[0]:
                 raise Cancelled
-            x, w, nodes = (array[start : start + step] for array in (self._x, self._w, self._nodes))
-            descend(x, nodes, *router.cuts)
-            yield Block(x, w, start, len(x)), look_up(router.places, nodes)
+            x, w, nodes, known = (array[start : start + step] for array in self._by_row)
+            descend(x, nodes, *router.cuts, known)
+            yield Grouped(x, w, look_up(router.places, nodes), known)
 
     def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> Iterable[Array]:
         return [step(self._stop) for step in steps]
 
 
-def _gather(copies: bool, blocks: Iterable[Grouped]) -> list[Grouped]:
-    found = []
-    for block, groups in blocks:
-        if copies:
-            rows = np.flatnonzero(groups >= 0)
-            w = block.w[rows] if len(block.w) else block.w
-            block, groups = Block(block.x[rows], w, 0, len(rows)), groups[rows]
-        found.append((block, groups))
-    return found
+def _copies(blocks: Iterable[Grouped]) -> list[Grouped]:
+    return [block.only(0) for block in blocks]
 
 
 def _members(groups: Array, n_groups: int) -> list[Array]:

@@ -31,7 +31,7 @@ class Labeller:
         if self.cuts is None or self.clusters is None:
             return self._search.labels(x)
         nodes = np.zeros(len(x), np.int32)
-        descend(x, nodes, *self.cuts)
+        descend(x, nodes, *self.cuts, np.empty(0))
         return self.clusters.take(nodes)
 
     def labels(self, block: Block, known: Array | None = None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.cuts import add_histograms, widen_ranges
+from dkmeans.kernels.cuts import add_histograms, project, widen_ranges
 from dkmeans.passes.axes import Scatter, axis_bytes
 from dkmeans.passes.data import Data
 from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
@@ -125,8 +125,8 @@ class _Routed(Generic[T]):
 
 def _moments(precision: Precision, n_nodes: int, blocks: Iterable[Grouped]) -> Moments:
     moments = precision.zeros(n_nodes)
-    for block, groups in blocks:
-        moments.add(block.x, block.w, groups)
+    for x, w, groups, _ in blocks:
+        moments.add(x, w, groups)
     return moments
 
 
@@ -142,13 +142,15 @@ class _Ranges:
 
 def _extents(axes: Axes, blocks: Iterable[Grouped]) -> _Ranges:
     ranges = np.full((len(axes.picks), 2), [np.inf, -np.inf])
-    for block, groups in blocks:
-        widen_ranges(block.x, groups, *axes, ranges)
+    for x, _, groups, known in blocks:
+        widen_ranges(project(x, groups, *axes, known), groups, ranges)
     return _Ranges(ranges)
 
 
 def _histograms(axes: Axes, extents: Array, precision: FixedPoint, blocks: Iterable[Grouped]) -> Totals:
     bins = precision.zeros(len(extents))
-    for block, groups in blocks:
-        add_histograms(block.x, block.w, groups, *axes, extents, bins.open(len(groups)), int(bins.low[0]))
+    for x, w, groups, known in blocks:
+        add_histograms(
+            project(x, groups, *axes, known), w, groups, extents, bins.open(len(x)), int(bins.low[0])
+        )
     return bins

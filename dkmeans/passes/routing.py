@@ -9,13 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.cuts import descend, look_up
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.forest import Forest, Node
 
-Grouped = tuple[Block, Array]  # with each row's place in a list of nodes, or -1 if it is in none of them
+_WIDE = 32  # columns from which a projection costs more than remembering it
+
+
+class Grouped(NamedTuple):
+    """A block, as a pass over some nodes sees it."""
+
+    x: Array
+    w: Array
+    groups: Array  # each row's place among those nodes, or -1 if it is in none of them
+    known: Array  # the projections that `kernels.cuts` has found
+
+    def only(self, first: int) -> Grouped:
+        """A copy of the rows of the groups from `first` on."""
+        rows = np.flatnonzero(self.groups >= first)
+        return Grouped(self.x[rows], self.w[rows] if len(self.w) else self.w, self.groups[rows], np.empty(0))
 
 
 class Axes(NamedTuple):
@@ -62,6 +75,7 @@ class Router:
     """Finds the rows of some nodes. It holds only the cuts on the way to them.
 
     A run remembers where its rows stopped, at up to 4 bytes a row, and goes on from there next time.
+    With room for 8 more, it remembers the projections of wide rows too.
     """
 
     tree_id: int  # under one id, nodes are only added
@@ -79,26 +93,29 @@ class Router:
         return Router(tree_id, roots, Cuts.of(forest.size, list(above), children, thresholds, axes), places)
 
     def route(self, run: Run) -> Iterator[Grouped]:
-        children = self.cuts.children
+        children, n_rows = self.cuts.children, run.n_rows or 0
         dtype: np.dtype[Any] = np.dtype(np.int32)
-        if 4 * (run.n_rows or 0) > run.room:  # converting costs less than descending from the root
+        if 4 * n_rows > run.room:  # converting costs less than descending from the root
             dtype = np.min_scalar_type(len(children))
-        n_bytes = dtype.itemsize * (run.n_rows or 0)
-        known: list[Array]
-        tree_id, followed, known = run.recall(Router, n_bytes) or (None, (), [])
+        projects = self.cuts.vectors.shape[1] >= _WIDE and 12 * n_rows <= run.room
+        n_bytes = (dtype.itemsize + 8 * projects) * n_rows
+        kept: list[tuple[Array, Array]]
+        tree_id, followed, kept = run.recall(Router, n_bytes) or (None, (), [])
         if tree_id != self.tree_id or len(followed) > len(children):  # the latter if this is a late repeat
-            followed, known = (), []
-        is_known, is_there = len(followed) > 0, np.array_equal(followed, children)
-        keeps, search = n_bytes <= run.room, None if self.roots is None or is_known else Search(self.roots)
+            followed, kept = (), []
+        is_kept, is_there = len(followed) > 0, np.array_equal(followed, children)
+        keeps, search = n_bytes <= run.room, None if self.roots is None or is_kept else Search(self.roots)
         for at, block in enumerate(run.blocks()):
-            if is_known:
-                nodes = known[at].astype(np.int32, copy=False)
+            if is_kept:
+                nodes, known = kept[at][0].astype(np.int32, copy=False), kept[at][1]
             else:
                 nodes = np.zeros(len(block.x), np.int32) if search is None else search.labels(block.x)
+            if not is_kept or len(known) != len(nodes) * projects:
+                known = np.full(len(nodes) * projects, np.nan)
             if not is_there:
-                descend(block.x, nodes, *self.cuts)
+                descend(block.x, nodes, *self.cuts, known)
             if keeps:
-                known[at : at + 1] = [nodes.astype(dtype, copy=False)]
-            yield block, look_up(self.places, nodes)
+                kept[at : at + 1] = [(nodes.astype(dtype, copy=False), known)]
+            yield Grouped(block.x, block.w, look_up(self.places, nodes), known)
         if keeps:
-            run.remember(Router, (self.tree_id, children, known), n_bytes)
+            run.remember(Router, (self.tree_id, children, kept), n_bytes)
