@@ -74,24 +74,26 @@ def _multiply(matrix: Array, n: int, v: Array, lanes: Array, out: Array, trace: 
     for at in range(len(lanes)):
         put(lanes, at, 0.0)
     for i in range(n):
+        if i & 7 == 0:  # the sums so far of the next eight rows are complete, and go past the end of `out`
+            for c in range(8):
+                for row in range(8):
+                    put(out, _padded(n) + 8 * row + c, get(lanes, c * stride + i + row))
         start, own, factor = _row_start(i, n), (i & 7) * stride, splat(get(v, i), 8)
-        for c in range(8):
-            put(out, _padded(n) + c, get(lanes, c * stride + i))
-        partial = load(out, _padded(n), 8)
-        for j in range(i & ~7, whole, 8):
+        partial = load(out, _padded(n) + 8 * (i & 7), 8)
+        for j in range(i & ~7, whole, 8):  # the first adds to sums that have been taken already
             entries = load(matrix, start + j, 8)
             if squared:
                 entries = entries / splat(trace, 8)
             partial = partial + entries * (entries if squared else load(v, j, 8))
-            if j > i:
-                put(lanes, own + j, load(lanes, own + j, 8) + entries * (entries if squared else factor))
+            put(lanes, own + j, load(lanes, own + j, 8) + entries * (entries if squared else factor))
         product = total(partial)
         for j in range(whole, n):
             entry = get(matrix, start + j) / trace if squared else get(matrix, start + j)
             product += entry * (entry if squared else get(v, j))
-            if i < whole:
-                put(lanes, own + j, get(lanes, own + j) + entry * (entry if squared else get(v, i)))
-        put(out, i, product if squared else product / trace)
+            put(lanes, own + j, get(lanes, own + j) + entry * (entry if squared else get(v, i)))
+        put(out, i, product)
+    for i in range(0 if squared else n):
+        put(out, i, get(out, i) / trace)
 
 
 @inner
@@ -169,7 +171,7 @@ def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
     The start is a fixed pseudo-random vector, so no pattern in the data is orthogonal to it. Where a
     single column attains the top eigenvalue, the lowest such column is the answer. Mere noise gives zero.
     """
-    axis, vector, lanes = np.zeros(n), _empty(_padded(n) + 8), _empty(8 * (_padded(n) | 8))
+    axis, vector, lanes = np.zeros(n), _empty(_padded(n) + 64), _empty(8 * (_padded(n) | 8))
     trace = squares = 0.0
     for j in range(n):
         trace += matrix[_row_start(j, n) + j]
