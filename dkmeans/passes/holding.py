@@ -33,7 +33,7 @@ class Held:
     def __init__(self, data: Data, passes: NodePasses, leaves: list[int], copies: bool) -> None:
         """One pass. Without `copies`, the blocks themselves are held."""
         self._data, self._forest, self._is_cache = data, passes.forest, not copies
-        blocks = passes.reduce("tree-rows", leaves, _copies if copies else list)
+        blocks = passes.reduce("tree-rows", leaves, partial(_gather, copies))
         self._x = Stack([block.x for block in blocks])
         self._w = Stack([block.w[:, None] for block in blocks]) if data.weighted else None
         groups = np.concatenate([block.groups for block in blocks])
@@ -83,8 +83,8 @@ class _InHand(NodePasses):
         return [step(self._stop) for step in steps]
 
 
-def _copies(blocks: Iterable[Grouped]) -> list[Grouped]:
-    return [block.only(0) for block in blocks]
+def _gather(copies: bool, blocks: Iterable[Grouped]) -> list[Grouped]:
+    return [block.only(0) if copies else block for block in blocks]
 
 
 def _members(groups: Array, n_groups: int) -> list[Array]:
