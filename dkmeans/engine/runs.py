@@ -139,7 +139,8 @@ class Run:
         blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
         n_rows = n_bytes = digest = n_left_out = 0
         spilling = False
-        for raw in read_blocks(cache.parts, plan.read):
+        read = replace(plan.read, check_cancelled=lambda: self._between_blocks(n_rows))
+        for raw in read_blocks(cache.parts, read):
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
             n_left_out += raw.n_left_out
             if plan.needs.reread and not plan.in_memory:

@@ -1,6 +1,6 @@
 """Streams the rows of a CSV file.
 
-Arrow parses a few megabytes of text at a time. Text that it refuses is parsed cell by cell, which accepts
+Arrow parses a block of text at a time. Text that it refuses is parsed cell by cell, which accepts
 more spellings and can name the cell at fault. Both give the float64 nearest to the digits.
 """
 
@@ -41,7 +41,8 @@ from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.values import blank_marks, make_block
 
-_BLOCK_CHARS = 1 << 21
+_BLOCK_CHARS = 1 << 19  # which take a fraction of a second even cell by cell, so that Ctrl-C is felt
+_CHARS_A_COLUMN = 1 << 12  # or more, as each column of a block has a cost of its own
 _PARSING_FACTOR = 32  # a cell of two characters takes some sixty bytes as a Python string
 _NEAR_THE_TOP = 20
 _DIALECT_ADVICE = " Or say how the file is written, with delimiter= (--delimiter) and header= (--header)."
@@ -71,8 +72,8 @@ class CsvPart:
         return self.file.location.name
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        n_left_out = 0
-        for line, text in self._texts(max(1, min(_BLOCK_CHARS, plan.buffer_bytes // _PARSING_FACTOR))):
+        n_chars, n_left_out = max(_BLOCK_CHARS, self.dialect.width * _CHARS_A_COLUMN), 0
+        for line, text in self._texts(max(1, min(n_chars, plan.buffer_bytes // _PARSING_FACTOR))):
             plan.check_cancelled()
             self._check_not_headed_again(text, line)
             parsed = self._by_arrow(text) or self._by_cell(text, line)
