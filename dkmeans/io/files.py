@@ -111,7 +111,7 @@ def check_new_file(
 def check_place(location: Location, *, overwrite: bool, inputs: Iterable[PathLike]) -> str | None:
     """Refuse the input, an existing output and an unwritable place. Return the kind of what is there."""
     for source in inputs:
-        _check_apart(location, os.fspath(source))
+        _check_apart(locate(location.url) if location.chain else location, os.fspath(source))
     try:
         with writing(location):
             kind = location.kind()

@@ -70,6 +70,14 @@ def on_grid(values: Any, grid: Grid) -> Any:
     return labels
 
 
+def computed(values: Any) -> NDArray[Any]:
+    if hasattr(values, "dask"):
+        from dkmeans.io.scheduling import compute
+
+        (values,) = compute(values)
+    return np.asarray(values)
+
+
 def _lazily(data: Any) -> Any:
     """Two-dimensional coordinates are as large as the labels, so stored ones stay in their store."""
     if isinstance(data, np.ndarray) or hasattr(data, "dask"):

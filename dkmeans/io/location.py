@@ -67,6 +67,11 @@ class Location:
         return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
 
     @property
+    def is_on_the_web(self) -> bool:
+        """There a folder is a page, if it is shown at all."""
+        return self.path.startswith(("http://", "https://"))
+
+    @property
     def basename(self) -> str:
         return (display(self.path) if self.chain else self.name).rstrip("/").rpartition("/")[2]
 
@@ -126,6 +131,8 @@ def locate(path: PathLike, storage_options: Options = None) -> Location:
         if re.search(r"(^|::)s3a?://", text):
             raise missing_extra(unopened.name, "s3fs", "s3") from None
         raise MissingReaderError(f"cannot open {unopened.name}: {unopened.explain(error)}.") from None
+    except FileNotFoundError:
+        raise InputError(f"the archive of {unopened.name} does not exist. Check the path.") from None
     except Exception as error:
         raise InputError(
             f"cannot open {unopened.name}: {unopened.explain(error)}. "

@@ -28,7 +28,7 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
     inputs: list[str] = []
     for location in locations:
         with reading(location):
-            kind = location.kind()
+            kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
             if _is_zarr(location, kind):
                 found.append((TableFile(location), ZARR))
             elif kind == "file" or (kind is None and location.is_local and os.path.islink(location.path)):
@@ -58,9 +58,8 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
 
 
 def _is_zarr(location: Location, kind: str | None) -> bool:
-    # A web server shows a folder as a page, or not at all.
-    on_the_web = location.url.startswith("http") and ".zarr" in location.name
-    if (kind == "directory" or on_the_web) and any(location.child(mark).kind() for mark in ZARR.marks):
+    may_be_folder = kind == "directory" or (location.is_on_the_web and ".zarr" in location.name)
+    if may_be_folder and any(location.child(mark).kind() for mark in ZARR.marks):
         return True
     if kind == "directory" and location.basename.lower().endswith(".zarr"):
         raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.marks}.")
@@ -106,7 +105,7 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
             + (f", other than {passed_over}." if reasons else ". Check the pattern.")
         )
     if reasons:
-        warn(f"in {location.name}, passed over {passed_over}. To choose the files, give a glob or a list.")
+        warn(f"in {location.name}, passed over {passed_over}. To silence this, name only the files to read.")
     if listing.links:
         _warn_of_twins([file.location for file, _ in found])
     rows = {file.location.path: row for file, row in found}

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import Selection
 from dkmeans.io.counting import CountedPart, counted, over_parts
+from dkmeans.io.read_only import read_only_dask_array
 from dkmeans.io.reader import Reader, is_instance
 from dkmeans.io.scheduling import compute, with_known_chunks
 from dkmeans.io.shuffles import are_repeatable, shuffles_in
@@ -139,7 +140,7 @@ def _as_array(weights: Any, source: Source) -> Any:
             weights = weights.transpose(*source.grid.dims)
         weights = weights.data
     if is_instance(weights, "dask.array", "Array"):
-        return with_known_chunks(weights)
+        return with_known_chunks(read_only_dask_array(weights, []))
     return weights if isinstance(weights, np.ndarray) and is_real(weights.dtype) else _floats(weights)
 
 

@@ -1,12 +1,16 @@
 """What is sent to a cluster opens nothing as it is unpickled, and harms neither the input nor the cluster."""
 
+import json
+import multiprocessing
 import shutil
 
 import cloudpickle
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import fsspec
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -16,6 +20,8 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.dataset import open_dataset
+from dkmeans.io.scheduling import compute
+from dkmeans.io.source import ReadPlan
 from tests.io.cases import text_of
 from tests.io.reading import assert_same, read
 
@@ -65,6 +71,19 @@ def csv_in_zip(at):
     return f"zip://*.csv::{shutil.make_archive(at / 'text', 'zip', at / 'text')}"
 
 
+def frame_of(array):
+    return pd.DataFrame(array[:], columns=list("abc"))
+
+
+def frame_of_zip(at):
+    return dd.from_delayed([dask.delayed(frame_of)(closed_after_writing(at))], meta=frame_of(VALUES))
+
+
+def json_lines(at):
+    (at / "rows.jsonl").write_text("".join(json.dumps({"e": row}) + "\n" for row in VALUES.tolist()))
+    return at / "rows.jsonl"
+
+
 def load(file):
     with file as stream:
         return np.load(stream)
@@ -109,6 +128,10 @@ SOURCES = {
     "netCDF": lambda at: netcdf(at, None),
     "netCDF on Dask": lambda at: netcdf(at, {}),
     "h5py": hdf5,
+    "chained tar": lambda at: f"tar://x::{shutil.make_archive(at / 'rows', 'tar', folder(at), 'x')}",
+    "JSON Lines": json_lines,
+    "Dask frame of a zipped CSV": lambda at: dd.read_csv(csv_in_zip(at), float_precision="round_trip"),
+    "Dask frame of a zip": frame_of_zip,
 }
 
 
@@ -153,3 +176,39 @@ def test_a_zip_that_is_open_for_writing_is_read_only_where_it_is_open(cluster, t
 @pytest.mark.parametrize("name", ["wrapped zip", "fsspec zip", "chained CSV", "from_zarr of a zip"])
 def test_an_archive_counts_as_input(tmp_path, name):
     assert set(open_dataset(SOURCES[name](tmp_path))._paths) == set(map(str, tmp_path.glob("*.zip")))
+
+
+def test_weights_in_a_zip_that_was_written_leave_it_whole(cluster, tmp_path):
+    weights = da.from_array(closed_after_writing(tmp_path), name=False)[:, 0]
+    before = contents(tmp_path)
+    (part,) = open_dataset(da.from_array(VALUES))._source(weights=weights).parts
+    (block,) = cluster.compute(part.task).result().read(ReadPlan(100, 1 << 20))
+    assert_same(block.weights, VALUES[:, 0])
+    assert contents(tmp_path) == before
+
+
+def test_a_frame_that_dask_would_send_with_a_writable_zip_is_refused(cluster, tmp_path):
+    frame = frame_of_zip(tmp_path)
+    before = contents(tmp_path)
+    with dask.config.set(scheduler=cluster), pytest.raises(InputError, match="was opened for writing"):
+        read(frame.sort_values("a"))
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("name", ["zip path", "zip array", "chained Zarr", "chained CSV", "xarray on Dask"])
+def test_forked_children_read_at_once_what_their_parent_has_opened(tmp_path, name):
+    data = SOURCES[name](tmp_path)
+    dataset = open_dataset(data)
+
+    def check():
+        for each in (data, dataset) * 3:
+            assert_same(compute(open_dataset(each).to_dask())[0], VALUES)
+
+    check()
+    children = [multiprocessing.get_context("fork").Process(target=check, daemon=True) for _ in range(2)]
+    for child in children:
+        child.start()
+    for child in children:
+        child.join(60)
+    assert [child.exitcode for child in children] == [0, 0]

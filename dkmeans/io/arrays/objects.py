@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.npy import open_memmap
-from dkmeans.io.arrays.read_only import read_only_dask_array
 from dkmeans.io.arrays.reader import ArrayReader, open_array
 from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.limits import check_limit
+from dkmeans.io.read_only import read_only_dask_array
 from dkmeans.io.reader import Request, is_instance
 from dkmeans.io.values import check_numeric, sparse_error
 

@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from dkmeans.io.arrays.coding import CF_ATTRIBUTES, coding_of
-from dkmeans.io.arrays.read_only import read_only_array, read_only_dask_array
 from dkmeans.io.arrays.reader import ArrayReader, Coords, open_array, open_group
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
+from dkmeans.io.lazy import computed
 from dkmeans.io.limits import check_limit
 from dkmeans.io.location import Location, named
+from dkmeans.io.read_only import read_only_array, read_only_dask_array
 from dkmeans.io.reader import Request
 from dkmeans.io.values import sparse_error
 
@@ -56,8 +57,11 @@ def _coords(source: xr.DataArray | xr.Dataset, location: Location, paths: list[s
     for name, coord in source.coords.items():
         if name in source.dims and isinstance(index := source.indexes.get(name), pd.MultiIndex):
             values: Any = index
+        elif coord.ndim > 1 or coord.chunks:
+            values = _data(coord.variable, location, paths)
+            values = values if coord.ndim > 1 else computed(values)
         else:
-            values = coord.values if coord.ndim < 2 else _data(coord.variable, location, paths)
+            values = coord.values
         coords[str(name)] = (tuple(map(str, coord.dims)), values, dict(coord.attrs))
     return coords
 

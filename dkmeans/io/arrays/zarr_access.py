@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 from typing import Any, Self
 
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.zip import ZipFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
@@ -56,8 +59,9 @@ def read_only(node: Any, location: Location | None = None) -> Any:
     else:
         handle = Handle(store)
         location = location or named(next(iter(store_paths(store)), "the Zarr store"))
-        if type(store) is LocalStore:  # whose root may be relative, and is created if it is writable
-            handle.reopen()
+        if _needs_reopening(store) and handle.describe():
+            with reading(location):
+                handle.reopen()
     if isinstance(node, Store):
         return ReadOnlyStore(handle, location)
     if isinstance(node, zarr.Group):
@@ -67,6 +71,13 @@ def read_only(node: Any, location: Location | None = None) -> Any:
     metadata = (node.store_path / ("zarr.json" if node.metadata.zarr_format == 3 else ".zarray")).path
     path = StorePath(ReadOnlyStore(handle, location, metadata), node.path)
     return zarr.Array(zarr.AsyncArray(node.metadata, path))
+
+
+def _needs_reopening(store: Any) -> bool:
+    """A folder's path may be relative. In a forked child, an open file or connection is the parent's too."""
+    if isinstance(store, FsspecStore):
+        return getattr(store.fs, "_pid", None) != os.getpid()
+    return type(store) is LocalStore or (type(store) is ZipStore and os.path.exists(store.path))
 
 
 def is_confined(store: ReadOnlyStore) -> bool:
@@ -93,14 +104,26 @@ def store_paths(store: Any) -> list[str]:
 def zarr_store(location: Location, *, read_only: bool) -> Any:
     if location.is_local:
         return LocalStore(location.path, read_only=read_only)
+    if location.chain:
+        return FsspecStore(_Chained(location, asynchronous=True), read_only=read_only, path=location.path)
     return FsspecStore.from_mapper(location.fs.get_mapper(location.path), read_only=read_only)
 
 
 def zipped_store(location: Location) -> Any:
     if location.is_local:
         return ZipStore(location.path, mode="r")
-    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-    from fsspec.implementations.zip import ZipFileSystem
-
     archive = AsyncFileSystemWrapper(ZipFileSystem(location.open()), asynchronous=True)
     return FsspecStore(archive, read_only=True, path="")
+
+
+class _Chained(AsyncFileSystemWrapper):
+    """Zarr would take a cache for the store behind it, and let its threads share a tar file's position."""
+
+    cachable = False
+
+    def __init__(self, location: Location, **options: Any) -> None:
+        super().__init__(location.fs, **options)
+        self._location, self._cat_file = location, self._read
+
+    async def _read(self, path: str, start: int | None = None, end: int | None = None) -> bytes:
+        return await asyncio.to_thread(lambda: self._location.fs.cat_file(path, start, end))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.io.arrays.boxes import consecutive_boxes, consecutive_shape, whole
+from dkmeans.io.lazy import computed
 from dkmeans.io.source import Grid
 
 _CHUNK_CELLS = 1 << 20
@@ -41,7 +42,7 @@ def write_coordinates(group: Any, grid: Grid) -> None:
             attributes=_storable(attributes, values.dtype),
         )
         for box in consecutive_boxes(whole(values.shape), _CHUNK_CELLS):
-            cells = np.asarray(values[box])
+            cells = computed(values[box])
             array[box] = np.vectorize(_text, otypes=[object])(cells) if text else cells
 
 
@@ -52,7 +53,7 @@ def _holds_times(values: Any) -> bool:
 
 
 def _times_as_numbers(dims: tuple[str, ...], values: Any, attributes: Mapping[str, Any]) -> tuple[Any, Any]:
-    times = np.asarray(values[whole(values.shape)])
+    times = computed(values[whole(values.shape)])
     if times.dtype.kind == "M":
         times = times.astype(np.result_type(times.dtype, "M8[s]"))
         unit = {"s": "", "ms": "milli", "us": "micro", "ns": "nano"}[np.datetime_data(times.dtype)[0]]

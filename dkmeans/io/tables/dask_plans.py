@@ -21,6 +21,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
+from dkmeans.io.read_only import check_harmless, read_only_graph
 from dkmeans.io.scheduling import active_client, compute, local_threads, thread_pool
 from dkmeans.io.shuffles import shuffles_in
 
@@ -29,7 +30,9 @@ _CONFIG_LOCK = threading.RLock()
 
 def partitions(frame: Any) -> list[Delayed]:
     with _planning(frame):
-        return frame.to_delayed()
+        tasks = frame.to_delayed()
+    graph = read_only_graph(tasks[0].dask, [])
+    return [Delayed(task.key, graph, layer=task.__dask_layers__()[0]) for task in tasks]
 
 
 def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[Delayed], bool]:
@@ -41,7 +44,7 @@ def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[De
     with _planning(frame, series):
         # Simplifying reads fewer columns, but may give each its own copy of a shuffle.
         for plan in (both.simplify().lower_completely(), both.lower_completely()):
-            graph = plan.__dask_graph__()
+            graph = read_only_graph(plan.__dask_graph__(), [])
             ours, theirs = (_delayed(graph, keys) for keys in plan.__dask_keys__())
             if shuffles_in(ours[0]) == shuffles_in(theirs[0]):
                 break
@@ -104,6 +107,7 @@ def _planning(*frames: Any) -> Iterator[None]:
     """Dask computes while it plans a sort, and plans shuffles for any client that exists, in use or not."""
     persisted = [dict(layer) for frame in frames for layer in _operands(frame, "layer")]
     if (client := active_client(*persisted)) is not None:
+        check_harmless([frame.expr for frame in frames])
         with client.as_current():
             yield
         return

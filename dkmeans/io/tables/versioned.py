@@ -17,7 +17,11 @@ from dkmeans.io.tables.delta import current_files
 from dkmeans.io.tables.folders import TableFile
 
 _DELTA_FOLDERS = re.compile(r"(([^/]*=[^/]*|\w\w|_change_data)/)*")  # in which writers put a table's files
-_ICEBERG_VERSION = re.compile(r"/(v\d+|\d+-[-\w]+)(\.gz)?\.metadata\.json(\.gz)?$")
+_INSIDE = {  # what a table has in the folder that marks it
+    "_delta_log": r"/\d+\..*",
+    ".hoodie": r"/.+",
+    "metadata": r"/(v\d+|\d+-[-\w]+)(\.gz)?\.metadata\.json(\.gz)?",
+}
 
 
 class _Place(NamedTuple):
@@ -38,7 +42,8 @@ class VersionedTables:
 
     def named_file(self, location: Location) -> TableFile:
         folder, _, name = location.path.rpartition("/")
-        place = self._place(location.at(folder), ()) if _may_be_parquet(location) else None
+        may_be_in_table = _may_be_parquet(location) and not location.is_on_the_web
+        place = self._place(location.at(folder), ()) if may_be_in_table else None
         if place and place.format is DELTA and (files := self._current(place, name)) is not None:
             if not files:
                 raise InputError(
@@ -88,8 +93,6 @@ class VersionedTables:
         return below.get(place.within + name, [] if _DELTA_FOLDERS.fullmatch(place.within) else None)
 
     def _place(self, folder: Location, unmarked: Container[str]) -> _Place | None:
-        if folder.url.startswith("http") and not folder.chain:  # where there are no folders to look for
-            return None
         for path in dict.fromkeys(
             [folder.path, *([os.path.realpath(folder.path)] if folder.is_local else [])]
         ):
@@ -108,15 +111,15 @@ def _may_be_parquet(location: Location) -> bool:
 
 
 def _table_format(folder: Location) -> Format | None:
-    if not folder.path and not folder.chain:
+    if not (folder.path or folder.chain) or folder.path.endswith((":", ":/")):  # above a host or the root
         return None
     for row in VERSIONED:
         for mark in map(folder.child, row.marks):
-            with suppress(PermissionError):  # one need not be allowed to look above one's own folder
-                if mark.kind() != "directory":
+            # One need not be allowed to look above one's own folder, and a web server may answer anything.
+            with suppress(Exception if folder.is_on_the_web else PermissionError):
+                if mark.kind() is None:
                     continue
-                if mark.basename != "metadata":  # Iceberg's, but a common name
-                    return row
-                if any(_ICEBERG_VERSION.search(path) for path in mark.fs.ls(mark.path, detail=False)):
+                inside = (path[len(mark.path) :] for path in mark.fs.ls(mark.path, detail=False))
+                if any(re.fullmatch(_INSIDE[mark.basename], name) for name in inside):
                     return row
     return None
