@@ -57,6 +57,7 @@ CODED = {  # stored numbers, attributes, nodata, values
     "decoded nodata": (np.int16([-9999, 2]), {"scale_factor": 0.1}, -999.9, [NAN, 0.2]),
     "whole factor": (np.float32([-1, 1.25]), {"scale_factor": 2, "missing_value": -1}, None, [NAN, 2.5]),
     "unsigned": (np.int8([-1, -15, 3]), {"_Unsigned": "true"}, [-1, -9999], [NAN, 241, 3]),
+    "unsigned mark": (np.int8([-1, -15]), {"_Unsigned": "true", "missing_value": -1}, None, [NAN, 241]),
     "signed": (np.uint8([255, 254, 3]), {"_Unsigned": "false"}, 254, [-1, NAN, 3]),
 }
 
@@ -114,3 +115,30 @@ def test_a_tensor_that_numpy_cannot_take_is_widened_first(monkeypatch):
 
     monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(Tensor=Tensor))
     assert_same(read(Tensor()), [[1.5, 2]])
+
+
+@pytest.mark.parametrize("keys", [["scale_factor"], ["add_offset"], ["scale_factor", "add_offset"]])
+@pytest.mark.parametrize("dtype", ["u1", "i2", "i4", "f2", "f4", "f8"])
+def test_packed_values_are_the_same_whatever_type_holds_them(tmp_path, keys, dtype):
+    stored, factor = np.arange(100).astype(dtype), np.float32(0.1)
+    expected = np.arange(100.0) * (float(factor) if "scale_factor" in keys else 1)
+    expected += float(factor) * ("add_offset" in keys)
+    expected[7] = NAN
+    raw = xr.Dataset({"x": ("row", stored, {"missing_value": 7, **dict.fromkeys(keys, factor)})})
+    raw.to_zarr(tmp_path / "x.zarr", consolidated=False)
+    for data in (
+        raw,
+        raw.chunk(30),
+        tmp_path / "x.zarr",
+        xr.open_zarr(tmp_path / "x.zarr", consolidated=False),
+    ):
+        assert_same(read(data)[:, 0], expected)
+
+
+def test_values_that_xarray_has_rounded_while_unpacking_are_pointed_out():
+    raw = xr.Dataset({"x": ("row", np.float32([3]), {"scale_factor": 0.1, "_FillValue": NAN})})
+    assert_same(read(raw), [[3 * 0.1]])
+    rounded = xr.DataArray(np.float32([0.3]), name="x")
+    rounded.encoding = {"scale_factor": 0.1, "dtype": "float32"}
+    with pytest.warns(DkmeansWarning, match="mask_and_scale=False"):
+        assert_same(read(rounded), [[np.float32(0.3)]])

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.values import blank, blank_equal, dtype_with_nan, plain_dtype, stored_forms
+from dkmeans.io.values import blank, blank_equal, dtype_with_nan, is_real, plain_dtype, stored_forms
 
-CF_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,10 @@ class Coding:
     def _marks_left_by_xarray(
         self, decoded: np.dtype[Any], stored: np.dtype[Any], nodata: tuple[float, ...]
     ) -> list[float]:
-        """`nodata`, and those of its own marks that xarray misses because they were rounded when stored."""
+        """`nodata`, and the marks that xarray misses, as storing rounded them or changed their sign."""
         stored = self.meant or stored
-        rounded = [mark for mark in stored_forms(self.marks, stored) if mark not in self.marks]
-        marks = rounded + self._stored_marks(stored, (), nodata)
+        missed = [mark for mark in self._stored_marks(stored, self.marks, ()) if mark not in self.marks]
+        marks = missed + self._stored_marks(stored, (), nodata)
         if not self.packs:
             return marks + stored_forms(nodata, decoded)
         marks = [mark for mark in marks if stored.kind == "f" or _holds(stored, mark)]
@@ -99,7 +99,7 @@ UNCODED = Coding()
 
 def coding_of(attributes: Mapping[Any, Any], stored: np.dtype[Any], *, decoded: bool = False) -> Coding:
     """From CF attributes. With `decoded`, they are the encoding that xarray has undone."""
-    if stored.kind not in "iuf" or all(attributes.get(key) is None for key in CF_ATTRIBUTES):
+    if stored.kind == "b" or not is_real(stored) or all(attributes.get(key) is None for key in _ATTRIBUTES):
         return UNCODED
     marks = []
     for mark in (

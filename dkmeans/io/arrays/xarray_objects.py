@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dkmeans.io.arrays.coding import CF_ATTRIBUTES, coding_of
+from dkmeans.errors import warn
+from dkmeans.io.arrays.coding import UNCODED, coding_of
 from dkmeans.io.arrays.reader import ArrayReader, Coords, open_array, open_group
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
 from dkmeans.io.lazy import computed
@@ -69,8 +70,6 @@ def _coords(source: xr.DataArray | xr.Dataset, location: Location, paths: list[s
 def _variable(array: xr.DataArray, group_attrs: Any, location: Location, paths: list[str]) -> Variable:
     variable = array.variable
     in_memory = variable._in_memory and not variable.chunks
-    if variable.attrs.keys() & CF_ATTRIBUTES:
-        variable = _decoded(str(array.name), variable)
     data = _data(variable, location, paths)
     if hasattr(getattr(data, "_meta", data), "nnz"):
         raise sparse_error(location.name)
@@ -79,16 +78,15 @@ def _variable(array: xr.DataArray, group_attrs: Any, location: Location, paths: 
     starts = None
     if isinstance(data, Stored) and (chunks := variable.encoding.get("preferred_chunks")):
         starts = regular_starts(variable.shape, [int(np.max(chunks.get(dim, 1))) for dim in variable.dims])
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    coding = coding_of(variable.encoding, stored, decoded=True)
+    # xarray's decoding would take its precision from the stored type.
+    if (coding := coding_of(variable.attrs, variable.dtype)) is UNCODED:
+        stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+        coding = coding_of(variable.encoding, stored, decoded=True)
+        is_rounded = stored.kind == "f" and variable.dtype.itemsize < 8
+        if is_rounded and float in (type(coding.scale), type(coding.offset)):
+            warn(
+                f"xarray has unpacked {array.name!r} in {variable.dtype}, so its values are rounded and may "
+                "cluster differently from its path. Open it with mask_and_scale=False to avoid that."
+            )
     projection = projection_in(variable.attrs) or projection_in(group_attrs)
     return Variable(data, tuple(map(str, variable.dims)), starts, coding, in_memory, projection)
-
-
-def _decoded(name: str, variable: xr.Variable) -> xr.Variable:
-    variable, coding = variable.copy(deep=False), coding_of(variable.attrs, variable.dtype)
-    # Given a whole number as a factor, xarray would decode to integers.
-    factors = {"scale_factor": coding.scale, "add_offset": coding.offset}
-    variable.attrs |= {key: factor for key, factor in factors.items() if factor is not None}
-    variable.encoding["dtype"] = variable.dtype
-    return xr.conventions.decode_cf_variable(name, variable, decode_times=False, decode_timedelta=False)
