@@ -15,13 +15,14 @@ from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.reading import read_blocks
 from dkmeans.engine.spill import Spilled, spill
+from dkmeans.errors import DkmeansError
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import Part, RawBlock
 from dkmeans.kernels.hashing import checksum, hash_rows
 
 
-class Cancelled(Exception):
-    """Nobody waits for this task any more."""
+class Cancelled(DkmeansError):
+    """Nobody waits for this task any more. Readers let our own errors through as they are."""
 
 
 @dataclass(frozen=True)

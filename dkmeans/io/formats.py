@@ -57,7 +57,11 @@ CSV = Format(
     suffix=r"\.(csv|tsv|tab|psv)" + PACKED,
 )
 PARQUET = Format(
-    "Parquet", "tables.parquet:ParquetReader", joins=True, suffix=r"\.(parquet|parq|pq)", magic=b"PAR1"
+    "Parquet",
+    "tables.parquet:ParquetReader",
+    joins=True,
+    suffix=r"\.(parquet|parq|pq)",
+    magic=rb"PAR1(?![\t-\r -~])",  # unlike a header that names a column PAR1
 )
 JSON_LINES = Format(
     "JSON Lines",
@@ -84,7 +88,7 @@ ARCHIVE = Format(
     "an archive",
     advice="Unpack it, or name the files in it as in zip://*.csv::data.zip or tar://*.csv::data.tar.",
     suffix=r"\.(tar|tgz|7z|rar)" + PACKED,
-    magic=rb"(?s).{257}ustar[\0 ]|7z\xbc\xaf|Rar!\x1a",
+    magic=rb"(?s).{257}ustar(  )?\0|7z\xbc\xaf|Rar!\x1a",
 )
 ZARR = Format(
     "Zarr",
@@ -187,6 +191,11 @@ FORMATS = (
         "a Git LFS pointer",
         advice="Fetch the file itself with git lfs pull.",
         magic=rb"version https://git-lfs",
+    ),
+    Format(
+        "a file compressed with LZ4, Brotli or Snappy",
+        advice="Unpack it, or compress it with gzip or Zstandard.",
+        suffix=r"\.(lz4|br|sz|snappy)",
     ),
     ARCHIVE,
 )

@@ -5,11 +5,10 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import listing as in_words
-from dkmeans.io.formats import FORMATS, JSON_LINES, PARQUET, ZARR, Format
+from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format
 from dkmeans.io.listing import Listing
 from dkmeans.io.location import Location, PathLike, locate, reading
 from dkmeans.io.reader import Reader, Request
@@ -98,11 +97,12 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
     passed_over = in_words(reasons, 10, lambda name: f"{name} ({reasons[name]})")
     if not found:
         raise InputError(
-            f"the folder {location.name} holds no Parquet or CSV files, nor other data that dkmeans reads."
-            + (f" Passed over: {passed_over}." if reasons else "")
-            if root is location
-            else f"no file matches {location.name}"
-            + (f", other than {passed_over}." if reasons else ". Check the pattern.")
+            (
+                f"the folder {location.name} holds no Parquet or CSV files, nor other data that is read. "
+                if root is location
+                else f"no file matches {location.name}. "
+            )
+            + (f"Passed over: {passed_over}." if reasons else "Check the path.")
         )
     if reasons:
         warn(f"in {location.name}, passed over {passed_over}. To silence this, name only the files to read.")
@@ -119,24 +119,25 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
     The files that say most plainly what they are decide the format. Text that could be anything, such as
     notes.txt, joins them only if it has some of their columns.
     """
-    ranked: dict[int, Found] = {0: []}
+    ranked: dict[int, Found] = {}
     for file in files:
-        named, where = by_name(file.location), file.location
-        is_sure, row = named is not None and bool(named.reader), None
-        with suppress(*() if is_sure else (InputError,)):
+        where, row = file.location, None
+        is_named = (named := by_name(where)) is not None and bool(named.reader)
+        try:
             row = format_of(where, Request(), trust_name=not where.is_local)
-        if row is None or not (row.reader or is_sure):
+        except InputError:
+            if is_named:
+                raise
+        if row is None or not (row.reader or is_named):
             passed_over[where.path] = row.name if row else "of no known format"
         elif row is JSON_LINES:  # which often describes a table of another format
-            ranked.setdefault(1 if named is row else 2, []).append((file, row))
+            ranked.setdefault(1 if is_named else 2, []).append((file, row))
         else:
-            ranked.setdefault(0 if is_sure or row.magic else 3, []).append((file, row))
-    best = 0 if known else min((rank for rank in ranked if ranked[rank]), default=0)
-    found = ranked.pop(best)
-    doubtful = [each for some in ranked.values() for each in some]
-    if doubtful:
-        model, table_format = (known or found)[0]
-        columns = _numeric_columns(model, table_format, request)
+            ranked.setdefault(3 if row is CSV and not is_named else 0, []).append((file, row))
+    found = ranked.pop(0 if known else min(ranked, default=0), [])
+    if doubtful := [each for some in ranked.values() for each in some]:
+        first, table_format = (known or found)[0]
+        columns = _numeric_columns(first, table_format, request)
         for file, row in doubtful:
             if row is table_format and (not columns or columns & _numeric_columns(file, row, request)):
                 found.append((file, row))
@@ -160,5 +161,5 @@ def _warn_of_twins(files: Sequence[Location]) -> None:
     if twins := [" and ".join(sorted(same)) for same in names.values() if len(same) > 1]:
         warn(
             f"links lead to the same file, whose rows are read once for each: {in_words(twins, 3, str)}. "
-            "To choose the files, give a glob or a list."
+            "Remove the link, or name only the files to read."
         )

@@ -66,12 +66,16 @@ def check_harmless(graph: Any) -> None:
 
 def read_only_array(array: Any, location: Location, paths: list[str]) -> Stored:
     """Any array that reads a file when it is indexed. Its inputs join `paths`."""
-    handle = Handle(_with_stand_ins(array, paths))
-    return Stored(array.shape, array.dtype, partial(_read, location, handle))
+    stores: list[str] = []
+    handle = Handle(_with_stand_ins(array, stores))
+    paths += stores
+    return Stored(array.shape, array.dtype, partial(_read, named(stores[0]) if stores else location, handle))
 
 
 def _read(location: Location, handle: Handle, index: Any) -> NDArray[Any]:
-    with reading(location):
+    sides = index if isinstance(index, tuple) else (index,)
+    box = ", ".join(f"{side.start}:{side.stop}" if isinstance(side, slice) else "..." for side in sides)
+    with reading(location, f"[{box}] of {location.name}"):
         return np.asarray(handle.get()[index])
 
 

@@ -7,7 +7,7 @@ import re
 import zipfile
 
 from dkmeans.errors import InputError, ReadError
-from dkmeans.io.formats import ARCHIVE, CSV, FORMATS, JSON_LINES, PACKED, Format
+from dkmeans.io.formats import ARCHIVE, CSV, FORMATS, JSON_LINES, PACKED, ZARR, Format
 from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import CSV_OPTIONS, Request
 
@@ -24,6 +24,8 @@ def by_name(location: Location) -> Format | None:
 def format_of(location: Location, request: Request, *, trust_name: bool = False) -> Format | None:
     """With `trust_name`, a file that is named for a format with a reader is not opened."""
     named = by_name(location)
+    if location.basename in ZARR.marks:
+        raise InputError(f"{location.name} only describes a Zarr store. Give the store's folder.")
     is_sure = named is not None and bool(named.reader)
     if is_sure and trust_name:
         return named

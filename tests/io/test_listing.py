@@ -229,6 +229,7 @@ UNREAD = {
     "a.dta": (FRAME.to_stata, "Stata"),
     "a.json": (FRAME.to_json, "a JSON document"),
     "b.json.gz": (lambda path: FRAME.to_json(path, orient="records"), "a JSON document"),
+    "zarr.json": (lambda path: zarr.create_array(".", data=np.eye(2)), "describes a Zarr store"),
     "data": (database, "a database"),
     "a.parquet.gz": (lambda path: path.write_bytes(gzip.compress(FRAME.to_parquet())), "Parquet inside"),
     "lfs.parquet": (lambda path: path.write_text("version https://git-lfs.github.com/spec/v1\n"), "Git LFS"),
@@ -241,7 +242,7 @@ def test_a_format_that_is_not_read_is_named_whatever_the_file_is_called(name):
     os.mkdir("empty")
     with warnings.catch_warnings(action="ignore"):
         write(Path(name))
-    with pytest.raises(InputError, match=f"{name} is .*{message}"):
+    with pytest.raises(InputError, match=f"{name} .*{message}"):
         open_dataset(name)
 
 
@@ -250,3 +251,8 @@ def test_an_option_of_csv_makes_a_file_of_unknown_suffix_csv():
     with pytest.raises(InputError, match=r"cannot tell the format.*--delimiter"):
         open_dataset("a.out")
     assert rows("a.out", delimiter=",") == [0]
+
+
+def test_a_header_that_begins_as_parquet_does_is_still_csv():
+    Path("light.csv").write_text("PAR1,PAR2\n0.5,1.5\n")
+    assert open_dataset("light.csv").columns == ("PAR1", "PAR2")

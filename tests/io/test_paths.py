@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.dataset import open_dataset
@@ -61,3 +62,11 @@ def test_a_wrong_path_says_what_is_there(tmp_path, name, message):
 def test_an_option_of_another_format_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"--delimiter.* does not apply to Parquet"):
         open_dataset(READERS["parquet"](VALUES, tmp_path), delimiter=";")
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_damaged_store_behind_an_xarray_object_is_named(tmp_path, chunks):
+    xr.DataArray(VALUES, name="x").chunk(20).to_zarr(tmp_path / "rows.zarr", consolidated=False)
+    (tmp_path / "rows.zarr" / "x" / "c" / "2" / "0").write_bytes(b"damaged")
+    with pytest.raises(ReadError, match=r"cannot read \[4?0:60, 0:3\] of .*rows\.zarr"):
+        read(xr.open_zarr(tmp_path / "rows.zarr", consolidated=False, chunks=chunks))
