@@ -101,9 +101,7 @@ def compare(
     for name, dataset, given, each in jobs:
         k = given["n_clusters"]
         venue = Venue.of(dataset, k, weights=sample_weight, missing=given["missing"])
-        needs = max(
-            (needs_of(method, [k], venue.source.n_features) for method in each), key=lambda n: n.largest
-        )
+        needs = max((needs_of(method, [k], venue.source) for method in each), key=lambda n: n.largest)
         with surveyed(venue, k, needs, given) as found:
             for method in each:
                 where = {"set": name, "k": k, "method": method.init}

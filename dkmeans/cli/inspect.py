@@ -71,7 +71,7 @@ def _describe_data(path: str, given: Mapping[str, Any]) -> str:
     dataset, k = options.open_input(path, given), given["n_clusters"]
     venue = Venue.of(dataset, k, weights=given["weights"])
     source = venue.source
-    needs = needs_of(Method(automatic_start(source.n_features)), [k], source.n_features)
+    needs = needs_of(Method(automatic_start(source.n_features)), [k], source)
     with resources_from({**given, "progress": False}) as resources:
         plan = venue.plan(needs, resources)
     n_processes = 1 if venue.roster is None else len(venue.roster.workers())

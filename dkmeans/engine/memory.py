@@ -27,6 +27,7 @@ class Needs:
     sample_bytes: int = 0  # of a sample, which is a summary too
     row_work: int = 1  # multiply-adds that the costliest pass takes for a row
     reread: bool = True  # False for a single pass, which caches nothing
+    table_bytes: int = 0  # held once, however many threads there are
 
     @property
     def largest(self) -> int:
@@ -50,14 +51,20 @@ class MemoryPlan:
 
 
 def plan_memory(
-    source: Source, needs: Needs, limit: int, threads: int, scratch_dir: ScratchDir, read: ReadPlan | None
+    source: Source,
+    needs: Needs,
+    limit: int,
+    threads: int,
+    n_runs: int,
+    scratch_dir: ScratchDir,
+    read: ReadPlan | None,
 ) -> MemoryPlan:
     """`read` is given if other processes of the same fit have fixed it."""
     # A thread holds a block as read, the next one, the first as prepared, and results for its rows.
     row_bytes = (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + 64
     fixed = 2 * needs.largest + _FEWEST_ROWS * row_bytes
-    if limit < source.chunk_bytes + fixed:
-        raise _too_small(source, limit, source.chunk_bytes + fixed)
+    if limit < (needed := source.chunk_bytes + fixed + needs.table_bytes):
+        raise _too_small(source, limit, needed)
     decoding = 2 * source.chunk_bytes  # compressed and decoded
     threads = max(1, min(threads, limit // 2 // (decoding + fixed)))
     if read is None:
@@ -65,11 +72,11 @@ def plan_memory(
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
         read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
     in_hand = decoding + read.buffer_bytes + read.block_rows * row_bytes
-    n_summaries = threads + _SUMMARIES_WAITING
+    n_summaries = min(threads + _SUMMARIES_WAITING, n_runs + 2)  # a merge makes two more
     summary_bytes = max(needs.largest, min(1 << 28, limit // (8 * n_summaries)))
     # Only wide rows have summaries that fill their share.
     summaries = n_summaries * min(summary_bytes, 64 * needs.largest)
-    cache_bytes = max(0, limit - threads * in_hand - summaries)
+    cache_bytes = max(0, limit - threads * in_hand - summaries - needs.table_bytes)
     idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
     return MemoryPlan(
         limit,

@@ -75,7 +75,7 @@ class Venue:
             )
         if self.roster is None:
             limit, threads = resources.memory_limit or default_limit(), min(local_threads(), self.n_runs)
-            return plan_memory(self.source, needs, limit, threads, resources.scratch_dir, None)
+            return plan_memory(self.source, needs, limit, threads, self.n_runs, resources.scratch_dir, None)
         workers = self.roster.workers().values()
         return self.plan_for(min(workers, key=lambda w: w.memory_limit / w.threads), needs, resources, None)
 
@@ -84,7 +84,9 @@ class Venue:
     ) -> MemoryPlan:
         own, asked = worker_share(worker.memory_limit), resources.memory_limit
         limit, read = min(own, asked or own), first.read if first else None
-        plan = plan_memory(self.source, needs, limit, worker.threads, resources.scratch_dir, read)
+        plan = plan_memory(
+            self.source, needs, limit, worker.threads, self.n_runs, resources.scratch_dir, read
+        )
         return replace(plan, shared=2 * limit > own)
 
 
@@ -193,7 +195,7 @@ class Rows:
         """Some prepared rows in this process, as part of the same fit."""
         venue = Venue.of(open_dataset(values), n_clusters, weights=weights)
         needs = replace(self.plan.needs, sample_bytes=0)
-        limit = max(8 * values.nbytes + 8 * needs.summary_bytes, self.plan.limit // 8)
+        limit = max(8 * values.nbytes + 8 * needs.summary_bytes + needs.table_bytes, self.plan.limit // 8)
         return Rows(venue, needs, replace(self.resources, memory_limit=limit), self)
 
     @contextmanager

@@ -9,7 +9,7 @@ import time
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from threading import Semaphore
+from threading import Lock, Semaphore
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -90,6 +90,8 @@ class Cache:
         self.scratch = Scratch(plan.read.scratch_dir)
         self.slots = Semaphore(plan.threads)
         self.closed = False
+        self._job: tuple[bytes, Job] | None = None
+        self._job_lock = Lock()
         self.between_blocks: Callable[[], None] = lambda: None
         if plan.shared and plan.needs.reread:
             _SHARED.add(self)
@@ -97,6 +99,13 @@ class Cache:
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker that is short of memory, or retires, moves an empty cache."""
         return Cache, (self.plan, self.worker)
+
+    def unpacked(self, packed: bytes) -> Job:
+        """The runs of a pass share one job, and with it the centres and the tables made from them."""
+        with self._job_lock:
+            if self._job is None or self._job[0] != packed:
+                self._job = packed, pickle.loads(packed)
+            return self._job[1]
 
     def cache_bytes(self) -> int:
         if not self.plan.shared:
@@ -119,7 +128,7 @@ def scan(
     cache: Cache, job: Job | bytes, order: Order, parts: Sequence[Part | None] | bytes | None, *computed: Part
 ) -> Outcome:
     """`computed` are the chunks of a Dask collection, which stand in for each None in `parts`."""
-    job = job if isinstance(job, Job) else pickle.loads(job)
+    job = job if isinstance(job, Job) else cache.unpacked(job)
     if order.neighbours is not None:
         for index in set(cache.runs) - order.neighbours:
             cache.runs.pop(index, None)

@@ -44,7 +44,7 @@ def trained(
         settings = claim(folder, settings, auto, ks)
     method = method_of(settings)
     try:
-        with surveyed(venue, max(ks), needs_of(method, ks, venue.source.n_features), arguments) as found:
+        with surveyed(venue, max(ks), needs_of(method, ks, venue.source), arguments) as found:
             if folder is not None:
                 resume(folder, found, ordered=method.starts_with("first", *RANDOM))
             fits = [fit_tree(found, ks[0], method)] if start == "split" else fit(found, ks, method)

@@ -1,11 +1,28 @@
 """The definition of distance: float64 squared differences, added from the first column to the last."""
 
+from typing import Any
+
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.kernels.door import require, require_indices
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.simd import get, if_less, least, lesser, load, prefetch, put, splat, sqrt, widen
+from dkmeans.kernels.simd import (
+    get,
+    if_less,
+    least,
+    lesser,
+    load,
+    muladd,
+    prefetch,
+    put,
+    splat,
+    sqrt,
+    total,
+    widen,
+)
+
+_LANE = np.arange(16)
 
 
 @inner
@@ -16,6 +33,21 @@ def squared_distance(x: Array, i: int, centers: Array, k: int) -> float:
         difference = get(x, i * d + j) - get(centers, k * d + j)
         distance += difference * difference
     return distance
+
+
+@inner
+def quick_distance(x: Array, i: int, centers: Array, k: int) -> float:
+    """`squared_distance` in the fastest order, so its last bits depend on the CPU. Needs 16 columns."""
+    d = x.shape[1]
+    sums = zero = splat(0.0, 16)
+    for j in range(0, d - 15, 16):
+        difference = widen(load(x, i * d + j, 16)) - load(centers, k * d + j, 16)
+        sums = muladd(difference, difference, sums)
+    if d & 15:  # the last 16 columns, without those that are counted already
+        difference = widen(load(x, i * d + d - 16, 16)) - load(centers, k * d + d - 16, 16)
+        difference = if_less(load(_LANE, 0, 16), splat(-d & 15, 16), zero, difference)
+        sums = muladd(difference, difference, sums)
+    return total(sums)
 
 
 @inner
@@ -52,53 +84,55 @@ def own_distances(x: Array, centers: Array, labels: Array) -> Array:
 
 
 def by_column(centers: Array) -> Array:
-    """The centres as (columns, K rounded up to 16), for the kernels below."""
-    columns = np.zeros((centers.shape[1], -(-len(centers) // 16) * 16))
-    columns[:, : len(centers)] = centers.T
-    return columns
+    """The centres as (K / 16 rounded up, columns, 16), for the kernels below."""
+    padded = np.concatenate([centers, np.zeros((-len(centers) % 16, centers.shape[1]))])
+    return padded.reshape(-1, 16, centers.shape[1]).transpose(0, 2, 1).copy()
 
 
 @inner
 def _require_columns(x: Array, columns: Array, n_centers: int) -> None:
-    require(len(columns) == x.shape[1] and n_centers <= columns.shape[1] and columns.shape[1] % 16 == 0)
+    require(columns.shape == ((n_centers + 15) // 16, x.shape[1], 16))
 
 
 @inner
-def distances_of_row(x: Array, i: int, columns: Array, out: Array) -> None:
-    d, padded = columns.shape
-    for k in range(0, padded, 16):
-        distance = splat(0.0, 16)
-        for j in range(d):
-            difference = splat(widen(get(x, i * d + j)), 16) - load(columns, j * padded + k, 16)
-            distance = distance + difference * difference
-        put(out, k, distance)
+def _sixteen_distances(x: Array, i: int, columns: Array, k: int) -> Any:
+    """From centre `k` on, which is a multiple of 16."""
+    d = x.shape[1]
+    distances = splat(0.0, 16)
+    for j in range(d):
+        difference = splat(widen(get(x, i * d + j)), 16) - load(columns, k * d + 16 * j, 16)
+        distances = distances + difference * difference
+    return distances
 
 
 @kernel
 def all_distances(x: Array, columns: Array, n_centers: int) -> Array:
     """Squared distances, (rows, centres)."""
     _require_columns(x, columns, n_centers)
-    out, row = np.empty((len(x), n_centers)), np.empty(columns.shape[1])
-    for i in range(len(x)):
-        distances_of_row(x, i, columns, row)
-        for k in range(n_centers):
-            out[i, k] = row[k]
+    out, some = np.empty((len(x), n_centers)), np.empty(16)
+    for first in range(0, len(x), 32):  # so many rows share the loading of a centre
+        for k in range(0, n_centers, 16):
+            for i in range(first, min(first + 32, len(x))):
+                put(some, 0, _sixteen_distances(x, i, columns, k))
+                for at in range(min(16, n_centers - k)):
+                    put(out, i * n_centers + k + at, get(some, at))
     return out
 
 
 @kernel
-def removal_costs(x: Array, columns: Array, n_centers: int, labels: Array) -> Array:
-    """Each row's squared distance from its second-nearest centre, less that from its nearest."""
-    _require_columns(x, columns, n_centers)
-    require_indices(labels, len(x), 0, n_centers)
-    out, row = np.empty(len(x)), np.empty(columns.shape[1])
+def least_other_distances(x: Array, columns: Array, offsets: Array, labels: Array) -> Array:
+    """Each row's least squared distance plus offset, over the centres that its label does not name."""
+    _require_columns(x, columns, len(offsets))
+    require_indices(labels, len(x), 0, len(offsets))
+    out, added = np.empty(len(x)), np.full(16 * len(columns), np.inf)
+    for k in range(len(offsets)):
+        added[k] = offsets[k]
     for i in range(len(x)):
-        distances_of_row(x, i, columns, row)
-        own, other = row[labels[i]], np.inf
-        row[labels[i]] = np.inf
-        for k in range(n_centers):
-            other = min(other, row[k])
-        out[i] = other - own
+        added[labels[i]] = np.inf
+        other = splat(np.inf, 16)
+        for k in range(0, len(added), 16):
+            other = lesser(_sixteen_distances(x, i, columns, k) + load(added, k, 16), other)
+        out[i], added[labels[i]] = least(other), offsets[labels[i]]
     return out
 
 
@@ -113,7 +147,7 @@ def lengthen_lifetimes(
     _require_columns(x, columns, len(speeds))
     require_indices(labels, len(x), 0, len(speeds))
     require(len(lifetimes) == len(x))
-    padded = columns.shape[1]
+    padded = 16 * len(columns)
     row, rates, numbers = np.empty(padded), np.ones(padded), np.full(padded, np.nan)
     for k in range(len(speeds)):
         rates[k], numbers[k] = speeds[k], k
@@ -124,7 +158,8 @@ def lengthen_lifetimes(
     for at in range(n_rows):
         i = get(rows, at)
         prefetch(x, get(rows, min(at + 4, n_rows - 1)) * x.shape[1])
-        distances_of_row(x, i, columns, row)
+        for k in range(0, padded, 16):
+            put(row, k, _sixteen_distances(x, i, columns, k))
         own = get(labels, i)
         near = splat(np.sqrt(get(row, own)) * (1 + 2.0**-20) + 2.0**-500, 16)
         shortest = never = splat(np.inf, 16)
@@ -134,26 +169,3 @@ def lengthen_lifetimes(
             shortest = lesser(gaps / (load(rates, k, 16) + splat(get(rates, own), 16)), shortest)
         lifetime = min(least(shortest) * scale * (1 - 2.0**-20), 2.0**100)
         lifetimes[i] = max(lifetime if lifetime > 2.0**-100 else 0.0, get(lifetimes, i))
-
-
-@kernel
-def silhouettes(x: Array, columns: Array, labels: Array, weights: Array, spreads: Array) -> Array:
-    """Each row's silhouette and its distance from its cluster's mean, (rows, 2).
-
-    A row's mean squared distance from the rows of a cluster is its squared distance from their
-    mean, plus their `spread`, SSE / weight. So no pair of rows is ever compared.
-    """
-    _require_columns(x, columns, len(weights))
-    require_indices(labels, len(x), 0, min(len(weights), len(spreads)))
-    out, row = np.empty((len(x), 2)), np.empty(columns.shape[1])
-    for i in range(len(x)):
-        distances_of_row(x, i, columns, row)
-        own, outside = labels[i], np.inf
-        for k in range(len(weights)):
-            if k != own and weights[k] > 0:
-                outside = min(outside, row[k] + spreads[k])
-        inside = (row[own] + spreads[own]) * weights[own] / (weights[own] - 1)
-        scored = weights[own] > 1 and 0 < max(inside, outside) < np.inf
-        out[i, 0] = (outside - inside) / max(inside, outside) if scored else 0.0
-        out[i, 1] = np.sqrt(row[own])
-    return out

@@ -5,8 +5,21 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.door import require
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.limbs import ALL_LIMBS, LOWEST, carry, deposit_float, limb_value, rounded, two_product
-from dkmeans.kernels.simd import fma
+from dkmeans.kernels.limbs import (
+    ALL_LIMBS,
+    HIGHEST,
+    LOWEST,
+    TILE,
+    add_terms,
+    carry,
+    deposit_float,
+    limb_unit,
+    limb_value,
+    round_all,
+    rounded,
+    two_product,
+)
+from dkmeans.kernels.simd import fma, get, greater, least, load, put, splat
 
 
 @inner
@@ -54,15 +67,71 @@ def _add_center_terms(total: Array, sums: Array, low: Array, g: int, j: int, cen
 
 
 @kernel
-def inertia(sums: Array, low: Array, centers: Array, squares: Array) -> float:
-    """The SSE of groups about `centers`. `squares` is (1, ALL_LIMBS, 1): sum w |x|^2 over all rows."""
-    require(centers.shape == (len(sums), sums.shape[2] - 1))
-    total = squares.copy()
+def _add_all(terms: Array, n: int, total: Array, low: Array, finest: Array) -> None:
+    """Add the first `n` of the values in `terms`, which is (TILE + 2, 4), to the four columns of `total`."""
+    put(terms, n, splat(0.0, 4))
+    bound = zero = splat(0.0, 4)
+    for j in range(0, n, 4):
+        bound = greater(greater(load(terms, j, 4), zero - load(terms, j, 4)), bound)
+    largest = -least(zero - bound)
+    if n < 16 or largest >= 2.0**HIGHEST:
+        for j in range(n):
+            deposit_float(total, 0, 0, get(terms, j), LOWEST)
+    elif largest > 0:
+        put(terms, 4 * (TILE + 1), bound)
+        add_terms(terms, (n + 3) // 4, terms[TILE + 1], total, low, 0, 0, 4, finest)
+
+
+@inner
+def _multiply(values: Array, factors: Array, n: int, times: float, products: Array, errors: Array) -> None:
+    for j in range(n):
+        product, error = two_product(get(values, j), times * get(factors, j))
+        put(products, j, product)
+        put(errors, j, error)
+
+
+@kernel
+def center_terms(sums: Array, low: Array, centers: Array) -> Array:
+    """What `_add_center_terms` gives for all columns of each group, as (groups, ALL_LIMBS, 1)."""
+    require(centers.shape == (len(sums), sums.shape[2] - 1) and len(low) == sums.shape[2])
+    n_limbs, d = sums.shape[1], centers.shape[1]
+    out, total = np.zeros((len(sums), ALL_LIMBS, 1), np.int64), np.zeros((1, ALL_LIMBS, 4), np.int64)
+    lowest, finest, work = np.full(4, LOWEST), np.zeros(4, np.int64), np.empty((4, TILE + 2, 4))
+    values, products, errors, rests = work[0], work[1], work[2], work[3]
+    units = np.empty((n_limbs, d))
+    for at in range(n_limbs):
+        for j in range(d):
+            units[at, j] = limb_unit(at, low[j])
     for g in range(len(sums)):
-        for j in range(centers.shape[1]):
-            _add_center_terms(total, sums, low, g, j, centers[g, j])
-        carry(total)
-    return max(rounded(total, 0, 0, LOWEST), 0.0)
+        for first in range(0, d, 4 * TILE):
+            n, center = min(4 * TILE, d - first), centers[g, first:]
+            for at in range(n_limbs):
+                limbs, weight = sums[g, at, first:], limb_value(sums, g, at, d, int(low[d]))
+                for part in range(3 if weight else 1):  # S times -2 c, then both halves of W c times c
+                    if part == 0:
+                        for j in range(n):
+                            put(values, j, get(limbs, j) * get(units, at * d + first + j))
+                    elif part == 1:
+                        for j in range(n):
+                            put(values, j, weight)
+                        _multiply(values, center, n, 1.0, values, rests)
+                    _multiply(
+                        rests if part == 2 else values, center, n, 1.0 if part else -2.0, products, errors
+                    )
+                    _add_all(products, n, total, lowest, finest)
+                    _add_all(errors, n, total, lowest, finest)
+        for at in range(ALL_LIMBS):
+            out[g, at, 0] = total[0, at, 0] + total[0, at, 1] + total[0, at, 2] + total[0, at, 3]
+            put(total, 4 * at, splat(0, 4))
+    carry(out)
+    return out
+
+
+def inertia(terms: Array, squares: Array) -> float:
+    """The SSE, from all groups' `center_terms` and from `squares`, (1, ALL_LIMBS, 1): sum w |x|^2."""
+    total = squares + terms.sum(axis=0)
+    carry(total)
+    return max(float(round_all(total, np.full(1, LOWEST))[0, 0]), 0.0)
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.kernels.distances import nearest_center
+from dkmeans.kernels.door import require
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.queues import WORD, drop_head, enqueue, fetch_rows
 from dkmeans.kernels.simd import (
@@ -35,12 +36,22 @@ from dkmeans.kernels.simd import (
 )
 
 UP, DOWN = np.float32(1 + 2.0**-21), np.float32(1 - 2.0**-21)  # outweigh the roundings of a bound
-LARGEST_NORM = np.float32(2.0**124)  # below it no score overflows
+LARGEST_NORM = np.float32(2.0**120)  # below it no score overflows
 _TILE = (2 if LANES == 8 else 4) * LANES  # rows that are scored together; AVX2 has half as many registers
 _AHEAD = 64  # a row is fetched this many rows before its turn
 _QUEUE = 1024  # rows that are taken from the queue before its space is used again
 _UNSURE = np.int32(-2)  # differs from every label
 _ZERO, _ONE = np.float32(0), np.float32(1)
+
+
+@inner
+def _find_losses(drifts: Array, losses: Array) -> None:
+    """The gap that each centre's rows lose: its own drift, and the largest of the others'."""
+    most = next_most = _ZERO
+    for k in range(len(drifts)):
+        most, next_most = max(most, get(drifts, k)), max(next_most, min(most, get(drifts, k)))
+    for k in range(len(drifts)):
+        put(losses, k, get(drifts, k) + (next_most if get(drifts, k) == most else most))
 
 
 @inner
@@ -138,6 +149,24 @@ def _changes(found: Array, labels: Array, queue: Array, head: int) -> int:
 
 
 @kernel
+def make_table(centers: Array, shift: Array, eps: float) -> tuple[Array, Array, bool]:
+    """-2 c and (1 - eps) |c|^2 in the frame, padded with centres that never win; and whether all fit."""
+    size, d = (len(centers) + 3) & -4, centers.shape[1]
+    require(len(shift) == d + 1)
+    doubled, norms = np.zeros((size, d), np.float32), np.full(size, np.inf, np.float32)
+    fits = True
+    for k in range(len(centers)):
+        norm = 0.0
+        for j in range(d):
+            value = np.float32((centers[k, j] - shift[j]) * shift[d])
+            doubled[k, j] = -2 * value
+            norm += np.float64(value) * value
+        norms[k] = norm * (1 - eps)
+        fits &= bool(norm < LARGEST_NORM)
+    return doubled, norms, fits
+
+
+@kernel
 def assign(
     x: Array,
     centers: Array,
@@ -146,30 +175,29 @@ def assign(
     norms: Array,
     eps: Any,
     floor: Any,
-    losses: Array,
+    drifts: Array,
     labels: Array,
     gaps: Array,
     moves: Array,
 ) -> tuple[int, int]:
     """Update `labels` and `gaps`, and list (row, old label) of the changed rows in `moves`.
 
-    `shift` ends with the scale. A gap shrinks by `losses[label]`, and a row is looked at only when
-    its gap is used up; an empty `losses` means that there are no gaps yet. Returns the numbers of
+    `shift` ends with the scale. A gap shrinks with the centres' `drifts`, and a row is looked at only when
+    its gap is used up; an empty `drifts` means that there are no gaps yet. Returns the numbers of
     moves and of distances evaluated.
     """
     n, d = x.shape
     queue, starts = np.empty(_QUEUE + _AHEAD + 2 * _TILE + WORD, np.int32), np.empty(_TILE, np.int64)
     tile, found, found_gaps = aligned(d * _TILE), np.empty(_TILE, np.int32), np.empty(_TILE, np.float32)
-    table = np.empty(max(len(losses), 2 * LANES), np.float32)
-    for k in range(len(losses)):
-        put(table, k, get(losses, k))
+    losses = np.empty(max(len(drifts), 2 * LANES), np.float32)
+    _find_losses(drifts, losses)
     n_moves = n_seen = scanned = head = tail = 0
     while True:
         while tail - head < _AHEAD + _TILE and scanned < n:
             if n - scanned < WORD:  # the last few rows are always looked at
                 spent = (1 << (n - scanned)) - 1
             else:
-                spent = _spend_gaps(gaps, labels, table, scanned) if len(losses) else -1
+                spent = _spend_gaps(gaps, labels, losses, scanned) if len(drifts) else -1
             tail = enqueue(queue, tail, scanned, spent)
             scanned += WORD
         if head >= tail:

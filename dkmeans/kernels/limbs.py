@@ -142,9 +142,13 @@ def carry(limbs: Array) -> None:
 
 
 @inner
+def limb_unit(at: int, low: int) -> float:
+    return power_of_two(min(low + LIMB_BITS * at, 1023))
+
+
+@inner
 def limb_value(limbs: Array, group: int, at: int, column: int, low: int) -> float:
-    limb = limbs[group, at, column]
-    return 0.0 if limb == 0 else limb * power_of_two(min(low + LIMB_BITS * at, 1023))
+    return limbs[group, at, column] * limb_unit(at, low)
 
 
 @inner

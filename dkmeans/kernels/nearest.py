@@ -1,94 +1,146 @@
-"""The float32 filter in front of the definition of the nearest centre, and the bounds that rows keep."""
+"""The one search for nearest centres: a filter in front of the definition, and the bounds that rows keep."""
 
 from __future__ import annotations
 
 import math
+import threading
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.kernels import hamerly, yinyang
+from dkmeans.kernels.codes import make_panels
+from dkmeans.kernels.distances import by_column, least_other_distances, own_distances
 from dkmeans.kernels.door import require
+from dkmeans.kernels.dots import MOST_CODED_COLUMNS, PANEL
 from dkmeans.kernels.jit import kernel
-from dkmeans.kernels.simd import aligned
-from dkmeans.kernels.yinyang import MAX_GROUPS, PANEL
 
-_NONE = np.empty(0, np.float32)
+_NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty(0, np.int32))
 _MOST_COLUMNS = 2**18  # as far as the proof in docs/rounding-bound.md reaches
+_FEWEST_CODED_COLUMNS = 32  # with fewer, making the codes costs more than they save
+GROUP_STEP = 8  # a row's group bounds come in vectors of so many
 
 
-def n_lower_bounds(n_centers: int, n_columns: int) -> int:
-    """How many group bounds a row keeps. None at all where one bound per row is faster."""
-    if n_columns < 16 or n_centers <= 2 * PANEL or n_centers * n_columns < 4096:
+def is_grouped(n_centers: int, n_columns: int) -> bool:
+    """Whether the shape is `yinyang`'s. For the others, one bound per row is faster."""
+    return n_columns >= 16 and n_centers > 32 and n_centers * n_columns >= 4096
+
+
+def n_lower_bounds(n_centers: int, n_columns: int, most: int = _MOST_COLUMNS) -> int:
+    """How many group bounds a row keeps. They take at most half as much room as its values."""
+    if not is_grouped(n_centers, n_columns):
         return 0
-    return -(-min(-(-n_centers // PANEL), MAX_GROUPS, n_columns // 2) // 8) * 8
+    width = _width(n_centers, min(most, n_columns // 2 // GROUP_STEP * GROUP_STEP))
+    return -(-n_centers // (width * GROUP_STEP)) * GROUP_STEP
 
 
-def bounds_bytes(n_centers: int, n_columns: int) -> int:
+def bounds_bytes(n_lower: int) -> int:
     """The size of one row's `Bounds`."""
-    return 8 + 4 * n_lower_bounds(n_centers, n_columns)
+    return 8 + 4 * n_lower
+
+
+def _width(n_centers: int, n_groups: int) -> int:
+    """The slots in a group."""
+    return -(-n_centers // (n_groups * PANEL)) * PANEL
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The filter's coordinates, (x - shift) * scale, and its groups. Bounds hold within one frame.
+    """The filter's coordinates, (x - shift) * scale, and its order of centres. Bounds hold within one frame.
 
     No choice made here can change a label.
     """
 
     shift: Array
     scale: float
-    center_of: Array  # by slot, -1 for padding; empty when centres are not grouped
-    width: int  # slots in a group
+    order: Array
 
     @staticmethod
     def around(centers: Array, reach: float = 0.0) -> Frame:
         """A frame for these centres, and for any later ones within a box that is `reach` wide."""
-        k, d = centers.shape
-        some = np.sort(centers[:: -(-k // 31)], axis=0)
+        some = np.sort(centers[:: -(-len(centers) // 31)], axis=0)
         shift = (some[len(some) // 2] + some[(len(some) - 1) // 2]) / 2  # a median ignores an outlier
-        reach = max(reach, float(np.abs(centers - shift).max()))
+        reach = max(reach, (centers.max(axis=0) - shift).max(), (shift - centers.min(axis=0)).max())
         short = np.clip(shift, -1e38, 1e38).astype(np.float32)
         if np.abs(shift - short).max() <= reach:  # then float32 rows are centred in float32
             shift = short.astype(np.float64)
         scale = 2.0 ** min(max(48 - math.frexp(reach)[1], -440), 1000)
-        n_groups = n_lower_bounds(k, d)
-        if not n_groups:
-            return Frame(shift, scale, np.empty(0, np.int64), 0)
-        width = -(-k // (n_groups * PANEL)) * PANEL
-        order = np.concatenate(_group((centers - shift) * scale, np.arange(k), width))
-        return Frame(shift, scale, np.concatenate([order, np.full(-k % width, -1)]), width)
+        return Frame(shift, scale, np.arange(len(centers)))
+
+    @cached_property
+    def long_shift(self) -> Array:
+        """As the kernels take it: with the scale at its end."""
+        return np.append(self.shift, self.scale)
+
+    @cached_property
+    def short_shift(self) -> Array | None:
+        """The same in float32, if that is exact."""
+        short = np.clip(self.long_shift, -1e38, 1e38).astype(np.float32)
+        return short if (short == self.long_shift).all() and self.scale > 1e-37 else None
+
+    def grouped(self, centers: Array) -> Frame:
+        """With centres that are near each other in the same group, which makes its bound last longer."""
+        if not (n_groups := n_lower_bounds(*centers.shape)):
+            return self
+        points = np.empty(centers.shape, np.float32)
+        np.multiply(centers - self.shift, self.scale * 2.0**-48, out=points, casting="same_kind")
+        order = _group(points, self.order, _width(len(centers), n_groups))
+        return Frame(self.shift, self.scale, np.concatenate(order))
+
+    def drifts(self, centers: Array, before: Array) -> Array:
+        """Upper bounds on how far each centre has moved. Zero means that it has not moved at all."""
+        return _drifts(frozen(centers), frozen(before), self.scale)
 
 
 def _group(points: Array, members: Array, width: int) -> list[Array]:
     """Halve the centres along a long axis, again and again, into groups of `width`."""
     if len(members) <= width:
         return [members]
-    centered = points[members] - points[members].mean(axis=0)
-    along = centered @ centered[np.argmax((centered * centered).sum(axis=1))]
+    centered = points[members]
+    centered -= centered.mean(axis=0)
+    along = centered @ centered[np.argmax(np.einsum("ij,ij->i", centered, centered))]
     for _ in range(4):
         along = centered @ (along / (np.abs(along).max() or 1) @ centered)
+    del centered
     members = members[np.argsort(along)]
     half = -(-len(members) // width) // 2 * width
     return _group(points, members[:half], width) + _group(points, members[half:], width)
+
+
+@kernel
+def _drifts(centers: Array, before: Array, scale: float) -> Array:
+    require(centers.shape == before.shape)
+    drifts = np.zeros(len(centers), np.float32)
+    for k in range(len(centers)):
+        moved, square = False, 0.0
+        for j in range(centers.shape[1]):
+            moved |= centers[k, j] != before[k, j]
+        if moved:
+            for j in range(centers.shape[1]):
+                square += ((centers[k, j] - before[k, j]) * scale) ** 2
+            drifts[k] = np.sqrt(square) * (1 + 2.0**-19) + 2.0**-100
+    return drifts
 
 
 @dataclass(frozen=True)
 class Bounds:
     """What rows remember between iterations."""
 
+    n_centers: int
     labels: Array  # int32, -1 before the first
     first: Array  # float32: the gap to the second-nearest centre, or with groups the upper bound
     lower: Array  # float32 (rows, groups)
 
     @staticmethod
-    def blank(n_rows: int, n_centers: int, n_columns: int) -> Bounds:
-        lower = np.empty((n_rows, n_lower_bounds(n_centers, n_columns)), np.float32)
-        return Bounds(np.full(n_rows, -1, np.int32), np.empty(n_rows, np.float32), lower)
+    def blank(n_rows: int, n_centers: int, n_lower: int) -> Bounds:
+        lower = np.empty((n_rows, n_lower), np.float32)
+        return Bounds(n_centers, np.full(n_rows, -1, np.int32), np.empty(n_rows, np.float32), lower)
 
     def take(self, rows: Array | slice) -> Bounds:
-        return Bounds(self.labels[rows], self.first[rows], self.lower[rows])
+        return Bounds(self.n_centers, self.labels[rows], self.first[rows], self.lower[rows])
 
     def gaps(self) -> Array:
         """At least how much farther than its own centre every other one is from each row."""
@@ -98,115 +150,112 @@ class Bounds:
             return np.fmax((self.lower.min(axis=1) - self.first) * hamerly.DOWN, np.float32(0))
 
 
-@kernel
-def _convert(centers: Array, shift: Array, scale: float, eps: float, size: int) -> tuple[Array, Array, bool]:
-    """-2 c and (1 - eps) |c|^2 in the frame, padded to `size` centres that never win; and whether all fit."""
-    doubled, norms = np.zeros((size, centers.shape[1]), np.float32), np.full(size, np.inf, np.float32)
-    fits = True
-    for k in range(len(centers)):
-        norm = 0.0
-        for j in range(centers.shape[1]):
-            value = np.float32((centers[k, j] - shift[j]) * scale)
-            doubled[k, j] = -2 * value
-            norm += np.float64(value) * value
-        norms[k] = norm * (1 - eps)
-        if not norm < hamerly.LARGEST_NORM:
-            fits = False
-    return doubled, norms, fits
-
-
-@kernel
-def _drifts(centers: Array, before: Array, scale: float) -> tuple[Array, Array]:
-    """Upper bounds on how far each centre moved, and on the gap that its rows lost by all the moves."""
-    require(centers.shape == before.shape)
-    drifts, losses = np.empty(len(centers), np.float32), np.empty(len(centers), np.float32)
-    most = next_most = np.float32(0)
-    for k in range(len(centers)):
-        square = 0.0
-        for j in range(centers.shape[1]):
-            square += ((centers[k, j] - before[k, j]) * scale) ** 2
-        drifts[k] = np.sqrt(square) * (1 + 2.0**-19) + 2.0**-100
-        most, next_most = max(most, drifts[k]), max(next_most, min(most, drifts[k]))
-    for k in range(len(centers)):
-        losses[k] = drifts[k] + (next_most if drifts[k] == most else most)
-    return drifts, losses
-
-
-@dataclass(frozen=True)
-class Drift:
-    """How far the centres have moved since the bounds were made."""
-
-    by_center: Array
-    losses: Array
-    by_group: Array
-
-
-_NO_BOUNDS = Drift(_NONE, _NONE, _NONE)
-
-
 class Search:
-    """Finds rows' nearest centres, exactly as `distances.nearest_center` defines them."""
+    """Finds rows' nearest centres, exactly as `distances.nearest_center` defines them.
 
-    def __init__(self, centers: Array, frame: Frame | None = None) -> None:
-        self.centers = centers
-        self.frame = frame = frame or Frame.around(centers)
-        k, d = centers.shape
-        eps = (d + 20) * 2.0**-23 * (1 + 2.0**-5)
-        self._doubled, self._norms, fits = _convert(centers, frame.shift, frame.scale, eps, k // 4 * 4 + 4)
-        underflow = 3 * math.sqrt(d) * (2.0**-60 + frame.scale * 2.0**-536)
-        proven = fits and underflow < 1e38 and d <= _MOST_COLUMNS
-        self._eps = np.float32(eps)
-        self._floor = np.float32(underflow if proven else np.inf)  # infinity leaves all to the definition
-        self._shift = np.append(frame.shift, frame.scale)
-        short = np.clip(self._shift, -1e38, 1e38).astype(np.float32)
-        self._short_shift = short if (short == self._shift).all() and frame.scale > 1e-37 else None
-        if frame.width:
-            panels = self._doubled[frame.center_of].reshape(-1, PANEL, d)
-            self._panels = aligned(panels.size).reshape(-1, d, PANEL)
-            self._panels[...] = panels.transpose(0, 2, 1)
-            self._norms = self._norms[frame.center_of]
-            self._slot_of = np.argsort(frame.center_of[:k])
-        else:
-            self._norms = self._norms[: -(-k // 4) * 4]
+    Threads may share one. Its tables suit this CPU, so they are made on first use and never pickled.
+    """
 
-    def drift_from(self, before: Array) -> Drift:
-        drifts, losses = _drifts(self.centers, before, self.frame.scale)
-        if not self.frame.width:
-            return Drift(drifts, losses, _NONE)
-        worst = (
-            np.append(drifts, np.float32(0))[self.frame.center_of].reshape(-1, self.frame.width).max(axis=1)
-        )
-        by_group = np.zeros(n_lower_bounds(*self.centers.shape), np.float32)
-        by_group[: len(worst)] = worst
-        return Drift(drifts, losses, by_group)
+    def __init__(self, centers: Array, frame: Frame | None = None, offsets: Array | None = None) -> None:
+        """`offsets` are at least 0, and are added to the squared distances in `other_distances`."""
+        self.centers = frozen(np.ascontiguousarray(centers))
+        self._frame = frame
+        self._offsets = frozen(np.zeros(len(centers)) if offsets is None else offsets)
+        self._is_grouped = is_grouped(*centers.shape)
+        self._lock = threading.Lock()
+        self._tables: dict[bool, Any] = {}
 
-    def update(self, x: Array, bounds: Bounds, drift: Drift | None) -> tuple[Array, int]:
-        """Bring `bounds` up to date; without `drift` they are made anew.
+    def __reduce__(self) -> tuple[type, tuple[Array, Frame | None, Array]]:
+        return Search, (self.centers, self._frame, self._offsets)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self._frame or Frame.around(self.centers)
+
+    def labels(self, x: Array) -> Array:
+        if len(self.centers) == 1:
+            return np.zeros(len(x), np.int32)
+        bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP * self._is_grouped)
+        self.update(x, bounds, None)
+        return bounds.labels
+
+    def other_distances(self, x: Array, labels: Array) -> Array:
+        """Each row's least squared distance plus offset, over the centres that its label does not name."""
+        if not self._is_grouped:
+            return least_other_distances(x, self._columns, self._offsets, labels)
+        bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP)
+        self._update(x, bounds, _NO_DRIFTS, frozen(labels))
+        return own_distances(x, self.centers, bounds.labels) + self._offsets[bounds.labels]
+
+    def update(self, x: Array, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
+        """Bring `bounds` up to date; without `drifts` they are made anew.
 
         Returns (row, old label) for each row whose label changed, and the number of distances evaluated.
         """
-        n, (k, d) = len(x), self.centers.shape
-        shapes = x.shape, bounds.labels.shape, bounds.first.shape, bounds.lower.shape
-        if shapes != ((n, d), (n,), (n,), (n, n_lower_bounds(k, d))) or (drift and len(drift.losses) != k):
-            raise IndexError("these bounds were made for other rows or centres")
-        drift, shift, frame = drift or _NO_BOUNDS, self._shift, self.frame
+        return self._update(x, bounds, _NO_DRIFTS if drifts is None else drifts, _NONE_BARRED)
+
+    def _update(self, x: Array, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
+        self._check(x, bounds, drifts, barred)
+        shift, (k, d) = self.frame.long_shift, self.centers.shape
         if x.dtype == np.float32:
-            if self._short_shift is None:
+            if self.frame.short_shift is None:
                 x = frozen(x.astype(np.float64))
             else:
-                shift = self._short_shift
-        moves = np.empty((len(x) + 1, 2), np.int32)
-        common, error = (x, self.centers, shift, self._doubled), (self._eps, self._floor)
-        if frame.width:
-            layout = self._panels, self._norms, frame.center_of, self._slot_of, frame.width
-            state = drift.by_center, drift.by_group, bounds.labels, bounds.first, bounds.lower
-            n_moves, n_distances = yinyang.assign(*(common + layout + error + state), moves)
-        else:
-            gaps = drift.losses, bounds.labels, bounds.first
-            n_moves, n_distances = hamerly.assign(*common, self._norms, *error, *gaps, moves)
+                shift = self.frame.short_shift
+        moves, state = np.empty((len(x) + 1, 2), np.int32), (drifts, bounds.labels, bounds.first)
+        if not self._is_grouped:
+            doubled, norms, eps, floor = self._table(False)
+            n_moves, n_distances = hamerly.assign(
+                x, self.centers, shift, doubled, norms, eps, floor, *state, moves
+            )
+            return moves[:n_moves], n_distances
+        width, coded = _width(k, bounds.lower.shape[1]), _FEWEST_CODED_COLUMNS <= d <= MOST_CODED_COLUMNS
+        n_moves = n_distances = start = 0
+        while start < len(x):
+            arguments = self._table(coded), width, barred, *state, bounds.lower, moves[n_moves:], start
+            more_moves, more_distances, start = yinyang.assign(x, shift, *arguments)
+            n_moves, n_distances, coded = n_moves + more_moves, n_distances + more_distances, False
         return moves[:n_moves], n_distances
 
-    def labels(self, x: Array) -> Array:
-        bounds = Bounds.blank(len(x), *self.centers.shape)
-        self.update(x, bounds, None)
-        return bounds.labels
+    def _check(self, x: Array, bounds: Bounds, drifts: Array, barred: Array) -> None:
+        (k, d), (n, n_lower) = self.centers.shape, bounds.lower.shape
+        if (
+            (x.shape, bounds.labels.shape, bounds.first.shape) != ((n, d), (n,), (n,))
+            or (n_lower > 0, n_lower % GROUP_STEP) != (self._is_grouped, 0)
+            or len(drifts) not in (0, k)
+            or len(barred) not in (0, n)
+            or not k == bounds.n_centers == len(self.frame.order)
+        ):
+            raise IndexError("these bounds were made for other rows or centres")
+
+    def _table(self, coded: bool) -> Any:
+        with self._lock:
+            if coded not in self._tables:
+                self._tables[coded] = self._panels(coded) if self._is_grouped else self._doubled()
+            return self._tables[coded]
+
+    @cached_property
+    def _columns(self) -> Array:
+        return by_column(self.centers)
+
+    def _doubled(self) -> tuple[Any, ...]:
+        eps = (self.centers.shape[1] + 20) * 2.0**-23 * (1 + 2.0**-5)
+        doubled, norms, fits = hamerly.make_table(self.centers, self.frame.long_shift, eps)
+        return doubled, norms, np.float32(eps), np.float32(self._floor(fits))
+
+    def _panels(self, coded: bool) -> yinyang.Table:
+        (k, d), frame = self.centers.shape, self.frame
+        eps = np.float32((d + 64) * 2.0**-23 * (1 + 2.0**-5))
+        slots = np.concatenate([frame.order, np.full(-k % PANEL, -1)]), np.argsort(frame.order)
+        panels, terms, fits = make_panels(
+            self.centers, self._offsets, slots[0], self.frame.long_shift, eps, coded
+        )
+        return yinyang.Table(
+            self.centers, self._offsets, *slots, panels, terms, coded, frame.scale, eps, self._floor(fits)
+        )
+
+    def _floor(self, fits: bool) -> float:
+        """What underflow can take from a distance. Infinity leaves all to the definition."""
+        d = self.centers.shape[1]
+        underflow = 3 * math.sqrt(d) * (2.0**-60 + self.frame.scale * 2.0**-536)
+        return underflow if fits and underflow < 1e38 and d <= _MOST_COLUMNS else math.inf

@@ -16,9 +16,9 @@ from numba.extending import models, overload, register_jitable, register_model
 intrinsic: Any = extending.intrinsic  # its annotations keep the first parameter, which no caller passes
 
 _CHOSEN = getattr(config, "CPU_FEATURES", None)
-_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN  # what Numba compiles for
-LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4  # float32 values in one register
-CAN_PERMUTE = "+avx2" in _FEATURES
+FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN  # what Numba compiles for
+LANES = 16 if "+avx512f" in FEATURES else 8 if "+avx" in FEATURES else 4  # float32 values in one register
+CAN_PERMUTE = "+avx2" in FEATURES
 _I32 = ir.IntType(32)
 
 
@@ -39,27 +39,31 @@ def _like(value: Any, dtype: Any) -> Any:
     return Vector(dtype, value.lanes) if isinstance(value, Vector) else dtype
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+def address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
     if array_type.layout != "C":
         raise TypeError(f"a kernel was given an array that is not in C order: {array_type}")
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
 
 
-def _shuffle(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
+def shuffle(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(picks)), list(picks)))
+
+
+def call(builder: Any, name: str, result: Any, args: Sequence[Any]) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
 def _call(builder: Any, name: str, args: Sequence[Any]) -> Any:
     kind = args[0].type
     suffix = f"v{kind.count}{kind.element.intrinsic_name}" if hasattr(kind, "count") else kind.intrinsic_name
-    signature = ir.FunctionType(kind, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.{suffix}"), args)
+    return call(builder, f"{name}.{suffix}", kind, args)
 
 
 @intrinsic
 def get(_: Any, array: Any, position: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args))
+        return builder.load(address(context, builder, array, *args))
 
     return array.dtype(array, types.intp), emit
 
@@ -69,8 +73,8 @@ def load(_: Any, array: Any, position: Any, lanes: Any) -> Any:
     vector = Vector(array.dtype, lanes.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, *args[:2])
-        return builder.load(builder.bitcast(address, context.get_value_type(vector).as_pointer()), align=1)
+        pointer = address(context, builder, array, *args[:2])
+        return builder.load(builder.bitcast(pointer, context.get_value_type(vector).as_pointer()), align=1)
 
     return vector(array, types.intp, lanes), emit
 
@@ -81,8 +85,8 @@ def gather(_: Any, array: Any, positions: Any, at: Any, offset: Any) -> Any:
     vector = Vector(array.dtype, LANES)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        base = _address(context, builder, array, args[0], args[3])
-        first = _address(context, builder, positions, args[1], args[2])
+        base = address(context, builder, array, args[0], args[3])
+        first = address(context, builder, positions, args[1], args[2])
         values = ir.Constant(context.get_value_type(vector), None)
         for i in map(_I32, range(LANES)):
             value = builder.load(builder.gep(base, [builder.load(builder.gep(first, [i]))]))
@@ -98,8 +102,7 @@ def permute(_: Any, table: Any, picks: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = "llvm.x86.avx512.permvar.sf.512" if LANES == 16 else "llvm.x86.avx2.permps"
-        kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return call(builder, name, args[0].type, args)
 
     return table(table, picks), emit
 
@@ -109,8 +112,8 @@ def put(_: Any, array: Any, position: Any, value: Any) -> Any:
     """Store a vector, or a scalar converted to the array's type."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, *args[:2])
-        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
+        pointer = address(context, builder, array, *args[:2])
+        builder.store(args[2], builder.bitcast(pointer, args[2].type.as_pointer()), align=1)
 
     return types.void(array, types.intp, _like(value, array.dtype)), emit
 
@@ -132,10 +135,10 @@ def aligned(size: int) -> Any:
 @intrinsic
 def prefetch(_: Any, array: Any, position: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
+        builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
 
     return types.void(array, types.intp), emit
 
@@ -146,7 +149,7 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         one = builder.insert_element(ir.Constant(context.get_value_type(vector), None), args[0], _I32(0))
-        return _shuffle(builder, one, one, [0] * vector.lanes)
+        return shuffle(builder, one, one, [0] * vector.lanes)
 
     return vector(vector.dtype, lanes), emit
 
@@ -176,6 +179,19 @@ narrow = _conversion(types.float32, "fptrunc")
 to_int64 = _conversion(types.int64, "sext")
 to_bits = _conversion(types.int64, "bitcast")
 from_bits = _conversion(types.float64, "bitcast")
+to_word = _conversion(types.int32, "bitcast")
+
+
+@intrinsic
+def low_bytes(_: Any, words: Any) -> Any:
+    """The lowest byte of each int32, packed four to a word."""
+    packed = Vector(types.int32, words.lanes // 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lowest = builder.trunc(args[0], ir.VectorType(ir.IntType(8), words.lanes))
+        return builder.bitcast(lowest, context.get_value_type(packed))
+
+    return packed(words), emit
 
 
 def _elementwise(emit: Callable[..., Any]) -> Any:
@@ -265,23 +281,46 @@ def differing(_: Any, a: Any, b: Any) -> Any:
     return types.int64(a, a), emit
 
 
-def _reduction(combine: Callable[..., Any]) -> Any:
+def _reduction(combine: Callable[..., Any], lanes: int = 1) -> Any:
     @intrinsic
     def reduce(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             value, half = args[0], vector.lanes // 2
-            while half:
-                low, high = (_shuffle(builder, value, value, range(at, at + half)) for at in (0, half))
+            while half >= lanes:
+                low, high = (shuffle(builder, value, value, range(at, at + half)) for at in (0, half))
                 value, half = combine(builder, low, high), half // 2
-            return builder.extract_element(value, _I32(0))
+            return value if lanes > 1 else builder.extract_element(value, _I32(0))
 
-        return vector.dtype(vector), emit
+        return (Vector(vector.dtype, lanes) if lanes > 1 else vector.dtype)(vector), emit
 
     return reduce
 
 
 least = _reduction(_lesser)
 total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+four_totals = _reduction(lambda builder, a, b: builder.fadd(a, b), 4)  # of every fourth lane
+
+
+@intrinsic(prefer_literal=True)
+def leasts(_: Any, array: Any, n_rows: Any, width: Any) -> Any:
+    """The least of each of an array's first rows, in eight lanes. Both numbers are constants."""
+    result, count, lanes = Vector(array.dtype, 8), n_rows.literal_value, width.literal_value
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def fold(a: Any, b: Any, picks: Sequence[int], apart: int) -> Any:
+            others = [pick + apart for pick in picks]
+            return _lesser(builder, shuffle(builder, a, b, picks), shuffle(builder, a, b, others))
+
+        kind = context.get_value_type(Vector(array.dtype, lanes)).as_pointer()
+        first = builder.bitcast(address(context, builder, array, args[0], _I32(0)), kind)
+        rows = [builder.load(builder.gep(first, [_I32(min(r, count - 1))]), align=1) for r in range(8)]
+        while (half := rows[0].type.count // 2) >= 8:
+            rows = [fold(row, row, range(half), half) for row in rows]
+        rows = [fold(a, b, [0, 1, 2, 3, 8, 9, 10, 11], 4) for a, b in zip(rows[:4], rows[4:], strict=True)]
+        rows = [fold(a, b, [0, 1, 8, 9, 4, 5, 12, 13], 2) for a, b in (rows[:2], rows[2:])]
+        return fold(rows[0], rows[1], [0, 2, 8, 10, 4, 6, 12, 14], 1)
+
+    return result(array, n_rows, width), emit
 
 
 @intrinsic
@@ -308,18 +347,18 @@ def load_columns(_: Any, array: Any, starts: Any, at: Any, column: Any) -> Any:
         quad = context.get_value_type(Vector(array.dtype, 4)).as_pointer()
 
         def read(row: int) -> Any:
-            start = _address(context, builder, starts, args[1], builder.add(args[2], args[2].type(row)))
-            address = _address(context, builder, array, args[0], builder.add(builder.load(start), args[3]))
-            return builder.load(builder.bitcast(address, quad), align=1)
+            start = address(context, builder, starts, args[1], builder.add(args[2], args[2].type(row)))
+            pointer = address(context, builder, array, args[0], builder.add(builder.load(start), args[3]))
+            return builder.load(builder.bitcast(pointer, quad), align=1)
 
         def join(pieces: list[Any]) -> Any:
             if len(pieces) == 1:
                 return pieces[0]
             a, b = join(pieces[: len(pieces) // 2]), join(pieces[len(pieces) // 2 :])
-            return _shuffle(builder, a, b, range(2 * a.type.count))
+            return shuffle(builder, a, b, range(2 * a.type.count))
 
         def mix(a: Any, b: Any, picks: Sequence[int]) -> Any:
-            return _shuffle(builder, a, b, [base + pick for base in range(0, LANES, 4) for pick in picks])
+            return shuffle(builder, a, b, [base + pick for base in range(0, LANES, 4) for pick in picks])
 
         # A 4 x 4 transpose within each run of four lanes, which is the cheap kind of shuffle.
         a, b, c, d = (join([read(row) for row in range(first, LANES, 4)]) for first in range(4))

@@ -1,20 +1,22 @@
-"""Nearest centres for many columns and centres: centres across the lanes, and a bound per group of them.
+"""Nearest centres for wide rows: centres across the lanes, and a bound per group of them.
 
-Centres lie in *slots*, ordered so that a group's are near each other. A row keeps an upper bound on
-its distance from its own centre and, for each group, a lower bound on that from the group's others.
-Rows go in batches, one step at a time, so that the common steps have no branch that depends on a row.
-The rounding bound is proved in docs/rounding-bound.md.
+Centres lie in *slots*, ordered so that a group's are near each other. A row keeps an upper bound on its
+distance from its own centre and, for each group, a lower bound on that from the group's others. Where that
+fails, the filter gives a lower bound for each centre of the group, and the few that it leaves are measured.
+Rows wait until there are enough to share the loading of a panel. docs/rounding-bound.md has the proofs.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.kernels.distances import nearest_center, squared_distance
+from dkmeans.kernels.codes import encode, n_words, to_frame
+from dkmeans.kernels.distances import quick_distance, squared_distance
+from dkmeans.kernels.dots import PANEL, ROW_OFFSET, ROWS, code_products, float_products
 from dkmeans.kernels.hamerly import DOWN, LARGEST_NORM, UP
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.queues import WORD, drop_head, enqueue, fetch_rows
+from dkmeans.kernels.queues import WORD, enqueue, fetch_rows
 from dkmeans.kernels.simd import (
     aligned,
     differing,
@@ -22,24 +24,47 @@ from dkmeans.kernels.simd import (
     greater,
     if_less,
     least,
+    leasts,
     lesser,
     load,
     muladd,
-    narrow,
     not_above,
     put,
     splat,
     sqrt,
-    total,
     trailing_zeros,
 )
 
-PANEL = 16  # centres that are scored together
-MAX_GROUPS = 64  # a row's groups are the bits of one word
-_ROWS = 6  # rows that are scored together: twelve accumulators on AVX2
-_BATCH, _BATCH_VALUES = 256, 400_000  # the most rows in a batch, and the most of their values and scores
+_MOST_WAITING, _WAITING_WORDS = 1024, 1 << 16  # rows, and their words: they stay in the second-level cache
+_AHEAD = 4  # a row is fetched this many rows before its turn
+_FALSE_ALARM = 10  # measuring a centre in vain costs what codes save on so many
 _INF, _ZERO, _ONE = np.float32(np.inf), np.float32(0), np.float32(1)
-_LANE = np.arange(16, dtype=np.int32)
+_ONE_OUT = np.where(np.arange(2 * PANEL) == PANEL, _INF, _ZERO)  # adding a window of it strikes out one score
+
+
+class Table(NamedTuple):
+    """The centres, laid out by `codes.make_panels`."""
+
+    centers: Array
+    offsets: Array  # added to the squared distances
+    center_of: Array  # by slot
+    slot_of: Array
+    panels: Array
+    terms: Array
+    coded: bool
+    scale: float
+    eps: Any
+    floor: float
+
+
+class Waiting(NamedTuple):
+    """The rows that have groups to look into."""
+
+    rows: Array
+    words: Array
+    terms: Array  # four for each row, to go with the table's
+    nearest: Array  # the squared distance from the best centre so far
+    visits: Array  # int32 (groups / 32, rows): a bit for each group
 
 
 @inner
@@ -55,253 +80,226 @@ def _loosen(lower: Array, i: int, group_drifts: Array, upper: Any) -> bool:
 
 
 @inner
-def _groups_within(lower: Array, i: int, reach: Any) -> int:
-    """A bit for each group whose lower bound does not exceed `reach`."""
-    groups = 0
-    for g in range(0, lower.shape[1], 8):
-        groups |= not_above(load(lower, i * lower.shape[1] + g, 8), splat(reach, 8)) << g
-    return groups
+def _plan_visits(lower: Array, i: int, upper: Any, visits: Array, t: int) -> bool:
+    """Mark the groups whose bounds fail, and clear those bounds. Returns whether there are any."""
+    n_groups, found = lower.shape[1], 0
+    for first in range(0, n_groups, 32):
+        groups = 0
+        for g in range(first, min(first + 32, n_groups), 8):
+            bound = load(lower, i * n_groups + g, 8)
+            groups |= not_above(bound, splat(upper, 8)) << (g - first)
+            cleared = if_less(splat(upper, 8), bound, splat(_ZERO, 8), splat(_INF, 8))
+            put(lower, i * n_groups + g, bound + cleared)  # a masked store would be slow on some CPUs
+        put(visits, (first >> 5) * visits.shape[1] + t, groups)
+        found |= groups
+    return found != 0
 
 
 @inner
-def _center_row(
-    x: Array, i: int, shift: Array, doubled: Array, own: int, batch: Array, t: int
-) -> tuple[Any, Any]:
-    """Centre and rescale a row into the batch. Returns its squared norm and its product with centre `own`."""
-    d, at = x.shape[1], t * batch.shape[1]
-    scale = splat(get(shift, d), 16)
-    norms = products = zero = splat(_ZERO, 16)
-    for j in range(0, d - 15, 16):
-        values = narrow((load(x, i * d + j, 16) - load(shift, j, 16)) * scale)
-        put(batch, at + j, values)
-        norms, products = (
-            muladd(values, values, norms),
-            muladd(values, load(doubled, own * d + j, 16), products),
-        )
-    if d & 15:  # the last 16 columns, without those that are counted already
-        j = d - 16
-        values = narrow((load(x, i * d + j, 16) - load(shift, j, 16)) * scale)
-        put(batch, at + j, values)
-        values = if_less(load(_LANE, 0, 16), splat(np.int32(-d & 15), 16), zero, values)
-        norms, products = (
-            muladd(values, values, norms),
-            muladd(values, load(doubled, own * d + j, 16), products),
-        )
-    return total(norms), total(products)
-
-
-@inner
-def _list_visitors(visits: Array, m: int, g: int, members: Array, tail: int) -> int:
-    """Append the rows of the batch that must look into group `g`."""
-    bit, none = splat(1 << g, 8), splat(np.int64(0), 8)
+def _list_visitors(visits: Array, m: int, g: int, members: Array) -> int:
+    """List the waiting rows that must look into group `g`, and return their number."""
+    bit, none, at = splat(np.int32(1 << (g & 31)), 16), splat(np.int32(0), 16), (g >> 5) * visits.shape[1]
+    tail = 0
     for start in range(0, m, WORD):
         bits = 0
-        for t in range(0, WORD, 8):
-            bits |= differing(load(visits, start + t, 8) & bit, none) << t
-        tail = enqueue(members, tail, start, bits)
+        for t in range(0, WORD, 16):
+            bits |= differing(load(visits, at + start + t, 16) & bit, none) << t
+        tail = enqueue(members, tail, start, bits if m - start >= WORD else bits & ~(-1 << (m - start)))
+    put(members, tail, splat(get(members, 0), ROWS))  # copies of a row fill the last tile
     return tail
 
 
 @inner
-def _score_panel(
-    batch: Array, members: Array, at: int, panels: Array, norms: Array, slot: int, scores: Array
-) -> None:
-    """Score the _ROWS rows from `members[at]` on against the PANEL centres from `slot` on."""
-    d, stride, n_slots = panels.shape[1], batch.shape[1], scores.shape[1]
-    r0, r1, r2 = get(members, at), get(members, at + 1), get(members, at + 2)
-    r3, r4, r5 = get(members, at + 3), get(members, at + 4), get(members, at + 5)
-    s0 = s1 = s2 = s3 = s4 = s5 = load(norms, slot, PANEL)
-    for j in range(d):
-        column = load(panels, slot * d + j * PANEL, PANEL)
-        s0 = muladd(column, splat(get(batch, r0 * stride + j), PANEL), s0)
-        s1 = muladd(column, splat(get(batch, r1 * stride + j), PANEL), s1)
-        s2 = muladd(column, splat(get(batch, r2 * stride + j), PANEL), s2)
-        s3 = muladd(column, splat(get(batch, r3 * stride + j), PANEL), s3)
-        s4 = muladd(column, splat(get(batch, r4 * stride + j), PANEL), s4)
-        s5 = muladd(column, splat(get(batch, r5 * stride + j), PANEL), s5)
-    put(scores, r0 * n_slots + slot, s0)
-    put(scores, r1 * n_slots + slot, s1)
-    put(scores, r2 * n_slots + slot, s2)
-    put(scores, r3 * n_slots + slot, s3)
-    put(scores, r4 * n_slots + slot, s4)
-    put(scores, r5 * n_slots + slot, s5)
+def _score(scores: Array, center_terms: Array, p: int, row_terms: Array, members: Array, at: int) -> None:
+    """Turn a tile's products into lower bounds on the squared distances."""
+    norms, steps = load(center_terms, 4 * p * PANEL, PANEL), load(center_terms, (4 * p + 1) * PANEL, PANEL)
+    sizes, residues = (
+        load(center_terms, (4 * p + 2) * PANEL, PANEL),
+        load(center_terms, (4 * p + 3) * PANEL, PANEL),
+    )
+    for r in range(ROWS):
+        first = 4 * get(members, at + r)
+        score = norms + splat(get(row_terms, first), PANEL)
+        score = muladd(sizes, splat(get(row_terms, first + 2), PANEL), score)
+        score = muladd(residues, splat(get(row_terms, first + 3), PANEL), score)
+        product = load(scores, r * PANEL, PANEL) * steps
+        put(scores, r * PANEL, muladd(product, splat(get(row_terms, first + 1), PANEL), score))
 
 
 @inner
-def _least_score(scores: Array, at: int, width: int) -> Any:
-    smallest = load(scores, at, PANEL)
-    for step in range(PANEL, width, PANEL):
-        smallest = lesser(load(scores, at + step, PANEL), smallest)
-    return least(smallest)
+def _upper_bound(distance: float, table: Table) -> Any:
+    return np.float32(sqrt(distance) * table.scale + table.floor) * UP
 
 
 @inner
-def _upper_bound(score: Any, norm: Any, center_norm: Any, eps: Any, floor: Any) -> Any:
-    square = greater(score + norm * (_ONE - eps), _ZERO) + np.float32(2.1) * eps * (norm + center_norm)
-    return (sqrt(square) + floor) * UP if norm < LARGEST_NORM else _INF
+def _distance(x: Array, i: int, table: Table, k: int) -> float:
+    return quick_distance(x, i, table.centers, k) + get(table.offsets, k)
 
 
 @inner
-def _lower_bound(score: Any, norm: Any, eps: Any) -> Any:
-    return sqrt(greater(score + norm * (_ONE - eps), _ZERO)) * DOWN
+def _beats(x: Array, i: int, table: Table, k: int, distance: float, label: int, nearest: float) -> bool:
+    """Whether the definition puts centre `k` before `label`, given the quick distances of both."""
+    if abs(distance - nearest) > 2.0**-30 * nearest + 2.0**-1000:
+        return distance < nearest
+    new = squared_distance(x, i, table.centers, k) + get(table.offsets, k)
+    old = squared_distance(x, i, table.centers, label) + get(table.offsets, label)
+    return new < old or (new == old and k < label)
 
 
 @inner
-def _best_slot(lower: Array, i: int, visited: int, scores: Array, at: int, width: int) -> int:
-    """The slot with the least score in the visited group with the least bound. No score may be NaN."""
-    smallest = load(lower, i * lower.shape[1], 8)
-    for g in range(8, lower.shape[1], 8):
-        smallest = lesser(load(lower, i * lower.shape[1] + g, 8), smallest)
-    slot = trailing_zeros(_groups_within(lower, i, least(smallest)) & visited) * width
-    best = splat(_least_score(scores, at + slot, width), PANEL)
-    while not not_above(load(scores, at + slot, PANEL), best):
-        slot += PANEL
-    return slot + trailing_zeros(not_above(load(scores, at + slot, PANEL), best))
+def _challenge(
+    x: Array, i: int, table: Table, k: int, width: int, nearest: Array, t: int, labels: Array, lower: Array
+) -> bool:
+    """Measure centre `k` against the row's best, and say if it won. The loser joins its group's bound."""
+    label, best, distance = get(labels, i), get(nearest, t), _distance(x, i, table, k)
+    won = _beats(x, i, table, k, distance, label, best)
+    put(labels, i, k if won else label)
+    put(nearest, t, distance if won else best)
+    at = i * lower.shape[1] + get(table.slot_of, label if won else k) // width
+    bound = np.float32(min(sqrt(best if won else distance) * table.scale, 1e38)) * DOWN
+    put(lower, at, lesser(bound, get(lower, at)))
+    return won
 
 
 @inner
-def _closer(x: Array, i: int, centers: Array, k: int, label: int, distance: float) -> tuple[int, float]:
-    other = squared_distance(x, i, centers, k)
-    return (k, other) if other < distance or (other == distance and k < label) else (label, distance)
+def _visit(
+    x: Array,
+    table: Table,
+    waiting: Waiting,
+    members: Array,
+    count: int,
+    p: int,
+    width: int,
+    barred: Array,
+    labels: Array,
+    upper: Array,
+    lower: Array,
+    scores: Array,
+) -> int:
+    """Take the first `count` of the `members` through panel `p`. Returns the number of false alarms."""
+    length, g, n_false = n_words(x.shape[1], table.coded), p * PANEL // width, 0
+    for at in range(0, count, ROWS):
+        if table.coded:
+            code_products(waiting.words, members, at, table.panels, p, length, scores)
+        else:
+            float_products(waiting.words, members, at, table.panels, p, length, scores)
+        _score(scores, table.terms, p, waiting.terms, members, at)
+        put(
+            scores, ROWS * PANEL, sqrt(greater(leasts(scores, ROWS, PANEL), splat(_ZERO, 8))) * splat(DOWN, 8)
+        )
+        for r in range(min(ROWS, count - at)):
+            t, bound = get(members, at + r), get(scores, ROWS * PANEL + r)
+            i = get(waiting.rows, t)
+            if bound <= get(upper, i):
+                left = load(scores, r * PANEL, PANEL)
+                while bound <= get(upper, i):
+                    place = trailing_zeros(not_above(left, splat(least(left), PANEL)))
+                    left = left + load(_ONE_OUT, PANEL - place, PANEL)
+                    bound = sqrt(greater(least(left), _ZERO)) * DOWN
+                    k = get(table.center_of, p * PANEL + place)
+                    if k != get(labels, i) and not (len(barred) and k == get(barred, i)):
+                        n_false += not _challenge(x, i, table, k, width, waiting.nearest, t, labels, lower)
+                        put(upper, i, _upper_bound(get(waiting.nearest, t), table))
+            put(lower, i * lower.shape[1] + g, lesser(bound, get(lower, i * lower.shape[1] + g)))
+    return n_false
 
 
 @kernel
 def assign(
     x: Array,
-    centers: Array,
     shift: Array,
-    doubled: Array,
-    panels: Array,
-    norms: Array,
-    center_of: Array,
-    slot_of: Array,
+    table: Table,
     width: int,
-    eps: Any,
-    floor: Any,
+    barred: Array,
     drifts: Array,
-    group_drifts: Array,
     labels: Array,
     upper: Array,
     lower: Array,
     moves: Array,
-) -> tuple[int, int]:
-    """As `hamerly.assign`, for 16 columns or more.
+    start: int,
+) -> tuple[int, int, int]:
+    """As `hamerly.assign`, for 16 columns or more, in groups of `width` slots and from row `start` on.
 
-    `doubled` and `drifts` go by centre; `panels` and `norms` by slot.
+    Unless `barred` is empty, it names for each row a centre that is left out. Also returns the row at which
+    it stopped, which is early if codes leave so many centres to measure that float32 would be faster.
     """
     n, d = x.shape
-    n_slots, padded = len(norms), lower.shape[1]
-    n_groups = n_slots // width
-    size = max(_ROWS, min(_BATCH, _BATCH_VALUES // (d + n_slots), n))
-    stride = (d + 15) // 16 * 16 | 16  # an odd number of cache lines keeps rows out of each other's sets
-    batch, scores = (
-        aligned(size * stride).reshape(size, stride),
-        aligned(size * n_slots).reshape(size, n_slots),
+    n_slots, padded = len(table.center_of), lower.shape[1]
+    n_groups, group_drifts = -(-n_slots // width), np.zeros(padded, np.float32)
+    for k in range(len(drifts)):
+        g = get(table.slot_of, k) // width
+        put(group_drifts, g, greater(get(drifts, k), get(group_drifts, g)))
+    values = np.zeros((d + 15) & -16, np.float32)
+    stride = (
+        n_words(d, table.coded) + 15
+    ) & -16 | 16  # an odd number of cache lines spreads rows over the sets
+    size = min(_MOST_WAITING, max(WORD, _WAITING_WORDS // stride), n)
+    waiting = Waiting(
+        np.empty(size, np.int32),
+        aligned(size * stride).view(np.int32).reshape(size, stride),
+        np.empty(4 * size, np.float32),
+        np.empty(size, np.float64),
+        np.empty(((padded + 31) // 32, size + WORD), np.int32),
     )
-    queue, doubtful = np.empty(2 * size + WORD, np.int32), np.empty(size, np.int32)
-    members, ends = np.empty(n_groups * size + WORD, np.int32), np.empty(n_groups + 1, np.int64)
-    visits = np.empty(size + WORD, np.int64)
-    row_norms, own_scores = np.empty(size, np.float32), np.empty(size, np.float32)
-    every_group = -1 if n_groups == MAX_GROUPS else (1 << n_groups) - 1
-    n_moves = n_distances = scanned = tail = 0
-    while True:
-        while tail < 2 * size and scanned < n:
-            for i in range(scanned, min(n, scanned + WORD)):
-                put(queue, tail, i)
-                if len(drifts):
-                    bound = (get(upper, i) + get(drifts, get(labels, i))) * UP
-                    put(upper, i, bound)
-                    tail += _loosen(lower, i, group_drifts, bound)
-                else:
-                    for g in range(padded):
-                        put(lower, i * padded + g, _ZERO if g < n_groups else _INF)
-                    tail += 1
-            scanned += WORD
-        m = min(size, tail)
-        if not m:
-            return n_moves, n_distances
+    queue, olds = np.empty(size + 1, np.int32), np.empty(size, np.int32)
+    members, scores = np.empty(size + WORD, np.int32), aligned(ROWS * PANEL + 8)
+    n_moves = n_distances = n_false = 0
+    while start < n and not (table.coded and _FALSE_ALARM * n_false > n_distances):
+        tail, wanted = 0, size if n_distances else min(size, WORD)  # a few rows show whether codes will do
+        while tail < wanted and start < n:
+            put(queue, tail, start)
+            if len(drifts):
+                bound = (get(upper, start) + get(drifts, get(labels, start))) * UP
+                put(upper, start, bound)
+                tail += _loosen(lower, start, group_drifts, bound)
+            else:
+                for g in range(padded):
+                    put(lower, start * padded + g, _ZERO if g < n_groups else _INF)
+                tail += 1
+            start += 1
 
-        for t in range(m):
-            i = get(queue, t)
-            norm, product = _center_row(x, i, shift, doubled, max(get(labels, i), 0), batch, t)
-            put(row_norms, t, norm)
-            put(own_scores, t, product)
-        for t in range(m):
-            i = get(queue, t)
-            own_norm = get(norms, get(slot_of, max(get(labels, i), 0)))
-            put(own_scores, t, get(own_scores, t) + own_norm)
-            bound = _upper_bound(get(own_scores, t), get(row_norms, t), own_norm, eps, floor)
+        m = 0
+        for at in range(tail):
+            fetch_rows(x, queue, at + _AHEAD, min(at + _AHEAD + 1, tail))
+            i = get(queue, at)
+            old, left_out = get(labels, i), get(barred, i) if len(barred) else -1
+            own = old if old >= 0 else 1 if left_out == 0 else 0
+            distance = _distance(x, i, table, own)
+            bound = _upper_bound(distance, table)
             put(upper, i, bound)
-            put(visits, t, _groups_within(lower, i, bound) & every_group)
-        for t in range(m, m + WORD):
-            put(visits, t, 0)
+            if not _plan_visits(lower, i, bound, waiting.visits, m):
+                continue
+            put(labels, i, own)
+            put(olds, m, old)
+            put(waiting.rows, m, i)
+            put(waiting.nearest, m, distance)
+            to_frame(x, i, shift, values)
+            norm, step, length, residue = encode(
+                values, table.coded, ROW_OFFSET, table.eps, waiting.words, m * stride
+            )
+            put(waiting.terms, 4 * m, norm * (_ONE - table.eps))
+            put(waiting.terms, 4 * m + 1, step)
+            put(waiting.terms, 4 * m + 2, residue)
+            put(waiting.terms, 4 * m + 3, length + residue)
+            if not (norm < LARGEST_NORM and bound < _INF):  # a score might overflow
+                for k in range(len(table.centers)):
+                    if k != get(labels, i) and k != left_out:
+                        _challenge(x, i, table, k, width, waiting.nearest, m, labels, lower)
+                put(upper, i, _INF)
+                for at_word in range(len(waiting.visits)):
+                    put(waiting.visits, at_word * waiting.visits.shape[1] + m, 0)
+            m += 1
+        n_distances += tail
 
-        put(ends, 0, 0)
         for g in range(n_groups):
-            put(ends, g + 1, _list_visitors(visits, m, g, members, get(ends, g)))
-        n_visits = get(ends, n_groups)
-        n_distances += m + n_visits * width
-        for at in range(n_visits, n_visits + _ROWS):
-            put(members, at, 0)
-        ahead, last, share = m, min(tail, 2 * m), _ROWS * m // (n_visits + 1) + 1
-        for g in range(n_groups):
-            for slot in range(g * width, (g + 1) * width, PANEL):
-                for at in range(get(ends, g), get(ends, g + 1), _ROWS):
-                    fetch_rows(x, queue, ahead, min(last, ahead + share))
-                    ahead += share
-                    _score_panel(batch, members, at, panels, norms, slot, scores)
-
-        for t in range(m):  # a row's own centre is judged by `own_scores`
-            put(scores, t * n_slots + get(slot_of, max(get(labels, get(queue, t)), 0)), _INF)
-        for g in range(n_groups):
-            for at in range(get(ends, g), get(ends, g + 1)):
-                t = get(members, at)
-                score = _least_score(scores, t * n_slots + g * width, width)
-                put(lower, get(queue, t) * padded + g, _lower_bound(score, get(row_norms, t), eps))
-        n_doubtful = 0
+            count = _list_visitors(waiting.visits, m, g, members)
+            for p in range(g * width // PANEL, min((g + 1) * width, n_slots) // PANEL):
+                n_false += _visit(
+                    x, table, waiting, members, count, p, width, barred, labels, upper, lower, scores
+                )
+                n_distances += count * PANEL
         for t in range(m):
-            i = get(queue, t)
-            put(doubtful, n_doubtful, t)
-            n_doubtful += (_groups_within(lower, i, get(upper, i)) != 0) | (get(labels, i) < 0)
-
-        for at in range(n_doubtful):
-            t = get(doubtful, at)
-            i, norm, base = get(queue, t), get(row_norms, t), t * n_slots
-            old = get(labels, i)
-            own = new = max(old, 0)
-            if get(upper, i) < _INF:
-                slot = _best_slot(lower, i, get(visits, t), scores, base, width)
-                best, g = get(scores, base + slot), slot // width
-                if best < get(own_scores, t):
-                    new = get(center_of, slot)
-                    put(upper, i, _upper_bound(best, norm, get(norms, slot), eps, floor))
-                    put(scores, base + slot, _INF)
-                    put(
-                        lower,
-                        i * padded + g,
-                        _lower_bound(_least_score(scores, base + g * width, width), norm, eps),
-                    )
-                    left = i * padded + get(slot_of, own) // width
-                    put(lower, left, lesser(_lower_bound(get(own_scores, t), norm, eps), get(lower, left)))
-                rivals = _groups_within(lower, i, get(upper, i))
-                if rivals:  # too close to call
-                    guess, rivals = new, rivals & get(visits, t)
-                    new, distance = _closer(x, i, centers, own, new, squared_distance(x, i, centers, new))
-                    while rivals:
-                        g = trailing_zeros(rivals)
-                        rivals &= rivals - 1
-                        for slot in range(g * width, (g + 1) * width):
-                            if _lower_bound(get(scores, base + slot), norm, eps) <= get(upper, i):
-                                new, distance = _closer(x, i, centers, get(center_of, slot), new, distance)
-                    if new != guess:
-                        put(upper, i, _INF)
-                        put(lower, i * padded + get(slot_of, guess) // width, _ZERO)
-            else:  # a score may have overflowed
-                new = nearest_center(x, i, centers)
-                for g in range(n_groups):
-                    put(lower, i * padded + g, _ZERO)
-            put(labels, i, new)
-            put(moves, 2 * n_moves, i)
-            put(moves, 2 * n_moves + 1, old)
-            n_moves += new != old
-        tail = drop_head(queue, m, tail)
+            put(moves, 2 * n_moves, get(waiting.rows, t))
+            put(moves, 2 * n_moves + 1, get(olds, t))
+            n_moves += get(labels, get(waiting.rows, t)) != get(olds, t)
+    return n_moves, n_distances, start

@@ -17,6 +17,7 @@ from dkmeans.arrays import Array
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.preparation import LARGEST
 from dkmeans.errors import InputError
+from dkmeans.io.source import Source
 from dkmeans.passes import costs
 
 MAX_CLUSTERS = 1_000_000
@@ -97,9 +98,9 @@ def from_stored(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
     return found
 
 
-def needs_of(method: Method, ks: Sequence[int], n_columns: int) -> Needs:
+def needs_of(method: Method, ks: Sequence[int], source: Source) -> Needs:
     init = method.init if isinstance(method.init, str) else ""
-    return costs.of_fit(ks, n_columns, init, method.refine, method.n_bins, method.sample_size)
+    return costs.of_fit(ks, source, init, method.refine, method.n_bins, method.sample_size)
 
 
 def method_of(settings: Mapping[str, Any]) -> Method:

@@ -9,15 +9,16 @@ farther than the lifetime times their speeds. A bad guess therefore costs a scan
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.engine.blocks import Block
 from dkmeans.kernels.distances import by_column, lengthen_lifetimes
-from dkmeans.kernels.nearest import Bounds, Search, bounds_bytes
-from dkmeans.passes.bounds import Tracker
+from dkmeans.kernels.nearest import Bounds, bounds_bytes, n_lower_bounds
+from dkmeans.passes.bounds import Tally, Tracker
+from dkmeans.summaries.moves import Moves
 from dkmeans.summaries.totals import FixedPoint
 
 COSTLY = 4096  # from this K x D on, distances cost more than reading rows from scratch
@@ -38,67 +39,83 @@ class Held:
         return Held(x, w, self.bounds.take(rows), self.lifetimes[rows])
 
 
+def table_bytes(precision: FixedPoint, n_centers: int, n_columns: int) -> int:
+    """What a `Boundary` takes beside its rows: two tables of sums, and the anchor."""
+    return n_centers * (2 * precision.group_bytes + 16 * n_columns)
+
+
 class Boundary(Tracker):
     """Holds the rows whose lifetime was below `margin` at the last scan, whose centres are the anchor."""
 
-    def __init__(self, precision: FixedPoint, search: Search, n_rows: int, room: int) -> None:
-        super().__init__(precision, search)
-        self._label_type = np.min_scalar_type(len(self.centers))
+    remembers = True
+
+    def __init__(self, precision: FixedPoint, n_bytes: int, centers: Array, n_rows: int) -> None:
+        super().__init__(precision, n_bytes)
+        room, self._label_type = (
+            n_bytes - table_bytes(precision, *centers.shape),
+            np.min_scalar_type(len(centers)),
+        )
         label_bytes = n_rows * self._label_type.itemsize
         # With all rows' labels at the anchor, a scan need not add up every row again.
         self._labels: list[Array] | None = [] if 4 * label_bytes <= room else None
         self._room = room if self._labels is None else room - label_bytes
-        self.room = room
-        self._anchor, self._anchor_totals = self.centers, (self._sums.copy(), self._counts.copy())
-        self._speeds = np.ones(len(self.centers))
+        self._total = self._anchor_total = Moves(precision, len(centers))  # of all moves so far
+        self._anchor, self._speeds = centers, np.ones(len(centers))
         self._held: list[Held] = []
         self._n_held = 0
         self.margin = 0.0
 
-    def covers(self, search: Search, margin: float) -> bool:
-        """Whether the rows that are not held keep their labels. `margin` may be stricter than our own."""
-        if (margin := min(margin, self.margin)) == 0:
+    def covers(self) -> bool:
+        """Whether the rows that are not held keep their labels. The step's margin may be the stricter."""
+        if (margin := min(self.step.margin, self.margin)) == 0:
             return False
-        excess = search.drift_from(self._anchor).by_center - margin * self._speeds
+        search = self.step.search
+        excess = search.frame.drifts(search.centers, self._anchor) - margin * self._speeds
         return bool(np.sort(excess)[-2:].sum() < 0)
 
-    def update(self, search: Search) -> None:
-        drift = search.drift_from(self.centers)
+    def update(self) -> None:
         for held in self._held:
-            self._assign(held.x, held.w, held.bounds, search, drift)
+            moves = self._search(held.x, held.bounds, self.step.drifts)
+            self._moves.add(held.x, held.w, moves, held.bounds.labels)
 
-    def begin_scan(self, search: Search) -> None:
-        moves = search.drift_from(self.centers).by_center.astype(np.float64)
-        if search.centers.size < COSTLY and np.isfinite(moves).all():
-            self._speeds = (1 + moves / moves.mean()) / 2  # a centre at rest may start to move
-        self._anchor, self._columns = search.centers, by_column(search.centers)
-        self._sums, self._counts = self._anchor_totals[0].copy(), self._anchor_totals[1].copy()
+    def begin_scan(self) -> None:
+        self._anchor, drifts = self.step.search.centers, self.step.drifts
+        if self._anchor.size < COSTLY:
+            self._columns = by_column(self._anchor)
+            if drifts is not None and 0 < (mean := drifts.mean(dtype=np.float64)) < np.inf:
+                self._speeds = (
+                    1 + drifts.astype(np.float64) / mean
+                ) / 2  # a centre at rest may start to move
+        self._moves = self._anchor_total + -self._total  # the scan starts from the labels at the anchor
         self._held, self._n_held = [], 0
         # Starting near the last margin spares most of the narrowing.
         self.margin = float(np.float32(1.25 * self.margin)) if 0 < self.margin < 1e37 else np.inf
 
-    def visit(self, at: int, block: Block, search: Search) -> None:
-        x, w, (k, d) = block.x, block.w, search.centers.shape
-        bounds = Bounds.blank(len(x), k, d)
+    def visit(self, at: int, block: Block) -> None:
+        x, w, (k, d) = block.x, block.w, self._anchor.shape
+        bounds = Bounds.blank(len(x), k, n_lower := n_lower_bounds(k, d))
         if self._labels is not None and at < len(self._labels):
             bounds.labels[:] = self._labels[at]
-        self._assign(x, w, bounds, search, None)
+        self._moves.add(x, w, self._search(x, bounds, None), bounds.labels)
         if self._labels is not None:
             self._labels[at : at + 1] = [bounds.labels.astype(self._label_type)]
         if self.margin:
-            row_bytes = d * x.itemsize + 8 * (len(w) > 0) + bounds_bytes(k, d) + 4
-            self._hold(Held(x, w, bounds, self._lifetimes(x, bounds, search)), self._room // row_bytes)
+            row_bytes = d * x.itemsize + 8 * (len(w) > 0) + bounds_bytes(n_lower) + 4
+            self._hold(Held(x, w, bounds, self._lifetimes(x, bounds)), self._room // row_bytes)
 
-    def end_scan(self) -> None:
-        if self._labels is not None:
-            self._anchor_totals = self._sums.copy(), self._counts.copy()
+    def conclude(self) -> Tally:
+        tally = super().conclude()
+        self._total += tally.moves
+        if self._labels is not None and self._anchor is self.step.search.centers:
+            self._anchor_total = self._total
+        return replace(tally, moves=self._total) if self.step.anew else tally
 
-    def _lifetimes(self, x: Array, bounds: Bounds, search: Search) -> Array:
+    def _lifetimes(self, x: Array, bounds: Bounds) -> Array:
         """Lower bounds, in the units of the search's frame."""
         worst = ((self._speeds + self._speeds.max()) * (1 + 2.0**-20)).astype(np.float32)
         lifetimes = bounds.gaps() / worst.take(bounds.labels)
-        if search.centers.size < COSTLY:
-            limits = self._speeds, search.frame.scale, self.margin
+        if self._anchor.size < COSTLY:
+            limits = self._speeds, self.step.search.frame.scale, self.margin
             lengthen_lifetimes(x, self._columns, bounds.labels, *limits, lifetimes)
         return lifetimes
 

@@ -1,70 +1,104 @@
-"""What a run remembers of its assignment to one set of centres.
-
-It is tagged with the centres that it belongs to, and can be brought up to date for any others.
-"""
+"""What a run remembers of its assignment to one set of centres, from one pass to the next."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.engine.blocks import Block
-from dkmeans.kernels.moments import move_rows
-from dkmeans.kernels.nearest import Bounds, Drift, Search
-from dkmeans.summaries.totals import FixedPoint, Totals
+from dkmeans.kernels.nearest import Bounds, Search
+from dkmeans.summaries.moves import Moves
+from dkmeans.summaries.totals import FixedPoint
+
+
+class Step(NamedTuple):
+    """One set of centres in one pass."""
+
+    id: int
+    number: int  # a run goes on from what it remembers of the step with the same id and the number before
+    search: Search
+    drifts: Array | None  # since that step
+    margin: float  # the least of any run's `Boundary`, so that all run out in the same pass
+    anew: bool  # asks for all rows, not only for those that changed cluster
 
 
 @dataclass(frozen=True)
 class Tally:
-    """A run's whole totals, never a change: a task may run twice."""
+    """A run that does not go on from the step before reports all its rows, whatever was asked."""
 
-    sums: Totals
-    counts: Array
+    moves: Moves
     n_distances: int
-    margin: float  # the least of any run's `Boundary`
+    margin: float
+    remembered: bool  # by every run
 
     def __add__(self, other: Tally) -> Tally:
-        totals = self.sums + other.sums, self.counts + other.counts, self.n_distances + other.n_distances
-        return Tally(*totals, min(self.margin, other.margin))
+        totals = self.moves + other.moves, self.n_distances + other.n_distances
+        return Tally(*totals, min(self.margin, other.margin), self.remembered and other.remembered)
 
 
 class Tracker:
-    """The clusters' sums, which change only by the rows that change cluster."""
+    """Follows a run's rows through the steps. This one remembers nothing, and so needs no room."""
 
-    margin = np.inf
+    margin, remembers = np.inf, False
 
-    def __init__(self, precision: FixedPoint, search: Search) -> None:
-        self.centers = search.centers
-        self._sums, self._counts = precision.zeros(len(self.centers)), np.zeros(len(self.centers), np.int64)
-        self._magic = precision.magic
-        self._n_distances = 0
+    def __init__(self, precision: FixedPoint, n_bytes: int = 0) -> None:
+        self.n_bytes = n_bytes  # the most that it remembers
+        self._precision = precision
 
-    def conclude(self, search: Search) -> Tally:
-        """Once every row is assigned to these centres."""
-        tally = Tally(self._sums.copy(), self._counts.copy(), self._n_distances, self.margin)
-        self.centers, self._n_distances = search.centers, 0
+    def begin(self, step: Step) -> None:
+        self.step, self._n_distances = step, 0
+        self._moves = Moves(self._precision, len(step.search.centers))
+
+    def covers(self) -> bool:
+        """Whether `update` can take the place of a scan."""
+        return False
+
+    def update(self) -> None:
+        raise NotImplementedError
+
+    def begin_scan(self) -> None:
+        """Before the first `visit` of a step."""
+
+    def visit(self, at: int, block: Block) -> None:
+        self._add_all(block, self.step.search.labels(block.x))
+        self._n_distances += len(block.x) * len(self.step.search.centers)
+
+    def conclude(self) -> Tally:
+        """Once every row is assigned."""
+        tally = Tally(self._moves, self._n_distances, self.margin, self.remembers)
+        del self._moves
         return tally
 
-    def _assign(self, x: Array, w: Array, bounds: Bounds, search: Search, drift: Drift | None) -> None:
-        moves, n_distances = search.update(x, bounds, drift)
-        move_rows(x, w, moves, bounds.labels, self._magic, self._sums.open(4 * len(moves)), self._counts)
+    def _add_all(self, block: Block, labels: Array) -> None:
+        moves = np.full((len(labels), 2), -1, np.int32)
+        moves[:, 0] = np.arange(len(labels))
+        self._moves.add(block.x, block.w, moves, labels)
+
+    def _search(self, x: Array, bounds: Bounds, drifts: Array | None) -> Array:
+        moves, n_distances = self.step.search.update(x, bounds, drifts)
         self._n_distances += n_distances
+        return moves
 
 
 class AllBounds(Tracker):
-    """Every row keeps bounds, by which most are passed over."""
+    """Every row keeps its label and bounds, by which most are passed over."""
 
-    def __init__(self, precision: FixedPoint, search: Search) -> None:
-        super().__init__(precision, search)
+    remembers = True
+
+    def __init__(self, precision: FixedPoint, n_bytes: int, n_lower: int) -> None:
+        super().__init__(precision, n_bytes)
         self.bounds: list[Bounds] = []  # by block
-        self._drift: Drift | None = None
+        self._n_lower = n_lower
 
-    def begin_scan(self, search: Search) -> None:
-        self._drift = search.drift_from(self.centers) if self.bounds else None
-
-    def visit(self, at: int, block: Block, search: Search) -> None:
-        if self._drift is None:
-            self.bounds.append(Bounds.blank(len(block.x), *search.centers.shape))
-        self._assign(block.x, block.w, self.bounds[at], search, self._drift)
+    def visit(self, at: int, block: Block) -> None:
+        if is_new := at == len(self.bounds):
+            self.bounds.append(Bounds.blank(len(block.x), len(self.step.search.centers), self._n_lower))
+        bounds = self.bounds[at]
+        moves = self._search(block.x, bounds, None if is_new else self.step.drifts)
+        if self.step.anew and not is_new:
+            self._add_all(block, bounds.labels)
+        else:
+            self._moves.add(block.x, block.w, moves, bounds.labels)

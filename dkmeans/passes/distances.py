@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.distances import all_distances, by_column, own_distances, removal_costs
+from dkmeans.kernels.distances import all_distances, by_column, own_distances
 from dkmeans.kernels.nearest import Search
+from dkmeans.passes.assignment import labelled
 from dkmeans.summaries.shortlist import Shortlist
 from dkmeans.summaries.totals import FixedPoint, Totals
 
@@ -23,7 +25,7 @@ def squared_distances(points: Array, centers: Array) -> Array:
 
 def paired_distances(points: Array, centers: Array) -> Array:
     """The squared distance of each point from the centre of the same number."""
-    return own_distances(frozen(points), centers, np.arange(len(points), dtype=np.int32))
+    return own_distances(frozen(points), frozen(centers), np.arange(len(points), dtype=np.int32))
 
 
 def nearest_distances(run: Run, centers: Array, growing: int | None = None) -> Iterator[tuple[Block, Array]]:
@@ -38,10 +40,8 @@ def nearest_distances(run: Run, centers: Array, growing: int | None = None) -> I
     list_id, n_known, known = (keeps and run.recall(nearest_distances, n_bytes)) or (None, 0, [])
     if list_id != growing or n_known >= len(centers):  # the latter if this task is a repeat
         n_known, known = 0, []
-    new = centers[n_known:]
-    search = Search(new) if len(new) > 1 else None
-    for at, block in enumerate(run.blocks()):
-        labels = np.zeros(len(block.x), np.int32) if search is None else search.labels(block.x)
+    new = frozen(centers[n_known:])
+    for at, (block, labels) in enumerate(labelled(run, Search(new))):
         distances = own_distances(block.x, new, labels)
         if n_known:
             distances = np.minimum(distances, known[at], out=known[at])
@@ -78,9 +78,12 @@ class RemovalCosts:
     name = "refine"
 
     def scan(self, run: Run) -> Totals:
-        k = len(self.centers)
-        costs, search, columns = FixedPoint.widest(1).zeros(k), Search(self.centers), by_column(self.centers)
-        for block in run.blocks():
-            labels = search.labels(block.x)
-            costs.add(removal_costs(block.x, columns, k, labels)[:, None], block.w, labels)
+        costs, search = FixedPoint.widest(1).zeros(len(self.centers)), self._search
+        for block, labels in labelled(run, search):
+            rises = search.other_distances(block.x, labels) - own_distances(block.x, search.centers, labels)
+            costs.add(rises[:, None], block.w, labels)
         return costs
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self.centers)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, frozen
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.cuts import descend
@@ -42,17 +42,21 @@ class Labeller:
     def labels_and_distances(self, block: Block) -> tuple[Array, Array]:
         """Of a block without weights. A skipped row's distance is NaN."""
         labels = self.of(block.x)
-        distances = np.sqrt(own_distances(block.x, self.centers, labels))
+        distances = np.sqrt(own_distances(block.x, frozen(self.centers), labels))
         return block.spread(labels, None, -1), block.spread(distances, None, np.nan)
 
     def all_distances(self, block: Block) -> Array:
         """(rows, centres), of a block without weights."""
-        squares = all_distances(block.x, by_column(self.centers), len(self.centers))
+        squares = all_distances(block.x, self._columns, len(self.centers))
         return block.spread(np.sqrt(squares, out=squares), None, np.nan)
 
     @cached_property
     def _search(self) -> Search:
         return Search(self.centers)
+
+    @cached_property
+    def _columns(self) -> Array:
+        return by_column(self.centers)
 
 
 @dataclass(frozen=True)

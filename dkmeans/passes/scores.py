@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.engine.runs import Run
 from dkmeans.kernels import finish
-from dkmeans.kernels.distances import all_distances, by_column, silhouettes
+from dkmeans.kernels.distances import all_distances, by_column, own_distances
+from dkmeans.kernels.nearest import Search
 from dkmeans.passes.data import Data
 from dkmeans.passes.labels import Labeller
 from dkmeans.summaries.moments import Moments, Precision
@@ -35,6 +37,27 @@ class _Clusters:
     weights: Array
     copies: Array  # the weights, as numbers of rows
     spreads: Array  # SSE / weight
+
+    def silhouettes(self, x: Array, labels: Array) -> Array:
+        """Each row's silhouette and its distance from its cluster's mean, (rows, 2).
+
+        A row's mean squared distance from the rows of a cluster is its squared distance from their
+        mean, plus their spread. So no pair of rows is ever compared.
+        """
+        own, copies = own_distances(x, frozen(self.means), labels), self.copies[labels]
+        outside = self._search.other_distances(x, (np.cumsum(self.weights > 0, dtype=np.int32) - 1)[labels])
+        with np.errstate(all="ignore"):
+            inside = (own + self.spreads[labels]) * copies / (copies - 1)
+            larger = np.maximum(inside, outside)
+            scores = np.where(
+                (copies > 1) & (larger > 0) & (larger < np.inf), (outside - inside) / larger, 0.0
+            )
+        return np.stack([scores, np.sqrt(own)], axis=1)
+
+    @cached_property
+    def _search(self) -> Search:
+        real = self.weights > 0
+        return Search(self.means[real], offsets=np.where(self.copies > 0, self.spreads, np.inf)[real])
 
 
 @dataclass(frozen=True)
@@ -63,10 +86,7 @@ class RowScores:
         for block in run.blocks():
             for clusters, totals in zip(self.each, sums, strict=True):
                 labels = clusters.labeller.of(block.x)
-                scores = silhouettes(
-                    block.x, by_column(clusters.means), labels, clusters.copies, clusters.spreads
-                )
-                totals.add(scores, block.w, labels)
+                totals.add(clusters.silhouettes(block.x, labels), block.w, labels)
         return sums
 
 
@@ -75,7 +95,8 @@ def inertia(data: Data, labeller: Labeller) -> float:
     data.check_centers(labeller.centers, "the model's centres")
     with data.phase("scores"):
         (moments,) = data.reduce(ClusterMoments([labeller], data.precision))
-    return finish.inertia(moments.sums.carried(), moments.sums.low, labeller.centers, data.squares)
+    terms = finish.center_terms(moments.sums.carried(), moments.sums.low, frozen(labeller.centers))
+    return finish.inertia(terms, data.squares)
 
 
 def score(data: Data, labellers: Sequence[Labeller]) -> list[Scores]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes
+from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes, is_grouped, n_lower_bounds
 
 Rng = np.random.Generator
 
@@ -72,14 +72,18 @@ def lloyd(x: Array, centers: Array, n_steps: int) -> Iterator[Array]:
             centers[k] = x[labels == k].mean(axis=0, dtype=np.float64)
 
 
+def blank(n: int, k: int, d: int) -> Bounds:
+    return Bounds.blank(n, k, n_lower_bounds(k, d))
+
+
 def follow(x: Array, path: Iterable[Array], reach: float = 0.0) -> list[int]:
     """Check every promise of `update` along a path of centres. Returns the distances evaluated per step."""
     x, path = frozen(x), list(path)
-    frame, bounds = Frame.around(path[0], reach), Bounds.blank(len(x), *path[0].shape)
+    frame, bounds = Frame.around(path[0], reach).grouped(path[0]), blank(len(x), *path[0].shape)
     work, before, old_gaps = [], None, None
     for centers in path:
         search, old = Search(centers, frame), bounds.labels.copy()
-        drift = None if before is None else search.drift_from(before)
+        drift = None if before is None else frame.drifts(centers, before)
         moves, n_distances = search.update(x, bounds, drift)
         expected = squared_distances(x, centers).argmin(axis=1)
         np.testing.assert_array_equal(bounds.labels, expected)
@@ -92,7 +96,8 @@ def follow(x: Array, path: Iterable[Array], reach: float = 0.0) -> list[int]:
         if drift is not None and len(centers) > 1:
             noise = 2.0**-44 * frame.scale * max(np.ptp(np.r_[x, centers, before], axis=0))  # of `true_gaps`
             lost = old_gaps - true_gaps(x, centers, old, frame.scale)
-            assert (lost - noise <= drift.losses[old]).all()
+            others = np.where(old[:, None] == np.arange(len(centers)), 0, drift).max(axis=1)
+            assert (lost - noise <= drift[old] + others).all()
         work.append(n_distances)
         before, old_gaps = centers, gaps
     return work
@@ -170,11 +175,11 @@ def test_taken_bounds_serve_their_rows_alone(d: int, k: int, rows: Array | slice
     rng = np.random.default_rng(6)
     x = frozen(blobs(rng, 200, d))
     before, after = lloyd(x, some_rows(rng, x, k), 2)
-    frame, bounds = Frame.around(before), Bounds.blank(len(x), k, d)
+    frame, bounds = Frame.around(before), blank(len(x), k, d)
     Search(before, frame).update(x, bounds, None)
     others = np.delete(np.arange(len(x)), rows)
     kept, part, search = bounds.take(others), bounds.take(rows), Search(after, frame)
-    search.update(frozen(x[rows]), part, search.drift_from(before))
+    search.update(frozen(x[rows]), part, frame.drifts(after, before))
     np.testing.assert_array_equal(part.labels, squared_distances(x[rows], after).argmin(axis=1))
     np.testing.assert_array_equal(bounds.take(others).labels, kept.labels)
     np.testing.assert_array_equal(bounds.take(others).gaps(), kept.gaps())
@@ -191,27 +196,30 @@ def test_each_centres_drift_reaches_its_own_rows(d: int, k: int) -> None:
     follow(x, path)
 
 
-def test_a_row_may_visit_all_64_groups() -> None:
+def test_a_row_may_visit_more_groups_than_a_word_has_bits() -> None:
     rng = np.random.default_rng(8)
-    centers = blobs(rng, 1024, 128)
-    assert Bounds.blank(1, *centers.shape).lower.shape == (1, 64)
-    last_group = centers[Frame.around(centers).center_of[-16:]]
-    follow(np.r_[last_group + 0.01, blobs(rng, 20, 128)], [centers, centers + 0.01])
+    centers = blobs(rng, 1270, 80)
+    assert n_lower_bounds(*centers.shape) == 40
+    last_group = centers[Frame.around(centers).grouped(centers).order[-16:]]
+    follow(np.r_[last_group + 0.01, blobs(rng, 20, 80)], [centers, centers + 0.01])
 
 
 def test_the_definition_decides_alone_beyond_the_proven_number_of_columns() -> None:
     x = frozen(np.random.default_rng(9).normal(size=(3, 2**18 + 1)))
-    bounds = Bounds.blank(3, *x.shape)
+    bounds = blank(3, *x.shape)
     Search(x[::-1].copy()).update(x, bounds, None)
     assert bounds.labels.tolist() == [2, 1, 0]
     assert not bounds.gaps().any()
 
 
 def test_the_shapes_here_reach_both_kernels() -> None:
-    assert {bounds_bytes(k, d) for d, k in TILED} == {8}
-    assert min(bounds_bytes(k, d) for d, k in [*GROUPED, (44, 100), (47, 90), (60, 70)]) > 8
+    assert not any(is_grouped(k, d) for d, k in TILED)
+    assert all(is_grouped(k, d) for d, k in [*GROUPED, (44, 100), (47, 90), (60, 70)])
 
 
 @pytest.mark.parametrize(("d", "k"), TILED + GROUPED)
 def test_bounds_bytes_is_the_size_of_a_rows_bounds(d: int, k: int) -> None:
-    assert sum(array.nbytes for array in vars(Bounds.blank(10, k, d)).values()) == 10 * bounds_bytes(k, d)
+    bounds = blank(10, k, d)
+    assert bounds.labels.nbytes + bounds.first.nbytes + bounds.lower.nbytes == 10 * bounds_bytes(
+        n_lower_bounds(k, d)
+    )

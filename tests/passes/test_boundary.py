@@ -12,8 +12,10 @@ from dkmeans.engine.blocks import UNWEIGHTED, Block
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.rows import Resources, Rows, Venue
 from dkmeans.kernels.nearest import Frame, Search
-from dkmeans.passes.boundary import Boundary
+from dkmeans.passes.boundary import Boundary, table_bytes
+from dkmeans.passes.bounds import Step
 from dkmeans.passes.survey import survey
+from dkmeans.summaries.moves import Table
 from tests import plain
 from tests.samples import bits, mixture
 
@@ -22,25 +24,27 @@ def check_along(x, path, room):
     """Take a boundary along a path of centres, and check each tally. Returns the number of scans."""
     with Rows(Venue.of(open_dataset(x), 1), Needs(), Resources()) as rows:
         data = survey(rows)
-    frame, whole = Frame.around(path[0], data.reach), Block(x, UNWEIGHTED, 0, len(x))
+    frame, whole = Frame.around(path[0], data.reach).grouped(path[0]), Block(x, UNWEIGHTED, 0, len(x))
     blocks = [replace(whole, x=frozen(piece)) for piece in np.array_split(x, 5)]
-    boundary, n_scans = Boundary(data.precision.sums, Search(path[0], frame), len(x), room), 0
-    for centers in path:
-        search = Search(centers, frame)
-        if boundary.covers(search, np.inf):
-            boundary.update(search)
+    precision, n_scans = data.precision.sums, 0
+    boundary = Boundary(precision, table_bytes(precision, *path[0].shape) + room, path[0], len(x))
+    for number, centers in enumerate(path):
+        drifts = frame.drifts(centers, path[number - 1]) if number else None
+        boundary.begin(step := Step(0, number, Search(centers, frame), drifts, np.inf, anew=number % 7 == 0))
+        if boundary.covers():
+            boundary.update()
         else:
             n_scans += 1
-            boundary.begin_scan(search)
+            boundary.begin_scan()
             for at, block in enumerate(blocks):
-                boundary.visit(at, block, search)
-            boundary.end_scan()
-        tally, labels = boundary.conclude(search), plain.nearest(x, centers)[0]
-        np.testing.assert_array_equal(tally.counts, np.bincount(labels, minlength=len(centers)))
-        sums = [x[labels == k].sum(axis=0, dtype=float) for k in range(len(centers))]
-        np.testing.assert_allclose(
-            tally.sums.rounded()[:, :-1], sums, atol=1e-11 * np.abs(x).max(), rtol=1e-12
-        )
+                boundary.visit(at, block)
+        if step.anew:
+            table = Table.zeros(precision, len(centers))
+        boundary.conclude().moves.add_to(table)
+        labels, expected = plain.nearest(x, centers)[0], precision.zeros(len(centers))
+        expected.add(np.c_[x, np.ones(len(x))], UNWEIGHTED, labels.astype(np.int32))
+        np.testing.assert_array_equal(table.counts, np.bincount(labels, minlength=len(centers)))
+        np.testing.assert_array_equal(table.sums.carried(), expected.carried())
     return n_scans
 
 

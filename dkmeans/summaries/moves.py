@@ -1,0 +1,94 @@
+"""What the rows that change cluster add to the clusters' sums, and take from them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.arrays import Array, frozen
+from dkmeans.kernels.moments import move_rows
+from dkmeans.summaries.totals import FixedPoint, Totals
+
+
+class Table(NamedTuple):
+    sums: Totals  # of w x for each column, and then of w
+    counts: Array
+
+    @staticmethod
+    def zeros(precision: FixedPoint, n_clusters: int) -> Table:
+        return Table(precision.zeros(n_clusters), np.zeros(n_clusters, np.int64))
+
+
+class _Rows(NamedTuple):
+    x: Array
+    w: Array
+    moves: Array  # (row, old label), where -1 is no cluster
+    labels: Array
+
+
+class Moves:
+    """Holds the rows themselves while they take less room than a table of all clusters, and then the table.
+
+    So its size follows the rows that moved, however many clusters there are.
+    """
+
+    def __init__(self, precision: FixedPoint, n_clusters: int) -> None:
+        self._precision, self._n_clusters = precision, n_clusters
+        self._rows: list[_Rows] = []
+        self._row_bytes = 0
+        self._table: Table | None = None
+
+    def add(self, x: Array, w: Array, moves: Array, labels: Array) -> None:
+        """For each (row, old label) in `moves`, take the row from that cluster to `labels[row]`."""
+        self._row_bytes += len(moves) * (x.shape[1] * x.itemsize + 20)
+        if self._needs_table():
+            self._move(_Rows(x, w, moves, labels), self._as_table())
+        elif len(moves):
+            rows, moves = moves[:, 0], moves.copy()
+            moves[:, 0] = np.arange(len(rows))
+            self._rows.append(_Rows(x.take(rows, axis=0), w[rows] if len(w) else w, moves, labels[rows]))
+
+    def add_to(self, table: Table) -> Array:
+        """Returns a mask of the clusters that may have changed."""
+        touched = np.full(self._n_clusters + 1, self._table is not None)  # the last stands for no cluster
+        if self._table is not None:
+            table.sums.open(self._table.sums.additions)[...] += self._table.sums.limbs
+            table.counts[...] += self._table.counts
+        for rows in self._rows:
+            self._move(rows, table)
+            touched[rows.moves[:, 1]] = touched[rows.labels] = True
+        return touched[:-1]
+
+    def __add__(self, other: Moves) -> Moves:
+        both = Moves(self._precision, self._n_clusters)
+        both._rows, both._row_bytes = self._rows + other._rows, self._row_bytes + other._row_bytes
+        if self._table is not None and other._table is not None:
+            both._table = Table(
+                self._table.sums + other._table.sums, self._table.counts + other._table.counts
+            )
+        elif (table := self._table or other._table) is not None:
+            both._table = Table(table.sums.copy(), table.counts.copy())
+        if both._needs_table():
+            both._as_table()
+        return both
+
+    def __neg__(self) -> Moves:
+        opposite = Moves(self._precision, self._n_clusters)
+        self.add_to(table := opposite._as_table())
+        table.sums.limbs[...] *= -1
+        table.counts[...] *= -1
+        return opposite
+
+    def _needs_table(self) -> bool:
+        return self._table is not None or self._row_bytes > self._n_clusters * self._precision.group_bytes
+
+    def _as_table(self) -> Table:
+        self._table = self._table or Table.zeros(self._precision, self._n_clusters)
+        while self._rows:
+            self._move(self._rows.pop(), self._table)
+        return self._table
+
+    def _move(self, rows: _Rows, table: Table) -> None:
+        limbs, magic = table.sums.open(4 * len(rows.moves)), self._precision.magic
+        move_rows(frozen(rows.x), frozen(rows.w), rows.moves, rows.labels, magic, limbs, table.counts)
