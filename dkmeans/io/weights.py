@@ -32,12 +32,12 @@ def with_weights(source: Source, weights: Any, reader: Reader, selection: Select
         from dkmeans.io.tables import dask_frames, dask_plans
 
         if isinstance(reader, dask_frames.DaskFrameReader):
-            parts, tasks, paired = reader.parts_beside(selection, weights)
-            source = replace(source, parts=tuple(parts))
-            if paired:
-                return replace(source, parts=tuple(map(_join, parts, tasks)))
+            parts, tasks = reader.weighted_parts(selection, weights, _with_series)
+            source = replace(source, parts=parts)
         else:
             tasks = dask_plans.partitions(weights)
+        if tasks is None:
+            return source
         is_sorted = bool(shuffles_in(tasks[0])) and dask_plans.is_sorted_without_ties(weights)
         weights = _end_to_end(tasks)
     return _by_position(source, _as_array(weights, source), is_sorted)
@@ -49,14 +49,15 @@ def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
     is_plain = isinstance(weights, np.ndarray)
     ours = shuffles_in(deferred.task) if deferred else frozenset()
     theirs = frozenset() if is_plain else shuffles_in(weights)
-    has_order = not (ours and ours == theirs) and not (is_plain and _are_all_equal(weights))
+    # Not if both come out of the same shuffles, nor if every order gives the same weights.
+    order_matters = not (ours and ours == theirs) and not (is_plain and _are_all_equal(weights))
     checksums: Sequence[int | None] = [None] * len(source.parts)
-    if has_order and deferred and source.any_order:
+    if order_matters and deferred and source.any_order:
         found = over_parts(_survey, source.parts, default_plan(source))
         counted_parts = (replace(p, n_rows=n) for p, (n, _) in zip(source.parts, found, strict=True))  # type: ignore[type-var]
         source, checksums = replace(source, parts=tuple(counted_parts)), [checksum for _, checksum in found]
     source = counted(source, default_plan(source))
-    if has_order:
+    if order_matters:
         _check_order(source, weights, ours, frozenset() if is_sorted else theirs)
     weights = _one_per_row(weights, source)
     filled = [(part, checksum) for part, checksum in zip(source.parts, checksums, strict=True) if part.n_rows]
@@ -89,7 +90,7 @@ def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: fro
         warn(f"matching {what}, although {source.order_caveat}. {_ADVICE}")
 
 
-def _join(part: Part | Deferred, weights: Any, checksum: int | None = None) -> Part | Deferred:
+def _join(part: Part | Deferred, weights: Any, checksum: int | None) -> Part | Deferred:
     if not isinstance(part, Deferred) and isinstance(weights, np.ndarray):
         return _weighted(part, weights)
     if isinstance(part, Deferred):
@@ -104,14 +105,16 @@ def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:
             f"cannot match sample_weight to {part.name} by position: it has other rows, or another order, "
             f"each time that it is computed. {_ADVICE}"
         )
-    if is_instance(weights, "pandas", "Series"):
-        if len(weights) != part.n_rows:
-            raise InputError(
-                f"sample_weight has {len(weights):,} values for the {part.n_rows:,} rows of {part.name}. "
-                "Give one weight for each row."
-            )
-        weights = _floats(weights)
     return CountedPart(part, len(weights), partial(_floats, weights))
+
+
+def _with_series(part: Part, weights: Any) -> Part:
+    if len(weights) != part.n_rows:
+        raise InputError(
+            f"sample_weight has {len(weights):,} values for the {part.n_rows:,} rows of {part.name}. "
+            "Give one weight for each row."
+        )
+    return _weighted(part, _floats(weights))
 
 
 def _survey(part: Part, plan: ReadPlan) -> tuple[int, int]:

@@ -29,6 +29,7 @@ STEPS = {
     "persisted merge": lambda frame: _merged(frame).persist(),
     "shuffle": lambda frame: frame.shuffle("key"),
     "filter": lambda frame: frame[frame["key"] > 4],
+    "empty partitions": lambda frame: frame[(frame["a"] < 200) | (frame["a"] >= 350)],
     "filtered merge": lambda frame: _merged(frame).query("id > 99"),
     "unique index": lambda frame: frame.set_index("id"),
     "index with ties": lambda frame: frame.set_index("key"),

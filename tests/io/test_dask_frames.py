@@ -24,7 +24,7 @@ def test_a_series_of_the_same_frame_stays_with_its_rows(method, step):
     assert_paired(frame[["a"]], frame["w"])
 
 
-@pytest.mark.parametrize("step", ["merge", "index with ties", "filter"])
+@pytest.mark.parametrize("step", ["merge", "index with ties", "empty partitions"])
 def test_so_do_weights_that_are_worked_out_from_it(method, step):
     frame = frame_of(step)
     assert_paired(frame[["a"]], (2 * frame["a"] + frame["w"].min() ** 0).astype("Float64"))
@@ -44,7 +44,9 @@ def test_columns_of_one_array_stay_together(method):
     assert_paired(array[:, :1], array[:, 1])
 
 
-@pytest.mark.parametrize("step", ["filter", "repartition", "unique index", "sort", "persisted merge"])
+@pytest.mark.parametrize(
+    "step", ["empty partitions", "repartition", "unique index", "sort", "persisted merge"]
+)
 def test_rows_in_a_fixed_order_take_weights_by_position(method, step):
     frame = frame_of(step)
     for weights in frame["w"].values, frame["w"].compute():

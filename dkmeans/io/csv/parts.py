@@ -42,7 +42,7 @@ from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.values import blank_marks, make_block
 
 _BLOCK_CHARS = 1 << 19  # which take a fraction of a second even cell by cell, so that Ctrl-C is felt
-_CHARS_A_COLUMN = 1 << 12  # or more, as each column of a block has a cost of its own
+_MANY_COLUMNS = 256  # beyond which blocks are longer, as each column of a block has a cost of its own
 _PARSING_FACTOR = 32  # a cell of two characters takes some sixty bytes as a Python string
 _NEAR_THE_TOP = 20
 _DIALECT_ADVICE = " Or say how the file is written, with delimiter= (--delimiter) and header= (--header)."
@@ -72,7 +72,7 @@ class CsvPart:
         return self.file.location.name
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        n_chars, n_left_out = max(_BLOCK_CHARS, self.dialect.width * _CHARS_A_COLUMN), 0
+        n_chars, n_left_out = _BLOCK_CHARS * (4 if self.dialect.width > _MANY_COLUMNS else 1), 0
         for line, text in self._texts(max(1, min(n_chars, plan.buffer_bytes // _PARSING_FACTOR))):
             plan.check_cancelled()
             self._check_not_headed_again(text, line)

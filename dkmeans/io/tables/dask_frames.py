@@ -18,7 +18,7 @@ from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.reader import Parts
 from dkmeans.io.scheduling import compute
 from dkmeans.io.shuffles import CAVEAT, shuffles_in
-from dkmeans.io.source import Deferred
+from dkmeans.io.source import Deferred, Part
 from dkmeans.io.tables import dask_plans
 from dkmeans.io.tables.arrow_columns import kept_schema
 from dkmeans.io.tables.frames import FramePart, column_at, fields_of
@@ -26,6 +26,8 @@ from dkmeans.io.tables.pandas_columns import arrow_type, common_type, first_pres
 
 _UNKNOWN_PARTITION_BYTES = 1 << 24
 _FEW_CELLS = 5
+
+_MakePart = Callable[[str, Any], Part]  # from its name and its partition
 
 
 class DaskFrameReader:
@@ -47,22 +49,29 @@ class DaskFrameReader:
                 self._frame, self.fields, self._has_objects_back = original, fields, True
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
-        frame, positions = self._narrowed(selection.picks)
+        frame, make = self._reading(selection)
         tasks = dask_plans.partitions(frame)
-        schema = kept_schema(selection, self._kept_type)
         is_shuffled = selection.features and shuffles_in(tasks[0]) and not self._is_sorted
-        parts = self._deferred(selection, schema, list(frame.columns), positions, tasks)
-        return Parts(parts, 0, schema, order_caveat=CAVEAT if is_shuffled else "", any_order=True)
+        schema, caveat = kept_schema(selection, self._kept_type), CAVEAT if is_shuffled else ""
+        return Parts(_deferred(make, tasks), 0, schema, order_caveat=caveat, any_order=True)
 
-    def parts_beside(
-        self, selection: Selection, series: Any
-    ) -> tuple[Sequence[Deferred], list[Delayed], bool]:
-        """The parts, a Dask Series' partitions in the same graph, and whether they pair off one by one."""
-        frame, positions = self._narrowed(selection.picks)
+    def weighted_parts(
+        self, selection: Selection, series: Any, weigh: Callable[[Part, pd.Series], Part]
+    ) -> tuple[tuple[Deferred, ...], list[Delayed] | None]:
+        """The parts, with a Dask Series joined to them by `weigh` if its partitions pair off with theirs.
+
+        If not, its partitions come second, from the same graph.
+        """
+        frame, make = self._reading(selection)
         series = dask_plans.with_objects(series) if self._has_objects_back else series
-        tasks, beside, paired = dask_plans.partitions_together(frame, series)
+        tasks, unpaired = dask_plans.partitions_together(frame, series)
+        return _deferred(make if unpaired else partial(_weighted_part, make, weigh), tasks), unpaired
+
+    def _reading(self, selection: Selection) -> tuple[Any, _MakePart]:
+        """The frame to compute, and the function that makes a part of one of its partitions."""
+        frame, positions = self._narrowed(selection.picks)
         schema = kept_schema(selection, self._kept_type)
-        return self._deferred(selection, schema, list(frame.columns), positions, tasks), beside, paired
+        return frame, partial(_part, selection, schema, list(frame.columns), positions)
 
     @cached_property
     def _is_sorted(self) -> bool:
@@ -75,21 +84,6 @@ class DaskFrameReader:
         if not used or not frame.columns.is_unique:
             return frame, list(range(len(self.fields)))
         return frame[[labels[at] for at in used]], [*used, *range(len(labels), len(self.fields))]
-
-    def _deferred(
-        self,
-        selection: Selection,
-        schema: pa.Schema | None,
-        labels: list[Any],
-        positions: list[int],
-        tasks: Sequence[Delayed],
-    ) -> tuple[Deferred, ...]:
-        make = dask.delayed(partial(_part, selection, schema, labels, positions))
-        names = (f"partition {index} of {self.name}" for index in range(len(tasks)))
-        return tuple(
-            Deferred(name, None, _UNKNOWN_PARTITION_BYTES, make(name, task))
-            for name, task in zip(names, tasks, strict=True)
-        )
 
     def _kept_type(self, pick: Pick) -> pa.DataType:
         """Dask declares neither what objects are, nor the type of categories that it has not seen."""
@@ -124,6 +118,23 @@ def _of_columns(
 ) -> list[Any]:
     frame = _as_declared(frame, labels, f"a partition of {DaskFrameReader.name}")
     return [function(column_at(frame, at)) for at in positions]
+
+
+def _deferred(make: _MakePart, tasks: Sequence[Delayed]) -> tuple[Deferred, ...]:
+    names, later = (
+        (f"partition {at} of {DaskFrameReader.name}" for at in range(len(tasks))),
+        dask.delayed(make),
+    )
+    return tuple(
+        Deferred(name, None, _UNKNOWN_PARTITION_BYTES, later(name, task))
+        for name, task in zip(names, tasks, strict=True)
+    )
+
+
+def _weighted_part(
+    make: _MakePart, weigh: Callable[[Part, pd.Series], Part], name: str, pair: tuple[Any, Any]
+) -> Part:
+    return weigh(make(name, pair[0]), pair[1])
 
 
 def _part(

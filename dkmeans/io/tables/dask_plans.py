@@ -35,8 +35,8 @@ def partitions(frame: Any) -> list[Delayed]:
     return [Delayed(task.key, graph, layer=task.__dask_layers__()[0]) for task in tasks]
 
 
-def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[Delayed], bool]:
-    """The partitions of both, and whether they pair off one by one.
+def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[Delayed] | None]:
+    """The partitions of each or, if they pair off one by one, the pairs and None.
 
     A step that the two have in common is computed once, so its rows reach both in the same order.
     """
@@ -48,7 +48,13 @@ def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[De
             ours, theirs = (_delayed(graph, keys) for keys in plan.__dask_keys__())
             if shuffles_in(ours[0]) == shuffles_in(theirs[0]):
                 break
-        return ours, theirs, len(ours) == len(theirs) and are_co_aligned(*plan.operands)
+        if len(ours) != len(theirs) or not are_co_aligned(*plan.operands):
+            return ours, theirs
+        # One task makes both, so that a lost worker cannot leave them with two orders of the same rows.
+        rows, values = map(new_collection, plan.operands)
+        options = {"meta": frame._meta, "enforce_metadata": False, "align_dataframes": False}
+        pairs = rows.map_partitions(_pair, values, **options).expr.lower_completely().fuse()
+        return _delayed(pairs.__dask_graph__(), pairs.__dask_keys__()), None
 
 
 def is_sorted_without_ties(frame: Any) -> bool:
@@ -90,6 +96,10 @@ def _operands(frame: Any, name: str) -> list[Any]:
 def _converts_objects(step: Any) -> bool:
     has_switch = "pyarrow_strings_enabled" in step._parameters
     return step.operand("pyarrow_strings_enabled") if has_switch else isinstance(step, ArrowStringConversion)
+
+
+def _pair(frame: pd.DataFrame, series: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
+    return frame, series
 
 
 def _has_ties(keys: pd.Index | pd.DataFrame) -> bool:
