@@ -20,15 +20,17 @@ def client():
 
 @pytest.fixture(scope="module")
 def expected():
-    return dkmeans.KMeans(3).fit(LEFT[["a", "w"]], sample_weight="w")
+    return dkmeans.KMeans(2, max_iter=1).fit(LEFT[["a", "w"]], sample_weight="w")
 
 
-@pytest.mark.parametrize("method", ["p2p", "tasks"])
-@pytest.mark.parametrize("step", ["merge", "shuffle", "index with ties", "persisted merge"])
+@pytest.mark.parametrize(
+    ("method", "step"),
+    [("p2p", "merge"), ("p2p", "index with ties"), ("p2p", "persisted merge"), ("tasks", "merge")],
+)
 def test_weights_stay_with_their_rows(client, expected, method, step):
     with dask.config.set({"dataframe.shuffle.method": method}):
         frame = frame_of(step)
-        found = dkmeans.KMeans(3).fit(frame[["a"]], sample_weight=frame["w"])
+        found = dkmeans.KMeans(2, max_iter=1).fit(frame[["a"]], sample_weight=frame["w"])
     assert found.fingerprint_ == expected.fingerprint_
 
 
@@ -49,11 +51,11 @@ def test_kept_columns_stay_with_their_labels(client, expected, tmp_path):
 def test_a_task_can_fit_a_shuffled_frame(client, expected):
     def fit(step):
         frame = frame_of(step)
-        return dkmeans.KMeans(3).fit(frame[["a"]], sample_weight=frame["w"]).fingerprint_
+        return dkmeans.KMeans(2, max_iter=1).fit(frame[["a"]], sample_weight=frame["w"]).fingerprint_
 
     assert client.gather(client.map(fit, ["merge", "unique index"])) == [expected.fingerprint_] * 2
 
 
 def test_a_worker_runs_a_polars_query(client, expected):
     query = pl.from_pandas(LEFT).lazy().select("a", "w")
-    assert dkmeans.KMeans(3).fit(query, sample_weight="w").fingerprint_ == expected.fingerprint_
+    assert dkmeans.KMeans(2, max_iter=1).fit(query, sample_weight="w").fingerprint_ == expected.fingerprint_

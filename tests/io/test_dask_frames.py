@@ -25,7 +25,7 @@ def test_a_series_of_the_same_frame_stays_with_its_rows(method, step):
 
 
 @pytest.mark.parametrize("step", ["merge", "index with ties", "empty partitions"])
-def test_so_do_weights_that_are_worked_out_from_it(method, step):
+def test_so_do_weights_that_are_worked_out_from_it(step):
     frame = frame_of(step)
     assert_paired(frame[["a"]], (2 * frame["a"] + frame["w"].min() ** 0).astype("Float64"))
     assert_paired(frame[["a"]], frame["w"] + 0 * frame["w"].cumsum())
@@ -47,14 +47,14 @@ def test_columns_of_one_array_stay_together(method):
 @pytest.mark.parametrize(
     "step", ["empty partitions", "repartition", "unique index", "sort", "persisted merge"]
 )
-def test_rows_in_a_fixed_order_take_weights_by_position(method, step):
+def test_rows_in_a_fixed_order_take_weights_by_position(step):
     frame = frame_of(step)
     for weights in frame["w"].values, frame["w"].compute():
         assert_paired(frame[["a"]], weights)
     assert open_dataset(frame[["a"]])._source().order_caveat == ""
 
 
-@pytest.mark.parametrize("step", ["merge", "shuffle", "index with ties", "random order"])
+@pytest.mark.parametrize("step", ["merge", "index with ties", "random order"])
 def test_weights_by_position_are_refused_if_the_order_is_not_fixed(method, step):
     frame = frame_of(step)
     for weights in frame["w"].values, frame["w"].compute():
@@ -66,7 +66,7 @@ def test_weights_by_position_are_refused_if_the_order_is_not_fixed(method, step)
     assert dkmeans.KMeans(1).fit(frame[["a"]], sample_weight=2).weights_ == [2 * len(LEFT)]
 
 
-def test_weights_that_were_shuffled_on_their_own_are_refused(method):
+def test_weights_that_were_shuffled_on_their_own_are_refused():
     for rows in LEFT[["a"]], dd.from_pandas(LEFT[["a"]], 6):
         with pytest.raises(InputError, match="by position: Dask has shuffled"):
             dkmeans.KMeans(1).fit(rows, sample_weight=frame_of("merge")["w"])

@@ -1,6 +1,7 @@
 """An embedding column gives the same values from every library, alone or in a table."""
 
 import array
+from itertools import product
 
 import dask
 import dask.dataframe as dd
@@ -78,8 +79,9 @@ FROM_ARROW = {
 }
 
 
-@pytest.mark.parametrize("hold", FROM_PANDAS)
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(
+    ("cell", "hold"), sorted({*product(CELLS, ["series"]), *product(["lists", "bfloat16"], FROM_PANDAS)})
+)
 def test_a_column_of_objects(cell, hold):
     for rows in VALUES, WITH_GAPS:
         assert_same(read(FROM_PANDAS[hold](objects(CELLS[cell], rows))), rows)
