@@ -36,6 +36,7 @@ def restarts(bench: Bench) -> str:
         row("scikit-learn, best of 100", spent, errors.min(axis=1)),
         row("dkmeans", *fresh(_errors, paths, "plain", 1)),
         row("dkmeans, `refine=True`", *fresh(_errors, paths, "refined", 1)),
+        row('dkmeans, `refine="thorough"`', *fresh(_errors, paths, "thorough", 1)),
     ]
     return table(
         ["Fit", "SSE / best of 100, mean of the sets", "On the worst set", "Time for all sets"], rows
@@ -48,7 +49,11 @@ def _errors(paths: list[Path], name: str, runs: int) -> tuple[float, np.ndarray]
     def fit(x: np.ndarray, k: int, seed: int) -> np.ndarray:
         if name == "scikit-learn":
             return KMeans(k, n_init=1, tol=1e-6, random_state=seed).fit(x).cluster_centers_
-        return dkmeans.KMeans(k, refine=name == "refined").fit(x).cluster_centers_
+        return (
+            dkmeans.KMeans(k, refine={"plain": False, "refined": True}.get(name, name))
+            .fit(x)
+            .cluster_centers_
+        )
 
     fit(np.random.default_rng(0).random((300, 200)), 40, 0)
     fit(np.random.default_rng(0).random((300, 4)), 4, 0)

@@ -13,6 +13,7 @@ def compile_for(dtype):
         x = rng.normal(size=(400, n_columns)).astype(dtype)
         model = dkmeans.KMeans(n_clusters, max_iter=2, refine=n_clusters < 10, sample_size=200).fit(x)
         dkmeans.silhouette(x, model)
+    dkmeans.KMeans(3, max_iter=2, refine="thorough").fit(x[:, :3])
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 from dkmeans.algorithms.divisive import DIVISIVE, grow_tree
 from dkmeans.algorithms.lloyd import lloyd
@@ -13,6 +14,7 @@ from dkmeans.algorithms.refinement import refine
 from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.algorithms.sampling import draw_sample
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
+from dkmeans.algorithms.thorough import search
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.passes.data import Data
@@ -31,7 +33,7 @@ class Method:
     n_bins: int = 256
     n_init: int = 1
     seed: int = 0
-    refine: bool = False
+    refine: bool | Literal["thorough"] = False
     sample_size: int | None = None
 
     def starts_with(self, *names: str) -> bool:
@@ -52,10 +54,7 @@ def fit(data: Data, ks: Sequence[int], method: Method) -> list[Fit]:
     _check_enough_rows(data, max(ks))
     fits: list[Fit]
     if method.sample_size is not None and method.sample_size < data.n_rows:
-        with data.phase("sample"):
-            starts = [data.once(f"sample {k}", partial(_start_from_sample, data, k, method)) for k in ks]
-        solutions = data.once("lloyd", lambda: lloyd(data, starts, method.max_iter, method.tol))
-        fits = [(solution, None) for solution in solutions]
+        fits = [(solution, None) for solution in _fit_from_sample(data, ks, method)]
     else:
         fits = _fit_all_rows(data, ks, method)
     return [(_with_idle_rows(data, solution, None), tree) for solution, tree in fits]
@@ -96,6 +95,11 @@ def _fit_all_rows(data: Data, ks: Sequence[int], method: Method) -> list[Fit]:
             data.once(f"refine {k}", partial(refine, data, solution, *limits))
             for k, solution in zip(ks, solutions, strict=True)
         ]
+    if method.refine == "thorough" and method.max_iter:
+        solutions = [
+            data.once(f"search {k}", partial(search, data, solution, method.max_iter, method.tol))
+            for k, solution in zip(ks, solutions, strict=True)
+        ]
     return [(solution, tree and tree.first(k)) for k, solution in zip(ks, solutions, strict=True)]
 
 
@@ -119,6 +123,17 @@ def _start(data: Data, k: int, method: Method, tree: Splits | None, seed: int) -
         return data.scaled_start(method.init)
     with data.phase("seeding"):
         return SEEDERS[method.init](data, k, seed)
+
+
+def _fit_from_sample(data: Data, ks: Sequence[int], method: Method) -> list[Solution]:
+    with data.phase("sample"):
+        starts = [data.once(f"sample {k}", partial(_start_from_sample, data, k, method)) for k in ks]
+    solutions = data.once("lloyd", lambda: lloyd(data, starts, method.max_iter, method.tol))
+    if method.refine != "thorough":
+        return solutions
+    # What suits the sample better may suit all rows worse.
+    refined = data.once("refined", lambda: _fit_from_sample(data, ks, replace(method, refine=True)))
+    return [min(pair, key=lambda solution: solution.inertia) for pair in zip(refined, solutions, strict=True)]
 
 
 def _start_from_sample(data: Data, k: int, method: Method) -> Array:

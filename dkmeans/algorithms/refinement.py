@@ -16,7 +16,7 @@ from dkmeans.passes.forest import Forest
 from dkmeans.passes.nodes import NodePasses
 
 _BREADTH = 5
-_LOOSE = 1e-4  # the tolerance within a round, and the least gain that counts
+LOOSE = 1e-4  # the tolerance within a round, and the least gain that counts
 
 
 @dataclass
@@ -34,7 +34,7 @@ def refine(data: Data, found: Solution, max_iter: int, tol: float, n_bins: int) 
     with data.phase("refine"), data.resumed("Breathing", initial) as state:
         while state.breadth:
             result = _breathe(data, state.centers, state.breadth, max_iter, n_bins)
-            if not result.inertia < state.best.inertia * (1 - _LOOSE):
+            if not result.inertia < state.best.inertia * (1 - LOOSE):
                 state.breadth -= 1
             state.centers = result.centers
             if result.inertia < state.best.inertia:
@@ -49,13 +49,13 @@ def refine(data: Data, found: Solution, max_iter: int, tol: float, n_bins: int) 
 def widen(data: Data, centers: Array, count: int, max_iter: int, n_bins: int) -> Solution:
     """A rough solution with up to `count` more centres."""
     more = data.once("split", lambda: _split(data, centers, count, n_bins))
-    return lloyd(data, [more], max_iter, _LOOSE)[0]
+    return lloyd(data, [more], max_iter, LOOSE)[0]
 
 
 def _breathe(data: Data, centers: Array, breadth: int, max_iter: int, n_bins: int) -> Solution:
     grown = data.once("grow", lambda: widen(data, centers, breadth, max_iter, n_bins)).centers
     fewer = data.once("merge", lambda: _drop(data, grown, len(grown) - len(centers)))
-    return lloyd(data, [fewer], max_iter, _LOOSE)[0]
+    return lloyd(data, [fewer], max_iter, LOOSE)[0]
 
 
 def _split(data: Data, centers: Array, count: int, n_bins: int) -> Array:

@@ -23,9 +23,7 @@ _CERTAIN_SHARE = 50  # rows taken for certain number at most 1 in this many, for
 def draw_sample(data: Data, size: int, n_clusters: int) -> tuple[Array, Array]:
     """At most about `size` distinct rows, and the weight that each stands for, up to a common factor."""
     n_certain = max(n_clusters, size // _CERTAIN_SHARE)
-    # Weights are counted in whole units, so that their sums are exact and stay below 2^62.
-    unit_bits = max(data.weight_bits[0], data.weight_bits[1] + data.n_rows.bit_length() - 62)
-    hashing = Hashing(data.n_columns, unit_bits, 1 << min(16, max(8, (4 * n_certain).bit_length())))
+    hashing = Hashing.of(data, 1 << min(16, max(8, (4 * n_certain).bit_length())))
     shortlist, buckets = data.reduce(DrawByHash(hashing, size))
     drawn = shortlist.ranked()
     if len(drawn.keys) < size:  # these are all the distinct rows

@@ -133,6 +133,7 @@ METHOD = Group(
         help="Cosine ignores rows' lengths.",
     ),
     flag("--refine", is_flag=True, help="Split and merge clusters to leave a poor optimum."),
+    flag("--thorough", is_flag=True, help="Refine, then also swap centres and move single rows."),
     flag("--sample-size", type=int, metavar="ROWS", help="Start from a sample, then finish on all rows."),
     flag("--max-iter", default=100, help="The most iterations."),
     flag("--tol", default=1e-6, help="Stop when an iteration lowers the SSE by at most this share."),
@@ -177,6 +178,7 @@ def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
 
 def fit_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     """For `KMeans`, but for K and the start."""
-    return (
-        METHOD.values(given) | RESOURCES.values(given) | {name: given[name] for name in ("scale", "missing")}
-    )
+    method = METHOD.values(given)
+    if method.pop("thorough"):
+        method["refine"] = "thorough"
+    return method | RESOURCES.values(given) | {name: given[name] for name in ("scale", "missing")}

@@ -19,7 +19,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
     method = [start if isinstance(start, str) else "given centres"]
     method += [f"{settings['scale']} scaling"] if settings.get("scale") else []
     method += ["cosine metric"] if model.preparation.cosine else []
-    method += ["refined"] if settings.get("refine") else []
+    method += {True: ["refined"], "thorough": ["refined thoroughly"]}.get(settings.get("refine", False), [])
     method += [f"sample of {settings['sample_size']:,}"] if settings.get("sample_size") else []
     sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.get("scale") else "")
     if solution.history:

@@ -43,7 +43,8 @@ class KMeans(Clusterer):
     missing
         "raise"; "skip" to label incomplete rows -1; "mean" to fill in the column's mean.
     refine
-        Leave poor optima by splitting and merging clusters. It never raises the SSE.
+        Leave poor optima by splitting and merging clusters. It never raises the SSE. "thorough" then also
+        swaps centres and moves single rows, which takes a few times as long and never ends higher.
     sample_size
         Initialise and refine on about this many rows, then finish with exact iterations on all.
     memory_limit
@@ -85,7 +86,7 @@ class KMeans(Clusterer):
         scale: str | None = None,
         metric: str = "euclidean",
         missing: str = "raise",
-        refine: bool = False,
+        refine: bool | Literal["thorough"] = False,
         sample_size: int | None = None,
         memory_limit: int | str | None = None,
         scratch_dir: PathLike | Literal[False] | None = None,

@@ -206,9 +206,7 @@ def _advice(location: Location, error: Exception) -> str:
     if isinstance(error, ImportError) or re.search(r"codec not available|unknown codec", str(error), re.I):
         return "Install the package that it needs; on a cluster, on every worker."
     if "No Zarr data type" in str(error):
-        return (
-            "The zarr package lacks that type. Open it with its writer's library and pass the array."
-        )
+        return "The zarr package lacks that type. Open it with its writer's library and pass the array."
     if isinstance(error, PermissionError | BlockingIOError):
         options = ", and check storage_options= (--storage-options)" if has_options else ""
         return f"Check that you may read it and that no writer has locked it{options}."

@@ -95,7 +95,7 @@ def _require_columns(x: Array, columns: Array, n_centers: int) -> None:
 
 
 @inner
-def _sixteen_distances(x: Array, i: int, columns: Array, k: int) -> Any:
+def sixteen_distances(x: Array, i: int, columns: Array, k: int) -> Any:
     """From centre `k` on, which is a multiple of 16."""
     d = x.shape[1]
     distances = splat(0.0, 16)
@@ -113,7 +113,7 @@ def all_distances(x: Array, columns: Array, n_centers: int) -> Array:
     for first in range(0, len(x), 32):  # so many rows share the loading of a centre
         for k in range(0, n_centers, 16):
             for i in range(first, min(first + 32, len(x))):
-                put(some, 0, _sixteen_distances(x, i, columns, k))
+                put(some, 0, sixteen_distances(x, i, columns, k))
                 for at in range(min(16, n_centers - k)):
                     put(out, i * n_centers + k + at, get(some, at))
     return out
@@ -131,7 +131,7 @@ def least_other_distances(x: Array, columns: Array, offsets: Array, labels: Arra
         added[labels[i]] = np.inf
         other = splat(np.inf, 16)
         for k in range(0, len(added), 16):
-            other = lesser(_sixteen_distances(x, i, columns, k) + load(added, k, 16), other)
+            other = lesser(sixteen_distances(x, i, columns, k) + load(added, k, 16), other)
         out[i], added[labels[i]] = least(other), offsets[labels[i]]
     return out
 
@@ -159,7 +159,7 @@ def lengthen_lifetimes(
         i = get(rows, at)
         prefetch(x, get(rows, min(at + 4, n_rows - 1)) * x.shape[1])
         for k in range(0, padded, 16):
-            put(row, k, _sixteen_distances(x, i, columns, k))
+            put(row, k, sixteen_distances(x, i, columns, k))
         own = get(labels, i)
         near = splat(np.sqrt(get(row, own)) * (1 + 2.0**-20) + 2.0**-500, 16)
         shortest = never = splat(np.inf, 16)

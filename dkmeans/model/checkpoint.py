@@ -19,6 +19,7 @@ from dkmeans.algorithms.lloyd import Iterations
 from dkmeans.algorithms.refinement import Breathing
 from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.algorithms.seeding import Chosen
+from dkmeans.algorithms.thorough import Swapping
 from dkmeans.arrays import Array
 from dkmeans.errors import DkmeansError, InputError
 from dkmeans.io.files import exists, read_bytes, write_atomic
@@ -44,6 +45,7 @@ RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
     "Node": (Node, _names("count weight sse mean lo hi widest cut")),
     "Solution": (Solution, _names("centers counts weights inertia initial_inertia history converged")),
     "Splits": (Splits, TREE_NAMES),
+    "Swapping": (Swapping, _names("best n_rounds")),
 }
 _STORED_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 _DTYPES = ("<f8", "<i8", "<i4", "|b1")

@@ -55,8 +55,6 @@ def checked(arguments: Mapping[str, Any], n_columns: int = 1) -> dict[str, Any]:
     tol, size = arguments["tol"], arguments["sample_size"]
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
         raise InputError(f"{_spelt('tol')} must be a number of at least 0, not {tol!r}.")
-    if not isinstance(arguments["refine"], bool | np.bool_):
-        raise InputError(f"{_spelt('refine')} must be True or False, not {arguments['refine']!r}.")
     is_random = isinstance(init, str) and init in RANDOM
     # As in scikit-learn, "auto" repeats only a start that pays no heed to distances.
     n_init = (10 if is_random and "k-means" not in init else 1) if "n_init" in auto else arguments["n_init"]
@@ -66,7 +64,7 @@ def checked(arguments: Mapping[str, Any], n_columns: int = 1) -> dict[str, Any]:
         "tol": float(tol),
         "n_init": whole_number("n_init", n_init, 1),
         "random_state": _seed(arguments["random_state"], is_random),
-        "refine": bool(arguments["refine"]),
+        "refine": _refine(arguments["refine"]),
         "sample_size": None if size is None else whole_number("sample_size", size, k),
     }
 
@@ -153,6 +151,16 @@ def given_centers(value: Any, name: str) -> Array:
             f"{name} holds a NaN, an infinity or a value whose square overflows. Give finite centres."
         )
     return centers
+
+
+def _refine(refine: Any) -> bool | str:
+    if isinstance(refine, bool | np.bool_):
+        return bool(refine)
+    if not isinstance(refine, str) or refine != "thorough":
+        raise InputError(
+            f"{_spelt('refine')} must be True, False or 'thorough' (--thorough), not {refine!r}."
+        )
+    return "thorough"
 
 
 def _seed(random_state: Any, is_random: bool) -> int:

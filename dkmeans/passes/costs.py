@@ -13,7 +13,7 @@ from dkmeans.kernels.nearest import bounds_bytes, n_lower_bounds
 
 
 def of_fit(
-    ks: Sequence[int], source: Source, init: str, refine: bool, n_bins: int, sample_size: int | None
+    ks: Sequence[int], source: Source, init: str, refine: bool | str, n_bins: int, sample_size: int | None
 ) -> Needs:
     """`init` is an initialiser's name, or empty for given centres."""
     d, k = source.n_features, sum(ks)
@@ -33,8 +33,19 @@ def of_fit(
         work = max(work, d * d)
     if init == "k-means||":
         summaries.append(320 * max(ks) * (d + 1))
+    if (
+        refine == "thorough"
+    ):  # the gathered rows with the clusters' moments; the client lays the rows out anew
+        gathered = 8 * (d + 2) * min(n_gathered(max(ks)), source.n_rows or n_gathered(max(ks)))
+        summaries.append(gathered + 96 * max(ks) * (d + 1))
+        tables += 2 * gathered
     row_bytes = sum(bounds_bytes(n_lower_bounds(k, d)) for k in ks)
     return Needs(row_bytes, max(summaries), 8 * (sample_size or 0) * (d + 2), work, table_bytes=tables)
+
+
+def n_gathered(n_clusters: int) -> int:
+    """The most rows that a thorough search holds. Results depend on it."""
+    return 1024 + 4 * n_clusters
 
 
 def of_scores(n_clusters: int, n_columns: int) -> Needs:

@@ -10,6 +10,7 @@ from dkmeans.arrays import Array, frozen
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.hashing import find_copies, hash_rows
+from dkmeans.passes.data import Data
 from dkmeans.passes.distances import nearest_distances
 from dkmeans.summaries.shortlist import Shortlist
 
@@ -40,6 +41,12 @@ class Hashing:
     n_columns: int
     unit_bits: int
     n_buckets: int
+
+    @staticmethod
+    def of(data: Data, n_buckets: int = 1) -> Hashing:
+        """With units whose sums are exact and stay below 2^62."""
+        unit_bits = max(data.weight_bits[0], data.weight_bits[1] + data.n_rows.bit_length() - 62)
+        return Hashing(data.n_columns, unit_bits, n_buckets)
 
     def amounts(self, block: Block) -> Array:
         if not len(block.w):

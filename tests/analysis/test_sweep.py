@@ -19,6 +19,7 @@ X = mixture(600, 3, 5, spread=6)
         {"init": "k-means++", "n_init": 3, "random_state": 5},
         {"init": "k-means||"},
         {"refine": True},
+        {"refine": "thorough", "init": "k-means++", "n_init": 2},
         {"sample_size": 200, "refine": True},
         {"memory_limit": "150kB"},
     ],

@@ -55,6 +55,8 @@ def test_json_is_one_object_while_progress_and_warnings_go_to_standard_error(run
             "--refine --sample-size 100 --missing mean",
             {"refine": True, "sample_size": 100, "missing": "mean"},
         ),
+        ("--thorough", {"refine": "thorough"}),
+        ("--thorough --refine", {"refine": "thorough"}),
         ("--memory-limit 100kB --scratch-dir false --checkpoint saved --no-progress", {}),
     ],
 )

@@ -108,7 +108,12 @@ def test_every_input_gives_the_local_result(client, case, kind, memory_limit):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"init": "k-means||"}, {"init": "maximin", "scale": "zscore"}, {"sample_size": 2_000, "refine": True}],
+    [
+        {"init": "k-means||"},
+        {"init": "maximin", "scale": "zscore"},
+        {"sample_size": 2_000, "refine": True},
+        {"refine": "thorough", "max_iter": 1},
+    ],
     ids=str,
 )
 def test_other_methods_give_the_local_result(client, case, arguments):

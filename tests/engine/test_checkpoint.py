@@ -47,6 +47,7 @@ FITS = {
     "empty clusters": kmeans(4, init=FAR_START),
     "converging": kmeans(3, max_iter=100),
     "refine": kmeans(3, init="first", max_iter=2, refine=True),
+    "thorough": kmeans(3, init="first", max_iter=1, refine="thorough"),
     "sample_size": kmeans(3, max_iter=2, sample_size=100),
     "refined sample": kmeans(2, max_iter=2, sample_size=100, refine=True),
     "prepared rows": kmeans(x=GAPS, weights=_N % 3, missing="skip", scale="zscore", metric="cosine"),
@@ -122,7 +123,9 @@ def test_a_fit_resumes_after_every_pass(name, tmp_path):
     assert left == sorted(left, reverse=True)
     assert (left[0], left[-1]) == (whole.n_steps, 0)
     if "sample" not in name:  # a sample is too large to save, so it is drawn again
-        assert max(-np.diff(left)) <= (2 if name in ("empty clusters", "refine", "k-means||") else 1)
+        assert max(-np.diff(left)) <= (
+            2 if name in ("empty clusters", "refine", "thorough", "k-means||") else 1
+        )
 
 
 @pytest.mark.usefixtures("_eager")

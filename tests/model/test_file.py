@@ -52,10 +52,11 @@ def sample(name="kmeans-1"):
         KMeans(3, init=X[:3], max_iter=0),
         KMeans(4, init="k-means++", random_state=2**70, n_init=2, scale="minmax"),
         KMeans(np.int64(4), tol=np.float32(0), refine=np.True_, sample_size=50),
+        KMeans(4, refine="thorough"),
         DivisiveClustering(5, scale="minmax", n_bins=7),
         DivisiveClustering(1, split="var-part"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 @pytest.mark.parametrize("x", [X, FRAME], ids=["array", "frame"])
 @pytest.mark.parametrize("suffix", [".json", ".npz"])
