@@ -6,7 +6,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from dkmeans.arrays import Array
 from dkmeans.summaries.histogram import Histogram
 
 
@@ -17,7 +16,7 @@ def last_left_bin(histogram: Histogram) -> int:
     the bins up to t, and mu(t) the sum of bin number times share over them. It is compared exactly, so the
     shares stay whole numbers, and p0(L-1) stands for the 1.
     """
-    candidates = _nearly_best(histogram.weights)
+    candidates = histogram.nearly_best()
     if len(candidates) == 1:
         return candidates[0]
     shares = histogram.exact()
@@ -25,17 +24,3 @@ def last_left_bin(histogram: Histogram) -> int:
     return max(
         candidates, key=lambda t: Fraction((mu[-1] * p0[t] - mu[t] * p0[-1]) ** 2, p0[t] * (p0[-1] - p0[t]))
     )
-
-
-def _nearly_best(weights: Array) -> list[int]:
-    """The few t that floats cannot tell from the best. The first and last bins are never empty."""
-    shares = weights / weights.max()
-    moments = shares * np.arange(len(shares))
-    left, right = np.cumsum(shares)[:-1], np.cumsum(shares[::-1])[-2::-1]
-    with np.errstate(invalid="ignore"):
-        apart = np.cumsum(moments[::-1])[-2::-1] / right - np.cumsum(moments)[:-1] / left
-    # The means are at least one bin apart, so this form of the variance does not cancel.
-    variance = left * right * apart * apart
-    best = variance.max()
-    close = variance >= best * (1 - 1e-5) if best > 1e-280 else True
-    return np.flatnonzero(close & (weights[:-1] > 0)).tolist()

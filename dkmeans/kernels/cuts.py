@@ -140,6 +140,35 @@ def add_histograms(projections: Array, w: Array, groups: Array, ranges: Array, b
             put(bins, at, get(bins, at) + 1)
 
 
+@kernel
+def nearly_best(weights: Array) -> Array:
+    """The bins after which the variance between the two sides is all but the greatest.
+
+    The first and last bins are never empty. Where shares underflow, every bin that has weight is named.
+    """
+    require(len(weights) > 1)
+    n, heaviest = len(weights) - 1, 0.0
+    for weight in weights:
+        heaviest = max(heaviest, weight)
+    rights, variances = np.empty(n), np.empty(n)
+    share = moment = 0.0
+    for t in range(n, 0, -1):
+        share, moment = share + weights[t] / heaviest, moment + weights[t] / heaviest * t
+        rights[t - 1], variances[t - 1] = share, moment / share
+    share = moment = best = 0.0
+    for t in range(n):
+        share, moment = share + weights[t] / heaviest, moment + weights[t] / heaviest * t
+        # The means are at least one bin apart, so this form of the variance does not cancel.
+        apart = variances[t] - moment / share
+        variances[t] = share * rights[t] * apart * apart
+        best = np.maximum(best, variances[t])  # a NaN stays
+    found, m = np.empty(n, np.int64), 0
+    for t in range(n):
+        if weights[t] > 0 and (variances[t] >= best * (1 - 1e-5) or not best > 1e-280):
+            found[m], m = t, m + 1
+    return found[:m]
+
+
 @inner
 def _ordered(bits: int) -> int:
     """Maps a float's bits to an integer of the same rank, and back."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dkmeans.arrays import Array
-from dkmeans.kernels.cuts import bin_edge
+from dkmeans.kernels.cuts import bin_edge, nearly_best
 
 
 class Histogram(NamedTuple):
@@ -14,6 +14,10 @@ class Histogram(NamedTuple):
     hi: float
     weights: Array  # by bin, rounded
     exact: Callable[[], Array]  # the same as Python integers, up to a common factor
+
+    def nearly_best(self) -> list[int]:
+        """The few thresholds that floats cannot tell from Otsu's."""
+        return nearly_best(self.weights).tolist()
 
     def upper_edge(self, last_bin: int) -> float:
         """The greatest projection that falls in this bin."""
