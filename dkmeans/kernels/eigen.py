@@ -12,7 +12,7 @@ from dkmeans.arrays import Array
 from dkmeans.kernels.door import require, require_indices, require_weights
 from dkmeans.kernels.hashing import uniform
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.simd import aligned, get, load, not_above, put, splat, to_bits, total, widen
+from dkmeans.kernels.simd import get, load, not_above, put, splat, to_bits, total, widen
 
 _COMPLETE = 24  # up to this size the whole space is searched
 _NOISE = 1e-9  # components that differ by no more than this are tied
@@ -51,7 +51,10 @@ def _row_start(i: int, n: int) -> int:
 
 @kernel
 def _empty(size: int) -> Array:
-    return aligned(2 * size).view(np.float64)
+    """From the start of a cache line."""
+    spare = np.empty(size + 8)
+    start = -np.int64(spare.ctypes.data) % 64 // 8
+    return spare[start : start + size]
 
 
 @inner
@@ -99,7 +102,7 @@ def _multiply(matrix: Array, n: int, v: Array, lanes: Array, out: Array, trace: 
 @inner
 def _orthogonalize(vector: Array, basis: Array, m: int, n: int) -> float:
     """Gram-Schmidt, twice over. A sweep takes away one direction and measures the next. Gives the length."""
-    size = basis.shape[1]
+    size = _padded(n)
     factor = -_dot(vector, basis, 0, n) if m else 0.0
     for step in range(2 * m):
         this = (step if step < m else step - m) * size
@@ -158,10 +161,10 @@ def _inverse_iteration(
 
 
 @inner
-def _combine(weights: Array, rows: Array, m: int, out: Array) -> None:
+def _combine(weights: Array, rows: Array, m: int, stride: int, out: Array) -> None:
     for i in range(m):
         for j in range(len(out)):
-            put(out, j, get(out, j) + get(weights, i) * get(rows, i * rows.shape[1] + j))
+            put(out, j, get(out, j) + get(weights, i) * get(rows, i * stride + j))
 
 
 @kernel
@@ -171,7 +174,8 @@ def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
     The start is a fixed pseudo-random vector, so no pattern in the data is orthogonal to it. Where a
     single column attains the top eigenvalue, the lowest such column is the answer. Mere noise gives zero.
     """
-    axis, vector, lanes = np.zeros(n), _empty(_padded(n) + 64), _empty(8 * (_padded(n) | 8))
+    axis, size = np.zeros(n), _padded(n)
+    vector, lanes = _empty(size + 64), _empty(8 * (size | 8))
     trace = squares = 0.0
     for j in range(n):
         trace += matrix[_row_start(j, n) + j]
@@ -182,7 +186,7 @@ def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
     if not (trace > 0 and squares <= 2):
         return axis
     steps = min(n, 512)
-    basis, ramp = _empty(steps * _padded(n)).reshape(steps, _padded(n)), np.empty(16)
+    basis, ramp = _empty(steps * size), np.empty(16)
     for at in range(16):
         ramp[at] = at
     diagonal, beside, pivots, weights = np.zeros(steps), np.zeros(steps), np.zeros(steps), np.zeros(steps)
@@ -192,7 +196,7 @@ def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
             for j in range(n):
                 vector[j] = uniform(np.uint64(m), j) - 0.5
             length = _orthogonalize(vector, basis, m, n)
-        newest = basis[m]
+        newest = basis[m * size :]
         for j in range(n):
             newest[j] = vector[j] / length
         _multiply(matrix, n, newest, lanes, vector, trace, False)
@@ -208,13 +212,17 @@ def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
         if matrix[_row_start(j, n) + j] / trace > value - 1e-14:
             axis[j] = 1.0
             return axis
-    _combine(weights, basis, m, axis)
+    _combine(weights, basis, m, size, axis)
     return axis
 
 
-@kernel
 def covariance_axis(products: Array, n: int, stop: Array) -> Array:
     """The principal axis from the upper triangle of sum w q q', where q is n columns and a one."""
+    return _top_eigenvector(_covariance(products, n), n, stop)
+
+
+@kernel
+def _covariance(products: Array, n: int) -> Array:
     require(2 * len(products) == (n + 1) * (n + 2))
     sums = np.empty(n + 1)
     at = -1
@@ -230,7 +238,7 @@ def covariance_axis(products: Array, n: int, stop: Array) -> Array:
         for j in range(mirrored, n):
             put(matrix, start + j, get(products, at + j) - mean * get(sums, j))
         at += n - i
-    return _top_eigenvector(matrix, n, stop)
+    return matrix
 
 
 @inner
@@ -258,13 +266,13 @@ def centered_rows(x: Array, w: Array, rows: Array, mean: Array, scale: float) ->
             order[at] = order[at - 1]
         order[lo], heaviest = rows[m], max(heaviest, w[rows[m]] if len(w) else 1.0)
     d = x.shape[1]
-    out = _empty(len(rows) * d).reshape(len(rows), d)
+    out = _empty(len(rows) * d)
     for m in range(len(rows)):
         i = order[m]
         root = np.sqrt(w[i] / heaviest) if len(w) else 1.0
         for j in range(d):
             put(out, m * d + j, ((get(x, i * d + j) + 0.0) - get(mean, j)) * scale * root)
-    return out
+    return out.reshape(len(rows), d)
 
 
 @inner
@@ -284,20 +292,29 @@ def _add_dots(x: Array, i: int, j: int, gram: Array) -> None:
     _set(gram, n, below, right, _finish(bq, x, b, x, q, d))
 
 
-@kernel
 def rows_axis(centered: Array, stop: Array) -> Array:
     """The principal axis, of any length, of fewer rows than columns: from their Gram matrix."""
-    n = len(centered)
+    gram = _gram(centered, stop)
+    return _combination(_top_eigenvector(gram, len(centered), stop), centered)
+
+
+@kernel
+def _gram(x: Array, stop: Array) -> Array:
+    n = len(x)
     require(n > 0)
-    gram, axis = _empty(_row_start(n - 1, n) + _padded(n)), np.zeros(centered.shape[1])
+    gram = _empty(_row_start(n - 1, n) + _padded(n))
     for band in range(0, n, _BAND):
-        for j in range(band, n, 2):
-            if stop[0]:
-                return axis
+        for j in range(band, 0 if stop[0] else n, 2):
             for i in range(band, min(band + _BAND, j + 1), 2):
-                _add_dots(centered, i, j, gram)
-    _combine(_top_eigenvector(gram, n, stop), centered, n, axis)
-    return axis
+                _add_dots(x, i, j, gram)
+    return gram
+
+
+@kernel
+def _combination(weights: Array, x: Array) -> Array:
+    out = np.zeros(x.shape[1])
+    _combine(weights, x, len(x), len(out), out)
+    return out
 
 
 @kernel

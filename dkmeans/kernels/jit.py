@@ -33,7 +33,7 @@ if hasattr(os, "register_at_fork"):  # or a child could inherit the lock from a 
 
 def kernel(function: F) -> F:
     """Compile on first use, and keep the machine code on disk where that is possible."""
-    compiled = _compile(nogil=True, error_model="numpy")(function)
+    compiled = _compile(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError):  # no folder is writable
         cache: Any = FunctionCache(function)
         cache._cache_file = _CodeFiles(Path(cache.cache_path), function)
@@ -43,7 +43,8 @@ def kernel(function: F) -> F:
 
 def inner(function: F) -> F:
     """A step of a kernel. It cannot allocate, and so pays for no reference counts."""
-    return _compile(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True)(function)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _compile(error_model="numpy", _nrt=False, forceinline=True, **wrappers)(function)
 
 
 class _CodeFiles:

@@ -15,7 +15,7 @@ from dkmeans.kernels.cuts import add_histograms, project, widen_ranges
 from dkmeans.passes.axes import Scatter, axis_bytes
 from dkmeans.passes.data import Data
 from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
-from dkmeans.passes.routing import Axes, Grouped, Router
+from dkmeans.passes.routing import Axes, Cuts, Grouped, Router
 from dkmeans.summaries.histogram import Histogram
 from dkmeans.summaries.moments import Moments, Precision
 from dkmeans.summaries.totals import FixedPoint, Totals
@@ -35,6 +35,7 @@ class NodePasses:
         """With `roots`, the forest's first nodes are the clusters of these centres."""
         self.forest, self._data, self._roots = forest, data, roots
         self._tree_id = data.new_id()
+        self._last_cuts: tuple[object, Cuts] | None = None  # the steps of a round take the same way
 
     def measure_new_nodes(self) -> None:
         precision, nodes = self._data.precision, self.forest.nodes
@@ -85,7 +86,12 @@ class NodePasses:
         return self._data.rows.map(lambda step: step(stop), steps, stop)
 
     def _router(self, nodes: list[int]) -> Router:
-        return Router.to(nodes, self.forest, self._data.n_columns, self._tree_id, self._roots)
+        key = self.forest.size, frozenset(nodes)
+        if self._last_cuts is None or self._last_cuts[0] != key:
+            self._last_cuts = key, Cuts.leading_to(nodes, self.forest, self._data.n_columns)
+        places = np.full(self.forest.size, -1, np.int32)
+        places[nodes] = np.arange(len(nodes))
+        return Router(self._tree_id, self._roots, self._last_cuts[1], places)
 
     def _axes(self, indices: list[int]) -> Axes:
         return Axes.of([self.forest.nodes[index] for index in indices], self._data.n_columns)

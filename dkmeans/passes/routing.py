@@ -41,11 +41,16 @@ class Axes(NamedTuple):
     @staticmethod
     def of(nodes: Sequence[Node], n_columns: int) -> Axes:
         """For nodes that have a cut."""
-        picks = np.array([node.cut.column for node in nodes if node.cut], np.int32)
-        oblique = [(node.mean, node.cut.axis) for node in nodes if node.cut and node.cut.column < 0]
-        picks[picks < 0] = ~np.arange(len(oblique))
+        picks, origins, vectors = [], list[Array](), []
+        for node in nodes:
+            assert node.cut is not None
+            picks.append(node.cut.column if node.cut.column >= 0 else ~len(origins))
+            if node.cut.column < 0:
+                origins.append(node.mean)
+                vectors.append(node.cut.axis)
+        shape = len(origins), n_columns
         return Axes(
-            picks, *(np.array([pair[at] for pair in oblique]).reshape(-1, n_columns) for at in (0, 1))
+            np.array(picks, np.int32), np.array(origins).reshape(shape), np.array(vectors).reshape(shape)
         )
 
 
@@ -62,17 +67,22 @@ class Cuts(NamedTuple):
     def of(n_nodes: int, parents: Any, children: Any, thresholds: Any, axes: Axes) -> Cuts:
         """From values for the parents alone."""
         cuts = Cuts(np.full(n_nodes, -1, np.int32), np.zeros(n_nodes), np.zeros(n_nodes, np.int32), *axes[1:])
-        cuts.children[parents], cuts.thresholds[parents], cuts.picks[parents] = (
-            children,
-            thresholds,
-            axes.picks,
-        )
+        cuts.children[parents], cuts.thresholds[parents] = children, thresholds
+        cuts.picks[parents] = axes.picks
         return cuts
+
+    @staticmethod
+    def leading_to(wanted: list[int], forest: Forest, n_columns: int) -> Cuts:
+        """Only the cuts on the way to these nodes."""
+        above = forest.above(wanted)
+        axes = Axes.of([forest.nodes[index] for index in above], n_columns)
+        children, thresholds = [cut.left for cut in above.values()], [cut.threshold for cut in above.values()]
+        return Cuts.of(forest.size, list(above), children, thresholds, axes)
 
 
 @dataclass(frozen=True)
 class Router:
-    """Finds the rows of some nodes. It holds only the cuts on the way to them.
+    """Finds the rows of some nodes.
 
     A run remembers where its rows stopped, at up to 4 bytes a row, and goes on from there next time.
     With room for 8 more, it remembers the projections of wide rows too.
@@ -82,15 +92,6 @@ class Router:
     roots: Array | None  # centres, whose clusters are the first nodes; None if node 0 holds all rows
     cuts: Cuts
     places: Array  # for every node its place among those wanted, or -1
-
-    @staticmethod
-    def to(wanted: list[int], forest: Forest, n_columns: int, tree_id: int, roots: Array | None) -> Router:
-        places = np.full(forest.size, -1, np.int32)
-        places[wanted] = np.arange(len(wanted))
-        above = forest.above(wanted)
-        axes = Axes.of([forest.nodes[index] for index in above], n_columns)
-        children, thresholds = [cut.left for cut in above.values()], [cut.threshold for cut in above.values()]
-        return Router(tree_id, roots, Cuts.of(forest.size, list(above), children, thresholds, axes), places)
 
     def route(self, run: Run) -> Iterator[Grouped]:
         children, n_rows = self.cuts.children, run.n_rows or 0
@@ -103,7 +104,7 @@ class Router:
         tree_id, followed, kept = run.recall(Router, n_bytes) or (None, (), [])
         if tree_id != self.tree_id or len(followed) > len(children):  # the latter if this is a late repeat
             followed, kept = (), []
-        is_kept, is_there = len(followed) > 0, np.array_equal(followed, children)
+        is_kept, is_there = len(followed) > 0, followed is children or np.array_equal(followed, children)
         keeps, search = n_bytes <= run.room, None if self.roots is None or is_kept else Search(self.roots)
         for at, block in enumerate(run.blocks()):
             if is_kept:
