@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,9 @@ from dkmeans.kernels.limbs import MOST_ROWS
 _BLOCK_WORK = 1 << 34  # multiply-adds: under a second, since a scan can stop only between blocks
 _FEWEST_ROWS = 8
 _SUMMARIES_WAITING = 6  # beside one for each thread
+_SOLVING = 4  # times its summary, for a thread that finds a node's principal axis
+_AXIS_SUMMARIES = 1 + _SUMMARIES_WAITING
+SLACK = 1 << 22  # bytes of a tree, and of its axes, that count among Python's own
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,11 @@ class Needs:
     row_work: int = 1  # multiply-adds that the costliest pass takes for a row
     reread: bool = True  # False for a single pass, which caches nothing
     table_bytes: int = 0  # held once, however many threads there are
+    axis_bytes: int = 0  # of the summary that gives a principal axis; the most, if the rows are uncounted
 
     @property
     def largest(self) -> int:
-        return max(self.summary_bytes, self.sample_bytes)
+        return max(self.summary_bytes, self.sample_bytes, self.axis_bytes)
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class MemoryPlan:
     cache_bytes: int  # for blocks and per-row state
     idle_bytes: int  # for decoding, and so free for per-row state once the rows lie in scratch
     summary_bytes: int  # for one summary
+    lent_bytes: int  # of those for summaries, what a growing tree may use as it likes
     needs: Needs
     in_memory: bool
     any_order: bool  # see `Source`
@@ -60,13 +65,14 @@ def plan_memory(
     read: ReadPlan | None,
 ) -> MemoryPlan:
     """`read` is given if other processes of the same fit have fixed it."""
-    # A thread holds a block as read, the next one, the first as prepared, and results for its rows.
-    row_bytes = (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + 64
+    if source.n_rows is None:  # they may turn out to be few, so the tree checks again when it knows
+        room = limit - _least_limit(source, replace(needs, axis_bytes=0))
+        needs = replace(needs, axis_bytes=min(needs.axis_bytes, max(0, room) // _AXIS_SUMMARIES))
+    check_limit(source, needs, limit)
+    row_bytes = _row_bytes(source)
     fixed = 2 * needs.largest + _FEWEST_ROWS * row_bytes
-    if limit < (needed := source.chunk_bytes + fixed + needs.table_bytes):
-        raise _too_small(source, limit, needed)
     decoding = 2 * source.chunk_bytes  # compressed and decoded
-    threads = max(1, min(threads, limit // 2 // (decoding + fixed)))
+    threads = max(1, min(threads, limit // 2 // (decoding + max(fixed, _SOLVING * needs.axis_bytes))))
     if read is None:
         best = min(MOST_ROWS, max(1 << 14, (1 << 25) // row_bytes), _BLOCK_WORK // needs.row_work)
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
@@ -76,6 +82,9 @@ def plan_memory(
     summary_bytes = max(needs.largest, min(1 << 28, limit // (8 * n_summaries)))
     # Only wide rows have summaries that fill their share.
     summaries = n_summaries * min(summary_bytes, 64 * needs.largest)
+    solving = threads * _SOLVING * needs.axis_bytes
+    summaries = max(summaries, solving + (_AXIS_SUMMARIES - _SOLVING) * needs.axis_bytes)
+    lent_bytes = max(0, min(summaries, limit - threads * in_hand - needs.table_bytes) - solving)
     cache_bytes = max(0, limit - threads * in_hand - summaries - needs.table_bytes)
     idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
     return MemoryPlan(
@@ -85,19 +94,38 @@ def plan_memory(
         cache_bytes,
         idle_bytes,
         summary_bytes,
+        lent_bytes,
         needs,
         source.in_memory,
         source.any_order,
     )
 
 
-def _too_small(source: Source, limit: int, needed: int) -> InputError:
-    chunk = source.chunk_bytes
-    whole = f", as a chunk of {source.name} takes {size_text(chunk)} and is decoded whole" if chunk else ""
-    return InputError(
-        f"the memory limit of {size_text(limit)} is too small for one block and its summaries{whole}. "
+def check_limit(source: Source, needs: Needs, limit: int) -> None:
+    if limit >= (needed := _least_limit(source, needs)):
+        return
+    what, other_way = "one block and its summaries", ""
+    if _AXIS_SUMMARIES * needs.axis_bytes > needed // 2:
+        what = f"the principal axes of {source.n_features:,} columns"
+        other_way = " The start 'otsu-var-part', without refine, needs none."
+    elif needs.table_bytes > needed // 2:
+        what = "so many clusters"
+    if chunk := source.chunk_bytes:
+        what += f", as a chunk of {source.name} takes {size_text(chunk)} and is decoded whole"
+    raise InputError(
+        f"the memory limit of {size_text(limit)} is too small for {what}.{other_way} "
         f"Set memory_limit= (--memory-limit) to at least {size_text(1.06 * needed)}."
     )
+
+
+def _least_limit(source: Source, needs: Needs) -> int:
+    summaries = max(2 * needs.largest, _AXIS_SUMMARIES * needs.axis_bytes - SLACK)
+    return source.chunk_bytes + needs.table_bytes + summaries + _FEWEST_ROWS * _row_bytes(source)
+
+
+def _row_bytes(source: Source) -> int:
+    """A thread holds a block as read, the next one, the first as prepared, and results for its rows."""
+    return (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + 64
 
 
 @functools.cache

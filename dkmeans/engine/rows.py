@@ -16,7 +16,7 @@ from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.checkpoint import Checkpoint
 from dkmeans.engine.ledger import Ledger
 from dkmeans.engine.local import Local
-from dkmeans.engine.memory import MemoryPlan, Needs, default_limit, plan_memory, worker_share
+from dkmeans.engine.memory import MemoryPlan, Needs, check_limit, default_limit, plan_memory, worker_share
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.progress import Listener, ProgressEvent
 from dkmeans.engine.tasks import Job, Pass
@@ -146,9 +146,21 @@ class Rows:
 
     @property
     def room(self) -> int:
-        """The bytes of rows that the client may hold beside the cache."""
-        free = self._executor.free_bytes() if isinstance(self._executor, Local) else 0
-        return max(free, self.plan.summary_bytes)
+        """The bytes of rows that the client may hold: half of what is free. Its threads copy as many."""
+        return max(self.plan.summary_bytes, self._free_bytes() // 2)
+
+    @property
+    def share(self) -> int:
+        """The bytes that one of a tree's summaries may take at present."""
+        return max(self.plan.summary_bytes, min(1 << 28, self._free_bytes() // (self.plan.threads + 8)))
+
+    def _free_bytes(self) -> int:
+        return self._executor.free_bytes() + self.plan.lent_bytes if isinstance(self._executor, Local) else 0
+
+    def check_axis(self, n_bytes: int) -> None:
+        """The plan had to guess this summary's size, which depends on the rows' number and weights."""
+        if n_bytes > self.plan.needs.axis_bytes:
+            check_limit(self.source, replace(self.plan.needs, axis_bytes=n_bytes), self.plan.limit)
 
     def cpu_seconds(self) -> float:
         """A clock that runs with the CPU time of this process and of the workers."""
@@ -195,7 +207,7 @@ class Rows:
         """Some prepared rows in this process, as part of the same fit."""
         venue = Venue.of(open_dataset(values), n_clusters, weights=weights)
         needs = replace(self.plan.needs, sample_bytes=0)
-        limit = max(8 * values.nbytes + 8 * needs.summary_bytes + needs.table_bytes, self.plan.limit // 8)
+        limit = max(8 * values.nbytes + 8 * needs.largest + needs.table_bytes, self.plan.limit // 8)
         return Rows(venue, needs, replace(self.resources, memory_limit=limit), self)
 
     @contextmanager

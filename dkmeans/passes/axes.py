@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -26,21 +26,28 @@ def is_small(n_rows: int, n_columns: int) -> bool:
     return n_columns > _WIDE and 2 * n_rows <= n_columns
 
 
-def n_products(n_columns: int) -> int:
+def _n_products(n_columns: int) -> int:
     return (n_columns + 1) * (n_columns + 2) // 2
 
 
-def axis_bytes(data: Data, n_rows: int) -> int:
+def scatter_bytes(n_rows: int, n_columns: int, n_limbs: int) -> int:
     """Of the summary that gives the axis of a node."""
-    d = data.n_columns
-    return 8 * (n_rows * (d + 2) if is_small(n_rows, d) else _limbs(data, n_rows)[1] * n_products(d))
+    return 8 * (n_rows * (n_columns + 2) if is_small(n_rows, n_columns) else n_limbs * _n_products(n_columns))
+
+
+def axis_bytes(data: Data, n_rows: int) -> int:
+    return scatter_bytes(n_rows, data.n_columns, _limbs(data, n_rows)[1])
 
 
 def _limbs(data: Data, n_rows: int) -> tuple[int, int]:
     """For the products of so many rows: the exponent of the first limb, and the number of limbs."""
     if not data.weighted:
         return 0, 1 if n_rows < ONE_LIMB_ROWS else 2
-    finest, top = data.weight_bits
+    return _weighted_limbs(*data.weight_bits)
+
+
+@cache
+def _weighted_limbs(finest: int, top: int) -> tuple[int, int]:
     precision = FixedPoint.spanning(np.array([finest]), np.array([top + 2 * PRODUCT_BITS]))
     return int(precision.low[0]), precision.n_limbs
 
@@ -67,7 +74,7 @@ class Scatter:
 
     def __call__(self, blocks: Iterable[Grouped]) -> tuple[Totals, list[Grouped]]:
         n_large, d = self.corners.shape
-        products = Totals(np.zeros((n_large, self.n_limbs, n_products(d)), np.int64), np.array([self.low]))
+        products = Totals(np.zeros((n_large, self.n_limbs, _n_products(d)), np.int64), np.array([self.low]))
         gathered = []
         for block in blocks:
             groups = block.groups

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dkmeans.engine.memory import Needs
+from dkmeans.engine.memory import SLACK, Needs
 from dkmeans.io.source import Source
 from dkmeans.kernels.limbs import ALL_LIMBS
 from dkmeans.kernels.nearest import bounds_bytes, n_lower_bounds
+from dkmeans.kernels.products import ONE_LIMB_ROWS
+from dkmeans.passes.axes import is_small, scatter_bytes
 
 
 def of_fit(
@@ -28,9 +30,19 @@ def of_fit(
         summaries.append(sums)
     if init.endswith("-part") or refine:
         summaries.append(16 * n_bins)
+    if init.endswith("-part"):
+        # The finished tree stays beside Lloyd's tables. While it is put together, all that grew is there too:
+        # for each split two nodes, a box and a cut, and some splits that get no turn.
+        finished, grown = max(ks) * (24 * d + 8 * n_bins), int(1.15 * max(ks) * (40 * d + 8 * n_bins + 2500))
+        tables = max(tables, max(tables, grown) + finished - SLACK)
+    axis = 0
     if init.endswith("pca-part") or refine:
-        summaries.append(8 * (d + 1) * (d + 2))
-        work = max(work, d * d)
+        n_rows = source.n_rows or 1 << 62
+        if sample_size is not None:  # with the rows that are taken for certain
+            n_rows = min(n_rows, 2 * (sample_size + max(ks)))
+        has_weights = source.weighted or sample_size is not None
+        axis = scatter_bytes(n_rows, d, 4 if has_weights else 1 if n_rows < ONE_LIMB_ROWS else 2)
+        work = max(work, d if is_small(n_rows, d) else d * d)
     if init == "k-means||":
         summaries.append(320 * max(ks) * (d + 1))
     if (
@@ -40,7 +52,8 @@ def of_fit(
         summaries.append(gathered + 96 * max(ks) * (d + 1))
         tables += 2 * gathered
     row_bytes = sum(bounds_bytes(n_lower_bounds(k, d)) for k in ks)
-    return Needs(row_bytes, max(summaries), 8 * (sample_size or 0) * (d + 2), work, table_bytes=tables)
+    sample = 8 * (sample_size or 0) * (d + 2)
+    return Needs(row_bytes, max(summaries), sample, work, table_bytes=tables, axis_bytes=axis)
 
 
 def n_gathered(n_clusters: int) -> int:

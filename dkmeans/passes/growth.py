@@ -28,51 +28,48 @@ class Growth:
 
     def advance(self, leaves: list[int], split: Split) -> None:
         """Split one leaf or more. `leaves` are those whose turn would come if no other leaf were split."""
-        is_light = self._held is None and sum(map(self._summary_bytes, leaves)) <= _LIGHT
-        likely = leaves if is_light else self._forest.likely(self._n_turns) or leaves
-        if is_light:
+        if self._held is None and sum(map(self._summary_bytes, leaves)) <= _LIGHT:
             split(self._passes, leaves)
-        elif not (self._holds_any(likely) or all(map(self._is_small, likely))):
-            # A scan of stored rows costs so much that it had better serve every leaf that could need it.
-            some = likely if self._data.rows.is_resident else dict.fromkeys(likely + leaves)
-            split(self._passes, [leaf for leaf in some if not self._is_small(leaf)])
-        else:
-            self._split_held(likely, split)
-
-    def _split_held(self, likely: list[int], split: Split) -> None:
-        """Go on with the same rows for as long as any of their leaves is likely to have a turn."""
-        if self._held is None or not self._holds_any(likely):
+            return
+        likely = self._forest.likely(self._n_turns) or leaves
+        if self._held is None or self._held.members.keys().isdisjoint(likely):
             self._held = None
+            if self._large(likely):
+                # A scan of stored rows costs so much that it had better serve every leaf that could need it.
+                some = likely if self._data.rows.is_resident else list(dict.fromkeys(likely + leaves))
+                split(self._passes, self._large(some))
+                return
             self._held = self._hold(likely)
-        most = min(_TASK, self._data.rows.plan.summary_bytes)
+        most = min(_TASK, self._data.rows.room // (2 * self._data.rows.plan.threads))
         while leaves := [leaf for leaf in likely if leaf in self._held.members]:
             leaves.sort(key=lambda leaf: -self._forest.nodes[leaf].count)  # so that all threads end together
             self._held.split(list(portions(leaves, self._task_bytes, most)), split)
             likely = self._forest.likely(self._n_turns)
 
-    def _hold(self, likely: list[int]) -> Held:
-        """The likely leaves first, and then any others that there is room for."""
+    def _large(self, leaves: list[int]) -> list[int]:
+        """Those that are better split by passes, in which all threads share each leaf."""
         rows, nodes = self._data.rows, self._forest.nodes
-        others = [leaf for leaf in self._forest.divisible_leaves() if self._is_small(leaf)]
+        ratio = _LOCAL_RATIO if rows.is_local else _CLUSTER_RATIO
+        most = min(_LARGEST_HELD, min(rows.room, self._row_bytes * self._data.n_rows) // rows.plan.threads)
+        return [
+            leaf
+            for leaf in leaves
+            if nodes[leaf].count * self._row_bytes > min(most, ratio * self._summary_bytes(leaf))
+        ]
+
+    def _hold(self, likely: list[int]) -> Held:
+        """All small leaves if the cache has their rows, or else copies for as many likely ones as fit."""
+        rows, nodes = self._data.rows, self._forest.nodes
         if rows.is_resident and _INDEX_BYTES * self._data.n_rows <= rows.room:
-            return Held(self._data, self._passes, others, copies=False)
+            leaves = self._forest.divisible_leaves()
+            return Held(self._data, self._passes, sorted({*leaves} - {*self._large(leaves)}), copies=False)
         row_bytes = self._row_bytes + _INDEX_BYTES
         some = next(portions(likely, lambda leaf: row_bytes * nodes[leaf].count, rows.room))
         return Held(self._data, self._passes, some, copies=True)
 
-    def _holds_any(self, leaves: list[int]) -> bool:
-        return self._held is not None and not self._held.members.keys().isdisjoint(leaves)
-
-    def _is_small(self, leaf: int) -> bool:
-        rows, count = self._data.rows, self._forest.nodes[leaf].count
-        ratio = _LOCAL_RATIO if rows.is_local else _CLUSTER_RATIO
-        most = min(ratio * self._summary_bytes(leaf), _LARGEST_HELD, rows.plan.summary_bytes)
-        return count * self._row_bytes <= most and count * rows.plan.threads <= self._data.n_rows
-
     def _summary_bytes(self, leaf: int) -> int:
-        return self._node_bytes + (
-            axis_bytes(self._data, self._forest.nodes[leaf].count) if self._by_pca else 0
-        )
+        axis = axis_bytes(self._data, self._forest.nodes[leaf].count) if self._by_pca else 0
+        return self._node_bytes + axis
 
     def _task_bytes(self, leaf: int) -> int:
         return self._summary_bytes(leaf) + self._forest.nodes[leaf].count * self._row_bytes

@@ -79,6 +79,9 @@ class _InHand(NodePasses):
             descend(x, nodes, *router.cuts, known)
             yield Grouped(x, w, look_up(router.places, nodes), known)
 
+    def _most_bytes(self) -> int:
+        return self._data.rows.plan.summary_bytes
+
     def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> Iterable[Array]:
         return [step(self._stop) for step in steps]
 

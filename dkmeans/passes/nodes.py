@@ -44,11 +44,16 @@ class NodePasses:
 
     def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:
         data, nodes = self._data, self.forest.nodes
-        for some in self._fitting(leaves, lambda index: axis_bytes(data, nodes[index].count)):
-            scatter, some = Scatter.of(data, nodes, some)
-            steps = scatter.solvers(self.reduce("tree-covariance", some, scatter), [nodes[at] for at in some])
-            n_bytes = sum(axis_bytes(data, nodes[index].count) for index in some)
-            yield from zip((nodes[index] for index in some), self._solve(steps, n_bytes), strict=True)
+        sizes = {index: axis_bytes(data, nodes[index].count) for index in leaves}
+        data.rows.check_axis(max(sizes.values(), default=0))
+        for unsorted in self._fitting(leaves, sizes.__getitem__):
+            scatter, some = Scatter.of(data, nodes, unsorted)
+            own = [nodes[index] for index in some]
+            axes = self._solve(
+                scatter.solvers(self.reduce("tree-covariance", some, scatter), own),
+                sum(sizes[index] for index in some),
+            )
+            yield from zip(own, axes, strict=True)
 
     def extents(self, leaves: list[int]) -> Iterator[tuple[Node, Cut, Array]]:
         """The least and the greatest projection, for the leaves whose cut lacks them."""
@@ -101,7 +106,10 @@ class NodePasses:
 
     def _fitting(self, indices: Iterable[int], size: Callable[[int], int]) -> Iterator[list[int]]:
         """As many nodes at a time as the memory plan lets a summary hold."""
-        return portions(indices, size, self._data.rows.plan.summary_bytes)
+        return portions(indices, size, self._most_bytes())
+
+    def _most_bytes(self) -> int:
+        return self._data.rows.share
 
 
 def portions(indices: Iterable[int], size: Callable[[int], int], most: int) -> Iterator[list[int]]:
