@@ -1,7 +1,7 @@
 """The principal axis, by arithmetic in a fixed order. LAPACK's last bits vary with the CPU.
 
 A symmetric matrix is stored as its upper part: row i from the multiple of 8 at or before column i.
-`stop` is a flag that another thread may raise, and then the result means nothing.
+`stop` is a flag that another thread may raise, and then the axis is zero.
 """
 
 from typing import Any
@@ -191,7 +191,9 @@ def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
         ramp[at] = at
     diagonal, beside, pivots, weights = np.zeros(steps), np.zeros(steps), np.zeros(steps), np.zeros(steps)
     m, length, value = 0, 0.0, 0.0
-    while m < steps and not stop[0]:
+    while m < steps:
+        if stop[0]:
+            return axis
         if length < 1e-14:  # at the start, or when the space found so far is closed
             for j in range(n):
                 vector[j] = uniform(np.uint64(m), j) - 0.5

@@ -19,6 +19,7 @@ from distributed import Client, get_task_stream
 
 import dkmeans
 from dkmeans.estimators.training import trained
+from tests import stored_trees
 from tests.cluster import faults
 from tests.cluster.manifests import compose
 from tests.cluster.processes import Deployment, in_forked_child, listening, wait_until
@@ -148,6 +149,14 @@ def test_each_worker_plans_for_its_own_memory(client, case):
     model = case.model(progress=once("lloyd", lambda: seen.update(client.run(faults.stores)), 1))
     assert case.agrees(model.fit(case.zarr))
     assert seen[small][0][0] < 20_000_000 < 1e9 < seen[large][0][0] < 4e9
+
+
+@pytest.mark.parametrize("name", ["floats", "pixels"])
+def test_workers_hand_small_leaves_to_the_client_and_give_the_released_tree(client, name):
+    with get_task_stream(client) as stream:
+        model = stored_trees.grown(name, form=lambda x: da.from_array(x, chunks=(211, 30)))
+    assert stored_trees.digest(model) == stored_trees.EXPECTED[name]
+    assert "dkmeans-tree-rows" in {dask.utils.key_split(task["key"]) for task in stream.data}
 
 
 def test_tasks_are_named_after_their_steps(client, case, tmp_path):
