@@ -50,7 +50,7 @@ def claim(
 
 def resume(folder: CheckpointFolder, data: Data, ordered: bool) -> None:
     """From here on, the fit takes up what the folder holds, and saves to it."""
-    rows = digest(data, ordered)
+    rows = digest(data, ordered, folder.data)
     if folder.data not in (None, rows):
         raise _other_fit(folder, "other data")
     folder.data = rows

@@ -12,6 +12,8 @@ from dkmeans.engine.runs import Run
 from dkmeans.kernels.hashing import hash_rows
 from dkmeans.passes.data import Data
 
+_MOST_HASHED_BYTES = 1 << 30  # about a second's work
+
 
 @dataclass(frozen=True)
 class SumOfHashes:
@@ -28,10 +30,23 @@ class SumOfHashes:
         return total
 
 
-def digest(data: Data, ordered: bool) -> str:
-    """It ignores the chunking, and unless `ordered` the order of the rows."""
+def digest(data: Data, ordered: bool, saved: str | None) -> str:
+    """It ignores the chunking, and unless `ordered` the order of the rows.
+
+    It is `saved` also if that counted fewer skipped rows, which have no bearing on a fit: version 0.1.0
+    did not count the empty rows of a CSV file among them.
+    """
     preparation = data.rows.preparation
     total = data.rows.reduce(SumOfHashes(ordered)) % 2**64
     scaling = [array.tolist() for array in (preparation.shift, preparation.divisor) if array is not None]
-    facts = total, data.n_rows, data.n_idle, data.n_skipped, data.mean.tolist(), scaling
-    return hashlib.sha256(repr(facts).encode()).hexdigest()
+    values = f"{data.mean.tolist()}, {scaling}"
+
+    def with_skipped(n_rows: int) -> str:
+        return hashlib.sha256(
+            f"({total}, {data.n_rows}, {data.n_idle}, {n_rows}, {values})".encode()
+        ).hexdigest()
+
+    n_tried = min(data.n_skipped, _MOST_HASHED_BYTES // (1000 + len(values)))
+    if saved and any(with_skipped(data.n_skipped - n) == saved for n in range(n_tried + 1)):
+        return saved
+    return with_skipped(data.n_skipped)

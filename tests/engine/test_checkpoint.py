@@ -189,6 +189,16 @@ def test_another_fit_is_refused_and_the_checkpoint_kept(saved, other, cause):
     assert saved.read_bytes() == before
 
 
+def test_empty_rows_of_a_csv_file_do_not_make_it_other_data(tmp_path):
+    np.savetxt(path := tmp_path / "rows.csv", GAPS, delimiter=",")
+    fit = kmeans(x=path, missing="skip")
+    interrupt(fit, tmp_path / "saved", "lloyd", 2)
+    path.write_text(path.read_text().replace("\n", "\n,,\n", 3))
+    (resumed,), (whole,) = fit(checkpoint=tmp_path / "saved"), fit()
+    assert (resumed.fingerprint_, resumed.n_skipped_) == (whole.fingerprint_, 24 + 3)
+    assert resumed.n_passes_ < whole.n_passes_
+
+
 def test_another_row_order_is_refused_where_it_matters(tmp_path):
     interrupt(kmeans(init="k-means++"), tmp_path, "seeding", 2)
     with pytest.raises(dkmeans.InputError, match="other data"):
