@@ -13,10 +13,11 @@ from dkmeans.io.formats import VERSIONED, ZARR
 from dkmeans.io.limits import check_limit
 from dkmeans.io.location import Location
 
-# What writers, systems and authors leave beside a table's files. None of it holds rows, so it is not named.
+# What writers, systems and authors leave beside a table's files. It holds no further rows, so is not named.
 _HELPER = re.compile(
     r"_(SUCCESS|temporary|(common_)?metadata|delta_log|(started|committed)_.*)|.*(\.crc|_\$folder\$)"
     r"|\.DS_Store|\._.*|__MACOSX|Thumbs\.db|desktop\.ini|\.git(\w*)|\.keep|\.dkmeans-.*|lost\+found"
+    r"|\.ipynb_checkpoints|__pycache__|\.~lock\..*#|_symlink_format_manifest"
     r"|(?i:(readme|licen[cs]e)(\.(md|rst|txt))?)"
 )
 _TABLE_MARKS = {mark for row in VERSIONED for mark in row.marks}

@@ -18,7 +18,7 @@ from dkmeans.io.counting import CountedPart, counted, over_parts
 from dkmeans.io.read_only import read_only_dask_array
 from dkmeans.io.reader import Reader, is_instance
 from dkmeans.io.scheduling import compute, with_known_chunks
-from dkmeans.io.shuffles import are_repeatable, shuffles_in
+from dkmeans.io.shuffles import SORT_CAVEAT, are_repeatable, shuffles_in
 from dkmeans.io.source import Deferred, Part, ReadPlan, Source, default_plan
 from dkmeans.io.values import is_real
 
@@ -81,10 +81,11 @@ def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: fro
     if are_twins and (are_repeatable(ours | theirs) or not is_unsteady):
         return
     what = f"sample_weight to the rows of {source.name} by position"
-    if is_unsteady:
+    may_be_right = source.order_caveat == SORT_CAVEAT and (are_twins or not theirs)
+    if is_unsteady and not may_be_right:
         other_way = " Or call persist() on the frame first, and take both from the result." if ours else ""
         raise InputError(f"cannot match {what}: {source.order_caveat}. {_ADVICE}{other_way}")
-    if theirs:
+    if theirs and not may_be_right:
         raise InputError(f"cannot match {what}: Dask has shuffled the weights on their own. {_ADVICE}")
     if source.order_caveat:
         warn(f"matching {what}, although {source.order_caveat}. {_ADVICE}")

@@ -68,6 +68,21 @@ def test_ordinary_rows_raise_no_doubt(tmp_path, width):
         assert heard(path) == (60, "")
 
 
+@pytest.mark.parametrize(
+    "values",
+    [np.arange(60), np.linspace(0, 10, 60), [[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]]],
+    ids=["counts", "times", "toy"],
+)
+def test_rows_may_begin_with_small_whole_numbers(tmp_path, values):
+    np.savetxt(path := tmp_path / "rows.csv", values, "%g", ",")
+    assert heard(path) == (len(values), "")
+
+
+def test_a_header_of_intervals_is_no_json(tmp_path):
+    (path := tmp_path / "rows.tsv").write_text("[0,10)\t[10,20)\n1\t2\n3\t4.5\n")
+    assert open_dataset(path).columns == ("[0,10)", "[10,20)")
+
+
 @pytest.mark.parametrize("first", ["s0,-,-", "s0,<0.01,2.5", "s0,n.d.,n.d.", "s0,,", "s0,oops,oops"])
 def test_a_row_with_words_is_not_dropped_as_a_header_in_silence(tmp_path, first):
     (path := tmp_path / "rows.csv").write_text("\n".join([first, *(f"s{i},{i}.5,7" for i in range(1, 9))]))
@@ -107,6 +122,7 @@ def test_a_stray_cell_gets_no_advice_that_would_drop_rows(tmp_path, line, cells)
     ("text", "advice"),
     [
         ("about 0.5,2.5,3.5\n" + "1.5,2.5,3.5\n" * 9, r"\(--exclude\)\.$"),
+        ("mean,25%,50%\n" + "1.5,2.5,3.5\n" * 9, "say header=1"),
         ("a,b,c\n-,kg,kg\n" + "1.5,2.5,3.5\n" * 9, "holds units, remove it"),
         ("n,b\n" + "1,2.5\n" * 9 + "Total,22.5\n", "sums up other rows, remove it"),
         ("a,b,c,d\n" + "$1,2,$3,4%\n" * 9, r"'a' holds '\$1'.*In all, 3 columns are at fault"),

@@ -1,5 +1,7 @@
 """Weights stay with their rows, and a fit is right, in whatever order Dask delivers a frame."""
 
+import runpy
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -9,6 +11,8 @@ import pytest
 
 import dkmeans
 from dkmeans import DkmeansWarning, InputError, open_dataset
+from dkmeans.io import shuffles
+from dkmeans.io.tables import dask_plans
 from tests.io.shuffled import LEFT, STEPS, assert_paired, frame_of, in_random_order
 
 
@@ -89,7 +93,35 @@ def test_a_series_of_another_length_is_refused():
 def test_labels_after_a_shuffle_come_with_a_caveat(method, step):
     frame = frame_of(step)[["a"]]
     for rows in frame, frame.values:
-        assert "shuffled" in open_dataset(rows)._source().order_caveat
+        assert "differently each time" in open_dataset(rows)._source().order_caveat
+
+
+@pytest.mark.parametrize("step", ["unique index", "sort"])
+def test_an_array_of_a_sorted_frame_takes_weights_with_a_caveat(step):
+    frame = frame_of(step)
+    for weights in frame["w"].values, frame["w"].compute():
+        with pytest.warns(DkmeansWarning, match="by position, although Dask has sorted"):
+            assert_paired(frame[["a"]].values, weights)
+    merged = STEPS["merge"](frame)
+    with pytest.raises(InputError, match="by position: Dask has shuffled"):
+        assert_paired(merged[["a"]].values, merged["w"].values)
+
+
+def test_shuffles_of_unknown_names_give_a_caveat_and_move_no_weight(monkeypatch):
+    monkeypatch.setattr(shuffles, "_SHUFFLE", "another name")
+    shuffles.can_find_shuffles.cache_clear()
+    frame = frame_of("shuffle")
+    try:
+        with pytest.warns(DkmeansWarning, match="cannot find the shuffles of this version"):
+            assert_paired(frame[["a"]], frame["w"])
+    finally:
+        shuffles.can_find_shuffles.cache_clear()
+
+
+def test_a_dask_without_the_expected_classes_is_named(monkeypatch):
+    monkeypatch.delattr("dask.dataframe.dask_expr._shuffle.SetIndex")
+    with pytest.raises(InputError, match=r"cannot read the frames of Dask .*to_parquet"):
+        runpy.run_path(dask_plans.__file__)
 
 
 def test_a_frame_that_is_read_again_in_another_order_gives_the_same_fit():

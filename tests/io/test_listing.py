@@ -122,7 +122,9 @@ def test_a_file_that_is_found_twice_is_named_and_so_is_a_broken_link():
 )
 def test_a_folder_reads_what_a_glob_reads(names):
     save(*(f"t/{name}" for name in names))
-    for helper in ("README.md", "_SUCCESS", ".DS_Store"):
+    save(".ipynb_checkpoints/jan-checkpoint.csv")
+    shutil.move(".ipynb_checkpoints", "t")
+    for helper in ("README.md", "_SUCCESS", ".DS_Store", ".~lock.jan.csv#"):
         Path("t", helper).write_text("x\n7\n")
     assert rows("t") == rows("t/*") == [0, 1, 2]
 
@@ -163,9 +165,18 @@ def test_too_many_files_are_refused_while_they_are_listed(monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
-@pytest.mark.parametrize("months", [["2", "10"], ["02", "10"], ["a", "a-b"]])
-def test_an_order_that_other_readers_do_not_share_has_a_caveat(suffix, months):
-    paths = [f"t/month={month}/0.{suffix}" for month in months]
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["month=2/0", "month=10/0"],
+        ["month=02/0", "month=10/0"],
+        ["month=a/0", "month=a-b/0"],
+        ["all/part.2", "all/part.10"],
+        ["all/part.02", "all/part.10"],
+    ],
+)
+def test_an_order_that_other_readers_do_not_share_has_a_caveat(suffix, names):
+    paths = [f"t/{name}.{suffix}" for name in names]
     save(*paths)
     for data in ("t", "t/*/*"):
         assert rows(data) == [0, 1]

@@ -51,12 +51,18 @@ def test_a_partition_or_glob_passes_over_replaced_files(table, inside):
         assert_same(read(f"{copied(table) if inside == '*7' else table}/{inside}"), [[1], [2]])
 
 
-def test_a_replaced_file_is_refused_also_through_a_link(table, tmp_path):
+def test_a_replaced_file_that_is_named_is_read_with_a_warning_also_through_a_link(table, tmp_path):
     (tmp_path / "link").symlink_to(table / "k=7" / "day=2020-01-01")
     current, replaced = sorted((tmp_path / "link").iterdir(), key=lambda p: pq.read_table(p)["x"][0].as_py())
-    assert_same(read(current), [[1], [2]])
-    with pytest.raises(InputError, match=f"{replaced.name} lies in the Delta table"):
-        open_dataset([current, replaced])
+    with pytest.warns(DkmeansWarning, match=f"{replaced.name} lies in .* Delta table.* has replaced"):
+        assert_same(read([current, replaced]), [[1], [2], [100], [200]])
+
+
+def test_a_list_of_current_files_is_read_like_any_other_list(table):
+    files = [path for path in sorted(table.glob("k=*/*/*")) if pq.read_table(path)["x"][0].as_py() < 100]
+    source = open_dataset(files)._source()
+    assert_same(values_of(source), [[1], [2], [3]])
+    assert (source.order_caveat, source.left_out) == ("", {})
 
 
 def test_a_current_file_that_is_gone_is_an_error(table, tmp_path):
@@ -69,6 +75,8 @@ def test_without_deltalake_the_error_says_how_to_install_it(table, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(MissingExtraError, match="pip install deltalake"):
         open_dataset(table)
+    with pytest.warns(DkmeansWarning, match="Delta table.* may have replaced"):
+        assert sorted(read(list(table.glob("k=8*/*/*.parquet")))[:, 0]) == [3, 300]
 
 
 def test_a_column_that_was_added_is_missing_in_older_files(tmp_path):

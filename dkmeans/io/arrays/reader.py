@@ -16,7 +16,7 @@ from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
 from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import Parts, Request, even_ranges, is_instance, memory_ranges, stored_part_bytes
-from dkmeans.io.shuffles import CAVEAT, shuffles_in
+from dkmeans.io.shuffles import caveat_of
 from dkmeans.io.source import Grid
 from dkmeans.io.values import check_numeric, dtype_with_nan, is_real
 
@@ -56,8 +56,7 @@ class ArrayReader:
         if any(is_instance(variable.data, "dask.array", "Array") for variable in variables.values()):
             from dkmeans.io.arrays.dask_parts import dask_parts
 
-            lazy = (each.data for each in variables.values() if hasattr(each.data, "dask"))
-            caveat = CAVEAT if any(map(shuffles_in, lazy)) else ""
+            caveat = caveat_of(each.data for each in variables.values() if hasattr(each.data, "dask"))
             return Parts(*dask_parts(variables, selection), schema, (), caveat, any_order=bool(caveat))
         cuts = find_cuts(variables.values())
         n_bytes = math.prod(cuts.shape) * sum(variable.row_bytes for variable in variables.values())

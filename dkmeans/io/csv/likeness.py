@@ -84,13 +84,14 @@ def _signs_in_numbers(names: Cells, rows: Sequence[Cells]) -> Iterator[tuple[int
     odd = years or n >= _LONG_ORDER or (n > 2 and (unlike or names == [str(i) for i in range(n)]))
     if (direction and years and unlike) or (ordered and odd):
         yield CONVINCING, f"numbers in {'rising' if direction > 0 else 'falling'} order"
-    if len(rows) < _ENOUGH_ROWS:
+    is_origin = names == ["0"] and _direction([*names, *columns[0]]) > 0  # of times or distances
+    if len(rows) < _ENOUGH_ROWS or is_origin:
         return
     if _has_equal_steps(names) and 50 * sum(map(_has_equal_steps, rows)) <= len(rows):
         yield 1 + (n > 3), "numbers in equal steps"
     elif ordered and n >= _LONG_ORDER - 2:
         yield 1, "numbers in order"
-    elif names in (["0"], ["0", "1"], ["1", "2"]) and names not in rows:
+    elif (names in (["0"], ["0", "1"]) or (names == ["1", "2"] and unlike)) and names not in rows:
         yield 1, "the columns' numbers"
     if all(map(_is_whole, names)):
         chance = math.prod((sum(map(_is_whole, cells)) + 1) / (len(rows) + 2) for cells in columns)

@@ -13,7 +13,7 @@ _BINARY = {
 }
 _LOAD = "Load it with its own library, and pass the array or frame"
 _TEXT = {
-    r"""\s*(\{\s*["'}]|\[\s*([\[{]|"[^"\n]*"\s*,|[-+]?[\d.][\d.eE+-]*(,|\s+[-\d])))""": (
+    r"""\s*(\{\s*["'}]|\[\s*([\[{]|"[^"\n]*"\s*,|[-+]?[\d.][\d.eE+-]*(,(?![^\n\]]*\))|\s+[-\d])))""": (
         f"JSON or the like. If each line is one object, end its name in .jsonl. If not: {_LOAD.lower()}"
     ),
     r"(?i)\s*<(\?xml|!doctype|!--|html|[a-z].*> *\n\s*(<|\Z))": f"XML or HTML. {_LOAD}",

@@ -246,7 +246,7 @@ class CsvPart:
                 )
             mark = fitting.decimal
             return f"If the file's decimal mark is {mark!r}, say decimal={mark!r} (--decimal {mark})."
-        if TOTAL.match(row.cells[0]):
+        if TOTAL.match(row.cells[0]) and row.line != self.dialect.first_filled_line:
             return "If that line sums up other rows, remove it."
         advice = "Repair it, or leave the column out with exclude= (--exclude)."
         if not self._may_hold_names(row):

@@ -12,18 +12,26 @@ from typing import Any
 import dask
 import dask.threaded
 import pandas as pd
-from dask.base import collections_to_expr
-from dask.dataframe.dask_expr import new_collection
-from dask.dataframe.dask_expr._expr import ArrowStringConversion, Blockwise, are_co_aligned
-from dask.dataframe.dask_expr._repartition import Repartition
-from dask.dataframe.dask_expr._shuffle import SetIndex, SortValues
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
+from dkmeans.errors import InputError
 from dkmeans.io.read_only import check_harmless, read_only_graph
 from dkmeans.io.scheduling import active_client, compute, local_threads, thread_pool
-from dkmeans.io.shuffles import shuffles_in
+from dkmeans.io.shuffles import can_find_shuffles, shuffles_in
+
+try:  # Dask does not promise to keep these
+    from dask.base import collections_to_expr
+    from dask.dataframe.dask_expr import new_collection
+    from dask.dataframe.dask_expr._expr import ArrowStringConversion, Blockwise, are_co_aligned
+    from dask.dataframe.dask_expr._repartition import Repartition
+    from dask.dataframe.dask_expr._shuffle import SetIndex, SortValues
+except ImportError as error:
+    raise InputError(
+        f"dkmeans cannot read the frames of Dask {dask.__version__}. Update dkmeans, or store the frame with "
+        "to_parquet() and give its path."
+    ) from error
 
 _CONFIG_LOCK = threading.RLock()
 
@@ -46,7 +54,7 @@ def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[De
         for plan in (both.simplify().lower_completely(), both.lower_completely()):
             graph = read_only_graph(plan.__dask_graph__(), [])
             ours, theirs = (_delayed(graph, keys) for keys in plan.__dask_keys__())
-            if shuffles_in(ours[0]) == shuffles_in(theirs[0]):
+            if shuffles_in(ours[0]) == shuffles_in(theirs[0]) and can_find_shuffles():
                 break
         if len(ours) != len(theirs) or not are_co_aligned(*plan.operands):
             return ours, theirs

@@ -37,17 +37,13 @@ class TableFile:
 
 
 def in_natural_order(files: Iterable[TableFile]) -> list[TableFile]:
-    """The files of a folder or glob. The first says so if other readers order its partitions differently.
-
-    Numbered parts of one folder need no caveat, as theirs is the order in which the rows were written.
-    """
+    """The files of a folder or glob. The first says so if other readers order them differently."""
     ordered = sorted(files, key=lambda file: _natural(file.location.path))
     for first, second in pairwise(ordered):
         a, b = first.location, second.location
-        are_parts = not first.keys and a.path.rpartition("/")[0] == b.path.rpartition("/")[0]
         # pandas, Polars and DuckDB sort as text. Dask sorts Parquet naturally, but across the slashes.
-        if not are_parts and (a.path > b.path or _numbered(a.path) > _numbered(b.path)):
-            caveat = f"dkmeans reads {a.name} before {b.name}, unlike other readers"
+        if a.path > b.path or _numbered(a.path) > _numbered(b.path):
+            caveat = f"dkmeans reads {a.name} before {b.name}, unlike some other readers"
             return [replace(ordered[0], order_caveat=ordered[0].order_caveat or caveat), *ordered[1:]]
     return ordered
 

@@ -38,24 +38,31 @@ class VersionedTables:
     def __init__(self) -> None:
         self._formats: dict[str, Format | None] = {}
         self._logs: dict[str, dict[str, list[TableFile]]] = {}
+        self._unread: set[str] = set()
         self._warned: set[str] = set()
 
     def named_file(self, location: Location) -> TableFile:
+        """It is read even if the table has replaced it, as an earlier version may be what is wanted."""
         folder, _, name = location.path.rpartition("/")
         may_be_in_table = _may_be_parquet(location) and not location.is_on_the_web
-        place = self._place(location.at(folder), ()) if may_be_in_table else None
-        if place and place.format is DELTA and (files := self._current(place, name)) is not None:
-            if not files:
-                raise InputError(
-                    f"{location.name} lies in the Delta table {place.table.name}, but is none of its current "
-                    "files. Give the table's folder, or copy this file out of it."
-                )
-            return files[0]
-        if place and place.format is not DELTA and place.table.name not in self._warned:
-            self._warned.add(place.table.name)
+        if not may_be_in_table or (place := self._place(location.at(folder), ())) is None:
+            return TableFile(location)
+        table, doubt = place.table.name, "may have"
+        if place.format is DELTA and table not in self._unread:
+            try:
+                if files := self._current(place, name):
+                    return TableFile(location, columns=files[0].columns, deleted=files[0].deleted)
+                if files is None:
+                    return TableFile(location)
+                doubt = "has"
+            except InputError:  # deltalake is not installed, or cannot read the log
+                self._unread.add(table)
+        if table not in self._warned:
+            self._warned.add(table)
             warn(
-                f"{location.name} lies in {place.table.name}, {place.format.name}. The files are read as "
-                "they are, with any rows that the table has replaced or deleted."
+                f"{location.name} lies in {table}, {place.format.name}, and is read with the rows that the "
+                f"table {doubt} replaced or deleted."
+                + (" For its current rows, give the table's folder." if place.format is DELTA else "")
             )
         return TableFile(location)
 
