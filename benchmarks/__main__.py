@@ -16,6 +16,7 @@ SECTIONS = {
     "embeddings": embeddings.default_fits,
     "large-k": embeddings.large_k,
     "growth": embeddings.growth,
+    "many-clusters": embeddings.many_clusters,
     "files": embeddings.files,
     "lloyd": speed.lloyd,
     "tree": speed.tree,
@@ -41,7 +42,7 @@ def main(sections: tuple[str, ...], toy: bool, write: bool) -> None:
     for name in sections or SECTIONS:
         try:
             with tempfile.TemporaryDirectory(prefix="dkmeans-benchmark-") as folder:
-                text = SECTIONS[name](Bench(Path(folder), toy))
+                text = SECTIONS[name](Bench(Path(folder), toy, write))
         except Unavailable as cause:
             click.echo(f"## {name}\n\nNot run: {cause}.\n")
             continue

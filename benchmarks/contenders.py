@@ -36,7 +36,7 @@ def ours(
     k: int,
     toy: bool,
     *,
-    tree: bool = False,
+    estimator: str = "KMeans",
     workers: int = 0,
     threads: int | None = None,
     labels: str | None = None,
@@ -60,7 +60,7 @@ def ours(
         events.clear()
         if arguments.get("checkpoint"):
             shutil.rmtree(arguments["checkpoint"], ignore_errors=True)
-        kind = dkmeans.DivisiveClustering if tree else dkmeans.KMeans
+        kind = getattr(dkmeans, estimator)
         return kind(k, progress=lambda event: events.append((time.perf_counter(), event)), **arguments).fit(
             data
         )
@@ -78,7 +78,9 @@ def ours(
             local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
             client = stack.enter_context(Client(n_workers=workers, threads_per_worker=1, **local))
         source = dkmeans.open_dataset(data)._source(quiet=True)
-        warm_up = _ours_warm_up(source.dtype, source.n_features, k, bool(arguments.get("sample_size")))
+        warm_up = _ours_warm_up(
+            source.dtype, source.n_features, k, bool(arguments.get("sample_size")), estimator
+        )
         warm_up()
         if workers:
             client.run(warm_up)
@@ -91,19 +93,29 @@ def ours(
 
         seconds, model = timed(work, toy or labels is not None)
     lloyd = [(at, event.n_passes) for at, event in events if event.phase == "lloyd" and event.fraction == 1]
-    facts |= {"n_passes": model.n_passes_, "fingerprint": model.fingerprint_, "peak": peak_bytes()}
+    facts |= {
+        "sse": model.inertia_,
+        "n_passes": model.n_passes_,
+        "fingerprint": model.fingerprint_,
+        "peak": peak_bytes(),
+    }
     if lloyd:  # the first assignment is always a scan, and the last one only labels
         facts["lloyd_scans"] = lloyd[min(model.n_iter_, len(lloyd)) - 1][1] - lloyd[0][1] + 1
         facts["pass_seconds"] = (lloyd[-1][0] - lloyd[0][0]) / max(1, len(lloyd) - 1)
     return Result(seconds, model.cluster_centers_, getattr(model, "n_iter_", 0), facts)
 
 
-def _ours_warm_up(dtype: Any, n_columns: int, k: int, samples: bool) -> Callable[[], None]:
+def _ours_warm_up(dtype: Any, n_columns: int, k: int, samples: bool, estimator: str) -> Callable[[], None]:
     def warm_up() -> None:
         import dkmeans
 
         x = (50 * np.random.default_rng(0).random((3000, n_columns))).astype(dtype)
         dkmeans.KMeans(min(k, 300), max_iter=3).fit(x)
+        if estimator == "MiniBatchKMeans":
+            dkmeans.MiniBatchKMeans(min(k, 300), init="first", max_iter=2).fit(
+                np.vstack([x + at for at in range(6)])
+            )
+            dkmeans.MiniBatchKMeans(min(k, 300), max_iter=0).fit(x)
         dkmeans.KMeans(4, max_iter=2, refine=samples, sample_size=500 if samples else None).fit(x[:, :8])
 
     return warm_up

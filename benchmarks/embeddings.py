@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks import data
-from benchmarks.contenders import available, ours, peer
+from benchmarks import data, picture
+from benchmarks.contenders import Result, available, ours, peer
 from benchmarks.harness import Bench, fresh, sse, timed
 from benchmarks.pages import comparison, megabytes, seconds, table
 from benchmarks.wide_sets import path_of
@@ -17,21 +18,67 @@ from benchmarks.wide_sets import path_of
 _PEERS = ("e-means", "superkmeans", "superkmeans, flat with sq8")
 
 
+_OURS: dict[str, dict[str, Any]] = {
+    "MiniBatchKMeans": {"estimator": "MiniBatchKMeans"},
+    "MiniBatchKMeans(max_iter=1)": {"estimator": "MiniBatchKMeans", "max_iter": 1},
+    "KMeans": {},
+}
+
+
 def default_fits(bench: Bench) -> str:
-    rows = []
+    rows, points = [], {}
     for name, k in data.WIDE_FITS[:1] if bench.toy else data.WIDE_FITS:
         x, k = np.load(path := path_of(name, bench)), bench.clusters(k)
-        results = {"dkmeans": fresh(ours, path, k, bench.toy)}
+        results = {one: fresh(ours, path, k, bench.toy, **settings) for one, settings in _OURS.items()}
         results |= {one: fresh(peer, one, path, k, bench.toy) for one in filter(available, _PEERS)}
-        errors = {one: sse(x, result.centers) for one, result in results.items()}
-        for one, result in results.items():
+        errors, title = {one: sse(x, result.centers) for one, result in results.items()}, f"{name}, K={k:,}"
+        points[title] = {one: (results[one].seconds, errors[one] / min(errors.values())) for one in results}
+        for at, (one, result) in enumerate(results.items()):
             times = seconds(result.seconds), seconds(result.facts.get("labelling"))
-            ratios = (
-                f"{result.seconds / results['dkmeans'].seconds:.2f}",
-                f"{errors[one] / errors['dkmeans']:.4f}",
+            speed, error = (
+                result.seconds / results["MiniBatchKMeans"].seconds,
+                errors[one] / errors["MiniBatchKMeans"],
             )
-            rows.append([f"{name}, K={k:,}" * (one == "dkmeans"), one, *times, *ratios])
-    return table(["Data", "Fit", "Time", "Of which labelling", "Time / ours", "SSE / ours"], rows)
+            rows.append(
+                [
+                    title * (not at),
+                    f"`{one}`" if one in _OURS else one,
+                    *times,
+                    f"{speed:.2f}",
+                    f"{error:.4f}",
+                ]
+            )
+    if bench.draws:
+        picture.draw(points)
+    return table(["Data", "Fit", "Time", "Of which labelling", "Time / the first", "SSE / the first"], rows)
+
+
+def many_clusters(bench: Bench) -> str:
+    n, k, limit = bench.rows(1_000_000), bench.clusters(32_768), "4GB"
+    path = data.as_zarr(x := data.mixture(n, 256, k), bench.folder)
+    settings = {"estimator": "MiniBatchKMeans", "memory_limit": limit}
+    mine = fresh(ours, path, k, bench.toy, labels=str(bench.folder / "labels.zarr"), **settings)
+    one_pass = fresh(_predict, data.as_npy(x[: n // 10], bench.folder), mine.centers, True, "dkmeans") * 10
+    whole = fresh(_scoring_all, path, k, bench.toy, **settings)
+    rows = [
+        comparison(
+            "Fitted and labelled / one exact labelling pass, timed on a tenth", mine.seconds, one_pass
+        ),
+        comparison("Peak resident memory / the limit", mine.facts["peak"], 4e9, megabytes),
+        [
+            "`inertia_` / that of scoring every centre in every step",
+            "",
+            f"**{mine.facts['sse'] / whole.facts['sse']:.4f}**",
+        ],
+    ]
+    return table([data.shape_name(n, 256, k), "Measured", "Ratio"], rows)
+
+
+def _scoring_all(*arguments: Any, **settings: Any) -> Result:
+    from dkmeans.passes import scoring
+
+    scoring._MOST_SCORED = 1 << 30
+    return ours(*arguments, **settings)
 
 
 def large_k(bench: Bench) -> str:

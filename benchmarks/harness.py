@@ -26,6 +26,7 @@ _MOST_REPEATS = 5
 class Bench:
     folder: Path  # for data; removed afterwards
     toy: bool
+    draws: bool = False  # replaces the docs' picture
 
     def rows(self, n: int, k: int = 0) -> int:
         return max(n // 1000, 4 * k, 2000) if self.toy else n

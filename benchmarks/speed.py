@@ -44,7 +44,7 @@ def tree(bench: Bench) -> str:
     rows = []
     for n, d, k in data.SHAPES[:1] if bench.toy else data.SHAPES:
         path = data.as_npy(x := data.mixture(bench.rows(n, k), d, k), bench.folder)
-        mine = fresh(ours, path, k, bench.toy, tree=True)
+        mine = fresh(ours, path, k, bench.toy, estimator="DivisiveClustering")
         theirs = fresh(peer, "k-means++", path, k, bench.toy)
         times = seconds(mine.seconds), seconds(theirs.seconds), f"**{theirs.seconds / mine.seconds:.1f}x**"
         error = sse(x, mine.centers) / sse(x, theirs.centers)
@@ -56,18 +56,19 @@ def whole_fit(bench: Bench) -> str:
     x, k = data.mixture(bench.rows(8_000_000), 16, 32), 32
     in_memory = data.as_npy(x, bench.folder)
     stores = {"Zarr": data.as_zarr(x, bench.folder), "Parquet": data.as_parquet(x, bench.folder)}
-    fits = {f"dkmeans, {name}": fresh(ours, path, k, bench.toy) for name, path in stores.items()}
+    fits = {f"`KMeans`, {name}": fresh(ours, path, k, bench.toy) for name, path in stores.items()}
     sampled = {"refine": True, "sample_size": 1000 if bench.toy else 100_000}
-    fits["dkmeans, Zarr, `refine=True, sample_size=100_000`"] = fresh(
+    fits["`KMeans`, Zarr, `refine=True, sample_size=100_000`"] = fresh(
         ours, stores["Zarr"], k, bench.toy, **sampled
     )
+    fits["`MiniBatchKMeans`, Zarr"] = fresh(ours, stores["Zarr"], k, bench.toy, estimator="MiniBatchKMeans")
     for name in filter(available, ("scikit-learn", "e-means")):
         fits[f"{name}, array in memory"] = fresh(peer, name, in_memory, k, bench.toy)
     for name, path in stores.items() if available("dask-ml") else ():
         fits[f"dask-ml, {name}"] = fresh(peer, "dask-ml", path, k, bench.toy)
     rows, errors = [], [sse(x, result.centers) for result in fits.values()]
     for (name, result), error in zip(fits.items(), errors, strict=True):
-        ratios = f"{result.seconds / fits['dkmeans, Zarr'].seconds:.2f}", f"{error / errors[0]:.4f}"
+        ratios = f"{result.seconds / fits['`KMeans`, Zarr'].seconds:.2f}", f"{error / errors[0]:.4f}"
         facts = result.facts
         reads = f"{facts['n_passes']}; {megabytes(facts['bytes_read'])}" if "n_passes" in facts else ""
         rows.append([name, seconds(result.seconds), *ratios, result.n_iter or "-", reads])

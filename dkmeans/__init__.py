@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dkmeans.estimators.divisive import DivisiveClustering
     from dkmeans.estimators.kmeans import KMeans
     from dkmeans.estimators.loading import load
+    from dkmeans.estimators.minibatch import MiniBatchKMeans
     from dkmeans.estimators.tree import Tree
     from dkmeans.io.dataset import Dataset, open_dataset
 
@@ -27,6 +28,7 @@ __all__ = [
     "DkmeansWarning",
     "InputError",
     "KMeans",
+    "MiniBatchKMeans",
     "ProgressEvent",
     "Silhouette",
     "Study",
@@ -52,6 +54,7 @@ _HOMES = {
     "estimators.divisive": ("DivisiveClustering",),
     "estimators.kmeans": ("KMeans",),
     "estimators.loading": ("load",),
+    "estimators.minibatch": ("MiniBatchKMeans",),
     "io.dataset": ("Dataset", "open_dataset"),
     "estimators.tree": ("Tree",),
     "model.named_tree": ("Split",),  # pickles name it

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from dkmeans import DivisiveClustering, KMeans
+from dkmeans import DivisiveClustering, KMeans, MiniBatchKMeans
 from tests.samples import fixed_mixture, whole_numbers
 
 X, WIDE = fixed_mixture(900, 5), fixed_mixture(240, 70)
@@ -23,6 +23,12 @@ FITS = {init: (KMeans(9, init=init, max_iter=2, random_state=3), X, None) for in
     "filled": (KMeans(9, missing="mean"), GAPS, None),
     "thorough": (KMeans(20, refine="thorough"), fixed_mixture(1500, 5), None),
     "thorough cosine": (KMeans(20, metric="cosine", refine="thorough"), X, WEIGHTS),
+    "batches": (MiniBatchKMeans(9, max_iter=2), np.vstack([X + at / 9 for at in range(20)]), None),
+    "batches of codes": (
+        MiniBatchKMeans(245, max_iter=3),
+        np.vstack([np.tile(WIDE, 2) * (1 + at / 7) for at in range(9)]),
+        None,
+    ),
     "tree": (DivisiveClustering(9), X, None),
     "wide": (KMeans(40, max_iter=2), WIDE, None),
     "wide tree": (DivisiveClustering(40, split="pca-part"), WIDE, None),
@@ -49,6 +55,8 @@ EXPECTED = {
     "filled": ["5ff2d6b913d74318", 1465.7066716906504, -0.46323114923200526],
     "thorough": ["f7d2c7f71bfebe5d", 1805.6071365925782, -0.6079646668113192],
     "thorough cosine": ["fb5389b9984e938a", 385.2129315832661, 0.07039860226590564],
+    "batches": ["70d5660249d28e40", 46129.43188466407],
+    "batches of codes": ["cbdf13b572c94e23", 70751.72790357852],
     "tree": ["78e6f6bc76b6caa7", 1604.3210413749093, -1.1624345206452593],
     "wide": ["967461c668a7c34a", 4342.4184715654355, -2.8471888293443284],
     "wide tree": ["71085a4c47b58fdf", 4398.676058910754, -0.9023116378677408],

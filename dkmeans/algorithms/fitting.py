@@ -9,18 +9,22 @@ from functools import partial
 from typing import Literal
 
 from dkmeans.algorithms.divisive import DIVISIVE, grow_tree
-from dkmeans.algorithms.lloyd import lloyd
+from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
+from dkmeans.algorithms.minibatch import ROWS_PER_CENTER, descend
 from dkmeans.algorithms.refinement import refine
 from dkmeans.algorithms.results import Solution, Splits
-from dkmeans.algorithms.sampling import draw_sample
+from dkmeans.algorithms.sampling import SampleStart, draw_sample
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
 from dkmeans.algorithms.thorough import search
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
+from dkmeans.passes.batches import deal
 from dkmeans.passes.data import Data
 from dkmeans.passes.distances import paired_distances
 from dkmeans.passes.labels import CountIdle, Labeller
 from dkmeans.passes.survey import held
+
+SAMPLE_START = "sample"  # for mini-batches
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Method:
     seed: int = 0
     refine: bool | Literal["thorough"] = False
     sample_size: int | None = None
+    algorithm: str = "lloyd"  # or "minibatch"
 
     def starts_with(self, *names: str) -> bool:
         return isinstance(self.init, str) and self.init in names
@@ -71,6 +76,12 @@ def fit_tree(data: Data, n_clusters: int, method: Method) -> Fit:
     return _with_idle_rows(data, solution, tree), tree
 
 
+def takes_long(data: Data, n_clusters: int, method: Method) -> bool:
+    """Whether Lloyd's iterations may well take a minute on a few cores, and mini-batches a fraction of it."""
+    work = data.n_rows * n_clusters * (data.n_columns + 8) * min(method.max_iter, 100)
+    return work >= 10**13 and method.max_iter >= 20 and data.n_rows >= ROWS_PER_CENTER * n_clusters
+
+
 def _check_enough_rows(data: Data, n_clusters: int) -> None:
     if n_clusters > data.n_rows:
         raise too_few_rows(n_clusters, data.n_rows, data.name, data.n_skipped + data.n_idle)
@@ -104,11 +115,20 @@ def _fit_all_rows(data: Data, ks: Sequence[int], method: Method) -> list[Fit]:
 
 
 def _best_of_attempts(data: Data, ks: Sequence[int], method: Method, tree: Splits | None) -> list[Solution]:
+    n_distinct = n_even = data.n_rows
+    if method.algorithm == "minibatch":
+        with data.phase("minibatch"):
+            n_distinct, n_even = data.once("deal", lambda: deal(data))
     with data.resumed("Attempts", Attempts([])) as attempts:
         while attempts.count < (method.n_init if method.starts_with(*RANDOM) else 1):
             seed = derive(method.seed, attempts.count)
-            starts = [data.once(f"start {k}", partial(_start, data, k, method, tree, seed)) for k in ks]
-            found = lloyd(data, starts, method.max_iter, method.tol)
+            starts = [
+                data.once(f"start {k}", partial(_start, data, k, method, tree, seed, n_distinct)) for k in ks
+            ]
+            if method.algorithm == "minibatch":
+                found = _by_batches(data, starts, method, n_distinct, n_even)
+            else:
+                found = lloyd(data, starts, method.max_iter, method.tol)
             pairs = zip(attempts.best or found, found, strict=True)
             attempts.best = [min(pair, key=lambda solution: solution.inertia) for pair in pairs]
             attempts.count += 1
@@ -116,12 +136,29 @@ def _best_of_attempts(data: Data, ks: Sequence[int], method: Method, tree: Split
     return attempts.best
 
 
-def _start(data: Data, k: int, method: Method, tree: Splits | None, seed: int) -> Array:
+def _by_batches(
+    data: Data, starts: Sequence[Array], method: Method, n_distinct: int, n_even: int
+) -> list[Solution]:
+    def epochs(start: Array) -> Iterations:
+        if SampleStart.of(*start.shape).suits(n_distinct, n_even):
+            return Iterations(*descend(data, start, method.max_iter, n_distinct))
+        (found,) = lloyd(data, [start], method.max_iter, method.tol)
+        return Iterations(found.centers, found.history, found.converged)
+
+    with data.phase("minibatch"):
+        return settle(
+            data, [data.once(f"epochs {at}", partial(epochs, one)) for at, one in enumerate(starts)]
+        )
+
+
+def _start(data: Data, k: int, method: Method, tree: Splits | None, seed: int, n_distinct: int = 0) -> Array:
     if tree is not None:
         return tree.first(k).centers()
     if not isinstance(method.init, str):
         return data.scaled_start(method.init)
     with data.phase("seeding"):
+        if method.init == SAMPLE_START:
+            return SampleStart.of(k, data.n_columns).centers(data, n_distinct, method.n_bins)
         return SEEDERS[method.init](data, k, seed)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -53,6 +53,21 @@ def _iterate(data: Data, fit: Iterations, clusters: Clusters, max_iter: int, tol
         real = clusters.counts > 0 if fit.few_rows or sse == 0 else slice(None)
         found = centers[real], clusters.counts[real], clusters.weights()[real]
         fit.solution = Solution(*found, sse, history[0] if history else sse, history, fit.converged)
+
+
+def settle(data: Data, ends: Sequence[Iterations]) -> list[Solution]:
+    """Exact sizes and SSE for centres that came about otherwise. Only those of empty clusters move."""
+    assign, initial = Assigner(data), [replace(end, centers=data.as_centers(end.centers)) for end in ends]
+    with data.resumed("Iterations", initial) as fits:
+        while centers := {at: fit.centers for at, fit in enumerate(fits) if fit.solution is None}:
+            for at, clusters in assign(centers).items():
+                fit, sse, counts = fits[at], clusters.sse, clusters.counts
+                if counts.all():
+                    sses = sse, [*fit.history, sse][0], fit.history
+                    fit.solution = Solution(fit.centers, counts, clusters.weights(), *sses, fit.converged)
+                else:
+                    fit.centers, _ = _refill(data, fit.centers, fit.centers.copy(), counts == 0)
+    return [fit.solution for fit in fits if fit.solution is not None]
 
 
 def _refill(data: Data, centers: Array, moved: Array, is_empty: Array) -> tuple[Array, bool]:

@@ -68,6 +68,17 @@ def kmeans_parallel(data: Data, n_clusters: int, seed: int) -> Array:
         return lloyd(few, [start], _CANDIDATE_ITERATIONS, 1e-4)[0].centers
 
 
+def doubling(data: Data, n_clusters: int) -> Array:
+    """As k-means++, but each round draws as many rows as there are centres already."""
+
+    def draw(centers: Array, number: int) -> Draw:
+        size = min(len(centers), n_clusters - len(centers))
+        return Draw(data.n_columns, size, derive(0, number), centers, growing)
+
+    growing = data.new_id()
+    return _grow(data, data.once("first", lambda: macqueen(data, 1, 0)), (n_clusters - 1).bit_length(), draw)
+
+
 def _drawn_by_distance(data: Data, n_rounds: int, size: int, seed: int) -> Array:
     def draw(centers: Array, number: int) -> Draw:
         return Draw(data.n_columns, size, derive(seed, number), centers, growing)

@@ -15,8 +15,9 @@ from dkmeans.display.text import table
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.loading import estimator_of
+from dkmeans.estimators.minibatch import MiniBatchKMeans
 from dkmeans.estimators.training import trained
-from dkmeans.model.settings import MAX_CLUSTERS, whole_number
+from dkmeans.model.settings import MAX_CLUSTERS, choice, whole_number
 from dkmeans.passes.scores import score
 
 _SCORES = ("silhouette", "calinski_harabasz", "davies_bouldin")
@@ -27,7 +28,7 @@ class Sweep:
     __module__ = "dkmeans"
 
     table: pd.DataFrame  # by K: sse, silhouette (squared Euclidean), calinski_harabasz, davies_bouldin, ...
-    models: dict[int, KMeans]  # each as its own fit would be, without labels_
+    models: dict[int, KMeans | MiniBatchKMeans]  # each as its own fit would be, without labels_
     suggested_k: int
     reason: str
     n_passes: int
@@ -57,15 +58,18 @@ class Sweep:
 
 
 @default_floats()
-def sweep(data: Any, ks: Iterable[int], *, sample_weight: Any = None, **arguments: Any) -> Sweep:
+def sweep(
+    data: Any, ks: Iterable[int], *, sample_weight: Any = None, algorithm: str = "lloyd", **arguments: Any
+) -> Sweep:
     """Fit and score every K in `ks`. One tree serves them all, and they share their scans of the data.
 
-    Other arguments are those of `KMeans`.
+    Other arguments are those of `KMeans`, or with `algorithm="minibatch"` of `MiniBatchKMeans`.
     """
     if isinstance(ks, str) or not isinstance(ks, Iterable) or not (ks := list(ks)):
         raise InputError(f"ks must hold at least one K, such as range(2, 21), not {ks!r}.")
     ks = sorted({whole_number("n_clusters", k, 1, MAX_CLUSTERS) for k in ks})
-    with trained(data, sample_weight, vars(KMeans(ks[-1], **arguments)), ks) as (models, found):
+    kind = KMeans if choice("algorithm", algorithm, ("lloyd", "minibatch")) == "lloyd" else MiniBatchKMeans
+    with trained(data, sample_weight, kind(ks[-1], **arguments)._arguments(), ks) as (models, found):
         scores = score(found, [model.labeller for model in models])
         solutions = with_one_beyond(found, {k: model.solution for k, model in zip(ks, models, strict=True)})
     columns = {

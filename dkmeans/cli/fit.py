@@ -11,7 +11,7 @@ from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
 from dkmeans.cli.outputs import check_model_size, check_outputs
 from dkmeans.cli.reporting import reported
-from dkmeans.cli.starts import start_arguments
+from dkmeans.cli.starts import estimator_arguments
 
 if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
@@ -41,9 +41,7 @@ def fit(path: str, **given: Any) -> None:
     from dkmeans.model.file import save_model
 
     dataset = options.open_input(path, given)
-    arguments = (
-        {"n_clusters": given["n_clusters"]} | options.fit_arguments(given) | start_arguments(given, dataset)
-    )
+    arguments = {"n_clusters": given["n_clusters"]} | estimator_arguments(given, dataset)
     check_model_size(dataset, given, arguments)
     writer = check_outputs(dataset, given)
     if given["report"]:

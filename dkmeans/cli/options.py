@@ -108,6 +108,12 @@ DATA = Group(
 WEIGHTS = Group(flag("--weights", metavar="COLUMN", help="The column that holds each row's weight."))
 START = Group(
     flag(
+        "--algorithm",
+        type=click.Choice(["lloyd", "minibatch"]),
+        default="lloyd",
+        help="minibatch is several times quicker on large data. Its --max-iter counts epochs, 5 by default.",
+    ),
+    flag(
         "--init",
         default="auto",
         metavar="NAME",

@@ -1,4 +1,4 @@
-"""Reads `--init`, which is a method's name or a file of starting centres."""
+"""From the flags of `fit` and `sweep` to the arguments of their estimator."""
 
 from __future__ import annotations
 
@@ -6,17 +6,30 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from dkmeans.cli.options import START
+import click
+from click.core import ParameterSource
+
+from dkmeans.cli.options import START, fit_arguments
 
 if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
 
 
-def start_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str, Any]:
+_LLOYDS_OWN = ("tol", "refine", "thorough", "sample_size")
+
+
+def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str, Any]:
+    """But for K. `--init` is a method's name or a file of starting centres."""
     from dkmeans.estimators.starts import read_centers
     from dkmeans.io.dataset import open_dataset
 
-    arguments = START.values(given)
+    arguments, context = fit_arguments(given) | START.values(given), click.get_current_context()
+    if arguments["algorithm"] == "minibatch":
+        typed = {name for name in given if context.get_parameter_source(name) != ParameterSource.DEFAULT}
+        if refused := [name.replace("_", "-") for name in _LLOYDS_OWN if name in typed]:
+            raise click.UsageError(f"--{refused[0]} is for --algorithm lloyd. Leave one of the two out.")
+        arguments = {name: value for name, value in arguments.items() if name not in _LLOYDS_OWN}
+        arguments["max_iter"] = arguments["max_iter"] if "max_iter" in typed else 5
     if os.path.splitext(path := arguments["init"])[1]:  # no method's name has a suffix
         centers = open_dataset(path, storage_options=given["storage_options"])
         arguments["init"] = read_centers(centers, dataset, given["weights"])

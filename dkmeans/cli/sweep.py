@@ -10,7 +10,7 @@ from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
 from dkmeans.cli.outputs import check_model_size, check_outputs
 from dkmeans.cli.reporting import reported
-from dkmeans.cli.starts import start_arguments
+from dkmeans.cli.starts import estimator_arguments
 
 
 def _ks(_: click.Context, __: click.Parameter, text: str) -> list[int]:
@@ -56,7 +56,7 @@ def sweep(path: str, ks: list[int], **given: Any) -> None:
 
     dataset = options.open_input(path, given)
     check_outputs(dataset, given)
-    arguments = options.fit_arguments(given) | start_arguments(given, dataset)
+    arguments = estimator_arguments(given, dataset)
     check_model_size(dataset, given, arguments | {"n_clusters": max(ks)})
     with connected(given):
         result = sweep(dataset, ks, sample_weight=given["weights"], **arguments)

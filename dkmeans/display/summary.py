@@ -9,7 +9,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.display.text import table
 from dkmeans.errors import counted
-from dkmeans.model.fitted import DIVISIVE_CLUSTERING, Model
+from dkmeans.model.fitted import DIVISIVE_CLUSTERING, MINIBATCH, Model
 
 
 def facts(model: Model) -> list[tuple[str, str]]:
@@ -17,6 +17,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
     (k, d), start = solution.centers.shape, settings.get("init", settings.get("split"))
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
     method = [start if isinstance(start, str) else "given centres"]
+    method += ["mini-batches"] if model.estimator == MINIBATCH else []
     method += [f"{settings['scale']} scaling"] if settings.get("scale") else []
     method += ["cosine metric"] if model.preparation.cosine else []
     method += {True: ["refined"], "thorough": ["refined thoroughly"]}.get(settings.get("refine", False), [])
@@ -70,8 +71,10 @@ def _why_stopped(model: Model) -> str:
     iterations = counted(len(model.solution.history), "iteration")
     if model.estimator == DIVISIVE_CLUSTERING:
         return f"after {counted(len(model.solution.centers) - 1, 'split')}"
+    if model.estimator == MINIBATCH and not model.solution.converged:
+        return f"after {counted(len(model.solution.history), 'epoch')}"
     if model.solution.converged:
-        return f"converged after {iterations} (tol {model.settings.get('tol')})"
+        return f"converged after {iterations} (tol {model.settings.get('tol', 1e-6)})"
     return f"at max_iter, after {iterations}; not converged"
 
 

@@ -25,11 +25,12 @@ class ProgressEvent:
 
     __module__ = "dkmeans"
 
-    phase: str  # survey, sample, tree, seeding, lloyd, refine, scores, labels or pictures
+    phase: str  # survey, sample, tree, seeding, lloyd, minibatch, refine, scores, labels or pictures
     n_passes: int  # scans of all rows so far
     fraction: float  # of the current pass; 1.0 once, at its end
-    iteration: int | None = None  # of Lloyd's, counted from 1
+    iteration: int | None = None  # of Lloyd's, or the epoch, counted from 1
     sse: float | None = None  # the latest known
+    note: str | None = None  # advice for the user, which is given once
 
     def __str__(self) -> str:
         iteration = "" if self.iteration is None else f", iteration {self.iteration}"
@@ -53,24 +54,34 @@ def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
         yield None
         return
     bar = _NotebookBar() if in_notebook else _TerminalBar() if in_terminal else _Log()
-    stop = threading.Event()
+    stop, notes = threading.Event(), list[str]()
     # A thread draws, so the bar appears even while the first pass compiles its kernels.
-    painter = threading.Thread(target=_paint, args=(bar, stop, progress == "auto"), daemon=True)
+    painter = threading.Thread(target=_paint, args=(bar, notes, stop, progress == "auto"), daemon=True)
     painter.start()
+
+    def listen(event: ProgressEvent) -> None:
+        bar.event = event
+        notes.extend(filter(None, [event.note]))
+
     try:
-        yield lambda event: setattr(bar, "event", event)
+        yield listen
     finally:
         stop.set()
         painter.join()
 
 
-def _paint(bar: _TerminalBar | _NotebookBar | _Log, stop: threading.Event, quiet_at_first: bool) -> None:
+def _paint(
+    bar: _TerminalBar | _NotebookBar | _Log, notes: list[str], stop: threading.Event, quiet_at_first: bool
+) -> None:
     if quiet_at_first and stop.wait(_QUIET_SECONDS):
         return
     with bar.shown() as draw:
-        while not stop.wait(bar.pause):
+        is_over = False
+        while not is_over:
+            is_over = stop.wait(bar.pause)
+            while notes:
+                print(notes.pop(0), file=sys.stderr, flush=True)  # a terminal's bar makes way for it
             draw()
-        draw()
 
 
 class _TerminalBar:

@@ -102,6 +102,7 @@ class Rows:
         self.n_distances = 0  # evaluated by Lloyd's iterations
         self.ids = itertools.count()
         self.status: tuple[int | None, float | None] = None, None  # the iteration and SSE to report
+        self.note: str | None = None  # for the next event
         self._whole, self._roster = whole, venue.roster
         self._scanned = 0.0
         self._phase: str | None = None
@@ -224,4 +225,5 @@ class Rows:
         if self.resources.listener is not None:
             whole = self._whole or self
             phase = whole._phase or self._phase or "survey"
-            self.resources.listener(ProgressEvent(phase, whole.n_passes, fraction, *self.status))
+            note, whole.note = whole.note, None
+            self.resources.listener(ProgressEvent(phase, whole.n_passes, fraction, *self.status, note))

@@ -67,9 +67,9 @@ class Run:
     _allowance: int
     _plan: MemoryPlan
     _cache: RunCache
-    _scratch: Scratch
-    _between_blocks: Callable[[int], None]  # gets the number of rows so far, and may raise Cancelled
-    scanned: bool = False
+    scratch: Scratch
+    between_blocks: Callable[[int], None]  # gets the number of rows so far, and may raise Cancelled
+    scanned: float = 0.0  # the share of its rows that were looked at
     reading: Reading | None = None
 
     def blocks(self) -> Iterator[Block]:
@@ -79,7 +79,7 @@ class Run:
             if isinstance(held, Block):
                 yield held
                 continue
-            raw = held.read(self._scratch) if isinstance(held, Spilled) else held
+            raw = held.read(self.scratch) if isinstance(held, Spilled) else held
             block = self._preparation.apply(raw, self.first_row)
             growth = block.nbytes - raw.nbytes
             used = max(cache.row_bytes, cache.block_bytes + cache.remembered_bytes)
@@ -93,12 +93,25 @@ class Run:
         """The rows as stored. Only for passes that come before the first call of `blocks`."""
         for held in self._held():
             assert not isinstance(held, Block)
-            yield held.read(self._scratch) if isinstance(held, Spilled) else held
+            yield held.read(self.scratch) if isinstance(held, Spilled) else held
 
     @property
     def is_resident(self) -> bool:
         blocks = self._cache.blocks
         return blocks is not None and not (blocks and isinstance(blocks[0], Spilled))
+
+    @property
+    def n_blocks(self) -> int | None:
+        """None unless they are cached, in memory or in the scratch file."""
+        return None if self._cache.blocks is None else len(self._cache.blocks)
+
+    def keeps(self, at: int) -> bool:
+        """Whether this block stays in memory as it was prepared."""
+        return self._cache.blocks is not None and isinstance(self._cache.blocks[at], Block)
+
+    @property
+    def block_rows(self) -> int:
+        return self._plan.read.block_rows
 
     @property
     def room(self) -> int:
@@ -119,9 +132,13 @@ class Run:
         """
         remembered = self._cache.remembered
         value, _ = remembered.pop(owner, (None, 0))
-        while remembered and n_bytes <= self.room < n_bytes + self._cache.remembered_bytes:
-            del remembered[next(iter(remembered))]
+        while n_bytes <= self.room < n_bytes + self._cache.remembered_bytes:
+            del remembered[next(owner for owner, (_, size) in remembered.items() if size)]
         return value
+
+    def peek(self, owner: Hashable) -> Any:
+        """As `recall`, for what is never updated."""
+        return self._cache.remembered.get(owner, (None, 0))[0]
 
     def remember(self, owner: Hashable, value: Any, n_bytes: int) -> None:
         if n_bytes <= self.room:
@@ -129,9 +146,9 @@ class Run:
             self._cache.remembered[owner] = value, n_bytes
 
     def _held(self) -> Iterator[Block | RawBlock | Spilled]:
-        self.scanned = True
+        self.scanned = 1.0
         for held in self._read() if self._cache.blocks is None else self._cache.blocks:
-            self._between_blocks(held.start)
+            self.between_blocks(held.start)
             yield held
 
     def _read(self) -> Iterator[RawBlock]:
@@ -140,7 +157,7 @@ class Run:
         blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
         n_rows = n_bytes = digest = n_left_out = 0
         spilling = False
-        read = replace(plan.read, check_cancelled=lambda: self._between_blocks(n_rows))
+        read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
         for raw in read_blocks(cache.parts, read):
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
             n_left_out += raw.n_left_out
@@ -165,7 +182,7 @@ class Run:
 
     def _spilled(self, blocks: list[Any], start: int) -> list[Any] | None:
         for at in range(start, len(blocks)):
-            blocks[at] = None if self._plan.in_memory else spill(blocks[at], self._scratch)
+            blocks[at] = None if self._plan.in_memory else spill(blocks[at], self.scratch)
             if blocks[at] is None:
                 return None
         return blocks

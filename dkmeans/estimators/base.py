@@ -1,4 +1,4 @@
-"""What both estimators do once they are fitted."""
+"""What all estimators do once they are fitted."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
         `sample_weight` is a number for each row, or the name of a column. `y` is ignored.
         """
-        with trained(X, sample_weight, vars(self)) as ((model,), data):
+        with trained(X, sample_weight, self._arguments()) as ((model,), data):
             rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
@@ -168,6 +168,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if not hasattr(self, "_model") or get_config()["display"] != "diagram":
             return super()._repr_mimebundle_(**kwargs)
         return {"text/plain": repr(self), "text/html": model_html(self._model)}
+
+    def _arguments(self) -> dict[str, Any]:
+        return dict(vars(self))
 
     def _adopt(self, model: Model) -> Self:
         solution, columns = model.solution, model.preparation.columns

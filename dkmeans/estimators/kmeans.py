@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
 from dkmeans.engine.progress import Listener
-from dkmeans.errors import InputError
-from dkmeans.estimators.base import Clusterer
-from dkmeans.estimators.starts import unfitted_model
-from dkmeans.io.dataset import open_dataset
+from dkmeans.estimators.centers import CenterClusterer
 from dkmeans.io.location import PathLike
-from dkmeans.model.fitted import Model
-from dkmeans.model.settings import given_centers
 
 
-class KMeans(Clusterer):
+class KMeans(CenterClusterer):
     """Exact k-means that gives the same bits for the same rows, in memory, out of core or on a cluster.
 
     Stored data is clustered on the active `distributed.Client` if there is one, else on local threads.
@@ -109,24 +104,3 @@ class KMeans(Clusterer):
         self.scratch_dir = scratch_dir
         self.checkpoint = checkpoint
         self.progress = progress
-
-    def _with_centers(self, centers: Any) -> Model:
-        if hasattr(centers, "columns") and hasattr(self, "feature_names_in_"):
-            centers = (
-                open_dataset(centers, columns=self.feature_names_in_).to_dask().compute(scheduler="sync")
-            )
-        centers = given_centers(centers, "cluster_centers_")
-        model = self._model if hasattr(self, "_model") else unfitted_model(vars(self), centers)
-        if centers.shape[1] != (d := model.solution.centers.shape[1]):
-            raise InputError(f"cluster_centers_ needs {d} columns, as in the fit, not {centers.shape[1]}.")
-        model = model.with_centers(centers)
-        given_centers(model.solution.centers, "cluster_centers_, once scaled,")
-        return model
-
-    def _adopt(self, model: Model) -> Self:
-        solution = model.solution
-        self.initial_inertia_ = solution.initial_inertia
-        self.history_ = np.array(solution.history, np.float64)
-        self.n_iter_ = len(solution.history)
-        self.converged_ = solution.converged
-        return super()._adopt(model)

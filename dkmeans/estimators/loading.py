@@ -6,17 +6,21 @@ from copy import deepcopy
 
 from dkmeans.estimators.divisive import DivisiveClustering
 from dkmeans.estimators.kmeans import KMeans
+from dkmeans.estimators.minibatch import MiniBatchKMeans
 from dkmeans.io.location import Options, PathLike
 from dkmeans.model.file import load_model
-from dkmeans.model.fitted import KMEANS, Model
+from dkmeans.model.fitted import Model
+
+Estimator = KMeans | MiniBatchKMeans | DivisiveClustering
+_CLASSES = {kind.__name__: kind for kind in (KMeans, MiniBatchKMeans, DivisiveClustering)}
 
 
-def load(path: PathLike, *, storage_options: Options = None) -> KMeans | DivisiveClustering:
+def load(path: PathLike, *, storage_options: Options = None) -> Estimator:
     """The fitted estimator that `save` wrote. The file is JSON or plain arrays, and no code in it can run."""
     return estimator_of(load_model(path, storage_options))
 
 
-def estimator_of(model: Model) -> KMeans | DivisiveClustering:
+def estimator_of(model: Model) -> Estimator:
     settings = {**deepcopy(model.settings), **dict.fromkeys(model.automatic, "auto")}
-    kind = KMeans if model.estimator == KMEANS else DivisiveClustering
-    return kind(**settings)._adopt(model)
+    settings.pop("algorithm", None)
+    return _CLASSES[model.estimator](**settings)._adopt(model)

@@ -14,7 +14,7 @@ from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset
 from dkmeans.model.checkpoint import CheckpointFolder
-from dkmeans.model.settings import completed
+from dkmeans.model.settings import completed, estimator_name
 from dkmeans.passes.data import Data
 from dkmeans.passes.digest import digest
 
@@ -34,8 +34,9 @@ def claim(
 
     Refuses a folder that cannot be written, or that holds a fit with other settings.
     """
-    is_new, saved = folder.data is None, completed(folder.settings, "split" in folder.settings)
-    begun = {"init", "split"}.intersection(automatic, () if is_new else folder.automatic)
+    is_new, saved = folder.data is None, completed(folder.settings)
+    is_alike = not is_new and estimator_name(saved) == estimator_name(settings)
+    begun = {"init", "split"}.intersection(automatic, folder.automatic if is_alike else ())
     settings = {**settings, **{name: saved[name] for name in begun}}
     folder.settings = ours = {**settings, "n_clusters": list(ks), "method_version": METHOD_VERSION}
     if isinstance(ours.get("init"), np.ndarray):
@@ -43,7 +44,9 @@ def claim(
     if is_new:
         folder.automatic = list(automatic)
         folder.write({})
-    elif changed := [f"{name} was {saved.get(name)!r:.80}" for name in ours if saved.get(name) != ours[name]]:
+    elif changed := [
+        f"{name} was {saved.get(name)!r:.80}" for name in ours | saved if saved.get(name) != ours.get(name)
+    ]:
         raise _other_fit(folder, f"other settings: {', '.join(changed)}")
     return settings
 

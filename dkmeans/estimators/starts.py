@@ -12,8 +12,8 @@ from dkmeans.arrays import Array
 from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset, open_dataset
-from dkmeans.model.fitted import KMEANS, Model
-from dkmeans.model.settings import automatic, checked
+from dkmeans.model.fitted import Model
+from dkmeans.model.settings import automatic, checked, estimator_name
 
 
 def read_centers(table: Any, dataset: Dataset, weights: Any) -> Array:
@@ -40,4 +40,6 @@ def unfitted_model(arguments: Mapping[str, Any], centers: Array) -> Model:
         )
     preparation = Preparation(None, settings["missing"], np.zeros(d), cosine=settings["metric"] == "cosine")
     solution = Solution(np.zeros((k, d)), np.zeros(k, np.int64), np.zeros(k), 0.0, 0.0, [], False)
-    return Model(KMEANS, settings, preparation, solution, None, 0, 0, automatic=automatic(arguments))
+    return Model(
+        estimator_name(settings), settings, preparation, solution, None, 0, 0, automatic=automatic(arguments)
+    )

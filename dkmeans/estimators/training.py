@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from dkmeans.algorithms.fitting import Fit, fit, fit_tree, too_few_rows
+from dkmeans.algorithms.fitting import Fit, fit, fit_tree, takes_long, too_few_rows
 from dkmeans.algorithms.seeding import RANDOM
 from dkmeans.arrays import Array
 from dkmeans.engine.memory import Needs
@@ -18,10 +18,12 @@ from dkmeans.estimators.shortfall import warn_of_shortfall
 from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import Source
-from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
-from dkmeans.model.settings import automatic, automatic_start, checked, method_of, needs_of
+from dkmeans.model.fitted import KMEANS, Model
+from dkmeans.model.settings import automatic, checked, estimator_name, method_of, needs_of
 from dkmeans.passes.data import Data
 from dkmeans.passes.survey import survey
+
+_QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) would be several times quicker."
 
 
 @contextmanager
@@ -36,7 +38,7 @@ def trained(
     ks, start = ks or [settings["n_clusters"]], "split" if "split" in settings else "init"
     venue = Venue.of(dataset, sum(ks), weights=weights, missing=settings["missing"])
     if start in auto:
-        settings[start] = automatic_start(venue.source.n_features)
+        settings[start] = checked(arguments, venue.source.n_features)[start]
     elif not isinstance(settings[start], str):
         _check_given_centers(settings[start], ks, venue.source)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
@@ -47,6 +49,8 @@ def trained(
         with surveyed(venue, max(ks), needs_of(method, ks, venue.source), arguments) as found:
             if folder is not None:
                 resume(folder, found, ordered=method.starts_with("first", *RANDOM))
+            if estimator_name(settings) == KMEANS and takes_long(found, sum(ks), method):
+                found.rows.note = _QUICKER
             fits = [fit_tree(found, ks[0], method)] if start == "split" else fit(found, ks, method)
             found.rows.checkpoint.save()
             yield _models(found, dict(zip(ks, fits, strict=True)), settings, auto), found
@@ -83,7 +87,7 @@ def _models(
     for k, (solution, _) in fits.items():
         if len(solution.centers) < k:
             warn_of_shortfall(data, k, len(solution.centers))
-    estimator, rows = DIVISIVE_CLUSTERING if "split" in settings else KMEANS, data.rows
+    estimator, rows = estimator_name(settings), data.rows
     sizes = data.n_skipped, rows.n_passes
     return [
         Model(estimator, {**settings, "n_clusters": k}, rows.preparation, *found, *sizes, automatic=auto)

@@ -8,6 +8,7 @@ from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.limbs import (
     ALL_LIMBS,
     HIGHEST,
+    LIMB_BITS,
     LOWEST,
     TILE,
     add_terms,
@@ -15,11 +16,14 @@ from dkmeans.kernels.limbs import (
     deposit_float,
     limb_unit,
     limb_value,
+    power_of_two,
     round_all,
     rounded,
     two_product,
 )
-from dkmeans.kernels.simd import fma, get, greater, least, load, put, splat
+from dkmeans.kernels.simd import fma, from_bits, get, greater, least, load, put, splat, to_bits
+
+_WHOLE = 1.5 * 2.0**52
 
 
 @inner
@@ -45,6 +49,41 @@ def means(sums: Array, low: Array, out: Array) -> None:
                 head, tail = _double_double(sums, g, j, low[j])
                 mean = head / weight
                 out[g, j] = mean + (fma(-mean, weight, head) + (tail - mean * weight_tail)) / weight + 0.0
+
+
+@kernel
+def sides(sums: Array, low: Array, means: Array, unit: float) -> tuple[Array, Array, Array]:
+    """Groups 2 k and 2 k + 1 are the sides of cluster k. In multiples of `unit`: their weights; and the sum
+    of w (x - mean) over both, and over the second less the first."""
+    (n, d), n_limbs = means.shape, sums.shape[1]
+    require(sums.shape == (2 * n, n_limbs, d + 1) and len(low) == d + 1)
+    weights, both, apart = np.empty((n, 2)), np.empty((n, d)), np.empty((n, d))
+    powers, side, inverse = np.empty((n_limbs, d + 1)), np.empty((2, d + 1)), 1 / unit
+    for at in range(n_limbs):
+        for j in range(d + 1):
+            powers[at, j] = power_of_two(min(low[j] + LIMB_BITS * at, 1023))
+    for k in range(n):
+        side.fill(0)
+        for g in range(2):
+            for at in range(n_limbs):
+                first = ((2 * k + g) * n_limbs + at) * (d + 1)
+                for j in range(
+                    d + 1
+                ):  # a carried limb is small, so its bits make a float without a conversion
+                    limb = from_bits(get(sums, first + j) + to_bits(_WHOLE)) - _WHOLE
+                    put(
+                        side,
+                        g * (d + 1) + j,
+                        get(side, g * (d + 1) + j) + limb * get(powers, at * (d + 1) + j),
+                    )
+        below, above = side[0, d], side[1, d]
+        weights[k, 0], weights[k, 1] = below * inverse, above * inverse
+        for j in range(d):
+            one = (get(side, j) - below * get(means, k * d + j)) * inverse
+            other = (get(side, d + 1 + j) - above * get(means, k * d + j)) * inverse
+            put(both, k * d + j, other + one)
+            put(apart, k * d + j, other - one)
+    return weights, both, apart
 
 
 @inner

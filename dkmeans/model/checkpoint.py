@@ -16,6 +16,7 @@ import numpy as np
 
 from dkmeans.algorithms.fitting import Attempts
 from dkmeans.algorithms.lloyd import Iterations
+from dkmeans.algorithms.minibatch import Running
 from dkmeans.algorithms.refinement import Breathing
 from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.algorithms.seeding import Chosen
@@ -43,12 +44,17 @@ RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
     "Descent": (Iterations, _names("centers history converged few_rows solution")),
     "Forest": (Forest, _names("nodes size")),
     "Node": (Node, _names("count weight sse mean lo hi widest cut")),
+    "Running": (
+        Running,
+        _names("means masses mass_squares axes stretches foreseen sides losses seen final_means final_masses")
+        | _names("guides n_steps history"),
+    ),
     "Solution": (Solution, _names("centers counts weights inertia initial_inertia history converged")),
     "Splits": (Splits, TREE_NAMES),
     "Swapping": (Swapping, _names("best n_rounds")),
 }
 _STORED_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
-_DTYPES = ("<f8", "<i8", "<i4", "|b1")
+_DTYPES = ("<f8", "<f4", "<i8", "<i4", "|b1")
 _MOST_INLINE = 1 << 18  # bytes of new arrays; more go to a file of their own, and are not written again
 _ARRAYS_FILE = re.compile(r"arrays-[0-9a-f]{32}\.bin")
 _PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try of a write

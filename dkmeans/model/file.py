@@ -20,8 +20,8 @@ from dkmeans.io.files import opened, read_rest, replacing
 from dkmeans.io.location import Options, PathLike, display
 from dkmeans.model.archive import HEADER, SIGNATURE, read_archive, write_archive
 from dkmeans.model.documents import Body, Format
-from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, Model
-from dkmeans.model.settings import AUTOMATIC, from_stored
+from dkmeans.model.fitted import DIVISIVE_CLUSTERING, Model
+from dkmeans.model.settings import AUTOMATIC, estimator_name, from_stored
 
 FORMAT = Format("model", [], 2_000_000_000, "Save it under a name that ends in .npz.")
 _DIGITS = 22  # bytes of JSON for a float64 that uses all its bits
@@ -134,8 +134,8 @@ def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
 
 def model_of(body: Mapping[str, Any]) -> Model:
     k, d = len(body["scaled_centers"]), len(body["scaled_centers"][0])
-    _require((estimator := body["estimator"]) in (KMEANS, DIVISIVE_CLUSTERING), "estimator")
-    settings = from_stored(body["settings"], estimator == DIVISIVE_CLUSTERING)
+    settings = from_stored(body["settings"])
+    _require((estimator := body["estimator"]) == estimator_name(settings), "estimator")
     splits, preparation = tree_of(body, settings, d)
     _require(type(body["converged"]) is bool, "converged")
     solution = Solution(
@@ -149,7 +149,7 @@ def model_of(body: Mapping[str, Any]) -> Model:
     )
     _require(sum(solution.counts.tolist()) < 2**63, "counts")
     _require(-LARGEST < solution.centers.min() <= solution.centers.max() < LARGEST, "scaled_centers")
-    _require(estimator == KMEANS or (splits is not None and splits.n_leaves == k), "tree")
+    _require(estimator != DIVISIVE_CLUSTERING or (splits is not None and splits.n_leaves == k), "tree")
     n_skipped, n_passes, method = (int(_numbers(body, name, ())) for name in _COUNTS)
     automatic = tuple(body.get("automatic", ()))
     _require(all(name in AUTOMATIC and name in settings for name in automatic), "automatic")

@@ -20,12 +20,12 @@ from dkmeans.kernels.rows import normalize
 from dkmeans.model.named_tree import NamedTree
 from dkmeans.passes.labels import Labeller
 
-KMEANS, DIVISIVE_CLUSTERING = "KMeans", "DivisiveClustering"
+KMEANS, MINIBATCH, DIVISIVE_CLUSTERING = "KMeans", "MiniBatchKMeans", "DivisiveClustering"
 
 
 @dataclass(frozen=True)
 class Model:
-    estimator: str  # KMEANS or DIVISIVE_CLUSTERING
+    estimator: str  # one of those three
     settings: Mapping[str, Any]  # the estimator's arguments that shape a result, as `checked` gives them
     preparation: Preparation
     solution: Solution  # in scaled units
@@ -65,9 +65,8 @@ class Model:
     @cached_property
     def labeller(self) -> Labeller:
         centers = self.solution.centers
-        return (
-            self.splits.labeller(centers) if self.splits and self.estimator != KMEANS else Labeller(centers)
-        )
+        by_descent = self.estimator == DIVISIVE_CLUSTERING
+        return self.splits.labeller(centers) if self.splits and by_descent else Labeller(centers)
 
     @cached_property
     @default_floats()

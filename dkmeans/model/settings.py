@@ -6,18 +6,21 @@ import math
 import numbers
 import secrets
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dkmeans.algorithms.divisive import DIVISIVE, WIDE_START
-from dkmeans.algorithms.fitting import Method
+from dkmeans.algorithms.fitting import SAMPLE_START, Method
+from dkmeans.algorithms.sampling import SampleStart
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS
 from dkmeans.arrays import Array
 from dkmeans.engine.memory import Needs
 from dkmeans.engine.preparation import LARGEST
 from dkmeans.errors import InputError
 from dkmeans.io.source import Source
+from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, MINIBATCH
 from dkmeans.passes import costs
 
 MAX_CLUSTERS = 1_000_000
@@ -29,9 +32,19 @@ _MOST_PCA_COLUMNS = 4096  # for "auto"; a covariance of so many takes 134 MB
 # The stored settings. Each has the value that it takes in a model or checkpoint written without it, so a new
 # setting is added with the value that means "as before".
 _SHARED = {"n_clusters": None, "n_bins": 256, "scale": None, "metric": "euclidean", "missing": "raise"}
-_TREE = _SHARED | {"split": "otsu-pca-part"}
-_KMEANS = _SHARED | {"init": "otsu-pca-part", "max_iter": 100, "tol": 1e-6, "n_init": 1, "random_state": 0}
-_KMEANS |= {"refine": False, "sample_size": None}
+_ITERATED = _SHARED | {"init": "otsu-pca-part", "max_iter": 100, "n_init": 1, "random_state": 0}
+_STORED: dict[str, Mapping[str, Any]] = {
+    KMEANS: _ITERATED | {"tol": 1e-6, "refine": False, "sample_size": None},
+    MINIBATCH: _ITERATED | {"algorithm": "minibatch"},
+    DIVISIVE_CLUSTERING: _SHARED | {"split": "otsu-pca-part"},
+}
+
+
+def estimator_name(settings: Mapping[str, Any]) -> str:
+    """Of arguments or of settings."""
+    if "split" in settings:
+        return DIVISIVE_CLUSTERING
+    return MINIBATCH if settings.get("algorithm") == "minibatch" else KMEANS
 
 
 def checked(arguments: Mapping[str, Any], n_columns: int = 1) -> dict[str, Any]:
@@ -51,19 +64,29 @@ def checked(arguments: Mapping[str, Any], n_columns: int = 1) -> dict[str, Any]:
     if "split" in arguments:
         split = choice("split", arguments["split"], ("auto", *DIVISIVE))
         return settings | {"split": automatic_start(n_columns) if "split" in auto else split}
-    init = automatic_start(n_columns) if "init" in auto else _init(arguments["init"], k)
-    tol, size = arguments["tol"], arguments["sample_size"]
-    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
-        raise InputError(f"{_spelt('tol')} must be a number of at least 0, not {tol!r}.")
+    is_minibatch = estimator_name(arguments) == MINIBATCH
+    if "init" in auto:
+        init = SAMPLE_START if is_minibatch else automatic_start(n_columns)
+    else:
+        init = _init(arguments["init"], k, is_minibatch)
     is_random = isinstance(init, str) and init in RANDOM
     # As in scikit-learn, "auto" repeats only a start that pays no heed to distances.
     n_init = (10 if is_random and "k-means" not in init else 1) if "n_init" in auto else arguments["n_init"]
-    return settings | {
+    settings |= {
         "init": init,
         "max_iter": whole_number("max_iter", arguments["max_iter"], 0),
-        "tol": float(tol),
         "n_init": whole_number("n_init", n_init, 1),
         "random_state": _seed(arguments["random_state"], is_random),
+    }
+    return settings | ({"algorithm": "minibatch"} if is_minibatch else _of_lloyd(arguments, k))
+
+
+def _of_lloyd(arguments: Mapping[str, Any], k: int) -> dict[str, Any]:
+    tol, size = arguments["tol"], arguments["sample_size"]
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
+        raise InputError(f"{_spelt('tol')} must be a number of at least 0, not {tol!r}.")
+    return {
+        "tol": float(tol),
         "refine": _refine(arguments["refine"]),
         "sample_size": None if size is None else whole_number("sample_size", size, k),
     }
@@ -78,14 +101,14 @@ def automatic_start(n_columns: int) -> str:
     return "otsu-pca-part" if n_columns <= _MOST_PCA_COLUMNS else WIDE_START
 
 
-def completed(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
+def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
     """With the settings that did not exist when these were stored."""
-    return (_TREE if is_tree else _KMEANS) | dict(stored)
+    return {**_STORED[estimator_name(stored)], **stored}
 
 
-def from_stored(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
+def from_stored(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Raises ValueError unless a fit could have had these settings."""
-    settings = completed(stored, is_tree)
+    settings = completed(stored)
     try:
         found = checked(settings)
     except InputError as error:
@@ -97,15 +120,19 @@ def from_stored(stored: Mapping[str, Any], is_tree: bool) -> dict[str, Any]:
 
 
 def needs_of(method: Method, ks: Sequence[int], source: Source) -> Needs:
-    init = method.init if isinstance(method.init, str) else ""
-    return costs.of_fit(ks, source, init, method.refine, method.n_bins, method.sample_size)
+    init, size = method.init if isinstance(method.init, str) else "", method.sample_size
+    if init == SAMPLE_START:
+        starts = [SampleStart.of(k, source.n_features) for k in ks]
+        init, size = starts[0].tree, max(start.size for start in starts)
+    return costs.of_fit(ks, source, init, method.refine, method.n_bins, size, method.algorithm == "minibatch")
 
 
 def method_of(settings: Mapping[str, Any]) -> Method:
-    if "split" in settings:
-        return Method(settings["split"], n_bins=settings["n_bins"])
-    same = {name: settings[name] for name in ("max_iter", "tol", "n_bins", "n_init", "refine", "sample_size")}
-    return Method(settings["init"], seed=settings["random_state"], **same)
+    names = ("init", "max_iter", "tol", "n_bins", "n_init", "refine", "sample_size", "algorithm")
+    method = Method(
+        seed=settings.get("random_state", 0), **{name: settings[name] for name in names if name in settings}
+    )
+    return replace(method, init=settings["split"]) if "split" in settings else method
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -125,9 +152,9 @@ def _spelt(name: str) -> str:
     return "n_clusters= (-k)" if name == "n_clusters" else f"{name}= (--{name.replace('_', '-')})"
 
 
-def _init(init: Any, n_clusters: int) -> Any:
+def _init(init: Any, n_clusters: int, is_minibatch: bool) -> Any:
     if isinstance(init, str) or init is None or callable(init):
-        return choice("init", init, ("auto", *DIVISIVE, *SEEDERS))
+        return choice("init", init, ("auto", *[SAMPLE_START] * is_minibatch, *DIVISIVE, *SEEDERS))
     if len(centers := given_centers(init, "init=")) != n_clusters:
         raise InputError(
             f"init= has shape {centers.shape}, but it needs one row for each of the {n_clusters} clusters. "

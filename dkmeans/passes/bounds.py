@@ -63,7 +63,7 @@ class Tracker:
         """Before the first `visit` of a step."""
 
     def visit(self, at: int, block: Block) -> None:
-        self._add_all(block, self.step.search.labels(block.x))
+        self._moves.add_all(block.x, block.w, self.step.search.labels(block.x))
         self._n_distances += len(block.x) * len(self.step.search.centers)
 
     def conclude(self) -> Tally:
@@ -71,11 +71,6 @@ class Tracker:
         tally = Tally(self._moves, self._n_distances, self.margin, self.remembers)
         del self._moves
         return tally
-
-    def _add_all(self, block: Block, labels: Array) -> None:
-        moves = np.full((len(labels), 2), -1, np.int32)
-        moves[:, 0] = np.arange(len(labels))
-        self._moves.add(block.x, block.w, moves, labels)
 
     def _search(self, x: Array, bounds: Bounds, drifts: Array | None) -> Array:
         moves, n_distances = self.step.search.update(x, bounds, drifts)
@@ -99,6 +94,6 @@ class AllBounds(Tracker):
         bounds = self.bounds[at]
         moves = self._search(block.x, bounds, None if is_new else self.step.drifts)
         if self.step.anew and not is_new:
-            self._add_all(block, bounds.labels)
+            self._moves.add_all(block.x, block.w, bounds.labels.copy())
         else:
             self._moves.add(block.x, block.w, moves, bounds.labels)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
+from dkmeans.kernels.limbs import MOST_ROWS
 from dkmeans.kernels.moments import move_rows
 from dkmeans.summaries.totals import FixedPoint, Totals
 
@@ -49,6 +50,40 @@ class Moves:
             moves[:, 0] = np.arange(len(rows))
             self._rows.append(_Rows(x.take(rows, axis=0), w[rows] if len(w) else w, moves, labels[rows]))
 
+    def add_all(self, x: Array, w: Array, labels: Array) -> None:
+        """Rows that were in no cluster. The arrays are kept, and must not change."""
+        self._row_bytes += x.nbytes + 20 * len(x)
+        self._rows.append(_Rows(x, w, _arrivals(len(x)), labels))
+        if self._needs_table():
+            self._as_table()
+
+    def by_cluster(self) -> Moves:
+        """Sorts the rows that came by `add_all`, for `table_of`."""
+        if pieces := [rows for rows in self._rows if len(rows.x)]:
+            labels = np.concatenate([rows.labels for rows in pieces])
+            places = np.empty(len(labels), np.int64)
+            places[order := np.argsort(labels)] = np.arange(len(labels))
+            x = np.empty(
+                (len(labels), pieces[0].x.shape[1]), np.result_type(*{rows.x.dtype for rows in pieces})
+            )
+            for rows, at in zip(
+                pieces, np.split(places, np.cumsum([len(rows.x) for rows in pieces])), strict=False
+            ):
+                x[at] = rows.x
+            w = np.concatenate([rows.w for rows in pieces])
+            self._rows = [_Rows(x, w[order] if len(w) else w, _arrivals(len(x)), labels[order])]
+        return self
+
+    def table_of(self, first: int, stop: int) -> Table:
+        """The sums of some of the clusters, without their counts."""
+        table = Table.zeros(self._precision, stop - first)
+        if self._table is not None:
+            table.sums.open(self._table.sums.additions)[...] = self._table.sums.limbs[first:stop]
+        for x, w, _, labels in self._rows:
+            some = slice(*labels.searchsorted(np.array([first, stop], labels.dtype)))
+            self._move(_Rows(x[some], w[some], _arrivals(len(x[some])), labels[some] - first), table)
+        return table
+
     def add_to(self, table: Table) -> Array:
         """Returns a mask of the clusters that may have changed."""
         touched = np.full(self._n_clusters + 1, self._table is not None)  # the last stands for no cluster
@@ -90,5 +125,13 @@ class Moves:
         return self._table
 
     def _move(self, rows: _Rows, table: Table) -> None:
-        limbs, magic = table.sums.open(4 * len(rows.moves)), self._precision.magic
-        move_rows(frozen(rows.x), frozen(rows.w), rows.moves, rows.labels, magic, limbs, table.counts)
+        x, w, magic = frozen(rows.x), frozen(rows.w), self._precision.magic
+        for at in range(0, len(rows.moves), MOST_ROWS):
+            moves = rows.moves[at : at + MOST_ROWS]
+            move_rows(x, w, moves, rows.labels, magic, table.sums.open(4 * len(moves)), table.counts)
+
+
+def _arrivals(n_rows: int) -> Array:
+    moves = np.full((n_rows, 2), -1, np.int32)
+    moves[:, 0] = np.arange(n_rows)
+    return moves

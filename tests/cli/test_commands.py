@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ import pytest
 import xarray as xr
 
 import dkmeans
-from dkmeans import KMeans
+from dkmeans import KMeans, MiniBatchKMeans
 from dkmeans.cli import _dkmeans
+from tests.samples import mixture
 
 READ = {
     "parquet": pd.read_parquet,
@@ -186,3 +188,19 @@ def test_help_loads_no_heavy_module():
 
 def test_the_version_is_the_packages(run):
     assert dkmeans.__version__ in run("--version").stdout
+
+
+def test_mini_batches_are_chosen_by_a_flag(run):
+    x = mixture(20_000, 3, 4)
+    np.save("many.npy", x)
+    outputs = "--model model.npz --labels labels.npy --report report.html"
+    expected = MiniBatchKMeans(4).fit(x)
+    assert (
+        expected.summary().splitlines()[:6]
+        == run(f"fit many.npy -k 4 --algorithm minibatch {outputs}").stdout.splitlines()[:6]
+    )
+    np.testing.assert_array_equal(np.load("labels.npy"), expected.labels_)
+    assert "after 5 epochs" in Path("report.html").read_text()
+    run("sweep many.npy -k 3,4 --algorithm minibatch --max-iter 1 --model best.json")
+    assert "after 1 epoch" in run("inspect best.json").stdout
+    assert "--refine is for --algorithm lloyd" in run("fit many.npy --algorithm minibatch --refine", 2).stderr

@@ -42,6 +42,12 @@ def die(step, after=0):
     _within_scans(step, lambda: next(calls) == after and os.kill(os.getpid(), signal.SIGKILL))
 
 
+def die_in_a_batch():
+    from dkmeans.passes.scoring import Scorer
+
+    _patch(Scorer, "two_nearest", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+
+
 def dawdle(step, seconds):
     _within_scans(step, lambda: time.sleep(seconds))
 

@@ -23,6 +23,7 @@ from tests import stored_trees
 from tests.cluster import faults
 from tests.cluster.manifests import compose
 from tests.cluster.processes import Deployment, in_forked_child, listening, wait_until
+from tests.samples import bits
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
 SMALL_MEMORY = "1MB"
@@ -120,6 +121,14 @@ def test_every_input_gives_the_local_result(client, case, kind, memory_limit):
 def test_other_methods_give_the_local_result(client, case, arguments):
     remote, local = (case.model(**arguments).fit(rows) for rows in (case.zarr, case.x))
     assert remote.fingerprint_ == local.fingerprint_
+
+
+def test_mini_batches_give_the_local_result_though_a_worker_dies(client, case):
+    model, victim = dkmeans.MiniBatchKMeans(300, max_iter=1), workers(client)[0]
+    expected = bits(model.fit(case.x))
+    kill = once("minibatch", lambda: client.run(faults.die_in_a_batch, workers=[victim]), 1)
+    assert bits(model.set_params(memory_limit="3MB", progress=kill).fit(case.zarr)) == expected
+    assert victim not in workers(client)
 
 
 def test_a_summary_that_is_slow_to_fetch_arrives(client, case, monkeypatch):

@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
-from dkmeans import DivisiveClustering, InputError, KMeans
+from dkmeans import DivisiveClustering, InputError, KMeans, MiniBatchKMeans
 from tests import plain
 from tests.samples import bits, mixture
 
@@ -24,7 +24,11 @@ X = mixture(300, 3, 4)
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"], index=np.arange(300) + 1000)
 BOTH = pytest.mark.parametrize("estimator", [KMeans, DivisiveClustering])
 
-CHECKS = [pair for kind in (KMeans, DivisiveClustering) for pair in estimator_checks_generator(kind(2))]
+CHECKS = [
+    pair
+    for kind in (KMeans, MiniBatchKMeans, DivisiveClustering)
+    for pair in estimator_checks_generator(kind(2))
+]
 
 
 @pytest.mark.filterwarnings("ignore:.*fewer distinct rows:dkmeans.DkmeansWarning")

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dkmeans.display.figures.style import FAINT, GRID, INK, entitle, prepared
 from dkmeans.errors import InputError, counted
-from dkmeans.model.fitted import Model
+from dkmeans.model.fitted import MINIBATCH, Model
 
 # Each score's name, its marker, and whether more is better.
 _SCORES = {
@@ -25,9 +25,12 @@ def convergence(model: Model, ax: Axes | None) -> Axes:
         raise InputError("this model made no iterations to draw. Fit a KMeans with max_iter above 0.")
     ax, n = prepared(ax), len(history)
     label = f"{start if isinstance(start, str) else 'given centres'}: {model.solution.inertia:,.7g}"
-    label += f" after {counted(n, 'iteration')}{'' if model.solution.converged else ', not converged'}"
+    step = "epoch" if model.estimator == MINIBATCH else "iteration"
+    label += (
+        f" after {counted(n, step)}{'' if model.solution.converged or step == 'epoch' else ', not converged'}"
+    )
     ax.plot(np.arange(1, n + 1), history, marker="o", ms=3.5 if n <= 50 else 2, lw=1.4, label=label)
-    ax.set(xlabel="iteration", ylabel="SSE")
+    ax.set(xlabel=step, ylabel="SSE")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
     ax.grid(axis="y", color=GRID)

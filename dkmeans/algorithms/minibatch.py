@@ -1,0 +1,138 @@
+"""Mini-batch k-means that moves the centres which it would miss least, after the idea of Bessa and others'
+e-means (arXiv 2611.09501).
+
+Lloyd's fixed points are poor when rows are wide and clusters small, as each row pulls its own centre towards
+itself. Here a centre is a running mean, which has all but forgotten a row by the time that row comes again.
+Only + - x / and square roots are used, one element at a time, so the bits are the same everywhere.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.passes.batches import Batch, Sides, along, some_axes, turned
+from dkmeans.passes.data import Data
+from dkmeans.passes.scoring import Scorer, Units, regrouped
+
+ROWS_PER_CENTER = 8  # in a batch, as far as the number of batches allows
+_FEWEST_BATCHES, _MOST_BATCHES = 4, 64
+_TINY = 1e-300  # stands in for a divisor of zero
+
+
+@dataclass
+class Running:
+    """What the clusters remember of the batches so far. A weight of 1 is that of an average distinct row."""
+
+    means: Array
+    masses: Array  # the weight behind each mean
+    mass_squares: Array  # the same with squared rates, so that masses^2 / mass_squares is a number of rows
+    axes: Array  # float32 of unit length: where each cluster is longest
+    stretches: Array  # how far the rows on its two sides pull apart along that axis
+    foreseen: Array  # the same by the axis as it was before each batch, which noise does not flatter
+    sides: Array  # (clusters, 2): their weights
+    losses: Array  # what the cluster's rows would add to the SSE without it
+    seen: Array  # the share of those four that is not their initial zero
+    final_means: Array  # of the last epoch
+    final_masses: Array
+    guides: Array | None = None  # the means of groups of centres, if there are many
+    n_steps: int = 0
+    history: list[float] = field(default_factory=list)  # the SSE of each epoch, while its centres moved
+
+
+def descend(data: Data, start: Array, n_epochs: int, n_distinct: int) -> tuple[Array, list[float]]:
+    """The centres after so many epochs, and the SSE of each."""
+    n_batches = max(_FEWEST_BATCHES, min(n_distinct // (ROWS_PER_CENTER * len(start)), _MOST_BATCHES))
+    n_steps, units = n_epochs * n_batches, Units.of(data, start, n_distinct)
+    with data.resumed("Running", _initial(start, n_distinct / n_batches, n_batches)) as now:
+        while now.n_steps < n_steps:
+            epoch, number = divmod(now.n_steps, n_batches)
+            data.announce(epoch + 1, now.history[epoch - 1] if epoch else None)
+            # 1. Assign a batch. A mean of n rows is 1 + 1 / n times as far from a new row as the true centre.
+            centers, n = data.as_centers(now.means), now.masses * now.masses / (now.mass_squares + _TINY)
+            grouping = regrouped(centers, now.guides)
+            scorer = Scorer(centers, np.maximum(n / (n + 1), 0.25), units, grouping)
+            batch = Batch(data, number, n_batches, scorer, now.means, now.axes)
+            # 2. Move the centres, at a rate that falls until they remember most of an epoch.
+            rate = 0.9 + (1.5 / n_batches - 0.9) * now.n_steps / n_steps
+            new = _blank(now, is_last := epoch == n_epochs - 1)
+            batch.for_each(partial(_absorb, now, new, rate, 1 / n_batches, is_last))
+            # 3. Now and then, let a centre that is little missed split another cluster.
+            if not is_last and now.n_steps % 3 == 2:
+                _relocate(new)
+            new.history = [*now.history[:epoch], sum(now.history[epoch:]) + batch.sse]
+            new.guides, new.n_steps = grouping and grouping[1], now.n_steps + 1
+            vars(now).update(vars(new))
+    return now.final_means, now.history
+
+
+def _initial(start: Array, batch_weight: float, n_batches: int) -> Running:
+    """The start counts for a tenth of a batch."""
+    (k, d), masses = start.shape, np.full(len(start), batch_weight / len(start) / 10)
+    zeros, axes = np.zeros(k), some_axes(k, d, 0)
+    return Running(
+        start, masses, masses / n_batches, axes, zeros, zeros, np.zeros((k, 2)), zeros, zeros, start, zeros
+    )
+
+
+def _blank(now: Running, is_last: bool) -> Running:
+    """With new arrays for what a step changes, since a checkpoint may hold the old ones."""
+    arrays = {name: value for name, value in vars(now).items() if isinstance(value, np.ndarray)}
+    changed = [name for name in arrays if name != "guides" and (is_last or not name.startswith("final"))]
+    return replace(now, **{name: np.empty_like(arrays[name]) for name in changed})  # type: ignore[arg-type]
+
+
+def _absorb(
+    old: Running, new: Running, rate: float, fresh: float, is_last: bool, some: slice, batch: Sides
+) -> None:
+    """Update some of the clusters."""
+    weights = batch.weights[:, 0] + batch.weights[:, 1]
+    keep = 1 - rate * np.minimum(weights / 4, 1)  # a cluster whose rows are rare does not forget them
+    new.masses[some] = masses = keep * old.masses[some] + rate * weights
+    new.mass_squares[some] = keep * keep * old.mass_squares[some] + rate * rate * weights
+    new.means[some] = old.means[some] + batch.pull * (rate / (masses + _TINY))[:, None]
+
+    axes, memory = old.axes[some], 1 - fresh
+    new.axes[some], new.stretches[some] = turned(axes, memory * old.stretches[some], batch.stretch, fresh)
+    new.foreseen[some] = memory * old.foreseen[some] + fresh * along(batch.stretch, axes)
+    new.sides[some] = memory * old.sides[some] + fresh * batch.weights
+    new.losses[some] = memory * old.losses[some] + fresh * batch.losses
+    new.seen[some] = memory * old.seen[some] + fresh
+
+    if is_last:
+        new.final_masses[some] = masses = old.final_masses[some] + weights
+        before = np.where(old.final_masses[some, None] > 0, old.final_means[some], old.means[some])
+        pull = batch.pull + weights[:, None] * (old.means[some] - before)
+        new.final_means[some] = before + pull / (masses + _TINY)[:, None]
+
+
+def _relocate(now: Running) -> None:
+    """Pair the least losses with the greatest gains, for as long as that pays.
+
+    A side of weight w that pulls with s / 2 has its mean s / 2w from the centre, and gains s^2 / 4w there.
+    """
+    (k, d), seen = now.means.shape, now.seen + _TINY
+    is_known = (now.seen > 0.7) | ((now.seen > 0.32) & (now.sides.min(axis=1) > 0.25))
+    can_split = is_known & (now.sides.min(axis=1) > 2.0**-40)
+    shifts = now.stretches[:, None] / np.where(can_split[:, None], 2 * now.sides, np.inf)
+    gains = now.foreseen / 2 * (shifts[:, 0] + shifts[:, 1]) / seen
+    losses = np.where(is_known, now.losses / seen, np.inf)
+    least_missed = np.argsort(losses, kind="stable")[: max(1, k // 16)].tolist()
+    is_taken = np.zeros(k, bool)
+    for mover, host in zip(least_missed, np.argsort(-gains, kind="stable").tolist(), strict=False):
+        if not losses[mover] < gains[host]:
+            break
+        if mover != host and not is_taken[pair := [mover, host]].any():
+            shares = now.sides[host] / (now.sides[host, 0] + now.sides[host, 1])
+            now.means[pair] = now.means[host] + (shifts[host] * [-1, 1])[:, None] * now.axes[host]
+            now.masses[pair], now.mass_squares[pair] = (
+                now.masses[host] * shares,
+                now.mass_squares[host] * shares,
+            )
+            is_taken[pair] = True
+    now.axes[is_taken] = some_axes(int(is_taken.sum()), d, now.n_steps + 1)
+    for running in (now.stretches, now.foreseen, now.sides, now.losses, now.seen):
+        running[is_taken] = 0

@@ -1,0 +1,108 @@
+"""A run's rows by mini-batch. A hash of a row's values puts it in one of CELLS cells, and a batch is a range
+of cells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dkmeans.arrays import Array, frozen
+from dkmeans.engine.blocks import UNWEIGHTED, Block
+from dkmeans.engine.runs import Run
+from dkmeans.io.scratch import Scratch
+from dkmeans.kernels.hashing import hash_rows
+
+CELLS = 1024
+_ENOUGH_ROWS = 1024  # to share the loading of the centres
+
+
+@dataclass(frozen=True)
+class _Sorted:
+    """A block's rows, sorted by cell: through an index, or as a copy in the scratch file."""
+
+    ends: Array  # cell c has the rows from ends[c] to ends[c + 1]
+    order: Array
+    block: Block | None = None  # if it stays in memory
+    copies: Sequence[tuple[int, Array]] = ()  # of the values and any weights: an offset, and no rows
+
+    @staticmethod
+    def by(hashes: Array) -> _Sorted:
+        cells = (hashes >> np.uint64(32)).astype(np.uint16) & (CELLS - 1)  # the top bits choose samples
+        ends = np.concatenate([[0], np.bincount(cells, minlength=CELLS).cumsum()])
+        return _Sorted(ends.astype(np.int32), np.argsort(cells, kind="stable").astype(np.int32))
+
+    def rows(self, cells: range, block: Block | None, scratch: Scratch) -> tuple[Array, Array]:
+        first, stop = int(self.ends[cells.start]), int(self.ends[cells.stop])
+        if block is None:
+            x, *w = (_read(scratch, offset, like, first, stop) for offset, like in self.copies)
+            return x, w[0] if w else UNWEIGHTED
+        rows = self.order[first:stop]
+        return block.x.take(rows, axis=0), block.w[rows] if len(block.w) else block.w
+
+
+def sorting(run: Run) -> Iterator[tuple[Block, Array]]:
+    """Sorts the run's rows for `batch`, as far as there is room. Yields each block with its hashes."""
+    found: list[_Sorted] = []
+    n_bytes = 0
+    for at, block in enumerate(run.blocks()):
+        yield block, (hashes := hash_rows(block.x))
+        if len(found) < at:  # there was no room for an earlier one
+            continue
+        one = _Sorted.by(hashes)
+        if run.n_blocks and not run.keeps(at) and (copies := _copied(run.scratch, block, one.order)):
+            found.append(_Sorted(one.ends, one.order[:0].copy(), None, copies))
+        elif n_bytes + one.order.nbytes <= run.room:
+            found.append(replace(one, block=block if run.keeps(at) else None))
+            n_bytes += one.order.nbytes
+    run.remember(sorting, (found, run.n_blocks == len(found)), min(n_bytes, run.room))
+
+
+def batch(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
+    """The values and weights of the rows in these cells, in blocks."""
+    waiting: list[tuple[Array, Array]] = []
+    for piece in _pieces(run, cells):
+        waiting += [piece] if len(piece[0]) else []
+        if sum(len(x) for x, _ in waiting) >= min(_ENOUGH_ROWS, run.block_rows // 2):
+            yield _joined(waiting)
+            waiting = []
+    if waiting:
+        yield _joined(waiting)
+
+
+def _pieces(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
+    if run.n_blocks and run.peek(sorting) is None:  # as after a checkpoint, or on another worker
+        for _ in sorting(run):
+            pass
+    found, is_whole = run.peek(sorting) or ([], False)
+    if is_whole and all(one.block or one.copies for one in found):
+        run.scanned = len(cells) / CELLS
+        for at, one in enumerate(found):
+            run.between_blocks(at * (run.n_rows or 0) // len(found))
+            yield one.rows(cells, one.block, run.scratch)
+        return
+    for at, block in enumerate(run.blocks()):
+        one = found[at] if at < len(found) and len(found[at].order) else _Sorted.by(hash_rows(block.x))
+        yield one.rows(cells, block, run.scratch)
+
+
+def _copied(scratch: Scratch, block: Block, order: Array) -> list[tuple[int, Array]]:
+    """Empty if the scratch file has no room."""
+    copies = []
+    for array in (block.x, block.w) if len(block.w) else (block.x,):
+        if (offset := scratch.append(array.take(order, axis=0))) is None:
+            return []
+        copies.append((offset, array[:0].copy()))
+    return copies
+
+
+def _read(scratch: Scratch, offset: int, like: Array, first: int, stop: int) -> Array:
+    out = np.empty((stop - first, *like.shape[1:]), like.dtype)
+    return scratch.read(offset + first * like.itemsize * math.prod(like.shape[1:]), out)
+
+
+def _joined(pieces: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    x, w = (np.concatenate(arrays) if len(arrays) > 1 else arrays[0] for arrays in zip(*pieces, strict=True))
+    return frozen(x), frozen(w)

@@ -1,0 +1,37 @@
+"""What the estimators share that give a row to its nearest centre."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+
+from dkmeans.errors import InputError
+from dkmeans.estimators.base import Clusterer
+from dkmeans.estimators.starts import unfitted_model
+from dkmeans.io.dataset import open_dataset
+from dkmeans.model.fitted import Model
+from dkmeans.model.settings import given_centers
+
+
+class CenterClusterer(Clusterer):
+    def _with_centers(self, centers: Any) -> Model:
+        if hasattr(centers, "columns") and hasattr(self, "feature_names_in_"):
+            centers = (
+                open_dataset(centers, columns=self.feature_names_in_).to_dask().compute(scheduler="sync")
+            )
+        centers = given_centers(centers, "cluster_centers_")
+        model = self._model if hasattr(self, "_model") else unfitted_model(self._arguments(), centers)
+        if centers.shape[1] != (d := model.solution.centers.shape[1]):
+            raise InputError(f"cluster_centers_ needs {d} columns, as in the fit, not {centers.shape[1]}.")
+        model = model.with_centers(centers)
+        given_centers(model.solution.centers, "cluster_centers_, once scaled,")
+        return model
+
+    def _adopt(self, model: Model) -> Self:
+        solution = model.solution
+        self.initial_inertia_ = solution.initial_inertia
+        self.history_ = np.array(solution.history, np.float64)
+        self.n_iter_ = len(solution.history)
+        self.converged_ = solution.converged
+        return super()._adopt(model)

@@ -1,0 +1,70 @@
+"""The scores of a mini-batch step are those of their definition in plain NumPy."""
+
+import numpy as np
+import pytest
+
+from dkmeans.arrays import frozen
+from dkmeans.passes import scoring
+from dkmeans.passes.scoring import Scorer, Units, regrouped
+from tests import plain
+from tests.samples import mixture
+
+F = np.float32
+
+
+def summed_in_lanes(values, n_lanes):
+    """16 running sums over the columns, which are then halved and added down to so many."""
+    sums = np.cumsum(values.reshape(len(values), -1, 16), axis=1, dtype=F)[:, -1]
+    while sums.shape[1] > n_lanes:
+        sums = sums[:, : sums.shape[1] // 2] + sums[:, sums.shape[1] // 2 :]
+    return sums
+
+
+def coded(points, shift):
+    """Codes, their step, and the squared norm of what they stand for."""
+    values = np.pad(((points - shift[:-1]) * shift[-1]).astype(F), [(0, 0), (0, -points.shape[1] % 64)])
+    fours = summed_in_lanes((values * values).reshape(-1, 64), 4).reshape(len(values), -1, 2, 2)
+    widest = (fours[..., 0] + fours[..., 1]).max(axis=(1, 2))
+    step = np.maximum((np.sqrt(widest) + F(2.0**-50)) / F(178), np.abs(values).max(axis=1) / F(90))
+    codes = np.rint(values * (F(1) / step)[:, None])
+    return codes.astype(np.int64), step, summed_in_lanes(codes * codes, 1)[:, 0] * step * step
+
+
+def plain_scores(x, centers, factors, shift):
+    if shift is None:
+        return plain.squared_distances(x, centers) * factors
+    (a, a_steps, a_norms), (b, b_steps, b_norms) = coded(x, shift), coded(centers, shift)
+    products = (a @ b.T).astype(F) * (F(-2) * b_steps) * a_steps[:, None]
+    return ((products + b_norms + a_norms[:, None]) * factors.astype(F)).astype(float)
+
+
+ROWS = {
+    "mixture": lambda d: mixture(300, d, 5),
+    "ties": lambda d: np.random.default_rng(0).integers(-1, 2, (20, d)).repeat(15, axis=0) * 1.0,
+    "extremes": lambda d: np.random.default_rng(0).choice([-1.0, 1.0], (300, d)) * (np.arange(d) % 4 < 2),
+}
+
+
+@pytest.mark.parametrize("in_groups", [False, True])
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize(("d", "by_codes"), [(3, False), (20, False), (16, True), (70, True), (259, True)])
+def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, monkeypatch):
+    if in_groups:
+        monkeypatch.setattr(scoring, "_MOST_SCORED", 18)
+        monkeypatch.setattr(scoring, "_GROUP_SIZE", 6)
+    x, shift = frozen(ROWS[rows](d).astype(F)), np.append(np.zeros(d), 0.25) if by_codes else None
+    centers, factors = x[::4].astype(float), 1 - 1 / (2 + np.arange(75) % 3)
+    grouping = regrouped(centers, None)
+    scores, order = plain_scores(x, centers, factors, shift), np.arange(75)
+    if in_groups:
+        groups, guides = grouping
+        near = np.where(
+            np.isin(np.arange(len(guides)), groups), plain_scores(x, guides, np.ones(13), shift), np.inf
+        )
+        scores[(near > np.sort(near)[:, [2]])[:, groups]] = np.inf
+        order = np.argsort(groups, kind="stable")
+    labels, distances, margins = Scorer(centers, factors, Units(1, 1, 1e9, shift), grouping).two_nearest(x)
+    best = np.sort(scores)[:, :2].clip(0) * (16 if by_codes else 1)
+    np.testing.assert_array_equal(labels, order[scores[:, order].argmin(axis=1)])
+    np.testing.assert_array_equal(distances, best[:, 0] / factors[labels])
+    np.testing.assert_array_equal(margins, best[:, 1] - best[:, 0])
