@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -186,7 +186,7 @@ class Rows:
 
     def map(
         self, function: Callable[[Any], T], items: Iterable[Any], stop: Array | None = None
-    ) -> Iterator[T]:
+    ) -> Generator[T, None, None]:
         """Independent steps of the client's own, on its threads. Ctrl-C waits for none of them.
 
         Long steps watch the flag `stop`, which is raised on leaving. Each may take a summary's memory.

@@ -49,7 +49,8 @@ def of_fit(
             n_rows = min(n_rows, 2 * (sample_size + max(ks)))
         has_weights = source.weighted or sample_size is not None
         axis = scatter_bytes(n_rows, d, 4 if has_weights else 1 if n_rows < ONE_LIMB_ROWS else 2)
-        work = max(work, d if is_small(n_rows, d) else d * d)
+        if not is_small(n_rows, d):  # products with a weight that is not whole take longer
+            work = max(work, d * d * (4 if has_weights else 1))
     if init == "k-means||":
         summaries.append(320 * max(ks) * (d + 1))
     if (

@@ -18,6 +18,8 @@ _INDEX_BYTES = 24  # for each held row, while the rows are sorted by leaf
 
 
 class Growth:
+    """Large leaves are split by passes. Small ones wait until no large one is left, and are then held."""
+
     def __init__(self, data: Data, forest: Forest, n_clusters: int, by_pca: bool, n_bins: int) -> None:
         self._data, self._forest, self._n_turns, self._by_pca = data, forest, n_clusters - 1, by_pca
         self._node_bytes = 2 * data.precision.group_bytes + 8 * n_bins

@@ -7,6 +7,7 @@ the nodes are small. Held rows lie together, and stay in the CPU's cache from on
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -41,14 +42,17 @@ class Held:
 
     def split(self, tasks: list[list[int]], split: Split) -> None:
         """Split these leaves, some in each task. Their children are then held in their place."""
-        stop, rows = np.zeros(1, bool), self._data.rows
-        with rows.step(is_pass=self._is_cache) as report:
-            grown = rows.map(partial(self._split, split, stop), tasks, stop)
-            for at, (leaves, (forest, children)) in enumerate(zip(tasks, grown, strict=True)):
-                self.members.update(zip(self._forest.graft(leaves, forest), children, strict=True))
-                for leaf in leaves:
-                    del self.members[leaf]
-                report(at / len(tasks))
+        stop, rows, grown = np.zeros(1, bool), self._data.rows, []
+        results = rows.map(partial(self._split, split, stop), tasks, stop)
+        with rows.step(is_pass=self._is_cache) as report, closing(results):
+            for result in results:
+                grown.append(result)
+                report(len(grown) / len(tasks))
+        # Only now, since a step that is interrupted may save the forest, which must be whole then.
+        for leaves, (forest, children) in zip(tasks, grown, strict=True):
+            self.members.update(zip(self._forest.graft(leaves, forest), children, strict=True))
+            for leaf in leaves:
+                del self.members[leaf]
 
     def _split(self, split: Split, stop: Array, leaves: list[int]) -> tuple[Forest, list[Array]]:
         """The leaves as a forest of their own, and the rows of each of their children."""
@@ -82,7 +86,7 @@ class _InHand(NodePasses):
     def _most_bytes(self) -> int:
         return self._data.rows.plan.summary_bytes
 
-    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> Iterable[Array]:
+    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]:
         return [step(self._stop) for step in steps]
 
 

@@ -49,11 +49,9 @@ class NodePasses:
         for unsorted in self._fitting(leaves, sizes.__getitem__):
             scatter, some = Scatter.of(data, nodes, unsorted)
             own = [nodes[index] for index in some]
-            axes = self._solve(
-                scatter.solvers(self.reduce("tree-covariance", some, scatter), own),
-                sum(sizes[index] for index in some),
-            )
-            yield from zip(own, axes, strict=True)
+            steps = scatter.solvers(self.reduce("tree-covariance", some, scatter), own)
+            yield from zip(own, self._solve(steps, sum(sizes[index] for index in some)), strict=True)
+            del steps  # they hold the summary, which must be gone before the next is made
 
     def extents(self, leaves: list[int]) -> Iterator[tuple[Node, Cut, Array]]:
         """The least and the greatest projection, for the leaves whose cut lacks them."""
@@ -71,9 +69,8 @@ class NodePasses:
         cuts = {index: cut for index, cut in self._cuts(leaves) if cut.left < 0}
         for some in self._fitting(cuts, lambda _: precision.group_bytes):
             extents = np.array([cuts[index].extent for index in some])
-            bins = self.reduce(
-                "tree-histogram", some, partial(_histograms, self._axes(some), extents, precision)
-            )
+            summarise = partial(_histograms, self._axes(some), extents, precision)
+            bins = self.reduce("tree-histogram", some, summarise)
             for at, (index, (lo, hi), weights) in enumerate(
                 zip(some, extents.tolist(), bins.rounded(), strict=True)
             ):
@@ -84,11 +81,11 @@ class NodePasses:
         """One pass, in which `summarise` sees each block with its rows' places among these nodes."""
         return self._data.reduce(_Routed(name, self._router(nodes), summarise))
 
-    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> Iterable[Array]:
+    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]:
         stop = np.zeros(1, bool)
         if n_bytes <= _QUICK:
             return [step(stop) for step in steps]
-        return self._data.rows.map(lambda step: step(stop), steps, stop)
+        return list(self._data.rows.map(lambda step: step(stop), steps, stop))
 
     def _router(self, nodes: list[int]) -> Router:
         key = self.forest.size, frozenset(nodes)
@@ -164,7 +161,6 @@ def _extents(axes: Axes, blocks: Iterable[Grouped]) -> _Ranges:
 def _histograms(axes: Axes, extents: Array, precision: FixedPoint, blocks: Iterable[Grouped]) -> Totals:
     bins = precision.zeros(len(extents))
     for x, w, groups, known in blocks:
-        add_histograms(
-            project(x, groups, *axes, known), w, groups, extents, bins.open(len(x)), int(bins.low[0])
-        )
+        table, low = bins.open(len(x)), int(bins.low[0])
+        add_histograms(project(x, groups, *axes, known), w, groups, extents, table, low)
     return bins
