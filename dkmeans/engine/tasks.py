@@ -121,6 +121,7 @@ class Cache:
                 kept.lock.release()
             del self.runs[index]
         self.scratch.close()
+        self.between_blocks = lambda: None  # or the two would keep each other alive
 
 
 @default_floats()
