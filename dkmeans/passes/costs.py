@@ -53,12 +53,9 @@ def of_fit(
             work = max(work, d * d * (4 if has_weights else 1))
     if init == "k-means||":
         summaries.append(320 * max(ks) * (d + 1))
-    if (
-        refine == "thorough"
-    ):  # the gathered rows with the clusters' moments; the client lays the rows out anew
-        gathered = 8 * (d + 2) * min(n_gathered(max(ks)), source.n_rows or n_gathered(max(ks)))
-        summaries.append(gathered + 96 * max(ks) * (d + 1))
-        tables += 2 * gathered
+    if refine == "thorough":  # a shortlist, which grows to twice its size, and the clusters' moments
+        n_listed = 2 * n_gathered(max(ks))
+        summaries.append(8 * (d + 2) * min(n_listed, source.n_rows or n_listed) + 96 * max(ks) * (d + 1))
     row_bytes = sum(bounds_bytes(n_lower_bounds(k, d)) for k in ks)
     sample = 8 * (sample_size or 0) * (d + 2)
     return Needs(row_bytes, max(summaries), sample, work, table_bytes=tables, axis_bytes=axis)

@@ -70,10 +70,11 @@ class Shortlist:
         return self.ranked().rows.astype(np.float64)
 
     def _shorten(self) -> None:
-        offers = [offer.take(np.flatnonzero(offer.keys >= self.floor)) for offer in self._offers]
+        # Each step lets go of the last one's rows, so that there are never more than two copies.
+        offers = self._offers = [one.take(np.flatnonzero(one.keys >= self.floor)) for one in self._offers]
         keys, amounts = np.concatenate([p.keys for p in offers]), np.concatenate([p.amounts for p in offers])
         best = Candidates(keys, np.concatenate([offer.rows for offer in offers]), amounts)
-        chosen = np.arange(len(keys))
+        offers[:], chosen = [best], np.arange(len(keys))
         if self._distinct:
             first = find_copies(frozen(best.rows))
             copies, chosen = np.flatnonzero(first != chosen), np.flatnonzero(first == chosen)
