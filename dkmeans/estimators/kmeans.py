@@ -39,7 +39,7 @@ class KMeans(CenterClusterer):
         "raise"; "skip" to label incomplete rows -1; "mean" to fill in the column's mean.
     refine
         Leave poor optima by splitting and merging clusters. It never raises the SSE. "thorough" then also
-        swaps centres and moves single rows, which takes a few times as long and never ends higher.
+        swaps centres and moves single rows, which takes longer and never ends higher.
     sample_size
         Initialise and refine on about this many rows, then finish with exact iterations on all.
     memory_limit
