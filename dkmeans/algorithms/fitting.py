@@ -13,7 +13,8 @@ from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
 from dkmeans.algorithms.minibatch import ROWS_PER_CENTER, descend
 from dkmeans.algorithms.refinement import refine
 from dkmeans.algorithms.results import Solution, Splits
-from dkmeans.algorithms.sampling import SampleStart, draw_sample
+from dkmeans.algorithms.sample_start import SAMPLE_START, SampleStart
+from dkmeans.algorithms.sampling import draw_sample
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
 from dkmeans.algorithms.thorough import search
 from dkmeans.arrays import Array
@@ -23,8 +24,6 @@ from dkmeans.passes.data import Data
 from dkmeans.passes.distances import paired_distances
 from dkmeans.passes.labels import CountIdle, Labeller
 from dkmeans.passes.survey import held
-
-SAMPLE_START = "sample"  # for mini-batches
 
 
 @dataclass(frozen=True)

@@ -63,8 +63,8 @@ def sorting(run: Run) -> Iterator[tuple[Block, Array]]:
 def batch(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
     """The values and weights of the rows in these cells, in blocks."""
     waiting: list[tuple[Array, Array]] = []
-    for piece in _pieces(run, cells):
-        waiting += [piece] if len(piece[0]) else []
+    for rows in _by_block(run, cells):
+        waiting += [rows] if len(rows[0]) else []
         if sum(len(x) for x, _ in waiting) >= min(_ENOUGH_ROWS, run.block_rows // 2):
             yield _joined(waiting)
             waiting = []
@@ -72,7 +72,7 @@ def batch(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
         yield _joined(waiting)
 
 
-def _pieces(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
+def _by_block(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
     if run.n_blocks and run.peek(sorting) is None:  # as after a checkpoint, or on another worker
         for _ in sorting(run):
             pass
@@ -103,6 +103,6 @@ def _read(scratch: Scratch, offset: int, like: Array, first: int, stop: int) -> 
     return scratch.read(offset + first * like.itemsize * math.prod(like.shape[1:]), out)
 
 
-def _joined(pieces: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    x, w = (np.concatenate(arrays) if len(arrays) > 1 else arrays[0] for arrays in zip(*pieces, strict=True))
+def _joined(blocks: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    x, w = (np.concatenate(arrays) if len(arrays) > 1 else arrays[0] for arrays in zip(*blocks, strict=True))
     return frozen(x), frozen(w)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dkmeans.algorithms.divisive import DIVISIVE, WIDE_START
-from dkmeans.algorithms.fitting import SAMPLE_START, Method
-from dkmeans.algorithms.sampling import SampleStart
+from dkmeans.algorithms.fitting import Method
+from dkmeans.algorithms.sample_start import SAMPLE_START, SampleStart
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS
 from dkmeans.arrays import Array
 from dkmeans.engine.memory import Needs

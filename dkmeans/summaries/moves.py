@@ -59,18 +59,18 @@ class Moves:
 
     def by_cluster(self) -> Moves:
         """Sorts the rows that came by `add_all`, for `table_of`."""
-        if pieces := [rows for rows in self._rows if len(rows.x)]:
-            labels = np.concatenate([rows.labels for rows in pieces])
+        if blocks := [rows for rows in self._rows if len(rows.x)]:
+            labels = np.concatenate([rows.labels for rows in blocks])
             places = np.empty(len(labels), np.int64)
             places[order := np.argsort(labels)] = np.arange(len(labels))
             x = np.empty(
-                (len(labels), pieces[0].x.shape[1]), np.result_type(*{rows.x.dtype for rows in pieces})
+                (len(labels), blocks[0].x.shape[1]), np.result_type(*{rows.x.dtype for rows in blocks})
             )
             for rows, at in zip(
-                pieces, np.split(places, np.cumsum([len(rows.x) for rows in pieces])), strict=False
+                blocks, np.split(places, np.cumsum([len(rows.x) for rows in blocks])), strict=False
             ):
                 x[at] = rows.x
-            w = np.concatenate([rows.w for rows in pieces])
+            w = np.concatenate([rows.w for rows in blocks])
             self._rows = [_Rows(x, w[order] if len(w) else w, _arrivals(len(x)), labels[order])]
         return self
 

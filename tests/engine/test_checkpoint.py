@@ -21,6 +21,7 @@ SAMPLES = Path(__file__).parent / "samples"
 # Whole numbers from a formula, so that the stored samples do not depend on a random generator.
 _N = np.arange(400)
 X = np.column_stack([_N**2 % 101 + _N % 4 * 60, _N**3 % 89 + _N % 3 * 50, _N * 37 % 53]).astype(float)
+MANY = np.vstack([X + at / 64 for at in range(64)])
 GAPS = np.where((_N % 17 == 0)[:, None], [np.nan, 1, 1], 1) * X
 FAR_START = np.vstack([X[:2], [[1e4, 0, 0], [0, 1e4, 0]]])
 
@@ -313,6 +314,21 @@ def test_an_object_store_holds_a_checkpoint_without_credentials(s3):  # noqa: F8
     (resumed,), (whole,) = fit(checkpoint=f"{bucket}/progress"), kmeans()()
     assert resumed.fingerprint_ == whole.fingerprint_
     assert resumed.n_passes_ < whole.n_passes_
+
+
+def batches(**resources):
+    return [dkmeans.MiniBatchKMeans(3, init="first", max_iter=1, **resources).fit(MANY)]
+
+
+@pytest.mark.parametrize(("phase", "fit"), [("tree", kmeans()), ("lloyd", kmeans()), ("minibatch", batches)])
+def test_a_stored_checkpoint_of_version_2_resumes(phase, fit, tmp_path):
+    """Those of the tree and of Lloyd's iterations have their arrays in files of their own."""
+    shutil.copytree(SAMPLES / f"checkpoint-v2-{phase}", tmp_path / "stored")
+    whole, rest = Watcher(), Watcher()
+    assert bits(fit(checkpoint=tmp_path / "stored", progress=rest), tmp_path) == bits(
+        fit(progress=whole), tmp_path
+    )
+    assert 0 < rest.phases.count(phase) < whole.phases.count(phase)
 
 
 @pytest.mark.parametrize("phase", ["tree", "lloyd"])

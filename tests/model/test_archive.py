@@ -13,6 +13,7 @@ import dkmeans
 from dkmeans import InputError, KMeans
 from dkmeans.cli import main
 from dkmeans.model import file
+from tests import stored_fits
 from tests.samples import bits, mixture
 
 SAMPLE = Path(__file__).parent / "samples" / "kmeans-1.npz"
@@ -31,6 +32,12 @@ def test_the_stored_sample_holds_what_its_json_does():
         theirs.summary(),
         str(theirs.tree_),
     )
+
+
+def test_a_stored_model_of_mini_batches_opens():
+    model = dkmeans.load(SAMPLE.with_name("minibatch-1.npz"))
+    assert (type(model), model.init, model.n_iter_) == (dkmeans.MiniBatchKMeans, "auto", 2)
+    assert [model.fingerprint_, model.inertia_] == stored_fits.EXPECTED["batches"]
 
 
 def test_numpy_alone_opens_it(tmp_path):
