@@ -1,1 +1,1 @@
-"""A reader per format that yields batches of rows, and the label writers."""
+"""A reader per format that yields blocks of rows, and the writers of labels."""

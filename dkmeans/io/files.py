@@ -114,14 +114,17 @@ def check_place(location: Location, *, overwrite: bool, inputs: Iterable[PathLik
         _check_apart(locate(location.url) if location.chain else location, os.fspath(source))
     try:
         with writing(location):
-            kind = location.kind()
-            if kind is not None and not overwrite:
-                raise InputError(
-                    f"{location.name} already exists. Use overwrite=True (--overwrite) to replace it."
-                )
+            kind = check_free(location, overwrite)
             _probe(location)
     except DkmeansError as error:
         raise InputError(str(error)) from None
+    return kind
+
+
+def check_free(location: Location, overwrite: bool) -> str | None:
+    """Return the kind of what is there, if it may be replaced."""
+    if (kind := location.kind()) is not None and not overwrite:
+        raise InputError(f"{location.name} already exists. Use overwrite=True (--overwrite) to replace it.")
     return kind
 
 

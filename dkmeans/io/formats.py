@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import pkgutil
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -199,3 +201,17 @@ FORMATS = (
     ),
     ARCHIVE,
 )
+
+
+def by_name(name: str) -> Format | None:
+    return next((row for row in FORMATS if row.suffix and re.search(f"{row.suffix}$", name, re.I)), None)
+
+
+def by_magic(head: bytes) -> Format | None:
+    return next((row for row in FORMATS if row.magic and re.match(row.magic, head)), None)
+
+
+def by_members(names: Sequence[str]) -> Format | None:
+    """Of a zip file."""
+    marked = (row for row in FORMATS if row.member for name in names if re.fullmatch(row.member, name))
+    return next(marked, None)

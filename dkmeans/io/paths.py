@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import listing as in_words
-from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format
+from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_name
 from dkmeans.io.listing import Listing
 from dkmeans.io.location import Location, PathLike, locate, reading
 from dkmeans.io.reader import Reader, Request
-from dkmeans.io.recognising import by_name, format_of
+from dkmeans.io.recognising import format_of
 from dkmeans.io.tables.folders import TableFile, hive_keys, in_natural_order
 from dkmeans.io.tables.versioned import VersionedTables
 
@@ -122,7 +122,7 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
     ranked: dict[int, Found] = {}
     for file in files:
         where, row = file.location, None
-        is_named = (named := by_name(where)) is not None and bool(named.reader)
+        is_named = (named := by_name(where.basename)) is not None and bool(named.reader)
         try:
             row = format_of(where, Request(), trust_name=not where.is_local)
         except InputError:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import pickle
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
@@ -21,9 +21,9 @@ from dkmeans.io.handles import Handle
 from dkmeans.io.location import Location, named, reading
 from dkmeans.io.reader import is_instance
 
+_ZARR = ("zarr:Array", "zarr.abc.store:Store")
 _OPENERS = (  # each of which opens a file as it is unpickled, or holds something that does
-    "zarr:Array",
-    "zarr.abc.store:Store",
+    *_ZARR,
     "h5py:Dataset",
     "xarray.core.indexing:ImplicitToExplicitIndexingAdapter",
     "fsspec.archive:AbstractArchiveFileSystem",
@@ -52,16 +52,15 @@ def read_only_graph(graph: Any, paths: list[str]) -> Any:
 
 def check_harmless(graph: Any) -> None:
     """For a graph that Dask sends as it is. Unpickling a zip store opens it again in its old mode."""
-    for value in _openers_in(graph):
-        if is_instance(value, "zarr", "Array") or is_instance(value, "zarr.abc.store", "Store"):
-            from dkmeans.io.arrays.zarr_access import innermost
+    for value in found_in(graph, _ZARR):
+        from dkmeans.io.arrays.zarr_access import innermost
 
-            store = innermost(getattr(value, "store", value))
-            if getattr(store, "_zmode", "r") != "r":
-                raise InputError(
-                    f"{store.path} was opened for writing, and a cluster would open it so again. Close it, "
-                    "and make the data from a ZipStore with mode='r'."
-                )
+        store = innermost(getattr(value, "store", value))
+        if getattr(store, "_zmode", "r") != "r":
+            raise InputError(
+                f"{store.path} was opened for writing, and a cluster would open it so again. Close it, "
+                "and make the data from a ZipStore with mode='r'."
+            )
 
 
 def read_only_array(array: Any, location: Location, paths: list[str]) -> Stored:
@@ -94,7 +93,7 @@ class _Archive:
 
 
 def _stand_in(value: Any, paths: list[str]) -> Any:
-    if is_instance(value, "zarr", "Array") or is_instance(value, "zarr.abc.store", "Store"):
+    if isinstance(value, _classes(_ZARR)):
         from dkmeans.io.arrays.zarr_access import read_only, store_paths
 
         paths += store_paths(getattr(value, "store", value))
@@ -109,7 +108,7 @@ def _stand_in(value: Any, paths: list[str]) -> Any:
 
 def _with_stand_ins(whole: Any, paths: list[str]) -> Any:
     """A copy with stand-ins for the open objects inside it, or `whole` itself if there are none."""
-    if not _openers_in(whole):
+    if not found_in(whole, _OPENERS):
         return whole
     stream, openers = io.BytesIO(), _classes(_OPENERS)
     held = [_stand_in(each, paths) if isinstance(each, openers) else each for each in _pickle(whole, stream)]
@@ -123,19 +122,20 @@ def _with_stand_ins(whole: Any, paths: list[str]) -> Any:
     return Copier(io.BytesIO(stream.getvalue())).load()
 
 
-def _openers_in(whole: Any) -> list[Any]:
-    if openers := _classes(_OPENERS):
+def found_in(whole: Any, names: Sequence[str]) -> list[Any]:
+    """The objects of these classes that would travel with `whole`."""
+    if kinds := _classes(names):
         # What cannot be pickled never leaves this process.
         with suppress(Exception):
             nowhere = SimpleNamespace(write=lambda data: None)
-            return [each for each in _pickle(whole, nowhere) if isinstance(each, openers)]
+            return [each for each in _pickle(whole, nowhere, names) if isinstance(each, kinds)]
     return []
 
 
-def _pickle(whole: Any, stream: Any) -> list[Any]:
+def _pickle(whole: Any, stream: Any, also: Sequence[str] = ()) -> list[Any]:
     """Only a pickler finds every object that would travel. It holds back, and returns, openers and data."""
     held: list[Any] = []
-    kinds = (Handle, *_classes(_OPENERS + _NOT_COPIED))
+    kinds = (Handle, *_classes([*_OPENERS, *_NOT_COPIED, *also]))
 
     class Finder(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:

@@ -7,7 +7,7 @@ import re
 import zipfile
 
 from dkmeans.errors import InputError, ReadError
-from dkmeans.io.formats import ARCHIVE, CSV, FORMATS, JSON_LINES, PACKED, ZARR, Format
+from dkmeans.io.formats import ARCHIVE, CSV, JSON_LINES, PACKED, ZARR, Format, by_magic, by_members, by_name
 from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import CSV_OPTIONS, Request
 
@@ -16,14 +16,9 @@ _HEAD_BYTES = 512
 _TEXT = r"(\.(txt|dat|data|\d+)|^\d+\.part|^[^.]*)" + PACKED + r"$|\.(gz|bz2|xz|zst|zip)$"
 
 
-def by_name(location: Location) -> Format | None:
-    name = location.basename
-    return next((row for row in FORMATS if row.suffix and re.search(f"{row.suffix}$", name, re.I)), None)
-
-
 def format_of(location: Location, request: Request, *, trust_name: bool = False) -> Format | None:
     """With `trust_name`, a file that is named for a format with a reader is not opened."""
-    named = by_name(location)
+    named = by_name(location.basename)
     if location.basename in ZARR.marks:
         raise InputError(f"{location.name} only describes a Zarr store. Give the store's folder.")
     is_sure = named is not None and bool(named.reader)
@@ -34,15 +29,15 @@ def format_of(location: Location, request: Request, *, trust_name: bool = False)
         with location.open() as file:
             head = file.read(_HEAD_BYTES)
             is_zip = head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file)
-            if is_zip and (found := _by_members(zipfile.ZipFile(file).namelist(), named)):
+            if is_zip and (found := _of_zip(zipfile.ZipFile(file).namelist(), named)):
                 return found
-        if (found := _by_magic(head)) or is_sure:
+        if (found := by_magic(head)) or is_sure:
             return found or named
         from dkmeans.io.csv.text import open_bytes
 
         with open_bytes(location) as (stream, _):
             head = stream.read(_HEAD_BYTES)
-    if (found := _by_magic(head)) and found is not JSON_LINES and found.reader:
+    if (found := by_magic(head)) and found is not JSON_LINES and found.reader:
         raise InputError(f"{location.name} is {found.name} inside a compressed file. Unpack it.")
     if not head.strip() and location.basename.endswith(".json"):  # an empty part, as Spark writes them
         return JSON_LINES
@@ -50,17 +45,12 @@ def format_of(location: Location, request: Request, *, trust_name: bool = False)
     return found or named or (CSV if is_csv or re.search(_TEXT, location.basename, re.I) else None)
 
 
-def _by_magic(head: bytes) -> Format | None:
-    return next((row for row in FORMATS if row.magic and re.match(row.magic, head)), None)
-
-
-def _by_members(names: list[str], named: Format | None) -> Format | None:
-    """Of a zip file. None if it is just one compressed file."""
+def _of_zip(names: list[str], named: Format | None) -> Format | None:
+    """None if it is just one compressed file."""
     names = [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX/")]
-    for row in FORMATS:
-        if row.member and any(re.fullmatch(row.member, name) for name in names):
-            return row
-    return None if len(names) == 1 else named if named and not named.reader else ARCHIVE
+    if (found := by_members(names)) or len(names) == 1:
+        return found
+    return named if named and not named.reader else ARCHIVE
 
 
 def _check_ordinary(location: Location) -> None:

@@ -16,7 +16,7 @@ from typing import Any
 from dkmeans.errors import warn
 
 CAVEAT = "Dask has shuffled the rows (in a merge or a sort, say), and may order them differently each time"
-SORT_CAVEAT = "Dask has sorted the rows, and may order those with equal keys differently each time"
+SORT_CAVEAT = "a lazy sort may order rows with equal keys differently each time"
 
 # The names of Dask's tasks:
 _AS_THEY_ARRIVE = r"(zpartd|shuffle-transfer|hash-join-transfer)-\w+"

@@ -19,7 +19,7 @@ from dkmeans.io.read_only import read_only_dask_array
 from dkmeans.io.reader import Reader, is_instance
 from dkmeans.io.scheduling import compute, with_known_chunks
 from dkmeans.io.shuffles import SORT_CAVEAT, are_repeatable, shuffles_in
-from dkmeans.io.source import Deferred, Part, ReadPlan, Source, default_plan
+from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source, default_plan
 from dkmeans.io.values import is_real
 
 _ADVICE = "Make the weights a column of the data, and give its name as sample_weight= (--weights)."
@@ -141,11 +141,22 @@ def _as_array(weights: Any, source: Source) -> Any:
     """A NumPy array, or a Dask array with known chunks."""
     if is_instance(weights, "xarray", "DataArray"):
         if source.grid and set(weights.dims) == set(source.grid.dims):
-            weights = weights.transpose(*source.grid.dims)
+            weights = _in_order_of(source.grid, weights)
         weights = weights.data
     if is_instance(weights, "dask.array", "Array"):
         return with_known_chunks(read_only_dask_array(weights, []))
     return weights if isinstance(weights, np.ndarray) and is_real(weights.dtype) else _floats(weights)
+
+
+def _in_order_of(grid: Grid, weights: Any) -> Any:
+    """A DataArray may have the grid's axes in another order, and its coordinates too, as when y descends."""
+    for dim in grid.coords.keys() & weights.indexes.keys() & set(grid.dims):
+        ours, theirs = np.asarray(grid.coords[dim][1][:]), weights.indexes[dim]
+        if theirs.is_unique and len(theirs) == len(ours):
+            order = theirs.get_indexer(ours)
+            if len(set(order) - {-1}) == len(order) and (np.diff(order) < 0).any():
+                weights = weights.isel({dim: order})
+    return weights.transpose(*grid.dims)
 
 
 def _one_per_row(weights: Any, source: Source) -> Any:

@@ -11,17 +11,17 @@ def parts_of(source):
     return [p.task.compute(scheduler="sync") if isinstance(p, Deferred) else p for p in source.parts]
 
 
-def batches_of(source, plan=None):
-    return [batch for part in parts_of(source) for batch in part.read(plan or default_plan(source))]
+def blocks_of(source, plan=None):
+    return [block for part in parts_of(source) for block in part.read(plan or default_plan(source))]
 
 
 def values_of(source, plan=None):
-    pieces = [batch.values for batch in batches_of(source, plan)]
+    pieces = [block.values for block in blocks_of(source, plan)]
     return np.concatenate([np.empty((0, source.n_features)), *pieces], dtype=np.float64)
 
 
 def kept_of(source):
-    return pa.concat_tables(batch.kept for batch in batches_of(source))
+    return pa.concat_tables(block.kept for block in blocks_of(source))
 
 
 def read(data, **options):

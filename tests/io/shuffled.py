@@ -19,7 +19,7 @@ def in_random_order(rows):
     return rows.sample(frac=1, random_state=np.random.default_rng())
 
 
-def _merged(frame, n_partitions=3, **options):
+def _merged(frame, n_partitions=2, **options):
     return frame.merge(dd.from_pandas(pd.DataFrame({"key": range(20), "one": 1}), n_partitions), **options)
 
 
@@ -29,20 +29,20 @@ STEPS = {
     "persisted merge": lambda frame: _merged(frame).persist(),
     "shuffle": lambda frame: frame.shuffle("key"),
     "filter": lambda frame: frame[frame["key"] > 4],
-    "empty partitions": lambda frame: frame[(frame["a"] < 200) | (frame["a"] >= 350)],
+    "empty partitions": lambda frame: frame[(frame["a"] < 150) | (frame["a"] >= 330)],
     "filtered merge": lambda frame: _merged(frame).query("id > 99"),
     "unique index": lambda frame: frame.set_index("id"),
     "index with ties": lambda frame: frame.set_index("key"),
     "sort": lambda frame: frame.sort_values("id", ascending=False).sort_values("a"),
-    "repartition": lambda frame: frame.repartition(npartitions=4),
-    "divided shuffle": lambda frame: frame.shuffle("key").repartition(npartitions=9),
-    "distinct": lambda frame: frame.drop_duplicates(split_out=3),
+    "repartition": lambda frame: frame.repartition(npartitions=3),
+    "divided shuffle": lambda frame: frame.shuffle("key").repartition(npartitions=6),
+    "distinct": lambda frame: frame.drop_duplicates(split_out=2),
     "random order": lambda frame: frame.map_partitions(in_random_order),
 }
 
 
 def frame_of(step):
-    return STEPS[step](dd.from_pandas(LEFT, 6))
+    return STEPS[step](dd.from_pandas(LEFT, 4))
 
 
 def assert_paired(rows, weights):

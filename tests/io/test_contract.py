@@ -10,7 +10,7 @@ from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import ReadPlan, default_plan
 from tests.io.cases import READERS
-from tests.io.reading import assert_same, batches_of, kept_of, parts_of, values_of
+from tests.io.reading import assert_same, blocks_of, kept_of, parts_of, values_of
 
 VALUES = np.random.default_rng(0).normal(size=(120, 4)) * [1, 1e-12, 1e12, 100]
 VALUES[[5, 119], [1, 3]] = np.nan
@@ -30,10 +30,10 @@ def names(dataset):
 )
 def test_rows_come_in_order_and_no_batch_is_longer_than_planned(dataset, plan):
     source = dataset._source(n_parts=3)
-    batches = batches_of(source, plan)
-    assert_same(np.concatenate([batch.values for batch in batches], dtype=np.float64), VALUES)
-    assert all(0 < len(batch.values) <= plan.block_rows for batch in batches)
-    assert all(np.can_cast(batch.values.dtype, source.dtype) for batch in batches)
+    blocks = blocks_of(source, plan)
+    assert_same(np.concatenate([block.values for block in blocks], dtype=np.float64), VALUES)
+    assert all(0 < len(block.values) <= plan.block_rows for block in blocks)
+    assert all(np.can_cast(block.values.dtype, source.dtype) for block in blocks)
 
 
 def test_a_pickled_part_reads_the_same_batches_from_another_folder(dataset, tmp_path, monkeypatch):
@@ -48,7 +48,7 @@ def test_a_pickled_part_reads_the_same_batches_from_another_folder(dataset, tmp_
 def test_counted_lengths_are_the_lengths_read(dataset):
     source = dataset._source()
     plan = default_plan(source)
-    lengths = [sum(len(batch.values) for batch in part.read(plan)) for part in parts_of(source)]
+    lengths = [sum(len(block.values) for block in part.read(plan)) for part in parts_of(source)]
     assert [part.n_rows for part in counted(source, plan).parts] == lengths
     assert source.n_rows in (None, 120)
 
@@ -65,7 +65,7 @@ def test_a_column_serves_as_weights_or_is_kept(dataset):
     a, _, c, _ = names(dataset)
     source = dataset._source(weights=a, keep=[c])
     assert_same(values_of(source), VALUES[:, 1:])
-    assert_same(np.concatenate([batch.weights for batch in batches_of(source)]), VALUES[:, 0])
+    assert_same(np.concatenate([block.weights for block in blocks_of(source)]), VALUES[:, 0])
     kept = kept_of(source)
     assert kept.schema == source.kept_schema
     assert_same(kept[c].to_numpy().astype(np.float64), VALUES[:, 2])
@@ -73,7 +73,7 @@ def test_a_column_serves_as_weights_or_is_kept(dataset):
 
 def test_an_array_of_weights_follows_the_rows(dataset):
     source = dataset._source(weights=np.arange(120))
-    assert_same(np.concatenate([batch.weights for batch in batches_of(source)]), np.arange(120))
+    assert_same(np.concatenate([block.weights for block in blocks_of(source)]), np.arange(120))
     with pytest.raises(InputError, match=r"shape \(119,\).* 120 rows"):
         dataset._source(weights=np.ones(119))
 

@@ -21,7 +21,7 @@ from dkmeans.io import reader
 from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import ReadPlan
-from tests.io.reading import assert_same, batches_of, kept_of, read, values_of
+from tests.io.reading import assert_same, blocks_of, kept_of, read, values_of
 
 CLEAN = "a,b\n1.5,-2\n1234.25,4\n"
 VALUES = [[1.5, -2], [1234.25, 4]]
@@ -227,7 +227,7 @@ def test_the_last_cell_of_a_kept_column_can_decide_its_type(save, last, expected
 def test_kept_text_keeps_its_spaces_and_line_breaks(save, ending, plan):
     texts = ["a\r\nb", "c\nd", " e", 'f"', "\ufffd", "null"]
     path = save(pd.DataFrame({"x": 1.5, "text": texts}).to_csv(index=False, lineterminator=ending))
-    blocks = batches_of(open_dataset(path)._kept_source(["text"]), plan)
+    blocks = blocks_of(open_dataset(path)._kept_source(["text"]), plan)
     assert [text for block in blocks for text in block.kept["text"].to_pylist()] == texts
 
 
@@ -248,7 +248,7 @@ def test_spaces_that_align_the_cells_are_not_kept(save):
         ("1 1:0.5 3:1.5\n0 2:0.25 3:2\n", "LIBSVM"),
         ("id,e\na,[1.5,2,3]\nb,[4,5,6]\n", "lists in brackets"),
         ('id,e\na,"[1.5, 2]"\nb,"[4, 5]"\n', "lists of numbers that have become text"),
-        (gzip.compress(b"PAR1" + bytes(99)), "binary format"),
+        (gzip.compress(b"PAR1" + bytes(99)), "not text but Parquet"),
         (bytes(range(9)) * 9, "binary data"),
     ],
 )

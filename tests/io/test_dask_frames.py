@@ -14,6 +14,7 @@ from dkmeans import DkmeansWarning, InputError, open_dataset
 from dkmeans.io import shuffles
 from dkmeans.io.tables import dask_plans
 from tests.io.shuffled import LEFT, STEPS, assert_paired, frame_of, in_random_order
+from tests.io.writing import check
 
 
 @pytest.fixture(params=["disk", "tasks"])
@@ -22,8 +23,17 @@ def method(request):
         yield request.param
 
 
-@pytest.mark.parametrize("step", STEPS)
+UNSHUFFLED = ["filter", "empty partitions", "repartition", "random order", "broadcast merge"]
+
+
+@pytest.mark.parametrize("step", [step for step in STEPS if step not in UNSHUFFLED])
 def test_a_series_of_the_same_frame_stays_with_its_rows(method, step):
+    frame = frame_of(step)
+    assert_paired(frame[["a"]], frame["w"])
+
+
+@pytest.mark.parametrize("step", UNSHUFFLED)
+def test_so_it_does_where_the_method_of_shuffling_has_no_say(step):
     frame = frame_of(step)
     assert_paired(frame[["a"]], frame["w"])
 
@@ -36,7 +46,7 @@ def test_so_do_weights_that_are_worked_out_from_it(step):
 
 
 def test_weights_stay_when_dask_would_plan_the_two_apart(method, tmp_path):
-    dd.from_pandas(LEFT.assign(text="x" * 50), 6).to_parquet(tmp_path)
+    dd.from_pandas(LEFT.assign(text="x" * 50), 4).to_parquet(tmp_path)
     frame = STEPS["merge"](dd.read_parquet(tmp_path))
     assert_paired(frame[["a"]], frame["w"])
     assert_paired(frame[frame["a"] > 9][["a"]], frame["w"][frame["w"] > 19])
@@ -100,7 +110,7 @@ def test_labels_after_a_shuffle_come_with_a_caveat(method, step):
 def test_an_array_of_a_sorted_frame_takes_weights_with_a_caveat(step):
     frame = frame_of(step)
     for weights in frame["w"].values, frame["w"].compute():
-        with pytest.warns(DkmeansWarning, match="by position, although Dask has sorted"):
+        with pytest.warns(DkmeansWarning, match="by position, although a lazy sort"):
             assert_paired(frame[["a"]].values, weights)
     merged = STEPS["merge"](frame)
     with pytest.raises(InputError, match="by position: Dask has shuffled"):
@@ -149,3 +159,14 @@ def test_a_polars_query_that_may_reorder_its_rows_says_so():
     for unsteady in query.join(keys, on="key"), query.unique(), query.group_by("key").mean():
         with pytest.raises(InputError, match="by position: Polars"):
             assert_paired(unsteady.select("a"), LEFT["w"])
+    assert_paired(query.sort("a", maintain_order=True).select("a"), LEFT["w"])
+    with pytest.warns(DkmeansWarning, match="by position, although a lazy sort"):
+        assert_paired(query.sort("a").select("a"), LEFT["w"])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_the_files_of_a_frame_count_as_input(tmp_path, suffix):
+    getattr(LEFT, f"to_{suffix}")(path := tmp_path / f"rows.{suffix}", index=False)
+    frame = getattr(dd, f"read_{suffix}")(path)
+    with pytest.raises(InputError, match="is the input"):
+        check(path, open_dataset(frame[["a"]] + 1), overwrite=True)

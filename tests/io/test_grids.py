@@ -8,6 +8,7 @@ import zarr
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.labels.zarr_coordinates import link_attributes
 from dkmeans.io.lazy import on_grid
+from tests.io.reading import blocks_of
 
 BAND = np.arange(12.0).reshape(3, 4)
 
@@ -37,3 +38,11 @@ def test_the_labels_of_a_stacked_array_unstack_as_it_does(lazy):
     grid = open_dataset(pixels.expand_dims("band").T)._source().grid
     labels = on_grid((pixels.chunk() if lazy else pixels).data, grid)
     xr.testing.assert_identical(labels.unstack(), pixels.unstack().rename("label"))
+
+
+def test_weights_on_a_grid_are_matched_by_their_coordinates():
+    values = xr.DataArray(np.arange(12.0).reshape(3, 4), {"y": [30, 20, 10], "x": list("abcd")})
+    weights = values.sortby("y").sel(x=list("cadb")).T
+    source = open_dataset(values.to_dataset(name="v"), variable=["v"])._source(weights=weights)
+    (block,) = blocks_of(source)
+    assert block.weights.tolist() == block.values[:, 0].tolist() == list(range(12))

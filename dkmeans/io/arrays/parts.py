@@ -177,7 +177,7 @@ class _Wanted:
         return not any(_inner(self.variable.starts, (*box, self.span)))
 
     def among(self, features: slice) -> slice:
-        """Which of `elements` lie in this stretch of the feature axis."""
+        """Which of `elements` lie in this range of the feature axis."""
         return slice(*np.searchsorted(self.elements, [features.start, features.stop]).tolist())
 
     def read(self, box: Box, features: slice | None = None) -> NDArray[Any]:

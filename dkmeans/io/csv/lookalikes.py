@@ -6,11 +6,8 @@ import re
 from collections.abc import Sequence
 
 from dkmeans.errors import InputError
+from dkmeans.io.formats import by_magic
 
-_BINARY = {
-    rb"(?s).{257}ustar": "a tar archive. Unpack it",
-    rb"PAR1|\x93NUMPY|ARROW1|\x89HDF": "a binary format under a name for CSV. Unpack or rename it",
-}
 _LOAD = "Load it with its own library, and pass the array or frame"
 _TEXT = {
     r"""\s*(\{\s*["'}]|\[\s*([\[{]|"[^"\n]*"\s*,|[-+]?[\d.][\d.eE+-]*(,(?![^\n\]]*\))|\s+[-\d])))""": (
@@ -29,9 +26,8 @@ _CLOSING = re.compile(r"[-+]?[\d.][\d.eE+-]*\s*[\])}]")
 
 def check_not_binary(head: bytes, sample: str, encoding: str | None, name: str) -> None:
     """`head` are the first bytes, unpacked, and `encoding` is the one that the user gave."""
-    for magic, what in _BINARY.items():
-        if b"\0" in head and re.match(magic, head):
-            raise InputError(f"{name} is not text but {what}.")
+    if b"\0" in head and (found := by_magic(head)):
+        raise InputError(f"{name} is not text but {found.name}. {found.advice or 'Unpack or rename it.'}")
     if 100 * len(re.findall("[\0-\x08]", sample)) > len(sample) and "\0" in sample:
         raise InputError(
             f"{name} is not text in {encoding}. Correct encoding= (--encoding), or leave it out."

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from dkmeans.errors import InputError, ReadError
+from dkmeans.errors import InputError
 from dkmeans.io.columns import Pick, Selection, for_each_column
 from dkmeans.io.csv.kept import converted
 from dkmeans.io.csv.likeness import is_no_value
@@ -33,10 +33,10 @@ from dkmeans.io.csv.text import (
     as_text,
     open_bytes,
     read_block,
+    reading_unchanged,
     records,
     with_line_feeds,
 )
-from dkmeans.io.location import reading
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.values import blank_marks, make_block
@@ -86,9 +86,7 @@ class CsvPart:
         """Whole records, each time with the number of this part's lines before them."""
         location, dialect, line = self.file.location, self.dialect, 0
         is_last = self.stop == dialect.n_bytes
-        with reading(location), open_bytes(location) as (stream, _):
-            if location.fs.size(location.path) != dialect.n_bytes:
-                raise ReadError(f"{self.name} has changed since it was opened. Open it again.")
+        with reading_unchanged(location, dialect.n_bytes) as stream:
             if self.start:
                 stream.seek(self.start)
             limit, newline = None if is_last else self.stop - self.start, "" if self.kept_schema else None

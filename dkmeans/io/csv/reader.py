@@ -13,43 +13,25 @@ from dkmeans.io.counting import over_parts
 from dkmeans.io.csv.kept import contents, type_for
 from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.csv.sniffing import Dialect, Sniffed, sniff
-from dkmeans.io.csv.text import LEGACY, filled_records
+from dkmeans.io.csv.text import COMPRESSION_RATIO, LEGACY, filled_records
 from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.source import Part, ReadPlan
 from dkmeans.io.tables.arrow_columns import kept_schema
-from dkmeans.io.tables.folders import (
-    TableFile,
-    check_present,
-    each_file,
-    order_caveat,
-    shared_fields,
-    typed_keys,
-)
+from dkmeans.io.tables.folders import FilesReader, TableFile, check_present, each_file, shared_fields
 
-_FILES_AT_ONCE = 16
+_TEXT_PARTS = 16
 _MOST_NOTES = 3
-_COMPRESSION_RATIO = 3
 _CUT_WINDOW = 1 << 16
 _TEXT_PLAN = ReadPlan(block_rows=1 << 20, buffer_bytes=1 << 26)
 
 
-class CsvReader:
-    in_memory = False
-    n_rows = None
-    grid = None
-
-    def __init__(
-        self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
-    ) -> None:
-        self.name = name
-        self.paths = paths
-        files, self._key_types = typed_keys(files)
-        self._order_caveat = order_caveat(files)
+class CsvReader(FilesReader):
+    def _open(self, files: Sequence[TableFile], request: Request) -> None:
         sniffed = each_file(lambda file: sniff(file.location, request), files)
         self._files = [(file, found) for file, found in zip(files, sniffed, strict=True) if found.has_rows]
         if not self._files:
-            raise InputError(f"{name} holds no rows.")
+            raise InputError(f"{self.name} holds no rows.")
         self.named = self._files[0][1].dialect.named
         _check_headers(self._files)
         self._kept_types: dict[str, pa.DataType] = {}
@@ -69,7 +51,7 @@ class CsvReader:
             positions = {each.name: i for i, each in enumerate(found.fields) if each.name in wanted}
             check_present(selection, file, positions)
             for start, stop in pairwise([0, *_cuts(file.location, found, part_bytes), found.dialect.n_bytes]):
-                n_bytes = (stop - start) * (_COMPRESSION_RATIO if found.compressed else 1)
+                n_bytes = (stop - start) * (COMPRESSION_RATIO if found.compressed else 1)
                 parts.append(CsvPart(file, found.dialect, positions, start, stop, n_bytes, selection, schema))
         return Parts(tuple(parts), 0, schema, _notes(self._files, self.name), self._order_caveat)
 
@@ -90,7 +72,7 @@ class CsvReader:
                 unsure[pick.name] = pick
         if unsure:
             as_text = pa.schema(dict.fromkeys(unsure, pa.string()))
-            parts = self._parts(Selection((), keep=unsure), _FILES_AT_ONCE, as_text).parts
+            parts = self._parts(Selection((), keep=unsure), _TEXT_PARTS, as_text).parts
             found = set().union(*over_parts(_contents, parts, _TEXT_PLAN))
             for name in unsure:
                 self._kept_types[name] = type_for({kind for column, kind in found if column == name})

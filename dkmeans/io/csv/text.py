@@ -16,12 +16,14 @@ from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from dkmeans.errors import InputError
-from dkmeans.io.location import Location
+from dkmeans.errors import ReadError
+from dkmeans.io.formats import ARCHIVE, by_members
+from dkmeans.io.location import Location, reading
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 LEGACY = "cp1252"
 LONGEST_RECORD = 1 << 25
+COMPRESSION_RATIO = 3  # a guess, by which tasks are balanced
 UNDECODED = "\ufdd0"  # stands for bytes that could not be decoded. Unlike U+FFFD, it is in no real text
 
 _MARKS = {
@@ -69,12 +71,19 @@ def open_bytes(location: Location) -> Iterator[tuple[IO[bytes], bool]]:
         yield stack.enter_context(stream) if stream is not file else file, stream is not file
 
 
+@contextmanager
+def reading_unchanged(location: Location, n_bytes: int) -> Iterator[IO[bytes]]:
+    """The decompressed stream of a file that had so many bytes when it was cut into parts."""
+    with reading(location), open_bytes(location) as (stream, _):
+        if location.fs.size(location.path) != n_bytes:
+            raise ReadError(f"{location.name} has changed since it was opened. Open it again.")
+        yield stream
+
+
 def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     members = [each for each in archive.namelist() if not each.endswith("/") and "__MACOSX" not in each]
-    if {"[Content_Types].xml", "mimetype"} & set(members):
-        raise InputError(f"{name} is a workbook. Save the sheet as CSV.")
     if len(members) != 1:
-        raise InputError(f"{name} is an archive of {len(members)} files. Unpack it, and give the CSV files.")
+        raise (by_members(members) or ARCHIVE).refusal(name)
     return archive.open(members[0])
 
 
@@ -91,7 +100,7 @@ def guess_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-class _Stretch(io.RawIOBase):
+class _Limited(io.RawIOBase):
     """The next so many bytes of a stream, or all of them."""
 
     def __init__(self, stream: IO[bytes], n_bytes: int | None) -> None:
@@ -114,7 +123,7 @@ def as_text(
 ) -> IO[str]:
     """Unless `newline` says otherwise, every kind of line ending becomes a line feed."""
     return io.TextIOWrapper(
-        io.BufferedReader(_Stretch(stream, n_bytes), 1 << 16), encoding, __name__, newline
+        io.BufferedReader(_Limited(stream, n_bytes), 1 << 16), encoding, __name__, newline
     )
 
 

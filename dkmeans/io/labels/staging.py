@@ -12,7 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
-from dkmeans.errors import DkmeansError, InputError
+from dkmeans.errors import DkmeansError
+from dkmeans.io.files import check_free
 from dkmeans.io.labels.moving import is_whole, move, remove
 from dkmeans.io.location import Location
 
@@ -39,7 +40,7 @@ class Staging:
             for path in fs.ls(self._parent or "/", detail=False):
                 if re.fullmatch(re.escape(self._prefix) + r"[0-9a-f]{32}\.partial/?", path):
                     self.discard(self.target.at(path.rstrip("/")))
-        self._check_free()
+        check_free(self.target, self._overwrite)
         make_folder(self._folder)
         fs.pipe_file(self._folder.child(_MARK).path, b"")
 
@@ -68,7 +69,7 @@ class Staging:
             for unfinished in Path(self.output.path).rglob("*.partial"):  # left by a worker that was killed
                 if unfinished.is_file():
                     unfinished.unlink(missing_ok=True)
-        there = self._check_free()
+        there = check_free(self.target, self._overwrite)
         if there is not None and "directory" in (there, self.output.kind()):  # only files swap in one step
             move(self.target, self._folder.child(_OLD))
         move(self.output, self.target)
@@ -87,14 +88,6 @@ class Staging:
                 if is_whole(folder.child(_OLD)):
                     move(folder.child(_OLD), self.target)
             remove(folder)
-
-    def _check_free(self) -> str | None:
-        there = self.target.kind()
-        if there is not None and not self._overwrite:
-            raise InputError(
-                f"{self.target.name} already exists. Use overwrite=True (--overwrite) to replace it."
-            )
-        return there
 
 
 def make_folder(folder: Location) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,14 @@ def kept_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_string_view(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
         return pa.string()
     return pa.binary() if pa.types.is_binary_view(kind) else kind
+
+
+def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType | None:
+    """In which to keep a column that has these types in its files or partitions, if one holds them all."""
+    schemas = [pa.schema({"": kept_type(kind)}) for kind in kinds if kind != pa.null()]
+    with suppress(pa.ArrowException):
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0] if schemas else pa.null()
+    return None
 
 
 def kept_schema(selection: Selection, type_of: Callable[[Pick], pa.DataType]) -> pa.Schema | None:

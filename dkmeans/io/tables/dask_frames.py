@@ -20,9 +20,9 @@ from dkmeans.io.scheduling import compute
 from dkmeans.io.shuffles import CAVEAT, shuffles_in
 from dkmeans.io.source import Deferred, Part
 from dkmeans.io.tables import dask_plans
-from dkmeans.io.tables.arrow_columns import kept_schema
+from dkmeans.io.tables.arrow_columns import common_type, kept_schema
 from dkmeans.io.tables.frames import FramePart, column_at, fields_of
-from dkmeans.io.tables.pandas_columns import arrow_type, common_type, first_present
+from dkmeans.io.tables.pandas_columns import arrow_type, first_present
 
 _UNKNOWN_PARTITION_BYTES = 1 << 24
 _FEW_CELLS = 5
@@ -94,7 +94,8 @@ class DaskFrameReader:
             frame, positions = self._narrowed([pick])
             type_of = partial(_of_columns, arrow_type, list(frame.columns), [positions.index(pick.position)])
             types = compute(*map(dask.delayed(type_of), dask_plans.partitions(frame)))
-            self._kept_types[pick.position] = common_type([kind for (kind,) in types])
+            common = common_type(kind for (kind,) in types)
+            self._kept_types[pick.position] = pa.string() if common is None else common
         return self._kept_types[pick.position]
 
 

@@ -17,7 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
 from dkmeans.errors import InputError
-from dkmeans.io.read_only import check_harmless, read_only_graph
+from dkmeans.io.read_only import check_harmless, found_in, read_only_graph
 from dkmeans.io.scheduling import active_client, compute, local_threads, thread_pool
 from dkmeans.io.shuffles import can_find_shuffles, shuffles_in
 
@@ -91,8 +91,10 @@ def with_objects(frame: Any) -> Any:
 
 
 def input_paths(frame: Any) -> tuple[str, ...]:
-    """What `read_parquet` was given, so that no output replaces it."""
-    given = _operands(frame, "path")
+    """What `read_parquet` or `read_csv` was given, so that no output replaces it."""
+    given = _operands(frame, "path") + [
+        file.full_name for file in found_in(frame.expr, ["fsspec.core:OpenFile"])
+    ]
     paths = (path for each in given for path in (each if isinstance(each, list | tuple) else [each]))
     return tuple(os.fspath(path) for path in paths if isinstance(path, str | os.PathLike))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -14,6 +15,7 @@ import numpy as np
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.location import Location
+from dkmeans.io.reader import Request
 from dkmeans.io.source import RawBlock
 
 if TYPE_CHECKING:
@@ -36,6 +38,43 @@ class TableFile:
     deleted: bytes = field(default=b"", repr=False)  # a bit for each row, as from `np.packbits`
 
 
+class FilesReader(ABC):
+    """What the readers of tables in files share."""
+
+    named = True
+    in_memory = False
+    n_rows: int | None = None
+    grid = None
+
+    def __init__(
+        self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
+    ) -> None:
+        self.name, self.paths = name, paths
+        self._order_caveat = next((file.order_caveat for file in files if file.order_caveat), "")
+        columns = {
+            key: _key_column([file.keys.get(key) for file in files])
+            for key in dict.fromkeys(key for file in files for key in file.keys)
+        }
+        self._key_types = {key: column.type for key, column in columns.items()}
+        keys = ({key: column[at] for key, column in columns.items()} for at in range(len(files)))
+        self._open([replace(file, keys=own) for file, own in zip(files, keys, strict=True)], request)
+
+    @abstractmethod
+    def _open(self, files: Sequence[TableFile], request: Request) -> None:
+        """Find the columns. Each of these files has every key, as an Arrow scalar."""
+
+    def _kept_type(self, column: str, types: set[pa.DataType]) -> pa.DataType:
+        """For a column that files store in these types."""
+        from dkmeans.io.tables.arrow_columns import common_type
+
+        if (kind := common_type(types)) is None:
+            raise InputError(
+                f"cannot keep column {column!r}: the files of {self.name} store it as "
+                f"{' and '.join(sorted(map(str, types)))}. Store it as one type."
+            )
+        return kind
+
+
 def in_natural_order(files: Iterable[TableFile]) -> list[TableFile]:
     """The files of a folder or glob. The first says so if other readers order them differently."""
     ordered = sorted(files, key=lambda file: _natural(file.location.path))
@@ -48,17 +87,13 @@ def in_natural_order(files: Iterable[TableFile]) -> list[TableFile]:
     return ordered
 
 
-def order_caveat(files: Iterable[TableFile]) -> str:
-    return next((file.order_caveat for file in files if file.order_caveat), "")
-
-
 def _natural(path: str) -> tuple[list[Any], str]:
     """part.2 comes before part.10."""
     return list(map(_numbered, path.split("/"))), path
 
 
 def _numbered(text: str) -> list[Any]:
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"([0-9]+)", text))]
+    return [int(each) if i % 2 else each for i, each in enumerate(re.split(r"([0-9]+)", text))]
 
 
 def each_file(function: Callable[[TableFile], T], files: Sequence[TableFile]) -> list[T]:
@@ -74,19 +109,6 @@ def each_file(function: Callable[[TableFile], T], files: Sequence[TableFile]) ->
 def hive_keys(folders: Iterable[str]) -> dict[str, str | None]:
     pairs = (folder.partition("=") for folder in folders if "=" in folder)
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, _, value in pairs}
-
-
-def typed_keys(files: Sequence[TableFile]) -> tuple[list[TableFile], dict[str, pa.DataType]]:
-    """The files with every key as an Arrow scalar, and each key's type."""
-    columns = {
-        key: _key_column([file.keys.get(key) for file in files])
-        for key in dict.fromkeys(key for file in files for key in file.keys)
-    }
-    typed = [
-        replace(file, keys={key: column[at] for key, column in columns.items()})
-        for at, file in enumerate(files)
-    ]
-    return typed, {key: column.type for key, column in columns.items()}
 
 
 def _key_column(values: Sequence[Any]) -> pa.Array:
@@ -129,22 +151,6 @@ def shared_fields(of_files: Iterable[Sequence[Field]], files: Sequence[TableFile
             dtype = np.dtype(np.float64) if all(map(_NUMBER.fullmatch, texts)) else None
             fields.append(Field(name, dtype, left_out="Hive partition key"))
     return fields
-
-
-def common_type(types: set[pa.DataType], column: str, table: str) -> pa.DataType:
-    """In which to keep a column that files store in these types."""
-    import pyarrow as pa
-
-    from dkmeans.io.tables.arrow_columns import kept_type
-
-    schemas = [pa.schema({"": kept_type(kind)}) for kind in types - {pa.null()} or types]
-    try:
-        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
-    except pa.ArrowException:
-        raise InputError(
-            f"cannot keep column {column!r}: the files of {table} store it as "
-            f"{' and '.join(sorted(map(str, types)))}. Store it as one type."
-        ) from None
 
 
 def file_block(

@@ -14,19 +14,11 @@ import pyarrow as pa
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.csv.text import open_bytes
-from dkmeans.io.formats import JSON_DOCUMENT
+from dkmeans.io.formats import JSON_DOCUMENT, by_name
 from dkmeans.io.location import reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
-from dkmeans.io.recognising import by_name
 from dkmeans.io.tables.arrow_columns import describe, kept_schema, text_in_words
-from dkmeans.io.tables.folders import (
-    TableFile,
-    common_type,
-    each_file,
-    order_caveat,
-    shared_fields,
-    typed_keys,
-)
+from dkmeans.io.tables.folders import FilesReader, TableFile, each_file, shared_fields
 from dkmeans.io.tables.json_parts import JsonPart, blocks_of_lines, objects_in
 
 _SAMPLE_BYTES = 1 << 17
@@ -40,20 +32,13 @@ class _Sample(NamedTuple):
     is_one_line: bool
 
 
-class JsonLinesReader:
-    named = True
-    in_memory = False
-    n_rows = None
-    grid = None
-
-    def __init__(
-        self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
-    ) -> None:
-        self.name, self.paths, self._request = name, paths, request
-        self._files, self._key_types = typed_keys(files)
+class JsonLinesReader(FilesReader):
+    def _open(self, files: Sequence[TableFile], request: Request) -> None:
+        self._files, self._request = files, request
         self._samples = each_file(_sample, self._files)
-        if len(files) == 1 and self._samples[0].is_one_line and by_name(files[0].location) is JSON_DOCUMENT:
-            raise JSON_DOCUMENT.refusal(name)
+        is_one_line = len(files) == 1 and self._samples[0].is_one_line
+        if is_one_line and by_name(files[0].location.basename) is JSON_DOCUMENT:
+            raise JSON_DOCUMENT.refusal(self.name)
         # Writers may omit nulls, so a chosen column may begin anywhere.
         found = set(self._key_types).union(*(sample.types for sample in self._samples))
         late = {re.sub(r"\[\d+\]$", "", each) for each in set(request.columns or ()) - found} - found
@@ -62,7 +47,7 @@ class JsonLinesReader:
                 self._samples[at] = _sample(file, late)
                 late -= self._samples[at].types.keys()
         if not any(sample.types for sample in self._samples):
-            raise InputError(f"{name} holds no rows, or none with a value.")
+            raise InputError(f"{self.name} holds no rows, or none with a value.")
         self.fields = shared_fields((sample.fields for sample in self._samples), self._files)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
@@ -81,11 +66,11 @@ class JsonLinesReader:
             for file, (sampled, _, size, compressed, _) in zip(self._files, self._samples, strict=True)
             for start, stop in even_ranges(size, 1 if compressed else round(size / part_bytes))
         ]
-        return Parts(tuple(parts), 0, schema, order_caveat=order_caveat(self._files))
+        return Parts(tuple(parts), 0, schema, order_caveat=self._order_caveat)
 
     def _type(self, pick: Pick) -> pa.DataType:
         types = {sample.types[pick.name] for sample in self._samples if pick.name in sample.types}
-        return common_type(types or {self._key_types[pick.name]}, pick.name, self.name)
+        return self._kept_type(pick.name, types or {self._key_types[pick.name]})
 
 
 def _sample(file: TableFile, late: Collection[str] = ()) -> _Sample:

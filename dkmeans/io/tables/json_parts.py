@@ -18,16 +18,15 @@ from typing import IO, Any
 import pyarrow as pa
 from pyarrow.json import ParseOptions, ReadOptions, read_json
 
-from dkmeans.errors import InputError, ReadError
+from dkmeans.errors import InputError
 from dkmeans.io.columns import Selection
-from dkmeans.io.csv.text import LONGEST_RECORD, open_bytes
-from dkmeans.io.location import Location, reading
+from dkmeans.io.csv.text import COMPRESSION_RATIO, LONGEST_RECORD, open_bytes, reading_unchanged
+from dkmeans.io.location import Location
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile, file_block
 
 _BLOCK_BYTES = 1 << 21
 _PARSING_FACTOR = 16
-_COMPRESSION_RATIO = 3
 _ADVICE = "Each line must hold one row. Repair it or, if the file is one JSON document, load it with pandas."
 _NO_OBJECT = re.compile(rb"\n[^{]")
 
@@ -52,14 +51,12 @@ class JsonPart:
 
     @property
     def n_bytes(self) -> int:
-        return (self.stop - self.start) * (_COMPRESSION_RATIO if self.compressed else 1)
+        return (self.stop - self.start) * (COMPRESSION_RATIO if self.compressed else 1)
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         location, stop = self.file.location, None if self.compressed else self.stop
         n_bytes = max(1, min(_BLOCK_BYTES, plan.buffer_bytes // _PARSING_FACTOR))
-        with reading(location), open_bytes(location) as (stream, _):
-            if location.fs.size(location.path) != self.file_bytes:
-                raise ReadError(f"{self.name} has changed since it was opened. Open it again.")
+        with reading_unchanged(location, self.file_bytes) as stream:
             for offset, lines in blocks_of_lines(location, stream, self.start, stop, n_bytes):
                 plan.check_cancelled()
                 n_rows, columns = self._by_arrow(lines) or self._by_line(offset, lines)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import array
 import numbers as abstract
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick
-from dkmeans.io.tables.arrow_columns import Where, describe, kept_type, numbers, ragged_error, text_in_words
+from dkmeans.io.tables.arrow_columns import Where, describe, numbers, ragged_error, text_in_words
 from dkmeans.io.values import check_numeric, is_real, plain_dtype
 
 _SAMPLE_ROWS = 1000
@@ -89,14 +89,6 @@ def arrow_type(column: Any) -> pa.DataType:
     if column.dtype != np.dtype(object):
         return as_arrow(column[:1]).type
     return pa.string() if pd.api.types.infer_dtype(column) == "string" else as_arrow(column).type
-
-
-def common_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
-    """Text, if no other type holds the values of all these."""
-    schemas = [pa.schema({"": kept_type(kind)}) for kind in kinds if kind != pa.null()]
-    with suppress(*_NO_ARROW_FORM):
-        return pa.unify_schemas(schemas, promote_options="permissive").types[0] if schemas else pa.null()
-    return pa.string()
 
 
 def as_arrow(column: Any, kind: pa.DataType | None = None) -> pa.Array:

@@ -13,15 +13,7 @@ from dkmeans.io.location import reading
 from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.tables.arrow_columns import describe, kept_schema
 from dkmeans.io.tables.arrow_tables import without_index
-from dkmeans.io.tables.folders import (
-    TableFile,
-    check_present,
-    common_type,
-    each_file,
-    order_caveat,
-    shared_fields,
-    typed_keys,
-)
+from dkmeans.io.tables.folders import FilesReader, TableFile, check_present, each_file, shared_fields
 from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted, open_parquet
 
 _MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
@@ -40,25 +32,15 @@ class _Footer:
         return sum(self.group_rows) - n_deleted(self.file, 0, sum(self.group_rows))
 
 
-class ParquetReader:
-    named = True
-    in_memory = False
-    grid = None
-
-    def __init__(
-        self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
-    ) -> None:
-        self.name = name
-        self.paths = paths
-        files, self._key_types = typed_keys(files)
-        self._order_caveat = order_caveat(files)
+class ParquetReader(FilesReader):
+    def _open(self, files: Sequence[TableFile], request: Request) -> None:
         footers = each_file(_read_footer, files)
         # Writers give a file without rows any schema, or none.
         self._footers = [footer for footer in footers if any(footer.group_rows)] or footers[:1]
         self.fields = shared_fields((footer.fields for footer in self._footers), files)
         if order := {name: at for at, name in enumerate(files[0].columns)}:  # some files may lack a column
             self.fields.sort(key=lambda each: order.get(each.name, len(order)))
-        self.n_rows = sum(footer.n_rows for footer in self._footers)
+        self.n_rows: int = sum(footer.n_rows for footer in self._footers)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         for footer in self._footers:
@@ -88,7 +70,7 @@ class ParquetReader:
             else self._key_types.get(pick.name, pa.null())
             for footer in self._footers
         }
-        return common_type(types, pick.name, self.name)
+        return self._kept_type(pick.name, types)
 
 
 def _read_footer(file: TableFile) -> _Footer:

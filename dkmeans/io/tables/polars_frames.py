@@ -14,14 +14,18 @@ import pyarrow as pa
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Selection
 from dkmeans.io.reader import Parts
+from dkmeans.io.shuffles import SORT_CAVEAT
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import describe, kept_schema
 from dkmeans.io.tables.arrow_tables import TablePart
 
 _NAME = "the Polars query"
 _SAMPLE_ROWS = 1000
-_REORDERS = re.compile(r"^\s*((\w+ )?JOIN\b|(AGGREGATE|UNIQUE)(?!\[maintain_order: true))", re.M)
 _CAVEAT = "Polars may order the rows of a join, a grouping or unique() differently each time"
+_CAVEATS = {  # by the steps of a plan
+    r"^\s*((\w+ )?JOIN\b|(AGGREGATE|UNIQUE)(?!\[maintain_order: true))|\.unique\(": _CAVEAT,
+    r"^\s*SORT BY(?!.*maintain_order: true)": SORT_CAVEAT,
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class QueryReader:
         except (pl.exceptions.PolarsError, OSError) as error:
             raise _failed(error) from error
         self._query, self._schema = query, to_arrow(pl.DataFrame(schema=declared)).schema
-        self._caveat = _CAVEAT if _REORDERS.search(steps) else ""
+        self._caveat = next((why for step, why in _CAVEATS.items() if re.search(step, steps, re.M)), "")
         self.paths = tuple(re.findall(r"\bSCAN \[([^\],]+)", steps))
         self.fields = [
             describe(each.name, each.type, partial(self._sample, at)) for at, each in enumerate(self._schema)

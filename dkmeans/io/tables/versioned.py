@@ -9,10 +9,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dkmeans.errors import InputError, warn
-from dkmeans.io.formats import DELTA, PARQUET, VERSIONED, Format
+from dkmeans.io.formats import DELTA, PARQUET, VERSIONED, Format, by_name
 from dkmeans.io.listing import Listing
 from dkmeans.io.location import Location
-from dkmeans.io.recognising import by_name
 from dkmeans.io.tables.delta import current_files
 from dkmeans.io.tables.folders import TableFile
 
@@ -114,7 +113,7 @@ class VersionedTables:
 
 
 def _may_be_parquet(location: Location) -> bool:
-    return by_name(location) in (PARQUET, None)
+    return by_name(location.basename) in (PARQUET, None)
 
 
 def _table_format(folder: Location) -> Format | None:
