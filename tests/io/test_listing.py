@@ -129,10 +129,12 @@ def test_a_folder_reads_what_a_glob_reads(names):
     assert rows("t") == rows("t/*") == [0, 1, 2]
 
 
-def test_a_folder_that_dask_wrote_is_read():
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_a_folder_that_dask_wrote_is_read_in_its_order(kind):
     frame = pd.DataFrame({"x": np.arange(12) + 0.5})
-    dd.from_pandas(frame, npartitions=12).to_csv("t", index=False)
+    getattr(dd.from_pandas(frame, npartitions=12), f"to_{kind}")("t")
     assert_same(read("t"), frame)
+    assert not open_dataset("t")._source(quiet=True).order_caveat
 
 
 @pytest.mark.parametrize("table", ["a.csv", "a.parquet"])
@@ -171,8 +173,8 @@ def test_too_many_files_are_refused_while_they_are_listed(monkeypatch):
         ["month=2/0", "month=10/0"],
         ["month=02/0", "month=10/0"],
         ["month=a/0", "month=a-b/0"],
-        ["all/part.2", "all/part.10"],
-        ["all/part.02", "all/part.10"],
+        ["all/day2", "all/day10"],
+        ["all/day02", "all/day10"],
     ],
 )
 def test_an_order_that_other_readers_do_not_share_has_a_caveat(suffix, names):

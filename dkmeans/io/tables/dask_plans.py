@@ -92,9 +92,8 @@ def with_objects(frame: Any) -> Any:
 
 def input_paths(frame: Any) -> tuple[str, ...]:
     """What `read_parquet` or `read_csv` was given, so that no output replaces it."""
-    given = _operands(frame, "path") + [
-        file.full_name for file in found_in(frame.expr, ["fsspec.core:OpenFile"])
-    ]
+    files = found_in(frame.expr, ["fsspec.core:OpenFile"])
+    given = [*_operands(frame, "path"), *(file.full_name for file in files)]
     paths = (path for each in given for path in (each if isinstance(each, list | tuple) else [each]))
     return tuple(os.fspath(path) for path in paths if isinstance(path, str | os.PathLike))
 

@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = re.compile(r"-?[0-9]{1,19}(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_DASK_PART = re.compile(r"(?<=/)part\.[0-9]+\.parquet$")
 _FILES_AT_ONCE = 16
 
 
@@ -76,12 +77,16 @@ class FilesReader(ABC):
 
 
 def in_natural_order(files: Iterable[TableFile]) -> list[TableFile]:
-    """The files of a folder or glob. The first says so if other readers order them differently."""
+    """The files of a folder or glob. The first says so if other readers order them differently.
+
+    The parts that Dask has written need no caveat: it wrote the rows in this order, and reads them so too.
+    """
     ordered = sorted(files, key=lambda file: _natural(file.location.path))
     for first, second in pairwise(ordered):
         a, b = first.location, second.location
+        are_parts = not first.keys and _DASK_PART.sub("", a.path) == _DASK_PART.sub("", b.path)
         # pandas, Polars and DuckDB sort as text. Dask sorts Parquet naturally, but across the slashes.
-        if a.path > b.path or _numbered(a.path) > _numbered(b.path):
+        if not are_parts and (a.path > b.path or _numbered(a.path) > _numbered(b.path)):
             caveat = f"dkmeans reads {a.name} before {b.name}, unlike some other readers"
             return [replace(ordered[0], order_caveat=ordered[0].order_caveat or caveat), *ordered[1:]]
     return ordered
