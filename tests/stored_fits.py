@@ -8,6 +8,7 @@ from dkmeans import DivisiveClustering, KMeans, MiniBatchKMeans
 from tests.samples import fixed_mixture, whole_numbers
 
 X, WIDE = fixed_mixture(900, 5), fixed_mixture(240, 70)
+MANY = fixed_mixture(700, 67)
 WEIGHTS = whole_numbers(len(X), 4, 50) / 7
 GAPS = np.where(whole_numbers(X.shape, 5, 40) == 0, np.nan, X)
 INITS = "var-part pca-part otsu-var-part otsu-pca-part maximin first forgy macqueen k-means++ k-means||"
@@ -32,6 +33,13 @@ FITS = {init: (KMeans(9, init=init, max_iter=2, random_state=3), X, None) for in
     "tree": (DivisiveClustering(9), X, None),
     "wide": (KMeans(40, max_iter=2), WIDE, None),
     "wide tree": (DivisiveClustering(40, split="pca-part"), WIDE, None),
+    "float32": (KMeans(9), X.astype(np.float32), None),
+    "refined": (KMeans(9, refine=True), X, WEIGHTS),
+    "sample": (KMeans(9, sample_size=200, max_iter=2), X, None),
+    "groups": (KMeans(130, init="first"), MANY, None),
+    "codes": (KMeans(250, init="first"), MANY, None),
+    "float32 codes": (KMeans(250, init="first"), MANY.astype(np.float32), None),
+    "refined codes": (KMeans(250, init="first", refine=True, max_iter=1), MANY[:300], None),
 }
 
 # The fingerprint, the SSE and the tree's last threshold.

@@ -9,9 +9,9 @@ import dkmeans
 
 def compile_for(dtype):
     rng = np.random.default_rng(0)
-    for n_columns, n_clusters in [(3, 3), (64, 100)]:
+    for n_columns, n_clusters in [(3, 3), (64, 260)]:
         x = rng.normal(size=(400, n_columns)).astype(dtype)
-        model = dkmeans.KMeans(n_clusters, max_iter=2, refine=n_clusters < 10, sample_size=200).fit(x)
+        model = dkmeans.KMeans(n_clusters, max_iter=2, refine=n_clusters < 10, sample_size=300).fit(x)
         dkmeans.silhouette(x, model)
     dkmeans.KMeans(3, max_iter=2, refine="thorough").fit(x[:, :3])
 

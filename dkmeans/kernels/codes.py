@@ -1,12 +1,12 @@
 """Rows and centres as the words that `dots` multiplies, with the norms that bound the error.
 
-A point's values are `step` times its codes, plus a residue. As float32 it is its own code: the step is 1,
-and nothing is left over. docs/rounding-bound.md has the proof.
+A point's values are `step` times its codes, plus a residue. docs/rounding-bound.md has the proof.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from dkmeans.arrays import Array
 from dkmeans.kernels.door import require, require_indices
@@ -32,6 +32,7 @@ from dkmeans.kernels.simd import (
     total,
 )
 
+FEW = 16  # rows that take each step together, so that none waits for its own roots and divisions
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _TINY = np.float32(2.0**-50)  # the least step and norm. It outweighs whatever underflows in their squares
 _MAGIC = np.float32(1.5 * 2**23)  # adding it leaves a whole number in the lowest bits
@@ -40,66 +41,111 @@ _MAGIC = np.float32(1.5 * 2**23)  # adding it leaves a whole number in the lowes
 _HALF_NORM = np.float32(178)
 
 
-@inner
-def _halves(sums: Any) -> tuple[Any, Any]:
-    """Of the columns in the lower half of a word, and of those in the upper."""
-    four = four_totals(sums)
-    return lane(four, 0) + lane(four, 1), lane(four, 2) + lane(four, 3)
+class Encoded(NamedTuple):
+    """Some rows or centres. As float32 they have only the first of their terms."""
 
-
-@inner
-def to_frame(x: Array, i: int, shift: Array, values: Array) -> None:
-    """Centre and rescale a row of 16 columns or more. `shift` ends with the scale."""
-    d = x.shape[1]
-    scale = splat(get(shift, d), 16)
-    for j in range(0, d, 16):
-        at = min(j, d - 16)
-        put(values, at, narrow((load(x, i * d + at, 16) - load(shift, at, 16)) * scale))
-
-
-@inner
-def _measure(values: Array) -> tuple[Any, Any]:
-    """The squared norm, and the finest step whose codes `dots` can take."""
-    zero = lowest = splat(_ZERO, 16)
-    norm = widest_half = _ZERO
-    for first in range(0, len(values), 4 * SPAN):
-        squares = zero
-        for j in range(first, min(first + 4 * SPAN, len(values)), 16):
-            some = load(values, j, 16)
-            squares, lowest = muladd(some, some, squares), lesser(lesser(some, zero - some), lowest)
-        low, high = _halves(squares)
-        norm, widest_half = norm + (low + high), greater(greater(low, high), widest_half)
-    step = greater(-least(lowest) / np.float32(LARGEST_CODE), _TINY)
-    return norm, greater((sqrt(widest_half) + _TINY) / _HALF_NORM, step) if SHORT_SUMS else step
-
-
-@inner
-def encode(
-    values: Array, coded: bool, offset: int, eps: Any, words: Array, at: int
-) -> tuple[Any, Any, Any, Any]:
-    """Write `values`, padded with zeros to a multiple of 16, to `words[at:]`. Codes have `offset` added.
-
-    Returns the squared norm, the step, and upper bounds on the norm and on that of the residue.
-    """
-    norm, step = _measure(values)
-    if not coded:
-        for j in range(0, len(values), 16):
-            put(words, at + j, to_word(load(values, j, 16)))
-        return norm, _ONE, _ZERO, _ZERO
-    inverse, back, magic = splat(_ONE / step, 16), splat(-step, 16), splat(_MAGIC + np.float32(offset), 16)
-    squares = splat(_ZERO, 16)
-    for j in range(0, len(values), 16):
-        some = load(values, j, 16)
-        rounded = muladd(some, inverse, magic)
-        put(words, at + (j >> 2), low_bytes(to_word(rounded)))
-        residue = muladd(rounded - magic, back, some)
-        squares = muladd(residue, residue, squares)
-    return norm, step, (sqrt(norm) + _TINY) * (_ONE + eps), (sqrt(total(squares)) + _TINY) * (_ONE + eps)
+    words: Array  # (points, at least `n_words`)
+    terms: Array  # (4, points): (1 - eps) |x|^2; the step; bounds on |residue| and on |x| + |residue|
 
 
 @inner
 def n_words(n_columns: int, coded: bool) -> int:
     return (n_columns + 3) // 4 if coded else n_columns
+
+
+@register_jitable
+def make_values(n_rows: int, n_columns: int) -> Array:
+    """Room for points in the frame, padded with zeros to whole vectors."""
+    values = aligned(n_rows * ((n_columns + 15) & -16))
+    values.fill(0)
+    return values.reshape(n_rows, (n_columns + 15) & -16)
+
+
+@register_jitable
+def make_room(n_rows: int, n_columns: int, coded: bool) -> Encoded:
+    stride = (n_words(n_columns, coded) + 15) & -16 | 16  # an odd number of cache lines uses all the sets
+    words = aligned(n_rows * stride).view(np.int32).reshape(n_rows, stride)
+    return Encoded(words, np.zeros((4, n_rows + FEW), np.float32))
+
+
+@inner
+def to_frame(x: Array, i: int, shift: Array, values: Array, r: int) -> None:
+    """Centre and rescale a row of 16 columns or more into `values[r]`. `shift` ends with the scale."""
+    d = x.shape[1]
+    scale = splat(get(shift, d), 16)
+    for j in range(0, d, 16):
+        at = min(j, d - 16)
+        put(values, r * values.shape[1] + at, narrow((load(x, i * d + at, 16) - load(shift, at, 16)) * scale))
+
+
+@inner
+def _copy(values: Array, r: int, words: Array, t: int) -> Any:
+    """Returns the squared norm."""
+    squares = splat(_ZERO, 16)
+    for j in range(0, values.shape[1], 16):
+        some = load(values, r * values.shape[1] + j, 16)
+        put(words, t * words.shape[1] + j, to_word(some))
+        squares = muladd(some, some, squares)
+    return total(squares)
+
+
+@inner
+def _measure(values: Array, r: int) -> tuple[Any, Any, Any]:
+    """The squared norm, the largest magnitude, and the largest squared norm of half a span."""
+    zero = lowest = splat(_ZERO, 16)
+    norm = widest = _ZERO
+    for first in range(0, values.shape[1], 4 * SPAN):
+        squares = zero
+        for j in range(first, min(first + 4 * SPAN, values.shape[1]), 16):
+            some = load(values, r * values.shape[1] + j, 16)
+            squares, lowest = muladd(some, some, squares), lesser(lesser(some, zero - some), lowest)
+        four = four_totals(squares)
+        low, high = lane(four, 0) + lane(four, 1), lane(four, 2) + lane(four, 3)
+        norm, widest = norm + (low + high), greater(greater(low, high), widest)
+    return norm, -least(lowest), widest
+
+
+@inner
+def _round(values: Array, r: int, step: Any, inverse: Any, offset: int, words: Array, t: int) -> Any:
+    """Returns the squared norm of the residue."""
+    magic, squares = splat(_MAGIC + np.float32(offset), 16), splat(_ZERO, 16)
+    for j in range(0, values.shape[1], 16):
+        some = load(values, r * values.shape[1] + j, 16)
+        rounded = muladd(some, splat(inverse, 16), magic)
+        put(words, t * words.shape[1] + (j >> 2), low_bytes(to_word(rounded)))
+        residue = muladd(rounded - magic, splat(-step, 16), some)
+        squares = muladd(residue, residue, squares)
+    return total(squares)
+
+
+@inner
+def encode(
+    values: Array, sources: Array, first: int, stop: int, coded: bool, offset: int, eps: Any, out: Encoded
+) -> None:
+    """Fill each place t from `first` to `stop`, FEW at most, from `values[sources[t]]`.
+
+    Codes get `offset` added.
+    """
+    words, terms = out
+    norms, steps, residues, sizes = terms[0], terms[1], terms[2], terms[3]
+    if coded:
+        for t in range(first, stop):
+            norms[t], steps[t], sizes[t] = _measure(values, get(sources, t))
+        tiny, spare = splat(_TINY, FEW), splat(_ONE + eps, FEW)
+        step = greater(load(steps, first, FEW) / splat(np.float32(LARGEST_CODE), FEW), tiny)
+        if SHORT_SUMS:
+            step = greater((sqrt(load(sizes, first, FEW)) + tiny) / splat(_HALF_NORM, FEW), step)
+        put(steps, first, step)
+        put(sizes, first, splat(_ONE, FEW) / step)  # kept here for a moment
+        for t in range(first, stop):
+            put(residues, t, _round(values, get(sources, t), get(steps, t), get(sizes, t), offset, words, t))
+        residue = (sqrt(load(residues, first, FEW)) + tiny) * spare
+        put(residues, first, residue)
+        put(sizes, first, (sqrt(load(norms, first, FEW)) + tiny) * spare + residue)
+    else:
+        for t in range(first, stop):
+            put(norms, t, _copy(values, get(sources, t), words, t))
+    put(norms, first, load(norms, first, FEW) * splat(_ONE - eps, FEW))
 
 
 @inner
@@ -117,33 +163,39 @@ def _offset_word(words: Array, first: int, stop: int) -> Any:
 
 @kernel
 def make_panels(
-    centers: Array, offsets: Array, center_of: Array, shift: Array, eps: Any, coded: bool
-) -> tuple[Array, Array, bool]:
-    """The panels; for each of their centres the four terms of its scores; and whether all fit the frame.
+    centers: Array, offsets: Array, order: Array, shift: Array, eps: Any, coded: bool
+) -> tuple[Array, Array, Array, Array, bool]:
+    """The arrays of a `yinyang.Table`, with the slots in this order; and whether all centres fit the frame.
 
-    A slot without a centre, -1, scores infinity.
+    The first term includes the offset, and the others are times -2. Slots past the last score infinity.
     """
-    d = centers.shape[1]
-    require(d >= 16 and len(shift) == d + 1 and len(offsets) == len(centers) and len(center_of) % PANEL == 0)
-    require_indices(center_of, len(center_of), -1, len(centers))
-    length, n_panels = n_words(d, coded), len(center_of) // PANEL
-    n_spans = -(-length // SPAN) if coded else 0
-    panels = aligned(len(center_of) * (length + n_spans)).view(np.int32)
-    terms = np.zeros((n_panels, 4, PANEL), np.float32)
-    values, words = np.zeros((d + 15) & -16, np.float32), np.empty(d + 16, np.int32)
-    fits = True
-    for slot in range(len(center_of)):
-        k, p, place = center_of[slot], slot // PANEL, slot % PANEL
-        to_frame(centers, max(k, 0), shift, values)
-        norm, step, size, residue = encode(values, coded, 0, eps, words, 0)
-        at = p * PANEL * (length + n_spans) + place
+    n, d = centers.shape
+    require(d >= 16 and len(shift) == d + 1 and len(offsets) == n)
+    require_indices(order, n, 0, n)
+    length, n_panels = n_words(d, coded), -(-n // PANEL)
+    height = length + (-(-length // SPAN) if coded else 0)
+    panels = aligned(n_panels * height * PANEL).view(np.int32).reshape(n_panels, height, PANEL)
+    terms, few, fits = np.zeros((n_panels, 4, PANEL), np.float32), make_room(FEW, d, coded), True
+    points, extras = make_values(n, d), np.empty((n, 2), np.float32)
+    for k in range(n):
+        to_frame(centers, k, shift, points, k)
+    for slot in range(n_panels * PANEL):
+        p, place, t = slot // PANEL, slot % PANEL, slot % FEW
+        if t == 0 and slot < n:
+            encode(points, order[slot:], 0, min(FEW, n - slot), coded, 0, eps, few)
+        words = few.words[t if slot < n else 0]
         for j in range(length):
-            put(panels, at + j * PANEL, get(words, j))
-        for span in range(n_spans):
-            word = _offset_word(words, span * SPAN, min(span * SPAN + SPAN, length))
-            put(panels, at + (length + span) * PANEL, word)
-        whole = norm + offsets[k] * shift[d] * shift[d] if k >= 0 else np.inf
-        fits &= k < 0 or bool(whole < LARGEST_NORM)
-        terms[p, 0, place], terms[p, 1, place] = whole * (1 - eps), -2 * step
-        terms[p, 2, place], terms[p, 3, place] = -2 * size, -2 * residue
-    return panels.reshape(n_panels, length + n_spans, PANEL), terms, fits
+            put(panels, (p * height + j) * PANEL + place, get(words, j))
+        for span in range(height - length):
+            panels[p, length + span, place] = _offset_word(
+                words, span * SPAN, min(span * SPAN + SPAN, length)
+            )
+        terms[p, 0, place] = np.inf
+        if slot < n:
+            k = order[slot]
+            extras[k, 0], extras[k, 1] = offsets[k] * shift[d] * shift[d], sqrt(few.terms[0, t]) * 2.0**-22
+            terms[p, 0, place] = few.terms[0, t] + extras[k, 0] * (1.0 - eps)
+            fits &= bool(terms[p, 0, place] < LARGEST_NORM)
+            for at in range(1, 4):
+                terms[p, at, place] = -2 * few.terms[at, t]
+    return points, extras, panels, terms, fits

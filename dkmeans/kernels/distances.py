@@ -13,16 +13,12 @@ from dkmeans.kernels.simd import (
     least,
     lesser,
     load,
-    muladd,
     prefetch,
     put,
     splat,
     sqrt,
-    total,
     widen,
 )
-
-_LANE = np.arange(16)
 
 
 @inner
@@ -33,21 +29,6 @@ def squared_distance(x: Array, i: int, centers: Array, k: int) -> float:
         difference = get(x, i * d + j) - get(centers, k * d + j)
         distance += difference * difference
     return distance
-
-
-@inner
-def quick_distance(x: Array, i: int, centers: Array, k: int) -> float:
-    """`squared_distance` in the fastest order, so its last bits depend on the CPU. Needs 16 columns."""
-    d = x.shape[1]
-    sums = zero = splat(0.0, 16)
-    for j in range(0, d - 15, 16):
-        difference = widen(load(x, i * d + j, 16)) - load(centers, k * d + j, 16)
-        sums = muladd(difference, difference, sums)
-    if d & 15:  # the last 16 columns, without those that are counted already
-        difference = widen(load(x, i * d + d - 16, 16)) - load(centers, k * d + d - 16, 16)
-        difference = if_less(load(_LANE, 0, 16), splat(-d & 15, 16), zero, difference)
-        sums = muladd(difference, difference, sums)
-    return total(sums)
 
 
 @inner

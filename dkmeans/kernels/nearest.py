@@ -16,21 +16,26 @@ from dkmeans.kernels.codes import make_panels
 from dkmeans.kernels.distances import by_column, least_other_distances, own_distances
 from dkmeans.kernels.door import require
 from dkmeans.kernels.dots import MOST_CODED_COLUMNS, PANEL
+from dkmeans.kernels.group_bounds import GROUP_STEP, unpack_all
 from dkmeans.kernels.jit import kernel
+from dkmeans.kernels.simd import LANES
 
 _NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty(0, np.int32))
 _MOST_COLUMNS = 2**18  # as far as the proof in docs/rounding-bound.md reaches
-_FEWEST_CODED_COLUMNS = 32  # with fewer, making the codes costs more than they save
-GROUP_STEP = 8  # a row's group bounds come in vectors of so many
 
 
 def is_grouped(n_centers: int, n_columns: int) -> bool:
     """Whether the shape is `yinyang`'s. For the others, one bound per row is faster."""
-    return n_columns >= 16 and n_centers > 32 and n_centers * n_columns >= 4096
+    return n_columns >= 16 and n_centers > 32 and n_centers * n_columns >= 512 * max(8, LANES)
+
+
+def codes_pay(n_centers: int, n_columns: int) -> bool:
+    """Whether they save more than it costs to make them, and to measure the centres that they leave."""
+    return n_centers > 32 and 32 <= n_columns <= MOST_CODED_COLUMNS and n_centers * n_columns >= 1 << 14
 
 
 def n_lower_bounds(n_centers: int, n_columns: int, most: int = _MOST_COLUMNS) -> int:
-    """How many group bounds a row keeps. They take at most half as much room as its values."""
+    """How many group bounds a row keeps. They take at most a quarter of the room of its values."""
     if not is_grouped(n_centers, n_columns):
         return 0
     width = _width(n_centers, min(most, n_columns // 2 // GROUP_STEP * GROUP_STEP))
@@ -39,7 +44,7 @@ def n_lower_bounds(n_centers: int, n_columns: int, most: int = _MOST_COLUMNS) ->
 
 def bounds_bytes(n_lower: int) -> int:
     """The size of one row's `Bounds`."""
-    return 8 + 4 * n_lower
+    return 8 + 2 * n_lower
 
 
 def _width(n_centers: int, n_groups: int) -> int:
@@ -132,11 +137,11 @@ class Bounds:
     n_centers: int
     labels: Array  # int32, -1 before the first
     first: Array  # float32: the gap to the second-nearest centre, or with groups the upper bound
-    lower: Array  # float32 (rows, groups)
+    lower: Array  # (rows, groups), as `group_bounds` packs them
 
     @staticmethod
     def blank(n_rows: int, n_centers: int, n_lower: int) -> Bounds:
-        lower = np.empty((n_rows, n_lower), np.float32)
+        lower = np.empty((n_rows, n_lower), np.uint16)
         return Bounds(n_centers, np.full(n_rows, -1, np.int32), np.empty(n_rows, np.float32), lower)
 
     def take(self, rows: Array | slice) -> Bounds:
@@ -147,7 +152,7 @@ class Bounds:
         if not self.lower.shape[1]:
             return self.first
         with np.errstate(invalid="ignore"):
-            return np.fmax((self.lower.min(axis=1) - self.first) * hamerly.DOWN, np.float32(0))
+            return np.fmax((unpack_all(self.lower.min(axis=1)) - self.first) * hamerly.DOWN, np.float32(0))
 
 
 class Search:
@@ -161,9 +166,8 @@ class Search:
         self.centers = frozen(np.ascontiguousarray(centers))
         self._frame = frame
         self._offsets = frozen(np.zeros(len(centers)) if offsets is None else offsets)
-        self._is_grouped = is_grouped(*centers.shape)
         self._lock = threading.Lock()
-        self._tables: dict[bool, Any] = {}
+        self._tables: dict[bool | None, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Array, Frame | None, Array]]:
         return Search, (self.centers, self._frame, self._offsets)
@@ -175,13 +179,13 @@ class Search:
     def labels(self, x: Array) -> Array:
         if len(self.centers) == 1:
             return np.zeros(len(x), np.int32)
-        bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP * self._is_grouped)
+        bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP * codes_pay(*self.centers.shape))
         self.update(x, bounds, None)
         return bounds.labels
 
     def other_distances(self, x: Array, labels: Array) -> Array:
         """Each row's least squared distance plus offset, over the centres that its label does not name."""
-        if not self._is_grouped:
+        if not is_grouped(*self.centers.shape):
             return least_other_distances(x, self._columns, self._offsets, labels)
         bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP)
         self._update(x, bounds, _NO_DRIFTS, frozen(labels))
@@ -202,36 +206,39 @@ class Search:
                 x = frozen(x.astype(np.float64))
             else:
                 shift = self.frame.short_shift
-        moves, state = np.empty((len(x) + 1, 2), np.int32), (drifts, bounds.labels, bounds.first)
-        if not self._is_grouped:
-            doubled, norms, eps, floor = self._table(False)
-            n_moves, n_distances = hamerly.assign(
-                x, self.centers, shift, doubled, norms, eps, floor, *state, moves
-            )
+        moves = np.empty((len(x) + 1, 2), np.int32)
+        if not bounds.lower.shape[1]:
+            doubled, norms, eps, floor = self._table(None)
+            arguments = x, self.centers, shift, doubled, norms, eps, floor, drifts
+            n_moves, n_distances = hamerly.assign(*arguments, bounds.labels, bounds.first, moves)
             return moves[:n_moves], n_distances
-        width, coded = _width(k, bounds.lower.shape[1]), _FEWEST_CODED_COLUMNS <= d <= MOST_CODED_COLUMNS
-        n_moves = n_distances = start = 0
+        rows = yinyang.Rows(
+            x, shift, barred, bounds.labels, bounds.first, bounds.lower, _width(k, bounds.lower.shape[1])
+        )
+        coded, n_moves, n_distances, start = codes_pay(k, d), 0, 0, 0
         while start < len(x):
-            arguments = self._table(coded), width, barred, *state, bounds.lower, moves[n_moves:], start
-            more_moves, more_distances, start = yinyang.assign(x, shift, *arguments)
-            n_moves, n_distances, coded = n_moves + more_moves, n_distances + more_distances, False
+            more, more_distances, start = yinyang.assign(
+                rows, start, self._table(coded), drifts, moves[n_moves:]
+            )
+            n_moves, n_distances, coded = n_moves + more, n_distances + more_distances, False
         return moves[:n_moves], n_distances
 
     def _check(self, x: Array, bounds: Bounds, drifts: Array, barred: Array) -> None:
         (k, d), (n, n_lower) = self.centers.shape, bounds.lower.shape
         if (
             (x.shape, bounds.labels.shape, bounds.first.shape) != ((n, d), (n,), (n,))
-            or (n_lower > 0, n_lower % GROUP_STEP) != (self._is_grouped, 0)
+            or (n_lower and (n_lower % GROUP_STEP or not is_grouped(k, d)))
             or len(drifts) not in (0, k)
             or len(barred) not in (0, n)
             or not k == bounds.n_centers == len(self.frame.order)
         ):
             raise IndexError("these bounds were made for other rows or centres")
 
-    def _table(self, coded: bool) -> Any:
+    def _table(self, coded: bool | None) -> Any:
+        """`yinyang`'s of either kind, or for None `hamerly`'s."""
         with self._lock:
             if coded not in self._tables:
-                self._tables[coded] = self._panels(coded) if self._is_grouped else self._doubled()
+                self._tables[coded] = self._doubled() if coded is None else self._panels(coded)
             return self._tables[coded]
 
     @cached_property
@@ -244,15 +251,11 @@ class Search:
         return doubled, norms, np.float32(eps), np.float32(self._floor(fits))
 
     def _panels(self, coded: bool) -> yinyang.Table:
-        (k, d), frame = self.centers.shape, self.frame
+        d, frame = self.centers.shape[1], self.frame
         eps = np.float32((d + 64) * 2.0**-23 * (1 + 2.0**-5))
-        slots = np.concatenate([frame.order, np.full(-k % PANEL, -1)]), np.argsort(frame.order)
-        panels, terms, fits = make_panels(
-            self.centers, self._offsets, slots[0], self.frame.long_shift, eps, coded
-        )
-        return yinyang.Table(
-            self.centers, self._offsets, *slots, panels, terms, coded, frame.scale, eps, self._floor(fits)
-        )
+        *arrays, fits = make_panels(self.centers, self._offsets, frame.order, frame.long_shift, eps, coded)
+        slots, error = (frame.order, np.argsort(frame.order)), (eps, np.float32(self._floor(fits)))
+        return yinyang.Table._make([self.centers, self._offsets, *slots, *arrays, coded, *error])
 
     def _floor(self, fits: bool) -> float:
         """What underflow can take from a distance. Infinity leaves all to the definition."""

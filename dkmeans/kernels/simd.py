@@ -180,6 +180,9 @@ to_int64 = _conversion(types.int64, "sext")
 to_bits = _conversion(types.int64, "bitcast")
 from_bits = _conversion(types.float64, "bitcast")
 to_word = _conversion(types.int32, "bitcast")
+from_word = _conversion(types.float32, "bitcast")
+low_half = _conversion(types.uint16, "trunc")
+from_half = _conversion(types.int32, "zext")
 
 
 @intrinsic
@@ -232,6 +235,8 @@ _define(operator.mul, "fmul", "mul")
 _define(operator.truediv, "fdiv", "sdiv")
 _define(operator.or_, "", "or_")
 _define(operator.and_, "", "and_")
+_define(operator.lshift, "", "shl")
+_define(operator.rshift, "", "ashr")
 
 
 def _ternary(name: str) -> Any:

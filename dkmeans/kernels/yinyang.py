@@ -9,37 +9,37 @@ Rows wait until there are enough to share the loading of a panel. docs/rounding-
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from dkmeans.arrays import Array
-from dkmeans.kernels.codes import encode, n_words, to_frame
-from dkmeans.kernels.distances import quick_distance, squared_distance
+from dkmeans.kernels.codes import FEW, Encoded, encode, make_room, make_values, n_words, to_frame
+from dkmeans.kernels.distances import squared_distance
 from dkmeans.kernels.dots import PANEL, ROW_OFFSET, ROWS, code_products, float_products
+from dkmeans.kernels.group_bounds import admit, list_visitors, loosen, pack, plan_visits, start_anew
 from dkmeans.kernels.hamerly import DOWN, LARGEST_NORM, UP
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.queues import WORD, enqueue, fetch_rows
+from dkmeans.kernels.queues import WORD, fetch_rows
 from dkmeans.kernels.simd import (
     aligned,
-    differing,
     get,
     greater,
-    if_less,
     least,
     leasts,
-    lesser,
     load,
     muladd,
     not_above,
     put,
     splat,
     sqrt,
+    total,
     trailing_zeros,
 )
 
-_MOST_WAITING, _WAITING_WORDS = 1024, 1 << 16  # rows, and their words: they stay in the second-level cache
-_AHEAD = 4  # a row is fetched this many rows before its turn
+_MOST_WAITING, _WAITING_WORDS = 1024, 50_000  # rows, and their words: they stay in the second-level cache
+_SCORED = 12 * ROWS  # rows that are scored before any is judged
 _FALSE_ALARM = 10  # measuring a centre in vain costs what codes save on so many
-_INF, _ZERO, _ONE = np.float32(np.inf), np.float32(0), np.float32(1)
-_ONE_OUT = np.where(np.arange(2 * PANEL) == PANEL, _INF, _ZERO)  # adding a window of it strikes out one score
+_INF, _ZERO, _HALF, _ONE = np.float32(np.inf), np.float32(0), np.float32(0.5), np.float32(1)
+_ONE_OUT = np.where(np.arange(2 * PANEL + 1) == PANEL, _INF, _ZERO)
 
 
 class Table(NamedTuple):
@@ -49,257 +49,305 @@ class Table(NamedTuple):
     offsets: Array  # added to the squared distances
     center_of: Array  # by slot
     slot_of: Array
+    points: Array  # the centres in the frame
+    extras: Array  # (centres, 2): the offset in the frame, and what rounding into it can do to a distance
     panels: Array
-    terms: Array
+    terms: Array  # (panels, 4, PANEL)
     coded: bool
-    scale: float
     eps: Any
-    floor: float
+    floor: Any
+
+
+class Rows(NamedTuple):
+    x: Array
+    shift: Array  # ends with the scale
+    barred: Array  # empty, or for each row a centre that is left out
+    labels: Array
+    upper: Array
+    lower: Array
+    width: int  # slots in a group
 
 
 class Waiting(NamedTuple):
-    """The rows that have groups to look into."""
+    """The rows that have groups to visit."""
 
     rows: Array
-    words: Array
-    terms: Array  # four for each row, to go with the table's
-    nearest: Array  # the squared distance from the best centre so far
+    olds: Array  # their labels so far
+    own_slots: Array  # of the centre that was measured first
+    nearest: Array  # a lower bound on the distance from the best centre so far
+    values: Array  # FEW rows in the frame
+    squares: Array  # their squared distances from their own centres
+    sources: Array  # where each lay in `values`
     visits: Array  # int32 (groups / 32, rows): a bit for each group
+    encoded: Encoded
+
+
+class Visit(NamedTuple):
+    """Room for the waiting rows that visit one group."""
+
+    members: Array
+    scores: Array  # (_SCORED, PANEL)
+    bounds: Array  # for each row of `scores`
+    packed: Array
+    queue: Array  # the rows that come next, to be fetched meanwhile
+    unfetched: Array  # the start and end of those in the queue that are not fetched yet
 
 
 @inner
-def _loosen(lower: Array, i: int, group_drifts: Array, upper: Any) -> bool:
-    """Take the drifts off a row's lower bounds. Returns whether any then fails to exceed `upper`."""
-    failed = 0
-    for g in range(0, lower.shape[1], 8):
-        bound = (load(lower, i * lower.shape[1] + g, 8) - load(group_drifts, g, 8)) * splat(DOWN, 8)
-        bound = greater(bound, splat(_ZERO, 8))
-        put(lower, i * lower.shape[1] + g, bound)
-        failed |= not_above(bound, splat(upper, 8))
-    return failed != 0
+def _measure(values: Array, r: int, table: Table, k: int) -> Any:
+    """The squared distance in float32, plus the offset."""
+    width, squares = values.shape[1], splat(_ZERO, 16)
+    for j in range(0, width, 16):
+        difference = load(values, r * width + j, 16) - load(table.points, k * width + j, 16)
+        squares = muladd(difference, difference, squares)
+    return total(squares) + get(table.extras, 2 * k)
 
 
 @inner
-def _plan_visits(lower: Array, i: int, upper: Any, visits: Array, t: int) -> bool:
-    """Mark the groups whose bounds fail, and clear those bounds. Returns whether there are any."""
-    n_groups, found = lower.shape[1], 0
-    for first in range(0, n_groups, 32):
-        groups = 0
-        for g in range(first, min(first + 32, n_groups), 8):
-            bound = load(lower, i * n_groups + g, 8)
-            groups |= not_above(bound, splat(upper, 8)) << (g - first)
-            cleared = if_less(splat(upper, 8), bound, splat(_ZERO, 8), splat(_INF, 8))
-            put(lower, i * n_groups + g, bound + cleared)  # a masked store would be slow on some CPUs
-        put(visits, (first >> 5) * visits.shape[1] + t, groups)
-        found |= groups
-    return found != 0
+def _bounds(square: Any, table: Table, k: int) -> tuple[Any, Any]:
+    """Those on the true distance that follow from `_measure`."""
+    distance = sqrt(square)
+    error = distance * (table.eps * _HALF) + get(table.extras, 2 * k + 1)
+    return greater((distance - error) * DOWN, _ZERO), (distance + error + table.floor) * UP
 
 
 @inner
-def _list_visitors(visits: Array, m: int, g: int, members: Array) -> int:
-    """List the waiting rows that must look into group `g`, and return their number."""
-    bit, none, at = splat(np.int32(1 << (g & 31)), 16), splat(np.int32(0), 16), (g >> 5) * visits.shape[1]
-    tail = 0
-    for start in range(0, m, WORD):
-        bits = 0
-        for t in range(0, WORD, 16):
-            bits |= differing(load(visits, at + start + t, 16) & bit, none) << t
-        tail = enqueue(members, tail, start, bits if m - start >= WORD else bits & ~(-1 << (m - start)))
-    put(members, tail, splat(get(members, 0), ROWS))  # copies of a row fill the last tile
-    return tail
-
-
-@inner
-def _score(scores: Array, center_terms: Array, p: int, row_terms: Array, members: Array, at: int) -> None:
-    """Turn a tile's products into lower bounds on the squared distances."""
-    norms, steps = load(center_terms, 4 * p * PANEL, PANEL), load(center_terms, (4 * p + 1) * PANEL, PANEL)
-    sizes, residues = (
-        load(center_terms, (4 * p + 2) * PANEL, PANEL),
-        load(center_terms, (4 * p + 3) * PANEL, PANEL),
-    )
-    for r in range(ROWS):
-        first = 4 * get(members, at + r)
-        score = norms + splat(get(row_terms, first), PANEL)
-        score = muladd(sizes, splat(get(row_terms, first + 2), PANEL), score)
-        score = muladd(residues, splat(get(row_terms, first + 3), PANEL), score)
-        product = load(scores, r * PANEL, PANEL) * steps
-        put(scores, r * PANEL, muladd(product, splat(get(row_terms, first + 1), PANEL), score))
-
-
-@inner
-def _upper_bound(distance: float, table: Table) -> Any:
-    return np.float32(sqrt(distance) * table.scale + table.floor) * UP
-
-
-@inner
-def _distance(x: Array, i: int, table: Table, k: int) -> float:
-    return quick_distance(x, i, table.centers, k) + get(table.offsets, k)
-
-
-@inner
-def _beats(x: Array, i: int, table: Table, k: int, distance: float, label: int, nearest: float) -> bool:
-    """Whether the definition puts centre `k` before `label`, given the quick distances of both."""
-    if abs(distance - nearest) > 2.0**-30 * nearest + 2.0**-1000:
-        return distance < nearest
+def _is_nearer(x: Array, i: int, table: Table, k: int, label: int) -> bool:
+    """By the definition."""
     new = squared_distance(x, i, table.centers, k) + get(table.offsets, k)
     old = squared_distance(x, i, table.centers, label) + get(table.offsets, label)
     return new < old or (new == old and k < label)
 
 
 @inner
-def _challenge(
-    x: Array, i: int, table: Table, k: int, width: int, nearest: Array, t: int, labels: Array, lower: Array
-) -> bool:
-    """Measure centre `k` against the row's best, and say if it won. The loser joins its group's bound."""
-    label, best, distance = get(labels, i), get(nearest, t), _distance(x, i, table, k)
-    won = _beats(x, i, table, k, distance, label, best)
-    put(labels, i, k if won else label)
-    put(nearest, t, distance if won else best)
-    at = i * lower.shape[1] + get(table.slot_of, label if won else k) // width
-    bound = np.float32(min(sqrt(best if won else distance) * table.scale, 1e38)) * DOWN
-    put(lower, at, lesser(bound, get(lower, at)))
-    return won
+def _challenge(rows: Rows, table: Table, waiting: Waiting, t: int, k: int) -> bool:
+    """Measure centre `k` against the best of the row in `values[0]`. Returns whether that was in vain."""
+    i = get(waiting.rows, t)
+    if len(rows.barred) and k == get(rows.barred, i):
+        return False
+    label, best = get(rows.labels, i), get(waiting.nearest, t)
+    low, high = _bounds(_measure(waiting.values, 0, table, k), table, k)
+    won = not low > get(rows.upper, i) and (high < best or _is_nearer(rows.x, i, table, k, label))
+    if won:
+        put(rows.labels, i, k)
+        put(waiting.nearest, t, low)
+        put(rows.upper, i, high)
+    admit(rows.lower, i, get(table.slot_of, label if won else k) // rows.width, best if won else low)
+    return not won
 
 
 @inner
-def _visit(
-    x: Array,
-    table: Table,
-    waiting: Waiting,
-    members: Array,
-    count: int,
-    p: int,
-    width: int,
-    barred: Array,
-    labels: Array,
-    upper: Array,
-    lower: Array,
-    scores: Array,
-) -> int:
-    """Take the first `count` of the `members` through panel `p`. Returns the number of false alarms."""
-    length, g, n_false = n_words(x.shape[1], table.coded), p * PANEL // width, 0
-    for at in range(0, count, ROWS):
-        if table.coded:
-            code_products(waiting.words, members, at, table.panels, p, length, scores)
+def _find_unsettled(
+    rows: Rows, start: int, drifts: Array, group_drifts: Array, n_groups: int, queue: Array, wanted: int
+) -> tuple[int, int]:
+    """Bring the bounds up to date until so many rows' have failed. Returns their number, and the next row."""
+    tail, i = 0, start
+    while tail < wanted and i < len(rows.labels):
+        put(queue, tail, i)
+        if len(drifts):
+            bound = (get(rows.upper, i) + get(drifts, get(rows.labels, i))) * UP
+            put(rows.upper, i, bound)
+            tail += loosen(rows.lower, i, group_drifts, bound)
         else:
-            float_products(waiting.words, members, at, table.panels, p, length, scores)
-        _score(scores, table.terms, p, waiting.terms, members, at)
-        put(
-            scores, ROWS * PANEL, sqrt(greater(leasts(scores, ROWS, PANEL), splat(_ZERO, 8))) * splat(DOWN, 8)
+            start_anew(rows.lower, i, n_groups)
+            tail += 1
+        i += 1
+    return tail, i
+
+
+@inner
+def _own_center(rows: Rows, i: int) -> int:
+    """A row without a label begins with any centre that it may have."""
+    label = get(rows.labels, i)
+    return label if label >= 0 else 1 if len(rows.barred) and get(rows.barred, i) == 0 else 0
+
+
+@inner
+def _line_up(rows: Rows, table: Table, queue: Array, tail: int, fetched: int, waiting: Waiting) -> int:
+    """Measure the queued rows' own centres. Those whose bounds still fail wait; returns their number."""
+    m = 0
+    for first in range(0, tail, FEW):
+        few, before = range(min(FEW, tail - first)), m
+        for r in few:
+            fetch_rows(rows.x, queue, max(first + r + FEW, fetched), min(first + r + FEW + 1, tail))
+            to_frame(rows.x, get(queue, first + r), rows.shift, waiting.values, r)
+        for r in few:
+            put(
+                waiting.squares,
+                r,
+                _measure(waiting.values, r, table, _own_center(rows, get(queue, first + r))),
+            )
+        for r in few:
+            i = get(queue, first + r)
+            own = _own_center(rows, i)
+            low, high = _bounds(get(waiting.squares, r), table, own)
+            put(waiting.rows, m, i)
+            put(waiting.olds, m, get(rows.labels, i))
+            put(waiting.own_slots, m, get(table.slot_of, own))
+            put(waiting.nearest, m, low)
+            put(waiting.sources, m, r)
+            put(rows.labels, i, own)
+            put(rows.upper, i, high)
+            m += plan_visits(rows.lower, i, high, waiting.visits, m)
+        encode(
+            waiting.values, waiting.sources, before, m, table.coded, ROW_OFFSET, table.eps, waiting.encoded
         )
-        for r in range(min(ROWS, count - at)):
-            t, bound = get(members, at + r), get(scores, ROWS * PANEL + r)
+    return m
+
+
+@inner
+def _measure_all(rows: Rows, table: Table, waiting: Waiting, t: int) -> None:
+    """For a row whose scores might overflow."""
+    to_frame(rows.x, get(waiting.rows, t), rows.shift, waiting.values, 0)
+    for slot in range(len(table.center_of)):
+        if slot != get(waiting.own_slots, t):
+            _challenge(rows, table, waiting, t, get(table.center_of, slot))
+    for word in range(len(waiting.visits)):
+        waiting.visits[word, t] = 0
+
+
+@inner
+def _struck_out(place: int) -> Any:
+    """Infinity at this place of a panel, if it has one, and zero elsewhere."""
+    return load(_ONE_OUT, PANEL - max(-1, min(place, PANEL)), PANEL)
+
+
+@inner
+def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: int, scores: Array) -> None:
+    """Lower bounds on the squared distances of a tile of rows from a panel's centres, but for their own."""
+    words, terms = waiting.encoded
+    norms, steps = load(table.terms, 4 * p * PANEL, PANEL), load(table.terms, (4 * p + 1) * PANEL, PANEL)
+    residues, sizes = (
+        load(table.terms, (4 * p + 2) * PANEL, PANEL),
+        load(table.terms, (4 * p + 3) * PANEL, PANEL),
+    )
+    if table.coded:
+        code_products(words, members, at, table.panels, p, n_words(d, True), scores)
+        for r in range(ROWS):
+            t, apart = get(members, at + r), terms.shape[1]
+            score = norms + splat(get(terms, t), PANEL) + _struck_out(get(waiting.own_slots, t) - p * PANEL)
+            score = muladd(sizes, splat(get(terms, 2 * apart + t), PANEL), score)
+            score = muladd(residues, splat(get(terms, 3 * apart + t), PANEL), score)
+            product = load(scores, r * PANEL, PANEL) * steps
+            put(scores, r * PANEL, muladd(product, splat(get(terms, apart + t), PANEL), score))
+    else:
+        float_products(words, members, at, table.panels, p, d, scores)
+        for r in range(ROWS):
+            t = get(members, at + r)
+            score = norms + splat(get(terms, t), PANEL) + _struck_out(get(waiting.own_slots, t) - p * PANEL)
+            put(
+                scores, r * PANEL, muladd(load(scores, r * PANEL, PANEL), splat(np.float32(-2), PANEL), score)
+            )
+
+
+@inner
+def _judge(rows: Rows, table: Table, waiting: Waiting, t: int, p: int, scores: Any) -> int:
+    """Measure the centres whose scores leave them a chance, best first. Returns the number of false alarms."""
+    i, left, n_false = get(waiting.rows, t), scores, 0
+    to_frame(rows.x, i, rows.shift, waiting.values, 0)
+    while True:
+        bound = sqrt(greater(least(left), _ZERO)) * DOWN
+        if bound > get(rows.upper, i):
+            admit(rows.lower, i, p * PANEL // rows.width, bound)
+            return n_false
+        place = trailing_zeros(not_above(left, splat(least(left), PANEL)))
+        left = left + _struck_out(place)
+        n_false += _challenge(rows, table, waiting, t, get(table.center_of, p * PANEL + place))
+
+
+@inner
+def _visit(rows: Rows, table: Table, waiting: Waiting, visit: Visit, count: int, p: int) -> int:
+    """Take the first `count` members through panel `p`. Returns the number of false alarms."""
+    members, scores, bounds, packed, queue, unfetched = visit
+    g, n_false = p * PANEL // rows.width, 0
+    for first in range(0, count, _SCORED):
+        size = min(_SCORED, count - first)
+        for r in range(0, size, ROWS):
+            ahead = min(get(unfetched, 0) + ROWS // 2, get(unfetched, 1))
+            fetch_rows(rows.x, queue, get(unfetched, 0), ahead)
+            put(unfetched, 0, ahead)
+            _score(table, p, rows.x.shape[1], waiting, members, first + r, scores[r:])
+            put(bounds, r, leasts(scores[r:], ROWS, PANEL))
+        for r in range(0, size, 8):
+            bound = sqrt(greater(load(bounds, r, 8), splat(_ZERO, 8))) * splat(DOWN, 8)
+            put(bounds, r, bound)
+            put(packed, r, pack(bound))
+        for r in range(size):
+            t = get(members, first + r)
             i = get(waiting.rows, t)
-            if bound <= get(upper, i):
-                left = load(scores, r * PANEL, PANEL)
-                while bound <= get(upper, i):
-                    place = trailing_zeros(not_above(left, splat(least(left), PANEL)))
-                    left = left + load(_ONE_OUT, PANEL - place, PANEL)
-                    bound = sqrt(greater(least(left), _ZERO)) * DOWN
-                    k = get(table.center_of, p * PANEL + place)
-                    if k != get(labels, i) and not (len(barred) and k == get(barred, i)):
-                        n_false += not _challenge(x, i, table, k, width, waiting.nearest, t, labels, lower)
-                        put(upper, i, _upper_bound(get(waiting.nearest, t), table))
-            put(lower, i * lower.shape[1] + g, lesser(bound, get(lower, i * lower.shape[1] + g)))
+            if get(bounds, r) <= get(rows.upper, i):
+                n_false += _judge(rows, table, waiting, t, p, load(scores, r * PANEL, PANEL))
+            else:
+                at = i * rows.lower.shape[1] + g
+                put(rows.lower, at, min(get(packed, r), get(rows.lower, at)))
     return n_false
 
 
-@kernel
-def assign(
-    x: Array,
-    shift: Array,
-    table: Table,
-    width: int,
-    barred: Array,
-    drifts: Array,
-    labels: Array,
-    upper: Array,
-    lower: Array,
-    moves: Array,
-    start: int,
-) -> tuple[int, int, int]:
-    """As `hamerly.assign`, for 16 columns or more, in groups of `width` slots and from row `start` on.
-
-    Unless `barred` is empty, it names for each row a centre that is left out. Also returns the row at which
-    it stopped, which is early if codes leave so many centres to measure that float32 would be faster.
-    """
-    n, d = x.shape
-    n_slots, padded = len(table.center_of), lower.shape[1]
-    n_groups, group_drifts = -(-n_slots // width), np.zeros(padded, np.float32)
-    for k in range(len(drifts)):
-        g = get(table.slot_of, k) // width
-        put(group_drifts, g, greater(get(drifts, k), get(group_drifts, g)))
-    values = np.zeros((d + 15) & -16, np.float32)
-    stride = (
-        n_words(d, table.coded) + 15
-    ) & -16 | 16  # an odd number of cache lines spreads rows over the sets
-    size = min(_MOST_WAITING, max(WORD, _WAITING_WORDS // stride), n)
-    waiting = Waiting(
-        np.empty(size, np.int32),
-        aligned(size * stride).view(np.int32).reshape(size, stride),
-        np.empty(4 * size, np.float32),
-        np.empty(size, np.float64),
-        np.empty(((padded + 31) // 32, size + WORD), np.int32),
+@register_jitable
+def _make_room(size: int, d: int, n_groups: int, coded: bool) -> tuple[Waiting, Visit]:
+    numbers, visits = (
+        np.empty((6, size + WORD), np.int32),
+        np.empty(((n_groups + 31) // 32, size + WORD), np.int32),
     )
-    queue, olds = np.empty(size + 1, np.int32), np.empty(size, np.int32)
-    members, scores = np.empty(size + WORD, np.int32), aligned(ROWS * PANEL + 8)
+    nearest, values, encoded = (
+        np.empty(size, np.float32),
+        make_values(min(size, FEW), d),
+        make_room(size, d, coded),
+    )
+    scores, bounds = aligned(_SCORED * PANEL).reshape(_SCORED, PANEL), np.zeros(_SCORED + 8, np.float32)
+    return (
+        Waiting(
+            numbers[0],
+            numbers[1],
+            numbers[2],
+            nearest,
+            values,
+            np.empty(FEW, np.float32),
+            numbers[3],
+            visits,
+            encoded,
+        ),
+        Visit(
+            numbers[4], scores, bounds, np.empty(_SCORED + 8, np.uint16), numbers[5], np.zeros(2, np.int64)
+        ),
+    )
+
+
+@kernel
+def assign(rows: Rows, start: int, table: Table, drifts: Array, moves: Array) -> tuple[int, int, int]:
+    """As `hamerly.assign`, for 16 columns or more, and from row `start` on.
+
+    Also returns the row at which it stopped. That is early if codes leave so many centres to measure that
+    float32 would be faster.
+    """
+    (n, d), n_panels, per_group = rows.x.shape, len(table.panels), rows.width // PANEL
+    n_groups, group_drifts = -(-n_panels // per_group), np.zeros(rows.lower.shape[1], np.float32)
+    for k in range(len(drifts)):
+        g = get(table.slot_of, k) // rows.width
+        put(group_drifts, g, greater(get(drifts, k), get(group_drifts, g)))
+    size = min(128 + 8 * n_panels, max(WORD, _WAITING_WORDS // n_words(d, table.coded)), _MOST_WAITING, n)
+    waiting, visit = _make_room(size, d, len(group_drifts), table.coded)
+    queue, members, unfetched = visit.queue, visit.members, visit.unfetched
     n_moves = n_distances = n_false = 0
-    while start < n and not (table.coded and _FALSE_ALARM * n_false > n_distances):
-        tail, wanted = 0, size if n_distances else min(size, WORD)  # a few rows show whether codes will do
-        while tail < wanted and start < n:
-            put(queue, tail, start)
-            if len(drifts):
-                bound = (get(upper, start) + get(drifts, get(labels, start))) * UP
-                put(upper, start, bound)
-                tail += _loosen(lower, start, group_drifts, bound)
-            else:
-                for g in range(padded):
-                    put(lower, start * padded + g, _ZERO if g < n_groups else _INF)
-                tail += 1
-            start += 1
-
-        m = 0
-        for at in range(tail):
-            fetch_rows(x, queue, at + _AHEAD, min(at + _AHEAD + 1, tail))
-            i = get(queue, at)
-            old, left_out = get(labels, i), get(barred, i) if len(barred) else -1
-            own = old if old >= 0 else 1 if left_out == 0 else 0
-            distance = _distance(x, i, table, own)
-            bound = _upper_bound(distance, table)
-            put(upper, i, bound)
-            if not _plan_visits(lower, i, bound, waiting.visits, m):
-                continue
-            put(labels, i, own)
-            put(olds, m, old)
-            put(waiting.rows, m, i)
-            put(waiting.nearest, m, distance)
-            to_frame(x, i, shift, values)
-            norm, step, length, residue = encode(
-                values, table.coded, ROW_OFFSET, table.eps, waiting.words, m * stride
-            )
-            put(waiting.terms, 4 * m, norm * (_ONE - table.eps))
-            put(waiting.terms, 4 * m + 1, step)
-            put(waiting.terms, 4 * m + 2, residue)
-            put(waiting.terms, 4 * m + 3, length + residue)
-            if not (norm < LARGEST_NORM and bound < _INF):  # a score might overflow
-                for k in range(len(table.centers)):
-                    if k != get(labels, i) and k != left_out:
-                        _challenge(x, i, table, k, width, waiting.nearest, m, labels, lower)
-                put(upper, i, _INF)
-                for at_word in range(len(waiting.visits)):
-                    put(waiting.visits, at_word * waiting.visits.shape[1] + m, 0)
-            m += 1
-        n_distances += tail
-
+    while start < n or unfetched[1]:
+        m = _line_up(rows, table, queue, unfetched[1], unfetched[0], waiting)
+        wanted = size if n_distances else min(size, WORD // 2)  # a few rows show whether codes will do
+        if table.coded and _FALSE_ALARM * n_false > n_distances:
+            n = wanted = 0
+        n_distances += unfetched[1]
+        tail, start = _find_unsettled(rows, start, drifts, group_drifts, n_groups, queue, wanted)
+        unfetched[0], unfetched[1] = 0, tail
+        for t in range(m):
+            if not (get(waiting.encoded.terms, t) < LARGEST_NORM and get(rows.upper, waiting.rows[t]) < _INF):
+                _measure_all(rows, table, waiting, t)
         for g in range(n_groups):
-            count = _list_visitors(waiting.visits, m, g, members)
-            for p in range(g * width // PANEL, min((g + 1) * width, n_slots) // PANEL):
-                n_false += _visit(
-                    x, table, waiting, members, count, p, width, barred, labels, upper, lower, scores
-                )
+            count = list_visitors(waiting.visits, m, g, members)
+            put(members, count, splat(get(members, 0), ROWS))  # copies of a row fill the last tile
+            for p in range(g * per_group, min((g + 1) * per_group, n_panels)):
+                n_false += _visit(rows, table, waiting, visit, count, p)
                 n_distances += count * PANEL
         for t in range(m):
             put(moves, 2 * n_moves, get(waiting.rows, t))
-            put(moves, 2 * n_moves + 1, get(olds, t))
-            n_moves += get(labels, get(waiting.rows, t)) != get(olds, t)
+            put(moves, 2 * n_moves + 1, get(waiting.olds, t))
+            n_moves += get(rows.labels, get(waiting.rows, t)) != get(waiting.olds, t)
     return n_moves, n_distances, start

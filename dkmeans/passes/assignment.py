@@ -14,7 +14,8 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.nearest import GROUP_STEP, Frame, Search, bounds_bytes, n_lower_bounds
+from dkmeans.kernels.group_bounds import GROUP_STEP
+from dkmeans.kernels.nearest import Frame, Search, bounds_bytes, n_lower_bounds
 from dkmeans.passes.boundary import COSTLY, Boundary, table_bytes
 from dkmeans.passes.bounds import AllBounds, Step, Tally, Tracker
 from dkmeans.passes.clusters import Clusters

@@ -26,10 +26,10 @@ def of_fit(
     """`init` is an initialiser's name, or empty for given centres."""
     d, k = source.n_features, sum(ks)
     summaries, work = [_survey_bytes(d)], _search_work(k, d) * (4 if refine else 1)
-    # The client holds the clusters' sums; and the centres of this pass and the next, the means and the codes.
+    # The client holds the clusters' sums, and four copies of the centres in one form or another.
     sums = (24 if np.dtype(source.dtype).itemsize <= 4 and not source.weighted else 32) * k * (d + 1)
     sums *= 1 + batches  # a mini-batch sums both sides of each cluster
-    tables = sums + k * (26 * d + 8 * ALL_LIMBS)
+    tables = sums + k * (32 * d + 8 * ALL_LIMBS)
     # Lloyd's summaries are the rows that moved, until those outgrow the sums, which a merge holds twice.
     if source.n_rows is not None and (moved := source.n_rows * (8 * d + 20)) <= 2 * sums:
         tables += moved + 2 * sums * (moved > sums)

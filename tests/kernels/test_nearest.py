@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes, is_grouped, n_lower_bounds
+from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes, codes_pay, is_grouped, n_lower_bounds
 
 Rng = np.random.Generator
 
 # (columns, centres): each kernel, with whole and ragged vectors, and groups of one panel and of several.
 TILED = [(1, 1), (1, 5), (2, 7), (3, 3), (4, 16), (5, 2), (7, 32), (16, 33), (33, 9), (100, 12)]
-GROUPED = [(17, 250), (128, 33), (100, 49), (32, 600)]
+GROUPED = [(17, 500), (128, 65), (35, 470), (130, 127), (32, 1100)]  # the last three on codes
 DTYPES = [np.float32, np.float64]
 
 
@@ -118,16 +118,16 @@ def test_labels_follow_the_definition_through_lloyd(case: str, d: int, k: int) -
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("d", "k"), [(2, 7), (5, 16), (3, 29), (4, 40), (47, 90)])
+@pytest.mark.parametrize(("d", "k"), [(2, 7), (5, 16), (3, 29), (4, 40), (47, 350)])
 def test_bounds_stay_true_and_save_work_over_many_iterations(d: int, k: int, dtype: type) -> None:
     rng = np.random.default_rng(1)
-    x = blobs(rng, 2501 if d < 30 else 601, d).astype(dtype)
+    x = blobs(rng, 2501 if d < 30 else 1001, d).astype(dtype)
     work = follow(x, lloyd(x, some_rows(rng, x, k), 20))
     assert work[-1] < work[0] / 2
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("d", "k"), TILED[1:] + GROUPED[:3])
+@pytest.mark.parametrize(("d", "k"), TILED[1:] + GROUPED[:4])
 def test_near_ties_are_decided_by_the_definition(d: int, k: int, dtype: type) -> None:
     rng = np.random.default_rng(2)
     centers = blobs(rng, k, d)
@@ -140,7 +140,7 @@ def test_near_ties_are_decided_by_the_definition(d: int, k: int, dtype: type) ->
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("d", "k"), [(2, 6), (5, 18), (44, 100)])
+@pytest.mark.parametrize(("d", "k"), [(2, 6), (5, 18), (44, 400)])
 def test_the_first_of_equal_centres_wins(d: int, k: int, dtype: type) -> None:
     rng = np.random.default_rng(3)
     x = blobs(rng, 151, d).astype(dtype)
@@ -151,7 +151,7 @@ def test_the_first_of_equal_centres_wins(d: int, k: int, dtype: type) -> None:
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("jump", [1e2, 1e4, 1e5, 1e10, 1e25, 1e100])
-@pytest.mark.parametrize(("d", "k"), [(3, 5), (60, 70)])
+@pytest.mark.parametrize(("d", "k"), [(3, 5), (60, 280)])
 def test_centres_and_rows_may_leave_the_frame(d: int, k: int, jump: float, dtype: type) -> None:
     rng = np.random.default_rng(4)
     x = blobs(rng, 101, d)
@@ -162,7 +162,7 @@ def test_centres_and_rows_may_leave_the_frame(d: int, k: int, jump: float, dtype
 
 
 @pytest.mark.parametrize("n", [0, 1, 2, 7, 31, 33, 63, 64, 65, 128, 257])
-@pytest.mark.parametrize(("d", "k"), [(1, 2), (3, 5), (6, 5), (60, 70)])
+@pytest.mark.parametrize(("d", "k"), [(1, 2), (3, 5), (6, 5), (60, 280)])
 def test_any_number_of_rows_will_do(d: int, k: int, n: int) -> None:
     rng = np.random.default_rng(5)
     centers = blobs(rng, k, d)
@@ -170,7 +170,7 @@ def test_any_number_of_rows_will_do(d: int, k: int, n: int) -> None:
 
 
 @pytest.mark.parametrize("rows", [slice(13, 150), np.arange(3, 200, 3)], ids=["slice", "indices"])
-@pytest.mark.parametrize(("d", "k"), [(3, 5), (60, 70)])
+@pytest.mark.parametrize(("d", "k"), [(3, 5), (60, 280)])
 def test_taken_bounds_serve_their_rows_alone(d: int, k: int, rows: Array | slice) -> None:
     rng = np.random.default_rng(6)
     x = frozen(blobs(rng, 200, d))
@@ -185,12 +185,12 @@ def test_taken_bounds_serve_their_rows_alone(d: int, k: int, rows: Array | slice
     np.testing.assert_array_equal(bounds.take(others).gaps(), kept.gaps())
 
 
-@pytest.mark.parametrize(("d", "k"), [(2, 3), (2, 12), (2, 20), (2, 32), (2, 33), (60, 70)])
+@pytest.mark.parametrize(("d", "k"), [(2, 3), (2, 12), (2, 20), (2, 32), (2, 33), (60, 280)])
 def test_each_centres_drift_reaches_its_own_rows(d: int, k: int) -> None:
     rng = np.random.default_rng(7)
     path = [blobs(rng, k, d)]
     x = np.resize(path[0], (192, d)) + 0.01 * rng.normal(size=(192, d))
-    for one in range(0, k, 1 if d == 2 else 9):  # with two on the move, their rows lose more than others
+    for one in range(0, k, 1 if d == 2 else 37):  # with two on the move, their rows lose more than others
         path.append(path[-1].copy())
         path[-1][[one, one - 1]] += 0.02 * rng.normal(size=(2, d))
     follow(x, path)
@@ -212,9 +212,10 @@ def test_the_definition_decides_alone_beyond_the_proven_number_of_columns() -> N
     assert not bounds.gaps().any()
 
 
-def test_the_shapes_here_reach_both_kernels() -> None:
+def test_the_shapes_here_reach_both_kernels_and_both_filters() -> None:
     assert not any(is_grouped(k, d) for d, k in TILED)
-    assert all(is_grouped(k, d) for d, k in [*GROUPED, (44, 100), (47, 90), (60, 70)])
+    assert all(is_grouped(k, d) and not codes_pay(k, d) for d, k in GROUPED[:2])
+    assert all(codes_pay(k, d) for d, k in [*GROUPED[2:], (44, 400), (47, 350), (60, 280)])
 
 
 @pytest.mark.parametrize(("d", "k"), TILED + GROUPED)
@@ -223,3 +224,67 @@ def test_bounds_bytes_is_the_size_of_a_rows_bounds(d: int, k: int) -> None:
     assert bounds.labels.nbytes + bounds.first.nbytes + bounds.lower.nbytes == 10 * bounds_bytes(
         n_lower_bounds(k, d)
     )
+
+
+@pytest.mark.parametrize("most", [8, 24])
+def test_fewer_and_wider_groups_will_do(most: int) -> None:
+    rng = np.random.default_rng(10)
+    x = frozen(blobs(rng, 300, 64))
+    path = list(lloyd(x, blobs(rng, 1000, 64), 4))
+    frame, bounds = Frame.around(path[0]).grouped(path[0]), Bounds.blank(len(x), 1000, most)
+    for before, centers in zip([None, *path], path, strict=False):
+        Search(centers, frame).update(x, bounds, None if before is None else frame.drifts(centers, before))
+        np.testing.assert_array_equal(bounds.labels, squared_distances(x, centers).argmin(axis=1))
+
+
+@pytest.mark.parametrize(("case", "expected"), [("blobs", [True]), ("far apart", [True, False])])
+def test_float32_takes_over_where_codes_cannot_tell_centres_apart(case: str, expected: list[bool]) -> None:
+    rng = np.random.default_rng(11)
+    x = frozen(CASES[case][0](rng, 900, 64) + rng.normal(size=(900, 64)))
+    search = Search(some_rows(rng, x, 400))
+    np.testing.assert_array_equal(search.labels(x), squared_distances(x, search.centers).argmin(axis=1))
+    assert list(search._tables) == expected
+
+
+@pytest.mark.parametrize(("d", "k"), [(3, 1), (5, 18), *GROUPED[1:4]])
+@pytest.mark.parametrize("case", ["blobs", "lattice", "outlier", "near 2^499"])
+def test_the_nearest_other_centre_is_the_definitions(case: str, d: int, k: int) -> None:
+    rng = np.random.default_rng(12)
+    x = frozen(CASES[case][0](rng, 70, d).astype(np.float64))
+    centers = some_rows(rng, x, k)
+    distances = squared_distances(x, centers)
+    labels = np.where(np.arange(len(x)) % 3, distances.argmin(axis=1), 0).astype(np.int32)
+    for offsets in np.zeros(k), rng.random(k) * np.median(distances):
+        others = np.where(labels[:, None] == np.arange(k), np.inf, distances + offsets)
+        found = Search(centers, offsets=offsets).other_distances(x, labels)
+        np.testing.assert_array_equal(found, others.min(axis=1))
+
+
+@pytest.mark.parametrize("d", [32, 64, 67, 200, 1100])
+def test_codes_of_the_largest_magnitudes_do_not_overflow(d: int) -> None:
+    """Points whose columns are all as large as they can be, or all in one word or one half of each word."""
+    rng = np.random.default_rng(13)
+    shapes = np.array([np.ones(d), np.arange(d) < 4, np.arange(d) % 4 < 2, np.arange(d) % 64 < 9])
+    signs = np.where(rng.random((140, d)) < rng.choice([0, 0.02, 0.5], size=(140, 1)), -1, 1)
+    points = shapes[rng.integers(4, size=140)] * signs * rng.uniform(0.9, 1, size=(140, 1))
+    centers = np.r_[points, -points, 0.5 * points, -0.5 * points]
+    search = Search(centers, Frame(np.zeros(d), 2.0**48, np.arange(len(centers))))
+    x, bounds = frozen(1.01 * np.r_[points[:15], -points[:15]]), blank(30, len(centers), d)
+    search.update(x, bounds, None)
+    np.testing.assert_array_equal(bounds.labels, squared_distances(x, centers).argmin(axis=1))
+    assert (bounds.gaps() <= true_gaps(x, centers, bounds.labels, 2.0**48)).all()
+    assert list(search._tables) == [True]
+
+
+@pytest.mark.parametrize(("d", "k"), [(3, 5), (60, 280)])
+def test_bounds_of_other_rows_or_centres_are_refused(d: int, k: int) -> None:
+    rng = np.random.default_rng(14)
+    x, search = frozen(blobs(rng, 50, d)), Search(blobs(rng, k, d))
+    misfits = (
+        (blank(49, k, d), None),
+        (blank(50, k + 1, d), None),
+        (blank(50, k, d), np.zeros(k - 1, np.float32)),
+    )
+    for bounds, drifts in misfits:
+        with pytest.raises(IndexError, match="other rows or centres"):
+            search.update(x, bounds, drifts)
