@@ -9,20 +9,39 @@ from pathlib import Path
 
 import pytest
 
+from dkmeans.kernels.dots import PATH
+from dkmeans.kernels.simd import FEATURES
 from tests import stored_fits, stored_trees
+
+
+def output_of(module, **environment):
+    done = subprocess.run(
+        [sys.executable, "-m", module],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("stored", [stored_fits, stored_trees])
 def test_a_cpu_without_vector_extensions_and_another_blas_give_the_same_bits(stored):
+    """Its codes have the layout and the tile of AVX-512 VNNI, with that instruction spelt out."""
     core = "NEHALEM" if platform.machine() in ("x86_64", "AMD64") else "ARMV8"
-    other = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "OPENBLAS_CORETYPE": core}
-    done = subprocess.run(
-        [sys.executable, "-m", stored.__name__],
-        cwd=Path(__file__).parents[1],
-        env=os.environ | other,
-        capture_output=True,
-        text=True,
+    found = output_of(
+        stored.__name__, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="", OPENBLAS_CORETYPE=core
     )
-    assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == stored.EXPECTED
+    assert json.loads(found) == stored.EXPECTED
+
+
+@pytest.mark.parametrize("feature", ["+avx2", "+avxvnni"])
+def test_the_other_instructions_of_this_cpu_find_the_same_centres(feature):
+    if feature == PATH.feature or feature not in FEATURES.split(","):
+        pytest.skip("this CPU lacks it, or uses it in all the other tests")
+    found = output_of(
+        "tests.searches", NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=f"+avx,+avx2,+fma,{feature}"
+    )
+    assert found.strip() == feature

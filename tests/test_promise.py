@@ -69,14 +69,14 @@ def fitted(model, x, weights=None):
     return bits(model), np.asarray(model.labels_)
 
 
-def check_another_way(data, x, weights, model, order):
+def check_another_way(data, x, weights, model, order, tables=0):
     expected, labels = fitted(model, x, weights)
     stored = x[order].astype(data.draw(st.sampled_from(exact_dtypes(x)), "dtype"))
     if data.draw(st.booleans(), "chunked"):
         cuts = sorted(data.draw(st.lists(st.integers(0, len(x)), max_size=4), "cuts"))
         rows = tuple(stop - start for start, stop in pairwise([0, *cuts, len(x)]))
         stored = da.from_array(stored, chunks=(rows, data.draw(st.sampled_from([-1, 20]), "columns")))
-    least = 2 * x.nbytes + 12_000 * (x.shape[1] + 4)
+    least = tables + 2 * x.nbytes + 12_000 * (x.shape[1] + 4)
     model.memory_limit = data.draw(st.sampled_from([None, least, 2 * least]), "memory")
     model.scratch_dir = data.draw(st.sampled_from([None, False]), "scratch")
     threads = dask.config.set(num_workers=data.draw(st.integers(1, 3), "threads"))
@@ -110,12 +110,23 @@ def test_bounds_and_other_state_between_passes_change_no_bit(problem):
     np.testing.assert_array_equal(plain_labels, labels)
 
 
-@pytest.mark.parametrize(("d", "k"), [(2, 40), (24, 70), (70, 130)])
+@pytest.mark.parametrize(("d", "k"), [(2, 40), (24, 70), (70, 130), (70, 260)])
 def test_bounds_change_no_bit_over_many_iterations_and_clusters(d, k):
     x, model = mixture(4000, d, 10, spread=0.5).astype(np.float32), KMeans(k, init="first", max_iter=25)
     expected = fitted(model, x)[0]
     with mock.patch.object(Run, "remember"):
         assert fitted(model, x)[0] == expected
+
+
+@pytest.mark.parametrize("k", [130, 260], ids=["float32 filter", "codes"])
+@pytest.mark.parametrize("kind", ["mixture", "ties", "far from zero", "single precision", "wide range"])
+@settings(max_examples=2)
+@given(st.data())
+def test_with_bounds_for_groups_of_centres_no_other_way_changes_a_bit(kind, k, data):
+    rng = np.random.default_rng(data.draw(st.integers(0, 99)))
+    x = KINDS[kind](rng, 1500, 67).astype(np.float64)
+    model = KMeans(k, init=x[:k], max_iter=6)
+    check_another_way(data, x, None, model, rng.permutation(len(x)), 400 * k * 67)
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """The engine against the plain NumPy version of the method."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -25,8 +27,11 @@ def test_every_deterministic_initialiser_leads_where_the_plain_one_does(init, n,
     x, w = mixture(n, d, 6), np.random.default_rng(1).uniform(0.1, 5, n) if weighted else None
     model, expected = KMeans(k, init=init).fit(x, sample_weight=w), plain.kmeans(x, k, init, w)
     assert_agrees(model, expected)
-    np.testing.assert_allclose(model.cluster_centers_, expected.centers, atol=1e-12)
-    np.testing.assert_allclose(model.weights_, np.bincount(expected.labels, w), rtol=1e-13)
+    np.testing.assert_allclose(model.cluster_centers_, expected.centers, atol=1e-12)  # whose sums are rounded
+    weights = np.ones(n) if w is None else w
+    assert model.weights_.tolist() == [math.fsum(weights[expected.labels == c]) for c in range(k)]
+    if init == "first":  # fractions are slow
+        assert model.inertia_ == plain.exact_sse(x, model.cluster_centers_, expected.labels, w)
     assert model.initial_inertia_ == model.history_[0]
 
 
@@ -38,7 +43,8 @@ def test_a_tree_grown_by_levels_is_the_one_grown_a_split_at_a_time(split, n_bins
     labels = plain.divide(x, 40, split, n_bins=n_bins)
     np.testing.assert_array_equal(model.labels_, labels)
     np.testing.assert_array_equal(model.cluster_centers_, plain.exact_means(x, labels))
-    assert model.inertia_ == pytest.approx(plain.exact_sse(x, model.cluster_centers_, labels), rel=1e-15)
+    errors = [plain.exact_sse(x[labels == c], model.cluster_centers_, labels[labels == c]) for c in range(40)]
+    assert model.inertia_ == math.fsum(errors)
 
 
 @pytest.mark.parametrize("scale", [None, "minmax", "zscore"])

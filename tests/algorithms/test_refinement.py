@@ -30,9 +30,9 @@ def missed(found, truth):
 def test_refining_never_raises_the_sse_and_reports_the_true_one(seed, n, d, k, init, max_iter):
     x = mixture(n, d, 6, seed)
     rough, refined = (KMeans(k, init=init, max_iter=max_iter, refine=on).fit(x) for on in (False, True))
-    labels, distances = plain.nearest(x, refined.cluster_centers_)
+    labels = plain.nearest(x, refined.cluster_centers_)[0]
     assert refined.inertia_ <= rough.inertia_
-    assert refined.inertia_ == pytest.approx(distances.sum(), rel=1e-12, abs=1e-20)
+    assert refined.inertia_ == plain.exact_sse(x, refined.cluster_centers_, labels)
     assert (refined.n_clusters_, refined.initial_inertia_) == (k, rough.initial_inertia_)
     np.testing.assert_array_equal(refined.labels_, labels)
 

@@ -17,16 +17,15 @@ def sample_of(x, size, weights=None):
 
 
 def test_every_reported_figure_is_for_all_rows():
-    x = mixture(20_000, 4, 12)
+    x = mixture(5000, 4, 12)
     model = KMeans(8, sample_size=500, refine=True).fit(x)
-    labels, distances = plain.nearest(x, model.cluster_centers_)
+    labels = plain.nearest(x, model.cluster_centers_)[0]
     start = KMeans(8, sample_size=500, max_iter=0).fit(x)
     np.testing.assert_array_equal(model.labels_, labels)
     np.testing.assert_array_equal(model.counts_, np.bincount(labels))
-    assert model.inertia_ == pytest.approx(distances.sum(), rel=1e-12)
-    assert start.initial_inertia_ == pytest.approx(
-        plain.nearest(x, start.cluster_centers_)[1].sum(), rel=1e-12
-    )
+    assert model.inertia_ == plain.exact_sse(x, model.cluster_centers_, labels)
+    first_labels = plain.nearest(x, start.cluster_centers_)[0]
+    assert start.initial_inertia_ == plain.exact_sse(x, start.cluster_centers_, first_labels)
     assert model.inertia_ <= model.initial_inertia_
     assert model.tree_ is None  # its sizes would be the sample's
 

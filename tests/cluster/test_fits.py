@@ -379,3 +379,12 @@ def test_a_worker_that_retires_changes_nothing(client, cluster, case):
     assert case.agrees(case.model(progress=retire).fit(case.zarr))
     assert leaver not in workers(client)
     cluster.start("worker")  # for the other tests
+
+
+@pytest.mark.parametrize("k", [130, 260], ids=["float32 filter", "codes"])
+def test_bounds_for_groups_of_centres_give_the_local_result(client, k, tmp_path):
+    x = np.random.default_rng(0).normal(size=(4000, 67))
+    zarr.create_array(path := tmp_path / "wide.zarr", data=x[::-1], chunks=(500, 67))
+    found, local = (dkmeans.KMeans(k, init=x[:k], max_iter=8).fit(rows) for rows in (path, x))
+    assert (found.fingerprint_, found.history_.tolist()) == (local.fingerprint_, local.history_.tolist())
+    np.testing.assert_array_equal(found.labels_, local.labels_[::-1])
