@@ -172,11 +172,8 @@ def _line_up(rows: Rows, table: Table, queue: Array, tail: int, fetched: int, wa
             fetch_rows(rows.x, queue, max(first + r + FEW, fetched), min(first + r + FEW + 1, tail))
             to_frame(rows.x, get(queue, first + r), rows.shift, waiting.values, r)
         for r in few:
-            put(
-                waiting.squares,
-                r,
-                _measure(waiting.values, r, table, _own_center(rows, get(queue, first + r))),
-            )
+            own = _own_center(rows, get(queue, first + r))
+            put(waiting.squares, r, _measure(waiting.values, r, table, own))
         for r in few:
             i = get(queue, first + r)
             own = _own_center(rows, i)
@@ -216,11 +213,9 @@ def _struck_out(place: int) -> Any:
 def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: int, scores: Array) -> None:
     """Lower bounds on the squared distances of a tile of rows from a panel's centres, but for their own."""
     words, terms = waiting.encoded
-    norms, steps = load(table.terms, 4 * p * PANEL, PANEL), load(table.terms, (4 * p + 1) * PANEL, PANEL)
-    residues, sizes = (
-        load(table.terms, (4 * p + 2) * PANEL, PANEL),
-        load(table.terms, (4 * p + 3) * PANEL, PANEL),
-    )
+    first = 4 * p * PANEL
+    norms, steps = load(table.terms, first, PANEL), load(table.terms, first + PANEL, PANEL)
+    residues, sizes = load(table.terms, first + 2 * PANEL, PANEL), load(table.terms, first + 3 * PANEL, PANEL)
     if table.coded:
         code_products(words, members, at, table.panels, p, n_words(d, True), scores)
         for r in range(ROWS):
@@ -235,14 +230,13 @@ def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: i
         for r in range(ROWS):
             t = get(members, at + r)
             score = norms + splat(get(terms, t), PANEL) + _struck_out(get(waiting.own_slots, t) - p * PANEL)
-            put(
-                scores, r * PANEL, muladd(load(scores, r * PANEL, PANEL), splat(np.float32(-2), PANEL), score)
-            )
+            product = load(scores, r * PANEL, PANEL)
+            put(scores, r * PANEL, muladd(product, splat(np.float32(-2), PANEL), score))
 
 
 @inner
 def _judge(rows: Rows, table: Table, waiting: Waiting, t: int, p: int, scores: Any) -> int:
-    """Measure the centres whose scores leave them a chance, best first. Returns the number of false alarms."""
+    """Measure the centres that their scores leave, best first. Returns the number of false alarms."""
     i, left, n_false = get(waiting.rows, t), scores, 0
     to_frame(rows.x, i, rows.shift, waiting.values, 0)
     while True:
@@ -285,31 +279,25 @@ def _visit(rows: Rows, table: Table, waiting: Waiting, visit: Visit, count: int,
 
 @register_jitable
 def _make_room(size: int, d: int, n_groups: int, coded: bool) -> tuple[Waiting, Visit]:
-    numbers, visits = (
-        np.empty((6, size + WORD), np.int32),
-        np.empty(((n_groups + 31) // 32, size + WORD), np.int32),
+    numbers = np.empty((6, size + WORD), np.int32)
+    waiting = Waiting(
+        rows=numbers[0],
+        olds=numbers[1],
+        own_slots=numbers[2],
+        nearest=np.empty(size, np.float32),
+        values=make_values(min(size, FEW), d),
+        squares=np.empty(FEW, np.float32),
+        sources=numbers[3],
+        visits=np.empty(((n_groups + 31) // 32, size + WORD), np.int32),
+        encoded=make_room(size, d, coded),
     )
-    nearest, values, encoded = (
-        np.empty(size, np.float32),
-        make_values(min(size, FEW), d),
-        make_room(size, d, coded),
-    )
-    scores, bounds = aligned(_SCORED * PANEL).reshape(_SCORED, PANEL), np.zeros(_SCORED + 8, np.float32)
-    return (
-        Waiting(
-            numbers[0],
-            numbers[1],
-            numbers[2],
-            nearest,
-            values,
-            np.empty(FEW, np.float32),
-            numbers[3],
-            visits,
-            encoded,
-        ),
-        Visit(
-            numbers[4], scores, bounds, np.empty(_SCORED + 8, np.uint16), numbers[5], np.zeros(2, np.int64)
-        ),
+    return waiting, Visit(
+        members=numbers[4],
+        scores=aligned(_SCORED * PANEL).reshape(_SCORED, PANEL),
+        bounds=np.zeros(_SCORED + 8, np.float32),
+        packed=np.empty(_SCORED + 8, np.uint16),
+        queue=numbers[5],
+        unfetched=np.zeros(2, np.int64),
     )
 
 
@@ -325,6 +313,7 @@ def assign(rows: Rows, start: int, table: Table, drifts: Array, moves: Array) ->
     for k in range(len(drifts)):
         g = get(table.slot_of, k) // rows.width
         put(group_drifts, g, greater(get(drifts, k), get(group_drifts, g)))
+    # The more panels there are, the smaller the share of the waiting rows that visit each.
     size = min(128 + 8 * n_panels, max(WORD, _WAITING_WORDS // n_words(d, table.coded)), _MOST_WAITING, n)
     waiting, visit = _make_room(size, d, len(group_drifts), table.coded)
     queue, members, unfetched = visit.queue, visit.members, visit.unfetched
@@ -333,7 +322,7 @@ def assign(rows: Rows, start: int, table: Table, drifts: Array, moves: Array) ->
         m = _line_up(rows, table, queue, unfetched[1], unfetched[0], waiting)
         wanted = size if n_distances else min(size, WORD // 2)  # a few rows show whether codes will do
         if table.coded and _FALSE_ALARM * n_false > n_distances:
-            n = wanted = 0
+            n = wanted = 0  # take no more rows
         n_distances += unfetched[1]
         tail, start = _find_unsettled(rows, start, drifts, group_drifts, n_groups, queue, wanted)
         unfetched[0], unfetched[1] = 0, tail
