@@ -122,8 +122,8 @@ def _add_all(terms: Array, n: int, total: Array, low: Array, finest: Array) -> N
 
 
 @inner
-def _multiply(values: Array, factors: Array, n: int, times: float, products: Array, errors: Array) -> None:
-    for j in range(n):
+def _multiply(values: Array, factors: Array, times: float, products: Array, errors: Array) -> None:
+    for j in range(len(factors)):
         product, error = two_product(get(values, j), times * get(factors, j))
         put(products, j, product)
         put(errors, j, error)
@@ -131,34 +131,34 @@ def _multiply(values: Array, factors: Array, n: int, times: float, products: Arr
 
 @kernel
 def center_terms(sums: Array, low: Array, centers: Array) -> Array:
-    """What `_add_center_terms` gives for all columns of each group, as (groups, ALL_LIMBS, 1)."""
+    """What `_add_center_terms` gives for all columns of each group, as (groups, ALL_LIMBS, 1).
+
+    It takes the same products, many columns at a time.
+    """
     require(centers.shape == (len(sums), sums.shape[2] - 1) and len(low) == sums.shape[2])
     n_limbs, d = sums.shape[1], centers.shape[1]
     out, total = np.zeros((len(sums), ALL_LIMBS, 1), np.int64), np.zeros((1, ALL_LIMBS, 4), np.int64)
-    lowest, finest, work = np.full(4, LOWEST), np.zeros(4, np.int64), np.empty((4, TILE + 2, 4))
-    values, products, errors, rests = work[0], work[1], work[2], work[3]
-    units = np.empty((n_limbs, d))
+    lowest, finest, terms = np.full(4, LOWEST), np.zeros(4, np.int64), np.empty((6, TILE + 2, 4))
+    values, errors, units = np.empty(4 * TILE), np.empty(4 * TILE), np.empty((n_limbs, d))
     for at in range(n_limbs):
         for j in range(d):
             units[at, j] = limb_unit(at, low[j])
     for g in range(len(sums)):
         for first in range(0, d, 4 * TILE):
-            n, center = min(4 * TILE, d - first), centers[g, first:]
+            center = centers[g, first : first + 4 * TILE]
             for at in range(n_limbs):
                 limbs, weight = sums[g, at, first:], limb_value(sums, g, at, d, int(low[d]))
-                for part in range(3 if weight else 1):  # S times -2 c, then both halves of W c times c
-                    if part == 0:
-                        for j in range(n):
-                            put(values, j, get(limbs, j) * get(units, at * d + first + j))
-                    elif part == 1:
-                        for j in range(n):
-                            put(values, j, weight)
-                        _multiply(values, center, n, 1.0, values, rests)
-                    _multiply(
-                        rests if part == 2 else values, center, n, 1.0 if part else -2.0, products, errors
-                    )
-                    _add_all(products, n, total, lowest, finest)
-                    _add_all(errors, n, total, lowest, finest)
+                for j in range(len(center)):
+                    put(values, j, get(limbs, j) * get(units, at * d + first + j))
+                _multiply(values, center, -2.0, terms[0], terms[1])
+                if weight:
+                    for j in range(len(center)):
+                        put(values, j, weight)
+                    _multiply(values, center, 1.0, values, errors)
+                    _multiply(values, center, 1.0, terms[2], terms[3])
+                    _multiply(errors, center, 1.0, terms[4], terms[5])
+                for kind in range(6 if weight else 2):
+                    _add_all(terms[kind], len(center), total, lowest, finest)
         for at in range(ALL_LIMBS):
             out[g, at, 0] = total[0, at, 0] + total[0, at, 1] + total[0, at, 2] + total[0, at, 3]
             put(total, 4 * at, splat(0, 4))
