@@ -154,7 +154,7 @@ def _in_order_of(grid: Grid, weights: Any) -> Any:
         ours, theirs = np.asarray(grid.coords[dim][1][:]), weights.indexes[dim]
         if theirs.is_unique and len(theirs) == len(ours):
             order = theirs.get_indexer(ours)
-            if len(set(order) - {-1}) == len(order) and (np.diff(order) < 0).any():
+            if (np.diff(order) < 0).any() and (np.sort(order) == np.arange(len(order))).all():
                 weights = weights.isel({dim: order})
     return weights.transpose(*grid.dims)
 
