@@ -18,6 +18,7 @@ _FEWEST_ROWS = 8
 _SUMMARIES_WAITING = 6  # beside one for each thread
 _SOLVING = 4  # times its summary, for a thread that finds a node's principal axis
 _AXIS_SUMMARIES = 1 + _SUMMARIES_WAITING
+_GRACE = 1 << 26  # bytes by which tables and axes may pass the limit before a fit is refused
 SLACK = 1 << 22  # bytes of a tree, and of its axes, that count among Python's own
 
 
@@ -102,7 +103,8 @@ def plan_memory(
 
 
 def check_limit(source: Source, needs: Needs, limit: int) -> None:
-    if limit >= (needed := _least_limit(source, needs)):
+    needed, bare = (_least_limit(source, one) for one in (needs, replace(needs, table_bytes=0, axis_bytes=0)))
+    if limit >= max(bare, needed - _GRACE):
         return
     what, other_way = "one block and its summaries", ""
     if _AXIS_SUMMARIES * needs.axis_bytes > needed // 2:

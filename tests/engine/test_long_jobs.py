@@ -127,3 +127,10 @@ def test_progress_names_the_phases_and_counts_the_passes(stored):
     assert [event.n_passes for event in ends] == list(range(1, model.n_passes_ + 1))
     assert {event.iteration for event in ends if event.phase == "lloyd"} >= set(range(1, model.n_iter_ + 1))
     assert ends[-1].sse in model.history_
+
+
+def test_tables_may_pass_a_small_limit_but_not_a_large_one():
+    x = mixture(400, 70, 6)
+    assert bits(KMeans(130, memory_limit="1MB", max_iter=1).fit(x)) == bits(KMeans(130, max_iter=1).fit(x))
+    with pytest.raises(InputError, match="too small for so many clusters"):
+        KMeans(100_000, memory_limit="1GB").fit(da.zeros((200_000, 256), chunks=(1000, 256)))

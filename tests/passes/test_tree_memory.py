@@ -11,6 +11,12 @@ from dkmeans.engine.memory import SLACK
 from tests.samples import mixture
 
 
+@pytest.fixture(autouse=True)
+def _no_grace(monkeypatch):
+    """So that small data is refused as large data would be."""
+    monkeypatch.setattr("dkmeans.engine.memory._GRACE", 0)
+
+
 def peak_bytes(model, x, **given):
     tracemalloc.start()
     try:
