@@ -9,7 +9,8 @@ import numpy as np
 
 from dkmeans.algorithms.results import Solution
 from dkmeans.arrays import Array
-from dkmeans.passes.assignment import Assigner, Clusters
+from dkmeans.passes.assignment import Assigner
+from dkmeans.passes.clusters import Clusters
 from dkmeans.passes.data import Data
 from dkmeans.passes.distances import Farthest
 

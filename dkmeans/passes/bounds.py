@@ -57,7 +57,7 @@ class Tracker:
         return False
 
     def update(self) -> None:
-        raise NotImplementedError
+        """Assign the rows that are held. This one holds none."""
 
     def begin_scan(self) -> None:
         """Before the first `visit` of a step."""
