@@ -1,6 +1,7 @@
 """Compiles the kernels once, so that the test processes and their workers find them cached."""
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
@@ -13,10 +14,12 @@ def compile_for(dtype):
         x = rng.normal(size=(400, n_columns)).astype(dtype)
         model = dkmeans.KMeans(n_clusters, max_iter=2, refine=n_clusters < 10, sample_size=300).fit(x)
         dkmeans.silhouette(x, model)
+    for shape, n_clusters in [((17_000, 3), 3), ((2200, 130), 260)]:
+        dkmeans.MiniBatchKMeans(n_clusters, max_iter=1).fit(rng.normal(size=shape).astype(dtype))
     dkmeans.KMeans(3, max_iter=2, refine="thorough").fit(x[:, :3])
 
 
 if __name__ == "__main__":
     print("Compiling kernels...", file=sys.stderr)
-    compile_for(np.float64)
-    compile_for(np.float32)
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(compile_for, [np.float64, np.float32]))
