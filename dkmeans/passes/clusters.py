@@ -45,8 +45,11 @@ class Clusters:
         """Only the clusters that gained or lost a row, or whose centre has `moved`, take any time."""
         stale = np.flatnonzero(moves.add_to(self._table) | moved)
         size = max(1, _VALUES_AT_ONCE // centers.shape[1])
-        pieces = [stale[at : at + size] for at in range(0, len(stale), size)]
-        list(self._data.rows.map(partial(self._finish, centers), pieces))
+        if len(stale) <= size:  # small fits would feel the look for threads
+            self._finish(centers, stale)
+        else:
+            pieces = [stale[at : at + size] for at in range(0, len(stale), size)]
+            list(self._data.rows.map(partial(self._finish, centers), pieces))
         self._table.sums.additions = 1  # all are carried
 
     def _finish(self, centers: Array, some: Array) -> None:
