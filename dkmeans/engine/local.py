@@ -36,6 +36,7 @@ class Local:
         self._stack.callback(self._cache.close)
         # Threads start when they are first needed. The extra one runs the scheduler.
         self._pool = self._stack.enter_context(thread_pool(plan.threads + 1))
+        self._quick: str | None = None  # the name of the last pass, if it had no time to report progress
         self._n_computed = self._n_chunks = 0  # of a Dask collection, in the current pass
 
     def close(self) -> None:
@@ -73,10 +74,16 @@ class Local:
         if self._threads == 1:
             cache.between_blocks = report
             return self._compute(job, synchronous_executor.submit, report)
-        computing = self._pool.submit(self._compute, job, self._pool.submit, lambda: None)
-        while not wait([computing], _POLL).done:
-            report()
-        return computing.result()
+        started, name = reported, job.task.name
+        if name == self._quick:  # handing the scheduling over would take a tenth of its time
+            outcome = self._compute(job, self._pool.submit, report)
+        else:
+            computing = self._pool.submit(self._compute, job, self._pool.submit, lambda: None)
+            while not wait([computing], _POLL).done:
+                report()
+            outcome = computing.result()
+        self._quick = name if time.monotonic() - started < _POLL / 10 else None
+        return outcome
 
     @default_floats()
     def _compute(self, job: Job, submit: Callable[..., Future[Any]], report: Callable[[], None]) -> Outcome:

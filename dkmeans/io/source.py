@@ -29,7 +29,9 @@ class ReadPlan:
     block_rows: int  # no block is longer
     buffer_bytes: int  # for decoding and rearranging, beside `Source.chunk_bytes`
     scratch_dir: ScratchDir = None
-    check_cancelled: Callable[[], None] = _carry_on  # called during long reads; raises to end them
+    check_cancelled: Callable[[], None] = field(
+        default=_carry_on, repr=False
+    )  # called during long reads; raises to end them
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def names(dataset):
 @pytest.mark.parametrize(
     "plan", [ReadPlan(1000, 1 << 26), ReadPlan(7, 2000), ReadPlan(50, 2000, scratch_dir=False)], ids=str
 )
-def test_rows_come_in_order_and_no_batch_is_longer_than_planned(dataset, plan):
+def test_rows_come_in_order_and_no_block_is_longer_than_planned(dataset, plan):
     source = dataset._source(n_parts=3)
     blocks = blocks_of(source, plan)
     assert_same(np.concatenate([block.values for block in blocks], dtype=np.float64), VALUES)
@@ -36,7 +36,7 @@ def test_rows_come_in_order_and_no_batch_is_longer_than_planned(dataset, plan):
     assert all(np.can_cast(block.values.dtype, source.dtype) for block in blocks)
 
 
-def test_a_pickled_part_reads_the_same_batches_from_another_folder(dataset, tmp_path, monkeypatch):
+def test_a_pickled_part_reads_the_same_blocks_from_another_folder(dataset, tmp_path, monkeypatch):
     parts = parts_of(dataset._source())
     monkeypatch.chdir(tmp_path)
     plan = ReadPlan(50, 1 << 26)
