@@ -12,6 +12,11 @@ settings.register_profile("dkmeans", derandomize=True, deadline=None, suppress_h
 settings.load_profile("dkmeans")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Compressed bytes hold the time, and the test processes must agree on names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder that holds the benchmark sets, in uci/ and sipu/."""

@@ -29,9 +29,8 @@ class ReadPlan:
     block_rows: int  # no block is longer
     buffer_bytes: int  # for decoding and rearranging, beside `Source.chunk_bytes`
     scratch_dir: ScratchDir = None
-    check_cancelled: Callable[[], None] = field(
-        default=_carry_on, repr=False
-    )  # called during long reads; raises to end them
+    # Called during long reads; it raises to end them.
+    check_cancelled: Callable[[], None] = field(default=_carry_on, repr=False)
 
 
 @dataclass(frozen=True)
