@@ -9,6 +9,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/photograph.py
 
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q dkmeans
 	$(BIN)/python -m tests.warm_up
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -65,12 +66,12 @@ def ours(
             data
         )
 
-    Rows.__exit__ = record
     if isinstance(data, dict):
         data = dkmeans.open_dataset(**data)
     elif data.endswith(".npy"):
         data = np.load(data)
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(Rows, "__exit__", record))
         stack.enter_context(dask.config.set(num_workers=threads))
         if workers:
             from distributed import Client

@@ -6,6 +6,7 @@ import os
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -75,10 +76,8 @@ def many_clusters(bench: Bench) -> str:
 
 
 def _scoring_all(*arguments: Any, **settings: Any) -> Result:
-    from dkmeans.passes import scoring
-
-    scoring._MOST_SCORED = 1 << 30
-    return ours(*arguments, **settings)
+    with mock.patch("dkmeans.passes.scoring._MOST_SCORED", 1 << 30):
+        return ours(*arguments, **settings)
 
 
 def large_k(bench: Bench) -> str:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import multiprocessing
-import os
 import resource
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -39,17 +38,15 @@ class Unavailable(Exception):
     """A section cannot run here."""
 
 
-def fresh(
-    function: Callable[..., T], *arguments: Any, env: Mapping[str, str] | None = None, **named: Any
-) -> T:
-    before = dict(os.environ)
-    os.environ.update(env or {})
-    try:
-        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *arguments, **named).result()
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
+def fresh(function: Callable[..., T], *arguments: Any, **named: Any) -> T:
+    if "--toy" in sys.argv:  # nothing is measured, and new processes would take most of the time
+        return function(*arguments, **named)
+    return in_new_process(function, *arguments, **named)
+
+
+def in_new_process(function: Callable[..., T], *arguments: Any, **named: Any) -> T:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments, **named).result()
 
 
 def timed(work: Callable[[], T], toy: bool = False) -> tuple[float, T]:

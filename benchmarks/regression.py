@@ -13,7 +13,7 @@ import click
 import numpy as np
 
 from benchmarks import data
-from benchmarks.harness import Bench, fresh, timed
+from benchmarks.harness import Bench, in_new_process, timed
 from benchmarks.pages import comparison, table
 from benchmarks.wide_sets import path_of
 
@@ -52,7 +52,7 @@ def main(commit: str, only: str, toy: bool) -> None:
             subprocess.run(["git", "-C", other, "checkout", "--quiet", commit], check=True)
         roots = (other if (other / "dkmeans").exists() else other / "src"), ROOT
         for name, *case in (case for case in _cases(bench) if only in case[0]):
-            (then, old_bits), (now, bits) = (fresh(_fit, root, *case, toy) for root in roots)
+            (then, old_bits), (now, bits) = (in_new_process(_fit, root, *case, toy) for root in roots)
             assert bits == old_bits, name
             rows.append(comparison(name, then, now))
     click.echo(table(["Fit", "That commit / this checkout", "Ratio"], rows))

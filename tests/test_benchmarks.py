@@ -14,15 +14,20 @@ from tests import plain
 from tests.samples import mixture
 
 
-@pytest.mark.parametrize("name", SECTIONS)
-def test_a_section_runs_at_toy_size_and_has_a_place_in_the_docs(name):
-    command = [sys.executable, "-m", "benchmarks", "--toy", name]
+@pytest.fixture(scope="module")
+def printed():
+    """The text of each section, by its name."""
+    command = [sys.executable, "-m", "benchmarks", "--toy"]
     done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.removeprefix(f"## {name}").strip()
-    assert (
-        sum(f"<!-- benchmark: {name} -->" in page.read_text("utf-8") for page in pages.DOCS.glob("*.md")) == 1
-    )
+    return dict(section.split("\n", 1) for section in done.stdout.split("## ")[1:])
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_a_section_runs_at_toy_size_and_has_a_place_in_the_docs(name, printed):
+    assert printed[name].strip()
+    mark = f"<!-- benchmark: {name} -->"
+    assert sum(mark in page.read_text("utf-8") for page in pages.DOCS.glob("*.md")) == 1
 
 
 def test_the_sse_is_recomputed_rightly():
