@@ -23,7 +23,7 @@ from dkmeans.engine.tasks import Cache, Job, Outcome, scan
 from dkmeans.io.scheduling import thread_pool
 from dkmeans.io.source import RawBlock
 
-_POLL = 0.1  # seconds between reports of progress
+POLL = 0.1  # seconds between reports of progress
 
 
 class Local:
@@ -59,7 +59,7 @@ class Local:
 
         def report() -> None:
             nonlocal reported
-            if time.monotonic() - reported >= _POLL:
+            if time.monotonic() - reported >= POLL:
                 scanned = (
                     sum(kept.done * ledger.sizes[index] for index, kept in list(cache.runs.items())) / total
                 )
@@ -79,10 +79,10 @@ class Local:
             outcome = self._compute(job, self._pool.submit, report)
         else:
             computing = self._pool.submit(self._compute, job, self._pool.submit, lambda: None)
-            while not wait([computing], _POLL).done:
+            while not wait([computing], POLL).done:
                 report()
             outcome = computing.result()
-        self._quick = name if time.monotonic() - started < _POLL / 10 else None
+        self._quick = name if time.monotonic() - started < POLL / 10 else None
         return outcome
 
     @default_floats()

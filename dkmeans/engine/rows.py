@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,7 +17,7 @@ from dkmeans.arrays import Array
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.checkpoint import Checkpoint
 from dkmeans.engine.ledger import Ledger
-from dkmeans.engine.local import Local
+from dkmeans.engine.local import POLL, Local
 from dkmeans.engine.memory import MemoryPlan, Needs, check_limit, default_limit, plan_memory, worker_share
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.progress import Listener, ProgressEvent
@@ -199,7 +201,10 @@ class Rows:
             return
         with one_blas_thread(), thread_pool(n_threads) as pool:
             try:
-                yield from pool.map(default_floats()(function), items)
+                futures = deque(pool.submit(default_floats()(function), item) for item in items)
+                while futures:
+                    if wait([futures[0]], POLL).done:  # a wait without end can miss Ctrl-C as it begins
+                        yield futures.popleft().result()
             finally:
                 if stop is not None:
                     stop[0] = True

@@ -17,7 +17,7 @@ X = mixture(400_000, 3, 4)  # enough for two threads
 
 @pytest.mark.parametrize("n_threads", [1, 2])
 def test_progress_shows_during_a_slow_first_pass(n_threads, monkeypatch):
-    monkeypatch.setattr("dkmeans.engine.local._POLL", 0.0)
+    monkeypatch.setattr("dkmeans.engine.local.POLL", 0.0)
     seen, calls = threading.Event(), count()
 
     def read(block):
