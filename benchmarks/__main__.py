@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import click
 
-from benchmarks import cluster, embeddings, machine, memory, quality, reproduction, scaling, speed
+from benchmarks import cluster, data, embeddings, machine, memory, quality, reproduction, scaling, speed
 from benchmarks.harness import Bench, Unavailable
 from benchmarks.pages import write_section
 
@@ -18,7 +19,8 @@ SECTIONS = {
     "growth": embeddings.growth,
     "many-clusters": embeddings.many_clusters,
     "files": embeddings.files,
-    "lloyd": speed.lloyd,
+    "lloyd-real": partial(speed.lloyd, data.real_cases),
+    "lloyd": partial(speed.lloyd, data.generated_cases),
     "tree": speed.tree,
     "whole-fit": speed.whole_fit,
     "scaling": scaling.scaling,

@@ -24,17 +24,21 @@ SHAPES = [
 WIDE_FITS = [("text256", 256), ("text256", 4096), ("fashion", 1024)]
 
 
-def lloyd_cases(bench: Bench) -> Iterator[tuple[str, np.ndarray, int]]:
-    """Each with its name and K."""
+Case = tuple[str, np.ndarray, int]  # a name, the rows and K
+
+
+def generated_cases(bench: Bench) -> Iterator[Case]:
     for n, d, k in SHAPES[:1] if bench.toy else SHAPES:
         yield shape_name(n := bench.rows(n, k), d, k), mixture(n, d, k), k
-    if not bench.toy:
-        x = photographs()
-        yield f"Photographs, {shape_name(*x.shape, 64)}", x, 64
-        for path in public_sets("uci"):
-            if (name := path.stem[3:].title()) in ("Isolet", "Letter"):
-                x, classes = labelled(path)
-                yield f"{name}, {shape_name(*x.shape, k := classes.nunique())}", min_max(x), k
+
+
+def real_cases(bench: Bench) -> Iterator[Case]:
+    x = photographs()[:: 100 if bench.toy else 1]
+    yield f"Photographs, {shape_name(*x.shape, 64)}", x, 64
+    for path in [] if bench.toy else public_sets("uci"):
+        if (name := path.stem[3:].title()) in ("Isolet", "Letter"):
+            x, classes = labelled(path)
+            yield f"{name}, {shape_name(*x.shape, k := classes.nunique())}", min_max(x), k
 
 
 def some_rows(x: np.ndarray, k: int) -> np.ndarray:

@@ -55,7 +55,7 @@ def default_fits(bench: Bench) -> str:
 
 
 def many_clusters(bench: Bench) -> str:
-    n, k, limit = bench.rows(1_000_000), bench.clusters(32_768), "4GB"
+    n, k, limit = bench.rows(400_000), bench.clusters(32_768), "4GB"
     path = data.as_zarr(x := data.mixture(n, 256, k), bench.folder)
     settings = {"estimator": "MiniBatchKMeans", "memory_limit": limit}
     mine = fresh(ours, path, k, bench.toy, labels=str(bench.folder / "labels.zarr"), **settings)

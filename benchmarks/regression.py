@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def _cases(bench: Bench) -> Iterator[tuple[str, str, int, dict[str, Any]]]:
-    for name, x, k in data.lloyd_cases(bench):
+    for name, x, k in chain(data.generated_cases(bench), data.real_cases(bench)):
         path, start = data.as_npy(x := x.astype(np.float32), bench.folder), data.some_rows(x, k)
         yield f"{name}: 50 iterations", path, k, {"init": start, "max_iter": 50, "tol": 0}
         yield f"{name}: the tree and one assignment", path, k, {"max_iter": 0}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from benchmarks import data
@@ -13,9 +15,9 @@ _LLOYD_PEERS = ("scikit-learn", "Elkan", "intelex", "faiss", "dask-ml")
 _ITERATIONS, _DASK_ML_ITERATIONS = 50, 3
 
 
-def lloyd(bench: Bench) -> str:
+def lloyd(cases: Callable[[Bench], Iterable[data.Case]], bench: Bench) -> str:
     rows = []
-    for name, values, k in data.lloyd_cases(bench):
+    for name, values, k in cases(bench):
         for dtype in ("float32",) if bench.toy or k > 1000 else ("float32", "float64"):
             path, start = data.as_npy(x := values.astype(dtype), bench.folder), data.some_rows(x, k)
             mine = fresh(ours, path, k, bench.toy, init=start, max_iter=_ITERATIONS, tol=0)
