@@ -15,7 +15,8 @@ from dkmeans.errors import DkmeansError
 
 T = TypeVar("T")
 _LARGE = 1 << 18  # bytes; after a write of this size the next one waits...
-_PATIENCE = 16  # ...for this many times as long as it took
+_PATIENCE = 32  # ...for this many times as long as it took...
+_LEAST_PAUSE = 5.0  # ...and for so many seconds, as a growing tree makes each write costlier than the last
 
 
 class Checkpoint:
@@ -61,7 +62,8 @@ class Checkpoint:
             started = time.monotonic()
             n_bytes = self._write(self._values)
             self._saved_at = time.monotonic()
-            self._pause = _PATIENCE * (self._saved_at - started) if n_bytes >= _LARGE else 0.0
+            pause = max(_PATIENCE * (self._saved_at - started), _LEAST_PAUSE)
+            self._pause = pause if n_bytes >= _LARGE else 0.0
 
     @contextmanager
     def saved(self, unless_within: float) -> Iterator[None]:
