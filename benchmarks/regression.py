@@ -22,12 +22,12 @@ ROOT = Path(__file__).parent.parent
 
 
 def _cases(bench: Bench) -> Iterator[tuple[str, str, int, dict[str, Any]]]:
+    for name, k in data.WIDE_FITS[:1] if bench.toy else data.WIDE_FITS:
+        yield f"{name}, K={k:,}: the default fit", path_of(name, bench), bench.clusters(k), {}
     for name, x, k in chain(data.generated_cases(bench), data.real_cases(bench)):
         path, start = data.as_npy(x := x.astype(np.float32), bench.folder), data.some_rows(x, k)
         yield f"{name}: 50 iterations", path, k, {"init": start, "max_iter": 50, "tol": 0}
         yield f"{name}: the tree and one assignment", path, k, {"max_iter": 0}
-    for name, k in data.WIDE_FITS[:1] if bench.toy else data.WIDE_FITS:
-        yield f"{name}, K={k:,}: the default fit", path_of(name, bench), bench.clusters(k), {}
 
 
 def _fit(root: Path, path: str, k: int, settings: dict[str, Any], toy: bool) -> tuple[float, str]:
@@ -56,6 +56,7 @@ def main(commit: str, only: str, toy: bool) -> None:
             (then, old_bits), (now, bits) = (in_new_process(_fit, root, *case, toy) for root in roots)
             assert bits == old_bits, name
             rows.append(comparison(name, then, now))
+            click.echo(": ".join(rows[-1]), err=True)
     click.echo(table(["Fit", "That commit / this checkout", "Ratio"], rows))
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from dkmeans.algorithms.divisive import grow_tree
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.algorithms.minibatch import ROWS_PER_CENTER
+from dkmeans.algorithms.refinement import refine
 from dkmeans.algorithms.sampling import draw_sample
 from dkmeans.algorithms.seeding import doubling
 from dkmeans.arrays import Array
@@ -14,6 +15,7 @@ from dkmeans.passes.data import Data
 from dkmeans.passes.survey import held
 
 SAMPLE_START = "sample"
+_MOST_REFINED = 256  # clusters
 
 
 @dataclass(frozen=True)
@@ -45,4 +47,8 @@ class SampleStart:
             if not self.is_cheap:
                 return doubling(sample, k)
             start = data.once("tree", lambda: grow_tree(sample, k, self.tree, n_bins)).centers()
-            return lloyd(sample, [start], 30, 1e-5)[0].centers
+            (found,) = data.once("lloyd", lambda: lloyd(sample, [start], 30, 1e-5))
+            # The moves between steps find few of the gains that take several centres at once.
+            if k <= _MOST_REFINED and "pca" in self.tree:
+                found = data.once("refine", lambda: refine(sample, found, 30, 1e-5, n_bins))
+            return found.centers
