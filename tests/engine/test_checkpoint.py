@@ -338,3 +338,18 @@ def test_a_stored_checkpoint_of_version_1_resumes(phase, tmp_path):
     expected = bits(kmeans()(progress=whole), tmp_path)
     assert bits(kmeans()(checkpoint=tmp_path, progress=rest), tmp_path) == expected
     assert 0 < rest.phases.count(phase) < whole.phases.count(phase)
+
+
+def test_saves_that_follow_a_large_one_are_put_off_until_an_interrupt(tmp_path, monkeypatch):
+    def look(phases):
+        states.add((tmp_path / "checkpoint.json").read_bytes())
+        return phases.count("lloyd") == 3
+
+    monkeypatch.setattr("dkmeans.engine.checkpoint._LARGE", 0)
+    monkeypatch.setattr("dkmeans.engine.checkpoint._LEAST_PAUSE", 1000)
+    states, rest = set(), Watcher()
+    with pytest.raises(KeyboardInterrupt):
+        kmeans()(checkpoint=tmp_path, progress=Watcher(look))
+    assert len(states) == 2  # before the survey, and after it
+    assert bits(kmeans()(checkpoint=tmp_path, progress=rest), tmp_path) == bits(kmeans()(), tmp_path)
+    assert "tree" not in rest.phases
