@@ -71,7 +71,6 @@ def test_held_leaves_are_split_as_the_plain_method_does(method, passes, monkeypa
 
 def test_a_tree_resumes_from_every_step(tmp_path, monkeypatch):
     monkeypatch.setattr("dkmeans.engine.checkpoint._LARGE", 1 << 40)  # so that no save is put off
-    monkeypatch.setattr("dkmeans.engine.checkpoint._PATIENCE", 0)
     states, left = [], []
 
     def copy(event):
