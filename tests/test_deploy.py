@@ -44,7 +44,7 @@ def faults_of(manifest):
 
 
 def run(*command, **environment):
-    environment = {"PATH": "/usr/bin:/bin", **environment}
+    environment = {"PATH": "/usr/bin:/bin", "PYTHONPATH": str(ROOT), **environment}
     return subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
 
 

@@ -54,7 +54,9 @@ class Process:
 
     def __init__(self, command, environment, folder, name):
         self._output, self._errors = folder / f"{name}.out", folder / f"{name}.err"
-        inherited = {name: value for name, value in os.environ.items() if not name.startswith("DASK_")}
+        inherited = {
+            name: text for name, text in os.environ.items() if not name.startswith(("DASK_", "AWS_"))
+        }
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         self.environment = inherited | {"PATH": path, "PYTHONPATH": str(ROOT), "no_proxy": "*"} | environment
         with self._output.open("w") as output, self._errors.open("w") as errors:
