@@ -56,7 +56,9 @@ class Predictor:
     def labels_of(self, rows: Rows) -> Any:
         """Of rows in the caller's memory."""
         with rows.phase("labels"):
-            labels = np.concatenate([np.empty(0, np.int32), *rows.reduce(AllLabels(self.labeller))])
+            labels = np.concatenate(
+                [np.empty(0, np.int32), *rows.reduce(AllLabels(self.labeller)).in_order()]
+            )
         return labels if rows.source.grid is None else on_grid(labels, rows.source.grid)
 
     def lazy_labels(self, source: Source, plan: ReadPlan) -> Any:
@@ -72,7 +74,7 @@ class Predictor:
             plan = venue.plan(self._needs, resources).read
             return map_rows(venue.source, plan, self._distances, dtype=np.float64, width=k)
         with self._rows(venue, resources) as rows, rows.phase("labels"):
-            return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller))])
+            return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller)).in_order()])
 
     def streamed(self, data: Any, resources: Resources) -> Rows:
         """The rows, prepared as the model prepares them, for a single pass."""
@@ -96,7 +98,7 @@ class Predictor:
             with self._rows(venue, resources) as rows, rows.phase("labels"):
                 writer.begin(venue.source, on_cluster=venue.roster is not None)
                 receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer))
-            return writer.commit(receipts), n_skipped
+            return writer.commit(receipts.in_order()), n_skipped
         except BaseException:
             writer.staging.discard()
             raise

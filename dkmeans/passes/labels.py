@@ -15,6 +15,7 @@ from dkmeans.kernels.distances import all_distances, by_column, own_distances
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.assignment import known_labels
 from dkmeans.passes.routing import Cuts
+from dkmeans.summaries.by_run import ByRun
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,10 @@ class AllLabels:
     labeller: Labeller
     name = "labels"
 
-    def scan(self, run: Run) -> list[Array]:
+    def scan(self, run: Run) -> ByRun[Array]:
         known = known_labels(run, self.labeller.centers)
-        return [self.labeller.labels(block, known and known[at]) for at, block in enumerate(run.blocks())]  # type: ignore[arg-type]
+        found = [self.labeller.labels(block, known and known[at]) for at, block in enumerate(run.blocks())]  # type: ignore[arg-type]
+        return ByRun({run.index: found})
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,8 @@ class AllDistances:
     labeller: Labeller
     name = "distances"
 
-    def scan(self, run: Run) -> list[Array]:
-        return [self.labeller.all_distances(block) for block in run.blocks()]
+    def scan(self, run: Run) -> ByRun[Array]:
+        return ByRun({run.index: [self.labeller.all_distances(block) for block in run.blocks()]})
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.engine.runs import Run
 from dkmeans.passes.labels import Labeller
+from dkmeans.summaries.by_run import ByRun
 
 _WEIGHT_STEPS = 1 << 14  # weights are rounded up to whole steps, so that their sums are exact
 
@@ -69,7 +70,7 @@ class Thinned:
     steps: tuple[int, int]
     name = "pictures"
 
-    def scan(self, run: Run) -> list[Array]:
+    def scan(self, run: Run) -> ByRun[Array]:
         assert run.first_row is not None  # a grid's rows need no counting
         n_cells, found = math.prod(self.shape), []
         for block in run.blocks() if run.first_row < n_cells else ():
@@ -78,4 +79,4 @@ class Thinned:
                 wanted = (down < self.shape[0]) & (down % self.steps[0] == 0) & (across % self.steps[1] == 0)
                 if wanted.any():
                     found.append(self.labeller.labels(block)[wanted])
-        return found
+        return ByRun({run.index: found})

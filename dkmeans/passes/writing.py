@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runs import Run
 from dkmeans.passes.labels import Labeller
+from dkmeans.summaries.by_run import ByRun
 
 if TYPE_CHECKING:
     from dkmeans.io.labels.writer import Receipt, Writer
@@ -23,7 +24,7 @@ class WriteLabels:
     writer: Writer
     name = "labels"
 
-    def scan(self, run: Run) -> tuple[list[Receipt], int]:
+    def scan(self, run: Run) -> tuple[ByRun[Receipt], int]:
         labeller, n_skipped = self.labeller, 0
 
         def blocks() -> Iterator[list[Any]]:
@@ -37,4 +38,4 @@ class WriteLabels:
                 yield [*ours, *(() if raw.kept is None else raw.kept.columns)]
 
         receipt = self.writer.write(run.index, run.first_row, blocks())
-        return [receipt], n_skipped
+        return ByRun({run.index: [receipt]}), n_skipped

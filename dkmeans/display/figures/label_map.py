@@ -36,7 +36,7 @@ def label_map(rows: Rows, labeller: Labeller, ax: Axes | None) -> Axes:
     steps = -(-height // _MOST_CELLS), -(-width // _MOST_CELLS)
     with rows.phase("pictures"):
         found = rows.reduce(Thinned(labeller, (height, width), steps))
-    labels = np.concatenate(found).reshape(-(-height // steps[0]), -1)
+    labels = np.concatenate(found.in_order()).reshape(-(-height // steps[0]), -1)
 
     ax, xs, ys = prepared(ax), _ends(grid, x, width), _ends(grid, y, height)
     extent = *(xs or (-0.5, width - 0.5)), *(ys or (-0.5, height - 0.5))[::-1]
