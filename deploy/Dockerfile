@@ -4,7 +4,7 @@ FROM python:3.12-slim
 
 COPY . /tmp/dkmeans
 # Bokeh draws the dashboard.
-RUN pip install --no-cache-dir "/tmp/dkmeans[plot,s3,xarray]" "bokeh>=3.1" \
+RUN pip install --no-cache-dir "/tmp/dkmeans[delta,plot,s3,xarray]" "bokeh>=3.1" \
     && useradd --uid 1000 --create-home dkmeans \
     && install -d -m 1777 /var/cache/dkmeans /scratch
 

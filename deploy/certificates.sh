@@ -9,13 +9,22 @@ if [ $# -lt 1 ] || [ $# -gt 2 ]; then
     exit 2
 fi
 days=${2:-365}
+case $days in
+0* | *[!0-9]*)
+    echo "error: DAYS must be a whole number above 0, not $days." >&2
+    exit 2
+    ;;
+esac
 umask 077
 mkdir -p "$1"
-cd "$1"
-if [ -e ca.pem ]; then
-    echo "error: $1 holds certificates already. Choose an empty folder." >&2
-    exit 2
-fi
+CDPATH='' cd "$1"
+for file in ca.pem ca.key scheduler.pem scheduler.key worker.pem worker.key client.pem client.key \
+    request.csr extensions.cnf; do
+    if [ -e "$file" ]; then
+        echo "error: $1 holds $file already. Choose an empty folder." >&2
+        exit 2
+    fi
+done
 trap 'rm -f ca.key request.csr extensions.cnf' EXIT
 
 cat >extensions.cnf <<END

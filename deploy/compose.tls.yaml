@@ -1,6 +1,7 @@
 # Adds TLS to compose.yaml: the scheduler and the workers accept only holders of a certificate.
 #   export DKMEANS_TLS=$HOME/dkmeans-tls && deploy/certificates.sh "$DKMEANS_TLS"
 #   docker compose -f deploy/compose.yaml -f deploy/compose.tls.yaml up --build --wait
+#   docker compose -f deploy/compose.yaml -f deploy/compose.tls.yaml run --rm client fit events.parquet -k 32
 x-tls: &tls
   volumes:
     - ${DKMEANS_TLS:?name the folder that certificates.sh filled}:/tls:ro

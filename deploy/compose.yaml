@@ -63,7 +63,5 @@ services:
   client:
     <<: *container
     entrypoint: [dkmeans]
+    # No depends_on: `run` would bring the workers back to this file's count and settings, without TLS too.
     profiles: [client]
-    depends_on:
-      worker:
-        condition: service_healthy

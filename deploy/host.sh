@@ -66,7 +66,7 @@ END
 esac
 
 # A worker of Dask never reconnects: when the connection breaks it ends, with status 0.
-trap 'kill $! 2>/dev/null && wait $!; exit' HUP INT TERM
+trap 'kill $! 2>/dev/null && wait $!; exit $?' HUP INT TERM
 failures=0
 while :; do
     dask worker "$protocol://$address" --dashboard-address 127.0.0.1:0 "$@" &

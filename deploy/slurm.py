@@ -3,10 +3,13 @@
     deploy/certificates.sh ~/dkmeans-tls
     python deploy/slurm.py /shared/events.parquet -k 32 --tls ~/dkmeans-tls --interface ib0 --jobs 10
 
-If it is stopped, the same command resumes. Adapt `cluster_of` to your site.
+If it is stopped, the same command resumes. Adapt `cluster_of` to your site. A job that times out is
+replaced; one that fails before its worker has joined is not, and its slurm-*.out says why.
 """
 
 import argparse
+import shlex
+import signal
 from pathlib import Path
 
 import dask
@@ -32,7 +35,7 @@ def cluster_of(options: argparse.Namespace) -> SLURMCluster:
         job_name="dkmeans",
         queue=options.queue,
         cores=16,
-        processes=2,
+        processes=1,  # Dask does not notice the end of a job that has more, and so never replaces it
         memory="64GB",
         walltime="04:00:00",
         interface=options.interface,
@@ -55,7 +58,12 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("dkmeans-output"), help="a shared folder")
     parser.add_argument("--dry-run", action="store_true", help="print the job script and submit nothing")
     options = parser.parse_args()
+    if shlex.quote(tls := str(options.tls.resolve())) != tls:  # it goes into the job script unquoted
+        parser.error(f"a job cannot open {tls}. Move the certificates to a path of letters, digits and /._-")
+    if options.jobs < 1:
+        parser.error("--jobs must be at least 1")
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the jobs are cancelled
     with cluster_of(options) as cluster:
         if options.dry_run:
             print(cluster.job_script())
@@ -64,7 +72,7 @@ def main() -> None:
         with Client(cluster), dask.config.set({"dkmeans.worker-timeout": "24h"}):
             model = dkmeans.KMeans(options.k, checkpoint=options.output / "checkpoint").fit(options.input)
             model.save(options.output / "model.json")
-            model.write_labels(options.input, options.output / "labels.parquet")
+            model.write_labels(options.input, options.output / "labels.parquet", overwrite=True)
     print(model.summary())
 
 

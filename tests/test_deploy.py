@@ -1,16 +1,21 @@
 """The deploy files against their schemas and each other. tests/cluster runs their commands."""
 
 import json
+import os
+import re
 import shlex
+import signal
 import subprocess
 import sys
+import tomllib
 from importlib import metadata
 
 import jsonschema
 import pytest
 import yaml
 
-from tests.cluster.manifests import DEPLOY, ROOT, dockerfile, image_environment, load
+from tests.cluster.manifests import DEPLOY, ROOT, dockerfile, image_environment, kubernetes, load
+from tests.cluster.processes import Process
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
 MANIFESTS = {"DaskCluster": "kubernetes/cluster.yaml", "DaskJob": "kubernetes/job.yaml"}
@@ -48,6 +53,22 @@ def run(*command, **environment):
     return subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
 
 
+def stand_in(folder, name, script):
+    """A program of that name, which notes its arguments in the file `calls`. Returns a PATH that finds it."""
+    (folder / name).write_text(f'#!/bin/sh\necho "$@" >>{folder}/calls\n{script}')
+    (folder / name).chmod(0o755)
+    return f"{folder}:{os.path.dirname(sys.executable)}:/usr/bin:/bin"
+
+
+def ending_with(folder, name, statuses):
+    """It exits with each status in turn."""
+    return stand_in(folder, name, f'exit $(echo {statuses} | cut -d " " -f $(wc -l <{folder}/calls))')
+
+
+def calls(folder):
+    return (folder / "calls").read_text().splitlines()
+
+
 @pytest.mark.parametrize("name", ["compose.yaml", "compose.tls.yaml"])
 def test_compose_files_follow_the_schema(name):
     schema = json.loads(shipped("check-jsonschema", "vendor/compose-spec.json"))
@@ -63,6 +84,7 @@ def test_compose_publishes_on_this_machine_alone_and_can_scale():
     ports = [port for service in services.values() for port in service.get("ports", [])]
     assert ports == ["127.0.0.1:8786:8786", "127.0.0.1:8787:8787"]
     assert not {"ports", "container_name"} & services["worker"].keys()
+    assert "depends_on" not in services["client"]  # by which `run` would undo --scale, and the overlay
 
 
 @pytest.mark.parametrize("kind", MANIFESTS)
@@ -85,6 +107,35 @@ def test_both_manifests_hold_the_same_cluster_under_the_network_policy():
     assert services[0]["type"] == "ClusterIP"
     policy = load("kubernetes/network-policy.yaml")["spec"]
     assert policy["podSelector"]["matchExpressions"][0]["values"] == names
+
+
+@on_linux
+@pytest.mark.parametrize("statuses", ["0", "2", "1 0", "1 2", "1 1 1"])
+def test_the_job_tries_a_few_times_and_then_ends_so_that_its_cluster_is_removed(tmp_path, statuses):
+    pod = load("kubernetes/job.yaml")["spec"]["job"]["spec"]
+    assert pod["restartPolicy"] == "Never"
+    result = run(*kubernetes("client").command, PATH=ending_with(tmp_path, "dkmeans", f"{statuses} 99"))
+    assert result.returncode == int(statuses[-1])
+    assert calls(tmp_path) == [" ".join(pod["containers"][0]["args"][1:])] * len(statuses.split())
+
+
+@on_linux
+@pytest.mark.parametrize("program", ["dkmeans", "dask"])
+def test_the_scripts_that_try_again_pass_a_stop_on_and_end(tmp_path, program):
+    path = stand_in(tmp_path, program, "trap 'exit 1' TERM; touch ready; while :; do sleep 0.02; done")
+    host = [DEPLOY / "host.sh", "worker", "127.0.0.1:8786"]
+    command = host if program == "dask" else kubernetes("client").command
+    with Process(command, {"PATH": path}, tmp_path, "script") as script:
+        script.wait_for((tmp_path / "ready").exists)
+        os.kill(script.pid, signal.SIGTERM)
+        assert script.wait() == 1
+    assert len(calls(tmp_path)) == 1
+
+
+def test_the_image_has_every_extra_that_reads_or_writes():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    (installed,) = re.findall(r"dkmeans\[(.*?)\]", (DEPLOY / "Dockerfile").read_text())
+    assert set(installed.split(",")) == extras.keys() - {"bench", "demo", "lint", "test"}
 
 
 def test_the_image_is_not_root_and_sets_threads_and_kernel_cache():
@@ -115,6 +166,39 @@ def test_certificates_are_private_and_never_replaced(tmp_path):
 
 
 @on_linux
+def test_a_refusal_to_make_certificates_changes_nothing(tmp_path):
+    assert run(DEPLOY / "certificates.sh", tmp_path, "1y").stderr.startswith("error: DAYS")
+    (tmp_path / "ca.key").write_text("of another authority")
+    assert "holds ca.key already" in run(DEPLOY / "certificates.sh", tmp_path).stderr
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"ca.key": "of another authority"}
+
+
+@on_linux
+@pytest.mark.parametrize("statuses", ["2", "1 " * 9 + "1", "1 " * 9 + "0 " + "1 " * 9 + "1"])
+def test_the_host_script_starts_a_worker_again_unless_that_is_in_vain(tmp_path, statuses):
+    path = ending_with(tmp_path, "dask", f"{statuses} 2")
+    result = run(DEPLOY / "host.sh", "worker", "127.0.0.1:8786", PATH=path)
+    assert (result.returncode, len(calls(tmp_path))) == (int(statuses[-1]), len(statuses.split()))
+
+
+@on_linux
+@pytest.mark.parametrize("flag", ["--nthreads=2", "--interface=lo", "--host=localhost", "--help"])
+def test_the_host_script_chooses_a_workers_address_unless_told(tmp_path, flag):
+    path = ending_with(tmp_path, "dask", "0 2" if flag == "--help" else "2 2")
+    run(DEPLOY / "host.sh", "worker", "localhost:8786", flag, PATH=path, DKMEANS_TLS="none")
+    (call,) = calls(tmp_path)
+    assert call.endswith(flag)
+    assert ("--host 127.0.0.1" in call) == (flag == "--nthreads=2")
+
+
+@on_linux
+def test_the_host_script_names_a_missing_certificate(tmp_path):
+    path = ending_with(tmp_path, "dask", "2 2")
+    result = run(DEPLOY / "host.sh", "worker", "127.0.0.1:8786", PATH=path, DKMEANS_TLS=str(tmp_path))
+    assert result.stderr.startswith(f"error: cannot read {tmp_path}/ca.pem")
+
+
+@on_linux
 def test_the_host_script_opens_no_port_to_a_network_without_tls_unless_told_to(tmp_path):
     (tmp_path / "dask").write_text('#!/bin/sh\necho "$@"')  # it only prints, so nothing listens
     (tmp_path / "dask").chmod(0o755)
@@ -139,6 +223,6 @@ def test_the_slurm_job_script_starts_workers_that_dask_understands(tmp_path):
     assert {"#SBATCH -p long", "#SBATCH --cpus-per-task=16", "#SBATCH -t 04:00:00"} <= set(lines)
     given = worker.make_context("worker", shlex.split(lines[-1])[3:]).params
     assert given["scheduler"].startswith("tls://127.0.0.1:")
-    assert (given["nthreads"], given["n_workers"], given["interface"]) == (8, "2", "lo")
+    assert (given["nthreads"], given["n_workers"], given["interface"]) == (16, None, "lo")
     assert given["tls_cert"] == str(tmp_path / "worker.pem")
     assert not given["preload_argv"]  # where Dask puts the flags that it does not know

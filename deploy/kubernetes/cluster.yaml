@@ -1,8 +1,11 @@
 # A lasting cluster, for the Dask Kubernetes operator. Push the image of deploy/Dockerfile, name it below,
 # and make a ReadWriteMany claim called dkmeans-data (or drop that volume, and use an object store).
 #   kubectl apply -f deploy/kubernetes/network-policy.yaml -f deploy/kubernetes/cluster.yaml
-#   kubectl run -it --rm fit --image=dkmeans:latest --labels=dask.org/component=client -- \
+#   kubectl run -it --rm --restart=Never fit --image=dkmeans:latest --image-pull-policy=IfNotPresent \
+#       --labels=dask.org/component=client -- \
 #       dkmeans fit s3://bucket/events.parquet -k 32 --scheduler tcp://dkmeans-scheduler:8786
+#
+# That pod and the workers each need the store's credentials.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
@@ -14,6 +17,7 @@ spec:
         runAsNonRoot: true
         runAsUser: 1000
         fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
       automountServiceAccountToken: false
       containers:
         - name: scheduler
@@ -49,6 +53,7 @@ spec:
         runAsNonRoot: true
         runAsUser: 1000
         fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
       automountServiceAccountToken: false
       containers:
         - name: worker

@@ -1,6 +1,8 @@
 # One fit on a cluster of its own, which the Dask Kubernetes operator removes afterwards. It needs the same
-# image and claim as cluster.yaml. A driver that is restarted resumes from its checkpoint.
+# image and claim as cluster.yaml. `kubectl logs dkmeans-fit-runner` tells how it ended.
 #   kubectl apply -f deploy/kubernetes/network-policy.yaml -f deploy/kubernetes/job.yaml
+#
+# To resume a job that has failed, `kubectl delete daskjob dkmeans-fit` and apply it again.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -8,16 +10,32 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure
+      # The operator removes the cluster when this pod has succeeded or failed. One that is restarted never fails.
+      restartPolicy: Never
       securityContext:
         runAsNonRoot: true
         runAsUser: 1000
         fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
       automountServiceAccountToken: false
       containers:
         - name: fit
           image: dkmeans:latest
           imagePullPolicy: IfNotPresent
+          # Status 1, as for a lost scheduler, gets two more tries from the checkpoint. Bad input gets none.
+          command:
+            - sh
+            - -c
+            - |
+              trap 'kill $!; wait $!; exit $?' TERM
+              for try in 1 2 3; do
+                "$@" &
+                wait $!
+                status=$?
+                [ $status = 1 ] || break
+              done
+              exit $status
+            - retry
           # The operator sets DASK_SCHEDULER_ADDRESS.
           args:
             - dkmeans
@@ -47,6 +65,7 @@ spec:
             runAsNonRoot: true
             runAsUser: 1000
             fsGroup: 1000
+            fsGroupChangePolicy: OnRootMismatch
           automountServiceAccountToken: false
           containers:
             - name: scheduler
@@ -82,6 +101,7 @@ spec:
             runAsNonRoot: true
             runAsUser: 1000
             fsGroup: 1000
+            fsGroupChangePolicy: OnRootMismatch
           automountServiceAccountToken: false
           containers:
             - name: worker

@@ -56,14 +56,19 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
                 preload=[_IGNORE_CTRL_C],
             )
             address = stack.enter_context(cluster)
-        timeout = os.environ.get("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", _CONNECT_SECONDS)
+        elif address and "://" not in address and given["tls_ca_file"]:
+            address = f"tls://{address}"
         try:
             # A default client that fails to connect stays the default.
             client = Client(
-                address, scheduler_file=file, security=_security(given), timeout=timeout, set_as_default=False
+                address,
+                scheduler_file=file,
+                security=_security(given),
+                timeout=_timeout(),
+                set_as_default=False,
             )
         except Exception as error:
-            cause = str(error.__cause__ or error).rstrip(".")
+            cause = (str(error.__cause__ or "") or str(error) or "no answer").rstrip(".")
             raise ClusterError(
                 f"cannot connect to the Dask scheduler {f'of {file}' if file else f'at {address}'}: {cause}. "
                 "Check that it is running and reachable; a tls:// one needs --tls-ca-file, --tls-cert and "
@@ -73,6 +78,14 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
         stack.callback(client.close, timeout=_CONNECT_SECONDS)
         with client.as_current(), dask.config.set(scheduler=client):
             yield
+
+
+def _timeout() -> Any:
+    """The user's own, from the environment or Dask's files. Dask's default is long to wait for a typo."""
+    import dask
+
+    chosen = dask.config.collect(dask.config.paths)
+    return dask.config.get("distributed.comm.timeouts.connect", _CONNECT_SECONDS, config=chosen)
 
 
 def _security(given: Mapping[str, Any]) -> Any:

@@ -62,7 +62,8 @@ def kubernetes(role):
     environment = {setting["name"]: setting.get("value", "127.0.0.1") for setting in container["env"]}
     environment |= {"DASK_SCHEDULER_ADDRESS": "tcp://127.0.0.1:8786", "DASK_WORKER_NAME": "worker-8788"}
     variables = {f"$({name})": value for name, value in environment.items()}
-    return Container(container["args"], image_environment() | environment).replaced(variables)
+    command = container.get("command", []) + container["args"]
+    return Container(command, image_environment() | environment).replaced(variables)
 
 
 def plain_host(role):

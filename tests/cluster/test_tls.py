@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from functools import partial
+from unittest import mock
 
 import pytest
 
@@ -38,7 +39,7 @@ def tls_flags(authority, member):
 
 def test_a_client_with_a_certificate_gets_the_local_result(hosts, fit, case, certificates, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "2m")
-    status, output, errors = fit(f"--scheduler=tls://127.0.0.1:{hosts.port}", *tls_flags(*[certificates] * 2))
+    status, output, errors = fit(f"--scheduler=127.0.0.1:{hosts.port}", *tls_flags(*[certificates] * 2))
     assert (status, errors) == (0, "")
     assert json.loads(output)["fingerprint"] == case.local.fingerprint_
     assert listening(hosts.processes) == {"127.0.0.1"}
@@ -55,6 +56,17 @@ def test_other_clients_are_refused(hosts, fit, certificates, tmp_path, monkeypat
     assert (status, output) == (1, "")
     assert errors.startswith(f"error: cannot connect to the Dask scheduler at {address}")
     assert hosts.scheduler.errors.count("Receive client connection") == before
+
+
+@pytest.mark.parametrize(("setting", "timeout"), [("{}", 10), ("{connect: 2m}", "2m")])
+def test_the_wait_for_a_silent_scheduler_follows_dasks_files(fit, tmp_path, monkeypatch, setting, timeout):
+    (tmp_path / "dask.yaml").write_text(f"distributed: {{comm: {{timeouts: {setting}}}}}")
+    monkeypatch.setattr("dask.config.paths", [str(tmp_path)])
+    monkeypatch.delenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", raising=False)
+    with mock.patch("distributed.Client", side_effect=TimeoutError) as client:
+        status, _, errors = fit("--scheduler=127.0.0.1:8786")
+    assert (status, client.call_args.kwargs["timeout"]) == (1, timeout)
+    assert "at 127.0.0.1:8786: no answer." in errors
 
 
 def test_the_compose_overlay_runs_over_tls(case, certificates, tmp_path):
