@@ -8,7 +8,18 @@ from pathlib import Path
 
 import click
 
-from benchmarks import cluster, data, embeddings, machine, memory, quality, reproduction, scaling, speed
+from benchmarks import (
+    cluster,
+    data,
+    embeddings,
+    machine,
+    memory,
+    outputs,
+    quality,
+    reproduction,
+    scaling,
+    speed,
+)
 from benchmarks.harness import Bench, Unavailable
 from benchmarks.pages import write_section
 
@@ -19,6 +30,7 @@ SECTIONS = {
     "growth": embeddings.growth,
     "many-clusters": embeddings.many_clusters,
     "files": embeddings.files,
+    "write-clusters": outputs.clusters,
     "lloyd-real": partial(speed.lloyd, data.real_cases),
     "lloyd": partial(speed.lloyd, data.generated_cases),
     "tree": speed.tree,

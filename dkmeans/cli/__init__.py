@@ -10,12 +10,13 @@ from dkmeans._version import __version__
 from dkmeans.cli.compare import compare
 from dkmeans.cli.fit import fit
 from dkmeans.cli.inspect import inspect
+from dkmeans.cli.nearest import nearest
 from dkmeans.cli.predict import predict
 from dkmeans.cli.sweep import sweep
 
 
 @click.group(
-    commands=[fit, predict, inspect, sweep, compare],
+    commands=[fit, predict, nearest, inspect, sweep, compare],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Example: dkmeans fit events.parquet -k 32 --scale minmax --model model.json --labels out.parquet",
 )

@@ -3,65 +3,64 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
-from dkmeans.cli.outputs import check_model_size, check_outputs
+from dkmeans.cli.outputs import Writers, check_added_columns, check_model_size, check_outputs
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import estimator_arguments
 
 if TYPE_CHECKING:
+    from dkmeans.display.report import Report
     from dkmeans.io.dataset import Dataset
     from dkmeans.model.fitted import Model
+
+_N_TYPICAL = 5  # rows of each cluster in the report
 
 
 @click.command(short_help="Cluster the rows of a file or store.")
 @click.argument("path", metavar="INPUT")
 @click.option("-k", "--n-clusters", default=8, show_default=True, help="The number of clusters.")
 @click.option("--model", metavar="FILE", help="Save the model: .npz, or else JSON.")
-@click.option("--labels", metavar="OUT", help="Write a label for each row: .zarr, .parquet, .csv or .npy.")
-@options.LABELS
+@click.option("--centers", metavar="OUT", help="Write the centres alone: .npy, .csv or .parquet.")
+@options.ROW_OUTPUTS
 @click.option("--report", metavar="FILE", help="Write a self-contained HTML page with pictures.")
+@options.keep("Columns to carry over to the labels and clusters, and to show of typical rows in the report.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 @options.FITTING
 @CLUSTER
 @reported
 def fit(path: str, **given: Any) -> None:
     """Cluster the rows of INPUT: a Parquet, Zarr, CSV or .npy path, folder, glob or URL."""
-    if not given["labels"] and (given["distance"] or given["keep"]):
-        raise click.UsageError("--distance and --keep add columns to the labels, so they need --labels.")
+    check_added_columns(given)
     from dkmeans.display.summary import summary
-    from dkmeans.estimators.predictor import Predictor
-    from dkmeans.estimators.resources import resources_from
     from dkmeans.estimators.training import trained
-    from dkmeans.io.files import write_atomic
+    from dkmeans.io.centers import save_centers
     from dkmeans.model.file import save_model
 
     dataset = options.open_input(path, given)
     arguments = {"n_clusters": given["n_clusters"]} | estimator_arguments(given, dataset)
     check_model_size(dataset, given, arguments)
-    writer = check_outputs(dataset, given)
+    writers = check_outputs(dataset, given)
     if given["report"]:
-        from dkmeans.display.report import render  # says what to install if matplotlib is missing
+        from dkmeans.display.report import Report  # says what to install if matplotlib is missing
     with connected(given):
         with trained(dataset, given["weights"], arguments) as ((model,), data):
-            if given["model"]:  # first, so that no later fault loses the fit
-                save_model(model, given["model"], dataset._options_for(given["model"]))
-            if given["report"]:
-                page = render(model, data).encode()
-                write_atomic(given["report"], page, storage_options=dataset._options_for(given["report"]))
-        if writer:
-            features = dataset if given["weights"] is None else _without(dataset, given["weights"])
-            try:
-                with resources_from(given) as resources:
-                    Predictor.of(model).write(features, writer, resources)
-            except KeyboardInterrupt as interrupt:
-                if given["checkpoint"]:
-                    interrupt.add_note("Only the labels are left: run the same fit again with --overwrite.")
-                raise
+            if out := given["model"]:  # first, so that no later fault loses the fit
+                save_model(model, out, dataset._options_for(out))
+            if out := given["centers"]:
+                save_centers(model.centers, model.column_names, out, dataset._options_for(out))
+            report = Report.of(model, data) if given["report"] else None
+        try:
+            _write_rest(model, dataset, report, writers, given)
+        except KeyboardInterrupt as interrupt:
+            if given["checkpoint"]:
+                interrupt.add_note("Only the outputs are left: run the same fit again with --overwrite.")
+            raise
     click.echo(json.dumps(as_object(model)) if given["as_json"] else summary(model))
 
 
@@ -85,7 +84,29 @@ def as_object(model: Model) -> dict[str, Any]:
     }
 
 
-def _without(dataset: Dataset, column: str) -> Dataset:
+def _write_rest(
+    model: Model, dataset: Dataset, report: Report | None, writers: Writers, given: Mapping[str, Any]
+) -> None:
+    """These read the rows again, with their kept columns, once the fit has freed its memory."""
+    from dkmeans.estimators.predictor import Predictor
+    from dkmeans.estimators.resources import resources_from
     from dkmeans.io.dataset import open_dataset
+    from dkmeans.io.files import write_atomic
 
-    return open_dataset(dataset, exclude=column)
+    predictor, rows, keep = (
+        Predictor.of(model),
+        open_dataset(dataset, exclude=given["weights"]),
+        given["keep"],
+    )
+    if report:
+        out, typical = given["report"], None
+        if keep:
+            with resources_from(given) as resources:
+                typical = predictor.nearest(rows, _N_TYPICAL, keep, False, resources)
+        write_atomic(out, report.page(typical).encode(), storage_options=dataset._options_for(out))
+    if any(writers):
+        with resources_from(given) as resources:
+            if writers.labels:
+                predictor.write(rows, writers.labels, resources)
+            if writers.clusters:
+                predictor.write_clusters(rows, writers.clusters, resources)

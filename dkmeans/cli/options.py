@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
+    from dkmeans.estimators.predictor import Predictor
     from dkmeans.io.dataset import Dataset
 
 
@@ -81,6 +82,10 @@ def missing(default: str | None) -> Group:
             help=text + " [default: as in the fit]" * (not default),
         )
     )
+
+
+def keep(help: str) -> Group:
+    return Group(_listed("--keep", help))
 
 
 DATA = Group(
@@ -165,9 +170,11 @@ RESOURCES = Group(
         help="Show progress: a bar, or plain lines in a log. [default: in a terminal]",
     ),
 )
-LABELS = Group(
+ROW_OUTPUTS = Group(
+    flag("--labels", metavar="OUT", help="Write a label for each row: .zarr, .parquet, .csv or .npy."),
     flag("--distance", is_flag=True, help="Add each row's distance from its centre to the labels."),
-    _listed("--keep", "Columns to carry over to the labels."),
+    flag("--clusters", metavar="OUT", help="Write a folder of Parquet: each cluster's rows, nearest first."),
+    flag("--features", is_flag=True, help="Add the features to the clusters."),
 )
 OVERWRITE = Group(flag("--overwrite", is_flag=True, help="Replace existing outputs."))
 FITTING = Group(OVERWRITE, scale("none"), missing("raise"), WEIGHTS, START, METHOD, DATA, RESOURCES)
@@ -180,6 +187,14 @@ def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
     if options["variable"] and len(options["variable"]) == 1:
         (options["variable"],) = options["variable"]
     return open_dataset(path, **options | {"nodata": options["nodata"] or None})
+
+
+def open_model(path: str, dataset: Dataset, given: Mapping[str, Any]) -> Predictor:
+    from dkmeans.estimators.predictor import Predictor
+    from dkmeans.model.file import load_model
+
+    model = load_model(path, dataset._options_for(path))
+    return Predictor.of(model.with_missing(given["missing"] or model.preparation.missing))
 
 
 def fit_arguments(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,38 +4,62 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 if TYPE_CHECKING:
+    from dkmeans.io.clusters.writer import ClusterWriter
     from dkmeans.io.dataset import Dataset
     from dkmeans.io.labels.writer import Writer
 
-_FLAGS = ("model", "report", "labels", "csv", "checkpoint")
+_FILES = ("model", "centers", "report", "csv")
+_FOLDERS = ("labels", "clusters")  # replaced whole
 
 
-def check_outputs(dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = ()) -> Writer | None:
-    """Returns the writer of the labels, if there are to be any. `read` are inputs beside the data."""
+class Writers(NamedTuple):
+    labels: Writer | None
+    clusters: ClusterWriter | None
+
+
+def check_added_columns(given: Mapping[str, Any]) -> None:
+    """A flag that is quietly ignored would look as if it had worked."""
+    users = {"distance": _FOLDERS, "features": ("clusters",), "keep": (*_FOLDERS, "report")}
+    for flag, outputs in users.items():
+        if given[flag] and not any(map(given.get, outputs)):
+            needed = " or ".join(f"--{name}" for name in outputs if name in given)
+            raise click.UsageError(f"the columns that --{flag} adds need {needed}.")
+
+
+def check_outputs(
+    dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = (), columns: Sequence[str] | None = None
+) -> Writers:
+    """`read` are inputs beside the data, and `columns` those of a saved model."""
+    from dkmeans.io.centers import centers_suffix
     from dkmeans.io.files import check_new_file
     from dkmeans.io.labels.formats import open_writer
 
-    paths = {name: given[name] for name in _FLAGS if given.get(name)}
+    paths = {name: given[name] for name in (*_FILES, *_FOLDERS, "checkpoint") if given.get(name)}
     _check_apart(paths)
     if os.path.splitext(given.get("init", ""))[1]:  # a file of starting centres
         read = [*read, given["init"]]
     overwrite, inputs = given["overwrite"], [*dataset._paths, *read]
-    for name, path in paths.items():
-        if name not in ("labels", "checkpoint"):
-            check_new_file(
-                path, overwrite=overwrite, inputs=inputs, storage_options=dataset._options_for(path)
-            )
-    if "labels" not in paths:
-        return None
-    distance, keep = given["distance"], given["keep"] or ()
-    return open_writer(
-        given["labels"], dataset, distance=distance, keep=keep, overwrite=overwrite, other_inputs=read
-    )
+    if "centers" in paths:
+        centers_suffix(paths["centers"])
+    for path in (paths[name] for name in _FILES if name in paths):
+        check_new_file(path, overwrite=overwrite, inputs=inputs, storage_options=dataset._options_for(path))
+    labels = clusters = None
+    common: dict[str, Any] = {"keep": given.get("keep") or (), "overwrite": overwrite, "other_inputs": read}
+    if "labels" in paths:
+        labels = open_writer(paths["labels"], dataset, distance=given["distance"], **common)
+    if "clusters" in paths:
+        from dkmeans.io.clusters.writer import open_cluster_writer
+
+        features = dataset._select(columns, given.get("weights"), ()).features if given["features"] else ()
+        clusters = open_cluster_writer(paths["clusters"], dataset, features=features, **common)
+    if "report" in paths:
+        dataset._select(None, None, common["keep"])
+    return Writers(labels, clusters)
 
 
 def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
@@ -49,9 +73,9 @@ def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapp
 
 
 def _check_apart(paths: Mapping[str, str]) -> None:
-    """Labels replace their whole folder, so nothing else may lie within them either."""
+    """Labels and clusters replace their whole folder, so nothing else may lie within them either."""
     real = {name: os.path.realpath(path) for name, path in paths.items()}
     for name, path in real.items():
         for other, place in real.items():
-            if name != other and (path == place or (other == "labels" and path.startswith(place + os.sep))):
+            if name != other and (path == place or (other in _FOLDERS and path.startswith(place + os.sep))):
                 raise click.UsageError(f"--{name} and --{other} need different places.")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from importlib import resources
 from string import Template
@@ -13,6 +14,7 @@ import numpy as np
 
 from dkmeans._version import __version__
 from dkmeans.arrays import Array
+from dkmeans.display.examples import examples_html
 from dkmeans.display.figures import tree as tree_figures
 from dkmeans.display.figures.curves import convergence
 from dkmeans.display.figures.density import density
@@ -28,6 +30,7 @@ from dkmeans.model.fitted import KMEANS, Model
 from dkmeans.passes.data import Data
 
 if TYPE_CHECKING:
+    import pyarrow as pa
     from matplotlib.axes import Axes
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 256, 16  # in the tables
@@ -35,8 +38,30 @@ _MOST_TRAITS = 3  # of one cluster
 _LEAST_TRAIT = 0.25  # standard deviations
 
 
-def render(model: Model, data: Data) -> str:
-    """`data` holds the rows that the model was fitted on."""
+@dataclass(frozen=True)
+class Report:
+    parts: Mapping[str, object]  # by their names in the template
+
+    @staticmethod
+    def of(model: Model, data: Data) -> Report:
+        """`data` holds the rows that the model was fitted on. The report does not keep them."""
+        return Report(_parts(model, data))
+
+    def page(self, typical: pa.Table | None = None) -> str:
+        """`typical` are the rows nearest to each centre."""
+        template = Template(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
+        return template.substitute(self.parts, typical="" if typical is None else _typical(typical))
+
+
+def _typical(rows: pa.Table) -> Markup:
+    is_cut = rows["cluster"].to_numpy().max(initial=0) >= _MOST_CLUSTERS
+    note = "The rows nearest to each centre. Rows count from 0, and distances are in scaled units."
+    note += f" The table has the first {_MOST_CLUSTERS} clusters; dkmeans nearest shows all." * bool(is_cut)
+    content = joined([tag("h2", "Typical rows"), tag("p", note), examples_html(rows, _MOST_CLUSTERS)])
+    return Markup('<section id="typical">{}</section>').format(content)
+
+
+def _parts(model: Model, data: Data) -> dict[str, object]:
     moments, source, (k, d) = data.moments, data.rows.source, model.solution.centers.shape
     deviations = np.sqrt(moments.errors(moments.means())[0][0] / moments.weights()[0])
     settings = [(name, _setting(value)) for name, value in model.settings.items()]
@@ -47,17 +72,17 @@ def render(model: Model, data: Data) -> str:
         for most, n, what in ((_MOST_CLUSTERS, k, "clusters"), (_MOST_COLUMNS, d, "columns"))
         if n > most
     ]
-    return Template(resources.files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
-        title=joined([f"{counted(k, 'cluster')} in {source.name}"]),
-        facts=pairs(facts(model) + [("left out", left_out)] * bool(left_out)),
-        settings=pairs(settings),
-        shown=f" The table has the first {' and '.join(cut)}; the model file has all." if cut else "",
-        clusters=clusters_html(model, _MOST_CLUSTERS, _MOST_COLUMNS),
-        traits=_traits(model, deviations),
-        pictures=joined(_pictures(model, data, deviations)),
-        version=__version__,
-        method_version=model.method_version,
-    )
+    return {
+        "title": joined([f"{counted(k, 'cluster')} in {source.name}"]),
+        "facts": pairs(facts(model) + [("left out", left_out)] * bool(left_out)),
+        "settings": pairs(settings),
+        "shown": f" The table has the first {' and '.join(cut)}; the model file has all." if cut else "",
+        "clusters": clusters_html(model, _MOST_CLUSTERS, _MOST_COLUMNS),
+        "traits": _traits(model, deviations),
+        "pictures": joined(_pictures(model, data, deviations)),
+        "version": __version__,
+        "method_version": model.method_version,
+    }
 
 
 def _setting(value: object) -> str:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import io
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
+from rich.cells import cell_len
 
 from dkmeans.errors import printable
 
 
-def table(rows: Sequence[Sequence[str]], n_left: int = 0) -> str:
-    """The first `n_left` columns are aligned left, and the others right."""
-    columns = (Column(justify="left" if at < n_left else "right") for at in range(len(rows[0])))
-    grid = Table(*columns, box=None, show_header=False, pad_edge=False)
-    for row in rows:
-        grid.add_row(*(Text(printable(cell)) for cell in row))
-    Console(file=(text := io.StringIO()), width=1 << 20, color_system=None, force_jupyter=False).print(grid)
-    return "\n".join(map(str.rstrip, text.getvalue().splitlines()))
+def table(rows: Sequence[Sequence[str]], n_left: int = 0, also_left: Collection[int] = ()) -> str:
+    """The first `n_left` columns and those in `also_left` are aligned left, and the others right.
+
+    Rich's own tables take minutes for the rows of many clusters.
+    """
+    columns = []
+    for at, column in enumerate(zip(*rows, strict=True)):
+        cells = [(cell, cell_len(cell)) for cell in map(printable, column)]
+        width, is_left = max(size for _, size in cells), at < n_left or at in also_left
+        align = str.ljust if is_left else str.rjust
+        columns.append([align(cell, len(cell) + width - size) for cell, size in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn import get_config
@@ -32,6 +32,9 @@ from dkmeans.model.fitted import Model
 from dkmeans.model.pickles import pack_model, unpack_model
 from dkmeans.model.settings import MISSING, choice
 from dkmeans.passes.scores import inertia
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NOT_PICKLED = ("cluster_centers_", "tree_", "_make_labels", "_is_mapped")
 
@@ -145,6 +148,47 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         )
         with resources_from(vars(self)) as resources:
             predictor.write(dataset, writer, resources)
+
+    def write_clusters(
+        self,
+        data: Any,
+        path: PathLike,
+        *,
+        keep: Sequence[str] = (),
+        features: bool = False,
+        overwrite: bool = False,
+        storage_options: Options = None,
+    ) -> None:
+        """Write the rows as Parquet under `cluster=0/`, `cluster=1/` and so on, sorted by distance, then row.
+
+        The columns are `row` (its number in `data`), `distance`, those named in `keep`, and with `features`
+        the features. Skipped rows are under `cluster=-1/`. The rest is as for `write_labels`.
+        """
+        from dkmeans.io.clusters.writer import open_cluster_writer
+
+        predictor, dataset = self._predictor(), open_dataset(data)
+        writer = open_cluster_writer(
+            path,
+            dataset,
+            keep=keep,
+            features=dataset._select(predictor.preparation.columns, None, ()).features if features else (),
+            overwrite=overwrite,
+            storage_options=storage_options,
+        )
+        with resources_from(vars(self)) as resources:
+            predictor.write_clusters(dataset, writer, resources)
+
+    def nearest_rows(
+        self, data: Any, n: int = 5, *, keep: Sequence[str] = (), farthest: bool = False
+    ) -> pd.DataFrame:
+        """Each cluster's `n` most typical rows, or with `farthest` its least typical ones, in one pass.
+
+        The columns are `cluster`, `rank` (from 0), `row` (its number in `data`), `distance`, and those named
+        in `keep`. Of rows at the same distance, the earlier comes first.
+        """
+        with resources_from(vars(self)) as resources:
+            table = self._predictor().nearest(data, n, keep, farthest, resources)
+        return table.to_pandas(integer_object_nulls=True)  # as floats, long ids would lose digits
 
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:
         """Write the model, replacing any file at `path` in one step. `dkmeans.load` reads it.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import numbers
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -24,11 +25,15 @@ from dkmeans.io.source import RawBlock, ReadPlan, Source
 from dkmeans.model.fitted import Model
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
+from dkmeans.passes.grouping import DraftClusters, WriteClusters
 from dkmeans.passes.labels import AllDistances, AllLabels, Labeller
 from dkmeans.passes.survey import survey_as
 from dkmeans.passes.writing import WriteLabels
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from dkmeans.io.clusters.writer import ClusterWriter
     from dkmeans.io.labels.writer import Writer
 
 
@@ -94,14 +99,44 @@ class Predictor:
             _warn_of_order(venue.source)
         if writer.needs_rows:
             venue = replace(venue, source=counted(venue.source, venue.plan(self._needs, resources).read))
-        try:
+        with writer.staging.discarded_on_failure():
             with self._rows(venue, resources) as rows, rows.phase("labels"):
                 writer.begin(venue.source, on_cluster=venue.roster is not None)
                 receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer))
             return writer.commit(receipts.in_order()), n_skipped
-        except BaseException:
-            writer.staging.discard()
-            raise
+
+    def write_clusters(self, data: Any, writer: ClusterWriter, resources: Resources) -> tuple[int, int]:
+        """Returns the number of rows, and of skipped ones among them."""
+        venue = self._venue(data, keep=writer.keep)
+        if not writer.keep:
+            _warn_of_order(venue.source)
+        with writer.staging.discarded_on_failure():
+            with self._rows(venue, resources) as rows, rows.phase("labels"):
+                room = rows.plan.cache_bytes // rows.plan.threads  # a single pass caches nothing
+                writer.begin(len(self.labeller.centers), venue.n_runs, room)
+                drafts, n_skipped = rows.reduce(DraftClusters(self.preparation, self.labeller, writer))
+            merging = replace(venue, source=writer.sorted_rows(drafts.in_order()))
+            with Rows(merging, Needs(reread=False), resources) as rows, rows.phase("clusters"):
+                n_rows = rows.reduce(WriteClusters(writer))
+            writer.commit()
+        return n_rows, n_skipped
+
+    def nearest(
+        self, data: Any, n: Any, keep: Sequence[str], farthest: bool, resources: Resources
+    ) -> pa.Table:
+        """Each cluster's first `n` rows by distance, then row number."""
+        from dkmeans.passes.nearest import NearestRows, nearest_schema
+
+        if isinstance(n, bool) or not isinstance(n, numbers.Integral) or int(n) < 1:
+            raise InputError(f"n= (-n) must be a whole number of at least 1, not {n!r}.")
+        venue, n = self._venue(data, keep=keep), min(int(n), 1 << 62)
+        if not venue.source.kept_schema:
+            _warn_of_order(venue.source)
+        schema = nearest_schema(venue.source.kept_schema)
+        needs = costs.of_nearest(len(self.labeller.centers), venue.source, n)
+        with self._rows(venue, resources, needs) as rows, rows.phase("nearest"):
+            leaders, lengths = rows.reduce(NearestRows(self.preparation, self.labeller, schema, n, farthest))
+        return leaders.ranked(lengths.in_order())
 
     def _venue(self, data: Any, **selection: Any) -> Venue:
         (k, d), dataset = self.labeller.centers.shape, open_dataset(data)
@@ -115,8 +150,8 @@ class Predictor:
             )
         return venue
 
-    def _rows(self, venue: Venue, resources: Resources) -> Rows:
-        rows = Rows(venue, self._needs, resources)
+    def _rows(self, venue: Venue, resources: Resources, needs: Needs | None = None) -> Rows:
+        rows = Rows(venue, needs or self._needs, resources)
         rows.preparation = self.preparation
         return rows
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -73,6 +74,13 @@ def of_scores(n_clusters: int, n_columns: int) -> Needs:
 
 def of_labels(n_clusters: int, n_columns: int) -> Needs:
     return Needs(row_work=_search_work(n_clusters, n_columns), reread=False)
+
+
+def of_nearest(n_clusters: int, source: Source, n: int) -> Needs:
+    """The length of a kept value is a guess."""
+    row_bytes = 64 * (1 + len(source.kept_schema or ()))
+    n_rows = min(n_clusters * n, source.n_rows or 1 << 16)
+    return replace(of_labels(n_clusters, source.n_features), summary_bytes=n_rows * row_bytes)
 
 
 def _search_work(n_clusters: int, n_columns: int) -> int:

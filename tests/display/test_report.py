@@ -17,10 +17,11 @@ from selenium.webdriver.common.by import By
 from sklearn.datasets import make_blobs
 
 import dkmeans
-from dkmeans.display.report import render
+from dkmeans.display.report import Report
 from dkmeans.estimators.training import trained
 
 NAMES = ["<b>x</b>", r"$\nothing{$", "<script>document.title=1</script>", "=1+1 & $title", "深度"]
+TEXT = "</td><script>document.title=2</script> <img alt=x> $typical"
 ALWAYS = ["Convergence", "Split 0", "Divisive tree", "Centres"]
 
 
@@ -30,7 +31,7 @@ def blobs(n_rows, n_columns):
 
 def page_of(data, k, weights=None, **arguments):
     with trained(data, weights, vars(dkmeans.KMeans(k, **arguments))) as ((model,), found):
-        return render(model, found)
+        return Report.of(model, found).page()
 
 
 def picture_texts(page):
@@ -80,7 +81,8 @@ def report(tmp_path_factory):
     """The page's path and the fit's JSON. Each of three groups of rows is high in a column of its own."""
     folder = tmp_path_factory.mktemp("report")
     rows = np.random.default_rng(0).normal(size=(900, 5)) + 20 * np.eye(5)[np.arange(900) % 3]
-    pd.DataFrame(rows, columns=NAMES).to_parquet(folder / "a&b.parquet")
+    texts = [f"{TEXT} {row}" + " and so on" * (row % 3 * 9) + "x" * 300 * (row % 2) for row in range(900)]
+    pd.DataFrame(rows, columns=NAMES).assign(**{"<i>text</i>": texts}).to_parquet(folder / "a&b.parquet")
     command = [
         sys.executable,
         "-m",
@@ -92,6 +94,7 @@ def report(tmp_path_factory):
         "--json",
         "--report",
         "r.html",
+        *("--keep", "<i>text</i>", "--clusters", "clusters"),
     ]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
@@ -144,6 +147,16 @@ def test_a_browser_shows_the_fit_with_names_as_text(browser, report):
     traits = shown(browser, "#traits td:nth-child(2)")
     assert [trait[: len(start)] for trait, start in zip(traits, highest, strict=True)] == highest
     assert all(trait.endswith("(+1.4 sd)") for trait in traits)
+
+
+def test_a_browser_shows_the_typical_rows_as_text(browser, report):
+    files = [report[0].parent / "clusters" / f"cluster={cluster}" for cluster in range(3)]
+    rows = [row for file in files for row in pd.read_parquet(file)["row"][:5]]
+    assert shown(browser, "#typical th") == ["cluster", "row", "distance", "<i>text</i>"]
+    assert shown(browser, "#typical td:nth-child(2)") == list(map(str, rows))
+    for row, text in zip(rows, shown(browser, "#typical td:nth-child(4)"), strict=True):
+        assert text.startswith(f"{TEXT} {row}")
+        assert len(text) <= 240
 
 
 def test_a_browser_draws_every_picture_without_complaint(browser):

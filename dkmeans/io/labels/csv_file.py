@@ -6,6 +6,7 @@ import csv
 import io
 import shutil
 from collections.abc import Iterable, Sequence
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,25 +25,41 @@ _NUMBER = r"^[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
 class CsvWriter(Writer):
     def _check(self, kept: Source) -> None:
         for column in self.schema:
-            kind = column.type
-            if pa.types.is_interval(kind) or not (pa.types.is_primitive(kind) or has_spelling(kind)):
-                raise self._cannot_keep(column.name, f"a cell cannot hold values of type {kind}")
+            if not fits_a_cell(column.type):
+                raise self._cannot_keep(column.name, f"a cell cannot hold values of type {column.type}")
 
     def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
         """The draft is text already, so that the workers share the formatting."""
         with new_file(self.staging.draft(index)) as file:
             for table in tables:
-                cells = pa.table(list(map(_cells, table.columns)), names=table.column_names)
-                write_csv(cells, file, WriteOptions(include_header=False))
+                _write_rows(table, file)
         return [index]
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
-        header = io.StringIO()
-        csv.writer(header).writerow(_cells(pa.array(self.schema.names)).to_pylist())
         with new_file(self.staging.output) as file:
-            file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+            _write_header(self.schema.names, file)
             for draft in self.staging.take_drafts(drafts):
                 shutil.copyfileobj(draft, file, 1 << 20)
+
+
+def fits_a_cell(kind: pa.DataType) -> bool:
+    return (pa.types.is_primitive(kind) or has_spelling(kind)) and not pa.types.is_interval(kind)
+
+
+def save_csv(table: pa.Table, file: IO[bytes]) -> None:
+    _write_header(table.column_names, file)
+    _write_rows(table, file)
+
+
+def _write_header(names: Sequence[str], file: IO[bytes]) -> None:
+    header = io.StringIO()
+    csv.writer(header).writerow(_cells(pa.array(names)).to_pylist())
+    file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+
+
+def _write_rows(table: pa.Table, file: IO[bytes]) -> None:
+    cells = pa.table(list(map(_cells, table.columns)), names=table.column_names)
+    write_csv(cells, file, WriteOptions(include_header=False))
 
 
 def _cells(column: pa.Array) -> pa.Array:

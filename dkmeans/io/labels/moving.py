@@ -7,13 +7,16 @@ file on which Parquet readers fail, and Zarr's metadata comes last and goes firs
 from __future__ import annotations
 
 import os
+import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 from dkmeans.io.location import Location
 
 _GUARD = "incomplete-dkmeans-output.parquet"
+_CLUSTER_FILE = re.compile(r"/cluster=-?\d+/part-0\.parquet$")
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 _REQUESTS_AT_ONCE = 16
 
@@ -40,10 +43,10 @@ def move(origin: Location, target: Location) -> None:
             fs.cp_file(path, copied)
 
         fs.makedirs(target.path, exist_ok=True)
-        _guard(target)
-        for paths in _in_order(origin):
-            _for_each(copy, paths)
-        fs.rm_file(target.child(_GUARD).path)
+        stages = _in_order(origin)
+        with _guarded(target, stages[0]):
+            for paths in stages:
+                _for_each(copy, paths)
     remove(origin)
 
 
@@ -54,16 +57,27 @@ def remove(place: Location) -> None:
     elif kind is not None and place.is_local:
         shutil.rmtree(place.path)
     elif kind is not None:
-        _guard(place)
-        for paths in reversed(_in_order(place)):
-            _for_each(place.fs.rm_file, paths)
-        place.fs.rm_file(place.child(_GUARD).path)
+        stages = _in_order(place)
+        with _guarded(place, stages[0]):
+            for paths in reversed(stages):
+                _for_each(place.fs.rm_file, paths)
         if place.kind() is not None:  # empty folders, where the store has such a thing
             place.fs.rm(place.path, recursive=True)
 
 
-def _guard(folder: Location) -> None:
-    folder.fs.pipe_file(folder.child(_GUARD).path, b"This output is incomplete. Write it again.\n")
+@contextmanager
+def _guarded(folder: Location, paths: list[str]) -> Iterator[None]:
+    """A failure leaves the guards. Clusters get a second one, where a glob such as */*.parquet finds it."""
+    guards = [folder.child(_GUARD).path]
+    if any(_CLUSTER_FILE.search(path) for path in paths):
+        guards.append(folder.child(f"cluster=0/{_GUARD}").path)
+    for guard in guards:
+        if not folder.fs.async_impl:
+            folder.fs.makedirs(guard.rpartition("/")[0], exist_ok=True)
+        folder.fs.pipe_file(guard, b"This output is incomplete. Write it again.\n")
+    yield
+    for guard in reversed(guards):
+        folder.fs.rm_file(guard)
 
 
 def _in_order(folder: Location) -> tuple[list[str], list[str], list[str]]:
@@ -72,7 +86,7 @@ def _in_order(folder: Location) -> tuple[list[str], list[str], list[str]]:
     stages: tuple[list[str], list[str], list[str]] = ([], [], [])
     for path in folder.fs.find(folder.path):
         parent, _, name = path.rpartition("/")
-        if path != folder.child(_GUARD).path:
+        if path not in (folder.child(_GUARD).path, folder.child(f"cluster=0/{_GUARD}").path):
             stages[0 if name not in _ZARR_METADATA else 2 if parent == folder.path else 1].append(path)
     return stages
 

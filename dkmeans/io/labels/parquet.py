@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,14 +21,7 @@ _GROUP_BYTES = 1 << 22
 
 class ParquetWriter(Writer):
     def _check(self, kept: Source) -> None:
-        for column in self.schema:
-            try:
-                pq.ParquetWriter(pa.BufferOutputStream(), pa.schema([column])).close()
-            except pa.ArrowException:
-                raise InputError(
-                    f"cannot keep column {column.name!r}: Parquet cannot hold values of type {column.type}. "
-                    "Convert it, or leave it out of keep= (--keep)."
-                ) from None
+        check_types(self.schema)
 
     def _prepare(self, source: Source) -> None:
         if self._on_cluster:
@@ -44,11 +39,41 @@ class ParquetWriter(Writer):
             self._save(self.staging.output, self._load_drafts(drafts))
 
     def _save(self, location: Location, tables: Iterable[pa.Table]) -> None:
-        schema = self.schema.with_metadata({VERSION_KEY: str(VERSION)})
-        repetitive = ["label", *(column.name for column in schema if pa.types.is_string(column.type))]
-        with new_file(location) as file, pq.ParquetWriter(file, schema, use_dictionary=repetitive) as parquet:
-            for group in _row_groups(tables):
+        save_parquet(location, self.schema.with_metadata({VERSION_KEY: str(VERSION)}), tables)
+
+
+def check_types(schema: pa.Schema) -> None:
+    for column in schema:
+        try:
+            pq.ParquetWriter(pa.BufferOutputStream(), pa.schema([column])).close()
+        except pa.ArrowException:
+            raise InputError(
+                f"cannot keep column {column.name!r}: Parquet cannot hold values of type {column.type}. "
+                "Convert it, or leave it out of keep= (--keep)."
+            ) from None
+
+
+def save_parquet(location: Location, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+    repetitive = ["label", *(column.name for column in schema if pa.types.is_string(column.type))]
+
+    def write(file: Any, groups: Iterable[pa.Table]) -> None:
+        with pq.ParquetWriter(file, schema, use_dictionary=repetitive) as parquet:
+            for group in groups:
                 parquet.write_table(group)
+
+    groups = _row_groups(tables)
+    first = list(islice(groups, 1))
+    if first and first[0].nbytes >= _GROUP_BYTES:
+        with new_file(location) as file:
+            write(file, chain([first.pop()], groups))
+        return
+    # A small file is stored in one step, which is one request to an object store instead of three.
+    write(sink := pa.BufferOutputStream(), chain(first, groups))
+    if location.is_local:
+        with new_file(location) as file:
+            file.write(memoryview(sink.getvalue()))
+    else:
+        location.fs.pipe_file(location.path, sink.getvalue().to_pybytes())
 
 
 def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:

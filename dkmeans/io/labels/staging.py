@@ -7,7 +7,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -74,6 +74,14 @@ class Staging:
             move(self.target, self._folder.child(_OLD))
         move(self.output, self.target)
         self.discard()
+
+    @contextmanager
+    def discarded_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.discard()
+            raise
 
     def discard(self, folder: Location | None = None) -> None:
         """Remove the staging folder, first putting back an output that was moved aside and not replaced.

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from dkmeans.errors import DkmeansError, InputError, warn
+from dkmeans.errors import DkmeansError, InputError
 from dkmeans.io.files import new_file
+from dkmeans.io.labels.naming import beside
 from dkmeans.io.labels.staging import Staging
 from dkmeans.io.location import writing
 from dkmeans.io.source import Source
@@ -121,12 +122,4 @@ class Writer(ABC):
 
 def _schema(distance: bool, kept: pa.Schema) -> pa.Schema:
     ours = {"label": pa.int32(), "distance": pa.float64()} if distance else {"label": pa.int32()}
-    types = dict(ours)
-    for column in kept:
-        name = column.name
-        if name in ours:
-            while name in ours or name in kept.names:
-                name = f"input_{name}"
-            warn(f"the kept column {column.name!r} is written as {name!r}, because its name is taken.")
-        types[name] = column.type
-    return pa.schema(types)
+    return beside(pa.schema(ours), kept)

@@ -1,0 +1,69 @@
+"""The features as columns of the output. While rows are sorted, a row's features are one run of bytes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.arrays import Array
+from dkmeans.io.columns import Pick
+from dkmeans.io.dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Features:
+    schema: pa.Schema
+    starts: Sequence[int]  # of each column of the schema, among the features
+    dtype: np.dtype[Any]  # holds them all
+    width: int
+
+    @staticmethod
+    def of(dataset: Dataset, picks: Sequence[Pick], kept: Collection[str]) -> Features:
+        """A whole embedding stays a list, and features without names become one.
+
+        What is kept anyway is not written twice.
+        """
+        reader = dataset._reader
+        found: list[tuple[str, pa.DataType, int]] = []
+        width = 0
+        for pick in picks:
+            kind = pa.from_numpy_dtype(_widely_read(dataset._dtype([pick])))
+            if pick.width and pick.name and not pick.elements and reader.fields[pick.position].labels is None:
+                found.append((pick.name, pa.list_(kind, pick.width), width))
+            else:
+                found += [(name, kind, width + at) for at, name in enumerate(dataset._catalog.names([pick]))]
+            width += pick.n_columns
+        dtype = _widely_read(dataset._dtype(picks))
+        if reader.named:
+            found = [each for each in found if each[0] not in kept]
+        else:
+            found = [("features", pa.list_(pa.from_numpy_dtype(dtype), width), 0)]
+        return Features(pa.schema([each[:2] for each in found]), [each[2] for each in found], dtype, width)
+
+    def packed(self, values: Array) -> pa.Array:
+        data = pa.py_buffer(np.ascontiguousarray(values, self.dtype))
+        return pa.Array.from_buffers(pa.binary(self.width * self.dtype.itemsize), len(values), [None, data])
+
+    def unpacked(self, packed: pa.Array) -> list[pa.Array]:
+        values = np.frombuffer(packed.buffers()[1], self.dtype, (packed.offset + len(packed)) * self.width)
+        values, columns = values.reshape(-1, self.width)[packed.offset :], []
+        for kind, start in zip(self.schema.types, self.starts, strict=True):
+            if pa.types.is_fixed_size_list(kind):
+                flat = _arrow(values[:, start : start + kind.list_size], kind.value_type)
+                columns.append(pa.FixedSizeListArray.from_arrays(flat, kind.list_size))
+            else:
+                columns.append(_arrow(values[:, start], kind))
+        return columns
+
+
+def _arrow(values: Array, kind: pa.DataType) -> pa.Array:
+    return pa.array(np.ascontiguousarray(values, kind.to_pandas_dtype()).ravel())
+
+
+def _widely_read(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Many Parquet readers lack float16."""
+    return np.dtype(np.float32) if dtype == np.float16 else dtype
