@@ -40,9 +40,12 @@ def fit(path: str, **given: Any) -> None:
     from dkmeans.display.summary import summary
     from dkmeans.estimators.training import trained
     from dkmeans.io.centers import save_centers
+    from dkmeans.io.dataset import open_dataset
     from dkmeans.model.file import save_model
 
     dataset = options.open_input(path, given)
+    if meant := [name for name in given["keep"] or () if name in dataset.left_out]:  # needs no warning
+        dataset = open_dataset(dataset, exclude=meant)
     arguments = {"n_clusters": given["n_clusters"]} | estimator_arguments(given, dataset)
     check_model_size(dataset, given, arguments)
     writers = check_outputs(dataset, given)

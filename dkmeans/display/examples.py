@@ -31,7 +31,7 @@ def examples_html(found: pa.Table, n_clusters: int) -> Markup:
 
 def _rows(found: pa.Table, longest: int) -> list[list[str]]:
     columns = [[str(value) for value in column.to_pylist()] for column in found.columns[:3]]
-    columns.append([f"{distance:.6g}" for distance in found["distance"].to_pylist()])
+    columns.append([f"{distance:#.6g}" for distance in found["distance"].to_pylist()])
     columns += [[_cell(value, longest) for value in column] for column in found.columns[_N_OURS:]]
     return [list(row) for row in zip(*columns, strict=True)]
 

@@ -19,7 +19,7 @@ from distributed import Client, get_task_stream
 
 import dkmeans
 from dkmeans.estimators.training import trained
-from tests import stored_trees
+from tests import grouped, stored_trees
 from tests.cluster import faults
 from tests.cluster.manifests import compose
 from tests.cluster.processes import Deployment, in_forked_child, listening, wait_until
@@ -371,6 +371,21 @@ def test_a_worker_killed_while_writing_labels_changes_nothing(client, case, tmp_
     np.testing.assert_array_equal(labels_in(tmp_path / f"labels{suffix}"), case.local.labels_)
     assert os.listdir(tmp_path) == [f"labels{suffix}"]
     assert not list(tmp_path.rglob("*.partial"))
+
+
+@pytest.mark.parametrize(
+    "fault", [(faults.run_tasks_twice,), (faults.die, "clusters")], ids=["twice", "killed"]
+)
+def test_workers_group_the_rows_by_cluster_whatever_befalls_one(client, case, tmp_path, fault):
+    victim, centers = workers(client)[0], case.local.cluster_centers_
+    client.run(*fault, workers=[victim])
+    model = grouped.model_of(centers, memory_limit="2MB")
+    model.write_clusters(case.parquet, tmp_path / "out", keep=["a"])
+    assert (victim not in workers(client)) == (fault[0] is faults.die)
+    wanted = grouped.expected(case.x, centers)
+    grouped.assert_same(grouped.stored(tmp_path / "out"), wanted.assign(a=case.x[wanted["row"], 0]))
+    assert os.listdir(tmp_path) == ["out"]
+    grouped.assert_same(model.nearest_rows(case.parquet, 7), grouped.expected_nearest(case.x, centers, 7))
 
 
 def test_a_worker_that_retires_changes_nothing(client, cluster, case):
