@@ -18,7 +18,7 @@ from dkmeans.engine.runs import Run
 from dkmeans.engine.spill import Spilled
 from dkmeans.passes.boundary import Boundary
 from tests import stored_fits
-from tests.io.cases import READERS
+from tests.io.cases import ONLY_FLOAT32, READERS
 from tests.plain import DIVISIVE
 from tests.samples import bits, fixed_mixture, mixture
 
@@ -196,7 +196,7 @@ def test_this_method_version_gives_the_stored_results(name):
 
 @pytest.mark.parametrize("reader", READERS)
 def test_every_reader_gives_one_fingerprint_and_the_same_labels(reader, tmp_path):
-    x = fixed_mixture(120, 4)
+    x = fixed_mixture(120, 4).astype("f4" if reader in ONLY_FLOAT32 else "f8").astype("f8")
     x[[5, 119], [1, 3]] = np.nan
     model = KMeans(5, scale="minmax", missing="skip")
     expected, labels = fitted(model, x)

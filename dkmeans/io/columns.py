@@ -97,7 +97,7 @@ class Catalog:
             raise self._repeat(name)
         if name not in self._by_name:
             known = [each.name for each in self.fields if each.name and each.labels is None]
-            known = known or list(self._by_name)
+            known += [name for f in self.fields if f.labels or not f.name for name in f.column_names()]
             close = difflib.get_close_matches(name, known[:2000], n=1)
             raise InputError(
                 f"{self.where} has no column {name!r}{purpose}. "
@@ -124,8 +124,9 @@ class Catalog:
         found = self.fields[column[0]]
         if found.dtype is None:
             raise InputError(
-                f"column {found.name!r} of {self.where} is not numeric ({found.left_out or 'an index'}), so "
-                "it cannot be used. Choose numeric columns with columns= (--columns)."
+                f"column {found.name!r} of {self.where} is not numeric "
+                f"({found.left_out or 'text or an index'}), so it cannot be used. "
+                "Choose numeric columns with columns= (--columns)."
             )
         return column
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pkgutil
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -25,12 +25,12 @@ class Format:
     reader: str = ""  # "module:function" within dkmeans.io
     advice: str = ""  # the way out, for a format without a reader
     options: tuple[str, ...] = ()  # of `open_dataset`, beyond those that every format takes
-    joins: bool = False  # several files make one data set
+    yields: bool = False  # in a folder that also holds Parquet, CSV or .npy, it is passed over
     # What it is recognised by:
     classes: tuple[str, ...] = ()  # "module:Class"
     suffix: str = ""  # a pattern for the end of a file's name
     magic: bytes = b""  # a pattern for a file's first bytes
-    marks: tuple[str, ...] = ()  # a folder holds one of these
+    marks: tuple[str, ...] = ()  # a folder holds one of these, or all the names of one such as "a+b"
     member: str = ""  # a pattern for the name of some file in a zip file
 
     def refusal(self, name: str) -> InputError:
@@ -55,20 +55,17 @@ CSV = Format(
     "CSV",
     "csv.reader:CsvReader",
     options=CSV_OPTIONS,
-    joins=True,
     suffix=r"\.(csv|tsv|tab|psv)" + PACKED,
 )
 PARQUET = Format(
     "Parquet",
     "tables.parquet:ParquetReader",
-    joins=True,
     suffix=r"\.(parquet|parq|pq)",
     magic=rb"PAR1(?![\t-\r -~])",  # unlike a header that names a column PAR1
 )
 JSON_LINES = Format(
     "JSON Lines",
     "tables.json_lines:JsonLinesReader",
-    joins=True,
     suffix=r"\.(jsonl|ndjson|jsonlines|ldjson)" + PACKED,
     magic=rb'(\xef\xbb\xbf)?\s*\{[ \t]*("([^"\\\n]|\\.)*"[ \t]*:|\})',
 )
@@ -100,6 +97,29 @@ ZARR = Format(
     marks=("zarr.json", ".zarray", ".zgroup"),
     member=r"(.*/)?(zarr\.json|\.zarray|\.zgroup)",
 )
+HUGGING_FACE = Format(
+    "a Hugging Face data set",
+    "tables.hugging_face:open_saved",
+    options=("variable",),
+    marks=("dataset_dict.json", "state.json+dataset_info.json"),
+)
+LANCE = Format(
+    "a Lance data set",
+    "tables.lance_tables:LanceReader",
+    yields=True,
+    suffix=r"\.lance",
+    marks=("_versions+data", "_versions+_transactions"),
+)
+FOLDERS = (ZARR, HUGGING_FACE, LANCE)  # which their readers take whole
+VECTORS = Format(
+    "a file of raw vectors",
+    "arrays.vectors:open_vectors",
+    yields=True,
+    suffix=r"\.([fbi]vecs|(f|i|u8|i8|f16)bin)",
+)
+LFS_POINTER = Format(
+    "a Git LFS pointer", advice="Fetch the file itself with git lfs pull.", magic=rb"version https://git-lfs"
+)
 FORMATS = (
     Format("a pandas frame", "tables.frames:FrameReader", classes=("pandas:DataFrame",)),
     Format("a Dask frame", "tables.dask_frames:DaskFrameReader", classes=("dask.dataframe:DataFrame",)),
@@ -128,14 +148,41 @@ FORMATS = (
     CSV,
     JSON_LINES,
     Format("a .npy file", "arrays.npy:open_npy", options=_AXIS, suffix=r"\.npy", magic=b"\x93NUMPY"),
-    ZARR,
+    *FOLDERS,
     *VERSIONED,
     Format(
+        "a .npz file",
+        "arrays.npz:open_npz",
+        options=ARRAY_OPTIONS,
+        yields=True,
+        suffix=r"\.npz",
+        member=r".*\.npy",
+    ),
+    VECTORS,
+    Format(
+        "an Arrow or Feather file",
+        "tables.ipc:IpcReader",
+        yields=True,
+        suffix=r"\.(arrows?|ipc|feather)",
+        magic=b"(?s)ARROW1\0|\xff\xff\xff\xff...\0",
+    ),
+    Format(
         "an HDF5 or netCDF file",
-        advice="Open it with xarray or anndata and pass the object.",
-        suffix=r"\.(h5|hdf5?|h5ad|nc4?)",
+        "arrays.hdf5:open_hdf5",
+        options=ARRAY_OPTIONS,
+        yields=True,
+        suffix=r"\.(h5|hdf5?|he5|h5ad|nc4?)",
         magic=b"\x89HDF|CDF[\x01\x02\x05]",
     ),
+    Format(
+        "a GeoTIFF",
+        "arrays.geotiff:open_geotiff",
+        options=_AXIS,
+        yields=True,
+        suffix=r"\.(geo)?tiff?",
+        magic=rb"II[*+]\0|MM\0[*+]",
+    ),
+    Format("an HDF4 file", advice="Convert it with h4toh5 or gdal_translate.", magic=b"\x0e\x03\x13\x01"),
     Format(
         "a workbook",
         advice="Save the sheet as CSV.",
@@ -144,32 +191,16 @@ FORMATS = (
         member=r"xl/workbook\..*|mimetype",
     ),
     Format(
-        "an Arrow, Feather, ORC or Avro file",
+        "an ORC, Avro or Feather 1 file",
         advice="Open it with pyarrow or Polars and pass the table.",
-        suffix=r"\.(arrows?|ipc|feather|orc|avro)",
-        magic=b"ARROW1\0|FEA1\0|Obj\x01|\xff\xff\xff\xff..\0\0",
+        suffix=r"\.(orc|avro)",
+        magic=b"FEA1\0|Obj\x01",
     ),
     Format(
-        "a Lance data set",
-        advice="Open it with lance and pass its to_table().",
-        suffix=r"\.lance",
-    ),
-    Format(
-        "a .npz file",
-        advice="Open it with numpy.load and pass one of its arrays.",
-        suffix=r"\.npz",
-        member=r".*\.npy",
-    ),
-    Format(
-        "a file of raw vectors",
-        advice="Map it with numpy.memmap and pass the columns that hold values.",
-        suffix=r"\.([fbi]vecs|(f|u8|i8)bin)",
-    ),
-    Format(
-        "a raster or image",
-        advice="Open it with rioxarray, xarray or Pillow and pass the array.",
-        suffix=r"\.(tiff?|jp2|gri?b2?|png|jpe?g)",
-        magic=rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff",
+        "a raster or image other than TIFF",
+        advice="Convert it with gdal_translate, or open it with xarray or Pillow and pass the array.",
+        suffix=r"\.(jp2|vrt|gri?b2?|png|jpe?g)",
+        magic=rb"\x89PNG|\xff\xd8\xff",
     ),
     Format(
         "a database",
@@ -189,11 +220,7 @@ FORMATS = (
         suffix=r"\.(mat|rds|rda|rdata|sas7bdat|xpt|sav|dta)",
     ),
     JSON_DOCUMENT,
-    Format(
-        "a Git LFS pointer",
-        advice="Fetch the file itself with git lfs pull.",
-        magic=rb"version https://git-lfs",
-    ),
+    LFS_POINTER,
     Format(
         "a file compressed with LZ4, Brotli or Snappy",
         advice="Unpack it, or compress it with gzip or Zstandard.",
@@ -209,6 +236,11 @@ def by_name(name: str) -> Format | None:
 
 def by_magic(head: bytes) -> Format | None:
     return next((row for row in FORMATS if row.magic and re.match(row.magic, head)), None)
+
+
+def by_marks(holds: Callable[[str], object]) -> Format | None:
+    """Of a folder, given whether it holds a name."""
+    return next((row for row in FOLDERS for mark in row.marks if all(map(holds, mark.split("+")))), None)
 
 
 def by_members(names: Sequence[str]) -> Format | None:

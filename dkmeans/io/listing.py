@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
 
-from dkmeans.io.formats import VERSIONED, ZARR
+from dkmeans.io.formats import VERSIONED, ZARR, Format, by_marks
 from dkmeans.io.limits import check_limit
 from dkmeans.io.location import Location
 
@@ -18,6 +18,7 @@ _HELPER = re.compile(
     r"_(SUCCESS|temporary|(common_)?metadata|delta_log|(started|committed)_.*)|.*(\.crc|_\$folder\$)"
     r"|\.DS_Store|\._.*|__MACOSX|Thumbs\.db|desktop\.ini|\.git(\w*)|\.keep|\.dkmeans-.*|lost\+found"
     r"|\.ipynb_checkpoints|__pycache__|\.~lock\..*#|_symlink_format_manifest"
+    r"|(?i:.*\.(aux\.xml|tiff?\.(ovr|msk)|tfw))"  # which GDAL reads with their GeoTIFF
     r"|(?i:(readme|licen[cs]e)(\.(md|rst|txt))?)"
 )
 _TABLE_MARKS = {mark for row in VERSIONED for mark in row.marks}
@@ -34,7 +35,7 @@ class Listing:
 
     def __init__(self, location: Location, is_folder: bool) -> None:
         self.matched: set[str] = set()
-        self.stores: set[str] = set()  # the Zarr folders in `matched`
+        self.stores: dict[str, Format] = {}  # the folders in `matched`, each of which is one data set
         self.folders: dict[str, list[str]] = {}  # those taken whole, with their files at any depth
         self.passed_over: dict[str, str] = {}  # path: why
         self.links: set[str] = set()
@@ -68,12 +69,12 @@ class Listing:
 
     def _take(self, folder: str, top: str, way: Way) -> None:
         entries = self._entries(folder, deep=True)
-        if any(mark in entries for mark in ZARR.marks):
+        if row := by_marks(entries.__contains__):
             if folder == top:
                 self.matched.add(folder)
-                self.stores.add(folder)
+                self.stores[folder] = row
             else:
-                self.passed_over[folder] = "a Zarr store"
+                self.passed_over[folder] = "a Zarr store" if row is ZARR else row.name
             return
         top = top if folder in self.unmarked else folder
         files = self.folders.setdefault(top, [])

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 from dkmeans.errors import DkmeansError, InputError, MissingExtraError, ReadError
@@ -100,9 +101,9 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def open(self) -> Any:
-        """A binary stream for reading."""
-        return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb", block_size=1 << 20)
+    def open(self, ahead: int = 1 << 20) -> Any:
+        """A binary stream for reading, which asks a server for so many bytes at least."""
+        return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb", block_size=ahead)
 
     def explain(self, error: BaseException) -> str:
         """Another library's message, with credentials removed."""
@@ -159,11 +160,17 @@ def named(name: str) -> Location:
     return Location(display(name), "", Handle(None))
 
 
-def missing_extra(name: str, package: str, extra: str) -> MissingReaderError:
-    return MissingReaderError(
-        f'reading {name} needs {package}. Run pip install {package}, or pip install ".[{extra}]" in a '
-        "clone of dkmeans."
-    )
+def missing_extra(name: str, package: str, extra: str = "", doing: str = "reading") -> MissingReaderError:
+    in_clone = f', or pip install ".[{extra}]" in a clone of dkmeans' if extra else ""
+    return MissingReaderError(f"{doing} {name} needs {package}. Run pip install {package}{in_clone}.")
+
+
+def require(module: str, name: str, package: str, extra: str = "", doing: str = "reading") -> Any:
+    """Import a module that only some formats need."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise missing_extra(name, package, extra, doing) from None
 
 
 def _url_secrets(url: str) -> list[str]:

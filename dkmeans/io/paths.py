@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import listing as in_words
-from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_name
+from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_marks, by_name
 from dkmeans.io.listing import Listing
 from dkmeans.io.location import Location, PathLike, locate, reading
 from dkmeans.io.reader import Reader, Request
@@ -28,8 +28,8 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
     for location in locations:
         with reading(location):
             kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
-            if _is_zarr(location, kind):
-                found.append((TableFile(location), ZARR))
+            if whole := _folder_format(location, kind):
+                found.append((TableFile(location), whole))
             elif kind == "file" or (kind is None and location.is_local and os.path.islink(location.path)):
                 row = _format(location, request, is_alone=len(paths) == 1)
                 found.append((tables.named_file(location), row))
@@ -48,21 +48,16 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
         kinds = " and ".join(sorted(f"{row.name} ({file_name})" for row, file_name in first_of.items()))
         raise InputError(f"{name} mixes {kinds}. Choose one kind with a glob.")
     (only,) = first_of
-    if len(found) > 1 and not only.joins:
-        raise InputError(
-            f"{first_of[only]} is one of several arrays, and only tables are joined. "
-            "Give one array, or join them with dask.array.concatenate."
-        )
     return only.load()(name, [file for file, _ in found], tuple(dict.fromkeys(inputs)), request)
 
 
-def _is_zarr(location: Location, kind: str | None) -> bool:
+def _folder_format(location: Location, kind: str | None) -> Format | None:
     may_be_folder = kind == "directory" or (location.is_on_the_web and ".zarr" in location.name)
-    if may_be_folder and any(location.child(mark).kind() for mark in ZARR.marks):
-        return True
+    if may_be_folder and (row := by_marks(lambda mark: location.child(mark).kind())):
+        return row
     if kind == "directory" and location.basename.lower().endswith(".zarr"):
         raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.marks}.")
-    return False
+    return None
 
 
 def _format(location: Location, request: Request, *, is_alone: bool = False) -> Format:
@@ -87,7 +82,7 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
     found: Found = [(file, PARQUET) for file in tables.take_from(listing)]
     for path in sorted(listing.matched):
         file = file_at(path)
-        found.append((file, ZARR if path in listing.stores else _format(file.location, request)))
+        found.append((file, listing.stores.get(path) or _format(file.location, request)))
     others = list(map(file_at, sorted(set().union(*listing.folders.values()) - listing.matched)))
     found += _data_among(others, found, request, listing.passed_over)
     taken = {file.location.path for file, _ in found}
@@ -131,15 +126,17 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
         if row is None or not (row.reader or is_named):
             passed_over[where.path] = row.name if row else "of no known format"
         elif row is JSON_LINES:  # which often describes a table of another format
-            ranked.setdefault(1 if is_named else 2, []).append((file, row))
+            ranked.setdefault(2 if is_named else 3, []).append((file, row))
         else:
-            ranked.setdefault(3 if row is CSV and not is_named else 0, []).append((file, row))
+            ranked.setdefault(4 if row is CSV and not is_named else int(row.yields), []).append((file, row))
     found = ranked.pop(0 if known else min(ranked, default=0), [])
     if doubtful := [each for some in ranked.values() for each in some]:
         first, table_format = (known or found)[0]
         columns = _numeric_columns(first, table_format, request)
         for file, row in doubtful:
-            if row is table_format and (not columns or columns & _numeric_columns(file, row, request)):
+            if row.yields and row is not table_format:
+                passed_over[file.location.path] = row.name
+            elif row is table_format and (not columns or columns & _numeric_columns(file, row, request)):
                 found.append((file, row))
             elif file.location.fs.size(file.location.path):
                 passed_over[file.location.path] = "unlike the other files"
@@ -147,8 +144,11 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
 
 
 def _numeric_columns(file: TableFile, row: Format, request: Request) -> set[str]:
+    """Of a file of text."""
     try:
-        fields = row.load()("", [TableFile(file.location)], (), request).fields if row.joins else ()
+        fields = (
+            row.load()("", [TableFile(file.location)], (), request).fields if row in (CSV, JSON_LINES) else ()
+        )
     except InputError:
         return set()
     return {field.name for field in fields if field.dtype is not None}

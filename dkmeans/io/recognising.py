@@ -7,7 +7,19 @@ import re
 import zipfile
 
 from dkmeans.errors import InputError, ReadError
-from dkmeans.io.formats import ARCHIVE, CSV, JSON_LINES, PACKED, ZARR, Format, by_magic, by_members, by_name
+from dkmeans.io.formats import (
+    ARCHIVE,
+    CSV,
+    JSON_LINES,
+    LFS_POINTER,
+    PACKED,
+    VECTORS,
+    ZARR,
+    Format,
+    by_magic,
+    by_members,
+    by_name,
+)
 from dkmeans.io.location import Location, reading
 from dkmeans.io.reader import CSV_OPTIONS, Request
 
@@ -28,6 +40,8 @@ def format_of(location: Location, request: Request, *, trust_name: bool = False)
         _check_ordinary(location)
         with location.open() as file:
             head = file.read(_HEAD_BYTES)
+            if named is VECTORS and by_magic(head) is not LFS_POINTER:  # which may begin with any bytes
+                return named
             is_zip = head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file)
             if is_zip and (found := _of_zip(zipfile.ZipFile(file).namelist(), named)):
                 return found

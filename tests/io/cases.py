@@ -4,17 +4,20 @@ Each entry of `READERS` stores a 2-D float64 array under a folder and returns wh
 """
 
 import gzip
+import json
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 
 import dask.array as da
 import dask.dataframe as dd
+import h5py
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import rasterio
 import xarray as xr
 import zarr
 
@@ -267,3 +270,141 @@ def csv_from_a_spreadsheet(values, folder):
 def tsv_gzip(values, folder):
     (folder / "rows.tsv.gz").write_bytes(gzip.compress(text_of(values, "\t").encode()))
     return folder / "rows.tsv.gz"
+
+
+@case
+def json_lines_gzip(values, folder):
+    rows = frame_of(values).astype(object).replace(np.nan, None).to_dict("records")
+    (folder / "rows.jsonl.gz").write_bytes(gzip.compress("\n".join(map(json.dumps, rows)).encode()))
+    return folder / "rows.jsonl.gz"
+
+
+@case
+def npy_shards(values, folder):
+    (folder / "rows").mkdir()
+    for number, piece in zip((1, 2, 3, 10), uneven(values), strict=True):
+        np.save(folder / "rows" / f"shard{number}.npy", np.asfortranarray(piece) if number == 2 else piece)
+    return folder / "rows"
+
+
+@case
+def npy_records(values, folder):
+    return npy(frame_of(values).to_records(index=False), folder)
+
+
+@case
+def npz(values, folder):
+    np.savez(folder / "rows.npz", values.astype(">f8"))
+    return folder / "rows.npz"
+
+
+@case
+def npz_compressed(values, folder):
+    np.savez_compressed(folder / "rows.npz", rows=np.asfortranarray(values), names=["row"] * len(values))
+    return folder / "rows.npz"
+
+
+@case
+def fvecs(values, folder):
+    lengths = np.full((len(values), 1), values.shape[1], "<i4")
+    np.hstack([lengths.view("<f4"), values.astype("<f4")]).tofile(folder / "rows.fvecs")
+    return folder / "rows.fvecs"
+
+
+@case
+def fbin(values, folder):
+    (folder / "rows.fbin").write_bytes(
+        np.array(values.shape, "<u4").tobytes() + values.astype("<f4").tobytes()
+    )
+    return folder / "rows.fbin"
+
+
+ONLY_FLOAT32 = ("fvecs", "fbin")
+
+
+@case
+def feather(values, folder):
+    frame_of(values).to_feather(folder / "rows.feather", chunksize=a_share(len(values), 3))
+    return folder / "rows.feather"
+
+
+@case
+def arrow_from_polars(values, folder):
+    pl.DataFrame({"embedding": values}).write_ipc(folder / "rows.arrow")
+    return folder / "rows.arrow"
+
+
+@case
+def arrow_stream(values, folder):
+    with pa.ipc.new_stream(folder / "rows.arrows", table_of(values).schema) as stream:
+        for piece in uneven(values):
+            stream.write_batch(pa.record_batch(list(piece.T), names_of(values)))
+    return folder / "rows.arrows"
+
+
+@case
+def hugging_face(values, folder):
+    import datasets
+
+    datasets.Dataset.from_dict({"embedding": values}).save_to_disk(folder / "rows", num_shards=2)
+    return folder / "rows"
+
+
+@case
+def lance(values, folder):
+    from lance import write_dataset
+
+    write_dataset(table_of(values), folder / "rows.lance", max_rows_per_file=a_share(len(values), 3))
+    return folder / "rows.lance"
+
+
+@case
+def hdf5(values, folder):
+    with h5py.File(folder / "rows.h5", "w") as file:
+        file.create_dataset("a/b", data=values.astype(">f8"), chunks=(len(values), 1), compression="gzip")
+    return folder / "rows.h5"
+
+
+@case
+def hdf5_compound(values, folder):
+    with h5py.File(folder / "rows.h5", "w") as file:
+        file.create_dataset("rows", data=frame_of(values).to_records(index=False), chunks=(7,))
+    return folder / "rows.h5"
+
+
+@case
+def netcdf_4(values, folder):
+    cube_of(values).assign_coords(band=names_of(values)).to_netcdf(folder / "cube.nc", engine="netcdf4")
+    return open_dataset(folder / "cube.nc", feature_dim="band")
+
+
+@case
+def netcdf_3(values, folder):
+    xarray_variables(values, folder).to_netcdf(folder / "cube.nc", engine="scipy", unlimited_dims=["y"])
+    return open_dataset(folder / "cube.nc", variable=names_of(values))
+
+
+UTM = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 500_000.1, 0, -30, 4_000_000.3)}
+
+
+def raster(path, cube, **options):
+    """An open GeoTIFF that holds these bands."""
+    count, height, width = cube.shape
+    shape = {"count": count, "height": height, "width": width, "dtype": cube.dtype}
+    file = rasterio.open(path, "w", **{"driver": "GTiff", **shape, **UTM, **options})
+    file.write(cube)
+    return file
+
+
+@case
+def geotiff(values, folder):
+    raster(folder / "scene.tif", cube_of(values).values, compress="deflate", blockysize=3).close()
+    return folder / "scene.tif"
+
+
+@case
+def geotiff_by_band(values, folder):
+    (folder / "scene").mkdir()
+    for number, band in enumerate(cube_of(values).values, 8):
+        raster(folder / "scene" / f"B{number}.TIF", band[None]).close()
+    return folder / "scene"

@@ -9,7 +9,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import ReadPlan, default_plan
-from tests.io.cases import READERS
+from tests.io.cases import ONLY_FLOAT32, READERS
 from tests.io.reading import assert_same, blocks_of, kept_of, parts_of, values_of
 
 VALUES = np.random.default_rng(0).normal(size=(120, 4)) * [1, 1e-12, 1e12, 100]
@@ -17,8 +17,18 @@ VALUES[[5, 119], [1, 3]] = np.nan
 
 
 @pytest.fixture(scope="module", params=READERS)
-def dataset(request, tmp_path_factory):
-    return open_dataset(READERS[request.param](VALUES, tmp_path_factory.mktemp(request.param)))
+def case(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def values(case):
+    return VALUES.astype("f4").astype("f8") if case in ONLY_FLOAT32 else VALUES
+
+
+@pytest.fixture(scope="module")
+def dataset(case, values, tmp_path_factory):
+    return open_dataset(READERS[case](values, tmp_path_factory.mktemp(case)))
 
 
 def names(dataset):
@@ -28,10 +38,10 @@ def names(dataset):
 @pytest.mark.parametrize(
     "plan", [ReadPlan(1000, 1 << 26), ReadPlan(7, 2000), ReadPlan(50, 2000, scratch_dir=False)], ids=str
 )
-def test_rows_come_in_order_and_no_block_is_longer_than_planned(dataset, plan):
+def test_rows_come_in_order_and_no_block_is_longer_than_planned(dataset, values, plan):
     source = dataset._source(n_parts=3)
     blocks = blocks_of(source, plan)
-    assert_same(np.concatenate([block.values for block in blocks], dtype=np.float64), VALUES)
+    assert_same(np.concatenate([block.values for block in blocks], dtype=np.float64), values)
     assert all(0 < len(block.values) <= plan.block_rows for block in blocks)
     assert all(np.can_cast(block.values.dtype, source.dtype) for block in blocks)
 
@@ -53,22 +63,22 @@ def test_counted_lengths_are_the_lengths_read(dataset):
     assert source.n_rows in (None, 120)
 
 
-def test_columns_are_chosen_in_the_order_given(dataset):
+def test_columns_are_chosen_in_the_order_given(dataset, values):
     a, _, c, d = names(dataset)
-    assert_same(values_of(open_dataset(dataset, columns=[d, a, c])._source()), VALUES[:, [3, 0, 2]])
-    assert_same(values_of(open_dataset(dataset, exclude=c)._source()), VALUES[:, [0, 1, 3]])
+    assert_same(values_of(open_dataset(dataset, columns=[d, a, c])._source()), values[:, [3, 0, 2]])
+    assert_same(values_of(open_dataset(dataset, exclude=c)._source()), values[:, [0, 1, 3]])
     with pytest.raises(InputError, match="has no column 'depth'"):
         open_dataset(dataset, columns="depth")
 
 
-def test_a_column_serves_as_weights_or_is_kept(dataset):
+def test_a_column_serves_as_weights_or_is_kept(dataset, values):
     a, _, c, _ = names(dataset)
     source = dataset._source(weights=a, keep=[c])
-    assert_same(values_of(source), VALUES[:, 1:])
-    assert_same(np.concatenate([block.weights for block in blocks_of(source)]), VALUES[:, 0])
+    assert_same(values_of(source), values[:, 1:])
+    assert_same(np.concatenate([block.weights for block in blocks_of(source)]), values[:, 0])
     kept = kept_of(source)
     assert kept.schema == source.kept_schema
-    assert_same(kept[c].to_numpy().astype(np.float64), VALUES[:, 2])
+    assert_same(kept[c].to_numpy().astype(np.float64), values[:, 2])
 
 
 def test_an_array_of_weights_follows_the_rows(dataset):
@@ -78,13 +88,13 @@ def test_an_array_of_weights_follows_the_rows(dataset):
         dataset._source(weights=np.ones(119))
 
 
-def test_nodata_reads_as_missing(dataset):
-    expected = VALUES.copy()
+def test_nodata_reads_as_missing(dataset, values):
+    expected = values.copy()
     expected[9, 2] = np.nan
-    assert_same(values_of(open_dataset(dataset, nodata=VALUES[9, 2])._source()), expected)
+    assert_same(values_of(open_dataset(dataset, nodata=values[9, 2])._source()), expected)
 
 
-def test_to_dask_has_whole_rows(dataset):
+def test_to_dask_has_whole_rows(dataset, values):
     array = dataset.to_dask()
     assert array.chunks[1] == (4,)
-    assert_same(array.compute(), VALUES)
+    assert_same(array.compute(), values)

@@ -13,7 +13,7 @@ def rows_under(heading):
 
 
 def test_the_manual_lists_exactly_the_formats_that_are_read():
-    listed = {name.lower() for names, _ in rows_under("Input") for name in names.split(", ")}
+    listed = {name.lower() for names, *_ in rows_under("Input") for name in names.split(", ")}
     assert listed == {row.name.lower() for row in FORMATS if row.reader}
     assert all(callable(row.load()) for row in FORMATS if row.reader)
 

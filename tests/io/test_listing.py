@@ -233,11 +233,15 @@ def database(path):
 
 FRAME = pd.DataFrame({"x": [1.0, 2.0]})
 UNREAD = {
-    "a.npz": (lambda path: np.savez(path, np.eye(2)), "a .npz file"),
+    "a.hdf": (lambda path: path.write_bytes(b"\x0e\x03\x13\x01"), "an HDF4 file"),
+    "lfs.fvecs": (lambda path: path.write_text("version https://git-lfs.github.com/spec/v1\n"), "Git LFS"),
     "a.zip": (zip_of("a.csv", "b.csv"), r"an archive.*zip://\*\.csv::"),
     "a.tar.gz": (lambda path: shutil.make_archive("a", "gztar", "empty"), "an archive"),
     "book.csv": (zip_of("[Content_Types].xml", "xl/workbook.xml"), "a workbook"),
-    "feather.parquet": (lambda path: pyarrow.feather.write_feather(pa.table(FRAME), path), "an Arrow"),
+    "feather.parquet": (
+        lambda path: pyarrow.feather.write_feather(pa.table(FRAME), path, version=1),
+        "Feather 1",
+    ),
     "a.pkl.gz": (FRAME.to_pickle, "a pickle"),
     "a.dta": (FRAME.to_stata, "Stata"),
     "a.json": (FRAME.to_json, "a JSON document"),

@@ -5,17 +5,20 @@ import traceback
 import fsspec
 import numpy as np
 import pytest
+import rasterio
 
 from dkmeans.errors import InputError
 from dkmeans.io import files
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.location import display
-from tests.io.cases import READERS
+from tests.io.cases import READERS, cube_of
 from tests.io.reading import assert_same, values_of
 from tests.io.writing import SUFFIXES, check, labels_in, write
 from tests.s3 import s3  # noqa: F401
 
-VALUES = np.random.default_rng(1).normal(size=(30, 3))
+VALUES = np.random.default_rng(1).normal(size=(30, 3)).astype("f4").astype("f8")
+STORED = """zarr_3 zarr_group parquet parquet_folder csv tsv_gzip json_lines_gzip npy npy_shards
+    npz_compressed fvecs fbin feather arrow_stream hugging_face lance hdf5 geotiff geotiff_by_band"""
 
 
 @pytest.fixture
@@ -26,7 +29,7 @@ def store(request):
 
 def test_every_stored_format_is_read_and_no_repr_holds_the_keys(store, tmp_path):
     url, options, fs = store
-    for name in ("zarr_3", "zarr_group", "parquet", "parquet_folder", "npy", "csv", "tsv_gzip"):
+    for name in STORED.split():
         (tmp_path / name).mkdir()
         local = str(READERS[name](VALUES, tmp_path / name))
         remote = f"{url}/{name}/{local.rpartition('/')[2]}"
@@ -39,6 +42,20 @@ def test_every_stored_format_is_read_and_no_repr_holds_the_keys(store, tmp_path)
         assert dataset._options_for("memory://labels.csv") is dataset._options_for(tmp_path) is None
         with pytest.raises(InputError, match="the input"):
             files.check_new_file(remote, overwrite=True, inputs=dataset._paths, storage_options=options)
+
+
+def test_grids_are_read_with_their_coordinates_and_labelled_as_geotiff(store, tmp_path):
+    url, options, fs = store
+    cube = cube_of(VALUES).assign_coords(y=np.arange(5.0), x=np.arange(6.0)).rename(y="lat", x="lon")
+    for kind in ("NETCDF3_CLASSIC", "NETCDF4"):
+        cube.to_netcdf(tmp_path / "cube.nc", format=kind, unlimited_dims=["band"])
+        fs.put(str(tmp_path / "cube.nc"), f"{url}/cube.nc")
+        dataset = open_dataset(f"{url}/cube.nc", feature_dim="band", storage_options=options)
+        assert_same(values_of(dataset._source()), VALUES)
+        write(f"{url}/labels.tif", np.arange(30), dataset, overwrite=True, on_cluster=True)
+        with rasterio.MemoryFile(fs.cat_file(f"{url}/labels.tif")) as file, file.open() as labels:
+            assert (labels.crs, list(labels.sample([(2.0, 3.0)]))) == ("EPSG:4326", [20])
+    assert sorted(name.rpartition("/")[2] for name in fs.find(url)) == ["cube.nc", "labels.tif"]
 
 
 def test_every_label_format_is_written_and_replaced(store):

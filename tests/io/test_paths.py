@@ -13,7 +13,8 @@ from tests.io.cases import READERS
 from tests.io.reading import read
 
 VALUES = np.random.default_rng(0).normal(size=(60, 3))
-STORED = [name for name in READERS if name.startswith(("npy", "memmap", "zarr", "parquet", "csv", "tsv"))]
+IN_FILES = "np memmap zarr parquet csv tsv json fvecs fbin feather arrow_ hugging lance hdf5 netcdf geotiff"
+STORED = [name for name in READERS if name.startswith(tuple(IN_FILES.split()))]
 
 
 @pytest.mark.parametrize("name", [*STORED, "xarray_lazy"])
@@ -28,8 +29,11 @@ def test_a_part_whose_files_are_out_of_sight_raises_a_read_error(tmp_path, name)
     assert not (tmp_path / "mount").exists()
 
 
-@pytest.mark.parametrize("name", ["npy", "parquet", "tsv_gzip"])
-@pytest.mark.parametrize("length", [5, -20])
+@pytest.mark.parametrize(
+    "name",
+    ["npy", "npz", "fvecs", "fbin", "parquet", "feather", "arrow_stream", "hdf5", "geotiff", "tsv_gzip"],
+)
+@pytest.mark.parametrize("length", [5, -21])
 def test_a_truncated_file_is_named(tmp_path, name, length):
     path = READERS[name](VALUES, tmp_path)
     path.write_bytes(path.read_bytes()[:length])
@@ -45,7 +49,7 @@ def test_a_truncated_file_is_named(tmp_path, name, length):
         ("empty", "holds no Parquet or CSV files"),
         ("half.zarr", "not a complete Zarr store"),
         ("broken.zarr", "cannot read .*broken.zarr"),
-        ("cube.nc", "netCDF file.* Open it with xarray"),
+        ("cube.nc", "cube.nc: its header ends too early"),
         ("objects.npy", "pickled objects"),
     ],
 )

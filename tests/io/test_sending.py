@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import shutil
+from functools import partial
 
 import cloudpickle
 import dask
@@ -22,7 +23,7 @@ from dkmeans.errors import InputError, ReadError
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.scheduling import compute
 from dkmeans.io.source import ReadPlan
-from tests.io.cases import text_of
+from tests.io.cases import READERS, text_of
 from tests.io.reading import assert_same, read
 
 VALUES = np.random.default_rng(0).normal(size=(40, 3))
@@ -132,6 +133,10 @@ SOURCES = {
     "JSON Lines": json_lines,
     "Dask frame of a zipped CSV": lambda at: dd.read_csv(csv_in_zip(at), float_precision="round_trip"),
     "Dask frame of a zip": frame_of_zip,
+    **{
+        name: partial(READERS[name], VALUES)
+        for name in ("npz_compressed", "feather", "lance", "hdf5_compound", "netcdf_4", "geotiff")
+    },
 }
 
 

@@ -8,40 +8,45 @@ from __future__ import annotations
 import math
 import mmap
 import os
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays.boxes import Box, shape_of
-from dkmeans.io.arrays.reader import ArrayReader, open_array
+from dkmeans.io.arrays.reader import open_array
+from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.location import Location, locate, reading
-from dkmeans.io.reader import Request
+from dkmeans.io.reader import Reader, Request
 from dkmeans.io.scratch import read_at
-from dkmeans.io.tables.folders import TableFile
 
 _MAPPED_BYTES = 1 << 24
 
 
-def _read_packed(
+def read_packed(
     location: Location, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
+) -> NDArray[Any]:
+    with reading(location), location.open() as file:
+        return read_cells(file, offset, shape, dtype, fortran, box)
+
+
+def read_cells(
+    file: Any, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
 ) -> NDArray[Any]:
     """From values without gaps, in C or Fortran order."""
     if fortran:
-        return _read_packed(location, offset, shape[::-1], dtype, False, box[::-1]).T
+        return read_cells(file, offset, shape[::-1], dtype, False, box[::-1]).T
     cells = np.empty(shape_of(box), dtype)
     # From the last axis that the box cuts, its values are consecutive in the file.
     axis = max((i for i, size in enumerate(shape) if cells.shape[i] < size), default=0)
-    corner = int(np.ravel_multi_index([side.start for side in box], shape))
-    steps = [math.prod(shape[i + 1 :]) for i in range(axis)]
-    with reading(location), location.open() as file:
-        for index in np.ndindex(cells.shape[:axis]):
-            first = corner + sum(i * step for i, step in zip(index, steps, strict=True))
-            read_at(file, offset + first * cells.itemsize, cells[index])
+    steps = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
+    corner = sum(side.start * step for side, step in zip(box, steps, strict=True))
+    for index in np.ndindex(cells.shape[:axis]):
+        first = corner + sum(i * step for i, step in zip(index, steps, strict=False))
+        read_at(file, offset + first * cells.itemsize, cells[(*index, ...)])
     return cells
 
 
@@ -67,31 +72,41 @@ def _read_strided(
     return cells
 
 
-def open_npy(name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request) -> ArrayReader:
-    location = files[0].location
+def read_header(file: IO[bytes]) -> tuple[int, tuple[int, ...], np.dtype[Any], bool]:
+    """Where the values begin, their shape and type, and whether they are in Fortran order."""
+    major, _ = np.lib.format.read_magic(file)
+    read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = read(file)
+    return file.tell(), shape, dtype, fortran
+
+
+def check_size(name: str, size: int, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    if size < (needed := offset + math.prod(shape) * dtype.itemsize) or min(shape, default=0) < 0:
+        raise ReadError(f"{name} is truncated: it has {size:,} bytes of {needed:,}. Copy it again.")
+
+
+def pickled_error(name: str) -> InputError:
+    return InputError(f"{name} holds pickled objects, which are never loaded. Save plain numbers or text.")
+
+
+@sharded
+def open_npy(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
     with reading(location), location.open() as file:
-        major, _ = np.lib.format.read_magic(file)
-        read_header = (
-            np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        )
-        shape, fortran, dtype = read_header(file)
-        offset, size = file.tell(), location.fs.size(location.path)
+        offset, shape, dtype, fortran = read_header(file)
+        size = location.fs.size(location.path)
     if dtype.hasobject:
-        raise InputError(
-            f"{location.name} holds pickled objects, which are never loaded. Save plain numbers."
-        )
+        raise pickled_error(location.name)
     if dtype.kind == "V" and not dtype.names:
         raise InputError(
             f"{location.name} holds values of {dtype.itemsize} bytes whose type it does not record, as when "
             "bfloat16 is saved. Pass np.load(path, mmap_mode='r').view(the_type)."
         )
-    if size < (needed := offset + math.prod(shape) * dtype.itemsize) or min(shape, default=0) < 0:
-        raise ReadError(f"{location.name} is truncated: it has {size:,} bytes of {needed:,}. Copy it again.")
-    data = Stored(shape, dtype, partial(_read_packed, location, offset, shape, dtype, fortran))
+    check_size(location.name, size, offset, shape, dtype)
+    data = Stored(shape, dtype, partial(read_packed, location, offset, shape, dtype, fortran))
     return open_array(location.name, Variable(data), request.feature_dim, paths=paths)
 
 
-def open_memmap(array: np.memmap[Any, Any], request: Request) -> ArrayReader | None:
+def open_memmap(array: np.memmap[Any, Any], request: Request) -> Reader | None:
     """None when the file does not hold the array's values: a copy, private changes or a deleted file."""
     root: Any = array
     while isinstance(root.base, np.ndarray):
@@ -102,7 +117,7 @@ def open_memmap(array: np.memmap[Any, Any], request: Request) -> ArrayReader | N
     offset = root.offset + array.ctypes.data - root.ctypes.data  # a slice inherits `offset` unchanged
     place = (location, offset, array.shape, array.dtype)
     if array.flags.c_contiguous or array.flags.f_contiguous:
-        read = partial(_read_packed, *place, not array.flags.c_contiguous)
+        read = partial(read_packed, *place, not array.flags.c_contiguous)
     else:
         read = partial(_read_strided, *place, array.strides)
     variable = Variable(Stored(array.shape, array.dtype, read))

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.npy import open_memmap
-from dkmeans.io.arrays.reader import ArrayReader, open_array
+from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.limits import check_limit
 from dkmeans.io.read_only import read_only_dask_array
-from dkmeans.io.reader import Request, is_instance
+from dkmeans.io.reader import Reader, Request, is_instance
 from dkmeans.io.values import check_numeric, sparse_error
 
 
-def open_memory(source: Any, request: Request) -> ArrayReader:
+def open_memory(source: Any, request: Request) -> Reader:
     if isinstance(source, np.memmap) and source.ndim > 1 and (reader := open_memmap(source, request)):
         return reader
     values = source if type(source) is np.ndarray else _as_array(source)
@@ -29,7 +29,7 @@ def open_memory(source: Any, request: Request) -> ArrayReader:
     return open_array("the array", Variable(values, in_memory=True), request.feature_dim)
 
 
-def open_dask_array(array: Any, request: Request) -> ArrayReader:
+def open_dask_array(array: Any, request: Request) -> Reader:
     _check_not_flat(array.shape)
     if _is_sparse(array._meta):
         raise sparse_error("the Dask array")

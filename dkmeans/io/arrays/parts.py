@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.io.arrays.boxes import Box, consecutive_boxes, overlap, shape_of, size_of, whole, within
-from dkmeans.io.arrays.variables import Variable
+from dkmeans.io.arrays.variables import Variable, as_text, is_text
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan
@@ -144,17 +144,18 @@ class ArrayPart:
                 stored = stored[..., np.searchsorted(wanted[pick.position].elements, pick.elements)]
             return self.variables[pick.position].coding.decode(stored.reshape(size_of(box), -1), nodata)
 
+        def kept_column(box: Box, pick: Pick) -> Any:
+            variable = self.variables[pick.position]
+            if is_text(variable.data.dtype):
+                return as_text(cells[pick.position][box].reshape(-1))
+            return read(box, (), pick)[:, 0].astype(variable.dtype)
+
         for box in consecutive_boxes(whole(next(iter(cells.values())).shape[:-1]), plan.block_rows):
             kept = None
             if self.selection.keep:
                 import pyarrow as pa
 
-                kept = pa.table(
-                    {
-                        name: read(box, (), pick)[:, 0].astype(self.variables[pick.position].dtype)
-                        for name, pick in self.selection.keep.items()
-                    }
-                )
+                kept = pa.table({name: kept_column(box, pick) for name, pick in self.selection.keep.items()})
             yield make_block(self.selection, size_of(box), partial(read, box, self.selection.nodata), kept)
 
 
@@ -217,7 +218,7 @@ def _through_scratch(
     for *sides, features in _boxes_of_chunks(wanted.variable.starts, (*box, wanted.span), n_chunks):
         if size_of((wanted.among(features),)):
             offset = None
-            if scratch.has_room and wanted.variable.chunk_starts is not None:
+            if scratch.has_room and wanted.variable.chunk_starts is not None and not dtype.hasobject:
                 offset = scratch.append(np.ascontiguousarray(decode(tuple(sides), features)).view(np.uint8))
             held.append((tuple(sides), features, offset))
 

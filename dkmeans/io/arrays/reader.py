@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,18 @@ import numpy as np
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.coding import UNCODED
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
-from dkmeans.io.arrays.variables import Variable
+from dkmeans.io.arrays.variables import Stored, Variable, is_text
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
 from dkmeans.io.limits import check_limit
-from dkmeans.io.reader import Parts, Request, even_ranges, is_instance, memory_ranges, stored_part_bytes
+from dkmeans.io.reader import (
+    Parts,
+    Reader,
+    Request,
+    even_ranges,
+    is_instance,
+    memory_ranges,
+    stored_part_bytes,
+)
 from dkmeans.io.shuffles import caveat_of
 from dkmeans.io.source import Grid
 from dkmeans.io.values import check_numeric, dtype_with_nan, is_real
@@ -30,10 +38,11 @@ Coords = Mapping[str, tuple[tuple[str, ...], Any, Mapping[str, Any]]]
 class ArrayReader:
     name: str
     variables: tuple[Variable, ...]  # arranged; one for each field
-    fields: tuple[Field, ...]
+    fields: Sequence[Field]
     named: bool
     grid: Grid | None
     paths: tuple[str, ...]
+    is_flat: bool = False  # the array has a single axis, of no name
 
     def __post_init__(self) -> None:
         n_rows = math.prod(self.variables[0].data.shape[:-1])
@@ -87,7 +96,8 @@ class ArrayReader:
         for name, pick in selection.keep.items():
             if pick.n_columns != 1:
                 raise InputError(f"keep= (--keep) takes single columns of an array; {name!r} has several.")
-            types[name] = pa.from_numpy_dtype(self.variables[pick.position].dtype)
+            variable = self.variables[pick.position]
+            types[name] = pa.string() if is_text(variable.data.dtype) else pa.from_numpy_dtype(variable.dtype)
         return pa.schema(types)
 
 
@@ -97,8 +107,13 @@ def open_array(
     feature_dim: str | int | None,
     coords: Coords | None = None,
     paths: tuple[str, ...] = (),
-) -> ArrayReader:
+) -> Reader:
     """One array with its features along an axis. Given `coords`, even a single axis of rows is a grid."""
+    if variable.data.dtype.names and variable.data.ndim == 1 and isinstance(variable.data, Stored):
+        from dkmeans.io.tables.records import RecordsReader
+
+        Request(feature_dim=feature_dim).refuse(["feature_dim"], "an array of records")
+        return RecordsReader(name, variable, paths)
     check_numeric(variable.data.dtype, name)
     axis = _feature_axis(variable, feature_dim, name)
     grid_axes = [i for i in range(variable.data.ndim) if i != axis]
@@ -106,17 +121,36 @@ def open_array(
     labels = _labels(variable, axis, coords or {})
     field = Field("", _dtype(variable), arranged.data.shape[-1], labels, stored=variable.data.dtype)
     grid = _grid(variable, grid_axes, coords)
-    return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths)
+    is_flat = variable.data.ndim == 1 and variable.dims is None
+    return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths, is_flat)
+
+
+def _with_neighbours(reader: ArrayReader, own: Variable, others: Mapping[str, Variable]) -> ArrayReader:
+    """The group's arrays that hold one value for each row may serve as weights or be kept."""
+    shape, taken = reader.variables[0].data.shape[:-1], set(reader.fields[0].labels or ())
+    dims = reader.grid.dims if reader.grid else (own.dims or ())[:1]
+    variables, fields = list(reader.variables), list(reader.fields)
+    for name, other in others.items():
+        dtype, axes = other.data.dtype, list(range(other.data.ndim))
+        if own.dims and other.dims:
+            axes = list(map(other.dims.index, dims)) if set(other.dims) == set(dims) else []
+        fits = tuple(other.data.shape[axis] for axis in axes) == shape and other.in_memory == own.in_memory
+        if fits and (is_real(dtype) or is_text(dtype)) and name not in taken and not name.isdigit():
+            variables.append(other.arranged(axes, None))
+            fields.append(Field(name, None if is_text(dtype) else _dtype(other), left_out="", stored=dtype))
+    return replace(reader, variables=tuple(variables), fields=tuple(fields))
 
 
 def open_group(
     name: str, variables: Mapping[str, Variable], request: Request, coords: Coords, paths: tuple[str, ...]
-) -> ArrayReader:
+) -> Reader:
     """One array of a group, or several that lie on one grid."""
     wanted, several = chosen_variables(name, list(variables), request)
     if not several:
         variable = variables[wanted[0]]
-        return open_array(f"{name} ({wanted[0]})", variable, request.feature_dim, coords or None, paths)
+        reader = open_array(f"{name} ({wanted[0]})", variable, request.feature_dim, coords or None, paths)
+        others = {each: other for each, other in variables.items() if other is not variable}
+        return _with_neighbours(reader, variable, others) if isinstance(reader, ArrayReader) else reader
     for each in wanted:
         check_numeric(variables[each].data.dtype, f"variable {each!r} of {name}")
     feature_dim = None if request.feature_dim is None else str(request.feature_dim)
@@ -135,6 +169,9 @@ def open_group(
                     f"variable {each!r} of {name} has the axes {sizes}, which is not the grid {grid}. Choose "
                     "variables of one grid, and name an extra axis with feature_dim= (--feature-dim)."
                 )
+        elif is_text(variable.data.dtype) and feature_dim not in sizes:
+            arranged.append(variable.arranged(list(map(list(sizes).index, grid)), None))
+            fields.append(Field(each, None, left_out=""))
         elif is_real(variable.data.dtype):
             dims = list(sizes)
             axis = dims.index(feature_dim) if feature_dim in dims else None
@@ -211,7 +248,7 @@ def _labels(variable: Variable, axis: int | None, coords: Coords) -> list[str] |
     if axis is None or variable.dims is None or variable.dims[axis] not in coords:
         return None
     values = coords[variable.dims[axis]][1]
-    if values.dtype.kind not in "OSTU" or values.ndim != 1 or values.shape[0] > MAX_COLUMNS:
+    if not is_text(values.dtype) or values.ndim != 1 or values.shape[0] > MAX_COLUMNS:
         return None
     labels = [
         v.decode(errors="replace") if isinstance(v, bytes) else v for v in np.asarray(values[:]).tolist()

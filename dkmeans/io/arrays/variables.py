@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import UNCODED, Coding
 
+UNREAD = np.dtype("V0")  # of a field of records whose values are not read
+
 # As GDAL, rasterio and the GeoZarr conventions name them.
 _PROJECTION = re.compile(r"_CRS|crs|crs_wkt|transform|GeoTransform|(proj|spatial):.*")
 
@@ -93,6 +95,18 @@ class Variable:
     @property
     def row_bytes(self) -> int:
         return self.data.shape[-1] * self.data.dtype.itemsize
+
+
+def is_text(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "OSTU"
+
+
+def as_text(cells: NDArray[Any]) -> Any:
+    """As an Arrow array."""
+    import pyarrow as pa
+
+    texts = (each.decode(errors="replace") if isinstance(each, bytes) else each for each in cells.tolist())
+    return pa.array([None if each is None or each != each else str(each) for each in texts], pa.string())
 
 
 def projection_in(attributes: Mapping[Any, Any]) -> dict[str, Any]:

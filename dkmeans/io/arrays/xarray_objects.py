@@ -11,17 +11,17 @@ import xarray as xr
 
 from dkmeans.errors import warn
 from dkmeans.io.arrays.coding import UNCODED, coding_of
-from dkmeans.io.arrays.reader import ArrayReader, Coords, open_array, open_group
+from dkmeans.io.arrays.reader import Coords, open_array, open_group
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
 from dkmeans.io.lazy import computed
 from dkmeans.io.limits import check_limit
 from dkmeans.io.location import Location, named
 from dkmeans.io.read_only import read_only_array, read_only_dask_array
-from dkmeans.io.reader import Request
+from dkmeans.io.reader import Reader, Request
 from dkmeans.io.values import sparse_error
 
 
-def open_xarray(source: xr.DataArray | xr.Dataset, request: Request) -> ArrayReader:
+def open_xarray(source: xr.DataArray | xr.Dataset, request: Request) -> Reader:
     name = f"the xarray {type(source).__name__}"
     members = [source] if isinstance(source, xr.DataArray) else [source, *source.data_vars.values()]
     paths = [each.encoding["source"] for each in members if isinstance(each.encoding.get("source"), str)]

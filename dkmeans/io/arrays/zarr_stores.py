@@ -6,7 +6,7 @@ import base64
 import itertools
 import struct
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -17,9 +17,10 @@ from zarr.core.sync import sync
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.arrays.coding import coding_of
-from dkmeans.io.arrays.reader import ArrayReader, chosen_variables, open_array, open_group
-from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
+from dkmeans.io.arrays.reader import open_array
+from dkmeans.io.arrays.shards import sharded
+from dkmeans.io.arrays.trees import Node, open_tree
+from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.arrays.zarr_access import (
     ReadOnlyStore,
     is_confined,
@@ -31,11 +32,7 @@ from dkmeans.io.arrays.zarr_access import (
 from dkmeans.io.columns import listing
 from dkmeans.io.formats import ZARR
 from dkmeans.io.location import Location, reading
-from dkmeans.io.reader import Request
-from dkmeans.io.tables.folders import TableFile
-from dkmeans.io.values import sparse_error
-
-_SPARSE = ("csr_matrix", "csc_matrix")
+from dkmeans.io.reader import Reader, Request
 
 
 def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
@@ -53,10 +50,8 @@ def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
         raise
 
 
-def open_zarr_path(
-    name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
-) -> ArrayReader:
-    location = files[0].location
+@sharded
+def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
     with reading(location):
         # A web server may show a folder as a page.
         if location.kind() == "file" and not any(location.child(mark).kind() for mark in ZARR.marks):
@@ -85,7 +80,7 @@ def _folders_above(path: str) -> list[str]:
     return ["/".join(steps[:depth]) for depth in range(len(steps))]
 
 
-def open_zarr_object(node: Any, request: Request) -> ArrayReader:
+def open_zarr_object(node: Any, request: Request) -> Reader:
     """An array, group or store that the caller has opened."""
     node = read_only(node)
     store = node if isinstance(node, ReadOnlyStore) else node.store
@@ -94,49 +89,23 @@ def open_zarr_object(node: Any, request: Request) -> ArrayReader:
         return _open(zarr.open(store, mode="r") if node is store else node, request, paths)
 
 
-def _open(node: Any, request: Request, paths: tuple[str, ...]) -> ArrayReader:
-    location = node.store.location
+def _open(node: Any, request: Request, paths: tuple[str, ...]) -> Reader:
+    name = node.store.location.name
     if isinstance(node, zarr.Array):
         request.refuse(["variable"], "a single Zarr array")
-        return open_array(location.name, _variable(read_only(node), {}), request.feature_dim, paths=paths)
-    if node.attrs.get("encoding-type") in _SPARSE:
-        raise sparse_error(location.name)
-    members = _members(node, request)
-    coordinates = _coordinate_names(node, members)
-    explicit = request.variable is not None or bool(request.columns and set(request.columns) <= set(members))
-    names = [name for name in members if explicit or name not in coordinates]
-    if not names:
-        raise InputError(f"the Zarr group {location.name} holds no array.")
-    wanted, _ = chosen_variables(location.name, names, request)
-    for name in wanted:
-        if isinstance(members[name], zarr.Group):
-            raise sparse_error(f"{name!r} of {location.name}")
-    arrays = {name: read_only(member) for name, member in members.items() if isinstance(member, zarr.Array)}
-    folder = wanted[0].rpartition("/")[0]
-    coords = {
-        name.rpartition("/")[2]: _coordinate(array)
-        for name, array in arrays.items()
-        if name in coordinates and name.rpartition("/")[0] == folder and _dims(array) is not None
-    }
-    variables = {name: _variable(arrays[name], node.attrs) for name in names if name in arrays}
-    return open_group(location.name, variables, request, coords, paths)
-
-
-def _members(group: Any, request: Request) -> dict[str, Any]:
-    """Every array and sparse matrix, at any depth."""
-    found = dict(_walk(group))
-    if isinstance(request.variable, str) and (name := request.variable.strip("/")) not in found:
-        member = group.get(name)  # a web server lists nothing, but serves what is asked for
-        if isinstance(member, zarr.Array):
-            found[name] = member
-    return {name: found[name] for name in sorted(found)}
+        return open_array(name, _node(node).described(), request.feature_dim, paths=paths)
+    members = dict(_walk(node))
+    if isinstance(request.variable, str) and (path := request.variable.strip("/")) not in members:
+        members[path] = node.get(path)  # a web server lists nothing, but serves what is asked for
+    arrays = {path: _node(each) for path, each in members.items() if isinstance(each, zarr.Array)}
+    groups = {path: dict(each.attrs) for path, each in members.items() if isinstance(each, zarr.Group)}
+    return open_tree(name, arrays, {**groups, "": dict(node.attrs)}, request, paths)
 
 
 def _walk(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, member in _children(group):
-        if isinstance(member, zarr.Array) or member.attrs.get("encoding-type") in _SPARSE:
-            yield prefix + name, member
-        else:
+        yield prefix + name, member
+        if isinstance(member, zarr.Group):
             yield from _walk(member, f"{prefix}{name}/")
 
 
@@ -152,17 +121,6 @@ def _children(group: Any) -> Iterator[tuple[str, Any]]:
     for name in sync(names()):
         if not name.startswith(".") and name != "zarr.json" and (member := group.get(name)) is not None:
             yield name, member
-
-
-def _coordinate_names(group: Any, members: dict[str, Any]) -> set[str]:
-    names = set(str(group.attrs.get("coordinates", "")).split())
-    for path, member in members.items():
-        folder, slash, name = path.rpartition("/")
-        if isinstance(member, zarr.Array) and _dims(member) == (name,):
-            names.add(path)
-        for key in ("coordinates", "grid_mapping", "bounds"):
-            names.update(folder + slash + other for other in str(member.attrs.get(key, "")).split())
-    return names
 
 
 def _dims(array: Any) -> tuple[str, ...] | None:
@@ -183,21 +141,12 @@ def _fill_value(array: Any) -> Any:
     return fill
 
 
-def _coordinate(array: Any) -> tuple[tuple[str, ...], Any, dict[str, Any]]:
-    attrs = {
-        key: value for key, value in array.attrs.items() if key not in ("_ARRAY_DIMENSIONS", "_FillValue")
-    }
-    if array.dtype.kind in "iuf" and (fill := _fill_value(array)) is not None and fill == fill:
-        attrs["_FillValue"] = fill
-    return _dims(array) or (), array, attrs
-
-
-def _variable(array: Any, group_attrs: Mapping[str, Any]) -> Variable:
-    return Variable(
-        Stored(array.shape, array.dtype, partial(_read, array.store.location, array)),
-        _dims(array),
-        regular_starts(array.shape, array.chunks),
-        coding_of({**array.attrs, "_FillValue": _fill_value(array)}, array.dtype),
-        is_confined(array.store),
-        projection_in(array.attrs) or projection_in(group_attrs),
+def _node(array: Any) -> Node:
+    array = read_only(array)
+    data = Stored(array.shape, array.dtype, partial(_read, array.store.location, array))
+    starts = regular_starts(array.shape, array.chunks)
+    attributes = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
+    return Node(
+        Variable(data, _dims(array), starts, in_memory=is_confined(array.store)),
+        {**attributes, "_FillValue": _fill_value(array)},
     )

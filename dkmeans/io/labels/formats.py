@@ -27,6 +27,8 @@ FORMATS = (
     Format(".parquet", "parquet:ParquetWriter", may_be_folder=True),
     Format(".csv", "csv_file:CsvWriter", may_be_folder=False),
     Format(".npy", "npy:NpyWriter", may_be_folder=False),
+    Format(".tif", "geotiff:GeoTiffWriter", may_be_folder=False),
+    Format(".tiff", "geotiff:GeoTiffWriter", may_be_folder=False),
 )
 SUFFIXES = ", ".join(each.suffix for each in FORMATS)
 

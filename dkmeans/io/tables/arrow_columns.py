@@ -95,6 +95,9 @@ def kept_table(
         array = pa.array(numbers(column(pick), pick, where)[:, 0]) if pick.elements else column(pick)
         if pa.types.is_dictionary(array.type) and isinstance(kind, pa.BaseExtensionType):  # as from pd.cut
             array = _whole(array).dictionary_decode()
+        elif pa.types.is_dictionary(array.type) and pa.types.is_string_view(array.type.value_type):
+            array = _whole(array)  # as from Polars. Arrow cannot take from such text
+            array = array.dictionary.cast(pa.large_string()).take(array.indices)
         try:
             arrays.append(array if array.type == kind else array.cast(kind))
         except pa.ArrowException as error:

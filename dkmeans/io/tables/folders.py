@@ -16,7 +16,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.location import Location
 from dkmeans.io.reader import Request
-from dkmeans.io.source import RawBlock
+from dkmeans.io.source import Grid, RawBlock
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -45,7 +45,8 @@ class FilesReader(ABC):
     named = True
     in_memory = False
     n_rows: int | None = None
-    grid = None
+    grid: Grid | None = None
+    fields: Sequence[Field]
 
     def __init__(
         self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request

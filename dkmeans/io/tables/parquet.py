@@ -8,69 +8,34 @@ from functools import partial
 
 import pyarrow as pa
 
-from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.location import reading
-from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, Request, even_ranges, stored_part_bytes
-from dkmeans.io.tables.arrow_columns import describe, kept_schema
+from dkmeans.io.reader import SMALLEST_STORED_PART, even_ranges
+from dkmeans.io.tables.arrow_columns import describe
 from dkmeans.io.tables.arrow_tables import without_index
-from dkmeans.io.tables.folders import FilesReader, TableFile, check_present, each_file, shared_fields
+from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted, open_parquet
+from dkmeans.io.tables.stored import StoredTable, StoredTablesReader, Wanted
 
 _MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
 _SAMPLE_ROWS = 64
 
 
 @dataclass(frozen=True)
-class _Footer:
-    file: TableFile
-    schema: pa.Schema
-    fields: Sequence[Field]
+class _Footer(StoredTable):
     group_rows: tuple[int, ...]
 
-    @property
-    def n_rows(self) -> int:
-        return sum(self.group_rows) - n_deleted(self.file, 0, sum(self.group_rows))
 
+class ParquetReader(StoredTablesReader[_Footer]):
+    def _describe(self, file: TableFile) -> _Footer:
+        return _read_footer(file)
 
-class ParquetReader(FilesReader):
-    def _open(self, files: Sequence[TableFile], request: Request) -> None:
-        footers = each_file(_read_footer, files)
-        # Writers give a file without rows any schema, or none.
-        self._footers = [footer for footer in footers if any(footer.group_rows)] or footers[:1]
-        self.fields = shared_fields((footer.fields for footer in self._footers), files)
-        if order := {name: at for at, name in enumerate(files[0].columns)}:  # some files may lack a column
-            self.fields.sort(key=lambda each: order.get(each.name, len(order)))
-        self.n_rows: int = sum(footer.n_rows for footer in self._footers)
-
-    def parts(self, selection: Selection, n_parts: int) -> Parts:
-        for footer in self._footers:
-            check_present(selection, footer.file, footer.schema.names)
-        schema = kept_schema(selection, self._type)
-        row_bytes = sum(
-            (pick.width or 1) * getattr(self.fields[pick.position].dtype, "itemsize", 16)
-            for pick in selection.picks
-        )
-        n_bytes = self.n_rows * row_bytes
-        part_rows = max(1, stored_part_bytes(n_bytes, n_parts) // row_bytes)
-        parts = []
-        for footer in self._footers:
-            for groups, start, stop in _ranges(footer.group_rows, part_rows):
-                lone = len(groups) == 1 and 2 * (stop - start) > self.n_rows
-                n_shares = min(n_parts, _MOST_PARTS, n_bytes // SMALLEST_STORED_PART) if lone else 1
-                parts += [
-                    ParquetPart(footer.file, groups, start, low, high, row_bytes, selection, schema)
-                    for low, high in even_ranges(stop - start, n_shares)
-                ]
-        return Parts(tuple(parts), 0, schema, order_caveat=self._order_caveat)
-
-    def _type(self, pick: Pick) -> pa.DataType:
-        types = {
-            footer.schema.field(pick.name).type
-            if pick.name in footer.schema.names
-            else self._key_types.get(pick.name, pa.null())
-            for footer in self._footers
-        }
-        return self._kept_type(pick.name, types)
+    def _cut(self, table: _Footer, wanted: Wanted, part_rows: int, n_parts: int) -> Iterator[ParquetPart]:
+        selection, schema, row_bytes = wanted.selection, wanted.kept_schema, wanted.row_bytes
+        for groups, start, stop in _ranges(table.group_rows, part_rows):
+            lone = len(groups) == 1 and 2 * (stop - start) > self._n_rows
+            most = self._n_rows * row_bytes // SMALLEST_STORED_PART
+            for low, high in even_ranges(stop - start, min(n_parts, _MOST_PARTS, most) if lone else 1):
+                yield ParquetPart(table.file, groups, start, low, high, row_bytes, selection, schema)
 
 
 def _read_footer(file: TableFile) -> _Footer:
@@ -91,7 +56,8 @@ def _read_footer(file: TableFile) -> _Footer:
             for name, each in zip(schema.names, stored, strict=True)
         ]
         group_rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
-        return _Footer(file, schema.remove_metadata(), without_index(fields, schema), group_rows)
+        n_rows = sum(group_rows) - n_deleted(file, 0, sum(group_rows))
+        return _Footer(file, schema.remove_metadata(), without_index(fields, schema), n_rows, group_rows)
 
 
 def _ranges(group_rows: Sequence[int], part_rows: int) -> Iterator[tuple[range, int, int]]:

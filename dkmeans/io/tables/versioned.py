@@ -68,7 +68,7 @@ class VersionedTables:
     def take_from(self, listing: Listing) -> list[TableFile]:
         """The current files of the tables that a listing touches. It is left with no file of theirs."""
         root, taken = listing.root, dict[str, TableFile]()
-        matched = [path for path in listing.matched - listing.stores if _may_be_parquet(root.at(path))]
+        matched = [path for path in listing.matched - listing.stores.keys() if _may_be_parquet(root.at(path))]
         for path in sorted([*listing.folders, *matched]):
             folder, _, name = (path, "", "") if path in listing.folders else path.rpartition("/")
             if (place := self._place(root.at(folder), listing.unmarked)) is None:

@@ -1,0 +1,190 @@
+"""GeoTIFF, through GDAL: the bands are the features, and the pixels the rows."""
+
+from __future__ import annotations
+
+import errno
+import os
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dkmeans.errors import InputError, ReadError
+from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.coding import Coding, coding_of
+from dkmeans.io.arrays.georeferencing import Georeferencing
+from dkmeans.io.arrays.reader import Coords, open_array, open_group
+from dkmeans.io.arrays.shards import joined
+from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
+from dkmeans.io.location import Location, reading, require
+from dkmeans.io.reader import Reader, Request
+from dkmeans.io.tables.folders import TableFile, each_file
+from dkmeans.io.values import blank, dtype_with_nan
+
+_DIMS = ("band", "y", "x")
+_OPAQUE = (255, 32767, 65535)
+_SAMPLE_SIDE = 64
+_WARNINGS = threading.Lock()  # their filters are the same for all threads
+
+
+class _Raster(NamedTuple):
+    location: Location
+    shape: tuple[int, int]
+    bands: tuple[int, ...]  # GDAL's numbers, without that of an alpha band
+    names: tuple[str, ...] | None
+    codings: tuple[Coding, ...]
+    dtype: np.dtype[Any]
+    has_mask: bool
+    alpha: int | None  # that band's number
+    chunks: tuple[int, ...]
+    place: Georeferencing
+
+    def variable(self, only: int | None = None) -> Variable:
+        """All bands, or the one at this position."""
+        bands = self.bands if only is None else (self.bands[only],)
+        shape = (len(bands), *self.shape)
+        dtype = dtype_with_nan(self.dtype) if self.has_mask or self.alpha else self.dtype
+        read = partial(_read, self, bands, only is not None)
+        first = int(only is not None)  # of the axes
+        return Variable(
+            Stored(shape[first:], dtype, read),
+            _DIMS[first:],
+            regular_starts(shape, self.chunks)[first:],
+            self.codings[only or 0],
+            projection=self.place.attributes(),
+        )
+
+
+def open_geotiff(name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request) -> Reader:
+    require("rasterio", name, "rasterio", "geotiff")
+    if request.feature_dim not in (None, "band", 0, "0"):
+        raise InputError(f"the features of {name} are its bands. Leave feature_dim= (--feature-dim) out.")
+    first, *others = rasters = each_file(lambda file: _describe(file.location), files)
+    if not others or not _are_bands_of_one_scene(rasters):
+        return joined(name, files, [_open_one(raster, paths) for raster in rasters])
+    names = [os.path.splitext(raster.location.basename)[0] for raster in rasters]
+    names = names if len(set(names)) == len(names) else [raster.location.name for raster in rasters]
+    bands = dict(zip(names, (raster.variable(0) for raster in rasters), strict=True))
+    return open_group(name, bands, Request(variable=list(bands)), first.place.coords(first.shape), paths)
+
+
+def _open_one(raster: _Raster, paths: tuple[str, ...]) -> Reader:
+    name, coords = raster.location.name, raster.place.coords(raster.shape)
+    if len(set(raster.codings)) == 1:
+        labels: Coords = {"band": (("band",), np.array(raster.names), {})} if raster.names else {}
+        return open_array(name, raster.variable(), "band", {**coords, **labels}, paths)
+    names = raster.names or tuple(map(str, range(len(raster.bands))))
+    bands = {each: raster.variable(at) for at, each in enumerate(names)}
+    reader = open_group(name, bands, Request(variable=names), coords, paths)
+    reader.named = bool(raster.names)
+    return reader
+
+
+def _are_bands_of_one_scene(rasters: Sequence[_Raster]) -> bool:
+    """As satellites' products come: a file for each band. Otherwise they are tiles or scenes."""
+    first = rasters[0]
+    if any(len(raster.bands) > 1 or raster.place.transform is None for raster in rasters):
+        return False
+    for raster in rasters:
+        if raster.shape != first.shape and raster.place.covers_as(raster.shape, first.place, first.shape):
+            raise InputError(
+                f"{first.location.name} and {raster.location.name} cover one area, but with {first.shape} "
+                f"and {raster.shape} pixels. Choose bands of one resolution, or resample them with gdalwarp."
+            )
+    return all(raster.place.covers_as(raster.shape, first.place, first.shape) for raster in rasters)
+
+
+def open_raster(path: str, mode: str = "r", **options: Any) -> Any:
+    """Never as another of GDAL's formats, some of which name further files and URLs."""
+    import rasterio
+
+    with (
+        _WARNINGS,
+        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
+    ):
+        return rasterio.open(path, mode, driver="GTiff", **options)
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    """Closing it frees GDAL's cache of its tiles, which knows nothing of the memory limit."""
+    import rasterio
+
+    with reading(location):
+        try:
+            # Without listing the folder, which may hold many files. GDAL then asks for those that it needs.
+            with (
+                rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
+                open_raster(location.path, opener=None if location.is_local else location.fs) as raster,
+            ):
+                yield raster
+        except rasterio.errors.RasterioIOError as error:
+            if location.kind() is None:
+                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)) from None
+            raise error.__cause__ or error from None
+
+
+def _describe(location: Location) -> _Raster:
+    from rasterio.enums import Interleaving, MaskFlags
+
+    with _opened(location) as raster:
+        if raster.subdatasets:
+            raise InputError(
+                f"{location.name} holds {len(raster.subdatasets):,} pages, not one image with bands. Load it "
+                "with tifffile and pass the array, or store the pages as bands."
+            )
+        alpha = raster.count if raster.count > 1 and _ends_in_alpha(raster) else None
+        at = list(range(raster.count - bool(alpha)))
+        names = tuple(np.array(raster.descriptions, object)[at])
+        dtype = np.dtype("complex64" if "complex" in raster.dtypes[0] else raster.dtypes[0])
+        factors = np.array([raster.scales, raster.offsets]).T[at].tolist()
+        return _Raster(
+            location,
+            raster.shape,
+            tuple(i + 1 for i in at),
+            names if all(names) and len(set(names)) == len(names) else None,
+            tuple(_coding(raster.nodata, scale, offset, dtype) for scale, offset in factors),
+            dtype,
+            list(raster.mask_flag_enums[0]) == [MaskFlags.per_dataset],
+            alpha,
+            (1 if raster.interleaving is Interleaving.band else len(at), *raster.block_shapes[0]),
+            Georeferencing.of_raster(raster),
+        )
+
+
+def _ends_in_alpha(raster: Any) -> bool:
+    """GDAL calls the last of any four bands of bytes alpha, though it is often infrared. Its values tell."""
+    from rasterio.enums import ColorInterp
+
+    if raster.colorinterp[-1] is not ColorInterp.alpha:
+        return False
+    sides = [{(n * i // 3, min(n, n * i // 3 + _SAMPLE_SIDE)) for i in range(3)} for n in raster.shape]
+    sample = np.concatenate(
+        [raster.read(raster.count, window=each).ravel() for each in product(*map(sorted, sides))]
+    )
+    return bool(2 * np.isin(sample, _OPAQUE).sum() >= np.count_nonzero(sample))
+
+
+def _coding(nodata: float | None, scale: float, offset: float, dtype: np.dtype[Any]) -> Coding:
+    coding = coding_of({"_FillValue": nodata}, dtype)
+    return coding if (scale, offset) == (1, 0) else replace(coding, scale=scale, offset=offset)
+
+
+def _read(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> NDArray[Any]:
+    window = tuple((side.start, side.stop) for side in box[-2:])
+    with _opened(known.location) as raster:
+        if raster.shape != known.shape or raster.dtypes[0] != known.dtype:
+            raise ReadError(f"{known.location.name} has changed since it was opened. Open it again.")
+        cells = raster.read(list(bands if is_flat else bands[box[0]]), window=window)
+        masks = [raster.read_masks(1, window=window)] if known.has_mask else []
+        masks += [raster.read(known.alpha, window=window)] if known.alpha else []
+    for mask in masks:
+        cells = blank(cells, mask == 0).astype(dtype_with_nan(cells.dtype), copy=False)
+    return cells[0] if is_flat else cells

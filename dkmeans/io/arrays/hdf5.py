@@ -1,0 +1,145 @@
+"""HDF5 files, and through them netCDF-4 and AnnData's `.h5ad`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dkmeans.errors import ReadError
+from dkmeans.io.arrays import netcdf3
+from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.pandas_stores import with_frames
+from dkmeans.io.arrays.shards import sharded
+from dkmeans.io.arrays.trees import Node, open_tree
+from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
+from dkmeans.io.location import Location, reading, require
+from dkmeans.io.reader import Reader, Request
+
+# With which HDF5 and netCDF-4 tie arrays to their axes.
+_LINKS = ("DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "CLASS", "NAME")
+_BARE_AXIS = "This is a netCDF dimension but not a netCDF variable"
+_RENAMED = "_nc4_non_coord_"  # begins the name of a variable that is named like an axis, but is none
+
+
+@sharded
+def open_hdf5(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
+    with reading(location), location.open() as file:
+        is_classic = file.read(3) == b"CDF"
+    arrays, groups = netcdf3.contents(location) if is_classic else _contents(location)
+    with reading(location):
+        arrays = with_frames(arrays, groups)
+    arrays = {path: netcdf3.with_joined_letters(node) for path, node in arrays.items()}
+    return open_tree(location.name, arrays, groups, request, paths)
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    import h5py
+
+    with ExitStack() as stack:
+        source = location.path if location.is_local else stack.enter_context(location.open())
+        yield stack.enter_context(h5py.File(source, "r", rdcc_nbytes=0))  # reads take whole chunks
+
+
+def _contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, Any]]]:
+    h5py = require("h5py", location.name, "h5py", "hdf5")
+    arrays, groups = {}, {}
+
+    def walk(group: Any, path: str, above: tuple[Any, ...]) -> None:
+        groups[path] = _attributes(group)
+        for name in group:
+            # Through a stream, h5py would look for the other file's array in this one.
+            if not location.is_local and isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+                continue
+            member, inner = group.get(name), f"{path}/{name}".lstrip("/")  # a broken link gives None
+            if isinstance(member, h5py.Group) and member not in above:
+                walk(member, inner, (*above, member))
+            elif isinstance(member, h5py.Dataset) and _has_values(member):
+                arrays[inner.replace(_RENAMED, "")] = _node(location, inner, member)
+
+    with reading(location), _opened(location) as file:
+        walk(file, "", (file,))
+    return arrays, groups
+
+
+def _has_values(array: Any) -> bool:
+    return array.shape is not None and not str(_plain(array.attrs.get("NAME", ""))).startswith(_BARE_AXIS)
+
+
+def _node(location: Location, path: str, array: Any) -> Node:
+    data = Stored(array.shape, array.dtype, partial(_read, location, path, array.shape, array.dtype))
+    starts = array.chunks and regular_starts(array.shape, array.chunks)
+    return Node(Variable(data, _dims(path, array), starts), _attributes(array))
+
+
+def _dims(path: str, array: Any) -> tuple[str, ...] | None:
+    if array.is_scale and array.ndim <= 1 + (array.dtype == "S1"):
+        return (path.rpartition("/")[2], "letters")[: array.ndim]
+    with suppress(RuntimeError, KeyError, AttributeError):  # as when an array was copied without its axes
+        dims = [axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in array.dims]
+        if all(dims) and len(set(dims)) == array.ndim:
+            return tuple(dims)
+    return None
+
+
+def _attributes(member: Any) -> dict[str, Any]:
+    found = {}
+    for key in member.attrs:
+        if key not in _LINKS and not key.startswith(("_Netcdf4", "_NCProperties")):
+            with suppress(OSError, TypeError):  # of a type that NumPy lacks
+                found[key] = _plain(member.attrs[key])
+    return found
+
+
+def _plain(value: Any) -> Any:
+    if getattr(value, "shape", ()) is None:  # an attribute without a value
+        return ""
+    value = value[0] if getattr(value, "shape", ()) == (1,) else value
+    try:
+        return value.decode() if isinstance(value, bytes) else value
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def _read(
+    location: Location, path: str, shape: tuple[int, ...], dtype: np.dtype[Any], box: Box
+) -> NDArray[Any]:
+    what = f"{path!r} of {location.name}"
+    with reading(location, what), _opened(location) as file:
+        array = file[path]
+        if (array.shape, array.dtype) != (shape, dtype):
+            raise ReadError(f"{what} has changed since it was opened. Open it again.")
+        _load_filters(array, what)
+        if array.is_virtual:
+            _check_sources(array, location, what)
+        return np.asarray(array[box], dtype)
+
+
+def _load_filters(array: Any, what: str) -> None:
+    """Such as Blosc and Zstandard, which HDF5 itself lacks."""
+    import h5py
+
+    properties = array.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            filtered = f"{what}, which went through the filter {name.decode().partition(';')[0] or code},"
+            require("hdf5plugin", filtered, "hdf5plugin")
+
+
+def _check_sources(array: Any, location: Location, what: str) -> None:
+    """HDF5 makes up fill values for a file that it does not find."""
+    for name in {source.file_name for source in array.virtual_sources()} - {"."}:
+        places = (
+            os.path.join(os.path.dirname(location.path), each) for each in (name, os.path.basename(name))
+        )
+        if not location.is_local or not any(map(os.path.exists, (name, *places))):
+            raise ReadError(
+                f"{what} takes its values from {name}, which is not on this machine's disk. Put the files "
+                "side by side in a local folder, or give those that hold the values."
+            )

@@ -1,0 +1,108 @@
+"""Several files of arrays as one data set, whose rows follow each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dkmeans.errors import InputError
+from dkmeans.io.columns import Field, Pick, Selection, listing
+from dkmeans.io.location import Location
+from dkmeans.io.reader import Parts, Reader, Request
+from dkmeans.io.source import Grid
+from dkmeans.io.tables.folders import TableFile, each_file
+
+Opener = Callable[[str, Sequence[TableFile], tuple[str, ...], Request], Reader]
+
+
+def sharded(open_one: Callable[[Location, tuple[str, ...], Request], Reader]) -> Opener:
+    """The reader of a format, from a function that opens one file."""
+
+    def open_all(name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request) -> Reader:
+        return joined(name, files, each_file(lambda file: open_one(file.location, paths, request), files))
+
+    return open_all
+
+
+def joined(name: str, files: Sequence[TableFile], shards: Sequence[Reader]) -> Reader:
+    # Writers give an array without rows any shape.
+    filled = [shard for shard in shards if shard.n_rows] or shards[:1]
+    return filled[0] if len(filled) == 1 else _Shards(name, filled, files[0].order_caveat)
+
+
+class _Shards:
+    in_memory = False
+    grid: Grid | None = None  # nothing says how the files' grids would lie beside each other
+
+    def __init__(self, name: str, shards: Sequence[Reader], order_caveat: str) -> None:
+        self.name, self._shards, self._order_caveat = name, shards, order_caveat
+        first = shards[0]
+        self.named, self.paths = first.named, first.paths
+        self.n_rows: int | None = sum(shard.n_rows or 0 for shard in shards)
+        for shard in shards:
+            if _features(shard) != _features(first):
+                raise InputError(
+                    f"{shard.name} has {_in_words(shard)}, but {first.name} has {_in_words(first)}. "
+                    "Choose files of one kind with a glob."
+                )
+        if all(getattr(shard, "is_flat", False) and shard.n_rows == first.n_rows for shard in shards):
+            raise InputError(
+                f"each file of {name} holds a single axis of {first.n_rows:,} values, which may be one row "
+                "or one column. Join them with numpy.stack, or store them with two axes."
+            )
+        self._positions = [{each.name: at for at, each in enumerate(shard.fields)} for shard in shards]
+        self.fields: Sequence[Field] = [each for each in map(self._shared, first.fields) if each]
+
+    def _shared(self, field: Field) -> Field | None:
+        """None unless every file has it."""
+        dtypes: set[Any] = set()
+        for shard, positions in zip(self._shards, self._positions, strict=True):
+            own = shard.fields[positions[field.name]] if field.name in positions else None
+            if own is None or own.width != field.width or (own.dtype is None) != (field.dtype is None):
+                return None
+            dtypes.add(own.dtype)
+        return field if len(dtypes) == 1 else replace(field, dtype=np.result_type(*dtypes))
+
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        found = []
+        for shard, positions in zip(self._shards, self._positions, strict=True):
+            share = -(-n_parts * (shard.n_rows or 0) // (self.n_rows or 1))
+            found.append(shard.parts(_moved(selection, positions), share))
+            if (schema := found[-1].kept_schema) != found[0].kept_schema:
+                raise InputError(
+                    f"cannot keep {listing(selection.keep)}: {shard.name} stores {_types(schema)}, but "
+                    f"{self._shards[0].name} stores {_types(found[0].kept_schema)}. Store them alike."
+                )
+        parts = tuple(part for each in found for part in each.parts)
+        chunk_bytes = max(each.chunk_bytes for each in found)
+        return Parts(parts, chunk_bytes, found[0].kept_schema, order_caveat=self._order_caveat)
+
+
+def _features(shard: Reader) -> dict[str, Any]:
+    return {each.name: (each.width, each.labels) for each in shard.fields if each.left_out is None}
+
+
+def _in_words(shard: Reader) -> str:
+    names = [name for each in shard.fields if each.left_out is None for name in each.column_names()]
+    return f"{len(names):,} column{'s' * (len(names) != 1)}" + f" ({listing(names)})" * shard.named
+
+
+def _types(schema: Any) -> str:
+    return ", ".join(map(str, schema.types))
+
+
+def _moved(selection: Selection, positions: dict[str, int]) -> Selection:
+    """The same columns, where one file has them."""
+
+    def move(pick: Pick) -> Pick:
+        return replace(pick, position=positions[pick.name])
+
+    return replace(
+        selection,
+        features=tuple(map(move, selection.features)),
+        weights=selection.weights and move(selection.weights),
+        keep={name: move(pick) for name, pick in selection.keep.items()},
+    )

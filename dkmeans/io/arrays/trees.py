@@ -1,0 +1,148 @@
+"""Groups of named arrays in Zarr, HDF5, netCDF and `.npz`, after CF's and AnnData's conventions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dkmeans.errors import InputError
+from dkmeans.io.arrays.boxes import Box, whole
+from dkmeans.io.arrays.coding import UNCODED, coding_of
+from dkmeans.io.arrays.reader import chosen_variables, open_group
+from dkmeans.io.arrays.variables import Stored, Variable, is_text, projection_in
+from dkmeans.io.columns import listing
+from dkmeans.io.reader import Reader, Request
+from dkmeans.io.values import sparse_error
+
+Attributes = Mapping[str, Any]
+
+_TEXT_GROUPS = ("categorical", "nullable-string-array")
+
+
+class Node(NamedTuple):
+    variable: Variable  # without what its attributes say
+    attributes: Attributes
+
+    def described(self, *groups: Attributes) -> Variable:
+        """With its coding, and the projection that it has or else the first of these groups."""
+        projection = next(filter(None, map(projection_in, (self.attributes, *groups))), {})
+        coding = coding_of(self.attributes, self.variable.data.dtype)
+        return replace(self.variable, coding=coding, projection=projection)
+
+
+def open_tree(
+    name: str,
+    arrays: Mapping[str, Node],
+    groups: Mapping[str, Attributes],
+    request: Request,
+    paths: tuple[str, ...],
+) -> Reader:
+    """Arrays and groups are given by their paths. That of the root is empty."""
+    sparse = [path for path, attributes in groups.items() if _is_sparse(path, attributes, arrays)]
+    if "" in sparse:
+        raise sparse_error(name)
+    arrays = {path: node for path, node in arrays.items() if path.rpartition("/")[0] not in sparse}
+    arrays |= (texts := _text_columns(arrays, groups))
+    coordinates = _coordinate_names(arrays, groups)
+    # Matrices come first, as a message lists only so many.
+    names = sorted([*arrays, *sparse], key=lambda n: (n in arrays and arrays[n].variable.data.ndim < 2, n))
+    if request.variable is None and not (request.columns and set(request.columns) <= set(names)):
+        names = [each for each in names if each not in coordinates and each.rpartition("/")[0] not in texts]
+        names = [each for each in names if each in sparse or _may_be_rows(arrays[each].variable)] or names
+    if not names:
+        raise InputError(f"{name} holds no array.")
+    try:
+        wanted, several = chosen_variables(name, names, request)
+    except InputError as error:
+        raise InputError(
+            f"{error}" + f" Sparse, and so not read: {listing(sparse)}." * bool(sparse)
+        ) from None
+    for each in wanted:
+        if each in sparse:
+            raise sparse_error(f"{each!r} of {name}")
+    folder = wanted[0].rpartition("/")[0]
+    coords = {
+        path.rpartition("/")[2]: _coordinate(node)
+        for path, node in sorted(arrays.items(), key=lambda pair: pair[0].count("/"))  # the nearest wins
+        if path in coordinates and node.variable.dims is not None and _lies_above(path, folder)
+        if all(arrays[wanted[0]].variable.sizes.get(dim, n) == n for dim, n in node.variable.sizes.items())
+    }
+    variables = {path: arrays[path].described(groups.get(folder, {}), groups[""]) for path in sorted(arrays)}
+    return open_group(
+        name, variables, replace(request, variable=wanted if several else wanted[0]), coords, paths
+    )
+
+
+def _is_sparse(path: str, attributes: Attributes, arrays: Mapping[str, Node]) -> bool:
+    has_arrays = all(f"{path}/{each}".lstrip("/") in arrays for each in ("data", "indices", "indptr"))
+    return has_arrays or str(attributes.get("encoding-type")) in ("csr_matrix", "csc_matrix")
+
+
+def _may_be_rows(variable: Variable) -> bool:
+    return variable.data.ndim > 0 and not is_text(variable.data.dtype)
+
+
+def _lies_above(path: str, folder: str) -> bool:
+    """In the folder, or in one that holds it."""
+    parent = path.rpartition("/")[0]
+    return not parent or f"{folder}/".startswith(f"{parent}/")
+
+
+def _coordinate_names(arrays: Mapping[str, Node], groups: Mapping[str, Attributes]) -> set[str]:
+    names = {path for path, node in arrays.items() if node.variable.dims == (path.rpartition("/")[2],)}
+    described = [(path.rpartition("/")[0], node.attributes) for path, node in arrays.items()]
+    for folder, attributes in [*described, *groups.items()]:
+        for key in ("coordinates", "grid_mapping", "bounds"):
+            others = str(attributes.get(key, "")).replace(":", " ").split()
+            names.update(f"{folder}/{other}".lstrip("/") for other in others)
+    return names
+
+
+def _coordinate(node: Node) -> tuple[tuple[str, ...], Any, Attributes]:
+    data, attributes = node.variable.data, dict(node.attributes)
+    fill = attributes.pop("_FillValue", None)
+    if data.dtype.kind in "iuf" and fill is not None and fill == fill:
+        attributes["_FillValue"] = fill
+    return node.variable.dims or (), _Sliceable(data.shape, data.dtype, data.read), attributes
+
+
+@dataclass(frozen=True)
+class _Sliceable(Stored):
+    """Takes integers and any slices too, as Dask and xarray give them to a coordinate."""
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        sides = () if index is ... else index if isinstance(index, tuple) else (index,)
+        box, within = list(whole(self.shape)), list[Any]()
+        for axis, side in enumerate(sides):
+            at = range(self.shape[axis])[side]
+            ends = [at] if isinstance(at, int) else [*at[:1], *at[-1:]]
+            box[axis] = slice(min(ends, default=0), max(ends, default=-1) + 1)
+            within.append(0 if isinstance(at, int) else slice(None, None, at.step))
+        return np.asarray(self.read(tuple(box)))[(*within, ...)]
+
+
+def _text_columns(arrays: Mapping[str, Node], groups: Mapping[str, Attributes]) -> dict[str, Node]:
+    """AnnData stores categories, and text that may be missing, as groups of two arrays."""
+    found = {path: node.variable for path, node in arrays.items()}
+    for path in sorted(groups, key=len, reverse=True):  # the categories may be such a group themselves
+        for members, read in ((("codes", "categories"), _read_coded), (("values", "mask"), _read_masked)):
+            first, second = (found.get(f"{path}/{member}") for member in members)
+            if first and second and str(groups[path].get("encoding-type")) in _TEXT_GROUPS:
+                data = Stored(first.data.shape, np.dtype(object), partial(read, first.data, second.data))
+                found[path] = replace(first, data=data, coding=UNCODED)
+    return {path: Node(variable, {}) for path, variable in found.items() if path not in arrays}
+
+
+def _read_coded(codes: Stored, categories: Stored, box: Box) -> NDArray[Any]:
+    return np.array([*categories[whole(categories.shape)].tolist(), None], object)[
+        codes[box]
+    ]  # -1 is missing
+
+
+def _read_masked(values: Stored, mask: Stored, box: Box) -> NDArray[Any]:
+    return np.where(mask[box], np.array(None), values[box].astype(object))

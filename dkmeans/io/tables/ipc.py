@@ -1,0 +1,114 @@
+"""Arrow's files and streams, and so Feather."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import pyarrow as pa
+
+from dkmeans.errors import ReadError, warn
+from dkmeans.io.location import Location, reading
+from dkmeans.io.reader import even_ranges
+from dkmeans.io.tables.folders import TableFile
+from dkmeans.io.tables.ipc_layout import Batch, layout
+from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
+
+_HEADER_BYTES = 1 << 16  # what is fetched to see a batch's header
+
+
+@dataclass(frozen=True)
+class _Contents(StoredTable):
+    size: int
+    is_stream: bool
+    batches: Sequence[Batch]
+
+
+class IpcReader(StoredTablesReader[_Contents]):
+    def _describe(self, file: TableFile) -> _Contents:
+        location = file.location
+        with reading(location):
+            with location.open(_HEADER_BYTES) as stream:
+                is_stream, batches, is_closed = layout(stream, size := location.fs.size(location.path))
+                stream.seek(0)
+                schema = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(stream).schema
+            n_rows = sum(batch.n_rows for batch in batches)
+            fields = fields_of(schema, partial(_read, location, size, is_stream, batches), n_rows)
+        if not is_closed:
+            warn(f"{location.name} lacks the mark that ends an Arrow stream. Check that no rows are missing.")
+        return _Contents(file, schema.remove_metadata(), fields, n_rows, size, is_stream, batches)
+
+    def _cut(self, table: _Contents, wanted: Wanted, part_rows: int, n_parts: int) -> Iterator[BatchesPart]:
+        location, batches = table.file.location, table.batches
+        starts = [batch.first_row for batch in batches]
+        cuts = [start for start, _ in even_ranges(table.n_rows, round(table.n_rows / part_rows))]
+        if not _is_mapped(location, batches):
+            cuts = sorted({starts[bisect_right(starts, cut) - 1] for cut in cuts})
+        # A dictionary may add to earlier ones, and a stream's reader insists on seeing the first.
+        dictionaries = [batch for batch in batches if batch.has_dictionaries]
+        if not any("dictionary<" in str(each.type) for each in table.schema if each.name in wanted.names):
+            dictionaries = dictionaries[:1]
+        for start, stop in pairwise([*cuts, table.n_rows]):
+            first, end = bisect_right(starts, start) - 1, bisect_right(starts, stop - 1)
+            needed = [*(batch for batch in dictionaries if batch.number < first), *batches[first:end]]
+            read = partial(_read, location, table.size, table.is_stream, needed)
+            yield BatchesPart.of(table, range(start, stop), wanted, read)
+
+    def _chunk_bytes(self, table: _Contents, wanted: Wanted) -> int:
+        if _is_mapped(table.file.location, table.batches):
+            return 0
+        return max((max(b.n_bytes, b.n_rows * wanted.row_bytes) for b in table.batches), default=0)
+
+
+def _is_mapped(location: Location, batches: Sequence[Batch]) -> bool:
+    """Then some rows of a batch can be read without the others."""
+    return location.is_local and not any(batch.compressed for batch in batches)
+
+
+def _read(
+    location: Location,
+    size: int,
+    is_stream: bool,
+    batches: Sequence[Batch],
+    names: list[str],
+    rows: range,
+    most_rows: int,
+) -> Iterator[pa.RecordBatch]:
+    if location.fs.size(location.path) != size:
+        raise ReadError(f"{location.name} has changed since it was opened. Open it again.")
+    if not _is_mapped(location, batches):
+        with pa.OSFile(location.path) if location.is_local else location.open() as file:
+            yield from _slices(file, is_stream, batches, names, rows)
+        return
+    # Mapped pages count as resident, so the rows are copied and the file is mapped anew.
+    for start in range(0, len(rows), most_rows):
+        with pa.memory_map(location.path) as file:
+            found = list(_slices(file, is_stream, batches, names, rows[start : start + most_rows]))
+            found = [pa.concat_batches(found)]
+        yield from found
+
+
+def _slices(
+    file: pa.NativeFile, is_stream: bool, batches: Sequence[Batch], names: list[str], rows: range
+) -> Iterator[pa.RecordBatch]:
+    """`batches` are those that hold the rows, after any whose dictionaries they need."""
+    open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
+    stored = open_reader(file).schema.names
+    file.seek(0)
+    included = [at for at, name in enumerate(stored) if name in names]
+    reader = open_reader(file, options=pa.ipc.IpcReadOptions(use_threads=False, included_fields=included))
+    for each in batches:
+        if each.first_row >= rows.stop:
+            break
+        start, stop = max(0, rows.start - each.first_row), min(each.n_rows, rows.stop - each.first_row)
+        if start < stop or each.has_dictionaries:
+            if is_stream:
+                file.seek(each.offset)
+            batch = reader.read_next_batch() if is_stream else reader.get_batch(each.number)
+            if start < stop:
+                batch.validate()  # Arrow trusts the offsets that it reads, and would crash on damaged ones
+                (some := batch.slice(start, stop - start)).validate(full=True)
+                yield some

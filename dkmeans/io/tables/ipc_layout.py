@@ -1,0 +1,103 @@
+"""Where the record batches of an Arrow file or stream lie, and how many rows each has.
+
+pyarrow tells a batch's length only by decoding it, so these few numbers are taken from the FlatBuffers of
+the format's Message.fbs and File.fbs.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+FILE_MAGIC = b"ARROW1"
+_DICTIONARY, _RECORD_BATCH = 2, 3
+
+
+class Batch(NamedTuple):
+    number: int
+    offset: int  # in a stream, that of any dictionaries just before it
+    first_row: int
+    n_rows: int
+    n_bytes: int  # as stored
+    compressed: bool
+    has_dictionaries: bool
+
+
+class _Table(NamedTuple):
+    data: bytes
+    start: int
+
+    def unpack(self, code: str, at: int) -> int:
+        return struct.unpack_from(f"<{code}", self.data, at)[0]
+
+    def field(self, slot: int) -> int:
+        """Where it lies, or 0 if it is absent."""
+        slots = self.start - self.unpack("i", self.start)
+        offset = self.unpack("H", slots + 4 + 2 * slot) if 4 + 2 * slot < self.unpack("H", slots) else 0
+        return offset and self.start + offset
+
+    def number(self, slot: int, code: str) -> int:
+        return (at := self.field(slot)) and self.unpack(code, at)
+
+    def follow(self, at: int) -> _Table:
+        return _Table(self.data, at + self.unpack("I", at))
+
+
+def layout(file: IO[bytes], size: int) -> tuple[bool, list[Batch], bool]:
+    """Whether it is a stream, its batches, and whether it has the end that its writer gives it."""
+
+    def read(offset: int, n_bytes: int) -> bytes:
+        if not 0 <= offset <= offset + n_bytes <= size:
+            raise EOFError("it ends too early")
+        file.seek(offset)
+        return file.read(n_bytes)
+
+    def message_at(offset: int) -> tuple[_Table | None, int]:
+        """None for the mark of the end. Also where the next begins."""
+        offset += 4 * (read(offset, 4) == b"\xff" * 4)  # which the first versions did not write
+        if not (length := int.from_bytes(read(offset, 4), "little")):
+            return None, offset + 4
+        message = _Table(read(offset + 4, length), 0).follow(0)
+        read(end := offset + 4 + length + message.number(3, "Q"), 0)
+        return message, end
+
+    def listed() -> Iterator[int]:
+        if read(size - 6, 6) != FILE_MAGIC:
+            raise EOFError("it ends too early")
+        length = int.from_bytes(read(size - 10, 4), "little")
+        footer = _Table(read(size - 10 - length, length), 0).follow(0)
+        if at := footer.field(3):
+            start = footer.follow(at).start
+            yield from (footer.unpack("q", start + 4 + 24 * i) for i in range(footer.unpack("I", start)))
+
+    batches: list[Batch] = []
+
+    def add(message: _Table, start: int, end: int, has_dictionaries: bool) -> None:
+        header = message.follow(message.field(2))
+        first_row = batches[-1].first_row + batches[-1].n_rows if batches else 0
+        n_rows, compressed = header.number(0, "Q"), bool(header.field(3))
+        batches.append(
+            Batch(len(batches), start, first_row, n_rows, end - start, compressed, has_dictionaries)
+        )
+
+    if read(0, 6) == FILE_MAGIC:
+        for offset in listed():
+            message, end = message_at(offset)
+            if message is None:
+                raise ValueError("its footer lists a batch that is not there")
+            add(message, offset, end, False)
+        return False, batches, True
+    message, start = message_at(0)  # the schema
+    offset = start
+    while message is not None and offset < size:
+        message, end = message_at(offset)
+        if message is not None and (kind := message.number(1, "B")) != _DICTIONARY:
+            if kind != _RECORD_BATCH:
+                raise ValueError(f"it holds something else than a batch at byte {offset:,}")
+            add(message, start, end, offset > start)
+            start = end
+        offset = end
+    if offset < size:
+        raise ValueError(f"{size - offset:,} more bytes follow the end of its stream")
+    return True, batches, message is None

@@ -1,0 +1,155 @@
+"""Tables in files that state their columns and their length, and are read as Arrow's record batches."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import pyarrow as pa
+
+from dkmeans.errors import ReadError
+from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.location import reading
+from dkmeans.io.reader import Parts, Request, stored_part_bytes
+from dkmeans.io.source import Part, RawBlock, ReadPlan
+from dkmeans.io.tables.arrow_columns import describe, kept_schema, rows_of
+from dkmeans.io.tables.arrow_tables import without_index
+from dkmeans.io.tables.folders import (
+    FilesReader,
+    TableFile,
+    check_present,
+    each_file,
+    file_block,
+    shared_fields,
+)
+
+_SAMPLE_ROWS = 64
+_BATCH_BYTES = 1 << 23
+
+# Given the names of some columns, a range of rows and how many to hold at once.
+Batches = Callable[[list[str], range, int], Iterable[pa.RecordBatch]]
+
+
+@dataclass(frozen=True)
+class StoredTable:
+    file: TableFile
+    schema: pa.Schema
+    fields: Sequence[Field]
+    n_rows: int
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What is to be read of every file."""
+
+    selection: Selection
+    kept_schema: pa.Schema | None
+    row_bytes: int  # decoded, roughly
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(pick.name for pick in self.selection.picks))
+
+
+Table = TypeVar("Table", bound=StoredTable)
+
+
+class StoredTablesReader(FilesReader, Generic[Table]):
+    @abstractmethod
+    def _describe(self, file: TableFile) -> Table: ...
+
+    @abstractmethod
+    def _cut(self, table: Table, wanted: Wanted, part_rows: int, n_parts: int) -> Iterable[Part]:
+        """Into parts of about `part_rows` rows. All files together should give `n_parts`."""
+
+    def _chunk_bytes(self, table: Table, wanted: Wanted) -> int:
+        """Of what must be decoded whole."""
+        return 0
+
+    def _open(self, files: Sequence[TableFile], request: Request) -> None:
+        tables = each_file(self._describe, files)
+        # Writers give a file without rows any schema, or none.
+        self._tables = [table for table in tables if table.n_rows] or tables[:1]
+        self.fields = fields = shared_fields((table.fields for table in self._tables), files)
+        if order := {name: at for at, name in enumerate(files[0].columns)}:  # some files may lack a column
+            fields.sort(key=lambda each: order.get(each.name, len(order)))
+        self.n_rows = self._n_rows = sum(table.n_rows for table in self._tables)
+
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        for table in self._tables:
+            check_present(selection, table.file, table.schema.names)
+        row_bytes = sum(
+            (pick.width or 1) * getattr(self.fields[pick.position].dtype, "itemsize", 16)
+            for pick in selection.picks
+        )
+        wanted = Wanted(selection, kept_schema(selection, self._type), row_bytes)
+        part_rows = max(1, stored_part_bytes(self._n_rows * row_bytes, n_parts) // row_bytes)
+        parts = tuple(part for table in self._tables for part in self._cut(table, wanted, part_rows, n_parts))
+        chunk_bytes = max(self._chunk_bytes(table, wanted) for table in self._tables)
+        return Parts(parts, chunk_bytes, wanted.kept_schema, order_caveat=self._order_caveat)
+
+    def _type(self, pick: Pick) -> pa.DataType:
+        types = {
+            table.schema.field(pick.name).type
+            if pick.name in table.schema.names
+            else self._key_types.get(pick.name, pa.null())
+            for table in self._tables
+        }
+        return self._kept_type(pick.name, types)
+
+
+def fields_of(schema: pa.Schema, batches: Batches, n_rows: int) -> list[Field]:
+    def described(name: str, kind: pa.DataType) -> Field:
+        return describe(
+            name, kind, lambda: (b.column(0) for b in batches([name], range(n_rows), _SAMPLE_ROWS))
+        )
+
+    return without_index(list(map(described, schema.names, schema.types)), schema)
+
+
+@dataclass(frozen=True)
+class BatchesPart:
+    file: TableFile
+    rows: range  # in the file
+    wanted: Wanted
+    stored: list[str]  # the wanted columns that are no keys
+    batches: Batches = field(repr=False)
+
+    @classmethod
+    def of(cls, table: StoredTable, rows: range, wanted: Wanted, batches: Batches) -> BatchesPart:
+        names = table.schema.names
+        # Even keys alone take a column, by which to count the rows.
+        stored = [name for name in wanted.names if name in names] or names[:1]
+        return cls(table.file, rows, wanted, stored, batches)
+
+    @property
+    def name(self) -> str:
+        return self.file.location.name
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_bytes(self) -> int:
+        return self.n_rows * self.wanted.row_bytes
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        selection, schema, row = self.wanted.selection, self.wanted.kept_schema, self.rows.start
+        most_rows = max(1, min(plan.buffer_bytes // 4, _BATCH_BYTES) // self.wanted.row_bytes)
+        with reading(self.file.location):
+            for batch in self.batches(self.stored, self.rows, most_rows):
+                plan.check_cancelled()
+                columns = {name: batch.column(name) for name in self.stored}
+                for start in range(0, len(batch), plan.block_rows):
+                    rows = range(start, min(start + plan.block_rows, len(batch)))
+                    yield file_block(
+                        self.file, selection, schema, columns, rows, rows_of(self.name, row + start)
+                    )
+                row += len(batch)
+        if row != self.rows.stop:
+            raise ReadError(
+                f"{self.name} has other rows than when it was opened. It is damaged or has changed."
+            )
