@@ -45,7 +45,6 @@ def test_shards_of_any_type_follow_each_other_in_natural_order():
     source = open_dataset("*.npy")._source()
     assert_same(values_of(source), ROWS)
     assert (source.n_rows, source.dtype) == (600, "f8")
-    assert "3.npy before" in source.order_caveat
     assert_same(read(["10.npy", "1.npy"]), np.vstack([ROWS[350:], ROWS[:100]]))
 
 

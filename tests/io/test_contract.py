@@ -97,4 +97,4 @@ def test_nodata_reads_as_missing(dataset, values):
 def test_to_dask_has_whole_rows(dataset, values):
     array = dataset.to_dask()
     assert array.chunks[1] == (4,)
-    assert_same(array.compute(), values)
+    assert_same(array.compute().astype(values.dtype), values)

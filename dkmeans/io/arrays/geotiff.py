@@ -68,7 +68,7 @@ def open_geotiff(name: str, files: Sequence[TableFile], paths: tuple[str, ...], 
         raise InputError(f"the features of {name} are its bands. Leave feature_dim= (--feature-dim) out.")
     first, *others = rasters = each_file(lambda file: _describe(file.location), files)
     if not others or not _are_bands_of_one_scene(rasters):
-        return joined(name, files, [_open_one(raster, paths) for raster in rasters])
+        return joined(name, [_open_one(raster, paths) for raster in rasters])
     names = [os.path.splitext(raster.location.basename)[0] for raster in rasters]
     names = names if len(set(names)) == len(names) else [raster.location.name for raster in rasters]
     bands = dict(zip(names, (raster.variable(0) for raster in rasters), strict=True))
@@ -128,7 +128,7 @@ def _opened(location: Location) -> Iterator[Any]:
         except rasterio.errors.RasterioIOError as error:
             if location.kind() is None:
                 raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)) from None
-            raise error.__cause__ or error from None
+            raise OSError(str(error.__cause__ or error)) from None  # GDAL's own cannot be pickled
 
 
 def _describe(location: Location) -> _Raster:

@@ -22,23 +22,23 @@ def sharded(open_one: Callable[[Location, tuple[str, ...], Request], Reader]) ->
     """The reader of a format, from a function that opens one file."""
 
     def open_all(name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request) -> Reader:
-        return joined(name, files, each_file(lambda file: open_one(file.location, paths, request), files))
+        return joined(name, each_file(lambda file: open_one(file.location, paths, request), files))
 
     return open_all
 
 
-def joined(name: str, files: Sequence[TableFile], shards: Sequence[Reader]) -> Reader:
+def joined(name: str, shards: Sequence[Reader]) -> Reader:
     # Writers give an array without rows any shape.
     filled = [shard for shard in shards if shard.n_rows] or shards[:1]
-    return filled[0] if len(filled) == 1 else _Shards(name, filled, files[0].order_caveat)
+    return filled[0] if len(filled) == 1 else _Shards(name, filled)
 
 
 class _Shards:
     in_memory = False
     grid: Grid | None = None  # nothing says how the files' grids would lie beside each other
 
-    def __init__(self, name: str, shards: Sequence[Reader], order_caveat: str) -> None:
-        self.name, self._shards, self._order_caveat = name, shards, order_caveat
+    def __init__(self, name: str, shards: Sequence[Reader]) -> None:
+        self.name, self._shards = name, shards
         first = shards[0]
         self.named, self.paths = first.named, first.paths
         self.n_rows: int | None = sum(shard.n_rows or 0 for shard in shards)
@@ -78,7 +78,7 @@ class _Shards:
                 )
         parts = tuple(part for each in found for part in each.parts)
         chunk_bytes = max(each.chunk_bytes for each in found)
-        return Parts(parts, chunk_bytes, found[0].kept_schema, order_caveat=self._order_caveat)
+        return Parts(parts, chunk_bytes, found[0].kept_schema)
 
 
 def _features(shard: Reader) -> dict[str, Any]:
