@@ -3,6 +3,7 @@
 import pickle
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pyproj
 import pytest
@@ -50,14 +51,16 @@ def test_the_bands_are_the_features_and_nodata_is_missing(dtype, options):
 
 
 @pytest.mark.parametrize("kind", ["inside", "beside", "alpha"])
-def test_a_masked_pixel_is_missing_in_every_band(kind):
+def test_a_masked_pixel_is_missing_in_every_band(tmp_path, kind):
     mask = np.where(CUBE[3] > 50, 255, 0).astype("u1")
     bands = np.vstack([CUBE[:3], mask[None]]) if kind == "alpha" else CUBE[:3]
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=kind == "inside"), raster("a.tif", bands, **TILES) as file:
         if kind != "alpha":
             file.write_mask(mask)
     assert Path("a.tif.msk").exists() == (kind == "beside")
-    assert_same(read("."), np.where(mask.reshape(-1, 1), ROWS[:, :3], np.nan))
+    fsspec.filesystem("memory").put(str(tmp_path), tmp_path.name, recursive=True)
+    for path in (".", f"memory://{tmp_path.name}"):
+        assert_same(read(path), np.where(mask.reshape(-1, 1), ROWS[:, :3], np.nan))
 
 
 @pytest.mark.parametrize("scales", [[0.1] * 4, [0.1, 1, 2, 3]])

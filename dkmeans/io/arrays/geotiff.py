@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import errno
 import os
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -19,11 +15,12 @@ from numpy.typing import NDArray
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import Coding, coding_of
+from dkmeans.io.arrays.gdal_access import RasterFile
 from dkmeans.io.arrays.georeferencing import Georeferencing
 from dkmeans.io.arrays.reader import Coords, open_array, open_group
 from dkmeans.io.arrays.shards import joined
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.location import Location, reading, require
+from dkmeans.io.location import Location, require
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file
 from dkmeans.io.values import blank, dtype_with_nan
@@ -31,11 +28,10 @@ from dkmeans.io.values import blank, dtype_with_nan
 _DIMS = ("band", "y", "x")
 _OPAQUE = (255, 32767, 65535)
 _SAMPLE_SIDE = 64
-_WARNINGS = threading.Lock()  # their filters are the same for all threads
 
 
 class _Raster(NamedTuple):
-    location: Location
+    file: RasterFile
     shape: tuple[int, int]
     bands: tuple[int, ...]  # GDAL's numbers, without that of an alpha band
     names: tuple[str, ...] | None
@@ -45,6 +41,10 @@ class _Raster(NamedTuple):
     alpha: int | None  # that band's number
     chunks: tuple[int, ...]
     place: Georeferencing
+
+    @property
+    def location(self) -> Location:
+        return self.file.location
 
     def variable(self, only: int | None = None) -> Variable:
         """All bands, or the one at this position."""
@@ -101,40 +101,10 @@ def _are_bands_of_one_scene(rasters: Sequence[_Raster]) -> bool:
     return all(raster.place.covers_as(raster.shape, first.place, first.shape) for raster in rasters)
 
 
-def open_raster(path: str, mode: str = "r", **options: Any) -> Any:
-    """Never as another of GDAL's formats, some of which name further files and URLs."""
-    import rasterio
-
-    with (
-        _WARNINGS,
-        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
-    ):
-        return rasterio.open(path, mode, driver="GTiff", **options)
-
-
-@contextmanager
-def _opened(location: Location) -> Iterator[Any]:
-    """Closing it frees GDAL's cache of its tiles, which knows nothing of the memory limit."""
-    import rasterio
-
-    with reading(location):
-        try:
-            # Without listing the folder, which may hold many files. GDAL then asks for those that it needs.
-            with (
-                rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
-                open_raster(location.path, opener=None if location.is_local else location.fs) as raster,
-            ):
-                yield raster
-        except rasterio.errors.RasterioIOError as error:
-            if location.kind() is None:
-                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)) from None
-            raise OSError(str(error.__cause__ or error)) from None  # GDAL's own cannot be pickled
-
-
 def _describe(location: Location) -> _Raster:
-    from rasterio.enums import Interleaving, MaskFlags
+    from rasterio.enums import Interleaving
 
-    with _opened(location) as raster:
+    with (file := RasterFile.at(location)).opened() as raster:
         if raster.subdatasets:
             raise InputError(
                 f"{location.name} holds {len(raster.subdatasets):,} pages, not one image with bands. Load it "
@@ -146,17 +116,21 @@ def _describe(location: Location) -> _Raster:
         dtype = np.dtype("complex64" if "complex" in raster.dtypes[0] else raster.dtypes[0])
         factors = np.array([raster.scales, raster.offsets]).T[at].tolist()
         return _Raster(
-            location,
+            file,
             raster.shape,
             tuple(i + 1 for i in at),
             names if all(names) and len(set(names)) == len(names) else None,
             tuple(_coding(raster.nodata, scale, offset, dtype) for scale, offset in factors),
             dtype,
-            list(raster.mask_flag_enums[0]) == [MaskFlags.per_dataset],
+            _has_mask(raster),
             alpha,
             (1 if raster.interleaving is Interleaving.band else len(at), *raster.block_shapes[0]),
             Georeferencing.of_raster(raster),
         )
+
+
+def _has_mask(raster: Any) -> bool:
+    return [flag.name for flag in raster.mask_flag_enums[0]] == ["per_dataset"]
 
 
 def _ends_in_alpha(raster: Any) -> bool:
@@ -179,8 +153,8 @@ def _coding(nodata: float | None, scale: float, offset: float, dtype: np.dtype[A
 
 def _read(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> NDArray[Any]:
     window = tuple((side.start, side.stop) for side in box[-2:])
-    with _opened(known.location) as raster:
-        if raster.shape != known.shape or raster.dtypes[0] != known.dtype:
+    with known.file.opened() as raster:
+        if (raster.shape, raster.dtypes[0], _has_mask(raster)) != (known.shape, known.dtype, known.has_mask):
             raise ReadError(f"{known.location.name} has changed since it was opened. Open it again.")
         cells = raster.read(list(bands if is_flat else bands[box[0]]), window=window)
         masks = [raster.read_masks(1, window=window)] if known.has_mask else []

@@ -15,7 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.geotiff import open_raster
+from dkmeans.io.arrays.gdal_access import open_raster
 from dkmeans.io.files import new_file
 from dkmeans.io.labels.geotiff_place import image_of
 from dkmeans.io.labels.moving import remove
