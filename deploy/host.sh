@@ -66,7 +66,8 @@ END
 esac
 
 # A worker of Dask never reconnects: when the connection breaks it ends, with status 0.
-trap 'kill $! 2>/dev/null && wait $!; exit $?' HUP INT TERM
+trap 'kill $! 2>/dev/null && wait $!; exit $?' HUP TERM
+trap 'kill -INT $! 2>/dev/null && wait $!; exit $?' INT # after a terminal's own, TERM would cut its closing short
 failures=0
 while :; do
     dask worker "$protocol://$address" --dashboard-address 127.0.0.1:0 "$@" &
