@@ -2,9 +2,12 @@
 #   docker build -f deploy/Dockerfile -t dkmeans .
 FROM python:3.12-slim
 
+# rasterio's wheel needs this library, which the slim image lacks.
+RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*
+
 COPY . /tmp/dkmeans
 # Bokeh draws the dashboard.
-RUN pip install --no-cache-dir "/tmp/dkmeans[delta,plot,s3,xarray]" "bokeh>=3.1" \
+RUN pip install --no-cache-dir "/tmp/dkmeans[delta,geotiff,hdf5,lance,plot,s3,xarray]" "bokeh>=3.1" \
     && useradd --uid 1000 --create-home dkmeans \
     && install -d -m 1777 /var/cache/dkmeans /scratch
 
