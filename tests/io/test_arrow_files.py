@@ -60,11 +60,13 @@ def test_one_plain_batch_is_cut_and_its_blocks_outlive_the_file():
     source = open_dataset(path, columns="e")._source(n_parts=4, keep=["name"])
     assert [part.n_rows for part in source.parts] == [150] * 4
     assert max(len(pickle.dumps(part)) for part in source.parts) < 2000
-    blocks = blocks_of(source)
+    before = pa.default_memory_pool().total_bytes_allocated()
+    blocks = blocks_of(source, ReadPlan(30, 1 << 20))
+    assert pa.default_memory_pool().total_bytes_allocated() - before < 5 * TABLE.nbytes  # not once for each block
     with path.open("r+b") as file:
         file.write(bytes(path.stat().st_size))
     assert_same(np.vstack([block.values for block in blocks]), ROWS)
-    assert blocks[-1].kept["name"].to_pylist() == NAMES[450:]
+    assert blocks[-1].kept["name"].to_pylist() == NAMES[570:]
 
 
 @pytest.mark.parametrize("write", ["write_ipc", "write_ipc_stream"])

@@ -99,6 +99,8 @@ def _slices(
     stored = open_reader(file).schema.names
     file.seek(0)
     included = [at for at, name in enumerate(stored) if name in names]
+    if isinstance(file, pa.MemoryMappedFile):  # Arrow would copy the chosen columns whole
+        included = []
     reader = open_reader(file, options=pa.ipc.IpcReadOptions(use_threads=False, included_fields=included))
     for each in batches:
         if each.first_row >= rows.stop:
@@ -109,6 +111,7 @@ def _slices(
                 file.seek(each.offset)
             batch = reader.read_next_batch() if is_stream else reader.get_batch(each.number)
             if start < stop:
-                batch.validate()  # Arrow trusts the offsets that it reads, and would crash on damaged ones
+                # Arrow trusts the offsets that it reads, and would crash on damaged ones.
+                (batch := batch.select(names)).validate()
                 (some := batch.slice(start, stop - start)).validate(full=True)
                 yield some
