@@ -22,7 +22,7 @@ from dkmeans.cli.sweep import sweep
 )
 @click.version_option(__version__, prog_name="dkmeans")
 def _dkmeans() -> None:
-    """Deterministic k-means for data larger than memory: Parquet, Zarr, CSV and .npy."""
+    """Deterministic k-means for data larger than memory: tables, arrays, embeddings and rasters."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -35,7 +35,11 @@ _N_TYPICAL = 5  # rows of each cluster in the report
 @CLUSTER
 @reported
 def fit(path: str, **given: Any) -> None:
-    """Cluster the rows of INPUT: a Parquet, Zarr, CSV or .npy path, folder, glob or URL."""
+    """Cluster the rows of INPUT: a path, folder, glob or URL.
+
+    It reads Parquet, CSV, JSON Lines, Arrow, Delta, Lance, Hugging Face folders, .npy, .npz, .fvecs, .fbin,
+    Zarr, HDF5, netCDF and GeoTIFF.
+    """
     check_added_columns(given)
     from dkmeans.display.summary import summary
     from dkmeans.estimators.training import trained

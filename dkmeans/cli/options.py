@@ -91,7 +91,9 @@ def keep(help: str) -> Group:
 DATA = Group(
     _listed("--columns", "The columns to use. [default: all numeric ones]"),
     _listed("--exclude", "Columns to leave out."),
-    _listed("--variable", "The array of a Zarr group, or several that are one feature each."),
+    _listed(
+        "--variable", "The array of a Zarr, HDF5, netCDF or .npz file, or several that are one feature each."
+    ),
     flag(
         "--feature-dim",
         metavar="DIM",
@@ -171,7 +173,7 @@ RESOURCES = Group(
     ),
 )
 ROW_OUTPUTS = Group(
-    flag("--labels", metavar="OUT", help="Write a label for each row: .zarr, .parquet, .csv or .npy."),
+    flag("--labels", metavar="OUT", help="Write a label for each row: .zarr, .parquet, .csv, .npy or .tif."),
     flag("--distance", is_flag=True, help="Add each row's distance from its centre to the labels."),
     flag("--clusters", metavar="OUT", help="Write a folder of Parquet: each cluster's rows, nearest first."),
     flag("--features", is_flag=True, help="Add the features to the clusters."),

@@ -137,7 +137,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         overwrite: bool = False,
         storage_options: Options = None,
     ) -> None:
-        """Stream one label for each row to a `.zarr`, `.parquet`, `.csv` or `.npy` path.
+        """Stream one label for each row to a `.zarr`, `.parquet`, `.csv`, `.npy` or `.tif` path.
 
         `distance` adds each row's distance from its centre, and `keep` names columns to carry over.
         `storage_options` are by default those of `data`, if both are in the same kind of store.

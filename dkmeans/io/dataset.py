@@ -44,13 +44,14 @@ def open_dataset(
     Parameters
     ----------
     source
-        A path, glob or fsspec URL (Parquet, Zarr, CSV, ``.npy``), a list of such files, or an array,
-        frame, table or xarray object.
+        A path, folder, glob or fsspec URL, a list of these, or an array, frame, table or xarray object.
+        docs/inputs.md lists the formats.
     columns, exclude
         The columns to use, in this order, and to leave out: names, or positions where there are no
         names. By default every numeric column is used.
     variable
-        The array of a Zarr group or xarray Dataset, or a list of arrays that are one feature each.
+        The array of a Zarr group, an HDF5, netCDF or ``.npz`` file or an xarray Dataset, or a list of
+        arrays that are one feature each. Also the splits of a Hugging Face folder.
     feature_dim
         The name or position of the axis that holds the features. The other axes form the grid of rows.
     nodata

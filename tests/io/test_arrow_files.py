@@ -62,7 +62,9 @@ def test_one_plain_batch_is_cut_and_its_blocks_outlive_the_file():
     assert max(len(pickle.dumps(part)) for part in source.parts) < 2000
     before = pa.default_memory_pool().total_bytes_allocated()
     blocks = blocks_of(source, ReadPlan(30, 1 << 20))
-    assert pa.default_memory_pool().total_bytes_allocated() - before < 5 * TABLE.nbytes  # not once for each block
+    assert (
+        pa.default_memory_pool().total_bytes_allocated() - before < 5 * TABLE.nbytes
+    )  # not once for each block
     with path.open("r+b") as file:
         file.write(bytes(path.stat().st_size))
     assert_same(np.vstack([block.values for block in blocks]), ROWS)

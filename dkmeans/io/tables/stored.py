@@ -138,7 +138,9 @@ class BatchesPart:
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         selection, schema, row = self.wanted.selection, self.wanted.kept_schema, self.rows.start
-        most_rows = max(1, min(plan.block_rows, min(plan.buffer_bytes // 4, _BATCH_BYTES) // self.wanted.row_bytes))
+        most_rows = max(
+            1, min(plan.block_rows, min(plan.buffer_bytes // 4, _BATCH_BYTES) // self.wanted.row_bytes)
+        )
         with reading(self.file.location):
             for batch in self.batches(self.stored, self.rows, most_rows):
                 plan.check_cancelled()
