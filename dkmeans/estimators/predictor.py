@@ -26,6 +26,7 @@ from dkmeans.model.fitted import Model
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.grouping import DraftClusters, WriteClusters
+from dkmeans.passes.kept import widened
 from dkmeans.passes.labels import AllDistances, AllLabels, Labeller
 from dkmeans.passes.survey import survey_as
 from dkmeans.passes.writing import WriteLabels
@@ -151,7 +152,7 @@ class Predictor:
         return venue
 
     def _rows(self, venue: Venue, resources: Resources, needs: Needs | None = None) -> Rows:
-        rows = Rows(venue, needs or self._needs, resources)
+        rows = Rows(replace(venue, source=widened(venue.source)), needs or self._needs, resources)
         rows.preparation = self.preparation
         return rows
 

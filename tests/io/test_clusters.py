@@ -23,6 +23,7 @@ from hypothesis import strategies as st
 
 import dkmeans
 from dkmeans import DkmeansError, DkmeansWarning, InputError, open_dataset
+from dkmeans.engine.preparation import Preparation
 from dkmeans.io.clusters import drafts, writer
 from dkmeans.io.clusters.ordering import distance_keys, order_of
 from dkmeans.passes.grouping import DraftClusters, WriteClusters
@@ -109,6 +110,21 @@ def test_rows_that_all_tie_stay_in_input_order(out, monkeypatch):
     monkeypatch.setattr(drafts, "_FAN_IN", 4)
     model_of(CENTERS, memory_limit="40kB").write_clusters(np.ones((5000, 2)), out)
     assert stored(out)["row"].to_pylist() == list(range(5000))
+
+
+def test_blocks_of_long_kept_texts_fit_the_limit(out, tmp_path, monkeypatch):
+    pd.DataFrame({"x": np.arange(2000.0), "text": "long " * 2000}).to_parquet(
+        path := tmp_path / "rows.parquet"
+    )
+    sizes, apply, model = [], Preparation.apply, model_of([[0.0]], memory_limit="4MB")
+    monkeypatch.setattr(
+        Preparation, "apply", lambda *given: sizes.append(given[1].kept.nbytes) or apply(*given)
+    )
+    model.write_clusters(path, out, keep=["text"])
+    model.write_labels(path, tmp_path / "labels.parquet", keep=["text"])
+    model.nearest_rows(path, keep=["text"])
+    assert sum(sizes) > 3 * 20e6
+    assert max(sizes) < 1e6
 
 
 def test_tasks_may_run_twice(model, out, monkeypatch):
