@@ -351,6 +351,15 @@ def hugging_face(values, folder):
 
 
 @case
+def delta(values, folder):
+    from deltalake import write_deltalake
+
+    for rows in (values + 1, values):
+        write_deltalake(folder / "rows", table_of(rows), mode="overwrite")
+    return folder / "rows"
+
+
+@case
 def lance(values, folder):
     from lance import write_dataset
 

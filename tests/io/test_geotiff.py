@@ -78,8 +78,10 @@ def test_files_of_one_band_are_bands_on_one_area_and_else_tiles():
     raster("east.tif", CUBE[2:3], transform=UTM["transform"] @ Affine.translation(35, 0)).close()
     assert_same(read(["B2.tif", "east.tif"])[:, 0], ROWS.T[[0, 2]].ravel())
     raster("coarse.tif", CUBE[:1, :8, :7], transform=UTM["transform"] @ Affine.scale(5)).close()
-    with pytest.raises(InputError, match=r"cover one area.*one resolution"):
-        open_dataset(["B2.tif", "coarse.tif"])
+    raster("shifted.tif", CUBE[:1], transform=UTM["transform"] @ Affine.translation(0.5, 0)).close()
+    for odd in ("coarse.tif", "shifted.tif", "east.tif"):
+        with pytest.raises(InputError, match=f"cover one area, as bands do, but {odd} has another grid"):
+            open_dataset(["B2.tif", "B10.tif", odd])
 
 
 def test_a_tiff_of_several_pages_is_not_taken_for_its_first():
@@ -89,7 +91,8 @@ def test_a_tiff_of_several_pages_is_not_taken_for_its_first():
 
 
 def labelled(data, name="labels.tif", **options):
-    write(name, LABELS.ravel(), open_dataset(data, feature_dim="band"), **options)
+    dataset = data if isinstance(data, dkmeans.Dataset) else open_dataset(data, feature_dim="band")
+    write(name, LABELS.ravel(), dataset, **options)
     return rasterio.open(name)
 
 
@@ -139,6 +142,8 @@ def test_a_fit_labels_its_scene_as_geotiff_zarr_and_xarray():
             np.testing.assert_array_equal(grid, expected)
             assert (grid["x"][3], grid["y"][2]) == pytest.approx(labels.xy(2, 3), abs=1e-6)
             assert labels.crs == grid["spatial_ref"].attrs["crs_wkt"]
+        assert labels.crs == grid.attrs["_CRS"]["wkt"]
+    model.labels_.to_netcdf("labels.nc")
 
 
 def cube(dims=("y", "x"), first=None, second=None, **coords):
@@ -178,6 +183,13 @@ def test_gdal_finds_each_label_at_the_coordinates_of_its_cell(name, stored):
         assert there == pytest.approx((20, 50), abs=1e-2)
 
 
+def test_a_stored_array_has_the_grid_mapping_that_it_names():
+    arrays = {name: cube().assign_attrs(grid_mapping=f"of_{name}") for name in "ab"}
+    xr.Dataset(arrays | {"of_a": ((), 0, {"crs": "EPSG:32633"}), "of_b": ((), 0, STALE)}).to_netcdf("a.nc")
+    with labelled(open_dataset("a.nc", variable="a", feature_dim="band")) as labels:
+        assert labels.crs == "EPSG:32633"
+
+
 def test_kilometres_become_the_projections_metres_and_a_transform_needs_no_coordinates():
     data = cube(first=("y", np.arange(40.0), {"units": "km"})).assign_attrs(crs="EPSG:3035")
     with labelled(data) as labels:
@@ -210,6 +222,7 @@ def test_labels_that_nothing_places_come_with_a_warning(data, lack):
         (cube(first=np.arange(40) ** 1.1), {}, "'y' have no even step"),
         (cube(first=np.arange(40).astype("M8[s]")), {}, "no lengths or degrees"),
         (cube(lat=(("y", "x"), LABELS)).drop_vars(["x", "y"]), {}, "coordinates for each cell"),
+        (cube(a=((), 0, STALE), b=((), 0, {"crs": "EPSG:4326"})), {}, "several projections"),
         (cube().assign_attrs(crs="the usual"), {}, "projection is not understood"),
     ],
 )

@@ -7,7 +7,7 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +16,15 @@ from dkmeans.io.location import Location, reading
 _WARNINGS = threading.Lock()  # their filters are the same for all threads
 
 
-def open_raster(path: str, mode: str = "r", **options: Any) -> Any:
+def open_raster(path: str, mode: str = "r", *, is_placed: bool = False, **options: Any) -> Any:
     """Never as another of GDAL's formats, some of which name further files and URLs."""
     import rasterio
 
-    with (
-        _WARNINGS,
-        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
-    ):
+    with ExitStack() as stack:
+        if not is_placed:  # rasterio may warn
+            stack.enter_context(_WARNINGS)
+            category = rasterio.errors.NotGeoreferencedWarning
+            stack.enter_context(warnings.catch_warnings(action="ignore", category=category))
         return rasterio.open(path, mode, driver="GTiff", **options)
 
 
@@ -47,7 +48,7 @@ class RasterFile:
         return cls(location, sizes)
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
+    def opened(self, *, is_placed: bool = False) -> Iterator[Any]:
         """Closing it frees GDAL's cache of its tiles, which knows nothing of the memory limit."""
         import rasterio
 
@@ -57,7 +58,7 @@ class RasterFile:
             try:
                 with (
                     rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
-                    open_raster(path, opener=opener) as raster,
+                    open_raster(path, is_placed=is_placed, opener=opener) as raster,
                 ):
                     yield raster
                 return

@@ -6,6 +6,7 @@ import json
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 MAPPING = "spatial_ref"
 
@@ -29,8 +30,8 @@ class Georeferencing(NamedTuple):
         )
 
     def attributes(self) -> dict[str, Any]:
-        """For an array on the grid. GDAL finds the projection of a Zarr array here."""
-        return {"_CRS": {"wkt": self.crs}} if self.crs and self.transform else {}
+        """For an array on the grid."""
+        return {"crs_wkt": self.crs} if self.crs and self.transform else {}
 
     def coords(self, shape: tuple[int, int]) -> dict[str, Any]:
         attributes = {
@@ -48,8 +49,15 @@ class Georeferencing(NamedTuple):
             coords["x"] = (("x",), x + (np.arange(shape[1]) + 0.5) * width, {"axis": "X"})
         return coords
 
-    def covers_as(self, shape: tuple[int, int], other: Georeferencing, other_shape: tuple[int, int]) -> bool:
-        """Whether two grids with transforms have the same corners, to a hundredth of a cell."""
-        ours, theirs = (np.reshape(each.transform or (), (2, 3)) for each in (self, other))
-        gaps = ours * (1, *shape[::-1]) - theirs * (1, *other_shape[::-1])
-        return self.crs == other.crs and bool(np.abs(gaps).max() <= np.abs(ours[:, 1:]).max() / 100)
+    def corners(self, shape: tuple[int, int]) -> NDArray[np.float64]:
+        """The x and y of each, for a grid with a transform."""
+        cells = [(1, column, row) for row in (0, shape[0]) for column in (0, shape[1])]
+        return np.array(cells, np.float64) @ np.reshape(self.transform or (), (2, 3)).T
+
+    def is_like(self, other: Georeferencing, shape: tuple[int, int]) -> bool:
+        """Whether both put a grid in the same place, to a hundredth of a cell."""
+        gap, cell = (
+            np.abs(self.corners(shape) - other.corners(shape)).max(),
+            np.ptp(self.corners((1, 1)), 0).min(),
+        )
+        return self.crs == other.crs and bool(gap <= cell / 100)

@@ -92,13 +92,31 @@ def _are_bands_of_one_scene(rasters: Sequence[_Raster]) -> bool:
     first = rasters[0]
     if any(len(raster.bands) > 1 or raster.place.transform is None for raster in rasters):
         return False
-    for raster in rasters:
-        if raster.shape != first.shape and raster.place.covers_as(raster.shape, first.place, first.shape):
-            raise InputError(
-                f"{first.location.name} and {raster.location.name} cover one area, but with {first.shape} "
-                f"and {raster.shape} pixels. Choose bands of one resolution, or resample them with gdalwarp."
+    if all(
+        raster.shape == first.shape and raster.place.is_like(first.place, first.shape) for raster in rasters
+    ):
+        return True
+    corners = np.array([raster.place.corners(raster.shape) for raster in rasters])
+    low, high, crs = (
+        corners.min(1),
+        corners.max(1),
+        np.unique([str(each.place.crs) for each in rasters], return_inverse=True)[1],
+    )
+    for at, center in enumerate(corners.mean(1)):
+        over = np.flatnonzero(((low < center) & (center < high)).all(1) & (crs == crs[at]))
+        if len(over) > 1:
+            one, other = rasters[at], rasters[over[over != at][0]]
+            odd = next(
+                each
+                for each in rasters
+                if each.shape != one.shape or not each.place.is_like(one.place, one.shape)
             )
-    return all(raster.place.covers_as(raster.shape, first.place, first.shape) for raster in rasters)
+            raise InputError(
+                f"{one.location.name} and {other.location.name} cover one area, as bands do, but "
+                f"{odd.location.name} has another grid than the first. Choose bands of one scene and one "
+                "resolution with a glob, or resample them with gdalwarp."
+            )
+    return False
 
 
 def _describe(location: Location) -> _Raster:
@@ -153,7 +171,7 @@ def _coding(nodata: float | None, scale: float, offset: float, dtype: np.dtype[A
 
 def _read(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> NDArray[Any]:
     window = tuple((side.start, side.stop) for side in box[-2:])
-    with known.file.opened() as raster:
+    with known.file.opened(is_placed=known.place.transform is not None) as raster:
         if (raster.shape, raster.dtypes[0], _has_mask(raster)) != (known.shape, known.dtype, known.has_mask):
             raise ReadError(f"{known.location.name} has changed since it was opened. Open it again.")
         cells = raster.read(list(bands if is_flat else bands[box[0]]), window=window)

@@ -66,6 +66,10 @@ def open_tree(
         if each in sparse:
             raise sparse_error(f"{each!r} of {name}")
     folder = wanted[0].rpartition("/")[0]
+    if own := _named(folder, arrays[wanted[0]].attributes, "grid_mapping"):  # others' are not its coordinates
+        coordinates -= {
+            name for node in arrays.values() for name in _named(folder, node.attributes, "grid_mapping")
+        } - own
     coords = {
         path.rpartition("/")[2]: _coordinate(node)
         for path, node in sorted(arrays.items(), key=lambda pair: pair[0].count("/"))  # the nearest wins
@@ -79,7 +83,8 @@ def open_tree(
 
 
 def _is_sparse(path: str, attributes: Attributes, arrays: Mapping[str, Node]) -> bool:
-    has_arrays = all(f"{path}/{each}".lstrip("/") in arrays for each in ("data", "indices", "indptr"))
+    members = (arrays.get(f"{path}/{each}".lstrip("/")) for each in ("data", "indices", "indptr"))
+    has_arrays = all(each and each.variable.data.ndim == 1 for each in members)
     return has_arrays or str(attributes.get("encoding-type")) in ("csr_matrix", "csc_matrix")
 
 
@@ -98,9 +103,13 @@ def _coordinate_names(arrays: Mapping[str, Node], groups: Mapping[str, Attribute
     described = [(path.rpartition("/")[0], node.attributes) for path, node in arrays.items()]
     for folder, attributes in [*described, *groups.items()]:
         for key in ("coordinates", "grid_mapping", "bounds"):
-            others = str(attributes.get(key, "")).replace(":", " ").split()
-            names.update(f"{folder}/{other}".lstrip("/") for other in others)
+            names |= _named(folder, attributes, key)
     return names
+
+
+def _named(folder: str, attributes: Attributes, key: str) -> set[str]:
+    """The paths of the arrays that an attribute lists."""
+    return {f"{folder}/{name}".lstrip("/") for name in str(attributes.get(key, "")).replace(":", " ").split()}
 
 
 def _coordinate(node: Node) -> tuple[tuple[str, ...], Any, Attributes]:

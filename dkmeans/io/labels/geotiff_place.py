@@ -57,11 +57,13 @@ def image_of(grid: Grid | None, name: str) -> Image:
     (first, height), (second, width) = sizes.items()
     transposed = _is(_X, grid, first) or _is(_Y, grid, second)
     y, x = (second, first) if transposed else (first, second)
-    attributes = dict(grid.projection)
-    for dims, _, own in grid.coords.values():
-        if not dims and _MAPPING_KEYS & own.keys():
-            attributes |= own
-    crs = _crs(attributes, name)
+    mappings = [own for dims, _, own in grid.coords.values() if not dims and _MAPPING_KEYS & own.keys()]
+    attributes = {key: value for each in (grid.projection, *mappings) for key, value in each.items()}
+    crs, *others = [each for own in mappings if (each := _crs(own, name))] or [_crs(attributes, name)]
+    if any(other != crs for other in others):
+        raise InputError(
+            f"cannot write {name}: the input has several projections. Drop those that do not apply."
+        )
     if crs is None and _is(_LONGITUDE, grid, x) and _is(_LATITUDE, grid, y):
         crs = _crs({"crs": "EPSG:4326"}, name)
     place = Georeferencing(

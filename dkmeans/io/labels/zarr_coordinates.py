@@ -20,6 +20,8 @@ _CHUNK_CELLS = 1 << 20
 def link_attributes(grid: Grid) -> dict[str, Any]:
     """What ties an array to the coordinates that are no axis, and to the map projection."""
     links = _storable(grid.projection, np.dtype(np.int32))
+    if "crs_wkt" in links:  # GDAL finds the projection of a Zarr array only here
+        links.setdefault("_CRS", {"wkt": links["crs_wkt"]})
     if others := [name for name in grid.coords if name not in grid.dims]:
         links["coordinates"] = " ".join(others)
     for name, (_, _, attributes) in grid.coords.items():

@@ -26,7 +26,7 @@ def open_saved(name: str, folders: Sequence[TableFile], paths: tuple[str, ...], 
         raise InputError(f"{name} holds no rows.")
     reader = IpcReader(name, files, paths, request)
     if splits := dict.fromkeys(file.keys[_SPLIT] for file in files if _SPLIT in file.keys):
-        why = f"the rows of {', '.join(splits)} follow each other; choose one with variable=" * (
+        why = f"the rows of {', '.join(splits)} follow each other; choose with variable= (--variable)" * (
             len(splits) > 1
         )
         reader.fields = [replace(f, left_out=why) if f.name == _SPLIT else f for f in reader.fields]

@@ -45,7 +45,7 @@ class LanceReader(StoredTablesReader[_Version]):
         location = file.location
         require("lance", location.name, "pylance", "lance")
         with reading(location):
-            if location.kind() == "file":
+            if not location.is_on_the_web and location.kind() == "file":
                 raise InputError(
                     f"{location.name} is one file of a Lance data set, and may hold deleted rows. Give the "
                     "data set's folder, which holds _versions."
