@@ -46,6 +46,9 @@ class _Raster(NamedTuple):
     def location(self) -> Location:
         return self.file.location
 
+    def has_grid_of(self, other: _Raster) -> bool:
+        return self.shape == other.shape and self.place.is_like(other.place, self.shape)
+
     def variable(self, only: int | None = None) -> Variable:
         """All bands, or the one at this position."""
         bands = self.bands if only is None else (self.bands[only],)
@@ -89,28 +92,18 @@ def _open_one(raster: _Raster, paths: tuple[str, ...]) -> Reader:
 
 def _are_bands_of_one_scene(rasters: Sequence[_Raster]) -> bool:
     """As satellites' products come: a file for each band. Otherwise they are tiles or scenes."""
-    first = rasters[0]
     if any(len(raster.bands) > 1 or raster.place.transform is None for raster in rasters):
         return False
-    if all(
-        raster.shape == first.shape and raster.place.is_like(first.place, first.shape) for raster in rasters
-    ):
+    if all(map(rasters[0].has_grid_of, rasters)):
         return True
     corners = np.array([raster.place.corners(raster.shape) for raster in rasters])
-    low, high, crs = (
-        corners.min(1),
-        corners.max(1),
-        np.unique([str(each.place.crs) for each in rasters], return_inverse=True)[1],
-    )
+    low, high = corners.min(1), corners.max(1)
+    _, crs = np.unique([str(raster.place.crs) for raster in rasters], return_inverse=True)
     for at, center in enumerate(corners.mean(1)):
         over = np.flatnonzero(((low < center) & (center < high)).all(1) & (crs == crs[at]))
         if len(over) > 1:
             one, other = rasters[at], rasters[over[over != at][0]]
-            odd = next(
-                each
-                for each in rasters
-                if each.shape != one.shape or not each.place.is_like(one.place, one.shape)
-            )
+            odd = next(raster for raster in rasters if not one.has_grid_of(raster))
             raise InputError(
                 f"{one.location.name} and {other.location.name} cover one area, as bands do, but "
                 f"{odd.location.name} has another grid than the first. Choose bands of one scene and one "
