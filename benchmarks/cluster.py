@@ -1,7 +1,8 @@
-"""What a pass costs on real scheduler and worker processes, and what that implies for a large cluster."""
+"""What fits cost on real scheduler and worker processes, and what that implies for a large cluster."""
 
 from __future__ import annotations
 
+import math
 import subprocess
 import sys
 import time
@@ -9,35 +10,22 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import dask.array as da
+import dask
 import numpy as np
 import psutil
 import zarr
-from dask.system import CPU_COUNT
 from distributed import Client
 
 import dkmeans
 from benchmarks.data import as_zarr, mixture, shape_name
 from benchmarks.harness import Bench
-from benchmarks.pages import seconds, table
-from dkmeans.engine.ledger import count_runs
-from dkmeans.estimators.training import trained
+from benchmarks.pages import comparison, seconds, table
+from benchmarks.wide_sets import path_of
 
-N_COLUMNS, K = 16, 32
-TERABYTE, N_WORKERS, N_THREADS = 10**12, 100, 8  # of the projection
-
-
-@dataclass(frozen=True)
-class Sizes:
-    n_rows: int
-    n_chunks: int
-    n_iterations: int
-    worker_counts: tuple[int, ...]
-
-
-FULL, TOY = Sizes(8_000_000, 100_000, 200, (2, 4, 8)), Sizes(50_000, 200, 20, (2,))
+N_COLUMNS, K, WIDE_K = 16, 32, 4096
+TERABYTE, N_WORKERS, N_THREADS, LINK = 10**12, 100, 8, 1.25e9  # of the projection; the last in bytes a second
 
 
 @dataclass(frozen=True)
@@ -52,32 +40,25 @@ class Cluster:
         self.client.wait_for_workers(n_workers)
 
     def counters(self) -> np.ndarray:
-        """Seconds; CPU seconds of scheduler and client; those of the workers; bytes sent; tasks run."""
-        loopback = sum(
-            nic.bytes_sent for name, nic in psutil.net_io_counters(True).items() if name in ("lo", "lo0")
-        )
-        central = _cpu(self.scheduler) + time.process_time()
+        """As `Cost`."""
+        nics = psutil.net_io_counters(True)
+        loopback = sum(nic.bytes_sent for name, nic in nics.items() if name in ("lo", "lo0"))
+        cpu = time.process_time(), _cpu(self.scheduler), sum(map(_cpu, self.workers))
         n_tasks = self.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
-        return np.array([time.perf_counter(), central, sum(map(_cpu, self.workers)), loopback, n_tasks])
+        return np.array([time.perf_counter(), *cpu, loopback, n_tasks])
 
 
-@dataclass(frozen=True)
-class Cost:
-    """Of one pass."""
-
+class Cost(NamedTuple):
     seconds: float
-    central_cpu: float
+    client_cpu: float
+    scheduler_cpu: float
     worker_cpu: float
     n_bytes: float
     n_tasks: float
 
-
-@dataclass(frozen=True)
-class Fit:
-    first: Cost
-    later: Cost  # the mean
-    n_passes: int
-    bytes_read: int
+    @property
+    def central_cpu(self) -> float:
+        return self.client_cpu + self.scheduler_cpu
 
 
 def _cpu(process: psutil.Process) -> float:
@@ -85,121 +66,165 @@ def _cpu(process: psutil.Process) -> float:
 
 
 @contextmanager
-def started(folder: Path) -> Iterator[Cluster]:
-    """A scheduler without workers. Each worker that is added has one thread."""
-    file = str(folder / "scheduler.json")
+def started(folder: Path, n_workers: int, n_threads: int = 1) -> Iterator[Cluster]:
+    (file := folder / "scheduler.json").unlink(missing_ok=True)
     shared = ["--scheduler-file", file, "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", "--no-nanny", "--nthreads", "1", "--memory-limit", "4GB", "--local-directory", folder]
+    worker = ["worker", "--no-nanny", f"--nthreads={n_threads}", "--memory-limit=6GB", "--local-directory"]
     with ExitStack() as stack:
 
         def start(*words: Any) -> psutil.Process:
-            process = subprocess.Popen(
-                [sys.executable, "-m", "dask", *words, *shared], stderr=subprocess.DEVNULL
-            )
-            stack.enter_context(process)
+            command = [sys.executable, "-m", "dask", *words, *shared, "--no-dashboard"]
+            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
             stack.callback(process.kill)
             return psutil.Process(process.pid)
 
-        scheduler = start("scheduler", "--port", "0", "--no-dashboard")
-        with Client(scheduler_file=file, timeout=120) as client:
-            yield Cluster(client, scheduler, lambda: start(*worker), [])
+        scheduler = start("scheduler", "--port", "0")
+        with Client(scheduler_file=str(file), timeout=120) as client:
+            (cluster := Cluster(client, scheduler, lambda: start(*worker, folder), [])).scale(n_workers)
+            yield cluster
 
 
-def measured(cluster: Cluster, rows: Any, **settings: Any) -> Fit:
-    marks, ends = [cluster.counters()], []
+def measured(cluster: Cluster, model: Any, rows: str, *marks: tuple[str, int | None]) -> list[Cost]:
+    """From the end of each of these phases or iterations to that of the next, and last of the whole fit."""
+    found, first = {}, cluster.counters()
 
     def listen(event: dkmeans.ProgressEvent) -> None:
-        if event.fraction == 1:
-            ends.append(event)
-            if len(ends) == 1:
-                marks.append(cluster.counters())
+        if event.fraction == 1 and (event.phase, event.iteration) in marks:
+            found[event.phase, event.iteration] = cluster.counters()
 
-    with trained(rows, None, vars(dkmeans.KMeans(K, progress=listen, **settings))) as (_, data):
-        later = (cluster.counters() - marks[1]) / (len(ends) - 1)
-        return Fit(Cost(*(marks[1] - marks[0])), Cost(*later), len(ends), data.rows.bytes_read)
+    model.set_params(progress=listen).fit(rows)
+    spans = [*np.diff([found[mark] for mark in marks], axis=0)] if marks else []
+    return [Cost(*span) for span in (*spans, cluster.counters() - first)]
 
 
-def overhead(cluster: Cluster, n_iterations: int) -> Cost:
-    """Lloyd's iterations on so few rows that only the cost of the tasks and their summaries is left."""
-    rows = da.from_array(mixture(16_000, N_COLUMNS, K), chunks=(500, -1))
-    measured(cluster, rows, init="first", max_iter=2)  # new workers load their kernels
-    return measured(cluster, rows, init="first", max_iter=n_iterations, tol=0).later
+def each_pass(cluster: Cluster, rows: str, n_passes: int) -> Cost:
+    model = dkmeans.KMeans(K, init="first", max_iter=n_passes + 3, tol=0)
+    span, _ = measured(cluster, model, rows, ("lloyd", 2), ("lloyd", n_passes + 2))
+    return Cost(*(value / n_passes for value in span))
 
 
-def tiny_chunks(folder: Path, n_chunks: int) -> str:
-    """One row in each chunk. The files are written directly, as Zarr would take a minute."""
-    x, path = mixture(n_chunks, N_COLUMNS, K), folder / "tiny.zarr"
-    layout = {"chunks": (1, N_COLUMNS), "compressors": None, "zarr_format": 2}
-    zarr.create_array(path, shape=x.shape, dtype="<f4", **layout)
-    for index, row in enumerate(x):
-        (path / f"{index}.0").write_bytes(row.astype("<f4").tobytes())
+def few_rows(folder: Path) -> str:
+    """So few that only the cost of the tasks is left. Centres that start at one end creep along them."""
+    x = np.zeros((32_000, N_COLUMNS))
+    x[:, 0] = np.linspace(0, 1, len(x)) ** 2
+    zarr.create_array(path := folder / "few.zarr", data=x, chunks=(125, N_COLUMNS), overwrite=True)
     return str(path)
 
 
-def growth(cluster: Cluster, n_iterations: int) -> str:
-    rows = da.from_array((np.linspace(0, 1, 10_000) ** 2)[:, None], chunks=(20, 1))  # converges slowly
-    early, seen = n_iterations // 10, {}
+def flatness(cluster: Cluster, rows: str, n_passes: int) -> list[str]:
+    seen, early = {}, n_passes // 10
 
     def listen(event: dkmeans.ProgressEvent) -> None:
-        if event.iteration in (early, n_iterations) and event.fraction == 1:
-            time.sleep(0.1)  # until the pass is released
-            n_tasks = cluster.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-            seen[event.iteration] = f"{n_tasks} tasks in {cluster.scheduler.memory_info().rss / 1e6:.1f} MB"
+        if event.iteration in (early, early + n_passes) and event.fraction == 1:
+            seen[event.iteration] = cluster.scheduler.memory_info().rss + psutil.Process().memory_info().rss
 
-    dkmeans.KMeans(K, init="first", max_iter=n_iterations, tol=0, progress=listen).fit(rows)
-    return (
-        f"On 500 tiny chunks the scheduler holds {seen[early]} after iteration {early}, and "
-        f"{seen[n_iterations]} after iteration {n_iterations}."
-    )
+    dkmeans.KMeans(4 * K, init="first", max_iter=early + n_passes, tol=0, progress=listen).fit(rows)
+    late, name = seen[early + n_passes], f"Memory of client and scheduler: {n_passes:,} passes later / before"
+    return [name, f"{late / 1e6:.1f} MB / {seen[early] / 1e6:.1f} MB", f"**{late / seen[early]:.3f}x**"]
 
 
-def projection(whole: Fit, n_bytes: int, empty: Cost) -> str:
-    """Workers share the work evenly, while the scheduler and the client handle every task in turn."""
-    threads = N_WORKERS * N_THREADS
-    share, n_tasks = TERABYTE / n_bytes / threads, count_runs(TERABYTE, 2 * threads)
-    reading, scanning = whole.first.worker_cpu * share, whole.later.worker_cpu * share
-    scheduling = n_tasks * empty.central_cpu / empty.n_tasks
-    total = reading + scanning * (whole.n_passes - 1) + scheduling * whole.n_passes
-    return (
-        f"**A projection, not a measurement:** 1 TB of such rows on {N_WORKERS} workers of {N_THREADS} "
-        f"threads and 32 GB.\nThe first pass takes {seconds(reading)} if the store delivers "
-        f"{TERABYTE / reading / 1e9:.0f} GB/s, and longer in proportion if not.\nEach later one takes "
-        f"{seconds(scanning)} of scanning, and {seconds(scheduling)} of scheduling for {n_tasks:,} tasks. "
-        f"{whole.n_passes} passes take {seconds(total)}."
-    )
+def against_threads(
+    cluster: Cluster, model: Any, rows: str, name: str, *marks: Any
+) -> tuple[Any, list[Cost]]:
+    costs = measured(cluster, model, rows, *marks)
+    with dask.config.set(scheduler="threads", num_workers=2):
+        start, remote = time.perf_counter(), model.fingerprint_
+        assert model.set_params(progress=False).fit(rows).fingerprint_ == remote
+        return comparison(
+            f"{name}: two workers / two threads", costs[-1].seconds, time.perf_counter() - start
+        ), costs
 
 
-def report(cluster: Cluster, folder: Path, sizes: Sizes) -> str:
-    def line(name: str, cost: Cost) -> list[str]:
-        times = (f"{1e3 * value:.1f} ms" for value in (cost.seconds, cost.central_cpu))
-        return [name, f"{cost.n_tasks:.0f}", *times, f"{cost.n_bytes / 1e3:,.0f} kB"]
+def traffic(name: str, n_bytes: float, unit: float) -> list[str]:
+    return comparison(name, n_bytes, unit, lambda value: f"{value / 1e6:,.1f} MB")
 
-    fewest = sizes.worker_counts[0]
-    cluster.scale(fewest)
-    x = mixture(sizes.n_rows, N_COLUMNS, K)
-    measured(cluster, da.from_array(x[:20_000], chunks=(2_500, -1)), max_iter=2)  # loads the kernels
-    whole = measured(cluster, as_zarr(x, folder), max_iter=sizes.n_iterations // 2)
-    tiny = measured(cluster, tiny_chunks(folder, sizes.n_chunks), init="first", max_iter=20)
-    flatness = growth(cluster, sizes.n_iterations)
-    lines = []
-    for n_workers in sizes.worker_counts:
-        cluster.scale(n_workers)
-        empty = overhead(cluster, sizes.n_iterations // 4)
-        lines.append(line(f"Next to no rows, {n_workers} workers", empty))
-    shape = shape_name(sizes.n_rows, N_COLUMNS, K)
-    lines.append(line(f"{sizes.n_chunks:,} stored chunks of one row, {fewest} workers", tiny.later))
-    lines.append(line(f"{shape} from Zarr, {fewest} workers", whole.later))
-    heading = ["Each pass after the first", "Tasks", "Time", "CPU of scheduler and client", "Network"]
-    return (
-        f"{table(heading, lines)}\n\nWorkers have one thread, and all processes share {CPU_COUNT} cores. The "
-        f"fit from Zarr reads its source {whole.bytes_read / x.nbytes:.2f} times in {whole.n_passes} "
-        f"passes.\nIts first pass takes {seconds(whole.first.seconds)}, and that over the "
-        f"{sizes.n_chunks:,} chunks {seconds(tiny.first.seconds)}.\n{flatness}\n\n"
-        f"{projection(whole, x.nbytes, empty)}"
-    )
+
+def projection(
+    narrow: Cost, narrow_bytes: int, wide: Cost, wide_work: int, slope: float, k: int, d: int
+) -> str:
+    """Of one of Lloyd's passes. `wide_work` is rows x `d` x `k`, which the cost `wide` is for."""
+    threads, scheduling, lines = N_WORKERS * N_THREADS, N_WORKERS * slope, []
+    large, rows = 20_000 * 768, TERABYTE / (4 * 768)
+    # A link carries the centres twice in each of log2(workers) stages, then four summaries for each merge.
+    stages = 2 * math.ceil(math.log2(N_WORKERS)), 4 * math.ceil(math.log(N_WORKERS, 4))
+    for name, values, scanning, client in [
+        (f"K={K} x {N_COLUMNS}", K * N_COLUMNS, narrow.worker_cpu * TERABYTE / narrow_bytes, 0.0),
+        (
+            "K=20,000 x 768",
+            large,
+            wide.worker_cpu * rows * large / wide_work,
+            wide.client_cpu * large / (k * d),
+        ),
+    ]:
+        parts = {
+            "scanning": scanning / threads,
+            "scheduling": scheduling,
+            "the network": values * (8 * stages[0] + 12 * stages[1]) / LINK,
+            "the client": client,
+        }
+        limit = max(parts, key=parts.__getitem__)
+        shown = [seconds(part) if part >= 1e-3 else "-" for part in parts.values()]
+        lines.append([name, *shown, f"{limit}, {parts[limit] / sum(parts.values()):.0%}"])
+    heading = ["A pass over 1 TB", "Scanning", "Scheduling", "Network", "Client's arithmetic", "Limited by"]
+    return table(heading, lines)
 
 
 def cluster(bench: Bench) -> str:
     """All traffic on the loopback interface is counted."""
-    with started(bench.folder) as processes:
-        return report(processes, bench.folder, TOY if bench.toy else FULL)
+    folder, toy, lines = bench.folder, bench.toy, []
+    x, few = mixture(50_000 if toy else 8_000_000, N_COLUMNS, K), few_rows(folder)
+    narrow, narrow_name = as_zarr(x, folder), shape_name(*x.shape, K)
+    wide, k, n = path_of("text256", bench), bench.clusters(WIDE_K), 2 if toy else 20
+    text, wide_name = np.load(wide, mmap_mode="r"), f"text256, K={k:,}"
+    with started(folder, 2) as two:
+        np.save(small := folder / "small.npy", text[:4000])
+        for scheduler in (two.client, "threads"):  # loads the kernels
+            with dask.config.set(scheduler=scheduler):
+                for model in (dkmeans.KMeans, dkmeans.MiniBatchKMeans)[: 1 if toy else 2]:
+                    model(min(k, 260), max_iter=2).fit(small)
+                    model(K, max_iter=1).fit(narrow)
+        marks = ("survey", None), ("tree", None), ("lloyd", n)
+        line, (tree, lloyd, _) = against_threads(two, dkmeans.KMeans(k), wide, wide_name, *marks)
+        lines += [line, against_threads(two, dkmeans.KMeans(K), narrow, narrow_name)[0]]
+        for rows, clusters, name in [(wide, k, wide_name), (narrow, K, narrow_name)]:
+            model = dkmeans.MiniBatchKMeans(clusters, max_iter=1 if toy else 5)
+            lines.append(against_threads(two, model, rows, f"{name}, mini-batches")[0])
+        scanning, centers = each_pass(two, narrow, 2 * n), 8 * k * text.shape[1]
+        lines.append(traffic(f"{wide_name}: network for the tree / the rows", tree.n_bytes, text.nbytes))
+        name = f"The same: for each worker in each of Lloyd's first {n} passes / the centres"
+        lines += [traffic(name, lloyd.n_bytes / n / 2, centers), flatness(two, few, 20 if toy else 1000)]
+        by_count = {}
+        for n_workers in (2, 3) if toy else (2, 4, 8, 16, 32):
+            two.scale(n_workers)
+            by_count[n_workers, 1] = each_pass(two, few, 5 if toy else 100)
+    slope = np.polyfit(
+        *zip(*((count, cost.central_cpu) for (count, _), cost in by_count.items()), strict=True), 1
+    )[0]
+    if not toy:
+        with started(folder, 2, N_THREADS) as threaded:
+            by_count[2, N_THREADS] = each_pass(threaded, few, 100)
+            model = dkmeans.KMeans(k, init="otsu-var-part", max_iter=n + 1, tol=0)
+            span, _ = measured(threaded, model, wide, *marks[1:])
+            lines.insert(
+                -1, traffic(f"The same with {N_THREADS} threads a worker", span.n_bytes / n / 2, centers)
+            )
+    passes = [
+        [
+            f"{count} x {threads}",
+            f"{cost.n_tasks:.1f}",
+            f"{1e3 * cost.central_cpu:.1f} ms",
+            f"{cost.n_bytes / 1e3:,.0f} kB",
+        ]
+        for (count, threads), cost in by_count.items()
+    ]
+    each = Cost(*(value / n for value in lloyd))
+    return "\n\n".join(
+        [
+            table(["Comparison", "Measured", "Ratio"], lines),
+            table(["Workers x threads", "Tasks in a pass", "CPU of client and scheduler", "Network"], passes),
+            f"Those passes have next to no rows. Each further worker adds {1e3 * slope:.2f} ms.",
+            f"**A projection, not a measurement,** for {N_WORKERS} workers of {N_THREADS} threads "
+            f"that hold their float32 rows in memory, on links of {8 * LINK / 1e9:g} Gbit/s:",
+            projection(scanning, x.nbytes, each, text.size * k, slope, k, text.shape[1]),
+        ]
+    )

@@ -13,7 +13,7 @@ from dkmeans.arrays import Array
 from dkmeans.passes.data import Data
 from dkmeans.passes.distances import RemovalCosts, squared_distances
 from dkmeans.passes.forest import Forest
-from dkmeans.passes.nodes import NodePasses
+from dkmeans.passes.nodes import AllRows
 
 _BREADTH = 5
 LOOSE = 1e-4  # the tolerance within a round, and the least gain that counts
@@ -61,7 +61,7 @@ def _breathe(data: Data, centers: Array, breadth: int, max_iter: int, n_bins: in
 def _split(data: Data, centers: Array, count: int, n_bins: int) -> Array:
     """Cut the clusters of greatest SSE by Otsu-PCA."""
     with data.resumed("Forest", Forest(size=len(centers))) as forest:
-        passes = NodePasses(data, forest, centers)
+        passes = AllRows(data, forest, centers)
         passes.measure_new_nodes()
         divisible = [index for index in range(len(centers)) if forest.nodes[index].is_divisible]
         chosen = sorted(divisible, key=lambda index: -forest.nodes[index].sse)[:count]

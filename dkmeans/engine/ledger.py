@@ -1,43 +1,58 @@
-"""What the client knows of the runs, and the task graph of one pass over them."""
+"""What the client knows of the runs, and the pieces of a pass's task graph."""
 
 from __future__ import annotations
 
+import itertools
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import cloudpickle
 from dask.core import get_deps
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from dkmeans.engine.runs import Reading
-from dkmeans.engine.tasks import Job, Order, Outcome, merge, scan
+from dkmeans.engine.tasks import Order, Outcome, Recipe, merge
 from dkmeans.errors import InputError
 from dkmeans.io.counting import warn_of_empty_lines
 from dkmeans.io.source import Deferred, Part, Source
 
-_LARGEST_RUN = 1 << 28  # bytes; smaller runs balance and report progress better, but each costs a task
+_LARGEST_RUN = 1 << 28  # bytes; smaller runs are easier to share out, but each makes a summary
 _LARGEST_DEFERRED_RUN = 1 << 26  # Dask computes all the chunks of a run before it starts
-_MOST_RUNS = 1 << 11  # unless there are more threads; a scheduler takes 1-3 ms for each, in every pass
+_WORTH_A_RUN = 1 << 21  # bytes of a chunk; on a cluster, the chunks of one run must meet on one worker
+_MOST_RUNS = 1 << 11  # unless there are more threads
 
 
 class Ledger:
-    def __init__(self, source: Source, n_runs: int, limit: int) -> None:
+    def __init__(
+        self, source: Source, n_runs: int, limit: int, holders: Mapping[Any, str | None] | None = None
+    ) -> None:
+        """On a cluster, `holders` has the keys of persisted chunks, and the worker of each if it is known."""
         self.name, self._row_bytes = source.name, 8 * source.n_features
         self.is_deferred = any(isinstance(part, Deferred) for part in source.parts)
+        self._holders = holders or {}
         total = sum(part.n_bytes + 1 for part in source.parts)
         if self.is_deferred:
             n_runs = max(n_runs, -(-total // min(_LARGEST_DEFERRED_RUN, limit // (8 * n_runs) + 1)))
+            n_runs = n_runs if holders is None else max(n_runs, min(total // _WORTH_A_RUN, _MOST_RUNS))
         else:
             n_runs = count_runs(total, n_runs)
         self.parts = _group(source.parts, total, n_runs)
+        if self._holders:
+            apart = [list(some) for run in self.parts for _, some in itertools.groupby(run, self._holder)]
+            self.parts = apart if len(apart) <= max(_MOST_RUNS, 2 * len(self.parts)) else self.parts
         self.sizes = [sum(part.n_bytes for part in parts) + 1 for parts in self.parts]
+        self.holders = {
+            index: holder for index, run in enumerate(self.parts) if run and (holder := self._holder(run[0]))
+        }
         self._source = source
         self.readings: dict[int, Reading] = {}
         self.primed: set[int] = set()  # runs whose process needs no parts to scan them
         self.bytes_read = 0
         self._count([_length(parts) for parts in self.parts])
+
+    def _holder(self, part: Part | Deferred) -> str | None:
+        return next((at for chunk in chunks_of([part])[::-1] if (at := self._holders.get(chunk.key))), None)
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -49,11 +64,11 @@ class Ledger:
             start = self.starts[-1]
             self.starts.append(None if start is None or length is None else start + length)
 
-    def order(self, index: int, total_size: int, neighbours: frozenset[int] | None = None) -> Order:
-        share = self.sizes[index] / total_size
+    def order(self, index: int, total_size: float) -> Order:
+        """`total_size` is that of all the runs which share a cache with this one."""
         likely_rows = self.lengths[index] or self.sizes[index] / self._row_bytes
         rows = self.starts[index], self.lengths[index], likely_rows
-        return Order(index, *rows, share, neighbours, self.readings.get(index))
+        return Order(index, *rows, min(1.0, self.sizes[index] / total_size), self.readings.get(index))
 
     def check(self, outcome: Outcome) -> None:
         """Every reading of a run must find what the first one found."""
@@ -75,27 +90,36 @@ class Ledger:
             warn_of_empty_lines(self._source, sum(each.n_left_out for each in self.readings.values()))
         self.primed = set(range(len(self))).difference(outcome.forgetful)
 
-    def scan_task(self, key: Any, cache: Any, job: Any, order: Order) -> tuple[Any, list[Any]]:
-        """The task, and the chunks of a Dask collection that it needs."""
-        if order.index in self.primed:
-            return Task(key, scan, cache, job, order, None), []
-        parts = self.parts[order.index]
-        plain: Any = [None if isinstance(part, Deferred) else part for part in parts]
-        if not isinstance(job, Job):  # on a cluster, a part that cannot be unpickled must fail one task only
-            plain = cloudpickle.dumps(plain)
-        chunks = [part.task for part in parts if isinstance(part, Deferred)]
-        return Task(key, scan, cache, job, order, plain, *(TaskRef(chunk.key) for chunk in chunks)), chunks
+    def supplies(self, index: int) -> tuple[list[Part | Recipe] | None, list[Any]]:
+        """The parts that a scan must be given, and the chunks of a Dask collection that it needs."""
+        if index in self.primed:
+            return None, []
+        parts = [
+            Recipe(part.make, [chunk.key for chunk in part.inputs]) if isinstance(part, Deferred) else part
+            for part in self.parts[index]
+        ]
+        return parts, chunks_of(self.parts[index])
+
+    def is_persisted(self, key: Any) -> bool:
+        return key in self._holders
 
     def part_needing(self, key: Any) -> str | None:
         """The name of the first chunk of a Dask collection that this task helps to compute."""
-        deferred = [part for parts in self.parts for part in parts if isinstance(part, Deferred)]
-        chunks: list[Any] = [part.task for part in deferred]
-        graph = HighLevelGraph.from_collections("parts", {}, chunks)
-        dependents, reached, waiting = get_deps(dict(graph))[1], {key}, [key]
+        parts = [part for parts in self.parts for part in parts]
+        dependents, reached, waiting = get_deps(dict(graph_of(chunks_of(parts))))[1], {key}, [key]
         while waiting:
             waiting += (new := dependents.get(waiting.pop(), set()) - reached)
             reached |= new
-        return next((part.name for part in deferred if part.task.key in reached), None)
+        return next((part.name for part in parts if any(c.key in reached for c in chunks_of([part]))), None)
+
+
+def chunks_of(parts: Iterable[Part | Deferred]) -> list[Any]:
+    return [chunk for part in parts if isinstance(part, Deferred) for chunk in part.inputs]
+
+
+def graph_of(chunks: Sequence[Any]) -> HighLevelGraph:
+    """The chunks of one collection share a graph, which is looked at only once."""
+    return HighLevelGraph.from_collections("parts", {}, list({id(one.dask): one for one in chunks}.values()))
 
 
 def count_runs(n_bytes: int, fewest: int) -> int:
@@ -110,7 +134,7 @@ def task_name(step: str) -> str:
 def merge_tasks(
     keys: Sequence[Any], fan_in: int, stem: tuple[Any, ...], most_left: int = 1
 ) -> tuple[Mapping[Any, Any], Sequence[Any]]:
-    """A tree that merges the outcomes in order, and the keys of those left. New keys begin with `stem`."""
+    """A tree that merges the outcomes, and the keys of those left. New keys begin with `stem`."""
     tasks: dict[Any, Any] = {}
     while len(keys) > most_left:
         groups, keys = [keys[at : at + fan_in] for at in range(0, len(keys), fan_in)], []

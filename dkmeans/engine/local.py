@@ -10,18 +10,17 @@ from functools import partial
 from typing import Any
 
 from dask.callbacks import Callback
-from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_async, synchronous_executor
+from dask.task_spec import Task, TaskRef
 from dask.threaded import pack_exception
 
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
-from dkmeans.engine.blocks import Block
-from dkmeans.engine.ledger import Ledger, merge_tasks, task_name
+from dkmeans.engine.cache import Cache
+from dkmeans.engine.ledger import Ledger, graph_of, merge_tasks, task_name
 from dkmeans.engine.memory import MemoryPlan
-from dkmeans.engine.tasks import Cache, Job, Outcome, scan
+from dkmeans.engine.tasks import Job, Order, Outcome, scan
 from dkmeans.io.scheduling import thread_pool
-from dkmeans.io.source import RawBlock
 
 POLL = 0.1  # seconds between reports of progress
 
@@ -43,15 +42,10 @@ class Local:
         self._stack.close()
 
     def is_resident(self) -> bool:
-        kept = [run.blocks for run in self._cache.runs.values()]
-        return all(blocks is not None and all(isinstance(one, Block) for one in blocks) for blocks in kept)
+        return self._cache.is_resident()
 
     def free_bytes(self) -> int:
-        """Of the cache. Blocks that are in memory but not yet prepared may grow into the rest."""
-        runs = self._cache.runs.values()
-        if any(isinstance(block, RawBlock) for run in runs for block in run.blocks or ()):
-            return 0
-        return self._cache.cache_bytes() - sum(run.block_bytes + run.remembered_bytes for run in runs)
+        return self._cache.free_bytes() + self._cache.plan.lent_bytes
 
     def execute(self, job: Job, on_progress: Callable[[float], None]) -> Outcome:
         ledger, cache, reported = self._ledger, self._cache, time.monotonic()
@@ -70,7 +64,7 @@ class Local:
             kept.done = 0.0
         if len(ledger) == 1 and not ledger.is_deferred:
             cache.between_blocks = report
-            return scan(cache, job, ledger.order(0, total), ledger.parts[0])  # type: ignore[arg-type]
+            return scan(cache, job, ledger.order(0, total), ledger.parts[0], {})  # type: ignore[arg-type]
         if self._threads == 1:
             cache.between_blocks = report
             return self._compute(job, synchronous_executor.submit, report)
@@ -90,14 +84,14 @@ class Local:
         ledger, total = self._ledger, sum(self._ledger.sizes)
         name, graph, chunks = task_name(job.task.name), {}, []
         for index in range(len(ledger)):
-            graph[name, index], needed = ledger.scan_task(
-                (name, index), self._cache, job, ledger.order(index, total)
-            )
+            parts, needed = ledger.supplies(index)
+            one = partial(_scan, self._cache, job, ledger.order(index, total), parts, [c.key for c in needed])
+            graph[name, index] = Task((name, index), one, *(TaskRef(chunk.key) for chunk in needed))
             chunks += needed
         merges, (root,) = merge_tasks(list(graph), 4, (task_name("merge"),))
         graph.update(merges)
         if chunks:
-            graph.update(HighLevelGraph.from_collections(name, {}, chunks))
+            graph.update(graph_of(chunks))
         keys, failed = {chunk.key for chunk in chunks}, list[Any]()
         self._n_computed, self._n_chunks = 0, len(keys)
 
@@ -120,3 +114,7 @@ class Local:
             if failed and (part := ledger.part_needing(failed[0])):
                 error.add_note(f"This happened while Dask computed {part}.")
             raise
+
+
+def _scan(cache: Cache, job: Job, order: Order, parts: Any, keys: list[Any], *chunks: Any) -> Outcome:
+    return scan(cache, job, order, parts, dict(zip(keys, chunks, strict=True)))

@@ -19,6 +19,8 @@ _SUMMARIES_WAITING = 6  # beside one for each thread
 _SOLVING = 4  # times its summary, for a thread that finds a node's principal axis
 _AXIS_SUMMARIES = 1 + _SUMMARIES_WAITING
 _GRACE = 1 << 26  # bytes by which tables and axes may pass the limit before a fit is refused
+TARGET, CROWDED = 0.6, 0.66  # of a worker's limit. Dask spills from 60% by its own count, and from 70% in all
+_PYTHON = 300_000_000  # bytes that a worker takes with its libraries
 SLACK = 1 << 22  # bytes of a tree, and of its axes, that count among Python's own
 
 
@@ -53,7 +55,7 @@ class MemoryPlan:
     needs: Needs
     in_memory: bool
     any_order: bool  # see `Source`
-    shared: bool = False  # the limit is the worker's own, so fits that run at once divide it
+    shared: bool = False  # the limit is the worker's own, so fits that run at once in its tasks divide it
 
 
 def plan_memory(
@@ -64,21 +66,26 @@ def plan_memory(
     n_runs: int,
     scratch_dir: ScratchDir,
     read: ReadPlan | None,
+    is_workers: bool = False,
 ) -> MemoryPlan:
     """`read` is given if other processes of the same fit have fixed it."""
     if source.n_rows is None:  # they may turn out to be few, so the tree checks again when it knows
-        room = limit - _least_limit(source, replace(needs, axis_bytes=0))
+        room = limit - least_limit(source, replace(needs, axis_bytes=0))
         needs = replace(needs, axis_bytes=min(needs.axis_bytes, max(0, room) // _AXIS_SUMMARIES))
-    check_limit(source, needs, limit)
     row_bytes = _row_bytes(source)
+    given = 0 if read is None else max(0, read.block_rows * row_bytes - _GRACE)
+    check_limit(source, replace(needs, table_bytes=needs.table_bytes + given), limit, is_workers)
     fixed = 2 * needs.largest + _FEWEST_ROWS * row_bytes
     decoding = 2 * source.chunk_bytes  # compressed and decoded
     threads = max(1, min(threads, limit // 2 // (decoding + max(fixed, _SOLVING * needs.axis_bytes))))
+    is_given = read is not None
     if read is None:
         best = min(MOST_ROWS, max(1 << 14, (1 << 25) // row_bytes), _BLOCK_WORK // needs.row_work)
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
         read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
     in_hand = decoding + read.buffer_bytes + read.block_rows * row_bytes
+    if is_given:
+        threads = max(1, min(threads, 3 * limit // (4 * in_hand)))
     n_summaries = min(threads + _SUMMARIES_WAITING, n_runs + 2)  # a merge makes two more
     summary_bytes = max(needs.largest, min(1 << 28, limit // (8 * n_summaries)))
     # Only wide rows have summaries that fill their share.
@@ -102,8 +109,9 @@ def plan_memory(
     )
 
 
-def check_limit(source: Source, needs: Needs, limit: int) -> None:
-    needed, bare = (_least_limit(source, one) for one in (needs, replace(needs, table_bytes=0, axis_bytes=0)))
+def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = False) -> None:
+    """`is_workers` if the limit follows from a worker's own, and not from the caller's."""
+    needed, bare = (least_limit(source, one) for one in (needs, replace(needs, table_bytes=0, axis_bytes=0)))
     if limit >= max(bare, needed - _GRACE):
         return
     what, other_way = "one block and its summaries", ""
@@ -114,13 +122,14 @@ def check_limit(source: Source, needs: Needs, limit: int) -> None:
         what = "so many clusters"
     if chunk := source.chunk_bytes:
         what += f", as a chunk of {source.name} takes {size_text(chunk)} and is decoded whole"
-    raise InputError(
-        f"the memory limit of {size_text(limit)} is too small for {what}.{other_way} "
-        f"Set memory_limit= (--memory-limit) to at least {size_text(1.06 * needed)}."
-    )
+    way = f"Set memory_limit= (--memory-limit) to at least {size_text(1.06 * needed)}."
+    if is_workers:
+        least = (1.06 * needed + _PYTHON) / TARGET
+        way = f"That limit follows from the worker's own, so start workers with {size_text(least)} or more."
+    raise InputError(f"the memory limit of {size_text(limit)} is too small for {what}.{other_way} {way}")
 
 
-def _least_limit(source: Source, needs: Needs) -> int:
+def least_limit(source: Source, needs: Needs) -> int:
     summaries = max(2 * needs.largest, _AXIS_SUMMARIES * needs.axis_bytes - SLACK)
     return source.chunk_bytes + needs.table_bytes + summaries + _FEWEST_ROWS * _row_bytes(source)
 
@@ -143,6 +152,6 @@ def default_limit() -> int:
     return allowed // 2
 
 
-def worker_share(worker_limit: int) -> int:
-    """Dask starts to spill at 60% of a worker's limit, and Python with its libraries takes 300 MB."""
-    return max(int(0.6 * worker_limit) - 300_000_000, worker_limit // 10)
+def worker_share(worker_limit: int, used: int) -> int:
+    """What a fit may use of a worker, in which so many bytes are used."""
+    return max(int(TARGET * worker_limit) - max(used, _PYTHON), worker_limit // 10)

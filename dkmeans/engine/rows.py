@@ -6,26 +6,38 @@ import itertools
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
 
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.checkpoint import Checkpoint
-from dkmeans.engine.ledger import Ledger
+from dkmeans.engine.ledger import Ledger, chunks_of
 from dkmeans.engine.local import POLL, Local
-from dkmeans.engine.memory import MemoryPlan, Needs, check_limit, default_limit, plan_memory, worker_share
+from dkmeans.engine.memory import (
+    MemoryPlan,
+    Needs,
+    check_limit,
+    default_limit,
+    least_limit,
+    plan_memory,
+    worker_share,
+)
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.progress import Listener, ProgressEvent
-from dkmeans.engine.tasks import Job, Pass
+from dkmeans.engine.tasks import Job, Outcome, Pass
 from dkmeans.engine.workers import Roster, Worker, own_worker
+from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.io.scheduling import active_client, local_threads, thread_pool
-from dkmeans.io.source import Deferred, ScratchDir, Source
+from dkmeans.io.source import ScratchDir, Source
 
 if TYPE_CHECKING:
     from dkmeans.engine.cluster import Cluster
@@ -64,32 +76,46 @@ class Venue:
             n_runs = int(max(1, min(work / _SMALL_WORK, _RUNS_PER_THREAD * local_threads())))
             n_runs -= n_runs % 2 if n_runs > 1 else 0
         source = dataset._source(n_parts=n_runs, **selection)
-        chunks = [part.task for part in source.parts if isinstance(part, Deferred)]
+        chunks = chunks_of(source.parts[:1])
         if roster is None and chunks and (client := active_client(*chunks)):  # they are persisted there
             roster = Roster(client)
         return Venue(source, n_runs, roster)
 
     def plan(self, needs: Needs, resources: Resources) -> MemoryPlan:
-        """For this process, or for the worker that has the least memory for each thread."""
+        """For this process, or for the worker that has the least memory for each thread, yet enough."""
         if self.roster is None and resources.memory_limit is None and (worker := own_worker()):
-            return self.plan_for(
-                replace(worker, threads=min(worker.threads, self.n_runs)), needs, resources, None
-            )
+            worker = replace(worker, threads=min(worker.threads, self.n_runs))
+            return replace(self.plan_for(worker, needs, resources, None), shared=True)
         if self.roster is None:
             limit, threads = resources.memory_limit or default_limit(), min(local_threads(), self.n_runs)
             return plan_memory(self.source, needs, limit, threads, self.n_runs, resources.scratch_dir, None)
-        workers = self.roster.workers().values()
-        return self.plan_for(min(workers, key=lambda w: w.memory_limit / w.threads), needs, resources, None)
+        workers = list(self.roster.workers().values())
+        for worker in sorted(workers, key=lambda one: worker_share(one.memory_limit, one.used) / one.threads):
+            with suppress(InputError):
+                return self.plan_for(worker, needs, resources, None)
+        return self.plan_for(max(workers, key=lambda one: one.memory_limit), needs, resources, None)  # raises
 
     def plan_for(
         self, worker: Worker, needs: Needs, resources: Resources, first: MemoryPlan | None
     ) -> MemoryPlan:
-        own, asked = worker_share(worker.memory_limit), resources.memory_limit
-        limit, read = min(own, asked or own), first.read if first else None
-        plan = plan_memory(
-            self.source, needs, limit, worker.threads, self.n_runs, resources.scratch_dir, read
-        )
-        return replace(plan, shared=2 * limit > own)
+        """By what the worker has free. If the fit cannot do with that, Dask will spill other data for it."""
+        free = max(worker_share(worker.memory_limit, worker.used), 2 * least_limit(self.source, needs))
+        own, asked = worker_share(worker.memory_limit, 0), resources.memory_limit or math.inf
+        settings = int(min(free, own, asked)), worker.threads, self.n_runs, resources.scratch_dir
+        return plan_memory(self.source, needs, *settings, first.read if first else None, own < asked)
+
+    def holders(self) -> dict[Any, str | None] | None:
+        """The persisted chunks among the source's, each with its worker unless it is still being computed."""
+        if self.roster is None:
+            return None
+        from distributed import futures_of
+
+        keys = {chunk.key for chunk in chunks_of(self.source.parts)}
+        persisted = [
+            *keys.intersection(future.key for future in futures_of(chunks_of(self.source.parts[:1])))
+        ]
+        found = self.roster.who_has(persisted) if persisted else {}
+        return {key: min(found.get(key, ()), default=None) for key in persisted}
 
 
 class Rows:
@@ -108,7 +134,7 @@ class Rows:
         self._whole, self._roster = whole, venue.roster
         self._scanned = 0.0
         self._phase: str | None = None
-        self._ledger = Ledger(venue.source, venue.n_runs, plan.limit)
+        self._ledger = Ledger(venue.source, venue.n_runs, plan.limit, venue.holders())
         self._executor: Local | Cluster
         if venue.roster is None:
             self._executor = Local(plan, self._ledger)
@@ -139,8 +165,9 @@ class Rows:
         return self._ledger.bytes_read
 
     @property
-    def is_local(self) -> bool:
-        return self._roster is None
+    def n_owners(self) -> int:
+        """The processes that rows can be dealt to."""
+        return 1 if isinstance(self._executor, Local) else self._executor.n_owners
 
     @property
     def is_resident(self) -> bool:
@@ -149,16 +176,14 @@ class Rows:
 
     @property
     def room(self) -> int:
-        """The bytes of rows that the client may hold: half of what is free. Its threads copy as many."""
-        return max(self.plan.summary_bytes, self._free_bytes() // 2)
+        """The bytes of rows that an owner may be dealt: half of what is free. Its threads copy as many."""
+        return max(self.plan.summary_bytes, self._executor.free_bytes() // 2)
 
     @property
     def share(self) -> int:
         """The bytes that one of a tree's summaries may take at present."""
-        return max(self.plan.summary_bytes, min(1 << 28, self._free_bytes() // (self.plan.threads + 8)))
-
-    def _free_bytes(self) -> int:
-        return self._executor.free_bytes() + self.plan.lent_bytes if isinstance(self._executor, Local) else 0
+        free = self._executor.free_bytes() if self._roster is None else 0
+        return max(self.plan.summary_bytes, min(1 << 28, free // (self.plan.threads + 8)))
 
     def check_axis(self, n_bytes: int) -> None:
         """The plan had to guess this summary's size, which depends on the rows' number and weights."""
@@ -171,12 +196,44 @@ class Rows:
 
     def reduce(self, task: Pass[T]) -> T:
         """Scan every run and merge the summaries."""
-        job = Job(task, self.preparation)
         with self.step(is_pass=False) as report:
-            outcome = self._executor.execute(job, report)
-            self._ledger.record(outcome)
-            self._scanned += outcome.scanned / (self._ledger.starts[-1] or 1)
+            self._record(outcome := self._executor.execute(Job(task, self.preparation), report))
         return outcome.summary
+
+    def deal(self, task: Pass[Any], n_owners: int, keep: Callable[[list[Any]], Any]) -> Any:
+        """A pass whose summary has a list for each owner, who makes a hand of it with `keep`.
+
+        Returns the hands, for `work`, or None if one worker would have to give away too many rows at once.
+        """
+        if isinstance(self._executor, Local):
+            return [*map(keep, self.reduce(task))]
+        job, most_bytes = Job(task, self.preparation), 3 * self.room // 2 + (1 << 20)
+        with self.step(is_pass=False) as report:
+            outcome, hands = self._executor.deal(job, n_owners, keep, most_bytes, report)
+            if hands is not None:
+                self._record(outcome)
+        return hands
+
+    def work(
+        self, hands: Any, function: Callable[..., T | None], items: Sequence[Sequence[Any]], is_pass: bool
+    ) -> list[list[T]] | None:
+        """Each owner's `function(hand, stop, item)` for each of its items, where `stop` is as for `map`.
+
+        None if a hand has been lost, which the function tells by returning None.
+        """
+        with self.step(is_pass) as report:
+            if not isinstance(self._executor, Local):
+                return self._executor.work(hands, function, items, report)
+            stop, found = np.zeros(1, bool), list[Any]()
+            with closing(self.map(partial(function, hands[0], stop), items[0], stop)) as results:
+                for result in results:
+                    found.append(result)
+                    report(len(found) / len(items[0]))
+            return [found]
+
+    def _record(self, outcome: Outcome) -> None:
+        self._ledger.record(outcome)
+        self._scanned += outcome.scanned / (self._ledger.starts[-1] or 1)
 
     @contextmanager
     def step(self, is_pass: bool) -> Iterator[Callable[[float], None]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +41,7 @@ class RunCache:
     def __init__(self) -> None:
         self.lock = threading.Lock()  # a task that runs twice waits for its twin
         self.parts: Sequence[Part] | None = None
+        self.share = 0.0  # of the process's cache
         self.done = 0.0  # the share of its rows that the current scan has got through
         self.clear()
 
@@ -49,11 +50,51 @@ class RunCache:
         self.gave_up = False  # there was room neither in memory nor on disk
         self.row_bytes = 0  # of the blocks in memory, with room for their rows' state
         self.block_bytes = 0  # of those blocks alone
+        self.lent: dict[
+            int, int
+        ] = {}  # by block: bytes that lie in a persisted chunk, and so are not counted
+        self.lenders: Sequence[Hashable] = ()  # the keys of those chunks
         self.remembered: dict[Hashable, tuple[Any, int]] = {}  # by pass, with its size; the oldest first
 
     @property
     def remembered_bytes(self) -> int:
-        return sum(n_bytes for _, n_bytes in self.remembered.values())
+        return sum(n_bytes for _, n_bytes in list(self.remembered.values()))
+
+    @property
+    def n_bytes(self) -> int:
+        return self.block_bytes + self.remembered_bytes
+
+    @property
+    def is_resident(self) -> bool:
+        return self.blocks is not None and not (self.blocks and isinstance(self.blocks[0], Spilled))
+
+    def room(self, allowance: int, plan: MemoryPlan) -> int:
+        """The bytes that passes may remember."""
+        if self.blocks is None and not self.gave_up:  # the rows are yet to take their share
+            return 0
+        if self.blocks is None and plan.any_order:  # the next reading may not match what is remembered
+            return 0
+        if self.blocks is not None and not self.is_resident:
+            return allowance + allowance * plan.idle_bytes // max(1, plan.cache_bytes)
+        return max(0, allowance - self.block_bytes)
+
+    def grow(self, n_bytes: int) -> None:
+        self.row_bytes += n_bytes
+        self.block_bytes += n_bytes
+
+    def count_lent(self) -> None:
+        """Dask has let go of the chunks, so it is this run that keeps them in memory."""
+        self.grow(sum(self.lent.values()))
+        self.lent, self.lenders = {}, ()
+
+    def trim(self, allowance: int, plan: MemoryPlan, scratch: Scratch) -> None:
+        """Keep to an allowance that has shrunk, as when a worker takes on more runs or other work."""
+        if self.blocks and self.row_bytes > allowance and self.block_bytes > sum(self.lent.values()):
+            blocks = self.blocks
+            self.clear()
+            self.blocks = _spilled(blocks, 0, plan, scratch)
+        elif self.remembered and self.remembered_bytes > self.room(allowance, plan):
+            self.remembered = {}
 
 
 @dataclass
@@ -69,6 +110,7 @@ class Run:
     _cache: RunCache
     scratch: Scratch
     between_blocks: Callable[[int], None]  # gets the number of rows so far, and may raise Cancelled
+    _persisted: Mapping[Hashable, Any]  # the chunks behind its parts that Dask keeps anyway
     scanned: float = 0.0  # the share of its rows that were looked at
     reading: Reading | None = None
 
@@ -76,29 +118,31 @@ class Run:
         """The prepared rows, in the same blocks each time."""
         cache = self._cache
         for at, held in enumerate(self._held()):
-            if isinstance(held, Block):
-                yield held
-                continue
             raw = held.read(self.scratch) if isinstance(held, Spilled) else held
+            if isinstance(raw, Block):
+                yield raw
+                continue
             block = self._preparation.apply(raw, self.first_row)
-            growth = block.nbytes - raw.nbytes
-            used = max(cache.row_bytes, cache.block_bytes + cache.remembered_bytes)
-            if cache.blocks is not None and raw is held and used + growth <= self._allowance:
+            is_copy = at in cache.lent and not np.may_share_memory(block.x, raw.values)
+            growth = block.nbytes - raw.nbytes + (cache.lent[at] if is_copy else 0)
+            fits = growth <= 0 or max(cache.row_bytes, cache.n_bytes) + growth <= self._allowance
+            if cache.blocks is not None and raw is held and fits:
                 cache.blocks[at] = block
-                cache.row_bytes += growth
-                cache.block_bytes += growth
+                cache.grow(growth)
+                if is_copy:
+                    del cache.lent[at]
             yield block
 
     def raw_blocks(self) -> Iterator[RawBlock]:
         """The rows as stored. Only for passes that come before the first call of `blocks`."""
         for held in self._held():
-            assert not isinstance(held, Block)
-            yield held.read(self.scratch) if isinstance(held, Spilled) else held
+            raw = held.read(self.scratch) if isinstance(held, Spilled) else held
+            assert isinstance(raw, RawBlock)
+            yield raw
 
     @property
     def is_resident(self) -> bool:
-        blocks = self._cache.blocks
-        return blocks is not None and not (blocks and isinstance(blocks[0], Spilled))
+        return self._cache.is_resident
 
     @property
     def n_blocks(self) -> int | None:
@@ -116,14 +160,7 @@ class Run:
     @property
     def room(self) -> int:
         """The bytes that passes may remember."""
-        cache = self._cache
-        if cache.blocks is None and not cache.gave_up:  # the rows are yet to take their share
-            return 0
-        if cache.blocks is None and self._plan.any_order:  # the next reading may not match what is remembered
-            return 0
-        if cache.blocks is not None and not self.is_resident:
-            return self._allowance + self._allowance * self._plan.idle_bytes // max(1, self._plan.cache_bytes)
-        return max(0, self._allowance - cache.block_bytes)
+        return self._cache.room(self._allowance, self._plan)
 
     def recall(self, owner: Hashable, n_bytes: int) -> Any:
         """What this kind of pass last remembered, or None. Older passes make way for `n_bytes` of it.
@@ -155,37 +192,42 @@ class Run:
         cache, plan = self._cache, self._plan
         assert cache.parts is not None
         blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
-        n_rows = n_bytes = digest = n_left_out = 0
-        spilling = False
+        n_rows = n_bytes = n_own = digest = n_left_out = 0
+        spilling, lent = False, dict[int, int]()
+        chunks = [chunk for chunk in self._persisted.values() if isinstance(chunk, np.ndarray)]
         read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
-        for raw in read_blocks(cache.parts, read):
+        for at, raw in enumerate(read_blocks(cache.parts, read)):
+            if any(np.may_share_memory(raw.values, chunk) for chunk in chunks):
+                lent[at] = raw.values.nbytes
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
-            n_left_out += raw.n_left_out
+            n_own, n_left_out = n_own + raw.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
             if plan.needs.reread and not plan.in_memory:
                 digest = (_digest_in_any_order if plan.any_order else _digest)(raw, digest)
             if blocks is not None:
                 blocks.append(raw)
-                expected = (n_bytes / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
-                if spilling or expected > self._allowance:
+                expected = (n_own / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
+                if spilling or (expected > self._allowance and 2 * n_own > n_bytes):
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
-                    blocks = self._spilled(blocks, len(blocks) - 1 if spilling else 0)
+                    blocks = _spilled(blocks, at if spilling else 0, plan, self.scratch)
                     spilling = True
-                elif not plan.in_memory:  # a copy keeps no larger buffer of the reader's alive
+                elif not plan.in_memory and at not in lent:  # a copy keeps no larger buffer alive
                     values = aligned_empty(raw.values.shape, raw.values.dtype)
                     values[...] = raw.values
                     raw = blocks[-1] = replace(raw, values=values)
             yield raw
         cache.blocks, cache.gave_up = blocks, blocks is None
         if blocks is not None and not spilling:
-            cache.block_bytes, cache.row_bytes = n_bytes, n_bytes + n_rows * plan.needs.row_bytes
+            cache.block_bytes, cache.row_bytes = n_own, n_own + n_rows * plan.needs.row_bytes
+            cache.lent, cache.lenders = lent, tuple(self._persisted) if lent else ()
         self.reading = Reading(n_rows, n_bytes, digest, n_left_out)
 
-    def _spilled(self, blocks: list[Any], start: int) -> list[Any] | None:
-        for at in range(start, len(blocks)):
-            blocks[at] = None if self._plan.in_memory else spill(blocks[at], self.scratch)
-            if blocks[at] is None:
-                return None
-        return blocks
+
+def _spilled(blocks: list[Any], start: int, plan: MemoryPlan, scratch: Scratch) -> list[Any] | None:
+    for at in range(start, len(blocks)):
+        blocks[at] = None if plan.in_memory else spill(blocks[at], scratch)
+        if blocks[at] is None:
+            return None
+    return blocks
 
 
 def _digest(raw: RawBlock, before: int) -> int:

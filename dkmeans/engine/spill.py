@@ -3,36 +3,39 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import aligned_empty
+from dkmeans.arrays import aligned_empty, frozen
+from dkmeans.engine.blocks import Block
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock
 
 
 @dataclass(frozen=True)
 class Spilled:
-    template: RawBlock  # without its rows
-    n_rows: int
-    offsets: list[int]  # of the values, and of any weights
+    template: Block | RawBlock  # without its arrays
+    arrays: dict[str, tuple[int, tuple[int, ...], np.dtype[Any]]]  # by field: the offset, shape and type
 
     @property
     def start(self) -> int:
         return self.template.start
 
-    def read(self, scratch: Scratch) -> RawBlock:
-        values = self.template.values
-        arrays = aligned_empty((self.n_rows, values.shape[1]), values.dtype), np.empty(self.n_rows)
-        values, *weights = map(scratch.read, self.offsets, arrays)
-        return replace(self.template, values=values, weights=weights[0] if weights else None)
+    def read(self, scratch: Scratch) -> Block | RawBlock:
+        arrays: dict[str, Any] = {}
+        for name, (offset, *form) in self.arrays.items():
+            array = scratch.read(offset, aligned_empty(*form))  # type: ignore[arg-type]
+            arrays[name] = frozen(array) if name in ("x", "w", "idle") else array
+        return replace(self.template, **arrays)
 
 
-def spill(raw: RawBlock, scratch: Scratch) -> Spilled | None:
+def spill(block: Block | RawBlock, scratch: Scratch) -> Spilled | None:
     """None if there is no scratch space, or no more of it."""
-    offsets = []
-    for array in (raw.values,) if raw.weights is None else (raw.values, raw.weights):
-        if (offset := scratch.append(array)) is None:
-            return None
-        offsets.append(offset)
-    return Spilled(replace(raw, values=raw.values[:0].copy(), weights=None), len(raw.values), offsets)
+    arrays = {}
+    for name, array in vars(block).items():
+        if isinstance(array, np.ndarray) and array.size:
+            if (offset := scratch.append(array)) is None:
+                return None
+            arrays[name] = offset, array.shape, array.dtype
+    return Spilled(replace(block, **dict.fromkeys(arrays)), arrays)  # type: ignore[arg-type]

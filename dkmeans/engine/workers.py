@@ -6,7 +6,7 @@ import os
 import platform
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,17 +14,32 @@ import dask
 
 from dkmeans._version import CODE, METHOD_VERSION, __version__
 from dkmeans.engine.ledger import task_name
-from dkmeans.errors import ClusterError
+from dkmeans.errors import ClusterError, warn
 from dkmeans.io.scheduling import current_worker, local_threads
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_LONGEST_PAUSE = 30.0  # seconds, after which a paused worker counts as gone
 
 
 @dataclass(frozen=True)
 class Worker:
     threads: int
     memory_limit: int
+    used: int = 0  # bytes, when the fit began or the worker came
+    id: str = ""
+
+
+class Disconnected(ClusterError):
+    """The scheduler has forgotten this client's tasks, if it is there at all."""
+
+    @staticmethod
+    def by(error: BaseException) -> Disconnected:
+        return Disconnected(
+            f"the connection to the Dask scheduler was lost ({error}). Check the scheduler and the network, "
+            "and try again; a fit with checkpoint= (--checkpoint) resumes where it stopped."
+        )
 
 
 class Roster:
@@ -36,6 +51,7 @@ class Roster:
         self._patience = dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s"))
         self._paused_since: dict[str, float] = {}
         self._trouble = ""  # why a worker that is there is of no use
+        self._passed_over: set[str] = set()
         self._clocks: dict[tuple[str, int], float] = {}
         with self.connected():
             _check_code("the scheduler", client.run_on_scheduler(_probe())[0])
@@ -59,6 +75,20 @@ class Roster:
                 demand.release()
         return self._known
 
+    def id_of(self, address: str) -> str:
+        return self._known[address].id
+
+    def who_has(self, keys: list[Any]) -> dict[Any, list[str]]:
+        """By keys, since the futures in a task's arguments belong to no client."""
+        scheduler: Any = self.client.scheduler
+        with self.connected():
+            return self.client.sync(scheduler.who_has, keys=keys)
+
+    def pass_over(self, address: str, why: Exception) -> None:
+        del self._known[address]
+        self._passed_over.add(address)
+        warn(f"the worker at {address} is not used: {why}")
+
     def cpu_seconds(self) -> float:
         """Of all the workers' processes other than this one, those that have left included."""
         with self.connected():
@@ -69,26 +99,28 @@ class Roster:
     def _refresh(self) -> bool:
         self._trouble, threads = "", self._threads()
         self._known = {address: worker for address, worker in self._known.items() if address in threads}
-        if new := [address for address in threads if address not in self._known]:
+        for address in self._passed_over & threads.keys():
+            self._trouble = f", but for {address}, which has too little memory"
+        if new := list(threads.keys() - self._known.keys() - self._passed_over):
             for address, answer in self.client.run(_probe(), workers=new, on_error="return").items():
                 if isinstance(answer, Exception):  # most likely it is on its way out
                     self._trouble = f", but for {address}, which fails with {answer!r}"
                 else:
                     _check_code(f"the worker at {address}", answer[0])
-                    self._known[address] = Worker(threads[address], answer[1])
+                    self._known[address] = Worker(threads[address], *answer[1:])
         return bool(self._known)
 
     def _threads(self) -> dict[str, int]:
         """Dask pauses a worker that is short of memory. Scans pinned to it would wait for ever."""
         scheduler: Any = self.client.scheduler
         running, now = self.client.sync(scheduler.ncores_running), time.monotonic()
-        if self._known and running.keys() == self._known.keys():
+        if self._known and running.keys() - self._passed_over == self._known.keys():
             self._paused_since = {}
             return running
         threads = self.client.nthreads()
         self._paused_since = {at: self._paused_since.get(at, now) for at in threads.keys() - running.keys()}
         for address, since in self._paused_since.items():
-            if address not in self._known or now - since > self._patience:
+            if address not in self._known or now - since > min(self._patience, _LONGEST_PAUSE):
                 self._trouble = f", but for {address}, which Dask has paused, most likely for lack of memory"
                 del threads[address]
         return threads
@@ -102,10 +134,15 @@ class Roster:
         except Exception as error:
             if self.client.status == "running" and not isinstance(error, OSError):
                 raise
-            raise ClusterError(
-                f"the connection to the Dask scheduler was lost ({error}). Start the scheduler and try "
-                "again; a fit with checkpoint= (--checkpoint) resumes where it stopped."
-            ) from error
+            raise Disconnected.by(error) from error
+
+    def is_back(self) -> bool:
+        """Whether the client has connected again. It tries by itself, for as long as its `timeout`."""
+        while self.client.status == "connecting":
+            time.sleep(0.1)
+        with suppress(Disconnected), self.connected():
+            return self.client.status == "running" and self.client.nthreads() is not None
+        return False
 
 
 def own_worker() -> Worker | None:
@@ -136,7 +173,16 @@ def _probe() -> Callable[..., Any]:
         except ImportError:
             found = []
         manager = getattr(dask_worker, "memory_manager", None)  # a scheduler has none
-        return found, (manager and manager.memory_limit) or MEMORY_LIMIT
+        if manager is None:
+            return (found,)
+        with suppress(ImportError):  # now, so that a worker which is slow to import does not seem busy
+            import dkmeans.engine.tenant
+        return (
+            found,
+            manager.memory_limit or MEMORY_LIMIT,
+            dask_worker.monitor.get_process_memory(),
+            dask_worker.id,
+        )
 
     return probe
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
@@ -83,12 +84,23 @@ class Part(Protocol):
 
 @dataclass(frozen=True)
 class Deferred:
-    """A chunk of a Dask collection: `task` computes to a `Part`."""
+    """A chunk of a Dask collection. `make` turns the computed `inputs` into a `Part`.
+
+    A scan takes that step itself, so that Dask sees the chunks, at their true size, as what the scan needs.
+    """
 
     name: str
     n_rows: int | None
     n_bytes: int
-    task: Delayed
+    make: Callable[..., Part]
+    inputs: tuple[Delayed, ...]
+
+    @cached_property
+    def task(self) -> Delayed:
+        """It computes to the `Part`."""
+        import dask
+
+        return dask.delayed(self.make)(*self.inputs)
 
 
 @dataclass(frozen=True)

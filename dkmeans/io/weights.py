@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -92,11 +92,17 @@ def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: fro
 
 
 def _join(part: Part | Deferred, weights: Any, checksum: int | None) -> Part | Deferred:
-    if not isinstance(part, Deferred) and isinstance(weights, np.ndarray):
-        return _weighted(part, weights)
+    is_plain = isinstance(weights, np.ndarray)
     if isinstance(part, Deferred):
-        return replace(part, task=dask.delayed(_weighted)(part.task, weights, checksum))
-    return Deferred(part.name, part.n_rows, part.n_bytes, dask.delayed(partial(_weighted, part))(weights))
+        make = partial(_weighted_chunk, part.make, checksum, *[weights] * is_plain)
+        return replace(part, make=make, inputs=part.inputs if is_plain else (weights, *part.inputs))
+    if is_plain:
+        return _weighted(part, weights)
+    return Deferred(part.name, part.n_rows, part.n_bytes, partial(_weighted, part), (weights,))
+
+
+def _weighted_chunk(make: Callable[..., Part], checksum: int | None, weights: Any, *inputs: Any) -> Part:
+    return _weighted(make(*inputs), weights, checksum)
 
 
 def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:

@@ -26,6 +26,9 @@ class Stack:
         self._doubles = np.array([{"f": False, "d": True}[array.dtype.char] for array in arrays])
         self._starts = np.cumsum([0, *map(len, arrays)])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stack, (self._arrays,)
+
     def take(self, rows: Array) -> Array:
         out = aligned_empty((len(rows), self._width), self._dtype)
         _take(self._addresses, self._doubles, self._starts, rows, out)

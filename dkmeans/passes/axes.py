@@ -13,7 +13,7 @@ from dkmeans.arrays import Array, frozen
 from dkmeans.kernels.eigen import centered_rows, covariance_axis, orient, rows_axis
 from dkmeans.kernels.products import ONE_LIMB_ROWS, PRODUCT_BITS, add_products
 from dkmeans.kernels.rows import normalize
-from dkmeans.passes.data import Data
+from dkmeans.passes.data import Facts
 from dkmeans.passes.forest import Node
 from dkmeans.passes.routing import Grouped
 from dkmeans.summaries.totals import FixedPoint, Totals
@@ -35,11 +35,11 @@ def scatter_bytes(n_rows: int, n_columns: int, n_limbs: int) -> int:
     return 8 * (n_rows * (n_columns + 2) if is_small(n_rows, n_columns) else n_limbs * _n_products(n_columns))
 
 
-def axis_bytes(data: Data, n_rows: int) -> int:
+def axis_bytes(data: Facts, n_rows: int) -> int:
     return scatter_bytes(n_rows, data.n_columns, _limbs(data, n_rows)[1])
 
 
-def _limbs(data: Data, n_rows: int) -> tuple[int, int]:
+def _limbs(data: Facts, n_rows: int) -> tuple[int, int]:
     """For the products of so many rows: the exponent of the first limb, and the number of limbs."""
     if not data.weighted:
         return 0, 1 if n_rows < ONE_LIMB_ROWS else 2
@@ -63,7 +63,7 @@ class Scatter:
     grid: float  # every value is a multiple of it
 
     @staticmethod
-    def of(data: Data, nodes: Sequence[Node], some: list[int]) -> tuple[Scatter, list[int]]:
+    def of(data: Facts, nodes: Sequence[Node], some: list[int]) -> tuple[Scatter, list[int]]:
         """With these nodes in the order in which it takes them."""
         d, some = data.n_columns, sorted(some, key=lambda index: -nodes[index].count)
         lo, hi = np.array([nodes[index].lo for index in some]), np.array([nodes[index].hi for index in some])
@@ -79,7 +79,7 @@ class Scatter:
         for block in blocks:
             groups = block.groups
             if n_large < len(self.scales):
-                gathered.append(block.only(n_large))
+                gathered.append(block.take(np.flatnonzero(groups >= n_large)))
                 groups = np.where(groups < n_large, groups, -1)
             if n_large:
                 boxes, table = (self.corners, self.scales[:n_large]), products.open(12 * len(groups))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TypeVar
 
 import numpy as np
@@ -22,10 +22,10 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Data:
-    """Prepared rows, and what the survey found out about those that have weight."""
+class Facts:
+    """What the survey found out about the prepared rows that have weight."""
 
-    rows: Rows
+    weighted: bool
     n_rows: int
     n_idle: int  # usable rows of weight zero
     n_skipped: int
@@ -37,20 +37,33 @@ class Data:
     moments: Moments  # of all rows as one group
 
     @property
-    def name(self) -> str:
-        return self.rows.source.name
-
-    @property
     def n_columns(self) -> int:
         return len(self.mean)
 
     @property
-    def cosine(self) -> bool:
-        return self.rows.preparation.cosine
+    def weight_bits(self) -> tuple[int, int]:
+        """Every weight is a multiple of 2^first, and below 2^second."""
+        return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]
+
+
+@dataclass(frozen=True)
+class Data(Facts):
+    """The same with the rows themselves."""
+
+    rows: Rows
 
     @property
-    def weighted(self) -> bool:
-        return self.rows.source.weighted
+    def facts(self) -> Facts:
+        """What can be sent to a worker."""
+        return Facts(*(getattr(self, field.name) for field in fields(Facts)))
+
+    @property
+    def name(self) -> str:
+        return self.rows.source.name
+
+    @property
+    def cosine(self) -> bool:
+        return self.rows.preparation.cosine
 
     @property
     def value_bytes(self) -> int:
@@ -58,11 +71,6 @@ class Data:
         dtype, prepared = np.dtype(self.rows.source.dtype), self.rows.preparation
         is_kept = prepared.shift is None and not prepared.cosine and prepared.missing != "mean"
         return 4 if is_kept and (dtype.itemsize <= 2 or dtype == np.float32) else 8
-
-    @property
-    def weight_bits(self) -> tuple[int, int]:
-        """Every weight is a multiple of 2^first, and below 2^second."""
-        return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]
 
     @property
     def n_copies(self) -> float:

@@ -61,15 +61,14 @@ class Forest:
         self.size += 2
         return self.size - 2
 
-    def graft(self, leaves: list[int], grown: Forest) -> range:
-        """Take over the splits of a forest whose roots were these leaves. Returns the new nodes."""
+    def graft(self, leaves: list[int], grown: Forest) -> None:
+        """Take over the splits of a forest whose roots were these leaves."""
         for leaf, root in zip(leaves, grown.nodes, strict=False):
             assert root.cut is not None
             root.cut.left += self.size - len(leaves)
             self.nodes[leaf] = root
         self.nodes += grown.nodes[len(leaves) :]
-        first, self.size = self.size, len(self.nodes)
-        return range(first, self.size)
+        self.size = len(self.nodes)
 
     def above(self, indices: list[int]) -> dict[int, Cut]:
         """The cuts that lead to these nodes, by node."""

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import heapq
+
 from dkmeans.passes.axes import axis_bytes
 from dkmeans.passes.data import Data
 from dkmeans.passes.forest import Forest
 from dkmeans.passes.holding import Held, Split
-from dkmeans.passes.nodes import NodePasses, portions
+from dkmeans.passes.nodes import AllRows, portions
 
 _LIGHT = 1 << 20  # bytes; while all the leaves' summaries take less, a pass hardly feels them
 _TASK = 1 << 22  # bytes of rows and summaries that one task takes on, so that they stay in the CPU's cache
 _LARGEST_HELD = 1 << 26  # bytes of one leaf's rows
-# A leaf is held once its rows take at most so many times its summary. On a cluster that moves work to the
-# client, so it waits until the summaries would be the greater traffic.
-_LOCAL_RATIO, _CLUSTER_RATIO = 16, 4
+_RATIO = 16  # a leaf is held once its rows take at most so many times its summary, or one from each worker
 _INDEX_BYTES = 24  # for each held row, while the rows are sorted by leaf
 
 
@@ -25,7 +25,8 @@ class Growth:
         self._node_bytes = 2 * data.precision.group_bytes + 8 * n_bins
         self._row_bytes = data.value_bytes * data.n_columns + 8 * data.weighted
         self._held: Held | None = None
-        self._passes = NodePasses(data, forest)
+        self._n_shares: int | None = None  # fewer than there are owners, if one worker has most of their rows
+        self._passes = AllRows(data, forest)
         self._passes.measure_new_nodes()  # those that a resumed fit had begun
 
     def advance(self, leaves: list[int], split: Split) -> None:
@@ -34,7 +35,7 @@ class Growth:
             split(self._passes, leaves)
             return
         likely = self._forest.likely(self._n_turns) or leaves
-        if self._held is None or self._held.members.keys().isdisjoint(likely):
+        if self._held is None or self._held.owners.keys().isdisjoint(likely):
             self._held = None
             if self._large(likely):
                 # A scan of stored rows costs so much that it had better serve every leaf that could need it.
@@ -43,31 +44,39 @@ class Growth:
                 return
             self._held = self._hold(likely)
         most = min(_TASK, self._data.rows.room // (2 * self._data.rows.plan.threads))
-        while leaves := [leaf for leaf in likely if leaf in self._held.members]:
+        while leaves := [leaf for leaf in likely if leaf in self._held.owners]:
+            if self._by_pca:
+                self._passes.check_axes(leaves)
             leaves.sort(key=lambda leaf: -self._forest.nodes[leaf].count)  # so that all threads end together
-            self._held.split(list(portions(leaves, self._task_bytes, most)), split)
+            shares: list[list[int]] = [[] for _ in range(1 + max(self._held.owners.values()))]
+            for leaf in leaves:
+                shares[self._held.owners[leaf]].append(leaf)
+            self._held.split([list(portions(share, self._task_bytes, most)) for share in shares], split)
             likely = self._forest.likely(self._n_turns)
 
     def _large(self, leaves: list[int]) -> list[int]:
         """Those that are better split by passes, in which all threads share each leaf."""
         rows, nodes = self._data.rows, self._forest.nodes
-        ratio = _LOCAL_RATIO if rows.is_local else _CLUSTER_RATIO
-        most = min(_LARGEST_HELD, min(rows.room, self._row_bytes * self._data.n_rows) // rows.plan.threads)
-        return [
-            leaf
-            for leaf in leaves
-            if nodes[leaf].count * self._row_bytes > min(most, ratio * self._summary_bytes(leaf))
-        ]
+        n_owners, large = rows.n_owners, []
+        most = min(rows.room, self._row_bytes * self._data.n_rows // n_owners) // rows.plan.threads
+        for leaf in leaves:
+            summary = self._summary_bytes(leaf)
+            cheaper = max(min(_LARGEST_HELD, _RATIO * summary), n_owners * summary if n_owners > 1 else 0)
+            large += [leaf] * (nodes[leaf].count * self._row_bytes > min(most, cheaper))
+        return large
 
     def _hold(self, likely: list[int]) -> Held:
         """All small leaves if the cache has their rows, or else copies for as many likely ones as fit."""
         rows, nodes = self._data.rows, self._forest.nodes
         if rows.is_resident and _INDEX_BYTES * self._data.n_rows <= rows.room:
             leaves = self._forest.divisible_leaves()
-            return Held(self._data, self._passes, sorted({*leaves} - {*self._large(leaves)}), copies=False)
-        row_bytes = self._row_bytes + _INDEX_BYTES
-        some = next(portions(likely, lambda leaf: row_bytes * nodes[leaf].count, rows.room))
-        return Held(self._data, self._passes, some, copies=True)
+            return Held(self._data, self._passes, [sorted({*leaves} - {*self._large(leaves)})], copies=False)
+        row_bytes, room = self._row_bytes + _INDEX_BYTES, rows.room
+        n_shares = min(rows.n_owners, self._n_shares or rows.n_owners)
+        shares = _shares({leaf: row_bytes * nodes[leaf].count for leaf in likely}, n_shares, room)
+        if not (held := Held(self._data, self._passes, shares, copies=True)).owners:
+            self._n_shares = max(1, len(shares) // 2)
+        return held
 
     def _summary_bytes(self, leaf: int) -> int:
         axis = axis_bytes(self._data, self._forest.nodes[leaf].count) if self._by_pca else 0
@@ -75,3 +84,16 @@ class Growth:
 
     def _task_bytes(self, leaf: int) -> int:
         return self._summary_bytes(leaf) + self._forest.nodes[leaf].count * self._row_bytes
+
+
+def _shares(sizes: dict[int, int], n_shares: int, room: int) -> list[list[int]]:
+    """Each leaf in turn goes to the lightest share, until one would not fit there."""
+    shares: list[list[int]] = [[] for _ in range(min(n_shares, len(sizes)))]
+    loads = [(0, at) for at in range(len(shares))]
+    for leaf, size in sizes.items():
+        load, at = loads[0]
+        if load and load + size > room:
+            break
+        shares[at].append(leaf)
+        heapq.heapreplace(loads, (load + size, at))
+    return shares

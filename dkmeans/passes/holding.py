@@ -1,99 +1,151 @@
-"""The rows of small leaves, held by the client, so that one task can take a leaf through all its steps.
+"""The rows of small leaves, each leaf's with one owner, so that one task can take it through all its steps.
 
 A pass sums every node on every run and merges the results, which costs more than the rows themselves once
-the nodes are small. Held rows lie together, and stay in the CPU's cache from one step to the next.
+the nodes are small. Held rows lie together, and stay in the CPU's cache from one step to the next. On a
+cluster the owners are the workers, and the rows move to them once.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.engine.blocks import UNWEIGHTED
+from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.runs import Cancelled
 from dkmeans.kernels.cuts import descend, look_up, members
 from dkmeans.kernels.stack import Stack
-from dkmeans.passes.data import Data
-from dkmeans.passes.forest import Forest
-from dkmeans.passes.nodes import NodePasses, Summarise
+from dkmeans.passes.data import Data, Facts
+from dkmeans.passes.forest import Forest, Node
+from dkmeans.passes.nodes import AllRows, NodePasses, Summarise
 from dkmeans.passes.routing import Grouped
 
 T = TypeVar("T")
 Split = Callable[[NodePasses, list[int]], None]  # gives each of these leaves two measured children
+_Name = tuple[int, int]  # of a leaf in a hand: its parent and its side, or -1 and its place in the deal
 
 
 class Held:
-    """`members` has the numbers of each leaf's rows."""
+    """`owners` has the owner of each leaf, and is empty if the rows could not be dealt or are lost."""
 
-    def __init__(self, data: Data, passes: NodePasses, leaves: list[int], copies: bool) -> None:
-        """One pass. Without `copies`, the blocks themselves are held."""
+    def __init__(self, data: Data, passes: AllRows, shares: list[list[int]], copies: bool) -> None:
+        """One pass, which gives each owner a share of the leaves. Without `copies`, the blocks are held."""
         self._data, self._forest, self._is_cache = data, passes.forest, not copies
-        blocks = passes.reduce("tree-rows", leaves, partial(_gather, copies))
-        self._x = Stack([block.x for block in blocks])
-        self._w = Stack([block.w[:, None] for block in blocks]) if data.weighted else None
-        groups = np.concatenate([block.groups for block in blocks])
-        self.members = dict(zip(leaves, _members(groups, len(leaves)), strict=True))
+        leaves, ends = [leaf for share in shares for leaf in share], np.cumsum([0, *map(len, shares)])
+        dealing = passes.routed("tree-rows", leaves, partial(_dealt, ends, copies))
+        self._hands = data.rows.deal(dealing, len(shares), _Hand)
+        self.owners = {leaf: at for at, share in enumerate(shares) for leaf in share if self._hands}
+        self._names = {leaf: (-1, place) for share in shares for place, leaf in enumerate(share)}
+        self._n_rounds = 0
 
-    def split(self, tasks: list[list[int]], split: Split) -> None:
-        """Split these leaves, some in each task. Their children are then held in their place."""
-        stop, rows, grown = np.zeros(1, bool), self._data.rows, []
-        results = rows.map(partial(self._split, split, stop), tasks, stop)
-        with rows.step(is_pass=self._is_cache) as report, closing(results):
-            for result in results:
-                grown.append(result)
-                report(len(grown) / len(tasks))
+    def split(self, tasks: list[list[list[int]]], split: Split) -> None:
+        """Split these leaves, by owner and some in each task. Their children are then held in their place."""
+        data, nodes, self._n_rounds = self._data, self._forest.nodes, self._n_rounds + 1
+        items = [[[(leaf, self._names[leaf], nodes[leaf]) for leaf in some] for some in own] for own in tasks]
+        work = _Splitting(data.facts, data.rows.plan, split, self._n_rounds)
+        if (grown := data.rows.work(self._hands, work, items, self._is_cache)) is None:
+            self.owners, self._hands = {}, None
         # Only now, since a step that is interrupted may save the forest, which must be whole then.
-        for leaves, (forest, children) in zip(tasks, grown, strict=True):
-            self.members.update(zip(self._forest.graft(leaves, forest), children, strict=True))
-            for leaf in leaves:
-                del self.members[leaf]
+        for owner, forests in enumerate(grown or ()):
+            for leaves, forest in zip(tasks[owner], forests, strict=True):
+                self._forest.graft(leaves, forest)
+                for leaf in leaves:
+                    for side, child in enumerate(self._forest.children(leaf) or ()):
+                        self.owners[child], self._names[child] = owner, (leaf, side)
+                    del self.owners[leaf], self._names[leaf]
 
-    def _split(self, split: Split, stop: Array, leaves: list[int]) -> tuple[Forest, list[Array]]:
-        """The leaves as a forest of their own, and the rows of each of their children."""
-        forest = Forest([replace(self._forest.nodes[leaf], cut=None) for leaf in leaves], len(leaves))
-        rows = np.concatenate([self.members[leaf] for leaf in leaves])
-        nodes = np.repeat(np.arange(len(leaves), dtype=np.int32), [node.count for node in forest.nodes])
-        w = UNWEIGHTED if self._w is None else self._w.take(rows)[:, 0]
-        split(_InHand(self._data, forest, self._x.take(rows), w, nodes, stop), list(range(len(leaves))))
-        return forest, [rows[own] for own in _members(nodes - len(leaves), 2 * len(leaves))]
+
+class _Hand:
+    """What one owner holds. `members` has the numbers of each leaf's rows."""
+
+    def __init__(self, blocks: list[Grouped]) -> None:
+        self.members: dict[_Name, Array] = {}
+        self.split_in: dict[int, list[_Name]] = {}  # by round
+        if blocks:
+            self.x = Stack([block.x for block in blocks])
+            self.w = Stack([block.w[:, None] for block in blocks]) if any(len(b.w) for b in blocks) else None
+            groups = np.concatenate([block.groups for block in blocks])
+            self.members = {(-1, at): rows for at, rows in enumerate(_members(groups, groups.max() + 1))}
+
+    def forget(self, before: int) -> None:
+        """A leaf is kept until the round after its split, since a task may run twice."""
+        for number in [number for number in list(self.split_in) if number < before]:
+            for name in self.split_in.pop(number, ()):
+                self.members.pop(name, None)
+
+
+@dataclass(frozen=True)
+class _Splitting:
+    facts: Facts
+    plan: MemoryPlan
+    split: Split
+    round: int
+
+    def __call__(self, hand: _Hand, stop: Array, leaves: list[tuple[int, _Name, Node]]) -> Forest | None:
+        """The leaves as a forest of their own. None if Dask has brought back an older copy of the hand."""
+        hand.forget(self.round)
+        if any(name not in hand.members for _, name, _ in leaves):
+            return None
+        n, rows = len(leaves), np.concatenate([hand.members[name] for _, name, _ in leaves])
+        forest = Forest([replace(node, cut=None) for *_, node in leaves], n)
+        nodes = np.repeat(np.arange(n, dtype=np.int32), [node.count for node in forest.nodes])
+        w = UNWEIGHTED if hand.w is None else hand.w.take(rows)[:, 0]
+        self.split(_InHand(self, forest, hand.x.take(rows), w, nodes, stop), list(range(n)))
+        children = _members(nodes - n, 2 * n)
+        for at, (leaf, name, _) in enumerate(leaves):
+            hand.split_in.setdefault(self.round, []).append(name)
+            for side, child in enumerate(forest.children(at) or ()):
+                hand.members[leaf, side] = rows[children[child - n]]
+        return forest
 
 
 class _InHand(NodePasses):
     """The same steps, by one thread on rows that it has in hand. `nodes` follows the rows as they descend."""
 
-    def __init__(self, data: Data, forest: Forest, x: Array, w: Array, nodes: Array, stop: Array) -> None:
-        super().__init__(data, forest)
-        self._by_row, self._stop = (frozen(x), frozen(w), nodes, np.full(len(x), np.nan)), stop
+    def __init__(
+        self, work: _Splitting, forest: Forest, x: Array, w: Array, nodes: Array, stop: Array
+    ) -> None:
+        super().__init__(work.facts, forest)
+        self._by_row = frozen(x), frozen(w), nodes, np.full(len(x), np.nan)
+        self._plan, self._stop = work.plan, stop
 
     def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
         return summarise(self._blocks(nodes))
 
     def _blocks(self, wanted: list[int]) -> Iterator[Grouped]:
-        router, step = self._router(wanted), self._data.rows.plan.read.block_rows
+        (cuts, places), step = self._way_to(wanted), self._plan.read.block_rows
         for start in range(0, len(self._by_row[0]), step):
             if self._stop[0]:
                 raise Cancelled
             x, w, nodes, known = (array[start : start + step] for array in self._by_row)
-            descend(x, nodes, *router.cuts, known)
-            yield Grouped(x, w, look_up(router.places, nodes), known)
+            descend(x, nodes, *cuts, known)
+            yield Grouped(x, w, look_up(places, nodes), known)
 
     def _most_bytes(self) -> int:
-        return self._data.rows.plan.summary_bytes
+        return self._plan.summary_bytes
 
     def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]:
         return [step(self._stop) for step in steps]
 
 
-def _gather(copies: bool, blocks: Iterable[Grouped]) -> list[Grouped]:
-    return [block.only(0) if copies else block for block in blocks]
+def _dealt(ends: Array, copies: bool, blocks: Iterable[Grouped]) -> tuple[list[Grouped], ...]:
+    """For each owner the rows of its groups, which are numbered from 0 again."""
+    if not copies:
+        return (list(blocks),)
+    shares: tuple[list[Any], ...] = tuple([] for _ in ends[1:])
+    for block in blocks:
+        owners = (ends.searchsorted(block.groups, "right") - 1).astype(np.int32)
+        for first, share, rows in zip(ends.tolist(), shares, _members(owners, len(shares)), strict=False):
+            if len(rows):
+                share.append((some := block.take(rows))._replace(groups=some.groups - first))
+    return shares
 
 
 def _members(groups: Array, n_groups: int) -> list[Array]:
-    order, ends = members(groups, n_groups)
+    order, ends = members(groups, int(n_groups))
     return [order[start:stop] for start, stop in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)]

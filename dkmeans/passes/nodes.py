@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,7 @@ from dkmeans.arrays import Array
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.cuts import add_histograms, project, widen_ranges
 from dkmeans.passes.axes import Scatter, axis_bytes
-from dkmeans.passes.data import Data
+from dkmeans.passes.data import Data, Facts
 from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
 from dkmeans.passes.routing import Axes, Cuts, Grouped, Router
 from dkmeans.summaries.histogram import Histogram
@@ -25,27 +26,24 @@ Summarise = Callable[[Iterable[Grouped]], T]
 _QUICK = 1 << 20  # bytes of summaries; their axes take less time than starting threads would save
 
 
-class NodePasses:
+class NodePasses(ABC):
     """Each method makes one pass, or several if the summaries of all the nodes would not fit in memory.
 
     Results are yielded pass by pass, so that what the caller makes of them reaches the checkpoint.
     """
 
-    def __init__(self, data: Data, forest: Forest, roots: Array | None = None) -> None:
-        """With `roots`, the forest's first nodes are the clusters of these centres."""
-        self.forest, self._data, self._roots = forest, data, roots
-        self._tree_id = data.new_id()
+    def __init__(self, facts: Facts, forest: Forest) -> None:
+        self.forest, self._facts = forest, facts
         self._last_cuts: tuple[object, Cuts] | None = None  # the steps of a round take the same way
 
     def measure_new_nodes(self) -> None:
-        precision, nodes = self._data.precision, self.forest.nodes
+        precision, nodes = self._facts.precision, self.forest.nodes
         for some in self._fitting(range(len(nodes), self.forest.size), lambda _: precision.group_bytes):
             nodes += nodes_of(self.reduce("tree-moments", some, partial(_moments, precision, len(some))))
 
     def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:
-        data, nodes = self._data, self.forest.nodes
+        data, nodes = self._facts, self.forest.nodes
         sizes = {index: axis_bytes(data, nodes[index].count) for index in leaves}
-        data.rows.check_axis(max(sizes.values(), default=0))
         for unsorted in self._fitting(leaves, sizes.__getitem__):
             scatter, some = Scatter.of(data, nodes, unsorted)
             own = [nodes[index] for index in some]
@@ -56,7 +54,7 @@ class NodePasses:
     def extents(self, leaves: list[int]) -> Iterator[tuple[Node, Cut, Array]]:
         """The least and the greatest projection, for the leaves whose cut lacks them."""
         cuts = {index: cut for index, cut in self._cuts(leaves) if cut.extent is None}
-        for some in self._fitting(cuts, lambda _: 16 * self._data.n_columns):
+        for some in self._fitting(cuts, lambda _: 16 * self._facts.n_columns):
             found = self.reduce("tree-range", some, partial(_extents, self._axes(some)))
             for index, extent in zip(some, found.ranges, strict=True):
                 yield self.forest.nodes[index], cuts[index], extent
@@ -64,8 +62,8 @@ class NodePasses:
     def histograms(self, leaves: list[int], n_bins: int) -> Iterator[tuple[Node, Cut, Histogram]]:
         """For the leaves whose cut has no threshold yet."""
         precision = FixedPoint(np.zeros(n_bins, np.int64), 1)
-        if self._data.weighted:
-            precision = FixedPoint.spanning(*(np.full(n_bins, bit) for bit in self._data.weight_bits))
+        if self._facts.weighted:
+            precision = FixedPoint.spanning(*(np.full(n_bins, bit) for bit in self._facts.weight_bits))
         cuts = {index: cut for index, cut in self._cuts(leaves) if cut.left < 0}
         for some in self._fitting(cuts, lambda _: precision.group_bytes):
             extents = np.array([cuts[index].extent for index in some])
@@ -77,26 +75,27 @@ class NodePasses:
                 histogram = Histogram(lo, hi, weights, partial(bins.whole_numbers, at))
                 yield self.forest.nodes[index], cuts[index], histogram
 
+    @abstractmethod
     def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
         """One pass, in which `summarise` sees each block with its rows' places among these nodes."""
-        return self._data.reduce(_Routed(name, self._router(nodes), summarise))
 
-    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]:
-        stop = np.zeros(1, bool)
-        if n_bytes <= _QUICK:
-            return [step(stop) for step in steps]
-        return list(self._data.rows.map(lambda step: step(stop), steps, stop))
+    @abstractmethod
+    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]: ...
 
-    def _router(self, nodes: list[int]) -> Router:
+    @abstractmethod
+    def _most_bytes(self) -> int: ...
+
+    def _way_to(self, nodes: list[int]) -> tuple[Cuts, Array]:
+        """The cuts that lead to these nodes, and every node's place among them."""
         key = self.forest.size, frozenset(nodes)
         if self._last_cuts is None or self._last_cuts[0] != key:
-            self._last_cuts = key, Cuts.leading_to(nodes, self.forest, self._data.n_columns)
+            self._last_cuts = key, Cuts.leading_to(nodes, self.forest, self._facts.n_columns)
         places = np.full(self.forest.size, -1, np.int32)
         places[nodes] = np.arange(len(nodes))
-        return Router(self._tree_id, self._roots, self._last_cuts[1], places)
+        return self._last_cuts[1], places
 
     def _axes(self, indices: list[int]) -> Axes:
-        return Axes.of([self.forest.nodes[index] for index in indices], self._data.n_columns)
+        return Axes.of([self.forest.nodes[index] for index in indices], self._facts.n_columns)
 
     def _cuts(self, indices: Iterable[int]) -> Iterator[tuple[int, Cut]]:
         return ((index, cut) for index in indices if (cut := self.forest.nodes[index].cut))
@@ -104,6 +103,35 @@ class NodePasses:
     def _fitting(self, indices: Iterable[int], size: Callable[[int], int]) -> Iterator[list[int]]:
         """As many nodes at a time as the memory plan lets a summary hold."""
         return portions(indices, size, self._most_bytes())
+
+
+class AllRows(NodePasses):
+    """Its passes scan every run."""
+
+    def __init__(self, data: Data, forest: Forest, roots: Array | None = None) -> None:
+        """With `roots`, the forest's first nodes are the clusters of these centres."""
+        super().__init__(data, forest)
+        self._data, self._roots, self._tree_id = data, roots, data.new_id()
+
+    def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:
+        self.check_axes(leaves)
+        return super().principal_axes(leaves)
+
+    def check_axes(self, leaves: list[int]) -> None:
+        sizes = (axis_bytes(self._data, self.forest.nodes[leaf].count) for leaf in leaves)
+        self._data.rows.check_axis(max(sizes, default=0))
+
+    def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
+        return self._data.reduce(self.routed(name, nodes, summarise))
+
+    def routed(self, name: str, nodes: list[int], summarise: Summarise[T]) -> _Routed[T]:
+        return _Routed(name, Router(self._tree_id, self._roots, *self._way_to(nodes)), summarise)
+
+    def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]:
+        stop = np.zeros(1, bool)
+        if n_bytes <= _QUICK:
+            return [step(stop) for step in steps]
+        return list(self._data.rows.map(lambda step: step(stop), steps, stop))
 
     def _most_bytes(self) -> int:
         return self._data.rows.share

@@ -25,9 +25,7 @@ class Grouped(NamedTuple):
     groups: Array  # each row's place among those nodes, or -1 if it is in none of them
     known: Array  # the projections that `kernels.cuts` has found
 
-    def only(self, first: int) -> Grouped:
-        """A copy of the rows of the groups from `first` on."""
-        rows = np.flatnonzero(self.groups >= first)
+    def take(self, rows: Array) -> Grouped:
         return Grouped(self.x[rows], self.w[rows] if len(self.w) else self.w, self.groups[rows], np.empty(0))
 
 

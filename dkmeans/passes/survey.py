@@ -19,10 +19,12 @@ from dkmeans.io.source import RawBlock
 from dkmeans.kernels import limbs
 from dkmeans.passes.data import Data, overflows
 from dkmeans.passes.faults import Faults, find_faults
+from dkmeans.summaries.by_run import ByRun
 from dkmeans.summaries.moments import ONE_GROUP, Moments, Precision
 from dkmeans.summaries.totals import FixedPoint
 
 _SMALLEST_WIDTH = 2.0**-500
+_NO_COUNTS = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Inspect:
     fills: bool
     name = "survey"
 
-    def scan(self, run: Run) -> tuple[Faults, Measures, Moments]:
+    def scan(self, run: Run) -> tuple[ByRun[Faults], Array, Measures, Moments]:
         faults, precision = Faults.none(self.n_columns), Precision.widest(self.n_columns)
         measures, partial = Measures(precision.zeros(1)), precision.zeros(2 if self.fills else 0)
         skipping = Preparation(self.columns, "skip")
@@ -66,7 +68,14 @@ class Inspect:
             measures = measures.with_block(skipping.apply(raw))
             if self.fills and found.first_missing is not None:
                 _add_incomplete(partial, raw)
-        return faults, measures, partial
+        return ByRun({run.index: [replace(faults, missing=_NO_COUNTS)]}), faults.missing, measures, partial
+
+
+def _inspected(rows: Rows, columns: tuple[str, ...] | None, fills: bool) -> tuple[Faults, Measures, Moments]:
+    """Which fault is the first depends on the runs' order, and the counts by column do not."""
+    by_run, missing, measures, partial = rows.reduce(Inspect(rows.source.n_features, columns, fills))
+    first, *others = by_run.in_order()
+    return replace(sum(others, first), missing=missing), measures, partial
 
 
 def _add_incomplete(partial: Moments, raw: RawBlock) -> None:
@@ -97,7 +106,7 @@ def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missin
     d, columns = rows.source.n_features, rows.source.columns
     preparation = Preparation(columns, missing)
     with rows.phase("survey"):
-        faults, measures, partial = rows.reduce(Inspect(d, columns, missing == "mean"))
+        faults, measures, partial = _inspected(rows, columns, missing == "mean")
         faults.check(preparation, rows.source.name)
         _check_overflow(measures, preparation)
         stale = cosine or scale is not None
@@ -122,8 +131,7 @@ def survey_as(rows: Rows, preparation: Preparation) -> Data:
     d = rows.source.n_features
     with rows.phase("survey"):
         if rows.source.weighted:
-            faults = rows.reduce(Inspect(d, preparation.columns, False))[0]
-            faults.check_weights()
+            _inspected(rows, preparation.columns, False)[0].check_weights()
         return _conclude(rows, rows.reduce(Measure(d, None)))
 
 
@@ -219,4 +227,7 @@ def _conclude(rows: Rows, measures: Measures) -> Data:
     limbs.carry(squares)
     n_rows, mean = int(moments.counts[0]), moments.means()[0]
     n_skipped = measures.n_raw - n_rows - n_idle
-    return Data(rows, n_rows, n_idle, n_skipped, measures.heaviest, mean, reach, squares, precision, moments)
+    counts = n_rows, n_idle, n_skipped
+    return Data(
+        rows.source.weighted, *counts, measures.heaviest, mean, reach, squares, precision, moments, rows
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,6 +114,13 @@ class Moves:
         table.sums.limbs[...] *= -1
         table.counts[...] *= -1
         return opposite
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A table travels at about 12 bytes a sum, whatever it takes in memory."""
+        if self._table is not None or self._row_bytes <= 12 * self._n_clusters * len(self._precision.low):
+            return vars(self)
+        self.add_to(table := Table.zeros(self._precision, self._n_clusters))
+        return vars(self) | {"_rows": [], "_table": table}
 
     def _needs_table(self) -> bool:
         return self._table is not None or self._row_bytes > self._n_clusters * self._precision.group_bytes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dkmeans.kernels import limbs as fixed
 # An addition changes a limb by at most 2^40, so this many cannot overflow an int64. No kernel makes
 # more than 12 additions to a limb for one row.
 _ADDITIONS_BETWEEN_CARRIES = 15 * fixed.MOST_ROWS
+_WORTH_PACKING = 1 << 16  # bytes
 
 
 @dataclass(frozen=True)
@@ -88,3 +90,33 @@ class Totals:
         total = Totals(self.limbs + other.limbs, self.low, self.additions + other.additions)
         total.open(0)
         return total
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Large sums travel as the groups that have any, in the bits that they need."""
+        if self.limbs.nbytes < _WORTH_PACKING:
+            return Totals, (self.limbs, self.low, self.additions)
+        groups = np.flatnonzero(self.limbs.reshape(len(self.limbs), -1).any(axis=1))
+        limbs = self.limbs[groups] if self.limbs.shape[1] > 1 or len(groups) < len(self.limbs) else self.limbs
+        if is_carried := self.limbs.shape[1] > 1:
+            fixed.carry(limbs)
+        planes = [_narrowed(limbs[:, at]) for at in range(limbs.shape[1])]
+        return _widened, (self.limbs.shape, groups, planes, self.low, 1 if is_carried else self.additions)
+
+
+def _narrowed(values: Array) -> tuple[Array, int]:
+    """The values without the low bits that are zero in all, and the number of those."""
+    bits = int(np.bitwise_or.reduce(values, axis=None))
+    shift = max(0, (bits & -bits).bit_length() - 1)
+    reach = max(int(values.max(initial=0)) + 1, -int(values.min(initial=0))) >> shift
+    if (dtype := np.min_scalar_type(-reach - 1)).itemsize == 8:
+        return np.ascontiguousarray(values), 0
+    return np.right_shift(values, shift, out=np.empty(values.shape, dtype), casting="unsafe"), shift
+
+
+def _widened(
+    shape: tuple[int, ...], groups: Array, planes: list[tuple[Array, int]], low: Array, additions: int
+) -> Totals:
+    limbs = np.zeros(shape, np.int64)
+    for at, (values, shift) in enumerate(planes):
+        limbs[groups, at] = np.left_shift(values, shift, dtype=np.int64) if shift else values
+    return Totals(limbs, low, additions)

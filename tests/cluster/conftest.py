@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from distributed import Client
 
 import dkmeans
-from tests.cluster.manifests import DEPLOY
+from tests.cluster import faults
+from tests.cluster.manifests import DEPLOY, compose
+from tests.cluster.processes import Deployment, wait_until
+from tests.cluster.watching import is_clean
 
 _PARTITIONS = [0, 21_000, 21_007, 21_007, 21_020, 30_000, 30_005, 47_000, 60_000]
 
@@ -56,3 +60,25 @@ def certificates(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
     subprocess.run([DEPLOY / "certificates.sh", folder], check=True, capture_output=True)
     return folder
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Deployment(compose, tmp_path_factory.mktemp("compose"), n_workers=2) as deployment:
+        yield deployment
+
+
+@pytest.fixture
+def client(cluster):
+    """Whatever a test does, it must leave no task, cache or scratch file on the cluster."""
+    with Client(cluster.address, timeout=120) as client:
+        wait_until(lambda: len(client.sync(client.scheduler.ncores_running)) == 2)
+        try:
+            yield client
+        finally:
+            client.run(faults.restore)
+        try:
+            wait_until(lambda: is_clean(client))
+        except AssertionError:
+            client.restart()  # so that the other tests do not fail as well
+            raise

@@ -22,16 +22,15 @@ def _patch(*arguments):
 
 def _within_scans(step, action):
     """Call `action` in the middle of each scan of this step, once it has dealt with a block."""
-    from distributed import get_worker
-
     from dkmeans.engine.runs import Run
+    from dkmeans.engine.tenant import _TENANTS
 
     original = Run._held
 
     def entries(run):
         for at, entry in enumerate(original(run)):
             yield entry
-            if at == 0 and f"dkmeans-{step}" in str(get_worker().get_current_task()):
+            if at == 0 and f"dkmeans-{step}" in str([[*one.doing] for one in _TENANTS.values()]):
                 action()
 
     _patch(Run, "_held", entries)
@@ -123,8 +122,10 @@ def limit_memory(n_bytes, dask_worker):
 
 def stores():
     """The memory limit and the cached runs of each fit that is alive in this process."""
-    found = [thing for thing in gc.get_objects() if type(thing).__module__ == "dkmeans.engine.tasks"]
-    return [(store.plan.limit, len(store.runs)) for store in found if type(store).__name__ == "Cache"]
+    from dkmeans.engine.cache import Cache
+
+    found = [thing for thing in gc.get_objects() if type(thing) is Cache]
+    return [(cache.plan.limit, len(cache.runs)) for cache in found if cache.runs or not cache.closed]
 
 
 def scratch_files():
@@ -140,3 +141,62 @@ def n_records(dask_scheduler):
 
 def n_tasks(dask_scheduler):
     return len(dask_scheduler.tasks)
+
+
+def managed_bytes(dask_scheduler):
+    """As the dashboard shows them."""
+    return sum(worker.nbytes for worker in dask_scheduler.workers.values())
+
+
+def cached_bytes():
+    from dkmeans.engine.tenant import _TENANTS
+
+    return sum(tenant.cache.n_bytes for tenant in _TENANTS.values())
+
+
+def bytes_sent(dask_worker):
+    return dask_worker.transfer_outgoing_bytes_total
+
+
+def crowd(share, dask_worker):
+    """As if other work had filled this share of the worker's memory."""
+    _patch(
+        dask_worker.monitor,
+        "get_process_memory",
+        lambda: int(share * dask_worker.memory_manager.memory_limit),
+    )
+
+
+def spill_all(dask_worker):
+    while dask_worker.data.fast:
+        dask_worker.data.evict()
+
+
+def die_in_a_hand():
+    from dkmeans.passes.holding import _Hand
+
+    _patch(_Hand, "forget", lambda _, number: number > 1 and os.kill(os.getpid(), signal.SIGKILL))
+
+
+def count_summaries():
+    """Notes the most of Lloyd's summaries that are alive at once."""
+    import weakref
+
+    from dkmeans.passes.bounds import Tally
+
+    original, alive = Tally.__init__, weakref.WeakValueDictionary()
+
+    def make(tally, *fields):
+        original(tally, *fields)
+        alive[id(tally)] = tally
+        _most_summaries.append(len(alive))
+
+    _most_summaries.clear()
+    _patch(Tally, "__init__", make)
+
+
+_most_summaries = []
+
+
+def most_summaries():
+    return len(_most_summaries), max(_most_summaries)

@@ -18,63 +18,14 @@ import zarr
 from distributed import Client, get_task_stream
 
 import dkmeans
-from dkmeans.estimators.training import trained
 from tests import grouped, stored_trees
 from tests.cluster import faults
-from tests.cluster.manifests import compose
-from tests.cluster.processes import Deployment, in_forked_child, listening, wait_until
+from tests.cluster.processes import in_forked_child, listening, wait_until
+from tests.cluster.watching import is_clean, once, times_read, workers
 from tests.samples import bits
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
 SMALL_MEMORY = "1MB"
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    with Deployment(compose, tmp_path_factory.mktemp("compose"), n_workers=2) as deployment:
-        yield deployment
-
-
-@pytest.fixture
-def client(cluster):
-    """Whatever a test does, it must leave no task, cache or scratch file on the cluster."""
-    with Client(cluster.address, timeout=120) as client:
-        wait_until(lambda: len(client.sync(client.scheduler.ncores_running)) == 2)
-        try:
-            yield client
-        finally:
-            client.run(faults.restore)
-        try:
-            wait_until(lambda: is_clean(client))
-        except AssertionError:
-            client.restart()  # so that the other tests do not fail as well
-            raise
-
-
-def is_clean(client):
-    held = [*client.run(faults.stores).values(), *client.run(faults.scratch_files).values()]
-    return not client.run_on_scheduler(faults.n_tasks) and not any(held)
-
-
-def workers(client):
-    return sorted(client.nthreads())
-
-
-def once(phase, action, iteration=None):
-    """A progress callback that acts at the end of the first such pass."""
-    pending = [action]
-
-    def listen(event):
-        if pending and (event.phase, event.iteration, event.fraction) == (phase, iteration, 1):
-            pending.pop()()
-
-    return listen
-
-
-def times_read(case, **arguments):
-    with trained(case.zarr, None, vars(case.model(**arguments))) as ((model,), data):
-        assert model.fingerprint == case.local.fingerprint_
-        return data.rows.bytes_read / case.x.nbytes
 
 
 def labels_in(path):
@@ -132,7 +83,7 @@ def test_mini_batches_give_the_local_result_though_a_worker_dies(client, case):
 
 
 def test_a_summary_that_is_slow_to_fetch_arrives(client, case, monkeypatch):
-    monkeypatch.setattr("dkmeans.engine.cluster._POLL", 1e-4)
+    monkeypatch.setattr("dkmeans.engine.dispatch.POLL", 1e-4)
     assert case.agrees(case.model().fit(case.zarr))
 
 
@@ -151,28 +102,19 @@ def test_a_full_scratch_disk_falls_back_to_rereading(client, case):
     assert times_read(case, memory_limit=SMALL_MEMORY) > 5
 
 
-def test_each_worker_plans_for_its_own_memory(client, case):
-    small, large = workers(client)
-    client.run(faults.limit_memory, 20_000_000, workers=[small])
-    seen = {}
-    model = case.model(progress=once("lloyd", lambda: seen.update(client.run(faults.stores)), 1))
-    assert case.agrees(model.fit(case.zarr))
-    assert seen[small][0][0] < 20_000_000 < 1e9 < seen[large][0][0] < 4e9
-
-
 @pytest.mark.parametrize("name", ["floats", "pixels"])
-def test_workers_hand_small_leaves_to_the_client_and_give_the_released_tree(client, name):
+def test_workers_are_dealt_small_leaves_and_give_the_released_tree(client, name):
     with get_task_stream(client) as stream:
         model = stored_trees.grown(name, form=lambda x: da.from_array(x, chunks=(211, 30)))
     assert stored_trees.digest(model) == stored_trees.EXPECTED[name]
-    assert "dkmeans-tree-rows" in {dask.utils.key_split(task["key"]) for task in stream.data}
+    assert "dkmeans-tree-split" in {dask.utils.key_split(task["key"]) for task in stream.data}
 
 
 def test_tasks_are_named_after_their_steps(client, case, tmp_path):
     with get_task_stream(client) as stream:
         case.model().fit(case.zarr).write_labels(case.zarr, tmp_path / "labels.zarr")
     names = {dask.utils.key_split(task["key"]) for task in stream.data}
-    steps = "survey", "tree-covariance", "tree-histogram", "lloyd", "labels", "merge"
+    steps = "survey", "tree-covariance", "tree-histogram", "lloyd", "labels", "cache"
     assert {f"dkmeans-{step}" for step in steps} <= names
     assert all(name.startswith("dkmeans-") and name.replace("-", "").isalpha() for name in names)
 

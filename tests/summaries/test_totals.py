@@ -1,5 +1,6 @@
 """Exact sums, against fractions."""
 
+import pickle
 from fractions import Fraction
 
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from dkmeans.arrays import frozen
 from dkmeans.engine.blocks import UNWEIGHTED
 from dkmeans.summaries.moments import Precision
-from dkmeans.summaries.totals import FixedPoint
+from dkmeans.summaries.totals import FixedPoint, Totals
 from tests import plain
 
 
@@ -58,3 +59,19 @@ def test_moments_of_groups_are_exact(seed, n, d, weighted, single):
     assert moments.errors(means)[1][1] == plain.exact_sse(x[rows], means, groups[rows], w[rows])
     assert (moments.counts[1], moments.weights()[1]) == (rows.sum(), float(plain.fractions(w[rows]).sum()))
     np.testing.assert_array_equal([moments.lo[1], moments.hi[1]], [x[rows].min(axis=0), x[rows].max(axis=0)])
+
+
+@pytest.mark.parametrize("n_limbs", [1, 3])
+@pytest.mark.parametrize("bits", [(0, 1), (0, 8), (7, 15), (24, 38), (0, 62)], ids=str)
+def test_large_sums_are_the_same_after_a_journey_and_take_less_room_on_it(n_limbs, bits):
+    rng, (low, high) = np.random.default_rng(0), bits
+    limbs = rng.integers(-(1 << (high - low)), 1 << (high - low), (300, n_limbs, 64), endpoint=True) << low
+    limbs[::2] = 0
+    sent = Totals(before := limbs.copy(), np.zeros(64, np.int64), 5)
+    arrived = pickle.loads(packed := pickle.dumps(sent))
+    np.testing.assert_array_equal(before, limbs)  # another thread may be adding them up
+    for group in (0, 1, 299):
+        exact = sum(limb.astype(object) << (40 * at) for at, limb in enumerate(limbs[group]))
+        assert arrived.whole_numbers(group).tolist() == exact.tolist()
+    np.testing.assert_array_equal(arrived.carried(), sent.carried())
+    assert len(packed) < limbs.nbytes * (0.55 if high > 60 else 0.3)

@@ -88,14 +88,12 @@ def _deferred(
     lengths = map(math.prod, product(*first.chunks[: max(1, first.ndim - 1)]))
     # An optimised graph keeps only the keys of futures, so a persisted array could vanish under lazy labels.
     tasks = [array.to_delayed(optimize_graph=not futures_of(array)).ravel() for array in arrays.values()]
-    make = dask.delayed(partial(_part_of_chunks, templates, selection), name=None)
     parts = []
     for index, (n_rows, *chunks) in enumerate(zip(lengths, *tasks, strict=True)):
         name = f"chunk {index} of the Dask array"
-        if math.isnan(n_rows):
-            parts.append(Deferred(name, None, _UNKNOWN_CHUNK_BYTES, make(name, None, *chunks)))
-        else:
-            parts.append(Deferred(name, n_rows, n_rows * row_bytes, make(name, n_rows, *chunks)))
+        n_rows, n_bytes = (None, _UNKNOWN_CHUNK_BYTES) if math.isnan(n_rows) else (n_rows, n_rows * row_bytes)
+        make = partial(_part_of_chunks, templates, selection, name, n_rows)
+        parts.append(Deferred(name, n_rows, n_bytes, make, tuple(chunks)))
     return tuple(parts)
 
 

@@ -122,12 +122,9 @@ def _of_columns(
 
 
 def _deferred(make: _MakePart, tasks: Sequence[Delayed]) -> tuple[Deferred, ...]:
-    names, later = (
-        (f"partition {at} of {DaskFrameReader.name}" for at in range(len(tasks))),
-        dask.delayed(make),
-    )
+    names = (f"partition {at} of {DaskFrameReader.name}" for at in range(len(tasks)))
     return tuple(
-        Deferred(name, None, _UNKNOWN_PARTITION_BYTES, later(name, task))
+        Deferred(name, None, _UNKNOWN_PARTITION_BYTES, partial(make, name), (task,))
         for name, task in zip(names, tasks, strict=True)
     )
 
