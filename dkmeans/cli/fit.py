@@ -100,14 +100,10 @@ def _write_rest(
     from dkmeans.io.dataset import open_dataset
     from dkmeans.io.files import write_atomic
 
-    predictor, rows, keep = (
-        Predictor.of(model),
-        open_dataset(dataset, exclude=given["weights"]),
-        given["keep"],
-    )
+    predictor, rows = Predictor.of(model), open_dataset(dataset, exclude=given["weights"])
     if report:
         out, typical = given["report"], None
-        if keep:
+        if keep := given["keep"]:
             with resources_from(given) as resources:
                 typical = predictor.nearest(rows, _N_TYPICAL, keep, False, resources)
         write_atomic(out, report.page(typical).encode(), storage_options=dataset._options_for(out))

@@ -10,7 +10,14 @@ import pyarrow as pa
 from dkmeans.arrays import Array
 from dkmeans.engine.preparation import Preparation
 from dkmeans.engine.runs import Run
-from dkmeans.io.clusters.ordering import distance_keys, order_of, places, row_numbers, table_order
+from dkmeans.io.clusters.ordering import (
+    check_sortable,
+    distance_keys,
+    order_of,
+    places,
+    row_numbers,
+    table_order,
+)
 from dkmeans.io.labels.naming import beside
 from dkmeans.passes.labels import Labeller
 from dkmeans.summaries.by_run import ByRun
@@ -19,7 +26,8 @@ _OURS = pa.schema({"cluster": pa.int32(), "rank": pa.int64(), "row": pa.int64(),
 
 
 def nearest_schema(kept: pa.Schema | None) -> pa.Schema:
-    return beside(_OURS, kept or pa.schema([]))
+    check_sortable(kept := kept or pa.schema([]))
+    return beside(_OURS, kept)
 
 
 @dataclass(frozen=True)

@@ -189,6 +189,17 @@ def test_kept_values_of_every_type_follow_their_rows(hold, out):
     assert model.nearest_rows(data, keep=list(COLUMNS))["large"].tolist() == wanted["large"]
 
 
+def test_a_type_that_cannot_be_sorted_is_refused(out):
+    rows, model = (
+        pa.table({"x": [1.0], "k": pa.array([["a"]], pa.list_(pa.string_view()))}),
+        model_of([[0.0]]),
+    )
+    with pytest.raises(InputError, match="cannot keep column 'k'"):
+        model.write_clusters(rows, out, keep=["k"])
+    with pytest.raises(InputError, match="cannot keep column 'k'"):
+        model.nearest_rows(rows, keep=["k"])
+
+
 def test_features_are_unscaled_keep_their_shape_and_fit_to_the_same_model(out):
     rng = np.random.default_rng(0)
     vectors = rng.normal(size=(200, 3)).astype(np.float16)
@@ -257,7 +268,7 @@ def test_no_rows_leave_a_file_with_the_columns(model, out):
 def test_an_object_store_gets_the_same_and_is_replaced_whole(s3, monkeypatch):  # noqa: F811
     (bucket, options), x = s3, tied_rows(2000)
     sort_at_once(monkeypatch, 20_000)
-    monkeypatch.setattr(drafts, "_FAN_IN", 2)
+    monkeypatch.setattr(drafts, "_FAN_IN", 8)
     monkeypatch.setattr("dkmeans.io.labels.parquet._GROUP_BYTES", 10_000)
     for centers in (CENTERS, CENTERS[:1]):
         model = model_of(centers, memory_limit="100kB")

@@ -3,6 +3,8 @@
 import os
 import shutil
 import uuid
+from contextlib import suppress
+from pathlib import Path
 
 import fsspec
 import numpy as np
@@ -107,6 +109,19 @@ def test_a_worker_that_cannot_see_the_output_says_so(tmp_path):
     shutil.rmtree(next(tmp_path.iterdir()))
     with pytest.raises(DkmeansError, match="every worker"):
         write_runs(writer, OLD)
+
+
+def test_a_task_that_writes_on_cannot_keep_the_staging_folder_in_place(tmp_path, monkeypatch):
+    writer, rmdir = begin(tmp_path / "labels.parquet", rows_of(3), on_cluster=True), os.rmdir
+
+    def after_one_more_file(*args, **options):
+        with suppress(FileNotFoundError):
+            Path(writer.staging.output.path, "late.parquet").touch()
+        rmdir(*args, **options)
+
+    monkeypatch.setattr(os, "rmdir", after_one_more_file)
+    writer.staging.discard()
+    assert not list(tmp_path.iterdir())
 
 
 def test_too_few_labels_are_not_committed(tmp_path):

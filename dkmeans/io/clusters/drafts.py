@@ -24,7 +24,8 @@ from dkmeans.io.labels.staging import Staging
 from dkmeans.io.location import Location, reading, writing
 
 _FAN_IN = 64  # at least so many drafts are merged at once, if their rows are short
-_LARGEST_PAGE = 1 << 18
+_LARGEST_PAGE = 1 << 19
+_REMOTE_FACTOR = 4  # pages are so much longer in an object store, where each costs a request
 _MERGE_BYTES = 1 << 23  # to sort more at a time is slower, as it leaves the CPU's cache
 
 
@@ -125,6 +126,7 @@ class Drafts:
 
     def _page_rows(self, table: pa.Table) -> int:
         page_bytes = min(_LARGEST_PAGE, self.n_bytes // (2 * _FAN_IN))
+        page_bytes *= 1 if self.staging.target.is_local else _REMOTE_FACTOR
         return max(1, page_bytes * len(table) // max(1, table.nbytes))
 
 

@@ -12,8 +12,20 @@ import numpy as np
 import pyarrow as pa
 
 from dkmeans.arrays import Array
+from dkmeans.errors import InputError
 
 _ROW_BITS = 40  # the limit on rows is below 2^40
+
+
+def check_sortable(kept: pa.Schema) -> None:
+    for column in kept:
+        try:
+            pa.nulls(1, column.type).take([0])
+        except pa.ArrowException:
+            raise InputError(
+                f"cannot keep column {column.name!r}: Arrow cannot reorder values of type {column.type}. "
+                "Convert it, or leave it out of keep= (--keep)."
+            ) from None
 
 
 def places(run_index: int, start: int, n_rows: int) -> Array:

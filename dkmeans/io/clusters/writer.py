@@ -17,7 +17,7 @@ from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.io.clusters.drafts import Drafts, Pages
 from dkmeans.io.clusters.features import Features
-from dkmeans.io.clusters.ordering import places, row_numbers
+from dkmeans.io.clusters.ordering import check_sortable, places, row_numbers
 from dkmeans.io.columns import Pick
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.files import check_place
@@ -54,6 +54,7 @@ def open_cluster_writer(
         _check_replaceable(target, there)
     kept = dataset._kept_source(keep).kept_schema or pa.schema([])
     check_types(kept)
+    check_sortable(kept)
     chosen = Features.of(dataset, features, kept.names) if features else None
     return ClusterWriter(Staging(target, overwrite), kept, chosen)
 

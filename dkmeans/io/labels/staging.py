@@ -29,7 +29,7 @@ class Staging:
         # A digest stands for the output's name, which may be too long to extend or look like a pattern.
         self._parent, _, name = target.path.rpartition("/")
         self._prefix = f"{self._parent}/.dkmeans-{hashlib.sha256(os.fsencode(name)).hexdigest()[:12]}-"
-        self._folder = target.at(f"{self._prefix}{uuid.uuid4().hex}.partial")
+        self._folder = self._new_folder()
         self.output = self._folder.child("new")
 
     def create(self) -> None:
@@ -95,7 +95,13 @@ class Staging:
                 remove(self.target)
                 if is_whole(folder.child(_OLD)):
                     move(folder.child(_OLD), self.target)
+            if folder.is_local:  # out of reach of tasks that still add files, which would keep it in place
+                move(folder, aside := self._new_folder())
+                folder = aside
             remove(folder)
+
+    def _new_folder(self) -> Location:
+        return self.target.at(f"{self._prefix}{uuid.uuid4().hex}.partial")
 
 
 def make_folder(folder: Location) -> None:
