@@ -14,7 +14,7 @@ if __name__ == "__main__":
             frame, bounds = Frame.around(before).grouped(before), Bounds.blank(300, k, n_lower_bounds(k, d))
             for step, centers in enumerate([before, before + 0.01 * rng.normal(size=(k, d))]):
                 search = Search(centers, frame)
-                search.update(x, bounds, frame.drifts(centers, before) if step else None)
+                search.update(x, bounds, search.drifts(Search(before)) if step else None)
                 distances = sum((x[:, j, None] - centers[:, j]) ** 2 for j in range(d))
                 np.testing.assert_array_equal(bounds.labels, distances.argmin(axis=1))
                 assert list(search._tables) == [True]

@@ -13,10 +13,12 @@ from dkmeans.kernels.simd import (
     least,
     lesser,
     load,
+    not_above,
     prefetch,
     put,
     splat,
     sqrt,
+    trailing_zeros,
     widen,
 )
 
@@ -32,11 +34,11 @@ def squared_distance(x: Array, i: int, centers: Array, k: int) -> float:
 
 
 @inner
-def nearest_center(x: Array, i: int, centers: Array) -> int:
-    """The lowest index wins a tie."""
+def nearest_center(x: Array, i: int, centers: Array, offsets: Array) -> int:
+    """By squared distance plus offset. The lowest index wins a tie."""
     best, label = np.inf, 0
     for k in range(len(centers)):
-        distance = squared_distance(x, i, centers, k)
+        distance = squared_distance(x, i, centers, k) + get(offsets, k)
         if distance < best:
             best, label = distance, k
     return label
@@ -100,14 +102,50 @@ def all_distances(x: Array, columns: Array, n_centers: int) -> Array:
     return out
 
 
+@inner
+def _pad(offsets: Array, added: Array) -> None:
+    """No row goes to the centres that pad `by_column`."""
+    for k in range(len(added)):
+        put(added, k, get(offsets, k) if k < len(offsets) else np.inf)
+
+
+@kernel
+def nearest_few(x: Array, columns: Array, offsets: Array, n_wanted: int) -> Array:
+    """(n_wanted, rows): each row's nearest centres by squared distance plus offset, the nearest first."""
+    _require_columns(x, columns, len(offsets))
+    require(0 < n_wanted <= len(offsets))
+    out, added = np.zeros((n_wanted, len(x)), np.int32), np.empty(16 * len(columns))
+    scores, best, chosen = np.empty(16), np.empty(n_wanted), np.zeros(n_wanted, np.int32)
+    _pad(offsets, added)
+    for i in range(len(x)):
+        best.fill(np.inf)
+        for k in range(0, len(added), 16):
+            some = sixteen_distances(x, i, columns, k) + load(added, k, 16)
+            put(scores, 0, some)
+            left = not_above(some, splat(get(best, n_wanted - 1), 16))
+            while left:
+                place = trailing_zeros(left)
+                left &= left - 1
+                score, at = scores[place], n_wanted - 1
+                if score < get(best, at):
+                    while at and score < get(best, at - 1):
+                        put(best, at, get(best, at - 1))
+                        put(chosen, at, get(chosen, at - 1))
+                        at -= 1
+                    put(best, at, score)
+                    put(chosen, at, k + place)
+        for at in range(n_wanted):
+            put(out, at * len(x) + i, get(chosen, at))
+    return out
+
+
 @kernel
 def least_other_distances(x: Array, columns: Array, offsets: Array, labels: Array) -> Array:
     """Each row's least squared distance plus offset, over the centres that its label does not name."""
     _require_columns(x, columns, len(offsets))
     require_indices(labels, len(x), 0, len(offsets))
-    out, added = np.empty(len(x)), np.full(16 * len(columns), np.inf)
-    for k in range(len(offsets)):
-        added[k] = offsets[k]
+    out, added = np.empty(len(x)), np.empty(16 * len(columns))
+    _pad(offsets, added)
     for i in range(len(x)):
         added[labels[i]] = np.inf
         other = splat(np.inf, 16)
@@ -119,7 +157,14 @@ def least_other_distances(x: Array, columns: Array, offsets: Array, labels: Arra
 
 @kernel
 def lengthen_lifetimes(
-    x: Array, columns: Array, labels: Array, speeds: Array, scale: float, enough: float, lifetimes: Array
+    x: Array,
+    columns: Array,
+    offsets: Array,
+    labels: Array,
+    speeds: Array,
+    scale: float,
+    enough: float,
+    lifetimes: Array,
 ) -> None:
     """Raise each float32 lifetime below `enough` to the least (d_k - d_own) * scale / (speed_k + speed_own).
 
@@ -127,9 +172,11 @@ def lengthen_lifetimes(
     """
     _require_columns(x, columns, len(speeds))
     require_indices(labels, len(x), 0, len(speeds))
-    require(len(lifetimes) == len(x))
+    require(len(lifetimes) == len(x) and len(offsets) == len(speeds))
     padded = 16 * len(columns)
     row, rates, numbers = np.empty(padded), np.ones(padded), np.full(padded, np.nan)
+    added = np.empty(padded)
+    _pad(offsets, added)
     for k in range(len(speeds)):
         rates[k], numbers[k] = speeds[k], k
     rows, n_rows = np.empty(len(x) + 1, np.int64), 0
@@ -140,7 +187,7 @@ def lengthen_lifetimes(
         i = get(rows, at)
         prefetch(x, get(rows, min(at + 4, n_rows - 1)) * x.shape[1])
         for k in range(0, padded, 16):
-            put(row, k, sixteen_distances(x, i, columns, k))
+            put(row, k, sixteen_distances(x, i, columns, k) + load(added, k, 16))
         own = get(labels, i)
         near = splat(np.sqrt(get(row, own)) * (1 + 2.0**-20) + 2.0**-500, 16)
         shortest = never = splat(np.inf, 16)

@@ -149,14 +149,14 @@ def _changes(found: Array, labels: Array, queue: Array, head: int) -> int:
 
 
 @kernel
-def make_table(centers: Array, shift: Array, eps: float) -> tuple[Array, Array, bool]:
-    """-2 c and (1 - eps) |c|^2 in the frame, padded with centres that never win; and whether all fit."""
+def make_table(centers: Array, offsets: Array, shift: Array, eps: float) -> tuple[Array, Array, bool]:
+    """-2 c and (1 - eps) (|c|^2 + offset) in the frame, padded with losing centres; and whether all fit."""
     size, d = (len(centers) + 3) & -4, centers.shape[1]
-    require(len(shift) == d + 1)
+    require(len(shift) == d + 1 and len(offsets) == len(centers))
     doubled, norms = np.zeros((size, d), np.float32), np.full(size, np.inf, np.float32)
     fits = True
     for k in range(len(centers)):
-        norm = 0.0
+        norm = offsets[k] * shift[d] * shift[d]
         for j in range(d):
             value = np.float32((centers[k, j] - shift[j]) * shift[d])
             doubled[k, j] = -2 * value
@@ -170,6 +170,7 @@ def make_table(centers: Array, shift: Array, eps: float) -> tuple[Array, Array, 
 def assign(
     x: Array,
     centers: Array,
+    offsets: Array,
     shift: Array,
     doubled: Array,
     norms: Array,
@@ -222,7 +223,7 @@ def assign(
             changed &= changed - 1
             i = get(queue, head + t)
             old = get(labels, i)
-            new = nearest_center(x, i, centers) if get(found, t) == _UNSURE else get(found, t)
+            new = nearest_center(x, i, centers, offsets) if get(found, t) == _UNSURE else get(found, t)
             put(labels, i, new)
             put(moves, 2 * n_moves, i)
             put(moves, 2 * n_moves + 1, old)

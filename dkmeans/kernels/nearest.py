@@ -13,14 +13,15 @@ import numpy as np
 from dkmeans.arrays import Array, frozen
 from dkmeans.kernels import hamerly, yinyang
 from dkmeans.kernels.codes import make_panels
-from dkmeans.kernels.distances import by_column, least_other_distances, own_distances
+from dkmeans.kernels.distances import by_column, least_other_distances, nearest_few, own_distances
 from dkmeans.kernels.door import require
 from dkmeans.kernels.dots import MOST_CODED_COLUMNS, PANEL
 from dkmeans.kernels.group_bounds import GROUP_STEP, unpack_all
 from dkmeans.kernels.jit import kernel
 from dkmeans.kernels.simd import LANES
 
-_NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty(0, np.int32))
+_NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty((0, 0), np.int32))
+_MOST_FILTERED = 8  # of a row's nearest centres. For more, measuring all costs less than a search for each
 _MOST_COLUMNS = 2**18  # as far as the proof in docs/rounding-bound.md reaches
 
 
@@ -95,10 +96,6 @@ class Frame:
         order = _group(points, self.order, _width(len(centers), n_groups))
         return Frame(self.shift, self.scale, np.concatenate(order))
 
-    def drifts(self, centers: Array, before: Array) -> Array:
-        """Upper bounds on how far each centre has moved. Zero means that it has not moved at all."""
-        return _drifts(frozen(centers), frozen(before), self.scale)
-
 
 def _group(points: Array, members: Array, width: int) -> list[Array]:
     """Halve the centres along a long axis, again and again, into groups of `width`."""
@@ -116,11 +113,13 @@ def _group(points: Array, members: Array, width: int) -> list[Array]:
 
 
 @kernel
-def _drifts(centers: Array, before: Array, scale: float) -> Array:
-    require(centers.shape == before.shape)
+def _drifts(centers: Array, offsets: Array, before: Array, earlier: Array, scale: float) -> Array:
+    require(centers.shape == before.shape and len(offsets) == len(earlier) == len(centers))
     drifts = np.zeros(len(centers), np.float32)
     for k in range(len(centers)):
-        moved, square = False, 0.0
+        moved, square = offsets[k] != earlier[k], 0.0
+        if moved:  # the difference of the roots, in a form that does not cancel
+            square = ((offsets[k] - earlier[k]) / (np.sqrt(offsets[k]) + np.sqrt(earlier[k])) * scale) ** 2
         for j in range(centers.shape[1]):
             moved |= centers[k, j] != before[k, j]
         if moved:
@@ -162,19 +161,29 @@ class Search:
     """
 
     def __init__(self, centers: Array, frame: Frame | None = None, offsets: Array | None = None) -> None:
-        """`offsets` are at least 0, and are added to the squared distances in `other_distances`."""
+        """`offsets` are at least 0, and are added to the squared distances."""
         self.centers = frozen(np.ascontiguousarray(centers))
         self._frame = frame
-        self._offsets = frozen(np.zeros(len(centers)) if offsets is None else offsets)
+        self.offsets = frozen(np.zeros(len(centers)) if offsets is None else offsets)
         self._lock = threading.Lock()
         self._tables: dict[bool | None, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Array, Frame | None, Array]]:
-        return Search, (self.centers, self._frame, self._offsets)
+        return Search, (self.centers, self._frame, self.offsets)
 
     @cached_property
     def frame(self) -> Frame:
         return self._frame or Frame.around(self.centers)
+
+    def drifts(self, before: Search) -> Array:
+        """Upper bounds on how far each centre has moved, with its offset's root as one more column.
+
+        Zero means that it has not moved at all.
+        """
+        return _drifts(self.centers, self.offsets, before.centers, before.offsets, self.frame.scale)
+
+    def is_like(self, other: Search) -> bool:
+        return np.array_equal(self.centers, other.centers) and np.array_equal(self.offsets, other.offsets)
 
     def labels(self, x: Array) -> Array:
         if len(self.centers) == 1:
@@ -183,13 +192,26 @@ class Search:
         self.update(x, bounds, None)
         return bounds.labels
 
+    def ranked(self, x: Array, n_wanted: int) -> Array:
+        """(n_wanted, rows): each row's nearest centres, the nearest first."""
+        if n_wanted > _MOST_FILTERED or not is_grouped(*self.centers.shape):
+            return nearest_few(x, self._columns, self.offsets, n_wanted)
+        found = np.empty((n_wanted, len(x)), np.int32)
+        for at in range(n_wanted):
+            found[at] = self._nearest_but(x, found[:at])
+        return found
+
     def other_distances(self, x: Array, labels: Array) -> Array:
         """Each row's least squared distance plus offset, over the centres that its label does not name."""
         if not is_grouped(*self.centers.shape):
-            return least_other_distances(x, self._columns, self._offsets, labels)
+            return least_other_distances(x, self._columns, self.offsets, labels)
+        others = self._nearest_but(x, labels[None])
+        return own_distances(x, self.centers, others) + self.offsets[others]
+
+    def _nearest_but(self, x: Array, barred: Array) -> Array:
         bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP)
-        self._update(x, bounds, _NO_DRIFTS, frozen(labels))
-        return own_distances(x, self.centers, bounds.labels) + self._offsets[bounds.labels]
+        self._update(x, bounds, _NO_DRIFTS, frozen(barred))
+        return bounds.labels
 
     def update(self, x: Array, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
         """Bring `bounds` up to date; without `drifts` they are made anew.
@@ -209,7 +231,7 @@ class Search:
         moves = np.empty((len(x) + 1, 2), np.int32)
         if not bounds.lower.shape[1]:
             doubled, norms, eps, floor = self._table(None)
-            arguments = x, self.centers, shift, doubled, norms, eps, floor, drifts
+            arguments = x, self.centers, self.offsets, shift, doubled, norms, eps, floor, drifts
             n_moves, n_distances = hamerly.assign(*arguments, bounds.labels, bounds.first, moves)
             return moves[:n_moves], n_distances
         rows = yinyang.Rows(
@@ -229,7 +251,7 @@ class Search:
             (x.shape, bounds.labels.shape, bounds.first.shape) != ((n, d), (n,), (n,))
             or (n_lower and (n_lower % GROUP_STEP or not is_grouped(k, d)))
             or len(drifts) not in (0, k)
-            or len(barred) not in (0, n)
+            or (len(barred) and (len(barred) >= k or barred.shape[1] != n))
             or not k == bounds.n_centers == len(self.frame.order)
         ):
             raise IndexError("these bounds were made for other rows or centres")
@@ -247,15 +269,15 @@ class Search:
 
     def _doubled(self) -> tuple[Any, ...]:
         eps = (self.centers.shape[1] + 20) * 2.0**-23 * (1 + 2.0**-5)
-        doubled, norms, fits = hamerly.make_table(self.centers, self.frame.long_shift, eps)
+        doubled, norms, fits = hamerly.make_table(self.centers, self.offsets, self.frame.long_shift, eps)
         return doubled, norms, np.float32(eps), np.float32(self._floor(fits))
 
     def _panels(self, coded: bool) -> yinyang.Table:
         d, frame = self.centers.shape[1], self.frame
         eps = np.float32((d + 64) * 2.0**-23 * (1 + 2.0**-5))
-        *arrays, fits = make_panels(self.centers, self._offsets, frame.order, frame.long_shift, eps, coded)
+        *arrays, fits = make_panels(self.centers, self.offsets, frame.order, frame.long_shift, eps, coded)
         slots, error = (frame.order, np.argsort(frame.order)), (eps, np.float32(self._floor(fits)))
-        return yinyang.Table._make([self.centers, self._offsets, *slots, *arrays, coded, *error])
+        return yinyang.Table._make([self.centers, self.offsets, *slots, *arrays, coded, *error])
 
     def _floor(self, fits: bool) -> float:
         """What underflow can take from a distance. Infinity leaves all to the definition."""

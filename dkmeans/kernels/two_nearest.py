@@ -1,4 +1,4 @@
-"""A row's two best centres in a mini-batch step, by a squared distance times a factor for each centre.
+"""A row's two best centres in a mini-batch step, by (squared distance + offset) x factor.
 
 Nothing checks these scores afterwards, so they are the definition, and the same on every CPU: exact products
 of integer codes, and floats in a fixed order. Centres lie in *slots*, group after group. The first slot wins
@@ -47,6 +47,7 @@ _WORDS_AT_ONCE = 1 << 16  # of rows, which stay in the second-level cache
 class Slots(NamedTuple):
     center_of: Array  # -1 for none
     factors: Array
+    offsets: Array
     ends: Array  # group g has the slots from ends[g] to ends[g + 1], a multiple of PANEL
 
 
@@ -83,9 +84,10 @@ def _encode(
 
 @kernel
 def make_panels(centers: Array, shift: Array, slots: Slots) -> tuple[Array, Array]:
-    """The centres' codes, and by slot the terms of a score: the squared norm, -2 step and the factor."""
+    """The centres' codes, and by slot a score's terms: squared norm plus offset, -2 step and the factor."""
     d, n_slots = centers.shape[1], len(slots.center_of)
     require(d >= 16 and len(shift) == d + 1 and n_slots % PANEL == 0 and len(slots.factors) == n_slots)
+    require(len(slots.offsets) == n_slots)
     require_indices(slots.center_of, n_slots, -1, len(centers))
     length = n_words(d, True)
     lines = length + -(-length // SPAN)
@@ -102,6 +104,7 @@ def make_panels(centers: Array, shift: Array, slots: Slots) -> tuple[Array, Arra
                 at + (length + span) * PANEL,
                 _offset_word(words, span * SPAN, min(span * SPAN + SPAN, length)),
             )
+        norm += np.float32(min(slots.offsets[slot] * shift[d] * shift[d], 2.0**120))
         terms[0, slot] = norm if slots.center_of[slot] >= 0 else np.inf
         terms[1, slot], terms[2, slot] = -2 * step, slots.factors[slot]
     return panels.reshape(n_slots // PANEL, lines, PANEL), terms
@@ -126,7 +129,9 @@ def _offer(scores: Any, first_slot: int, i: int, best: Array, chosen: Array) -> 
 @inner
 def _require_slots(slots: Slots, n_slots: int, visits: Array, n_rows: int) -> None:
     require_indices(slots.ends, len(slots.ends), 0, n_slots + 1)
-    require(len(slots.factors) == n_slots and visits.shape == (n_rows, len(slots.ends) - 1))
+    require(
+        len(slots.factors) == len(slots.offsets) == n_slots and visits.shape == (n_rows, len(slots.ends) - 1)
+    )
     for g in range(len(slots.ends)):
         require(slots.ends[g] % PANEL == 0)
 
@@ -195,8 +200,8 @@ def by_values(x: Array, columns: Array, slots: Slots, visits: Array) -> tuple[Ar
             for slot in range(slots.ends[g], slots.ends[g + 1], 16):
                 for i in range(start, min(start + 64, len(x)) if slots.center_of[slot] >= 0 else start):
                     if visits[i, g]:
-                        scores = sixteen_distances(x, i, columns, slot) * load(slots.factors, slot, 16)
-                        _offer(scores, slot, i, best, chosen)
+                        scores = sixteen_distances(x, i, columns, slot) + load(slots.offsets, slot, 16)
+                        _offer(scores * load(slots.factors, slot, 16), slot, i, best, chosen)
     return chosen, best
 
 

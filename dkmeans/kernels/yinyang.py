@@ -61,7 +61,7 @@ class Table(NamedTuple):
 class Rows(NamedTuple):
     x: Array
     shift: Array  # ends with the scale
-    barred: Array  # empty, or for each row a centre that is left out
+    barred: Array  # (any number, rows): the centres that are left out for each row
     labels: Array
     upper: Array
     lower: Array
@@ -120,10 +120,18 @@ def _is_nearer(x: Array, i: int, table: Table, k: int, label: int) -> bool:
 
 
 @inner
+def _is_barred(rows: Rows, i: int, k: int) -> bool:
+    found = False
+    for at in range(len(rows.barred)):
+        found |= k == get(rows.barred, at * rows.barred.shape[1] + i)
+    return found
+
+
+@inner
 def _challenge(rows: Rows, table: Table, waiting: Waiting, t: int, k: int) -> bool:
     """Measure centre `k` against the best of the row in `values[0]`. Returns whether that was in vain."""
     i = get(waiting.rows, t)
-    if len(rows.barred) and k == get(rows.barred, i):
+    if _is_barred(rows, i, k):
         return False
     label, best = get(rows.labels, i), get(waiting.nearest, t)
     low, high = _bounds(_measure(waiting.values, 0, table, k), table, k)
@@ -159,7 +167,11 @@ def _find_unsettled(
 def _own_center(rows: Rows, i: int) -> int:
     """A row without a label begins with any centre that it may have."""
     label = get(rows.labels, i)
-    return label if label >= 0 else 1 if len(rows.barred) and get(rows.barred, i) == 0 else 0
+    if label < 0:
+        label = 0
+        while _is_barred(rows, i, label):
+            label += 1
+    return label
 
 
 @inner

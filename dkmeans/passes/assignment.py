@@ -31,17 +31,20 @@ class Assigner:
         self._last: dict[int, Step] = {}
         self._clusters: dict[int, Clusters] = {}
 
-    def __call__(self, centers: Mapping[int, Array]) -> dict[int, Clusters]:
+    def __call__(
+        self, centers: Mapping[int, Array], offsets: Mapping[int, Array | None] | None = None
+    ) -> dict[int, Clusters]:
         """A set keeps its key from one call to the next, which saves time and changes no result."""
         self._clusters = {key: one for key, one in self._clusters.items() if key in centers}
-        self._pass(centers, anew=False)
+        self._pass(centers, offsets or {}, anew=False)
         # A run that lost what it remembered has reported its rows a second time.
         if any(clusters.counts.sum() > self._data.n_rows for clusters in self._clusters.values()):
-            self._pass(centers, anew=True)
+            self._pass(centers, offsets or {}, anew=True)
         return dict(self._clusters)
 
-    def _pass(self, centers: Mapping[int, Array], anew: bool) -> None:
-        data, steps = self._data, {key: self._step(key, one, anew) for key, one in centers.items()}
+    def _pass(self, centers: Mapping[int, Array], offsets: Mapping[int, Array | None], anew: bool) -> None:
+        data = self._data
+        steps = {key: self._step(key, one, offsets.get(key), anew) for key, one in centers.items()}
         self._last = {}
         for key, step in steps.items():
             if step.anew:
@@ -53,13 +56,13 @@ class Assigner:
             self._clusters[key].update(tally.moves, step.search.centers, moved)
             self._last[key] = step._replace(margin=tally.margin, anew=not tally.remembered)
 
-    def _step(self, key: int, centers: Array, anew: bool) -> Step:
+    def _step(self, key: int, centers: Array, offsets: Array | None, anew: bool) -> Step:
         last = self._last.get(key)
         if last is None or len(last.search.centers) != len(centers):
             frame = Frame.around(centers, self._data.reach).grouped(centers)
-            return Step(self._data.new_id(), 0, Search(centers, frame), None, np.inf, True)
-        search = Search(centers, last.search.frame)
-        drifts = search.frame.drifts(search.centers, last.search.centers)
+            return Step(self._data.new_id(), 0, Search(centers, frame, offsets), None, np.inf, True)
+        search = Search(centers, last.search.frame, offsets)
+        drifts = search.drifts(last.search)
         return Step(last.id, last.number + 1, search, drifts, last.margin, anew or last.anew)
 
 
@@ -109,7 +112,7 @@ class Assign:
         if (share := (room - sum(tables)) // len(tables)) < 0:
             return [Tracker(self.precision) for _ in tables]
         return [
-            Boundary(self.precision, table + share, step.search.centers, n_rows)
+            Boundary(self.precision, table + share, step.search, n_rows)
             for step, table in zip(self.steps, tables, strict=True)
         ]
 
@@ -119,17 +122,17 @@ def _remember(run: Run, trackers: list[Tracker]) -> None:
         run.remember(Assign, trackers, n_bytes)
 
 
-def known_labels(run: Run, centers: Array) -> list[Array] | None:
-    """Each block's labels, if the run's last assignment was to these centres and kept them."""
+def known_labels(run: Run, search: Search) -> list[Array] | None:
+    """Each block's labels, if the run's last assignment was to these centres and offsets, and kept them."""
     _remember(run, trackers := run.recall(Assign, 0) or [])
     for tracker in trackers:
-        if isinstance(tracker, AllBounds) and np.array_equal(tracker.step.search.centers, centers):
+        if isinstance(tracker, AllBounds) and tracker.step.search.is_like(search):
             return [bounds.labels for bounds in tracker.bounds]
     return None
 
 
 def labelled(run: Run, search: Search) -> Iterator[tuple[Block, Array]]:
     """Each block with its rows' nearest centres."""
-    known = known_labels(run, search.centers)
+    known = known_labels(run, search)
     for at, block in enumerate(run.blocks()):
         yield block, search.labels(block.x) if known is None else known[at]

@@ -16,7 +16,7 @@ import numpy as np
 from dkmeans.arrays import Array, frozen
 from dkmeans.engine.blocks import Block
 from dkmeans.kernels.distances import by_column, lengthen_lifetimes
-from dkmeans.kernels.nearest import Bounds, bounds_bytes, n_lower_bounds
+from dkmeans.kernels.nearest import Bounds, Search, bounds_bytes, n_lower_bounds
 from dkmeans.passes.bounds import Tally, Tracker
 from dkmeans.summaries.moves import Moves
 from dkmeans.summaries.totals import FixedPoint
@@ -49,8 +49,9 @@ class Boundary(Tracker):
 
     remembers = True
 
-    def __init__(self, precision: FixedPoint, n_bytes: int, centers: Array, n_rows: int) -> None:
+    def __init__(self, precision: FixedPoint, n_bytes: int, search: Search, n_rows: int) -> None:
         super().__init__(precision, n_bytes)
+        centers = search.centers
         room, self._label_type = (
             n_bytes - table_bytes(precision, *centers.shape),
             np.min_scalar_type(len(centers)),
@@ -60,7 +61,7 @@ class Boundary(Tracker):
         self._labels: list[Array] | None = [] if 4 * label_bytes <= room else None
         self._room = room if self._labels is None else room - label_bytes
         self._total = self._anchor_total = Moves(precision, len(centers))  # of all moves so far
-        self._anchor, self._speeds = centers, np.ones(len(centers))
+        self._anchor, self._speeds = search, np.ones(len(centers))
         self._held: list[Held] = []
         self._n_held = 0
         self.margin = 0.0
@@ -69,8 +70,7 @@ class Boundary(Tracker):
         """Whether the rows that are not held keep their labels. The step's margin may be the stricter."""
         if (margin := min(self.step.margin, self.margin)) == 0:
             return False
-        search = self.step.search
-        excess = search.frame.drifts(search.centers, self._anchor) - margin * self._speeds
+        excess = self.step.search.drifts(self._anchor) - margin * self._speeds
         return bool(np.sort(excess)[-2:].sum() < 0)
 
     def update(self) -> None:
@@ -79,9 +79,10 @@ class Boundary(Tracker):
             self._moves.add(held.x, held.w, moves, held.bounds.labels)
 
     def begin_scan(self) -> None:
-        self._anchor, drifts = self.step.search.centers, self.step.drifts
-        if self._anchor.size < COSTLY:
-            self._columns = by_column(self._anchor)
+        search, drifts = self.step.search, self.step.drifts
+        self._anchor = Search(search.centers, search.frame, search.offsets)  # without its tables
+        if self._anchor.centers.size < COSTLY:
+            self._columns = by_column(search.centers)
             if drifts is not None and 0 < (mean := drifts.mean(dtype=np.float64)) < np.inf:
                 self._speeds = (
                     1 + drifts.astype(np.float64) / mean
@@ -92,7 +93,7 @@ class Boundary(Tracker):
         self.margin = float(np.float32(1.25 * self.margin)) if 0 < self.margin < 1e37 else np.inf
 
     def visit(self, at: int, block: Block) -> None:
-        x, w, (k, d) = block.x, block.w, self._anchor.shape
+        x, w, (k, d) = block.x, block.w, self._anchor.centers.shape
         bounds = Bounds.blank(len(x), k, n_lower := n_lower_bounds(k, d))
         if self._labels is not None and at < len(self._labels):
             bounds.labels[:] = self._labels[at]
@@ -106,7 +107,7 @@ class Boundary(Tracker):
     def conclude(self) -> Tally:
         tally = super().conclude()
         self._total += tally.moves
-        if self._labels is not None and self._anchor is self.step.search.centers:
+        if self._labels is not None and self._anchor.is_like(self.step.search):
             self._anchor_total = self._total
         return replace(tally, moves=self._total) if self.step.anew else tally
 
@@ -114,9 +115,9 @@ class Boundary(Tracker):
         """Lower bounds, in the units of the search's frame."""
         worst = ((self._speeds + self._speeds.max()) * (1 + 2.0**-20)).astype(np.float32)
         lifetimes = bounds.gaps() / worst.take(bounds.labels)
-        if self._anchor.size < COSTLY:
+        if self._anchor.centers.size < COSTLY:
             limits = self._speeds, self.step.search.frame.scale, self.margin
-            lengthen_lifetimes(x, self._columns, bounds.labels, *limits, lifetimes)
+            lengthen_lifetimes(x, self._columns, self._anchor.offsets, bounds.labels, *limits, lifetimes)
         return lifetimes
 
     def _hold(self, new: Held, capacity: int) -> None:

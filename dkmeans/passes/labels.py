@@ -23,14 +23,15 @@ class Labeller:
     centers: Array
     cuts: Cuts | None = None  # if given, a row's label is that of its leaf
     clusters: Array | None = None  # by node
+    offsets: Array | None = None  # added to the squared distances in choosing a centre
 
-    def __reduce__(self) -> tuple[type, tuple[Array, Cuts | None, Array | None]]:
-        return Labeller, (self.centers, self.cuts, self.clusters)
+    def __reduce__(self) -> tuple[type, tuple[Array, Cuts | None, Array | None, Array | None]]:
+        return Labeller, (self.centers, self.cuts, self.clusters, self.offsets)
 
     def of(self, x: Array) -> Array:
         """The labels of prepared rows."""
         if self.cuts is None or self.clusters is None:
-            return self._search.labels(x)
+            return self.search.labels(x)
         nodes = np.zeros(len(x), np.int32)
         descend(x, nodes, *self.cuts, np.empty(0))
         return self.clusters.take(nodes)
@@ -52,8 +53,8 @@ class Labeller:
         return block.spread(np.sqrt(squares, out=squares), None, np.nan)
 
     @cached_property
-    def _search(self) -> Search:
-        return Search(self.centers)
+    def search(self) -> Search:
+        return Search(self.centers, offsets=self.offsets)
 
     @cached_property
     def _columns(self) -> Array:
@@ -68,7 +69,7 @@ class AllLabels:
     name = "labels"
 
     def scan(self, run: Run) -> ByRun[Array]:
-        known = known_labels(run, self.labeller.centers)
+        known = known_labels(run, self.labeller.search)
         found = [self.labeller.labels(block, known and known[at]) for at, block in enumerate(run.blocks())]  # type: ignore[arg-type]
         return ByRun({run.index: found})
 

@@ -68,17 +68,18 @@ def regrouped(centers: Array, guides: Array | None) -> tuple[Array, Array] | Non
 
 @dataclass(frozen=True)
 class Scorer:
-    """A score is a squared distance times the centre's factor. Threads may share a scorer."""
+    """A score is a squared distance plus the centre's offset, times its factor. Threads may share one."""
 
     centers: Array
     factors: Array
     units: Units
     grouping: tuple[Array, Array] | None = None
+    offsets: Array | None = None
     _lock: Any = field(default_factory=threading.Lock, init=False)
     _tables: list[Any] = field(default_factory=list, init=False)  # they suit this CPU, so are never pickled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scorer, (self.centers, self.factors, self.units, self.grouping)
+        return Scorer, (self.centers, self.factors, self.units, self.grouping, self.offsets)
 
     def two_nearest(self, x: Array) -> tuple[Array, Array, Array]:
         """Each row's best centre, its squared distance from that, and its second-best score less its best."""
@@ -93,7 +94,8 @@ class Scorer:
             chosen, best = two_nearest.by_codes(x, shift, table, slots, visits, np.empty((0, 0), np.float32))
             best = best.clip(0) / shift[-1] / shift[-1]
         margins = best[:, min(1, len(self.centers) - 1)] - best[:, 0]
-        return slots.center_of[chosen], best[:, 0] / slots.factors[chosen], margins
+        distances = best[:, 0] / slots.factors[chosen] - slots.offsets[chosen]
+        return slots.center_of[chosen], distances.clip(0), margins
 
     def _all_scores(self, x: Array) -> Array:
         slots, table, _ = self._prepared()
@@ -120,8 +122,9 @@ class Scorer:
         sizes = sizes[sizes > 0]
         padding = -sizes % PANEL
         center_of = np.insert(order, np.repeat(sizes.cumsum(), padding), -1).astype(np.int32)
+        offsets = np.zeros(len(center_of)) if self.offsets is None else self.offsets[center_of]
         slots = two_nearest.Slots(
-            center_of, self.factors[center_of], np.append(0, (sizes + padding).cumsum())
+            center_of, self.factors[center_of], offsets, np.append(0, (sizes + padding).cumsum())
         )
         if self.units.shift is None:
             return [

@@ -83,7 +83,7 @@ def follow(x: Array, path: Iterable[Array], reach: float = 0.0) -> list[int]:
     work, before, old_gaps = [], None, None
     for centers in path:
         search, old = Search(centers, frame), bounds.labels.copy()
-        drift = None if before is None else frame.drifts(centers, before)
+        drift = None if before is None else search.drifts(Search(before))
         moves, n_distances = search.update(x, bounds, drift)
         expected = squared_distances(x, centers).argmin(axis=1)
         np.testing.assert_array_equal(bounds.labels, expected)
@@ -179,7 +179,7 @@ def test_taken_bounds_serve_their_rows_alone(d: int, k: int, rows: Array | slice
     Search(before, frame).update(x, bounds, None)
     others = np.delete(np.arange(len(x)), rows)
     kept, part, search = bounds.take(others), bounds.take(rows), Search(after, frame)
-    search.update(frozen(x[rows]), part, frame.drifts(after, before))
+    search.update(frozen(x[rows]), part, search.drifts(Search(before)))
     np.testing.assert_array_equal(part.labels, squared_distances(x[rows], after).argmin(axis=1))
     np.testing.assert_array_equal(bounds.take(others).labels, kept.labels)
     np.testing.assert_array_equal(bounds.take(others).gaps(), kept.gaps())
@@ -233,7 +233,8 @@ def test_fewer_and_wider_groups_will_do(most: int) -> None:
     path = list(lloyd(x, blobs(rng, 1000, 64), 4))
     frame, bounds = Frame.around(path[0]).grouped(path[0]), Bounds.blank(len(x), 1000, most)
     for before, centers in zip([None, *path], path, strict=False):
-        Search(centers, frame).update(x, bounds, None if before is None else frame.drifts(centers, before))
+        search = Search(centers, frame)
+        search.update(x, bounds, None if before is None else search.drifts(Search(before)))
         np.testing.assert_array_equal(bounds.labels, squared_distances(x, centers).argmin(axis=1))
 
 
@@ -258,6 +259,28 @@ def test_the_nearest_other_centre_is_the_definitions(case: str, d: int, k: int) 
         others = np.where(labels[:, None] == np.arange(k), np.inf, distances + offsets)
         found = Search(centers, offsets=offsets).other_distances(x, labels)
         np.testing.assert_array_equal(found, others.min(axis=1))
+
+
+@pytest.mark.parametrize(("d", "k"), [(1, 5), (3, 3), (16, 33), *GROUPED[:3]])
+@pytest.mark.parametrize("case", CASES)
+def test_offsets_count_in_labels_bounds_and_ranks(case: str, d: int, k: int) -> None:
+    rng = np.random.default_rng([15, d])
+    make, dtypes = CASES[case]
+    x = frozen(make(rng, 131, d).astype(dtypes[0]))
+    first, second = lloyd(x, some_rows(rng, x, k), 2)
+    typical = np.median(squared_distances(x, first))
+    some = typical * rng.integers(3, size=k) / 2
+    nudged, huge = some * (1 + 1e-7 * rng.random(k)), min(typical, 1e280) * 1e20 * (np.arange(k) % 2)
+    path = [(first, some), (first, nudged), (first, 0.9 * some), (second, some[::-1].copy()), (second, huge)]
+    frame, bounds, before = Frame.around(first).grouped(first), blank(len(x), k, d), None
+    for centers, offsets in [*path, (second, 0 * some)]:
+        search = Search(centers, frame, offsets)
+        search.update(x, bounds, before and search.drifts(before))
+        order, before = np.argsort(squared_distances(x, centers) + offsets, axis=1, kind="stable").T, search
+        np.testing.assert_array_equal(bounds.labels, order[0])
+        np.testing.assert_array_equal(Search(centers, offsets=offsets).labels(x), order[0])
+        for n_wanted in min(k, 4), min(k, 20):
+            np.testing.assert_array_equal(search.ranked(x, n_wanted), order[:n_wanted])
 
 
 @pytest.mark.parametrize("d", [32, 64, 67, 200, 1100])

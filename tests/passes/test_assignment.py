@@ -85,8 +85,8 @@ def test_bounds_last_where_the_limit_is_below_the_size_of_the_rows(tmp_path):
     np.save(path := tmp_path / "rows.npy", x)
     work, found, call = [], [], Assigner.__call__
 
-    def counted(self, centers):
-        clusters = call(self, centers)
+    def counted(self, *arguments):
+        clusters = call(self, *arguments)
         work[-1] = self._data.rows.n_distances
         return clusters
 

@@ -20,17 +20,19 @@ from tests import plain
 from tests.samples import bits, mixture
 
 
-def check_along(x, path, room):
+def check_along(x, path, room, offsets=None):
     """Take a boundary along a path of centres, and check each tally. Returns the number of scans."""
     with Rows(Venue.of(open_dataset(x), 1), Needs(), Resources()) as rows:
         data = survey(rows)
     frame, whole = Frame.around(path[0], data.reach).grouped(path[0]), Block(x, UNWEIGHTED, 0, len(x))
     blocks = [replace(whole, x=frozen(piece)) for piece in np.array_split(x, 5)]
     precision, n_scans = data.precision.sums, 0
-    boundary = Boundary(precision, table_bytes(precision, *path[0].shape) + room, path[0], len(x))
+    boundary = Boundary(precision, table_bytes(precision, *path[0].shape) + room, Search(path[0]), len(x))
+    offsets, search = np.zeros((len(path), len(path[0]))) if offsets is None else offsets, None
     for number, centers in enumerate(path):
-        drifts = frame.drifts(centers, path[number - 1]) if number else None
-        boundary.begin(step := Step(0, number, Search(centers, frame), drifts, np.inf, anew=number % 7 == 0))
+        before, search = search, Search(centers, frame, offsets[number])
+        drifts = before and search.drifts(before)
+        boundary.begin(step := Step(0, number, search, drifts, np.inf, anew=number % 7 == 0))
         if boundary.covers():
             boundary.update()
         else:
@@ -41,7 +43,8 @@ def check_along(x, path, room):
         if step.anew:
             table = Table.zeros(precision, len(centers))
         boundary.conclude().moves.add_to(table)
-        labels, expected = plain.nearest(x, centers)[0], precision.zeros(len(centers))
+        labels = (plain.squared_distances(x, centers) + offsets[number]).argmin(axis=1)
+        expected = precision.zeros(len(centers))
         expected.add(np.c_[x, np.ones(len(x))], UNWEIGHTED, labels.astype(np.int32))
         np.testing.assert_array_equal(table.counts, np.bincount(labels, minlength=len(centers)))
         np.testing.assert_array_equal(table.sums.carried(), expected.carried())
@@ -69,6 +72,15 @@ def test_wherever_the_centres_wander_the_totals_are_those_of_a_plain_assignment(
         x, path = np.round(4 * x) / 4, np.round(32 * path) / 32
     x = (x * unit).astype(dtype)
     check_along(x, list(path * unit), int(share * (x.nbytes + 44 * len(x))))
+
+
+@pytest.mark.parametrize("speed", [0, 0.002])
+@pytest.mark.parametrize(("d", "k"), [(2, 7), (9, 17), (64, 70)])
+def test_offsets_may_wander_too(d, k, speed):
+    x, rng = mixture(1500, d, k, spread=1.5), np.random.default_rng(d)
+    path = x[:k] + speed * rng.normal(size=(15, k, d)).cumsum(axis=0)
+    offsets = d * (rng.normal(size=k) + 0.002 * rng.normal(size=k) * np.arange(15)[:, None] ** 2).clip(0)
+    assert 1 < check_along(x, list(path), x.nbytes // 2, offsets) < 15
 
 
 def test_centres_at_rest_leave_more_margin_to_one_that_travels():

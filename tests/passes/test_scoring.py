@@ -30,12 +30,14 @@ def coded(points, shift):
     return codes.astype(np.int64), step, summed_in_lanes(codes * codes, 1)[:, 0] * step * step
 
 
-def plain_scores(x, centers, factors, shift):
+def plain_scores(x, centers, factors, shift, offsets=0):
     if shift is None:
-        return plain.squared_distances(x, centers) * factors
+        return (plain.squared_distances(x, centers) + offsets) * factors
     (a, a_steps, a_norms), (b, b_steps, b_norms) = coded(x, shift), coded(centers, shift)
     products = (a @ b.T).astype(F) * (F(-2) * b_steps) * a_steps[:, None]
-    return ((products + b_norms + a_norms[:, None]) * factors.astype(F)).astype(float)
+    return (
+        (products + (b_norms + F(offsets * shift[-1] ** 2)) + a_norms[:, None]) * factors.astype(F)
+    ).astype(float)
 
 
 ROWS = {
@@ -45,17 +47,17 @@ ROWS = {
 }
 
 
-@pytest.mark.parametrize("in_groups", [False, True])
+@pytest.mark.parametrize(("in_groups", "offset"), [(False, 0.0), (True, 0.0), (False, 0.3), (True, 0.3)])
 @pytest.mark.parametrize("rows", ROWS)
 @pytest.mark.parametrize(("d", "by_codes"), [(3, False), (20, False), (16, True), (70, True), (259, True)])
-def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, monkeypatch):
+def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, offset, monkeypatch):
     if in_groups:
         monkeypatch.setattr(scoring, "_MOST_SCORED", 18)
         monkeypatch.setattr(scoring, "_GROUP_SIZE", 6)
     x, shift = frozen(ROWS[rows](d).astype(F)), np.append(np.zeros(d), 0.25) if by_codes else None
     centers, factors = x[::4].astype(float), 1 - 1 / (2 + np.arange(75) % 3)
-    grouping = regrouped(centers, None)
-    scores, order = plain_scores(x, centers, factors, shift), np.arange(75)
+    grouping, offsets = regrouped(centers, None), offset * d * (np.arange(75) % 4)
+    scores, order = plain_scores(x, centers, factors, shift, offsets), np.arange(75)
     if in_groups:
         groups, guides = grouping
         near = np.where(
@@ -63,8 +65,9 @@ def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, mo
         )
         scores[(near > np.sort(near)[:, [2]])[:, groups]] = np.inf
         order = np.argsort(groups, kind="stable")
-    labels, distances, margins = Scorer(centers, factors, Units(1, 1, 1e9, shift), grouping).two_nearest(x)
+    scorer = Scorer(centers, factors, Units(1, 1, 1e9, shift), grouping, offsets)
+    labels, distances, margins = scorer.two_nearest(x)
     best = np.sort(scores)[:, :2].clip(0) * (16 if by_codes else 1)
     np.testing.assert_array_equal(labels, order[scores[:, order].argmin(axis=1)])
-    np.testing.assert_array_equal(distances, best[:, 0] / factors[labels])
+    np.testing.assert_array_equal(distances, (best[:, 0] / factors[labels] - offsets[labels]).clip(0))
     np.testing.assert_array_equal(margins, best[:, 1] - best[:, 0])
