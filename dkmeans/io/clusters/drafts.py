@@ -9,6 +9,7 @@ from __future__ import annotations
 import heapq
 import uuid
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -35,14 +36,11 @@ class Pages(NamedTuple):
     draft: int
     offsets: Sequence[int]  # of each page, and of the end
     n_rows: int
+    largest: int  # the bytes of the longest page
 
     @property
     def n_bytes(self) -> int:
         return self.offsets[-1] - self.offsets[0]
-
-    @property
-    def largest(self) -> int:
-        return int(np.diff(self.offsets).max())
 
 
 @dataclass(frozen=True)
@@ -61,27 +59,24 @@ class Drafts:
         return found
 
     def merged(self, inputs: Sequence[Pages], check_cancelled: Callable[[], None]) -> Iterator[pa.Table]:
-        """All their rows in order. If a page of each does not fit, groups of them are merged first."""
-        groups = self._groups(inputs)
-        if len(groups) == 1:
-            yield from self._merge(inputs)
-            return
-        longer = [self._save_merged(group, check_cancelled) for group in groups]
-        yield from self.merged(longer, check_cancelled)
-        for pages in longer:  # the inputs stay, as a task may run again
-            with writing(self.staging.target):
-                remove(self.staging.draft(pages.draft))
+        """All their rows in order. Until a page of each fits in memory, some are merged into one first."""
+        queue, given, room = deque(inputs), {pages.draft for pages in inputs}, self.n_bytes // 2
 
-    def _groups(self, inputs: Sequence[Pages]) -> list[list[Pages]]:
-        groups: list[list[Pages]] = [[]]
-        n_bytes = 0
-        for pages in inputs:
-            n_bytes += pages.largest
-            if n_bytes > self.n_bytes // 2 and len(groups[-1]) > 1:
-                groups.append([])
-                n_bytes = pages.largest
-            groups[-1].append(pages)
-        return groups
+        def remove_spent(merged: Iterable[Pages]) -> None:
+            with writing(self.staging.target):
+                for number in {pages.draft for pages in merged} - given:  # a task may run again
+                    remove(self.staging.draft(number))
+
+        while len(queue) > 2 and (excess := sum(pages.largest for pages in queue) - room) > 0:
+            group = [queue.popleft(), queue.popleft()]
+            n_bytes = group[0].largest + group[1].largest
+            while queue and n_bytes + queue[0].largest <= room and n_bytes - group[0].largest < excess:
+                group.append(queue.popleft())
+                n_bytes += group[-1].largest
+            queue.append(self._save_merged(group, check_cancelled))
+            remove_spent(group)
+        yield from self._merge(list(queue))
+        remove_spent(queue)
 
     def _save_merged(self, inputs: Sequence[Pages], check_cancelled: Callable[[], None]) -> Pages:
         def pages() -> Iterator[pa.RecordBatch]:
@@ -152,4 +147,4 @@ def _append(file: IO[bytes], number: int, pages: Iterable[pa.RecordBatch]) -> Pa
         file.write(memoryview(sink.getvalue()))
         offsets.append(file.tell())
         n_rows += len(page)
-    return Pages(number, offsets, n_rows)
+    return Pages(number, offsets, n_rows, int(np.diff(offsets).max()))
