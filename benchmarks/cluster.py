@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import psutil
-import zarr
 from distributed import Client
 
 import dkmeans
@@ -104,10 +103,12 @@ def each_pass(cluster: Cluster, rows: str, n_passes: int) -> Cost:
 
 
 def few_rows(folder: Path) -> str:
-    """So few that only the cost of the tasks is left. Centres that start at one end creep along them."""
+    """So few that only the cost of the tasks is left, in enough files for every worker to get some."""
     x = np.zeros((32_000, N_COLUMNS))
-    x[:, 0] = np.linspace(0, 1, len(x)) ** 2
-    zarr.create_array(path := folder / "few.zarr", data=x, chunks=(125, N_COLUMNS), overwrite=True)
+    x[:, 0] = np.linspace(0, 1, len(x)) ** 2  # centres that start at one end creep along it
+    (path := folder / "few").mkdir()
+    for at, rows in enumerate(np.split(x, 64)):
+        np.save(path / f"{at}.npy", rows)
     return str(path)
 
 
