@@ -112,16 +112,19 @@ def few_rows(folder: Path) -> str:
     return str(path)
 
 
-def flatness(cluster: Cluster, rows: str, n_passes: int) -> list[str]:
-    seen, early = {}, n_passes // 10
+def flatness(cluster: Cluster, rows: str, n_passes: int) -> list[list[str]]:
+    """Dask keeps its last 1,000 messages, so as many passes go first."""
+    processes, seen = {"scheduler": cluster.scheduler, "client": psutil.Process()}, []
 
     def listen(event: dkmeans.ProgressEvent) -> None:
-        if event.iteration in (early, early + n_passes) and event.fraction == 1:
-            seen[event.iteration] = cluster.scheduler.memory_info().rss + psutil.Process().memory_info().rss
+        if event.iteration in (n_passes, 2 * n_passes) and event.fraction == 1:
+            seen.append([process.memory_info().rss for process in processes.values()])
 
-    dkmeans.KMeans(4 * K, init="first", max_iter=early + n_passes, tol=0, progress=listen).fit(rows)
-    late, name = seen[early + n_passes], f"Memory of client and scheduler: {n_passes:,} passes later / before"
-    return [name, f"{late / 1e6:.1f} MB / {seen[early] / 1e6:.1f} MB", f"**{late / seen[early]:.3f}x**"]
+    dkmeans.KMeans(6 * K, init="first", max_iter=2 * n_passes, tol=0, progress=listen).fit(rows)
+    return [
+        sizes(f"The {name}'s memory after {2 * n_passes:,} passes / after {n_passes:,}", late, early)
+        for name, early, late in zip(processes, *seen[:2], strict=True)
+    ]
 
 
 def against_threads(
@@ -136,7 +139,7 @@ def against_threads(
         ), costs
 
 
-def traffic(name: str, n_bytes: float, unit: float) -> list[str]:
+def sizes(name: str, n_bytes: float, unit: float) -> list[str]:
     return comparison(name, n_bytes, unit, lambda value: f"{value / 1e6:,.1f} MB")
 
 
@@ -178,6 +181,7 @@ def cluster(bench: Bench) -> str:
     wide, k, n = path_of("text256", bench), bench.clusters(WIDE_K), 2 if toy else 20
     text, wide_name = np.load(wide, mmap_mode="r"), f"text256, K={k:,}"
     with started(folder, 2) as two:
+        memory = flatness(two, few, 10 if toy else 1000)
         np.save(small := folder / "small.npy", text[:4000])
         for scheduler in (two.client, "threads"):  # loads the kernels
             with dask.config.set(scheduler=scheduler):
@@ -191,9 +195,9 @@ def cluster(bench: Bench) -> str:
             model = dkmeans.MiniBatchKMeans(clusters, max_iter=1 if toy else 5)
             lines.append(against_threads(two, model, rows, f"{name}, mini-batches")[0])
         scanning, centers = each_pass(two, narrow, 2 * n), 8 * k * text.shape[1]
-        lines.append(traffic(f"{wide_name}: network for the tree / the rows", tree.n_bytes, text.nbytes))
+        lines.append(sizes(f"{wide_name}: network for the tree / the rows", tree.n_bytes, text.nbytes))
         name = f"The same: for each worker in each of Lloyd's first {n} passes / the centres"
-        lines += [traffic(name, lloyd.n_bytes / n / 2, centers), flatness(two, few, 20 if toy else 1000)]
+        lines.append(sizes(name, lloyd.n_bytes / n / 2, centers))
         by_count = {}
         for n_workers in (2, 3) if toy else (2, 4, 8, 16, 32):
             two.scale(n_workers)
@@ -206,9 +210,7 @@ def cluster(bench: Bench) -> str:
             by_count[2, N_THREADS] = each_pass(threaded, few, 100)
             model = dkmeans.KMeans(k, init="otsu-var-part", max_iter=n + 1, tol=0)
             span, _ = measured(threaded, model, wide, *marks[1:])
-            lines.insert(
-                -1, traffic(f"The same with {N_THREADS} threads a worker", span.n_bytes / n / 2, centers)
-            )
+            lines.append(sizes(f"The same with {N_THREADS} threads a worker", span.n_bytes / n / 2, centers))
     passes = [
         [
             f"{count} x {threads}",
@@ -221,7 +223,7 @@ def cluster(bench: Bench) -> str:
     each = Cost(*(value / n for value in lloyd))
     return "\n\n".join(
         [
-            table(["Comparison", "Measured", "Ratio"], lines),
+            table(["Comparison", "Measured", "Ratio"], lines + memory),
             table(["Workers x threads", "Tasks in a pass", "CPU of client and scheduler", "Network"], passes),
             f"Those passes have next to no rows. Each further worker adds {1e3 * slope:.2f} ms.",
             f"**A projection, not a measurement,** for {N_WORKERS} workers of {N_THREADS} threads "

@@ -22,6 +22,7 @@ from dkmeans.errors import InputError
 T = TypeVar("T")
 POLL = 0.25  # seconds between looks at the workers
 PATIENCE = 1.0  # seconds that a busy worker is waited for, at least
+_LONGEST_WAIT = 5.0  # seconds, for a new worker that is not busy but slow to answer
 _SCRATCH_SPEED = 0.4  # of scanning rows from a scratch file, against scanning them in memory
 
 
@@ -70,8 +71,12 @@ class Crew:
         """Those that have had a thread free. It waits a moment for all, and for the first without limit."""
         while True:
             found = {address: one for address, one in self.members.items() if one.knock.status == "finished"}
-            if found and (len(found) == len(self.members) or time.monotonic() - self._changed > PATIENCE):
+            others, waited = self.members.keys() - found.keys(), time.monotonic() - self._changed
+            are_busy = waited > PATIENCE and all(self.members[address].blocked_since for address in others)
+            if found and (not others or are_busy or waited > _LONGEST_WAIT):
                 return found
+            if waited > PATIENCE / 2:
+                self.ask(others)
             for address, member in self.members.items():
                 if member.knock.status == "error":
                     member.knock.result()
@@ -117,7 +122,6 @@ class Crew:
     def set_aside(self, address: str) -> None:
         """Until it has a thread free again. It keeps its cache meanwhile."""
         self.members[address].knock = self._submit(address, int)
-        self.members[address].blocked_since = None
 
     def start(self, coroutine: Coroutine[Any, Any, T]) -> futures.Future[T]:
         loop: Any = self._client.loop

@@ -24,7 +24,7 @@ from dkmeans.io.scheduling import settle
 
 T = TypeVar("T")
 Report = Callable[[float], None]
-_LARGEST_INLINE = 1 << 17  # bytes; a larger value is sent to one worker, and not within every task
+_LARGEST_INLINE = 1 << 15  # bytes; a larger value is sent to one worker, and not within every task
 _READ_SPEED = 1e8  # bytes a second and thread, as a guess at what moving a run costs
 
 
@@ -134,7 +134,7 @@ class Dispatcher:
                 crew.look()
                 if time.monotonic() - started > PATIENCE / 2:
                     crew.ask({at for one in sent if not one.future.done() for at in one.workers})
-                self._check([one for one in sent if one.workers])
+                self._check([one for one in sent if one.workers], started)
             return task.result()
         except CancelledError as error:
             if getattr(error, "reason", "") == "scheduler-connection-lost":
@@ -154,7 +154,7 @@ class Dispatcher:
         known = self._crew.progress
         return sum(one.future.done() or known.get(one.future.key, 0.0) for one in sent) / max(1, len(sent))
 
-    def _check(self, sent: list[Sent]) -> None:
+    def _check(self, sent: list[Sent], started: float) -> None:
         """For tasks whose workers are gone or kept busy, or of which new workers should take a share."""
         crew, waiting = self._crew, [one for one in sent if not one.future.done()]
         if lost := [one for one in sent if crew.members.keys().isdisjoint(one.workers)]:
@@ -163,8 +163,9 @@ class Dispatcher:
         for address in awaited & ready.keys() if ready.keys() - awaited else ():
             # Waiting for as long as a move would take never costs more than twice the better choice.
             member, now = ready[address], time.monotonic()
+            since = max(member.blocked_since or now, started)
             moving = self._homes.load(address) / (_READ_SPEED * member.plan.threads)
-            if now - (member.blocked_since or now) > max(PATIENCE, moving):
+            if now - since > max(PATIENCE, moving):
                 crew.set_aside(address)
                 raise Stranded([one for one in waiting if [*one.workers] == [address]], is_loss=False)
         scans = [one for one in waiting if one.runs]

@@ -162,7 +162,8 @@ def progress(fit: str, dask_worker: Worker) -> dict[Any, float] | None:
     tenant, state = _TENANTS.get((fit, dask_worker.address)), dask_worker.state
     found = {key: fraction() for key, fraction in list(tenant.doing.items())} if tenant else {}
     is_free = state.executing_count < state.nthreads and dask_worker.status == Status.running
-    return found if found or is_free else None
+    is_ours = any(getattr(task.run_spec, "args", ())[:1] == (fit,) for task in state.executing)
+    return found if is_ours or is_free else None
 
 
 def scan_runs(fit: str, packed_job: bytes, packed_shift: bytes, *chunks: Any) -> Outcome:

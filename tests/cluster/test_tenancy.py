@@ -218,3 +218,20 @@ def test_fewer_leaves_are_dealt_if_a_worker_would_give_too_many_rows(client, mon
     monkeypatch.setattr(Rows, "deal", tight)
     assert stored_trees.digest(stored_trees.grown("floats", form=chunked)) == stored_trees.EXPECTED["floats"]
     assert tried[:2] == [2, 1]
+
+
+@pytest.mark.parametrize("when", ["between passes", "in a pass"])
+def test_a_fit_goes_on_when_its_client_has_connected_again(client, case, tmp_path, when):
+    gate, first = tmp_path / "gate", client.scheduler_comm
+
+    def cut(event):
+        is_due = gate.exists() if when == "in a pass" else event.iteration == 2
+        if is_due and client.scheduler_comm is first:
+            client.loop.add_callback(first.comm.abort)
+            wait_until(lambda: client.scheduler_comm not in (first, None) and client.status == "running")
+            gate.unlink(missing_ok=True)
+
+    if when == "in a pass":
+        client.run(faults.hold_up, "lloyd", gate, workers=workers(client)[:1])
+    assert case.agrees(case.model(progress=cut).fit(case.zarr))
+    assert client.scheduler_comm is not first
