@@ -18,6 +18,7 @@ from benchmarks import (
     quality,
     reproduction,
     scaling,
+    sparse,
     speed,
 )
 from benchmarks.harness import Bench, Unavailable
@@ -31,6 +32,7 @@ SECTIONS = {
     "many-clusters": embeddings.many_clusters,
     "files": embeddings.files,
     "write-clusters": outputs.clusters,
+    "sparse": sparse.sparse,
     "lloyd-real": partial(speed.lloyd, data.real_cases),
     "lloyd": partial(speed.lloyd, data.generated_cases),
     "tree": speed.tree,

@@ -1,8 +1,8 @@
-"""Builds two real, wide sets from Debian's packages. They are kept beside the benchmarks' Python.
+"""Builds real, wide sets from Debian's packages. They are kept beside the benchmarks' Python.
 
 `fashion` is Zalando Research's Fashion-MNIST (MIT). `text256` is WordLlama's (MIT) embedding of each
-definition in Princeton's WordNet and in the GCIDE dictionary (GPL). Rows are in source order, so a prefix is
-no fair sample.
+definition in Princeton's WordNet and in the GCIDE dictionary (GPL). `tfidf` and `hashed` are the same
+texts as sparse rows. Rows are in source order, so a prefix is no fair sample.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 
 from benchmarks import data
 from benchmarks.harness import Bench, Unavailable, installed
@@ -35,6 +36,26 @@ def path_of(name: str, bench: Bench) -> str:
             raise Unavailable("building the real sets takes apt-get and the wordllama package")
         _FOLDER.mkdir(exist_ok=True)
         np.save(partial := _FOLDER / "partial.npy", {"fashion": _fashion, "text256": _text256}[name]())
+        partial.replace(path)
+    return str(path)
+
+
+def sparse_path_of(name: str, bench: Bench) -> str:
+    """Of a .npz file."""
+    from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
+
+    if bench.toy:
+        sp.save_npz(
+            path := bench.folder / f"{name}.npz", sp.random_array((500, 5000), density=0.002, rng=0).tocsr()
+        )
+    elif not (path := _FOLDER / f"{name}.npz").exists():
+        if not shutil.which("apt-get"):
+            raise Unavailable("building the real sets takes apt-get")
+        _FOLDER.mkdir(exist_ok=True)
+        vectorizer = HashingVectorizer(stop_words="english")
+        if name == "tfidf":
+            vectorizer = TfidfVectorizer(min_df=3, stop_words="english", sublinear_tf=True, dtype=np.float32)
+        sp.save_npz(partial := _FOLDER / "partial.npz", vectorizer.fit_transform(_texts()).sorted_indices())
         partial.replace(path)
     return str(path)
 
@@ -59,9 +80,13 @@ def _fashion() -> np.ndarray:
 def _text256() -> np.ndarray:
     import wordllama
 
-    texts = dict.fromkeys([*_wordnet(), *_gcide()])
     model = wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True)
-    return model.embed([text for text in texts if len(re.findall("[a-zA-Z]{2,}", text)) > 3], norm=True)
+    return model.embed(_texts(), norm=True)
+
+
+def _texts() -> list[str]:
+    texts = dict.fromkeys([*_wordnet(), *_gcide()])
+    return [text for text in texts if len(re.findall("[a-zA-Z]{2,}", text)) > 3]
 
 
 def _wordnet() -> Iterator[str]:

@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Matrix = Any  # rows and columns: an `Array`, or a `csr.Csr`
 
 
-def frozen(array: Array) -> Array:
+def frozen(array: Matrix) -> Matrix:
     """A read-only view. Numba compiles a kernel for each kind of array, so rows are always this kind."""
+    if not isinstance(array, np.ndarray):  # sparse rows see to that themselves
+        return array
     view = array.view()
     view.flags.writeable = False
     return view

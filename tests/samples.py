@@ -30,3 +30,12 @@ def bits(model):
     names = ("cluster_centers_", "counts_", "weights_", "inertia_", "initial_inertia_", "history_")
     found = {name: np.asarray(getattr(model, name, 0)).tobytes() for name in names}
     return found | {"fingerprint_": model.fingerprint_, "n_skipped_": model.n_skipped_}
+
+
+def fixed_sparse(n_rows, n_columns, n_values):
+    """Like word counts with signs: some columns are common, and which ones depends on the row's topic."""
+    common, signs, topics = (whole_numbers((n_rows, n_values), seed, 1000) for seed in (11, 12, 13))
+    columns = (common**3 * n_columns // 10**9 + topics[:, :1] % 5 * (n_columns // 7)) % n_columns
+    x = np.zeros((n_rows, n_columns))
+    np.put_along_axis(x, columns.astype(np.intp), (signs.astype(float) - 200.5) / 300, axis=1)
+    return x

@@ -3,9 +3,10 @@
 import json
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dkmeans import DivisiveClustering, KMeans, MiniBatchKMeans
-from tests.samples import fixed_mixture, whole_numbers
+from tests.samples import fixed_mixture, fixed_sparse, whole_numbers
 
 X, WIDE = fixed_mixture(900, 5), fixed_mixture(240, 70)
 MANY = fixed_mixture(700, 67)
@@ -40,6 +41,8 @@ FITS = {init: (KMeans(9, init=init, max_iter=2, random_state=3), X, None) for in
     "codes": (KMeans(250, init="first"), MANY, None),
     "float32 codes": (KMeans(250, init="first"), MANY.astype(np.float32), None),
     "refined codes": (KMeans(250, init="first", refine=True, max_iter=1), MANY[:300], None),
+    "sparse": (KMeans(12, metric="cosine"), csr_array(fixed_sparse(900, 4200, 9)), WEIGHTS),
+    "sparse batches": (MiniBatchKMeans(40, max_iter=2), csr_array(fixed_sparse(4000, 1030, 90)), None),
 }
 
 # The fingerprint, the SSE and the tree's last threshold.
@@ -75,6 +78,8 @@ EXPECTED = {
     "codes": ["eaa970a44de5e330", 8623.380378329919],
     "float32 codes": ["e51e9c28a308959b", 8623.3803799592],
     "refined codes": ["2ffc3bf2ed781bbc", 792.0677891156463],
+    "sparse": ["9278f802460623e6", 4982.906450457105, 0.19804213140900762],
+    "sparse batches": ["9180a3cb0eaf5c95", 487556.90886638843],
 }
 
 

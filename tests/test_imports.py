@@ -12,7 +12,7 @@ import dkmeans
 
 ROOT = Path(dkmeans.__file__).parent
 LAYERS = "cli plot analysis estimators display model algorithms passes summaries engine io kernels".split()  # noqa: SIM905
-EVERYONES = ("arrays", "errors", "_floats", "_version")
+EVERYONES = ("arrays", "csr", "errors", "_floats", "_version")
 ENTRANCES = ("__init__", "__main__", "_old_pickles")
 FORMATS_AND_DASK = {"dask", "distributed", "fsspec", "pandas", "pyarrow", "sklearn", "xarray", "zarr"}
 MODULES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}

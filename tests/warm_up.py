@@ -4,6 +4,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from scipy.sparse import csr_array
 
 import dkmeans
 
@@ -17,6 +18,8 @@ def compile_for(dtype):
     for shape, n_clusters in [((17_000, 3), 3), ((2200, 130), 260)]:
         dkmeans.MiniBatchKMeans(n_clusters, max_iter=1).fit(rng.normal(size=shape).astype(dtype))
     dkmeans.KMeans(3, max_iter=2, refine="thorough").fit(x[:, :3])
+    if dtype is np.float32:  # once, as sparse rows have one type
+        dkmeans.KMeans(9, init="otsu-var-part", metric="cosine").fit(rows := csr_array(x)).transform(rows)
 
 
 if __name__ == "__main__":

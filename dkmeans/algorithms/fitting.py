@@ -10,7 +10,7 @@ from typing import Literal
 
 from dkmeans.algorithms.divisive import DIVISIVE, grow_tree
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
-from dkmeans.algorithms.minibatch import ROWS_PER_CENTER, descend
+from dkmeans.algorithms.minibatch import FEWEST_BATCHES, ROWS_PER_CENTER, descend
 from dkmeans.algorithms.refinement import refine
 from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.algorithms.sample_start import SAMPLE_START, SampleStart
@@ -77,7 +77,8 @@ def fit_tree(data: Data, n_clusters: int, method: Method) -> Fit:
 
 def takes_long(data: Data, n_clusters: int, method: Method) -> bool:
     """Whether Lloyd's iterations may well take a minute on a few cores, and mini-batches a fraction of it."""
-    work = data.n_rows * n_clusters * (data.n_columns + 8) * min(method.max_iter, 100)
+    row_values = data.n_values // data.n_rows if data.is_mostly_zeros else data.n_columns
+    work = data.n_rows * n_clusters * (row_values + 8) * min(method.max_iter, 100)
     return work >= 10**13 and method.max_iter >= 20 and data.n_rows >= ROWS_PER_CENTER * n_clusters
 
 
@@ -139,7 +140,7 @@ def _by_batches(
     data: Data, starts: Sequence[Array], method: Method, n_distinct: int, n_even: int
 ) -> list[Solution]:
     def epochs(start: Array) -> Iterations:
-        if SampleStart.of(*start.shape).suits(n_distinct, n_even):
+        if SampleStart.of(*start.shape).suits(n_distinct, n_even) and data.most_batches >= FEWEST_BATCHES:
             return Iterations(*descend(data, start, method.max_iter, n_distinct))
         (found,) = lloyd(data, [start], method.max_iter, method.tol)
         return Iterations(found.centers, found.history, found.converged)

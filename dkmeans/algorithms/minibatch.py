@@ -19,7 +19,7 @@ from dkmeans.passes.data import Data
 from dkmeans.passes.scoring import Scorer, Units, regrouped
 
 ROWS_PER_CENTER = 8  # in a batch, as far as the number of batches allows
-_FEWEST_BATCHES, _MOST_BATCHES = 4, 64
+FEWEST_BATCHES, _MOST_BATCHES = 4, 64
 _TINY = 1e-300  # stands in for a divisor of zero
 
 
@@ -45,7 +45,9 @@ class Running:
 
 def descend(data: Data, start: Array, n_epochs: int, n_distinct: int) -> tuple[Array, list[float]]:
     """The centres after so many epochs, and the SSE of each."""
-    n_batches = max(_FEWEST_BATCHES, min(n_distinct // (ROWS_PER_CENTER * len(start)), _MOST_BATCHES))
+    n_batches = max(
+        FEWEST_BATCHES, min(n_distinct // (ROWS_PER_CENTER * len(start)), _MOST_BATCHES, data.most_batches)
+    )
     n_steps, units = n_epochs * n_batches, Units.of(data, start, n_distinct)
     with data.resumed("Running", _initial(start, n_distinct / n_batches, n_batches)) as now:
         while now.n_steps < n_steps:

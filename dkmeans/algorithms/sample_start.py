@@ -41,7 +41,7 @@ class SampleStart:
 
     def centers(self, data: Data, n_distinct: int, n_bins: int) -> Array:
         k = self.n_clusters
-        if not self.is_cheap and n_distinct < self.fewest_rows:
+        if data.is_mostly_zeros or (not self.is_cheap and n_distinct < self.fewest_rows):
             return grow_tree(data, k, self.tree, n_bins).centers()
         with held(data, *draw_sample(data, self.size, min(k, 16)), k, data.cosine) as sample:
             if not self.is_cheap:

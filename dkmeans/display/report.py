@@ -24,7 +24,7 @@ from dkmeans.display.figures.style import SIZE
 from dkmeans.display.figures.svg import svg
 from dkmeans.display.markup import Markup, joined, pairs, swatch, table, tag
 from dkmeans.display.notebook import clusters_html
-from dkmeans.display.summary import center_texts, facts, offsets
+from dkmeans.display.summary import WIDE, center_texts, facts, offsets
 from dkmeans.errors import counted
 from dkmeans.model.fitted import KMEANS, Model
 from dkmeans.passes.data import Data
@@ -69,7 +69,7 @@ def _parts(model: Model, data: Data) -> dict[str, object]:
     left_out = ", ".join(f"{name} ({why})" for name, why in source.left_out.items())
     cut = [
         f"{most} of {n:,} {what}"
-        for most, n, what in ((_MOST_CLUSTERS, k, "clusters"), (_MOST_COLUMNS, d, "columns"))
+        for most, n, what in ((_MOST_CLUSTERS, k, "clusters"), (_MOST_COLUMNS, d * (d <= WIDE), "columns"))
         if n > most
     ]
     return {

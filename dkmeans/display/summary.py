@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from dkmeans.arrays import Array
 from dkmeans.display.text import table
 from dkmeans.errors import counted
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, MINIBATCH, Model
+
+WIDE = 32  # with more columns, the first few say little, and each cluster shows its leading ones
+_MOST_LEADING = 5
 
 
 def facts(model: Model) -> list[tuple[str, str]]:
@@ -39,14 +43,34 @@ def facts(model: Model) -> list[tuple[str, str]]:
 
 def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
     """A heading and a row for each cluster: its size and its centre."""
-    counts, centers = model.solution.counts, model.centers[:, :most_columns]
-    more = ["..."] * (len(model.column_names) > most_columns)
-    texts = [center_texts(column, most_clusters) for column in centers.T]
-    rows = [["cluster", "rows", "share", *model.column_names[:most_columns], *more]]
-    for cluster, count in enumerate(counts[:most_clusters]):
-        values = (column[cluster] for column in texts)
-        rows.append([str(cluster), f"{count:,}", f"{count / max(1, counts.sum()):.1%}", *values, *more])
+    counts, names = model.solution.counts, model.column_names
+    if len(names) > WIDE:
+        heading, *cells = _leading(model, names, most_clusters)
+    else:
+        more = ["..."] * (len(names) > most_columns)
+        texts = [center_texts(column, most_clusters) for column in model.centers[:, :most_columns].T]
+        heading, cells = [*names[:most_columns], *more], [[*own, *more] for own in zip(*texts, strict=True)]
+    rows = [["cluster", "rows", "share", *heading]]
+    for cluster, (count, own) in enumerate(zip(counts, cells, strict=False)):
+        rows.append([str(cluster), f"{count:,}", f"{count / max(1, counts.sum()):.1%}", *own])
     return rows + [["..."] * len(rows[0])] * (len(counts) > most_clusters)
+
+
+def _leading(model: Model, names: Sequence[str], most_clusters: int) -> list[list[str]]:
+    """A heading, and for each cluster the columns in which its centre is farthest from 0 beyond the mean."""
+    centers = model.solution.centers
+    mean, rows = (
+        model.shares @ centers * (len(centers) > 1),
+        [["leading columns", *[""] * (_MOST_LEADING - 1)]],
+    )
+    for center, shown in zip(centers[:most_clusters], model.centers, strict=False):
+        leads = (center - mean) * np.sign(center)
+        columns = np.flatnonzero(leads > 0)
+        columns = columns[np.argsort(-leads[columns], kind="stable")[:_MOST_LEADING]]
+        rows.append(
+            [f"{names[j]}={shown[j]:.3g}" for j in columns.tolist()] + [""] * (_MOST_LEADING - len(columns))
+        )
+    return rows
 
 
 def summary(model: Model, most_clusters: int = 40, most_columns: int = 8) -> str:

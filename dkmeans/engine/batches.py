@@ -6,17 +6,35 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr, arrays_of
 from dkmeans.engine.blocks import UNWEIGHTED, Block
 from dkmeans.engine.runs import Run
 from dkmeans.io.scratch import Scratch
-from dkmeans.kernels.hashing import hash_rows
+from dkmeans.kernels.either import hash_rows
 
 CELLS = 1024
 _ENOUGH_ROWS = 1024  # to share the loading of the centres
+
+
+@dataclass(frozen=True)
+class _Copy:
+    """Rows in the scratch file, of which any range can be read."""
+
+    like: Matrix  # without rows
+    offsets: Sequence[int]  # of its arrays
+
+    def read(self, scratch: Scratch, first: int, stop: int) -> Matrix:
+        if not isinstance(like := self.like, Csr):
+            return _read(scratch, self.offsets[0], like, first, stop)
+        starts = _read(scratch, self.offsets[0], like.starts, first, stop + 1)
+        columns = _read(scratch, self.offsets[1], like.columns, starts[0], starts[-1])
+        values = _read(scratch, self.offsets[2], like.values, starts[0], starts[-1])
+        return Csr(starts - starts[0], columns, values, like.width)
 
 
 @dataclass(frozen=True)
@@ -26,7 +44,7 @@ class _Sorted:
     ends: Array  # cell c has the rows from ends[c] to ends[c + 1]
     order: Array
     block: Block | None = None  # if it stays in memory
-    copies: Sequence[tuple[int, Array]] = ()  # of the values and any weights: an offset, and no rows
+    copies: Sequence[_Copy] = ()  # of the values and any weights
 
     @staticmethod
     def by(hashes: Array) -> _Sorted:
@@ -34,10 +52,10 @@ class _Sorted:
         ends = np.concatenate([[0], np.bincount(cells, minlength=CELLS).cumsum()])
         return _Sorted(ends.astype(np.int32), np.argsort(cells, kind="stable").astype(np.int32))
 
-    def rows(self, cells: range, block: Block | None, scratch: Scratch) -> tuple[Array, Array]:
+    def rows(self, cells: range, block: Block | None, scratch: Scratch) -> tuple[Matrix, Array]:
         first, stop = int(self.ends[cells.start]), int(self.ends[cells.stop])
         if block is None:
-            x, *w = (_read(scratch, offset, like, first, stop) for offset, like in self.copies)
+            x, *w = (copy.read(scratch, first, stop) for copy in self.copies)
             return x, w[0] if w else UNWEIGHTED
         rows = self.order[first:stop]
         return block.x.take(rows, axis=0), block.w[rows] if len(block.w) else block.w
@@ -60,9 +78,9 @@ def sorting(run: Run) -> Iterator[tuple[Block, Array]]:
     run.remember(sorting, (found, run.n_blocks == len(found)), min(n_bytes, run.room))
 
 
-def batch(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
+def batch(run: Run, cells: range) -> Iterator[tuple[Matrix, Array]]:
     """The values and weights of the rows in these cells, in blocks."""
-    waiting: list[tuple[Array, Array]] = []
+    waiting: list[tuple[Matrix, Array]] = []
     for rows in _by_block(run, cells):
         waiting += [rows] if len(rows[0]) else []
         if sum(len(x) for x, _ in waiting) >= min(_ENOUGH_ROWS, run.block_rows // 2):
@@ -72,7 +90,7 @@ def batch(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
         yield _joined(waiting)
 
 
-def _by_block(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
+def _by_block(run: Run, cells: range) -> Iterator[tuple[Matrix, Array]]:
     if run.n_blocks and run.peek(sorting) is None:  # as after a checkpoint, or on another worker
         for _ in sorting(run):
             pass
@@ -88,21 +106,22 @@ def _by_block(run: Run, cells: range) -> Iterator[tuple[Array, Array]]:
         yield one.rows(cells, block, run.scratch)
 
 
-def _copied(scratch: Scratch, block: Block, order: Array) -> list[tuple[int, Array]]:
+def _copied(scratch: Scratch, block: Block, order: Array) -> list[_Copy]:
     """Empty if the scratch file has no room."""
     copies = []
     for array in (block.x, block.w) if len(block.w) else (block.x,):
-        if (offset := scratch.append(array.take(order, axis=0))) is None:
+        offsets: list[Any] = [scratch.append(each) for each in arrays_of(array.take(order, axis=0))]
+        if None in offsets:
             return []
-        copies.append((offset, array[:0].copy()))
+        copies.append(_Copy(array.take(order[:0], axis=0), offsets))
     return copies
 
 
 def _read(scratch: Scratch, offset: int, like: Array, first: int, stop: int) -> Array:
     out = np.empty((stop - first, *like.shape[1:]), like.dtype)
-    return scratch.read(offset + first * like.itemsize * math.prod(like.shape[1:]), out)
+    return scratch.read(offset + int(first) * like.itemsize * math.prod(like.shape[1:]), out)
 
 
-def _joined(blocks: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+def _joined(blocks: list[tuple[Matrix, Array]]) -> tuple[Matrix, Array]:
     x, w = (np.concatenate(arrays) if len(arrays) > 1 else arrays[0] for arrays in zip(*blocks, strict=True))
     return frozen(x), frozen(w)

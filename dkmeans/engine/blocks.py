@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix, frozen
 
 UNWEIGHTED = frozen(np.empty(0))
 
@@ -15,12 +15,12 @@ UNWEIGHTED = frozen(np.empty(0))
 class Block:
     """Prepared rows. Skipped rows are gone, and rows of weight zero are set aside as idle."""
 
-    x: Array  # (rows, columns), float32 or float64, read-only
+    x: Matrix  # float32 or float64, read-only
     w: Array  # positive float64, or UNWEIGHTED
     start: int
     n_raw: int
     rows: Array | None = None  # where each row of `x` lay in the raw block; None if all are there
-    idle: Array | None = None
+    idle: Matrix | None = None
     idle_rows: Array | None = None
 
     @property

@@ -15,6 +15,7 @@ from dkmeans.kernels.limbs import MOST_ROWS
 
 _BLOCK_WORK = 1 << 34  # multiply-adds: under a second, since a scan can stop only between blocks
 _FEWEST_ROWS = 8
+_SPARSE_VALUE_BYTES = 96
 _SUMMARIES_WAITING = 6  # beside one for each thread
 _SOLVING = 4  # times its summary, for a thread that finds a node's principal axis
 _AXIS_SUMMARIES = 1 + _SUMMARIES_WAITING
@@ -55,6 +56,7 @@ class MemoryPlan:
     needs: Needs
     in_memory: bool
     any_order: bool  # see `Source`
+    is_sparse: bool
     shared: bool = False  # the limit is the worker's own, so fits that run at once in its tasks divide it
 
 
@@ -81,6 +83,8 @@ def plan_memory(
     is_given = read is not None
     if read is None:
         best = min(MOST_ROWS, max(1 << 14, (1 << 25) // row_bytes), _BLOCK_WORK // needs.row_work)
+        if source.is_sparse:  # each block's cells are merged with those before it, so few blocks are best
+            best = min(MOST_ROWS, (1 << 27) // row_bytes, _BLOCK_WORK // needs.row_work)
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
         read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
     in_hand = decoding + read.buffer_bytes + read.block_rows * row_bytes
@@ -106,6 +110,7 @@ def plan_memory(
         needs,
         source.in_memory,
         source.any_order,
+        source.is_sparse,
     )
 
 
@@ -136,6 +141,8 @@ def least_limit(source: Source, needs: Needs) -> int:
 
 def _row_bytes(source: Source) -> int:
     """A thread holds a block as read, the next one, the first as prepared, and results for its rows."""
+    if source.row_values is not None:  # reading sorts their entries, and a value may start a cell of sums
+        return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + 64
     return (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + 64
 
 

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr, stored
 from dkmeans.engine.blocks import UNWEIGHTED, Block
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels.rows import all_below, normalize, rescale
+from dkmeans.kernels.sparse import normalized
 
 LARGEST = 2.0**500  # sums of such squares still fit a float64
 MISSING_ADVICE = (
@@ -32,24 +34,32 @@ class Preparation:
 
     def apply(self, raw: RawBlock, first_row: int | None = None) -> Block:
         x, skipped, fill = raw.floats(), None, self.means if self.missing == "mean" else None
-        if not all_below(x, LARGEST):
-            absent = ~np.isfinite(x)
-            if self.missing == "raise" and absent.any():
-                row, column = np.argwhere(absent)[0]
+        if not is_plain(x):
+            rows, columns = missing_cells(x)
+            if self.missing == "raise" and len(rows):
+                row, column = int(rows[0]), int(columns[0])
                 raise InputError(
                     f"{self.name(column)} has a missing value (NaN, null or infinity) in "
                     f"{_where(raw, row, first_row)}.\n{MISSING_ADVICE}"
                 )
-            x = frozen(np.where(absent, 0 if fill is None else fill, x))
-            self._check_size(x)
+            self._check_size(x := filled(x, fill))
             if fill is None:
-                skipped = np.asarray(absent.any(axis=1))
-        if self.shift is not None or self.cosine:
+                skipped = np.bincount(rows, minlength=len(x)) > 0
+        if isinstance(x, Csr):
+            self._check_size(x := self._scaled_sparse(x, skipped))
+        elif self.shift is not None or self.cosine:
             x = self.scaled(x)
             if skipped is not None:
                 x[skipped] = 1.0
             self._check_size(frozen(x))
-        if self.cosine and (zero := normalize(x)).any():
+        if not self.cosine:
+            return _sorted_out(raw, x, skipped)
+        if isinstance(x, Csr):
+            x = x.with_values(normalized(x.arrays))
+            zero = (np.diff(x.starts) == 0) & (True if skipped is None else ~skipped)
+        else:
+            zero = normalize(x)
+        if zero.any():
             if self.missing == "raise":
                 raise InputError(
                     f"{_where(raw, int(zero.argmax()), first_row)} is all zeros"
@@ -57,7 +67,7 @@ class Preparation:
                     f"as missing with the cosine metric.\n{MISSING_ADVICE}"
                 )
             if fill is not None and not normalize(mean := self.scaled(fill[None]))[0]:
-                x[zero] = mean
+                x = _with_rows(x, zero, mean)
             else:
                 skipped = zero if skipped is None else skipped | zero
         return _sorted_out(raw, x, skipped)
@@ -67,6 +77,23 @@ class Preparation:
         if self.shift is None or self.divisor is None:
             return x.astype(np.float64)
         return rescale(frozen(x), self.shift, self.divisor)
+
+    def _scaled_sparse(self, x: Csr, skipped: Array | None) -> Csr:
+        """A column may be shifted only if it has no zero."""
+        if self.shift is None or self.divisor is None:
+            return x
+        if skipped is not None:
+            x = x.with_values(np.where(skipped[x.rows()], 0, x.values))
+        n_rows, columns = len(x) if skipped is None else int((~skipped).sum()), x.columns
+        if (fills := (self.shift != 0) & (np.bincount(columns, minlength=x.width) < n_rows)).any():
+            raise InputError(
+                "the scaling would fill the sparse rows, as it shifts the zeros of "
+                f"{self.name(int(fills.argmax()))}. Fit without scale= (--scale): with metric='cosine' "
+                "(--metric cosine), or after a scaling that keeps zeros, such as scikit-learn's "
+                "MaxAbsScaler. Or make the rows dense first, if they fit in memory."
+            )
+        with np.errstate(over="ignore", under="ignore"):
+            return x.with_values((x.values - self.shift[columns]) / self.divisor[columns])
 
     def unscaled(self, x: Array) -> Array:
         return x.copy() if self.shift is None or self.divisor is None else x * self.divisor + self.shift
@@ -78,9 +105,12 @@ class Preparation:
     def name(self, column: int) -> str:
         return f"column {column}" if self.columns is None else f"column {self.columns[column]!r}"
 
-    def _check_size(self, x: Array) -> None:
-        if not all_below(x, LARGEST):
-            largest = np.abs(x).max(axis=0)
+    def _check_size(self, x: Matrix) -> None:
+        if not is_plain(x):
+            if isinstance(x, Csr):
+                np.maximum.at(largest := np.zeros(x.width), x.columns, np.abs(x.values))
+            else:
+                largest = np.abs(x).max(axis=0)
             raise self.too_large(int(largest.argmax()), float(largest.max()))
 
     def too_large(self, column: int, value: float) -> InputError:
@@ -89,6 +119,37 @@ class Preparation:
             "float64. Divide the column by a constant, or name a value that means missing with nodata= "
             "(--nodata)."
         )
+
+
+def is_plain(x: Matrix) -> bool:
+    """Whether no value is missing or too large."""
+    return all_below(frozen(x.values[None]) if isinstance(x, Csr) else x, LARGEST)
+
+
+def missing_cells(x: Matrix) -> tuple[Array, Array]:
+    """Their rows and columns, row by row."""
+    places = np.flatnonzero(~np.isfinite(stored(x)))
+    if isinstance(x, Csr):
+        return x.starts.searchsorted(places, "right") - 1, x.columns[places]
+    return np.divmod(places, x.shape[1])
+
+
+def filled(x: Matrix, fill: Array | None) -> Matrix:
+    """With each column's value in its gaps, or with zeros."""
+    if isinstance(x, Csr):
+        return x.with_values(
+            np.where(np.isfinite(x.values), x.values, 0 if fill is None else fill[x.columns])
+        )
+    return frozen(np.where(np.isfinite(x), x, 0 if fill is None else fill))
+
+
+def _with_rows(x: Matrix, which: Array, row: Array) -> Matrix:
+    """`row` in place of those that the mask marks. A dense `x` is changed."""
+    if isinstance(x, Csr):
+        both: Matrix = np.concatenate([x, row])  # type: ignore[arg-type]
+        return both.take(np.where(which, len(x), np.arange(len(x))))
+    x[which] = row
+    return x
 
 
 def row_name(number: int, part: str) -> str:
@@ -102,7 +163,7 @@ def _where(raw: RawBlock, row: int, first_row: int | None) -> str:
     return row_name(first_row + raw.start + row, part)
 
 
-def _sorted_out(raw: RawBlock, x: Array, skipped: Array | None) -> Block:
+def _sorted_out(raw: RawBlock, x: Matrix, skipped: Array | None) -> Block:
     w = raw.weights
     if skipped is None and (w is None or w.all()):
         return Block(frozen(x), UNWEIGHTED if w is None else frozen(w), raw.start, len(x))

@@ -9,10 +9,12 @@ from itertools import islice
 
 import numpy as np
 
+from dkmeans.csr import Csr
 from dkmeans.errors import ReadError
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 
 _PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try
+_TINY_BYTES = 1 << 17
 
 
 def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
@@ -22,7 +24,7 @@ def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
         in_part = 0
         for raw in _with_retries(part, plan):
             n_rows = len(raw.values)
-            if waiting and n_waiting + n_rows > plan.block_rows // 4:
+            if waiting and (n_waiting + n_rows > plan.block_rows // 4 or _is_heavy(waiting)):
                 yield joined(waiting, start)
                 waiting, start, n_waiting = [], start + n_waiting, 0
             if n_rows:
@@ -33,6 +35,11 @@ def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
                 waiting, start, n_waiting = [], start + n_waiting, 0
     if waiting:
         yield joined(waiting, start)
+
+
+def _is_heavy(waiting: list[RawBlock]) -> bool:
+    """A reader cuts a block of sparse rows short where they are long, and that is not to be undone."""
+    return isinstance(waiting[0].values, Csr) and sum(raw.nbytes for raw in waiting) > _TINY_BYTES
 
 
 def _with_retries(part: Part, plan: ReadPlan) -> Iterator[RawBlock]:
@@ -60,7 +67,8 @@ def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
             import pyarrow as pa
 
             kept = pa.concat_tables([raw.kept for raw in blocks])
-    values = np.require(values, values.dtype.newbyteorder("="), ["C", "A", "E"])
+    if not isinstance(values, Csr):
+        values = np.require(values, values.dtype.newbyteorder("="), ["C", "A", "E"])
     if weights is not None:
         weights = np.require(weights, np.float64, ["C", "A", "E"])
     places = tuple(place for raw in blocks for place in raw.places)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from dkmeans._floats import default_floats
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, Matrix
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.checkpoint import Checkpoint
 from dkmeans.engine.ledger import Ledger, chunks_of
@@ -266,7 +266,7 @@ class Rows:
                 if stop is not None:
                     stop[0] = True
 
-    def held(self, values: Array, weights: Array | None, n_clusters: int) -> Rows:
+    def held(self, values: Matrix, weights: Array | None, n_clusters: int) -> Rows:
         """Some prepared rows in this process, as part of the same fit."""
         venue = Venue.of(open_dataset(values), n_clusters, weights=weights)
         needs = replace(self.plan.needs, sample_bytes=0)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.arrays import aligned_empty, frozen
+from dkmeans.csr import arrays_of
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.preparation import Preparation
@@ -18,7 +19,8 @@ from dkmeans.engine.spill import Spilled, spill
 from dkmeans.errors import DkmeansError
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import Part, RawBlock
-from dkmeans.kernels.hashing import checksum, hash_rows
+from dkmeans.kernels.either import hash_rows
+from dkmeans.kernels.hashing import checksum
 
 
 class Cancelled(DkmeansError):
@@ -145,6 +147,10 @@ class Run:
         return self._cache.is_resident
 
     @property
+    def is_sparse(self) -> bool:
+        return self._plan.is_sparse
+
+    @property
     def n_blocks(self) -> int | None:
         """None unless they are cached, in memory or in the scratch file."""
         return None if self._cache.blocks is None else len(self._cache.blocks)
@@ -197,7 +203,7 @@ class Run:
         chunks = [chunk for chunk in self._persisted.values() if isinstance(chunk, np.ndarray)]
         read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
         for at, raw in enumerate(read_blocks(cache.parts, read)):
-            if any(np.may_share_memory(raw.values, chunk) for chunk in chunks):
+            if not plan.is_sparse and any(np.may_share_memory(raw.values, chunk) for chunk in chunks):
                 lent[at] = raw.values.nbytes
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
             n_own, n_left_out = n_own + raw.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
@@ -210,7 +216,8 @@ class Run:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
                     blocks = _spilled(blocks, at if spilling else 0, plan, self.scratch)
                     spilling = True
-                elif not plan.in_memory and at not in lent:  # a copy keeps no larger buffer alive
+                elif not (plan.in_memory or plan.is_sparse or at in lent):
+                    # A copy keeps no larger buffer alive.
                     values = aligned_empty(raw.values.shape, raw.values.dtype)
                     values[...] = raw.values
                     raw = blocks[-1] = replace(raw, values=values)
@@ -231,7 +238,7 @@ def _spilled(blocks: list[Any], start: int, plan: MemoryPlan, scratch: Scratch) 
 
 
 def _digest(raw: RawBlock, before: int) -> int:
-    for array in (raw.values, raw.weights):
+    for array in (*arrays_of(raw.values), raw.weights):
         if array is not None:
             before = int(checksum(frozen(array.reshape(-1).view(np.uint8)), np.uint64(before)))
     return before

@@ -48,14 +48,13 @@ class Predictor:
     def of(model: Model) -> Predictor:
         return Predictor(model.preparation, model.labeller, model.estimator)
 
-    @property
-    def _needs(self) -> Needs:
-        return costs.of_labels(*self.labeller.centers.shape)
+    def _needs(self, venue: Venue) -> Needs:
+        return costs.of_labels(len(self.labeller.centers), venue.source)
 
     def labels(self, data: Any, resources: Resources) -> Any:
         venue = self._venue(data)
         if _is_lazy(data, venue.source):
-            return self.lazy_labels(venue.source, venue.plan(self._needs, resources).read)
+            return self.lazy_labels(venue.source, venue.plan(self._needs(venue), resources).read)
         with self._rows(venue, resources) as rows:
             return self.labels_of(rows)
 
@@ -77,7 +76,7 @@ class Predictor:
         venue, k = self._venue(data), len(self.labeller.centers)
         if _is_lazy(data, venue.source):
             _warn_of_order(venue.source)
-            plan = venue.plan(self._needs, resources).read
+            plan = venue.plan(self._needs(venue), resources).read
             return map_rows(venue.source, plan, self._distances, dtype=np.float64, width=k)
         with self._rows(venue, resources) as rows, rows.phase("labels"):
             return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller)).in_order()])
@@ -89,8 +88,8 @@ class Predictor:
     @contextmanager
     def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
         """The rows, prepared as the model prepares them, for passes that sum over them."""
-        needs = costs.of_scores(*self.labeller.centers.shape)
-        with Rows(self._venue(data, weights=weights), needs, resources) as rows:
+        venue = self._venue(data, weights=weights)
+        with Rows(venue, costs.of_scores(len(self.labeller.centers), venue.source), resources) as rows:
             yield survey_as(rows, self.preparation)
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
@@ -99,7 +98,9 @@ class Predictor:
         if not writer.keep:
             _warn_of_order(venue.source)
         if writer.needs_rows:
-            venue = replace(venue, source=counted(venue.source, venue.plan(self._needs, resources).read))
+            venue = replace(
+                venue, source=counted(venue.source, venue.plan(self._needs(venue), resources).read)
+            )
         with writer.staging.discarded_on_failure():
             with self._rows(venue, resources) as rows, rows.phase("labels"):
                 writer.begin(venue.source, on_cluster=venue.roster is not None)
@@ -152,7 +153,7 @@ class Predictor:
         return venue
 
     def _rows(self, venue: Venue, resources: Resources, needs: Needs | None = None) -> Rows:
-        rows = Rows(replace(venue, source=widened(venue.source)), needs or self._needs, resources)
+        rows = Rows(replace(venue, source=widened(venue.source)), needs or self._needs(venue), resources)
         rows.preparation = self.preparation
         return rows
 

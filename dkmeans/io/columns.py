@@ -15,7 +15,7 @@ from dkmeans.errors import InputError, ReadError
 T = TypeVar("T")
 U = TypeVar("U")
 
-MAX_COLUMNS = 65_536
+MAX_COLUMNS, MAX_SPARSE_COLUMNS = 65_536, 1 << 23
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Field:
     left_out: str | None = None  # why it is no feature unless chosen; empty if that goes without saying
     integer: bool = False
     stored: np.dtype[Any] | None = None  # where it differs from `dtype`
+    row_values: float | None = None  # if it is sparse: about how many values of a row are not zero
 
     def column_names(self) -> Sequence[str]:
         if self.width is None:
@@ -63,6 +64,7 @@ class Selection:
     keep: Mapping[str, Pick] = field(default_factory=dict)
     nodata: tuple[float, ...] = ()
     empty_rows: bool = False  # a CSV line of nothing but delimiters is a row, of missing values
+    row_values: float | None = None  # as in `Source`
 
     @property
     def n_features(self) -> int:
@@ -202,10 +204,10 @@ def for_each_column(columns: Iterable[T], function: Callable[[T], U]) -> list[U]
     return results
 
 
-def check_width(n_columns: int, where: str) -> None:
-    if n_columns > MAX_COLUMNS:
+def check_width(n_columns: int, where: str, is_sparse: bool = False) -> None:
+    if n_columns > (most := MAX_SPARSE_COLUMNS if is_sparse else MAX_COLUMNS):
         raise InputError(
-            f"{where} has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}. Choose fewer with columns= "
+            f"{where} has {n_columns:,} columns; the limit is {most:,}. Choose fewer with columns= "
             "(--columns), or name the right axis with feature_dim= (--feature-dim) if rows and columns "
             "are swapped."
         )

@@ -127,7 +127,10 @@ class Dataset:
         return dict(self._left_out)
 
     def to_dask(self) -> da.Array:
-        """The features as a Dask array chunked by whole rows. Missing values are NaN."""
+        """The features as a Dask array chunked by whole rows. Missing values are NaN.
+
+        The chunks of sparse data are SciPy's CSR arrays.
+        """
         from dkmeans.io.lazy import to_dask
 
         source = self._source(quiet=True)
@@ -187,7 +190,7 @@ class Dataset:
             selection = replace(selection, empty_rows=True)
         n_features = selection.n_features
         left_out = {} if features is not None and reader.named else self._left_out
-        self._check_width(n_features)
+        self._check_width(n_features, selection.row_values is not None)
         columns = self._catalog.names(selection.features) if reader.named else None
         found = reader.parts(selection, n_parts)
         if not quiet and features is None and (reader.named or left_out or found.notes):
@@ -207,6 +210,7 @@ class Dataset:
             found.kept_schema,
             found.order_caveat,
             found.any_order,
+            selection.row_values,
         )
         if weights is None or isinstance(weights, str):
             return source
@@ -241,7 +245,19 @@ class Dataset:
             picks = catalog.picks(catalog.numbers(features, ", which the model needs"))
             self._check_embeddings(picks)
         kept = {name: self._kept(name) for name in _names(keep) or ()} if len(keep) else {}
-        return Selection(picks, weight, kept, self._nodata)
+        if (row_values := self._row_values(picks)) is not None and 0 in self._nodata:
+            raise InputError(
+                f"nodata=0 (--nodata) would fill the sparse rows of {self._reader.name} with missing values. "
+                "Leave it out, or make the rows dense first."
+            )
+        return Selection(picks, weight, kept, self._nodata, row_values=row_values)
+
+    def _row_values(self, picks: Sequence[Pick]) -> float | None:
+        """The rows are sparse if any of these fields is."""
+        each = [self._reader.fields[pick.position].row_values for pick in picks]
+        if not any(each):
+            return None
+        return sum(min(own or pick.n_columns, pick.n_columns) for own, pick in zip(each, picks, strict=True))
 
     def _check_embeddings(self, picks: Sequence[Pick]) -> None:
         """A longer embedding has every name that the model needs, but it is another embedding."""
@@ -263,8 +279,8 @@ class Dataset:
             dtypes.add(np.dtype(np.float32))
         return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
 
-    def _check_width(self, n_features: int) -> None:
-        check_width(n_features, self._reader.name)
+    def _check_width(self, n_features: int, is_sparse: bool) -> None:
+        check_width(n_features, self._reader.name, is_sparse)
         if n_features == 0:
             n_rows = "?" if self.n_rows is None else self.n_rows
             raise InputError(

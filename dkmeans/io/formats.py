@@ -137,6 +137,12 @@ FORMATS = (
         classes=("zarr:Array", "zarr:Group", "zarr.abc.store:Store"),
     ),
     Format("a Dask array", "arrays.objects:open_dask_array", options=_AXIS, classes=("dask.array:Array",)),
+    Format(
+        "a sparse matrix",
+        "arrays.objects:open_sparse",
+        options=_AXIS,
+        classes=("scipy.sparse:spmatrix", "scipy.sparse:sparray", "sparse:SparseArray", "dkmeans.csr:Csr"),
+    ),
     Format("a lazy Polars frame", "tables.polars_frames:QueryReader", classes=("polars:LazyFrame",)),
     Format(
         "an Arrow dataset",

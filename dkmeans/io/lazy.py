@@ -22,24 +22,40 @@ RowFunction = Callable[[NDArray[Any], int, str], NDArray[Any]]  # values, their 
 
 def to_dask(source: Source, plan: ReadPlan) -> da.Array:
     """The features, with one chunk of whole rows for each part."""
-    return map_rows(source, plan, lambda values, *_: values, dtype=source.dtype, width=source.n_features)
+    if not source.is_sparse:
+        return map_rows(source, plan, lambda values, *_: values, dtype=source.dtype, width=source.n_features)
+    from scipy.sparse import csr_array
+
+    meta = csr_array((0, source.n_features), dtype=np.result_type(source.dtype, np.float32))
+    return _by_part(source, plan, partial(_sparse_chunk, plan, meta), meta)
+
+
+def _sparse_chunk(plan: ReadPlan, meta: Any, part: Part, first_row: int, n_rows: int) -> Any:
+    x: Any = np.concatenate([block.values for block in CountedPart(part, n_rows).read(plan)])
+    return type(meta)((x.values.astype(meta.dtype), x.columns, x.starts), x.shape)
 
 
 def map_rows(
     source: Source, plan: ReadPlan, function: RowFunction, *, dtype: DTypeLike, width: int | None
 ) -> da.Array:
     """`function` of every block's values: `width` numbers a row, or a 1-D array if that is None."""
+    tail = () if width is None else (width,)
+    return _by_part(source, plan, partial(_apply, function, plan, dtype, tail), np.empty((0, *tail), dtype))
+
+
+def _by_part(source: Source, plan: ReadPlan, chunk: Callable[[Part, int, int], Any], meta: Any) -> da.Array:
+    """`chunk` gets a part, the number of its first row, and its length."""
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
 
     parts = [part for part in counted(source, plan).parts if part.n_rows]
-    tail = () if width is None else (width,)
+    tail = meta.shape[1:]
     if not parts:
-        return da.empty((0, *tail), dtype=dtype)
+        return da.empty((0, *tail), dtype=meta.dtype)
     name = f"dkmeans-rows-{uuid.uuid4().hex}"
     shared = f"function-{name}"
-    layer: dict[Any, Any] = {shared: DataNode(shared, partial(_apply, function, plan, dtype, tail))}
+    layer: dict[Any, Any] = {shared: DataNode(shared, chunk)}
     first_row = 0
     for index, part in enumerate(parts):
         key = (name, index, *(0 for _ in tail))
@@ -49,7 +65,7 @@ def map_rows(
     tasks: list[Any] = [part.task for part in parts if isinstance(part, Deferred)]
     graph = HighLevelGraph.from_collections(name, layer, dependencies=tasks)
     chunks = (tuple(part.n_rows for part in parts), *((size,) for size in tail))
-    return da.Array(graph, name, chunks, meta=np.empty((0, *tail), dtype))
+    return da.Array(graph, name, chunks, meta=meta)
 
 
 def on_grid(values: Any, grid: Grid) -> Any:

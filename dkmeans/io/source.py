@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dkmeans.arrays import frozen
+from dkmeans.arrays import Matrix, frozen
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -38,7 +38,7 @@ class ReadPlan:
 class RawBlock:
     """Consecutive rows as they are stored. Arrays may be views of the caller's memory: never change them."""
 
-    values: NDArray[Any]  # (rows, columns), bool, integer or float; missing is NaN
+    values: Matrix  # bool, integer or float; missing is NaN
     weights: NDArray[Any] | None = None  # (rows,) float64, not yet checked; missing is NaN
     kept: pa.Table | None = None  # the columns to carry over to the labels
     n_left_out: int = 0  # empty lines of a CSV file among these rows, which other readers count as rows
@@ -50,7 +50,7 @@ class RawBlock:
     def nbytes(self) -> int:
         return self.values.nbytes + (0 if self.weights is None else self.weights.nbytes)
 
-    def floats(self) -> NDArray[Any]:
+    def floats(self) -> Matrix:
         """The values in the narrowest float type that kernels take and that holds them."""
         dtype = self.values.dtype
         if dtype.char not in "fd":
@@ -132,8 +132,14 @@ class Source:
     kept_schema: pa.Schema | None = None  # of every `RawBlock.kept`
     order_caveat: str = ""  # why labels may not line up by position with the rows as other tools read them
     any_order: bool = False  # a part is computed, and may give its rows in another order each time
+    row_values: float | None = None  # if every block is a `Csr`: about how many values a row has
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.row_values is not None
 
 
 def default_plan(source: Source) -> ReadPlan:
     """A modest plan for reading that no memory limit governs."""
-    return ReadPlan(block_rows=max(1, (1 << 19) // max(1, source.n_features)), buffer_bytes=1 << 26)
+    n_values = int(source.row_values or source.n_features)
+    return ReadPlan(block_rows=max(1, (1 << 19) // max(1, n_values)), buffer_bytes=1 << 26)

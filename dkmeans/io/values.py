@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dkmeans.arrays import Matrix
+from dkmeans.csr import Csr, dense, side_by_side
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Pick, Selection, for_each_column
 from dkmeans.io.source import RawBlock
@@ -30,8 +32,8 @@ def check_numeric(dtype: np.dtype[Any], name: str) -> None:
 
 def sparse_error(name: str) -> InputError:
     return InputError(
-        f"{name} is sparse, and sparse input is not supported: dkmeans needs dense rows. Reduce it first "
-        "(with TruncatedSVD or PCA, say), or convert it with .toarray() if the result fits in memory."
+        f"{name} is sparse in a form that dkmeans does not read. Give a SciPy matrix, a Dask array whose "
+        "chunks and meta are such, or a CSR, CSC or COO matrix as SciPy or AnnData store it."
     )
 
 
@@ -100,13 +102,14 @@ def rounded(number: float, dtype: np.dtype[Any]) -> float:
 
 
 def make_block(
-    selection: Selection, n_rows: int, read: Callable[[Pick], NDArray[Any]], kept: pa.Table | None
+    selection: Selection, n_rows: int, read: Callable[[Pick], Matrix], kept: pa.Table | None
 ) -> RawBlock:
     """`read` gives the columns of a pick as a (rows, columns) array."""
-    values = _side_by_side(for_each_column(selection.features, read), n_rows)
+    picked = for_each_column(selection.features, read)
+    values = side_by_side([*map(Csr.of, picked)]) if selection.row_values else _side_by_side(picked, n_rows)
     if selection.weights is None:
         return RawBlock(values, None, kept)
-    return RawBlock(values, read(selection.weights)[:, 0].astype(np.float64), kept)
+    return RawBlock(values, dense(read(selection.weights))[:, 0].astype(np.float64), kept)
 
 
 def _side_by_side(arrays: Sequence[NDArray[Any]], n_rows: int) -> NDArray[Any]:

@@ -12,6 +12,7 @@ import dask
 import numpy as np
 from numpy.typing import NDArray
 
+from dkmeans.csr import Csr
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import Selection
 from dkmeans.io.counting import CountedPart, counted, over_parts
@@ -129,7 +130,9 @@ def _survey(part: Part, plan: ReadPlan) -> tuple[int, int]:
     n_rows = checksum = 0
     for block in part.read(plan):
         n_rows += len(block.values)
-        checksum = zlib.crc32(np.ascontiguousarray(block.values, np.float64).data, checksum)
+        if isinstance(values := block.values, Csr):
+            values = np.column_stack([values.rows() + (n_rows - len(values)), values.columns, values.values])
+        checksum = zlib.crc32(np.ascontiguousarray(values, np.float64).data, checksum)
     return n_rows, checksum
 
 

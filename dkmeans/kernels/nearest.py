@@ -10,10 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
-from dkmeans.kernels import hamerly, yinyang
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr
+from dkmeans.kernels import hamerly, sparse_nearest, yinyang
 from dkmeans.kernels.codes import make_panels
-from dkmeans.kernels.distances import by_column, least_other_distances, nearest_few, own_distances
+from dkmeans.kernels.distances import (
+    all_distances,
+    by_column,
+    least_other_distances,
+    nearest_few,
+    own_distances,
+)
 from dkmeans.kernels.door import require
 from dkmeans.kernels.dots import MOST_CODED_COLUMNS, PANEL
 from dkmeans.kernels.group_bounds import GROUP_STEP, unpack_all
@@ -21,6 +28,7 @@ from dkmeans.kernels.jit import kernel
 from dkmeans.kernels.simd import LANES
 
 _NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty((0, 0), np.int32))
+ROUGHNESS = 2.0**-16  # of the squared distance itself; see docs/rounding-bound.md
 _MOST_FILTERED = 8  # of a row's nearest centres. For more, measuring all costs less than a search for each
 _MOST_COLUMNS = 2**18  # as far as the proof in docs/rounding-bound.md reaches
 
@@ -166,7 +174,7 @@ class Search:
         self._frame = frame
         self.offsets = frozen(np.zeros(len(centers)) if offsets is None else offsets)
         self._lock = threading.Lock()
-        self._tables: dict[bool | None, Any] = {}
+        self._tables: dict[bool | str | None, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Array, Frame | None, Array]]:
         return Search, (self.centers, self._frame, self.offsets)
@@ -185,50 +193,70 @@ class Search:
     def is_like(self, other: Search) -> bool:
         return np.array_equal(self.centers, other.centers) and np.array_equal(self.offsets, other.offsets)
 
-    def labels(self, x: Array) -> Array:
+    def labels(self, x: Matrix) -> Array:
         if len(self.centers) == 1:
             return np.zeros(len(x), np.int32)
-        bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP * codes_pay(*self.centers.shape))
+        n_lower = GROUP_STEP * (codes_pay(*self.centers.shape) and not isinstance(x, Csr))
+        bounds = Bounds.blank(len(x), len(self.centers), n_lower)
         self.update(x, bounds, None)
         return bounds.labels
 
-    def ranked(self, x: Array, n_wanted: int) -> Array:
+    def ranked(self, x: Matrix, n_wanted: int) -> Array:
         """(n_wanted, rows): each row's nearest centres, the nearest first."""
-        if n_wanted > _MOST_FILTERED or not is_grouped(*self.centers.shape):
+        if not isinstance(x, Csr) and (n_wanted > _MOST_FILTERED or not is_grouped(*self.centers.shape)):
             return nearest_few(x, self._columns, self.offsets, n_wanted)
         found = np.empty((n_wanted, len(x)), np.int32)
         for at in range(n_wanted):
             found[at] = self._nearest_but(x, found[:at])
         return found
 
-    def other_distances(self, x: Array, labels: Array) -> Array:
-        """Each row's least squared distance plus offset, over the centres that its label does not name."""
-        if not is_grouped(*self.centers.shape):
-            return least_other_distances(x, self._columns, self.offsets, labels)
-        others = self._nearest_but(x, labels[None])
-        return own_distances(x, self.centers, others) + self.offsets[others]
+    def own_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
+        """Squared, and without offsets. Unless `exact`, those of sparse rows may be off by ROUGHNESS."""
+        if isinstance(x, Csr):
+            return sparse_nearest.own_distances(x.arrays, self.sparse_table, frozen(labels), exact)
+        return own_distances(x, self.centers, labels)
 
-    def _nearest_but(self, x: Array, barred: Array) -> Array:
-        bounds = Bounds.blank(len(x), len(self.centers), GROUP_STEP)
+    def all_distances(self, x: Matrix) -> Array:
+        """(rows, centres), as `own_distances` gives them if they need not be exact."""
+        if isinstance(x, Csr):
+            return sparse_nearest.all_distances(x.arrays, self.sparse_table)
+        return all_distances(x, self._columns, len(self.centers))
+
+    def other_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
+        """Each row's least squared distance plus offset, over the centres that its label does not name."""
+        if not isinstance(x, Csr) and not is_grouped(*self.centers.shape):
+            return least_other_distances(x, self._columns, self.offsets, labels)
+        if len(self.centers) == 1:
+            return np.full(len(x), np.inf)
+        others = self._nearest_but(x, labels[None])
+        return self.own_distances(x, others, exact) + self.offsets[others]
+
+    def _nearest_but(self, x: Matrix, barred: Array) -> Array:
+        bounds = Bounds.blank(len(x), len(self.centers), 0 if isinstance(x, Csr) else GROUP_STEP)
         self._update(x, bounds, _NO_DRIFTS, frozen(barred))
         return bounds.labels
 
-    def update(self, x: Array, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
+    def update(self, x: Matrix, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
         """Bring `bounds` up to date; without `drifts` they are made anew.
 
         Returns (row, old label) for each row whose label changed, and the number of distances evaluated.
         """
         return self._update(x, bounds, _NO_DRIFTS if drifts is None else drifts, _NONE_BARRED)
 
-    def _update(self, x: Array, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
+    def _update(self, x: Matrix, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
         self._check(x, bounds, drifts, barred)
+        moves = np.empty((len(x) + 1, 2), np.int32)
+        if isinstance(x, Csr):
+            scale = 1.0 if self._frame is None else self._frame.scale
+            known = x.arrays, self.sparse_table, self.offsets, barred, scale, drifts
+            n_moves, n_distances = sparse_nearest.assign(*known, bounds.labels, bounds.first, moves)
+            return moves[:n_moves], n_distances
         shift, (k, d) = self.frame.long_shift, self.centers.shape
         if x.dtype == np.float32:
             if self.frame.short_shift is None:
                 x = frozen(x.astype(np.float64))
             else:
                 shift = self.frame.short_shift
-        moves = np.empty((len(x) + 1, 2), np.int32)
         if not bounds.lower.shape[1]:
             doubled, norms, eps, floor = self._table(None)
             arguments = x, self.centers, self.offsets, shift, doubled, norms, eps, floor, drifts
@@ -245,14 +273,14 @@ class Search:
             n_moves, n_distances, coded = n_moves + more, n_distances + more_distances, False
         return moves[:n_moves], n_distances
 
-    def _check(self, x: Array, bounds: Bounds, drifts: Array, barred: Array) -> None:
+    def _check(self, x: Matrix, bounds: Bounds, drifts: Array, barred: Array) -> None:
         (k, d), (n, n_lower) = self.centers.shape, bounds.lower.shape
         if (
             (x.shape, bounds.labels.shape, bounds.first.shape) != ((n, d), (n,), (n,))
             or (n_lower and (n_lower % GROUP_STEP or not is_grouped(k, d)))
             or len(drifts) not in (0, k)
             or (len(barred) and (len(barred) >= k or barred.shape[1] != n))
-            or not k == bounds.n_centers == len(self.frame.order)
+            or not k == bounds.n_centers == (k if self._frame is None else len(self._frame.order))
         ):
             raise IndexError("these bounds were made for other rows or centres")
 
@@ -262,6 +290,13 @@ class Search:
             if coded not in self._tables:
                 self._tables[coded] = self._doubled() if coded is None else self._panels(coded)
             return self._tables[coded]
+
+    @property
+    def sparse_table(self) -> sparse_nearest.Table:
+        with self._lock:
+            if "sparse" not in self._tables:
+                self._tables["sparse"] = sparse_nearest.make_table(self.centers)
+            return self._tables["sparse"]
 
     @cached_property
     def _columns(self) -> Array:

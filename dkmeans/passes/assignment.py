@@ -18,7 +18,7 @@ from dkmeans.kernels.group_bounds import GROUP_STEP
 from dkmeans.kernels.nearest import Frame, Search, bounds_bytes, n_lower_bounds
 from dkmeans.passes.boundary import COSTLY, Boundary, table_bytes
 from dkmeans.passes.bounds import AllBounds, Step, Tally, Tracker
-from dkmeans.passes.clusters import Clusters
+from dkmeans.passes.clusters import Clusters, DenseClusters, SparseClusters
 from dkmeans.passes.data import Data
 from dkmeans.summaries.totals import FixedPoint
 
@@ -48,7 +48,9 @@ class Assigner:
         self._last = {}
         for key, step in steps.items():
             if step.anew:
-                self._clusters[key] = Clusters(data, len(step.search.centers))
+                self._clusters[key] = (SparseClusters if data.is_sparse else DenseClusters)(
+                    data, len(step.search.centers)
+                )
         tallies = data.reduce(Assign(list(steps.values()), data.precision.sums))
         for (key, step), tally in zip(steps.items(), tallies, strict=True):
             data.rows.n_distances += tally.n_distances
@@ -59,7 +61,8 @@ class Assigner:
     def _step(self, key: int, centers: Array, offsets: Array | None, anew: bool) -> Step:
         last = self._last.get(key)
         if last is None or len(last.search.centers) != len(centers):
-            frame = Frame.around(centers, self._data.reach).grouped(centers)
+            frame = Frame.around(centers, self._data.reach)
+            frame = frame if self._data.is_sparse else frame.grouped(centers)
             return Step(self._data.new_id(), 0, Search(centers, frame, offsets), None, np.inf, True)
         search = Search(centers, last.search.frame, offsets)
         drifts = search.drifts(last.search)
@@ -102,6 +105,12 @@ class Assign:
     def _trackers(self, run: Run) -> list[Tracker]:
         """New ones, of the best kind that fits. Where room is short, groups of centres share a bound."""
         n_rows, room, shapes = run.n_rows or 0, run.room, [step.search.centers.shape for step in self.steps]
+        if run.is_sparse:  # a row is hardly larger than its bounds, so none are held for their own sake
+            n_bytes = n_rows * bounds_bytes(0)
+            fits = n_bytes * len(shapes) <= room
+            return [
+                AllBounds(self.precision, n_bytes, 0) if fits else Tracker(self.precision) for _ in shapes
+            ]
         if run.is_resident or max(k * d for k, d in shapes) >= COSTLY:
             wanted = [n_lower_bounds(k, d) for k, d in shapes]
             for most in range(max(GROUP_STEP, *wanted), 0, -GROUP_STEP):

@@ -10,6 +10,7 @@ from functools import cache, partial
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
+from dkmeans.csr import dense, dense_rows
 from dkmeans.kernels.eigen import centered_rows, covariance_axis, orient, rows_axis
 from dkmeans.kernels.products import ONE_LIMB_ROWS, PRODUCT_BITS, add_products
 from dkmeans.kernels.rows import normalize
@@ -83,7 +84,9 @@ class Scatter:
                 groups = np.where(groups < n_large, groups, -1)
             if n_large:
                 boxes, table = (self.corners, self.scales[:n_large]), products.open(12 * len(groups))
-                add_products(block.x, block.w, groups, *boxes, table, self.low, self.grid)
+                for rows, x in dense_rows(block.x, groups >= 0):
+                    w = frozen(block.w[rows]) if len(block.w) else block.w
+                    add_products(x, w, groups[rows], *boxes, table, self.low, self.grid)
         return products, gathered
 
     def solvers(
@@ -97,7 +100,7 @@ class Scatter:
                 gathered[0] if len(gathered) == 1 else map(np.concatenate, zip(*gathered, strict=True))
             )
             gathered.clear()
-            order, start = np.argsort(groups, kind="stable"), 0
+            x, order, start = dense(x), np.argsort(groups, kind="stable"), 0
             for node, scale in zip(nodes[n_large:], self.scales[n_large:].tolist(), strict=True):
                 rows, start = order[start : start + node.count], start + node.count
                 steps.append(partial(_of_rows, frozen(x), frozen(w), rows, node.mean, scale))

@@ -13,8 +13,9 @@ from dkmeans.arrays import Array, frozen
 from dkmeans.engine.batches import CELLS, batch, sorting
 from dkmeans.engine.runs import Run
 from dkmeans.kernels import finish
+from dkmeans.kernels.either import projections
 from dkmeans.kernels.hashing import uniforms
-from dkmeans.kernels.two_nearest import directions, projections
+from dkmeans.kernels.two_nearest import directions
 from dkmeans.passes.data import Data
 from dkmeans.passes.hashed import Hashing
 from dkmeans.passes.scoring import Scorer

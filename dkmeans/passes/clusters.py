@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,45 +13,67 @@ from dkmeans.kernels import finish
 from dkmeans.kernels.limbs import ALL_LIMBS
 from dkmeans.kernels.rows import normalize
 from dkmeans.passes.data import Data
+from dkmeans.summaries.cells import Cells, center_terms
 from dkmeans.summaries.moves import Moves, Table
 from dkmeans.summaries.totals import Totals
 
 _VALUES_AT_ONCE = 1 << 16  # of the centres that a thread finishes in one go
 
 
-class Clusters:
+class Clusters(ABC):
     """The rows, each assigned to the nearest of some centres. It changes with every pass."""
 
     def __init__(self, data: Data, n_clusters: int) -> None:
-        self._data, self._table = data, Table.zeros(data.precision.sums, n_clusters)
-        self._means = np.empty((n_clusters, data.n_columns))
-        self._terms = np.empty((n_clusters, ALL_LIMBS, 1), np.int64)
+        self._data, self._terms = data, np.empty((n_clusters, ALL_LIMBS, 1), np.int64)
 
     @property
-    def counts(self) -> Array:
-        return self._table.counts.copy()
+    @abstractmethod
+    def counts(self) -> Array: ...
 
     @property
     def sse(self) -> float:
         return finish.inertia(self._terms, self._data.squares)
+
+    @abstractmethod
+    def weights(self) -> Array: ...
+
+    @abstractmethod
+    def means(self) -> Array:
+        """An empty cluster keeps its centre, and with the cosine metric so does one whose sum is zero."""
+
+    @abstractmethod
+    def update(self, moves: Moves, centers: Array, moved: Array) -> None:
+        """Only the clusters that gained or lost a row, or whose centre has `moved`, take any time."""
+
+    def _on_threads(self, step: Callable[[Array], None], stale: Array) -> None:
+        clusters, size = np.flatnonzero(stale), max(1, _VALUES_AT_ONCE // self._data.n_columns)
+        if len(clusters) <= size:  # small fits would feel the look for threads
+            step(clusters)
+        else:
+            list(
+                self._data.rows.map(step, [clusters[at : at + size] for at in range(0, len(clusters), size)])
+            )
+
+
+class DenseClusters(Clusters):
+    def __init__(self, data: Data, n_clusters: int) -> None:
+        super().__init__(data, n_clusters)
+        self._table = Table.zeros(data.precision.sums, n_clusters)
+        self._means = np.empty((n_clusters, data.n_columns))
+
+    @property
+    def counts(self) -> Array:
+        return self._table.counts.copy()
 
     def weights(self) -> Array:
         sums = self._table.sums
         return Totals(sums.limbs[:, :, -1:].copy(), sums.low[-1:]).rounded()[:, 0]
 
     def means(self) -> Array:
-        """An empty cluster keeps its centre, and with the cosine metric so does one whose sum is zero."""
         return self._means.copy()
 
     def update(self, moves: Moves, centers: Array, moved: Array) -> None:
-        """Only the clusters that gained or lost a row, or whose centre has `moved`, take any time."""
-        stale = np.flatnonzero(moves.add_to(self._table) | moved)
-        size = max(1, _VALUES_AT_ONCE // centers.shape[1])
-        if len(stale) <= size:  # small fits would feel the look for threads
-            self._finish(centers, stale)
-        else:
-            pieces = [stale[at : at + size] for at in range(0, len(stale), size)]
-            list(self._data.rows.map(partial(self._finish, centers), pieces))
+        self._on_threads(partial(self._finish, centers), moves.add_to(self._table) | moved)
         self._table.sums.additions = 1  # all are carried
 
     def _finish(self, centers: Array, some: Array) -> None:
@@ -61,3 +85,38 @@ class Clusters:
             stay = normalize(means) | (self._table.counts[some] == 0)
             means[stay] = centers[some[stay]]
         self._means[some] = means
+
+
+class SparseClusters(Clusters):
+    """Each is finished by the same kernels, in the columns that its rows use."""
+
+    def __init__(self, data: Data, n_clusters: int) -> None:
+        super().__init__(data, n_clusters)
+        self._cells, self._low = Cells.none(data.precision.sums), data.precision.sums.low
+        self._means: dict[int, tuple[Array | slice, Array]] = {}  # columns and values
+
+    @property
+    def counts(self) -> Array:
+        return self._cells.weights(len(self._terms), self._low)[0]
+
+    def weights(self) -> Array:
+        return self._cells.weights(len(self._terms), self._low)[1]
+
+    def means(self) -> Array:
+        means = np.zeros((len(self._terms), self._data.n_columns))
+        for cluster, (columns, values) in self._means.items():
+            means[cluster, columns] = values
+        return means
+
+    def update(self, moves: Moves, centers: Array, moved: Array) -> None:
+        if moves.cells is not None:
+            self._cells, moved = self._cells + moves.cells, moved | moves.cells.touched(len(moved))
+        self._on_threads(partial(self._finish, centers), moved)
+
+    def _finish(self, centers: Array, some: Array) -> None:
+        for cluster in some.tolist():
+            columns, sums = self._cells.sums_of(cluster, self._low)
+            self._terms[cluster] = center_terms(columns, sums, self._low, centers[cluster])
+            finish.means(sums.limbs, sums.low, mean := np.zeros((1, len(columns))))
+            stays = not sums.limbs[:, :, -1].any() or (self._data.cosine and normalize(mean)[0])
+            self._means[cluster] = (slice(None), centers[cluster].copy()) if stays else (columns, mean[0])

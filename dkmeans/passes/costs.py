@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -26,13 +27,20 @@ def of_fit(
 ) -> Needs:
     """`init` is an initialiser's name, or empty for given centres."""
     d, k = source.n_features, sum(ks)
-    summaries, work = [_survey_bytes(d)], _search_work(k, d) * (4 if refine else 1)
+    summaries, work = [_survey_bytes(source)], _search_work(k, source) * (4 if refine else 1)
     # The client holds the clusters' sums, and four copies of the centres in one form or another.
     sums = (24 if np.dtype(source.dtype).itemsize <= 4 and not source.weighted else 32) * k * (d + 1)
     sums *= 1 + batches  # a mini-batch sums both sides of each cluster
     tables = sums + k * (32 * d + 8 * ALL_LIMBS)
     # Lloyd's summaries are the rows that moved, until those outgrow the sums, which a merge holds twice.
-    if source.n_rows is not None and (moved := source.n_rows * (8 * d + 20)) <= 2 * sums:
+    if source.is_sparse:
+        # Three copies of the centres; and by cell the search's table, the sums and their next state.
+        cells = _n_cells(source, k)
+        tables = k * (24 * d + 8 * ALL_LIMBS) + _survey_bytes(source) + 96 * cells
+        if batches and _n_cells(source, math.inf) >= 256 * d:  # or else there are no steps
+            tables += 24 * k * d
+        summaries.append(40 * min(cells, _n_cells(source, math.inf) // 4))
+    elif source.n_rows is not None and (moved := source.n_rows * (8 * d + 20)) <= 2 * sums:
         tables += moved + 2 * sums * (moved > sums)
     else:
         summaries.append(sums)
@@ -57,8 +65,8 @@ def of_fit(
     if refine == "thorough":  # a shortlist, which grows to twice its size, and the clusters' moments
         n_listed = 2 * n_gathered(max(ks))
         summaries.append(8 * (d + 2) * min(n_listed, source.n_rows or n_listed) + 96 * max(ks) * (d + 1))
-    row_bytes = sum(bounds_bytes(n_lower_bounds(k, d)) for k in ks)
-    sample = 8 * (sample_size or 0) * (d + 2)
+    row_bytes = sum(bounds_bytes(0 if source.is_sparse else n_lower_bounds(k, d)) for k in ks)
+    sample = 8 * (sample_size or 0) * (_row_words(source) + 2)
     return Needs(row_bytes, max(summaries), sample, work, table_bytes=tables, axis_bytes=axis)
 
 
@@ -67,25 +75,40 @@ def n_gathered(n_clusters: int) -> int:
     return 1024 + 4 * n_clusters
 
 
-def of_scores(n_clusters: int, n_columns: int) -> Needs:
-    summaries = _survey_bytes(n_columns), 96 * n_clusters * (n_columns + 1)
-    return Needs(summary_bytes=max(summaries), row_work=8 * _search_work(n_clusters, n_columns))
+def of_scores(n_clusters: int, source: Source) -> Needs:
+    summaries = _survey_bytes(source), 96 * _n_cells(source, n_clusters)
+    return Needs(summary_bytes=max(summaries), row_work=8 * _search_work(n_clusters, source))
 
 
-def of_labels(n_clusters: int, n_columns: int) -> Needs:
-    return Needs(row_work=_search_work(n_clusters, n_columns), reread=False)
+def of_labels(n_clusters: int, source: Source) -> Needs:
+    return Needs(row_work=_search_work(n_clusters, source), reread=False)
 
 
 def of_nearest(n_clusters: int, source: Source, n: int) -> Needs:
     """The length of a kept value is a guess."""
     row_bytes = 64 * (1 + len(source.kept_schema or ()))
     n_rows = min(n_clusters * n, source.n_rows or 1 << 16)
-    return replace(of_labels(n_clusters, source.n_features), summary_bytes=n_rows * row_bytes)
+    return replace(of_labels(n_clusters, source), summary_bytes=n_rows * row_bytes)
 
 
-def _search_work(n_clusters: int, n_columns: int) -> int:
-    return n_clusters * (n_columns + 8)  # comparing a distance costs some columns' worth
+def _search_work(n_clusters: int, source: Source) -> int:
+    return n_clusters * (_row_words(source) + 8)  # comparing a distance costs some columns' worth
 
 
-def _survey_bytes(n_columns: int) -> int:
-    return 16 * ALL_LIMBS * n_columns
+def _survey_bytes(source: Source) -> int:
+    """Sparse rows take only the limbs that their values reach, which are seldom more than a dozen."""
+    return (
+        24 * source.n_features + 128 * _n_cells(source, 1)
+        if source.is_sparse
+        else 16 * ALL_LIMBS * source.n_features
+    )
+
+
+def _row_words(source: Source) -> int:
+    return source.n_features if source.row_values is None else math.ceil(1.5 * source.row_values)
+
+
+def _n_cells(source: Source, n_groups: float) -> int:
+    """The most sums that so many groups have."""
+    n_values = (source.n_rows or 1 << 40) * (source.row_values + 1) if source.row_values else math.inf
+    return int(min(n_groups * (source.n_features + 1), n_values))

@@ -19,6 +19,7 @@ from dkmeans.kernels.rows import normalize
 from dkmeans.summaries.moments import Moments, Precision
 
 T = TypeVar("T")
+FEW_COLUMNS = 1024
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,27 @@ class Facts:
     squares: Array  # the exact sum of w |x|^2, as `finish.inertia` takes it
     precision: Precision
     moments: Moments  # of all rows as one group
+    n_values: int  # that are not zero; all are taken to be so in rows of at most FEW_COLUMNS
+    is_sparse: bool  # the blocks are. Unlike `n_values`, it may shape no result
 
     @property
     def n_columns(self) -> int:
         return len(self.mean)
+
+    @property
+    def is_mostly_zeros(self) -> bool:
+        """In whichever format."""
+        return 8 * self.n_values <= self.n_rows * self.n_columns
+
+    @property
+    def most_batches(self) -> int:
+        """A step moves every centre in every column, which a batch of few non-zeros does not pay for."""
+        return self.n_values // (64 * self.n_columns) if self.is_mostly_zeros else 1 << 62
+
+    def cells_bytes(self, n_rows: int) -> int:
+        """The most that the moments of so many sparse rows of average length take."""
+        whole = self.precision.group_bytes
+        return min(whole, whole * n_rows * self.n_values // (self.n_rows * self.n_columns))
 
     @property
     def weight_bits(self) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dkmeans.arrays import frozen
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.hashing import hash_rows
+from dkmeans.kernels.either import hash_rows
 from dkmeans.passes.data import Data
 
 _MOST_HASHED_BYTES = 1 << 30  # about a second's work

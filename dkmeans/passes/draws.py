@@ -10,8 +10,9 @@ from dkmeans.arrays import Array
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.hashing import arrival_times, uniforms
 from dkmeans.passes.distances import nearest_distances
-from dkmeans.summaries.moments import Moments, Precision
+from dkmeans.summaries.moments import Precision
 from dkmeans.summaries.shortlist import Shortlist
+from dkmeans.summaries.sparse_moments import AnyMoments, no_moments
 
 _SLOWEST_RATE = 2.0**-1000  # a row of any weight above zero arrives in a finite time
 
@@ -66,8 +67,8 @@ class RandomPartition:
     seed: int
     name = "seeding"
 
-    def scan(self, run: Run) -> Moments:
-        moments = self.precision.zeros(self.n_groups)
+    def scan(self, run: Run) -> AnyMoments:
+        moments = no_moments(self.precision, self.n_groups, run.is_sparse)
         for block in run.blocks():
             draws = uniforms(np.uint64(self.seed), block.numbers(run.first_row or 0))
             moments.add(

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.engine.preparation import LARGEST, MISSING_ADVICE, Preparation, row_name
+from dkmeans.engine.preparation import MISSING_ADVICE, Preparation, is_plain, missing_cells, row_name
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
-from dkmeans.kernels.rows import all_below
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,11 @@ class Faults:
 
 def find_faults(raw: RawBlock) -> Faults:
     faults = Faults(len(raw.values), np.zeros(raw.values.shape[1], np.int64))
-    if raw.values.dtype.kind == "f" and not all_below(x := raw.floats(), LARGEST):
-        absent = ~np.isfinite(x)
-        row, column = divmod(int(absent.argmax()), x.shape[1])
-        if absent[row, column]:
-            faults = Faults(len(x), absent.sum(axis=0), Cell(row, raw.place(row)[0], column))
+    if raw.values.dtype.kind == "f" and not is_plain(x := raw.floats()):
+        rows, columns = missing_cells(x)
+        if len(rows):
+            first = Cell(row := int(rows[0]), raw.place(row)[0], int(columns[0]))
+            faults = Faults(len(x), np.bincount(columns, minlength=x.shape[1]), first)
     if raw.weights is not None and not (good := (raw.weights >= 0) & (raw.weights < np.inf)).all():
         row = int(good.argmin())
         faults = replace(faults, bad_weight=Cell(row, raw.place(row)[0], float(raw.weights[row])))

@@ -56,6 +56,8 @@ class Growth:
 
     def _large(self, leaves: list[int]) -> list[int]:
         """Those that are better split by passes, in which all threads share each leaf."""
+        if self._data.is_sparse:  # their summaries are no larger than their rows
+            return leaves
         rows, nodes = self._data.rows, self._forest.nodes
         n_owners, large = rows.n_owners, []
         most = min(rows.room, self._row_bytes * self._data.n_rows // n_owners) // rows.plan.threads

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.hashing import find_copies, hash_rows
+from dkmeans.kernels.either import find_copies, hash_rows
 from dkmeans.passes.data import Data
 from dkmeans.passes.distances import nearest_distances
 from dkmeans.summaries.shortlist import Shortlist
 
 
-def is_first_copy(x: Array) -> Array:
-    return find_copies(frozen(x)) == np.arange(len(x))
+def is_first_copy(x: Matrix) -> Array:
+    return find_copies(x) == np.arange(len(x))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Exceptions:
 
     def scan(self, run: Run) -> tuple[Shortlist, Shortlist]:
         heavy, far = (Shortlist(self.size, self.hashing.n_columns, distinct=True) for _ in range(2))
-        for block, distances in nearest_distances(run, self.centers):
+        for block, distances in nearest_distances(run, self.centers, leading=self.size):
             amounts, (one, other) = self.hashing.amounts(block), self.hashing.buckets(hash_rows(block.x))
             at_most = np.minimum(self.buckets[0].take(one), self.buckets[1].take(other))
             heavy.offer(at_most.astype(float), block.x, amounts)

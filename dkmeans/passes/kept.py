@@ -25,4 +25,6 @@ def widened(source: Source) -> Source:
         block = next(read_blocks(stored, _SAMPLE), None)
         if block is not None and block.kept is not None:
             n_bytes = block.kept.nbytes // len(block.values)
+    if source.row_values is not None:
+        return replace(source, row_values=source.row_values + n_bytes // 32)
     return replace(source, n_features=source.n_features + n_bytes // 8)

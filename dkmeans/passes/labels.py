@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.cuts import descend
-from dkmeans.kernels.distances import all_distances, by_column, own_distances
+from dkmeans.kernels.either import descend
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.assignment import known_labels
 from dkmeans.passes.routing import Cuts
@@ -28,7 +27,7 @@ class Labeller:
     def __reduce__(self) -> tuple[type, tuple[Array, Cuts | None, Array | None, Array | None]]:
         return Labeller, (self.centers, self.cuts, self.clusters, self.offsets)
 
-    def of(self, x: Array) -> Array:
+    def of(self, x: Matrix) -> Array:
         """The labels of prepared rows."""
         if self.cuts is None or self.clusters is None:
             return self.search.labels(x)
@@ -44,21 +43,17 @@ class Labeller:
     def labels_and_distances(self, block: Block) -> tuple[Array, Array]:
         """Of a block without weights. A skipped row's distance is NaN."""
         labels = self.of(block.x)
-        distances = np.sqrt(own_distances(block.x, frozen(self.centers), labels))
+        distances = np.sqrt(self.search.own_distances(block.x, labels, exact=False))
         return block.spread(labels, None, -1), block.spread(distances, None, np.nan)
 
     def all_distances(self, block: Block) -> Array:
         """(rows, centres), of a block without weights."""
-        squares = all_distances(block.x, self._columns, len(self.centers))
+        squares = self.search.all_distances(block.x)
         return block.spread(np.sqrt(squares, out=squares), None, np.nan)
 
     @cached_property
     def search(self) -> Search:
         return Search(self.centers, offsets=self.offsets)
-
-    @cached_property
-    def _columns(self) -> Array:
-        return by_column(self.centers)
 
 
 @dataclass(frozen=True)

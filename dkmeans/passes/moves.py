@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
+from dkmeans.csr import dense
 from dkmeans.engine.runs import Run
 from dkmeans.kernels.distances import by_column, own_distances
-from dkmeans.kernels.hashing import hash_rows, uniforms
+from dkmeans.kernels.either import hash_rows
+from dkmeans.kernels.hashing import uniforms
 from dkmeans.kernels.moves import cheapest, move, recenter
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.assignment import labelled
@@ -24,8 +26,9 @@ from dkmeans.passes.costs import n_gathered
 from dkmeans.passes.data import Data
 from dkmeans.passes.distances import paired_distances
 from dkmeans.passes.hashed import Hashing
-from dkmeans.summaries.moments import Moments, Precision
+from dkmeans.summaries.moments import Precision
 from dkmeans.summaries.shortlist import Shortlist
+from dkmeans.summaries.sparse_moments import AnyMoments, no_moments
 
 _MOST_SWEEPS = 100
 _PATIENCE = 8  # a trial is given up if so many more sweeps like its last would not make it the best
@@ -84,7 +87,7 @@ def move_border_rows(data: Data, centers: Array) -> Array:
     if data.cosine:
         masses *= np.sqrt(paired_distances(means, np.zeros_like(means)))
     means, w = data.as_centers(means), np.ldexp(found.amounts.astype(np.float64), hashing.unit_bits)
-    Gathered(found.rows, w, data.cosine).shift(centers, means, masses)
+    Gathered(dense(found.rows), w, data.cosine).shift(centers, means, masses)
     return means
 
 
@@ -97,12 +100,15 @@ class NearBorders:
     precision: Precision
     name = "refine"
 
-    def scan(self, run: Run) -> tuple[Shortlist, Moments]:
+    def scan(self, run: Run) -> tuple[Shortlist, AnyMoments]:
         k, d = self.search.centers.shape
-        shortlist, clusters = Shortlist(n_gathered(k), d, distinct=True), self.precision.zeros(k)
+        shortlist, clusters = (
+            Shortlist(n_gathered(k), d, distinct=True),
+            no_moments(self.precision, k, run.is_sparse),
+        )
         for block, labels in labelled(run, self.search):
             clusters.add(block.x, block.w, labels)
-            own = own_distances(block.x, self.search.centers, labels)
+            own = self.search.own_distances(block.x, labels)
             other = self.search.other_distances(block.x, labels)
             shortlist.offer(own / other.clip(sys.float_info.min), block.x, self.hashing.amounts(block))
         return shortlist, clusters
@@ -115,7 +121,7 @@ def draw_rows(data: Data, centers: Array, weights: Array, sse: float, seed: int)
         rarities = whole / len(weights) / weights
     draw = DrawByImportance(search, max(sse / whole, sys.float_info.min), rarities, Hashing.of(data), seed)
     found = data.reduce(draw).ranked()
-    x, w = frozen(found.rows.astype(np.float64)), found.amounts.astype(np.float64)
+    x, w = frozen(dense(found.rows).astype(np.float64)), found.amounts.astype(np.float64)
     if len(w) == n_gathered(len(centers)):  # or else these are all the distinct rows
         w *= np.maximum(found.keys[-1] / draw.importances(x, search.labels(x)), 1)
     return Gathered(x, w / math.fsum(w), data.cosine)
@@ -137,7 +143,7 @@ class DrawByImportance:
 
     def importances(self, x: Array, labels: Array) -> Array:
         with np.errstate(over="ignore"):
-            sums = own_distances(x, self.search.centers, labels) / self.spread + self.rarities[labels]
+            sums = self.search.own_distances(x, labels) / self.spread + self.rarities[labels]
         return np.minimum(sums, _MOST_IMPORTANCE)
 
     def scan(self, run: Run) -> Shortlist:

@@ -12,11 +12,13 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.cuts import add_histograms, project, widen_ranges
+from dkmeans.kernels.cuts import add_histograms, widen_ranges
+from dkmeans.kernels.either import project
 from dkmeans.passes.axes import Scatter, axis_bytes
 from dkmeans.passes.data import Data, Facts
 from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
 from dkmeans.passes.routing import Axes, Cuts, Grouped, Router
+from dkmeans.passes.sparse_nodes import SparseNodes
 from dkmeans.summaries.histogram import Histogram
 from dkmeans.summaries.moments import Moments, Precision
 from dkmeans.summaries.totals import FixedPoint, Totals
@@ -35,10 +37,17 @@ class NodePasses(ABC):
     def __init__(self, facts: Facts, forest: Forest) -> None:
         self.forest, self._facts = forest, facts
         self._last_cuts: tuple[object, Cuts] | None = None  # the steps of a round take the same way
+        self._sparse = SparseNodes(facts.precision, forest)
 
     def measure_new_nodes(self) -> None:
-        precision, nodes = self._facts.precision, self.forest.nodes
-        for some in self._fitting(range(len(nodes), self.forest.size), lambda _: precision.group_bytes):
+        facts, nodes = self._facts, self.forest.nodes
+        new, precision = range(len(nodes), self.forest.size), facts.precision
+        if facts.is_sparse:
+            above = {node.cut.left + side: node.count for node in nodes if node.cut for side in (0, 1)}
+            for some in self._fitting(new, lambda index: facts.cells_bytes(above.get(index, facts.n_rows))):
+                self._sparse.measure(some, partial(self.reduce, "tree-moments", some))
+            return
+        for some in self._fitting(new, lambda _: precision.group_bytes):
             nodes += nodes_of(self.reduce("tree-moments", some, partial(_moments, precision, len(some))))
 
     def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:

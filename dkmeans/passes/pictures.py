@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, Matrix
+from dkmeans.csr import Csr
 from dkmeans.engine.runs import Run
 from dkmeans.passes.labels import Labeller
 from dkmeans.summaries.by_run import ByRun
@@ -24,7 +25,10 @@ class Plane:
     lo: Array  # the corners of the part that is shown
     hi: Array
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: Matrix) -> Array:
+        if isinstance(x, Csr):
+            sums = [np.bincount(x.rows(), x.values * axis[x.columns], len(x)) for axis in self.axes.T]
+            return np.column_stack(sums) - self.origin @ self.axes
         return (x - self.origin) @ self.axes
 
     def holds(self, places: Array) -> Array:

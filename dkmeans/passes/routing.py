@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, Matrix
 from dkmeans.engine.runs import Run
-from dkmeans.kernels.cuts import descend, look_up
+from dkmeans.kernels.cuts import look_up
+from dkmeans.kernels.either import descend
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.forest import Forest, Node
 
@@ -20,7 +21,7 @@ _WIDE = 32  # columns from which a projection costs more than remembering it
 class Grouped(NamedTuple):
     """A block, as a pass over some nodes sees it."""
 
-    x: Array
+    x: Matrix
     w: Array
     groups: Array  # each row's place among those nodes, or -1 if it is in none of them
     known: Array  # the projections that `kernels.cuts` has found

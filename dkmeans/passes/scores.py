@@ -9,14 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix, frozen
 from dkmeans.engine.runs import Run
 from dkmeans.kernels import finish
-from dkmeans.kernels.distances import all_distances, by_column, own_distances
+from dkmeans.kernels.distances import all_distances, by_column
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.data import Data
 from dkmeans.passes.labels import Labeller
-from dkmeans.summaries.moments import Moments, Precision
+from dkmeans.summaries.moments import Precision
+from dkmeans.summaries.sparse_moments import AnyMoments, no_moments
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 
@@ -38,14 +39,15 @@ class _Clusters:
     copies: Array  # the weights, as numbers of rows
     spreads: Array  # SSE / weight
 
-    def silhouettes(self, x: Array, labels: Array) -> Array:
+    def silhouettes(self, x: Matrix, labels: Array) -> Array:
         """Each row's silhouette and its distance from its cluster's mean, (rows, 2).
 
         A row's mean squared distance from the rows of a cluster is its squared distance from their
         mean, plus their spread. So no pair of rows is ever compared.
         """
-        own, copies = own_distances(x, frozen(self.means), labels), self.copies[labels]
-        outside = self._search.other_distances(x, (np.cumsum(self.weights > 0, dtype=np.int32) - 1)[labels])
+        own, copies = self._all.own_distances(x, labels, exact=False), self.copies[labels]
+        places = (np.cumsum(self.weights > 0, dtype=np.int32) - 1)[labels]
+        outside = self._search.other_distances(x, places, exact=False)
         with np.errstate(all="ignore"):
             inside = (own + self.spreads[labels]) * copies / (copies - 1)
             larger = np.maximum(inside, outside)
@@ -53,6 +55,10 @@ class _Clusters:
                 (copies > 1) & (larger > 0) & (larger < np.inf), (outside - inside) / larger, 0.0
             )
         return np.stack([scores, np.sqrt(own)], axis=1)
+
+    @cached_property
+    def _all(self) -> Search:
+        return Search(self.means)
 
     @cached_property
     def _search(self) -> Search:
@@ -66,8 +72,10 @@ class ClusterMoments:
     precision: Precision
     name = "scores"
 
-    def scan(self, run: Run) -> tuple[Moments, ...]:
-        each = tuple(self.precision.zeros(len(labeller.centers)) for labeller in self.labellers)
+    def scan(self, run: Run) -> tuple[AnyMoments, ...]:
+        each = tuple(
+            no_moments(self.precision, len(labeller.centers), run.is_sparse) for labeller in self.labellers
+        )
         for block in run.blocks():
             for labeller, moments in zip(self.labellers, each, strict=True):
                 moments.add(block.x, block.w, labeller.of(block.x))
@@ -95,8 +103,7 @@ def inertia(data: Data, labeller: Labeller) -> float:
     data.check_centers(labeller.centers, "the model's centres")
     with data.phase("scores"):
         (moments,) = data.reduce(ClusterMoments([labeller], data.precision))
-    terms = finish.center_terms(moments.sums.carried(), moments.sums.low, frozen(labeller.centers))
-    return finish.inertia(terms, data.squares)
+    return finish.inertia(moments.center_terms(labeller.centers), data.squares)
 
 
 def score(data: Data, labellers: Sequence[Labeller]) -> list[Scores]:
@@ -108,7 +115,7 @@ def score(data: Data, labellers: Sequence[Labeller]) -> list[Scores]:
             labellers, data.reduce(ClusterMoments(labellers, data.precision)), strict=True
         ):
             means, weights = moments.means(), moments.weights()
-            spreads = moments.errors(means)[1] / np.where(weights, weights, 1)
+            spreads = moments.sses(means) / np.where(weights, weights, 1)
             each.append(_Clusters(labeller, means, weights, weights / unit, spreads))
         sums = data.reduce(RowScores(each))
     return [_conclude(data, clusters, totals.rounded()) for clusters, totals in zip(each, sums, strict=True)]

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
-from dkmeans.kernels import two_nearest
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr, dense_rows
+from dkmeans.kernels import sparse_nearest, two_nearest
 from dkmeans.kernels.distances import all_distances, by_column
 from dkmeans.kernels.dots import PANEL
 from dkmeans.kernels.nearest import Search
@@ -32,6 +33,7 @@ class Units:
     typical: float  # a squared distance between neighbouring centres
     greatest: float  # no squared distance is greater
     shift: Array | None  # codes are of (x - shift[:-1]) * shift[-1]; None where they would not do
+    by_non_zeros: bool = False  # the scores are those of `sparse_nearest`
 
     @staticmethod
     def of(data: Data, centers: Array, n_distinct: int) -> Units:
@@ -41,6 +43,8 @@ class Units:
         gaps, greatest = Search(centers).other_distances(some, chosen), min(16 * d * width * width, 2.0**1020)
         weight = float(data.moments.weights()[0]) / n_distinct
         typical = min(float(np.sort(gaps)[len(gaps) // 2]) or greatest, greatest)
+        if data.is_mostly_zeros:
+            return Units(weight, typical, greatest, None, True)
         if d not in _CODED_COLUMNS or k * d < _FEWEST_CODED_VALUES or not greatest < 2.0**120 * typical:
             return Units(weight, typical, greatest, None)
         middle = np.sort(some, axis=0)[len(some) // 2]
@@ -81,8 +85,18 @@ class Scorer:
     def __reduce__(self) -> tuple[Any, ...]:
         return Scorer, (self.centers, self.factors, self.units, self.grouping, self.offsets)
 
-    def two_nearest(self, x: Array) -> tuple[Array, Array, Array]:
+    def two_nearest(self, x: Matrix) -> tuple[Array, Array, Array]:
         """Each row's best centre, its squared distance from that, and its second-best score less its best."""
+        if self.units.by_non_zeros:
+            offsets = np.zeros(len(self.centers)) if self.offsets is None else self.offsets
+            terms = self._prepared()[0], frozen(offsets), frozen(self.factors)
+            chosen, best = sparse_nearest.two_nearest(Csr.of(x).arrays, *terms)
+            margins = best[:, min(1, len(self.centers) - 1)] - best[:, 0]
+            return chosen, (best[:, 0] / self.factors[chosen] - offsets[chosen]).clip(0), margins
+        if isinstance(x, Csr):
+            found = zip(*(self.two_nearest(some) for _, some in dense_rows(x)), strict=True)
+            chosen, distances, margins = map(np.concatenate, found)
+            return chosen, distances, margins
         slots, table, guides = self._prepared()
         visits = np.ones((len(x), 1), bool)
         if guides is not None:
@@ -112,6 +126,8 @@ class Scorer:
         return self._tables
 
     def _prepare(self) -> list[Any]:
+        if self.units.by_non_zeros:
+            return [sparse_nearest.make_table(frozen(self.centers))]
         groups, means = self.grouping or (np.zeros(len(self.centers), np.int32), None)
         sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
         guides = (

@@ -6,45 +6,68 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr
 from dkmeans.engine.blocks import UNWEIGHTED, Block
-from dkmeans.engine.preparation import Preparation
+from dkmeans.engine.preparation import Preparation, filled, missing_cells
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.runs import Run
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels import limbs
-from dkmeans.passes.data import Data, overflows
+from dkmeans.passes.data import FEW_COLUMNS, Data, overflows
 from dkmeans.passes.faults import Faults, find_faults
 from dkmeans.summaries.by_run import ByRun
 from dkmeans.summaries.moments import ONE_GROUP, Moments, Precision
-from dkmeans.summaries.totals import FixedPoint
+from dkmeans.summaries.sparse_moments import SurveyMoments
+from dkmeans.summaries.totals import FixedPoint, Totals
 
 _SMALLEST_WIDTH = 2.0**-500
+_COLUMNS_AT_ONCE = 1 << 13
 _NO_COUNTS = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
 class Measures:
-    moments: Moments
+    moments: Any  # `Moments`, or for sparse rows `SurveyMoments` until all are in
     n_raw: int = 0
     n_idle: int = 0
     heaviest: float = 0.0
+    n_values: int = 0
 
     def with_block(self, block: Block) -> Measures:
-        self.moments.add(block.x, block.w, ONE_GROUP)
+        self.moments.add(x := block.x, block.w, ONE_GROUP)
         n_idle = 0 if block.idle is None else len(block.idle)
-        heaviest = float(block.w.max()) if len(block.w) else min(len(block.x), 1.0)
-        return Measures(
-            self.moments, self.n_raw + block.n_raw, self.n_idle + n_idle, max(self.heaviest, heaviest)
-        )
+        heaviest = float(block.w.max()) if len(block.w) else min(len(x), 1.0)
+        n_values = len(x) * x.shape[1]
+        if x.shape[1] > FEW_COLUMNS:
+            n_values = len(x.values) if isinstance(x, Csr) else int(np.count_nonzero(x != 0))
+        counts = self.n_raw + block.n_raw, self.n_idle + n_idle
+        return Measures(self.moments, *counts, max(self.heaviest, heaviest), self.n_values + n_values)
 
     def __add__(self, other: Measures) -> Measures:
         counts = self.n_raw + other.n_raw, self.n_idle + other.n_idle
-        return Measures(self.moments + other.moments, *counts, max(self.heaviest, other.heaviest))
+        heaviest = max(self.heaviest, other.heaviest)
+        return Measures(self.moments + other.moments, *counts, heaviest, self.n_values + other.n_values)
+
+
+def _no_moments(run: Run, n_columns: int, n_groups: int) -> Any:
+    return (
+        SurveyMoments(n_columns, n_groups) if run.is_sparse else Precision.widest(n_columns).zeros(n_groups)
+    )
+
+
+def _whole(moments: Moments | SurveyMoments) -> Moments:
+    return moments.whole() if isinstance(moments, SurveyMoments) else moments
+
+
+def _measured(rows: Rows, preparation: Preparation | None) -> Measures:
+    measures = rows.reduce(Measure(rows.source.n_features, preparation))
+    return replace(measures, moments=_whole(measures.moments))
 
 
 @dataclass(frozen=True)
@@ -57,8 +80,8 @@ class Inspect:
     name = "survey"
 
     def scan(self, run: Run) -> tuple[ByRun[Faults], Array, Measures, Moments]:
-        faults, precision = Faults.none(self.n_columns), Precision.widest(self.n_columns)
-        measures, partial = Measures(precision.zeros(1)), precision.zeros(2 if self.fills else 0)
+        faults, measures = Faults.none(d := self.n_columns), Measures(_no_moments(run, self.n_columns, 1))
+        partial = _no_moments(run, d, 2 if self.fills else 0)
         skipping = Preparation(self.columns, "skip")
         for raw in run.raw_blocks():
             found = find_faults(raw)
@@ -75,16 +98,17 @@ def _inspected(rows: Rows, columns: tuple[str, ...] | None, fills: bool) -> tupl
     """Which fault is the first depends on the runs' order, and the counts by column do not."""
     by_run, missing, measures, partial = rows.reduce(Inspect(rows.source.n_features, columns, fills))
     first, *others = by_run.in_order()
-    return replace(sum(others, first), missing=missing), measures, partial
+    measures = replace(measures, moments=_whole(measures.moments))
+    return replace(sum(others, first), missing=missing), measures, _whole(partial)
 
 
 def _add_incomplete(partial: Moments, raw: RawBlock) -> None:
-    """Group 0 sums the values that incomplete rows have, and group 1 sums their weights."""
-    x = raw.floats()
-    present = np.isfinite(x)
-    rows = ~present.all(axis=1)
+    """Group 0 sums the values that incomplete rows have, and group 1 the weights of those that they lack."""
+    x: Matrix = raw.floats()
+    x = x[rows := np.unique(missing_cells(x)[0])]
     w = UNWEIGHTED if raw.weights is None else frozen(raw.weights[rows])
-    for group, values in enumerate([np.where(present[rows], x[rows], 0), present[rows].astype(x.dtype)]):
+    gaps = x.with_values(~np.isfinite(x.values)) if isinstance(x, Csr) else (~np.isfinite(x)).astype(x.dtype)
+    for group, values in enumerate([filled(x, None), gaps]):
         partial.add(frozen(values), w, np.full(len(values), group, np.int32))
 
 
@@ -95,7 +119,7 @@ class Measure:
     name = "survey"
 
     def scan(self, run: Run) -> Measures:
-        measures, trial = Measures(Precision.widest(self.n_columns).zeros(1)), self.preparation
+        measures, trial = Measures(_no_moments(run, self.n_columns, 1)), self.preparation
         for block in run.blocks() if trial is None else map(trial.apply, run.raw_blocks()):
             measures = measures.with_block(block)
         return measures
@@ -103,7 +127,7 @@ class Measure:
 
 def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missing: str = "raise") -> Data:
     """Learn the preparation and set it on `rows`."""
-    d, columns = rows.source.n_features, rows.source.columns
+    columns = rows.source.columns
     preparation = Preparation(columns, missing)
     with rows.phase("survey"):
         faults, measures, partial = _inspected(rows, columns, missing == "mean")
@@ -113,7 +137,7 @@ def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missin
         if missing == "mean" and faults.first_missing is not None:
             preparation = replace(preparation, means=_column_means(measures.moments, partial, preparation))
             if scale is not None:
-                measures = rows.reduce(Measure(d, preparation))
+                measures = _measured(rows, preparation)
             stale = True
         else:
             preparation = replace(preparation, means=measures.moments.means()[0])
@@ -121,23 +145,22 @@ def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missin
             preparation = _with_scaling(preparation, scale, _usable(measures, rows).moments)
         rows.preparation = replace(preparation, cosine=cosine)
         if stale:
-            measures = rows.reduce(Measure(d, None))
+            measures = _measured(rows, None)
     return _conclude(rows, measures)
 
 
 def survey_as(rows: Rows, preparation: Preparation) -> Data:
     """For rows that a fitted model's preparation applies to."""
     rows.preparation = preparation
-    d = rows.source.n_features
     with rows.phase("survey"):
         if rows.source.weighted:
             _inspected(rows, preparation.columns, False)[0].check_weights()
-        return _conclude(rows, rows.reduce(Measure(d, None)))
+        return _conclude(rows, _measured(rows, None))
 
 
 @contextmanager
 def held(
-    data: Data, x: Array, weights: Array | None, n_clusters: int, cosine: bool = False
+    data: Data, x: Matrix, weights: Array | None, n_clusters: int, cosine: bool = False
 ) -> Iterator[Data]:
     """A few prepared rows of `data` as data of their own, in this process and as part of the same fit."""
     with data.rows.held(x, weights, n_clusters) as rows:
@@ -146,16 +169,22 @@ def held(
 
 def _column_means(complete: Moments, partial: Moments, preparation: Preparation) -> Array:
     """The mean of the values that each column has."""
-    d = complete.lo.shape[1]
-    whole, parts = complete.sums.carried()[0], partial.sums.carried()
-    pairs = FixedPoint.widest(2).zeros(d)
-    pairs.open(2)[:] = np.stack([whole[:, :d] + parts[0, :, :d], whole[:, d:] + parts[1, :, :d]]).T
-    if not (weights := pairs.rounded()[:, 1]).all():
-        raise InputError(
-            f"{preparation.name(int(weights.argmin()))} has no value in any row with a weight above zero, "
-            "so it has no mean to fill in. Check the weights, or leave it out with exclude= (--exclude)."
-        )
-    return replace(complete, lo=np.empty((d, 1)), sums=pairs).means()[:, 0].copy()
+    d, sums = complete.lo.shape[1], (complete.sums, partial.sums)
+    total = sum(each.on_widest(slice(d, None))[0] for each in sums)
+    means = np.empty(d)
+    for first in range(0, d, _COLUMNS_AT_ONCE):
+        some = slice(first, min(first + _COLUMNS_AT_ONCE, d))
+        (whole,), (present, absent) = (each.on_widest(some) for each in sums)
+        pairs = FixedPoint.widest(2).zeros(whole.shape[1])
+        pairs.open(3)[:] = np.stack([whole + present, total - absent]).T
+        if not (weights := pairs.rounded()[:, 1]).all():
+            raise InputError(
+                f"{preparation.name(first + int(weights.argmin()))} has no value in any row with a weight "
+                "above zero, so it has no mean to fill in. Check the weights, or leave it out with "
+                "exclude= (--exclude)."
+            )
+        means[some] = replace(complete, lo=np.empty((len(weights), 1)), sums=pairs).means()[:, 0]
+    return means
 
 
 def _with_scaling(preparation: Preparation, scale: str, moments: Moments) -> Preparation:
@@ -223,11 +252,13 @@ def _conclude(rows: Rows, measures: Measures) -> Data:
         FixedPoint.spanning(moments.finest[0], np.append(x_top, 0) + w_top),
         FixedPoint.spanning(moments.finest[1, :-1], 2 * x_top + w_top),
     )
-    squares = moments.squares.carried().sum(axis=2, keepdims=True)
+    squares = Totals(moments.squares.carried().sum(axis=2, keepdims=True), moments.squares.low).on_widest(
+        slice(1)
+    )
     limbs.carry(squares)
     n_rows, mean = int(moments.counts[0]), moments.means()[0]
     n_skipped = measures.n_raw - n_rows - n_idle
     counts = n_rows, n_idle, n_skipped
-    return Data(
-        rows.source.weighted, *counts, measures.heaviest, mean, reach, squares, precision, moments, rows
-    )
+    sums = squares, precision, moments
+    kind = measures.n_values, rows.source.is_sparse
+    return Data(rows.source.weighted, *counts, measures.heaviest, mean, reach, *sums, *kind, rows)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, frozen
 from dkmeans.kernels import finish
 from dkmeans.kernels.limbs import HIGHEST
 from dkmeans.kernels.moments import add_moments
@@ -29,6 +30,11 @@ class Precision:
     @property
     def group_bytes(self) -> int:
         return self.sums.group_bytes + self.squares.group_bytes + 16 * len(self.sums.low)
+
+    @cached_property
+    def lows(self) -> Array:
+        """As `kernels.cells` takes them."""
+        return frozen(np.column_stack([self.sums.low, np.append(self.squares.low, 0)]))
 
     def zeros(self, n_groups: int) -> Moments:
         d = len(self.squares.low)
@@ -75,3 +81,9 @@ class Moments:
         """Each group's SSE about its centre: by column, and in all."""
         sums, squares = self.sums, self.squares
         return finish.scatter(sums.carried(), sums.low, squares.carried(), squares.low, centers)
+
+    def sses(self, means: Array) -> Array:
+        return self.errors(means)[1]
+
+    def center_terms(self, centers: Array) -> Array:
+        return finish.center_terms(self.sums.carried(), self.sums.low, frozen(centers))

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr
 from dkmeans.kernels.limbs import MOST_ROWS
 from dkmeans.kernels.moments import move_rows
+from dkmeans.summaries.cells import Cells
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 
@@ -31,7 +33,7 @@ class _Rows(NamedTuple):
 class Moves:
     """Holds the rows themselves while they take less room than a table of all clusters, and then the table.
 
-    So its size follows the rows that moved, however many clusters there are.
+    So its size follows the rows that moved, however many clusters there are. Sparse rows go to `cells`.
     """
 
     def __init__(self, precision: FixedPoint, n_clusters: int) -> None:
@@ -39,9 +41,16 @@ class Moves:
         self._rows: list[_Rows] = []
         self._row_bytes = 0
         self._table: Table | None = None
+        self.cells: Cells | None = None
 
-    def add(self, x: Array, w: Array, moves: Array, labels: Array) -> None:
+    def add(self, x: Matrix, w: Array, moves: Array, labels: Array) -> None:
         """For each (row, old label) in `moves`, take the row from that cluster to `labels[row]`."""
+        if isinstance(x, Csr):
+            for sign, groups in ((1, labels[moves[:, 0]]), (-1, moves[:, 1])):
+                every = np.full(len(x), -1, np.int32)
+                every[moves[:, 0]] = groups
+                self._add_cells(x, w, every, sign)
+            return
         self._row_bytes += len(moves) * (x.shape[1] * x.itemsize + 20)
         if self._needs_table():
             self._move(_Rows(x, w, moves, labels), self._as_table())
@@ -50,12 +59,20 @@ class Moves:
             moves[:, 0] = np.arange(len(rows))
             self._rows.append(_Rows(x.take(rows, axis=0), w[rows] if len(w) else w, moves, labels[rows]))
 
-    def add_all(self, x: Array, w: Array, labels: Array) -> None:
+    def add_all(self, x: Matrix, w: Array, labels: Array) -> None:
         """Rows that were in no cluster. The arrays are kept, and must not change."""
+        if isinstance(x, Csr):
+            self._add_cells(x, w, labels, 1)
+            return
         self._row_bytes += x.nbytes + 20 * len(x)
         self._rows.append(_Rows(x, w, _arrivals(len(x)), labels))
         if self._needs_table():
             self._as_table()
+
+    def _add_cells(self, x: Csr, w: Array, groups: Array, sign: int) -> None:
+        if groups.max(initial=-1) >= 0:
+            cells = Cells.none(self._precision).with_rows(x, w, groups, self._precision.lows)
+            self.cells = _sum(self.cells, cells if sign > 0 else -cells)
 
     def by_cluster(self) -> Moves:
         """Sorts the rows that came by `add_all`, for `table_of`."""
@@ -79,13 +96,15 @@ class Moves:
         table = Table.zeros(self._precision, stop - first)
         if self._table is not None:
             table.sums.open(self._table.sums.additions)[...] = self._table.sums.limbs[first:stop]
+        if self.cells is not None:
+            self.cells.add_to(table.sums, first)
         for x, w, _, labels in self._rows:
             some = slice(*labels.searchsorted(np.array([first, stop], labels.dtype)))
             self._move(_Rows(x[some], w[some], _arrivals(len(x[some])), labels[some] - first), table)
         return table
 
     def add_to(self, table: Table) -> Array:
-        """Returns a mask of the clusters that may have changed."""
+        """Returns a mask of the clusters that may have changed. For dense rows."""
         touched = np.full(self._n_clusters + 1, self._table is not None)  # the last stands for no cluster
         if self._table is not None:
             table.sums.open(self._table.sums.additions)[...] += self._table.sums.limbs
@@ -98,6 +117,7 @@ class Moves:
     def __add__(self, other: Moves) -> Moves:
         both = Moves(self._precision, self._n_clusters)
         both._rows, both._row_bytes = self._rows + other._rows, self._row_bytes + other._row_bytes
+        both.cells = _sum(self.cells, other.cells)
         if self._table is not None and other._table is not None:
             both._table = Table(
                 self._table.sums + other._table.sums, self._table.counts + other._table.counts
@@ -136,6 +156,10 @@ class Moves:
         for at in range(0, len(rows.moves), MOST_ROWS):
             moves = rows.moves[at : at + MOST_ROWS]
             move_rows(x, w, moves, rows.labels, magic, table.sums.open(4 * len(moves)), table.counts)
+
+
+def _sum(one: Cells | None, other: Cells | None) -> Cells | None:
+    return one + other if one and other else one or other
 
 
 def _arrivals(n_rows: int) -> Array:

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
-from dkmeans.kernels.hashing import find_copies
+from dkmeans.arrays import Array, Matrix
+from dkmeans.csr import Csr, dense
+from dkmeans.kernels.either import find_copies, sort_keys
 
 
 @dataclass(frozen=True)
 class Candidates:
     keys: Array
-    rows: Array
+    rows: Matrix
     amounts: Array  # int64
 
     def take(self, which: Array) -> Candidates:
@@ -33,14 +34,15 @@ class Shortlist:
         self.floor: float = -sys.float_info.max  # no lower key can make the list any more
         self._offers = [Candidates(np.empty(0), np.empty((0, n_columns), np.float32), np.empty(0, np.int64))]
 
-    def offer(self, keys: Array, x: Array, amounts: Array | None = None) -> None:
+    def offer(self, keys: Array, x: Matrix, amounts: Array | None = None) -> None:
         left = np.flatnonzero(keys >= self.floor)
         while len(left):  # the most promising first, which usually lifts the floor above the rest
             best = left
             if len(left) > 4 * self.size:
                 best = left[keys[left] >= np.partition(keys[left], -2 * self.size)[-2 * self.size]]
             counted = np.ones(len(best), np.int64) if amounts is None else amounts[best]
-            self._offers.append(Candidates(keys[best], x.take(best, axis=0) + 0, counted))  # -0 + 0 is 0
+            rows = x.take(best) if isinstance(x, Csr) else x.take(best, axis=0) + 0  # -0 + 0 is 0
+            self._offers.append(Candidates(keys[best], rows, counted))
             if sum(len(offer.keys) for offer in self._offers) >= 2 * self.size:
                 self._shorten()
             if len(best) == len(left):
@@ -63,11 +65,11 @@ class Shortlist:
         if same.any():
             tied = np.append(same, False) | np.append(False, same)
             rows = order[tied]
-            order[tied] = rows[np.lexsort((*best.rows[rows].T[::-1], -best.keys[rows]))]
+            order[tied] = rows[np.lexsort((*sort_keys(best.rows[rows]), -best.keys[rows]))]
         return best.take(order)
 
     def rows(self) -> Array:
-        return self.ranked().rows.astype(np.float64)
+        return dense(self.ranked().rows).astype(np.float64)
 
     def _shorten(self) -> None:
         # Each step lets go of the last one's rows, so that there are never more than two copies.
@@ -76,7 +78,7 @@ class Shortlist:
         best = Candidates(keys, np.concatenate([offer.rows for offer in offers]), amounts)
         offers[:], chosen = [best], np.arange(len(keys))
         if self._distinct:
-            first = find_copies(frozen(best.rows))
+            first = find_copies(best.rows)
             copies, chosen = np.flatnonzero(first != chosen), np.flatnonzero(first == chosen)
             np.maximum.at(keys, first[copies], keys[copies])
             np.add.at(amounts, first[copies], amounts[copies])
@@ -84,6 +86,6 @@ class Shortlist:
             self.floor = np.partition(keys[chosen], -self.size)[-self.size]
             above, tied = chosen[keys[chosen] > self.floor], chosen[keys[chosen] == self.floor]
             if len(above) + len(tied) > self.size:
-                tied = tied[np.lexsort(best.rows[tied].T[::-1])[: self.size - len(above)]]
+                tied = tied[np.lexsort(sort_keys(best.rows[tied]))[: self.size - len(above)]]
             chosen = np.concatenate([above, tied])
         self._offers = [best.take(chosen)]

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, frozen
 from dkmeans.kernels import limbs as fixed
 
 # An addition changes a limb by at most 2^40, so this many cannot overflow an int64. No kernel makes
 # more than 12 additions to a limb for one row.
 _ADDITIONS_BETWEEN_CARRIES = 15 * fixed.MOST_ROWS
 _WORTH_PACKING = 1 << 16  # bytes
+_POWERS = np.append(1 << np.arange(52), np.arange(1, 2047) << 52).view(np.float64)  # of two, from the least
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class FixedPoint:
         """The constants with which `moments.move_rows` cuts a term into limbs."""
         exponents = self.low + fixed.LIMB_BITS * np.arange(self.n_limbs - 1)[:, None]
         return np.ldexp(1.5, exponents + 52)
+
+    @cached_property
+    def lows(self) -> Array:
+        """As `kernels.cells` takes them where there are no squares."""
+        return frozen(np.column_stack([self.low, self.low]))
 
     def zeros(self, n_groups: int) -> Totals:
         return Totals(np.zeros((n_groups, self.n_limbs, len(self.low)), np.int64), self.low)
@@ -77,6 +83,33 @@ class Totals:
     def rounded(self) -> Array:
         """float64 (groups, columns)."""
         return fixed.round_all(self.carried(), self.low)
+
+    def roughly(self) -> Array:
+        """Sooner than `rounded`, and within 2^-47 of it."""
+        return self._limb_values().sum(axis=1)
+
+    def total(self) -> Array:
+        """The exact sum over all columns of one group, as (1, ALL_LIMBS, 1) from the lowest exponent on."""
+        total, values = FixedPoint.widest(1).zeros(1), self._limb_values()
+        values = values[values != 0][:, None]
+        for at in range(0, len(values), fixed.MOST_ROWS):
+            some = values[at : at + fixed.MOST_ROWS]
+            total.add(some, frozen(np.empty(0)), np.zeros(len(some), np.int32))
+        fixed.carry(total.limbs)
+        return total.limbs
+
+    def columns(self, some: Array) -> Totals:
+        return Totals(self.limbs.take(some, axis=2), self.low[some], self.additions)
+
+    def on_widest(self, some: slice) -> Array:
+        """Some columns of sums whose limbs are among those of `FixedPoint.widest`, with all of those."""
+        first = (int(self.low[0]) - fixed.LOWEST) // fixed.LIMB_BITS
+        rest = fixed.ALL_LIMBS - first - self.limbs.shape[1]
+        return np.pad(self.carried()[:, :, some], ((0, 0), (first, rest), (0, 0)))
+
+    def _limb_values(self) -> Array:
+        places = self.low - fixed.LOWEST + fixed.LIMB_BITS * np.arange(self.limbs.shape[1])[:, None]
+        return self.carried() * _POWERS.take(places, mode="clip")
 
     def whole_numbers(self, group: int) -> Array:
         """A group's sums as Python integers, in units of their first limb."""

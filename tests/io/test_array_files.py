@@ -110,11 +110,11 @@ def test_pickled_objects_in_a_npz_are_not_loaded_and_not_in_the_way():
         kept("a.npz", "names")
 
 
-@pytest.mark.parametrize("kind", ["csr", "csc", "coo", "bsr", "dia"])
-def test_scipys_npz_is_named_as_sparse(kind):
+@pytest.mark.parametrize("kind", ["bsr", "dia"])
+def test_scipys_rarer_formats_are_named_as_sparse(kind):
     scipy.sparse.save_npz("a.npz", scipy.sparse.eye_array(4, format=kind))
-    with pytest.raises(InputError, match=r"a\.npz is sparse"):
-        open_dataset("a.npz", variable="data")
+    with pytest.raises(InputError, match=r"a\.npz is sparse.*CSR, CSC or COO"):
+        open_dataset("a.npz")
 
 
 VECTORS = {"fvecs": "f4", "ivecs": "i4", "bvecs": "u1", "fbin": "f4", "ibin": "i4", "f16bin": "f2"}
@@ -142,16 +142,16 @@ def test_vectors_whose_header_spells_another_format_are_vectors():
     assert open_dataset("a.u8bin").n_rows == 0x2A4949
 
 
-def test_an_h5ad_offers_its_dense_arrays_and_the_columns_of_its_cells():
+def test_an_h5ad_offers_its_arrays_and_the_columns_of_its_cells():
     path = SAMPLES / "cells.h5ad"
     assert_same(read(path, variable="obsm/X_pca"), SAMPLE_ROWS)
     assert kept(path, "obs/_index", variable="obsm/X_pca") == list("abcd")
     assert kept(path, "obs/kind", variable="obsm/X_pca") == ["T", None, "B", "T"]
     assert kept(path, "obs/w", variable="obsm/X_pca") == [1, 2, 3, 4]
-    with pytest.raises(InputError, match=r"'X', 'obsm/X_pca', 'obs/w'\. Sparse, and so not read: 'X'"):
+    with pytest.raises(InputError, match=r"'X', 'obsm/X_pca', 'obs/w'"):
         open_dataset(path)
-    with pytest.raises(InputError, match=r"'X' of .* is sparse"):
-        open_dataset(path, variable="X")
+    assert_same(open_dataset(path, variable="X").to_dask().compute().toarray(), SAMPLE_ROWS)
+    assert kept(path, "obs/kind", variable="X") == ["T", None, "B", "T"]
 
 
 @pytest.mark.parametrize("key", ["fixed", "table"])

@@ -112,15 +112,14 @@ def test_a_corrupt_chunk_is_named(tmp_path, options, key):
         read(path)
 
 
-def test_anndata_in_memory_offers_its_dense_arrays(monkeypatch):
+def test_anndata_in_memory_offers_its_arrays(monkeypatch):
     class AnnData(SimpleNamespace):
         pass
 
     monkeypatch.setitem(sys.modules, "anndata", SimpleNamespace(AnnData=AnnData))
     cells = AnnData(X=scipy.sparse.csr_matrix(ROWS), obsm={"X_pca": ROWS}, layers={})
     assert_same(read(cells, variable="obsm/X_pca"), ROWS)
-    with pytest.raises(InputError, match="is sparse"):
-        open_dataset(cells)
+    assert_same(open_dataset(cells).to_dask().compute().toarray().astype(float), ROWS)
     with pytest.raises(InputError, match=r"no array 'pca'.*obsm/X_pca"):
         open_dataset(cells, variable="pca")
 
@@ -156,9 +155,10 @@ def test_row_numbers_go_beyond_32_bits(tmp_path):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (scipy.sparse.eye(3, format="csr"), "is sparse"),
-        (scipy.sparse.coo_array((10**6, 10**6)), "is sparse"),
-        (da.ones((4, 2)).map_blocks(scipy.sparse.csr_matrix), "is sparse"),
+        (scipy.sparse.coo_array(np.ones(3)), "Reshape"),
+        (scipy.sparse.csr_array(np.ones((2, 2), complex)), "Complex"),
+        (scipy.sparse.coo_array((1, 2**23 + 1)), "limit is 8,388,608"),
+        (da.ones((4, 2)).map_blocks(scipy.sparse.csr_matrix, meta=np.ones((0, 0))), "is sparse"),
         (np.ones(3), "Reshape"),
         (np.ones((2, 2), complex), "Complex"),
         (np.array([["a"]]), "not numeric"),
@@ -167,6 +167,6 @@ def test_row_numbers_go_beyond_32_bits(tmp_path):
         (object(), "cannot read rows"),
     ],
 )
-def test_what_is_no_dense_matrix_of_numbers_is_refused(data, message):
+def test_what_is_no_matrix_of_numbers_is_refused(data, message):
     with pytest.raises(InputError, match=message):
         read(data)

@@ -70,12 +70,11 @@ def test_a_ragged_row_is_named(hold):
         read(hold(e=[[1.0, 2], [3.0], [4.0, 5], [6.0, 7], [8.0, 9], [0.0, 1]]))
 
 
-def test_a_spark_vector_is_read_if_dense_and_refused_if_sparse(tmp_path):
+def test_short_spark_vectors_are_dense_rows_however_they_are_stored(tmp_path):
     dense, sparse = {"type": 1, "values": [1, 2]}, {"type": 0, "size": 2, "indices": [1], "values": [5]}
     path = tmp_path / "part-00000-c000.snappy.parquet"
     assert_same(read(save(path, v=pa.array([dense, None], SPARK_VECTOR))), [[1, 2], [NAN, NAN]])
-    with pytest.raises(InputError, match=r"row 1 of .* is sparse"):
-        read(save(path, v=pa.array([dense, sparse], SPARK_VECTOR)))
+    assert_same(read(save(path, v=pa.array([dense, sparse], SPARK_VECTOR))), [[1, 2], [0, 5]])
 
 
 def test_text_and_dates_are_left_out_aloud_and_cannot_be_chosen(hold):

@@ -17,9 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.boxes import Box, consecutive_shape
+from dkmeans.io.arrays.boxes import Box, consecutive_shape, whole
 from dkmeans.io.arrays.npy import check_size, pickled_error, read_cells, read_header
+from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
+from dkmeans.io.arrays.sparse import in_store
 from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.location import Location, reading
@@ -109,13 +111,18 @@ def open_npz(location: Location, paths: tuple[str, ...], request: Request) -> Re
             for info in archive.infolist()
             if info.filename.endswith(".npy") and not info.filename.startswith("__MACOSX/")
         }
-    if {"format", "shape", "data"} <= arrays.keys() and {
+    members = {name: node.variable.data for name, node in arrays.items()}
+    if {"format", "shape", "data"} <= members.keys() and {
         "indptr",
         "row",
         "coords",
         "offsets",
-    } & arrays.keys():
-        raise sparse_error(location.name)  # as scipy.sparse.save_npz writes it
+    } & members.keys():
+        request.refuse(["variable"], "a sparse matrix")  # as scipy.sparse.save_npz writes it
+        kind, shape = (members[name][whole(members[name].shape)] for name in ("format", "shape"))
+        if (matrix := in_store(location.name, str(kind.astype(str)), shape, members)) is None:
+            raise sparse_error(location.name)
+        return open_array(location.name, Variable(matrix), request.feature_dim, paths=paths)
     return open_tree(location.name, arrays, {"": {}}, request, paths)
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.npy import open_memmap
 from dkmeans.io.arrays.reader import open_array
+from dkmeans.io.arrays.sparse import in_memory, is_sparse
 from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.limits import check_limit
 from dkmeans.io.read_only import read_only_dask_array
@@ -29,10 +30,18 @@ def open_memory(source: Any, request: Request) -> Reader:
     return open_array("the array", Variable(values, in_memory=True), request.feature_dim)
 
 
+def open_sparse(matrix: Any, request: Request) -> Reader:
+    _check_not_flat(matrix.shape)
+    variable = Variable(in_memory(matrix, "the matrix"), in_memory=True)
+    return open_array("the matrix", variable, request.feature_dim)
+
+
 def open_dask_array(array: Any, request: Request) -> Reader:
     _check_not_flat(array.shape)
-    if _is_sparse(array._meta):
-        raise sparse_error("the Dask array")
+    if is_sparse(array._meta) and array.ndim != 2:
+        raise InputError(
+            f"the Dask array is sparse with shape {array.shape}. Reshape it to rows and columns."
+        )
     check_limit("Dask chunks", array.npartitions, "the Dask array")
     paths: list[str] = []
     array = read_only_dask_array(array, paths)
@@ -42,12 +51,6 @@ def open_dask_array(array: Any, request: Request) -> Reader:
 
         array = with_known_chunks(array)
     return open_array("the Dask array", Variable(array), request.feature_dim, paths=tuple(paths))
-
-
-def _is_sparse(array: Any) -> bool:
-    return is_instance(array, "scipy.sparse", "spmatrix", "sparray") or is_instance(
-        array, "sparse", "SparseArray"
-    )
 
 
 def _check_not_flat(shape: tuple[int, ...]) -> None:
@@ -62,8 +65,6 @@ def _check_not_flat(shape: tuple[int, ...]) -> None:
 def _as_array(source: Any) -> NDArray[Any]:
     if isinstance(source, np.ma.MaskedArray):
         return source
-    if _is_sparse(source):
-        raise sparse_error("the matrix")
     if is_instance(source, "torch", "Tensor"):  # which will not convert a bfloat16, or one with gradients
         if "sparse" in str(source.layout):
             raise sparse_error("the tensor")

@@ -12,6 +12,7 @@ import numpy as np
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.coding import UNCODED
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
+from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
 from dkmeans.io.arrays.variables import Stored, Variable, is_text
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
 from dkmeans.io.limits import check_limit
@@ -62,6 +63,10 @@ class ArrayReader:
         schema = self._kept_schema(selection) if selection.keep else None
         if self.n_rows == 0:
             return Parts((), 0, schema)
+        if 0 in variables and self.fields[0].row_values:
+            found = sparse_parts(self.name if self.paths else "", variables, selection, n_parts)
+            caveat = caveat_of([variables[0].data]) if hasattr(variables[0].data, "dask") else ""
+            return replace(found, kept_schema=schema, order_caveat=caveat, any_order=bool(caveat))
         if any(is_instance(variable.data, "dask.array", "Array") for variable in variables.values()):
             from dkmeans.io.arrays.dask_parts import dask_parts
 
@@ -120,6 +125,7 @@ def open_array(
     arranged = variable.arranged(grid_axes, axis)
     labels = _labels(variable, axis, coords or {})
     field = Field("", _dtype(variable), arranged.data.shape[-1], labels, stored=variable.data.dtype)
+    field = replace(field, row_values=row_values(arranged.data))
     grid = _grid(variable, grid_axes, coords)
     is_flat = variable.data.ndim == 1 and variable.dims is None
     return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths, is_flat)

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import Box, whole
 from dkmeans.io.arrays.coding import UNCODED, coding_of
-from dkmeans.io.arrays.reader import chosen_variables, open_group
+from dkmeans.io.arrays.reader import chosen_variables, open_array, open_group
+from dkmeans.io.arrays.sparse import in_store
 from dkmeans.io.arrays.variables import Stored, Variable, is_text, projection_in
 from dkmeans.io.columns import listing
 from dkmeans.io.reader import Reader, Request
@@ -43,10 +44,19 @@ def open_tree(
     paths: tuple[str, ...],
 ) -> Reader:
     """Arrays and groups are given by their paths. That of the root is empty."""
-    sparse = [path for path, attributes in groups.items() if _is_sparse(path, attributes, arrays)]
-    if "" in sparse:
-        raise sparse_error(name)
-    arrays = {path: node for path, node in arrays.items() if path.rpartition("/")[0] not in sparse}
+    matrices = {
+        path: _matrix(name, path, own, arrays)
+        for path, own in groups.items()
+        if _is_sparse(path, own, arrays)
+    }
+    if "" in matrices:
+        if (root := matrices[""]) is None:
+            raise sparse_error(name)
+        request.refuse(["variable"], "a sparse matrix")
+        return open_array(name, root.variable, request.feature_dim, paths=paths)
+    sparse = [path for path, node in matrices.items() if node is None]  # in a form that is not read
+    arrays = {path: node for path, node in arrays.items() if path.rpartition("/")[0] not in matrices}
+    arrays |= {path: node for path, node in matrices.items() if node}
     arrays |= (texts := _text_columns(arrays, groups))
     coordinates = _coordinate_names(arrays, groups)
     # Matrices come first, as a message lists only so many.
@@ -65,6 +75,10 @@ def open_tree(
     for each in wanted:
         if each in sparse:
             raise sparse_error(f"{each!r} of {name}")
+        if several and each in matrices:
+            raise InputError(
+                f"{each!r} of {name} is sparse, so give it alone: variable={each!r} (--variable)."
+            )
     folder = wanted[0].rpartition("/")[0]
     if own := _named(folder, arrays[wanted[0]].attributes, "grid_mapping"):  # others' are not its coordinates
         coordinates -= {
@@ -77,6 +91,7 @@ def open_tree(
         if all(arrays[wanted[0]].variable.sizes.get(dim, n) == n for dim, n in node.variable.sizes.items())
     }
     variables = {path: arrays[path].described(groups.get(folder, {}), groups[""]) for path in sorted(arrays)}
+    variables = {path: each for path, each in variables.items() if path in wanted or path not in matrices}
     return open_group(
         name, variables, replace(request, variable=wanted if several else wanted[0]), coords, paths
     )
@@ -86,6 +101,18 @@ def _is_sparse(path: str, attributes: Attributes, arrays: Mapping[str, Node]) ->
     members = (arrays.get(f"{path}/{each}".lstrip("/")) for each in ("data", "indices", "indptr"))
     has_arrays = all(each and each.variable.data.ndim == 1 for each in members)
     return has_arrays or str(attributes.get("encoding-type")) in ("csr_matrix", "csc_matrix")
+
+
+def _matrix(name: str, path: str, attributes: Attributes, arrays: Mapping[str, Node]) -> Node | None:
+    own = {
+        key.rpartition("/")[2]: node.variable.data
+        for key, node in arrays.items()
+        if key.rpartition("/")[0] == path
+    }
+    kind = attributes.get("encoding-type", attributes.get("h5sparse_format"))  # the latter before AnnData 0.7
+    shape = attributes.get("shape", attributes.get("h5sparse_shape"))
+    matrix = in_store(f"{path!r} of {name}" if path else name, str(kind), shape, own)
+    return None if matrix is None else Node(Variable(matrix), {})
 
 
 def _may_be_rows(variable: Variable) -> bool:

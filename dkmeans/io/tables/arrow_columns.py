@@ -12,10 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dkmeans.arrays import Matrix
+from dkmeans.csr import Csr, dense
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.source import RawBlock
-from dkmeans.io.values import blank_marks, dtype_with_nan, make_block, sparse_error
+from dkmeans.io.values import blank_marks, dtype_with_nan, make_block
 
 Where = Callable[[int], str]  # names a block's row in a message
 
@@ -44,13 +46,16 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
     for array in sample():
         array = _plain(array)
         if _is_spark_vector(array.type):
-            sizes = pc.struct_field(array, "size")  # set in sparse vectors, which reading refuses
-            lengths = pc.coalesce(sizes, pc.list_value_length(pc.struct_field(array, "values")))
+            n_stored = pc.list_value_length(pc.struct_field(array, "values"))
+            lengths = _vector_lengths(array)
         else:
-            lengths = pc.list_value_length(array)
+            n_stored = lengths = pc.list_value_length(array)
         if len(lengths := lengths.filter(pc.greater(lengths, 0))):
             # The commonest length, so that a ragged first row is the one that is blamed.
-            return Field(name, dtype, pc.mode(lengths)[0]["mode"].as_py())
+            width, mean = pc.mode(lengths)[0]["mode"].as_py(), max(1.0, pc.mean(n_stored).as_py() or 0)
+            # Spark stores each vector in the shorter form, so short ones are sparse by chance.
+            is_sparse = _is_spark_vector(array.type) and 4 * mean <= width
+            return Field(name, dtype, width, row_values=mean if is_sparse else None)
     return Field(name, None, left_out="lists without values")
 
 
@@ -112,22 +117,29 @@ def arrow_block(
     column: Callable[[Pick], pa.Array],
     where: Where,
 ) -> RawBlock:
-    def read(pick: Pick) -> NDArray[Any]:
-        return blank_marks(numbers(column(pick), pick, where), selection.nodata)
+    def read(pick: Pick) -> Matrix:
+        found = _numbers(column(pick), pick, where)
+        if isinstance(found, Csr) and selection.row_values:
+            return found.with_values(blank_marks(found.values, selection.nodata))
+        return blank_marks(dense(found), selection.nodata)
 
     return make_block(selection, n_rows, read, kept_table(selection, schema, column, where))
 
 
 def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
     """A (rows, columns) array, without a copy where Arrow's format allows."""
+    return dense(_numbers(array, pick, where))
+
+
+def _numbers(array: pa.Array, pick: Pick, where: Where) -> Matrix:
     array = _plain(array)
     if array.null_count == len(array):
         return np.full((len(array), pick.n_columns), np.nan, np.float32)
     if pick.width is None:
         return _scalars(array, pick, where)[:, None]
     if _is_spark_vector(array.type):
-        if (row := pc.index(pc.struct_field(array, "type"), 0).as_py()) >= 0:
-            raise sparse_error(f"the vector in column {pick.name!r}, {where(row)},")
+        if pc.index(pc.struct_field(array, "type"), 0).as_py() >= 0:
+            return _sparse_vectors(array, pick, where)
         array = pc.struct_field(array, "values")
     if not isinstance(array.type, _LISTS):
         raise InputError(f"column {pick.name!r} holds {array.type} instead of lists, from {where(0)} on.")
@@ -139,6 +151,39 @@ def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
         present, values = values, np.full((len(array), pick.width), np.nan, dtype_with_nan(values.dtype))
         values[array.is_valid().to_numpy(zero_copy_only=False)] = present
     return values if pick.elements is None else values[:, pick.elements]
+
+
+def _vector_lengths(vectors: pa.Array) -> pa.Array:
+    """A sparse one is of type 0, and states its length."""
+    kind, size, _, values = vectors.flatten()
+    return pc.if_else(pc.equal(kind, 0), size.cast(pa.int64()), pc.list_value_length(values).cast(pa.int64()))
+
+
+def _sparse_vectors(vectors: pa.Array, pick: Pick, where: Where) -> Csr:
+    """Spark's, of which some may be dense or null."""
+    (kind, _, indices, values), width, lengths = vectors.flatten(), pick.width or 0, _vector_lengths(vectors)
+    if (row := pc.index(pc.not_equal(lengths, width), True).as_py()) >= 0:
+        raise ragged_error(pick, where(row), lengths[row].as_py())
+    is_sparse = pc.equal(kind, 0).fill_null(False).to_numpy(zero_copy_only=False)
+    n_values, n_indices = (pc.list_value_length(each).fill_null(0).to_numpy() for each in (values, indices))
+    rows = np.repeat(np.arange(len(vectors)), n_values)
+    columns = np.arange(len(rows)) - (n_values.cumsum() - n_values)[rows]
+    if not len(bad := np.flatnonzero(n_indices != n_values * is_sparse)):
+        columns[is_sparse[rows]] = indices.flatten().fill_null(-1).to_numpy()
+        bad = rows[(columns < 0) | (columns >= width)]
+    if len(bad):
+        raise InputError(
+            f"the vector in column {pick.name!r}, {where(int(bad[0]))}, has indices that do not suit its "
+            "values or its size. Repair that row."
+        )
+    nulls = np.flatnonzero(lengths.is_null().to_numpy(zero_copy_only=False))
+    x = Csr.of_entries(
+        np.append(rows, np.repeat(nulls, width)),
+        np.append(columns, np.tile(np.arange(width * bool(len(nulls))), len(nulls))),
+        np.append(_scalars(values.flatten(), pick, where), np.full(len(nulls) * width, np.nan)),
+        (len(vectors), width),
+    )
+    return x if pick.elements is None else x.take_columns(np.array(pick.elements))
 
 
 def ragged_error(pick: Pick, row: str, length: int) -> InputError:

@@ -80,9 +80,11 @@ class StoredTablesReader(FilesReader, Generic[Table]):
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         for table in self._tables:
             check_present(selection, table.file, table.schema.names)
+        fields = [self.fields[pick.position] for pick in selection.picks]
         row_bytes = sum(
-            (pick.width or 1) * getattr(self.fields[pick.position].dtype, "itemsize", 16)
-            for pick in selection.picks
+            int(2 * each.row_values if each.row_values else each.width or 1)
+            * getattr(each.dtype, "itemsize", 16)
+            for each in fields
         )
         wanted = Wanted(selection, kept_schema(selection, self._type), row_bytes)
         part_rows = max(1, stored_part_bytes(self._n_rows * row_bytes, n_parts) // row_bytes)

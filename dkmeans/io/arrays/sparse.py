@@ -1,0 +1,167 @@
+"""Sparse matrices: SciPy's, and the arrays as which SciPy and AnnData store them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.csr import Csr
+from dkmeans.errors import InputError
+from dkmeans.io.arrays.variables import Stored
+from dkmeans.io.reader import is_instance
+from dkmeans.io.values import plain_dtype
+
+_ENTRIES_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    """Entry e lies in line `lines[e]` at `places[e]`. Lines are rows if `by_row`, and else columns.
+
+    If `is_compressed`, `lines` has instead where each line's entries start. Nothing is trusted.
+    """
+
+    name: str
+    shape: tuple[int, int]
+    by_row: bool
+    is_compressed: bool
+    lines: Any = field(repr=False)  # these three are NumPy arrays or `Stored`
+    places: Any = field(repr=False)
+    values: Any = field(repr=False)
+    ndim = 2
+
+    def __post_init__(self) -> None:
+        n_lines = self.shape[not self.by_row] + 1 if self.is_compressed else self.n_entries
+        shapes = self.lines.shape, self.places.shape, self.values.shape
+        kinds = {self.lines.dtype.kind, self.places.dtype.kind}
+        if shapes != ((n_lines,), (self.n_entries,), (self.n_entries,)) or not kinds <= {"i", "u"}:
+            raise self._damaged(f"its arrays do not suit each other and its shape {self.shape}")
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.values.dtype
+
+    @property
+    def n_entries(self) -> int:
+        return math.prod(self.values.shape)
+
+    @property
+    def is_csr(self) -> bool:
+        """Otherwise any rows take a look at all entries."""
+        return self.by_row and self.is_compressed
+
+    def transpose(self, _: Any) -> SparseMatrix:
+        return replace(self, shape=self.shape[::-1], by_row=not self.by_row)
+
+    def blocks(self, rows: range, most_rows: int, most_entries: int) -> Iterator[Csr]:
+        """These rows, in blocks within both limits, or of one row."""
+        if not self.is_csr:
+            yield from self.as_csr(rows).blocks(range(len(rows)), most_rows, most_entries)
+            return
+        for first in range(rows.start, rows.stop, most_rows):
+            starts = self._starts(first, min(first + most_rows, rows.stop))
+            while len(starts) > 1:
+                n = max(1, int(starts.searchsorted(starts[0] + most_entries, "right")) - 1)
+                own = (slice(int(starts[0]), int(starts[n])),)
+                lines, places = (
+                    np.repeat(np.arange(n), np.diff(starts[: n + 1])),
+                    self._read(self.places, own, 1),
+                )
+                values = np.asarray(self.values[own], plain_dtype(self.dtype))
+                yield Csr.of_entries(lines, places, values, (n, self.shape[1]))
+                starts = starts[n:]
+
+    def as_csr(self, rows: range) -> SparseMatrix:
+        """These rows in memory. The entries of a cell keep their order."""
+        found = [(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, self.dtype))]
+        starts = (
+            self._starts(0, self.lines.shape[0] - 1) if self.is_compressed else np.array([0, self.n_entries])
+        )
+        for first in range(0, starts[-1], _ENTRIES_AT_ONCE):
+            own = (slice(first, stop := min(first + _ENTRIES_AT_ONCE, int(starts[-1]))),)
+            places = self._read(self.places, own, self.by_row)
+            if self.is_compressed:
+                lines = np.repeat(np.arange(len(starts) - 1), np.diff(starts.clip(first, stop)))
+            else:
+                lines = self._read(self.lines, own, not self.by_row)
+            down, across = (lines, places) if self.by_row else (places, lines)
+            if (kept := (down >= rows.start) & (down < rows.stop)).any():
+                found.append((down[kept] - rows.start, across[kept].astype(np.int32), self.values[own][kept]))
+        down, across, values = map(np.concatenate, zip(*found, strict=True))
+        found.clear()
+        order, starts = (
+            np.argsort(down, kind="stable"),
+            np.append(0, np.bincount(down, None, len(rows)).cumsum()),
+        )
+        return SparseMatrix(
+            self.name, (len(rows), self.shape[1]), True, True, starts, across[order], values[order]
+        )
+
+    def _starts(self, first: int, stop: int) -> Array:
+        starts = self.lines[(slice(first, stop + 1),)].astype(np.int64)
+        is_last = stop + 1 == self.lines.shape[0]
+        ends = [0 if first else -starts[0], starts[0], self.n_entries - starts[-1]]
+        if min(ends) < 0 or (np.diff(starts) < 0).any() or (is_last and ends[-1]):
+            raise self._damaged("its indptr does not rise from 0 to the number of its values")
+        return starts
+
+    def _read(self, indices: Any, box: tuple[slice], axis: int) -> Array:
+        found = indices[box].astype(np.int64)
+        if len(found) and not 0 <= found.min() <= found.max() < self.shape[axis]:
+            raise self._damaged(f"it has an index outside its shape {self.shape}")
+        return found
+
+    def _damaged(self, why: str) -> InputError:
+        return InputError(f"{self.name} is no valid sparse matrix: {why}. Build or store it again.")
+
+
+def is_sparse(array: Any) -> bool:
+    """SciPy's, or of the package `sparse`."""
+    return is_instance(array, "scipy.sparse", "spmatrix", "sparray") or is_instance(
+        array, "sparse", "SparseArray"
+    )
+
+
+def in_memory(matrix: Any, name: str) -> SparseMatrix:
+    """Of a `Csr`, or of anything that `is_sparse`. The matrix is not changed."""
+    if isinstance(matrix, Csr):
+        return SparseMatrix(name, matrix.shape, True, True, *matrix.arrays)
+    if matrix.ndim != 2 or getattr(matrix, "fill_value", 0) != 0:
+        raise InputError(
+            f"{name} is sparse with shape {matrix.shape} and fill value {getattr(matrix, 'fill_value', 0)}. "
+            "Reshape it to rows and columns, and fill it with 0."
+        )
+    matrix = matrix.to_scipy_sparse() if hasattr(matrix, "to_scipy_sparse") else matrix
+    if matrix.format == "coo":
+        return SparseMatrix(name, matrix.shape, True, False, matrix.row, matrix.col, matrix.data)
+    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    arrays = matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
+    return SparseMatrix(name, matrix.shape, matrix.format == "csr", True, *arrays)
+
+
+def in_store(name: str, kind: str, shape: Any, members: Mapping[str, Stored]) -> SparseMatrix | None:
+    """`kind` begins with SciPy's name of the format. None if it is not one that is read."""
+    if np.shape(shape) != (2,) or np.asarray(shape).dtype.kind not in "iu" or min(shape) < 0:
+        return None
+    members, sizes = dict(members), (int(shape[0]), int(shape[1]))
+    if (coords := members.get("coords")) and coords.shape[:-1] == (2,):
+        for axis, each in enumerate(("row", "col")):
+            members[each] = Stored(coords.shape[1:], coords.dtype, _Line(coords, axis))
+    wanted = ("row", "col", "data") if kind[:3] == "coo" else ("indptr", "indices", "data")
+    if kind[:3] not in ("csr", "csc", "coo") or not members.keys() >= set(wanted):
+        return None
+    return SparseMatrix(name, sizes, kind[:3] != "csc", kind[:3] != "coo", *map(members.get, wanted))
+
+
+@dataclass(frozen=True)
+class _Line:
+    array: Stored
+    at: int
+
+    def __call__(self, box: tuple[slice, ...]) -> Array:
+        return self.array[(slice(self.at, self.at + 1), *box)][0]

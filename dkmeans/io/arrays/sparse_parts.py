@@ -1,0 +1,134 @@
+"""Cuts a sparse matrix, or a Dask array of sparse chunks, into parts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dkmeans.arrays import Matrix
+from dkmeans.csr import VALUE_BYTES, Csr, dense, side_by_side
+from dkmeans.errors import InputError, ReadError
+from dkmeans.io.arrays.parts import Variables
+from dkmeans.io.arrays.sparse import SparseMatrix, in_memory, is_sparse
+from dkmeans.io.arrays.variables import as_text, is_text
+from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.reader import Parts, even_ranges, memory_ranges, stored_part_bytes
+from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan
+from dkmeans.io.values import blank_marks, make_block
+
+_GUESSED_ROW_VALUES = 128  # of a Dask array, which does not tell
+_SORTED_ENTRIES, _MOST_SORTED_PARTS = 1 << 21, 64  # each part of a CSC or COO file looks at all entries
+_SORTING_BYTES = 24  # for an entry; the plan allows twice a chunk
+
+
+def row_values(data: Any) -> float | None:
+    """How many values a row has on average, if the array is sparse."""
+    if isinstance(data, SparseMatrix):
+        return max(1.0, data.n_entries / max(1, data.shape[0]))
+    return min(_GUESSED_ROW_VALUES, data.shape[-1]) if is_sparse(getattr(data, "_meta", None)) else None
+
+
+@dataclass(frozen=True)
+class SparsePart:
+    """The first variable is the matrix. Any others have one value for each row."""
+
+    name: str
+    variables: Variables
+    selection: Selection
+    rows: range
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_bytes(self) -> int:
+        return int(self.n_rows * VALUE_BYTES * (row_values(self.variables[0].data) or 1))
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        selection, first = self.selection, self.rows.start
+        most_entries = int(
+            plan.block_rows * (selection.row_values or row_values(self.variables[0].data) or 1)
+        )
+        for x in self.variables[0].data.blocks(self.rows, plan.block_rows, most_entries):
+            plan.check_cancelled()
+            read, kept = partial(self._read, x, slice(first, first := first + len(x))), None
+            if selection.keep:
+                import pyarrow as pa
+
+                kept = pa.table(
+                    {name: self._kept(read((), pick), pick) for name, pick in selection.keep.items()}
+                )
+            yield make_block(selection, len(x), partial(read, selection.nodata), kept)
+
+    def _read(self, x: Csr, rows: slice, nodata: tuple[float, ...], pick: Pick) -> Matrix:
+        variable = self.variables[pick.position]
+        if pick.position:
+            cells = variable.data[rows, slice(0, 1)]
+            return cells if is_text(variable.data.dtype) else variable.coding.decode(cells, nodata)
+        x = x if pick.elements is None else x.take_columns(np.array(pick.elements))
+        if nodata:  # they are compared in the stored type
+            is_narrow = variable.dtype.kind == "f"
+            x = x.with_values(blank_marks(x.values.astype(variable.dtype) if is_narrow else x.values, nodata))
+        return x
+
+    def _kept(self, cells: Matrix, pick: Pick) -> Any:
+        variable, column = self.variables[pick.position], dense(cells)[:, 0]
+        return as_text(column) if is_text(variable.data.dtype) else column.astype(variable.dtype)
+
+
+def sparse_parts(name: str, variables: Variables, selection: Selection, n_parts: int) -> Parts:
+    matrix, chunk_bytes = variables[0].data, 0
+    if not isinstance(matrix, SparseMatrix):
+        return Parts(_deferred(variables, selection))
+    n_rows, n_bytes = matrix.shape[0], VALUE_BYTES * matrix.n_entries + 8 * matrix.shape[0]
+    if variables[0].in_memory:
+        ranges = memory_ranges(n_rows, n_bytes, n_parts)
+        if not matrix.is_csr:
+            variables = {0: replace(variables[0], data=matrix.as_csr(range(n_rows)))}
+    elif matrix.is_csr:
+        ranges = even_ranges(n_rows, round(n_bytes / stored_part_bytes(n_bytes, n_parts)))
+    else:
+        wanted = max(min(n_parts, n_bytes >> 20), matrix.n_entries // _SORTED_ENTRIES)
+        ranges = even_ranges(n_rows, min(wanted, _MOST_SORTED_PARTS))
+        chunk_bytes = _SORTING_BYTES * matrix.n_entries // len(ranges)
+    return Parts(tuple(SparsePart(name, variables, selection, range(*pair)) for pair in ranges), chunk_bytes)
+
+
+def _deferred(variables: Variables, selection: Selection) -> tuple[Deferred, ...]:
+    """A part for each row of chunks."""
+    from distributed import futures_of
+
+    array, parts = variables[0].data, []
+    template = replace(variables[0], data=None)
+    for index, chunks in enumerate(array.to_delayed(optimize_graph=not futures_of(array))):
+        name, length = f"chunk {index} of the Dask array", array.chunks[0][index]
+        n_rows = None if math.isnan(length) else length
+        n_bytes = int((1 << 14 if n_rows is None else n_rows) * VALUE_BYTES * (selection.row_values or 1))
+        make = partial(_part_of_chunks, template, selection, name, n_rows, array.chunks[1])
+        parts.append(Deferred(name, n_rows, n_bytes, make, tuple(chunks)))
+    return tuple(parts)
+
+
+def _part_of_chunks(
+    template: Any, selection: Selection, name: str, n_rows: int | None, widths: tuple[int, ...], *chunks: Any
+) -> Part:
+    n_rows = chunks[0].shape[0] if n_rows is None else n_rows
+    if [chunk.shape for chunk in chunks] != [(n_rows, width) for width in widths]:
+        raise ReadError(
+            f"{name} has shape {chunks[0].shape}, not the one declared. Correct the array's chunks."
+        )
+    if any(map(np.ma.isMaskedArray, chunks)):
+        raise InputError(f"{name} is masked, but the array is sparse. Store NaN for what is missing.")
+    matrix, *others = (
+        in_memory(each if is_sparse(each) else Csr.of(np.asarray(each)), name) for each in chunks
+    )
+    if others and n_rows:
+        whole = (next(each.blocks(range(n_rows), n_rows, each.n_entries)) for each in (matrix, *others))
+        matrix = in_memory(side_by_side(list(whole)), name)
+    return SparsePart(name, {0: replace(template, data=matrix)}, selection, range(n_rows))
