@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    balance,
     cluster,
     data,
     embeddings,
@@ -30,6 +31,8 @@ SECTIONS = {
     "large-k": embeddings.large_k,
     "growth": embeddings.growth,
     "many-clusters": embeddings.many_clusters,
+    "balance": balance.large,
+    "balance-small": balance.small,
     "files": embeddings.files,
     "write-clusters": outputs.clusters,
     "sparse": sparse.sparse,

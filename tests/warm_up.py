@@ -17,6 +17,7 @@ def compile_for(dtype):
         dkmeans.silhouette(x, model)
     for shape, n_clusters in [((17_000, 3), 3), ((2200, 130), 260)]:
         dkmeans.MiniBatchKMeans(n_clusters, max_iter=1).fit(rng.normal(size=shape).astype(dtype))
+    dkmeans.KMeans(3, init="first", max_iter=1, balance=0.1).fit(x[:, :3])
     dkmeans.KMeans(3, max_iter=2, refine="thorough").fit(x[:, :3])
     if dtype is np.float32:  # once, as sparse rows have one type
         dkmeans.KMeans(9, init="otsu-var-part", metric="cosine").fit(rows := csr_array(x)).transform(rows)

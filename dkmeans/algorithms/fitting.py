@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
+from dkmeans.algorithms.balance import balance, merit, trade
 from dkmeans.algorithms.divisive import DIVISIVE, grow_tree
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
 from dkmeans.algorithms.minibatch import FEWEST_BATCHES, ROWS_PER_CENTER, descend
@@ -22,7 +23,7 @@ from dkmeans.errors import InputError
 from dkmeans.passes.batches import deal
 from dkmeans.passes.data import Data
 from dkmeans.passes.distances import paired_distances
-from dkmeans.passes.labels import CountIdle, Labeller
+from dkmeans.passes.labels import CountIdle
 from dkmeans.passes.survey import held
 
 
@@ -39,6 +40,7 @@ class Method:
     refine: bool | Literal["thorough"] = False
     sample_size: int | None = None
     algorithm: str = "lloyd"  # or "minibatch"
+    balance: float | None = None
 
     def starts_with(self, *names: str) -> bool:
         return isinstance(self.init, str) and self.init in names
@@ -100,18 +102,30 @@ def _fit_all_rows(data: Data, ks: Sequence[int], method: Method) -> list[Fit]:
     if method.starts_with(*DIVISIVE):
         tree = data.once("tree", lambda: grow_tree(data, max(ks), str(method.init), method.n_bins))
     solutions = data.once("lloyd", lambda: _best_of_attempts(data, ks, method, tree))
-    if method.refine and method.max_iter:
-        limits = method.max_iter, method.tol, method.n_bins
+    if method.max_iter:
         solutions = [
-            data.once(f"refine {k}", partial(refine, data, solution, *limits))
+            data.once(f"refine {k}", partial(_refined, data, solution, method))
+            if method.refine or method.balance is not None
+            else solution
             for k, solution in zip(ks, solutions, strict=True)
         ]
-    if method.refine == "thorough" and method.max_iter:
+    if method.refine == "thorough" and method.max_iter and method.balance is None:
         solutions = [
             data.once(f"search {k}", partial(search, data, solution, method.max_iter, method.tol))
             for k, solution in zip(ks, solutions, strict=True)
         ]
     return [(solution, tree and tree.first(k)) for k, solution in zip(ks, solutions, strict=True)]
+
+
+def _refined(data: Data, found: Solution, method: Method) -> Solution:
+    if method.balance is None:
+        return refine(data, found, method.max_iter, method.tol, method.n_bins)
+    # Balanced clusters have many poor optima, so the tree's one start is refined wherever that is quick.
+    is_quick = method.algorithm == "lloyd" and data.n_rows * max(len(found.centers), 8) <= 1 << 15
+    if not method.refine and not (is_quick and method.starts_with(*DIVISIVE)):
+        return found
+    n_tries = min(3 * len(found.centers), 24) * (4 if method.refine == "thorough" else 1)
+    return trade(data, found, method.balance, n_tries, method.max_iter, method.tol)
 
 
 def _best_of_attempts(data: Data, ks: Sequence[int], method: Method, tree: Splits | None) -> list[Solution]:
@@ -128,12 +142,26 @@ def _best_of_attempts(data: Data, ks: Sequence[int], method: Method, tree: Split
             if method.algorithm == "minibatch":
                 found = _by_batches(data, starts, method, n_distinct, n_even)
             else:
-                found = lloyd(data, starts, method.max_iter, method.tol)
+                found = _iterated(data, starts, method)
             pairs = zip(attempts.best or found, found, strict=True)
-            attempts.best = [min(pair, key=lambda solution: solution.inertia) for pair in pairs]
+            attempts.best = [min(pair, key=partial(merit, data, method.balance)) for pair in pairs]
             attempts.count += 1
             data.next_round()
     return attempts.best
+
+
+def _iterated(data: Data, starts: Sequence[Array], method: Method) -> list[Solution]:
+    if method.balance is None:
+        return lloyd(data, starts, method.max_iter, method.tol)
+    return _balanced(data, [Iterations(start) for start in starts], method)
+
+
+def _balanced(data: Data, ends: Sequence[Iterations], method: Method) -> list[Solution]:
+    assert method.balance is not None
+    return [
+        data.once(f"balance {at}", partial(balance, data, end, method.balance, method.max_iter, method.tol))
+        for at, end in enumerate(ends)
+    ]
 
 
 def _by_batches(
@@ -141,14 +169,15 @@ def _by_batches(
 ) -> list[Solution]:
     def epochs(start: Array) -> Iterations:
         if SampleStart.of(*start.shape).suits(n_distinct, n_even) and data.most_batches >= FEWEST_BATCHES:
-            return Iterations(*descend(data, start, method.max_iter, n_distinct))
+            return descend(data, start, method.max_iter, n_distinct, method.balance)
+        if method.balance is not None:
+            return Iterations(start)
         (found,) = lloyd(data, [start], method.max_iter, method.tol)
         return Iterations(found.centers, found.history, found.converged)
 
     with data.phase("minibatch"):
-        return settle(
-            data, [data.once(f"epochs {at}", partial(epochs, one)) for at, one in enumerate(starts)]
-        )
+        ends = [data.once(f"epochs {at}", partial(epochs, one)) for at, one in enumerate(starts)]
+        return settle(data, ends) if method.balance is None else _balanced(data, ends, method)
 
 
 def _start(data: Data, k: int, method: Method, tree: Splits | None, seed: int, n_distinct: int = 0) -> Array:
@@ -165,12 +194,14 @@ def _start(data: Data, k: int, method: Method, tree: Splits | None, seed: int, n
 def _fit_from_sample(data: Data, ks: Sequence[int], method: Method) -> list[Solution]:
     with data.phase("sample"):
         starts = [data.once(f"sample {k}", partial(_start_from_sample, data, k, method)) for k in ks]
-    solutions = data.once("lloyd", lambda: lloyd(data, starts, method.max_iter, method.tol))
+    solutions = data.once("lloyd", lambda: _iterated(data, starts, method))
     if method.refine != "thorough":
         return solutions
     # What suits the sample better may suit all rows worse.
     refined = data.once("refined", lambda: _fit_from_sample(data, ks, replace(method, refine=True)))
-    return [min(pair, key=lambda solution: solution.inertia) for pair in zip(refined, solutions, strict=True)]
+    return [
+        min(pair, key=partial(merit, data, method.balance)) for pair in zip(refined, solutions, strict=True)
+    ]
 
 
 def _start_from_sample(data: Data, k: int, method: Method) -> Array:
@@ -189,5 +220,5 @@ def _with_idle_rows(data: Data, solution: Solution, splits: Splits | None) -> So
         return solution
     centers = solution.centers
     with data.phase("labels"):
-        idle = data.reduce(CountIdle(splits.labeller(centers) if splits else Labeller(centers)))
+        idle = data.reduce(CountIdle(splits.labeller(centers) if splits else solution.labeller()))
     return replace(solution, counts=solution.counts + idle)

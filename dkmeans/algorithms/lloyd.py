@@ -26,6 +26,7 @@ class Iterations:
     converged: bool = False
     few_rows: bool = False  # there are fewer distinct rows than starting centres
     solution: Solution | None = None
+    prices: Array | None = None  # of mini-batches that aimed at balanced clusters
 
 
 def lloyd(data: Data, starts: Sequence[Array], max_iter: int, tol: float) -> list[Solution]:

@@ -8,11 +8,13 @@ Only + - x / and square roots are used, one element at a time, so the bits are t
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from dkmeans.algorithms.lloyd import Iterations
 from dkmeans.arrays import Array
 from dkmeans.passes.batches import Batch, Sides, along, some_axes, turned
 from dkmeans.passes.data import Data
@@ -41,34 +43,40 @@ class Running:
     guides: Array | None = None  # the means of groups of centres, if there are many
     n_steps: int = 0
     history: list[float] = field(default_factory=list)  # the SSE of each epoch, while its centres moved
+    prices: Array | None = None  # added to the squared distances, to balance the clusters
 
 
-def descend(data: Data, start: Array, n_epochs: int, n_distinct: int) -> tuple[Array, list[float]]:
+def descend(data: Data, start: Array, n_epochs: int, n_distinct: int, balance: float | None) -> Iterations:
     """The centres after so many epochs, and the SSE of each."""
     n_batches = max(
         FEWEST_BATCHES, min(n_distinct // (ROWS_PER_CENTER * len(start)), _MOST_BATCHES, data.most_batches)
     )
     n_steps, units = n_epochs * n_batches, Units.of(data, start, n_distinct)
-    with data.resumed("Running", _initial(start, n_distinct / n_batches, n_batches)) as now:
+    initial = _initial(start, n_distinct / n_batches, n_batches)
+    initial.prices = np.zeros(len(start)) if balance is not None and n_epochs else None
+    with data.resumed("Running", initial) as now:
         while now.n_steps < n_steps:
             epoch, number = divmod(now.n_steps, n_batches)
             data.announce(epoch + 1, now.history[epoch - 1] if epoch else None)
             # 1. Assign a batch. A mean of n rows is 1 + 1 / n times as far from a new row as the true centre.
             centers, n = data.as_centers(now.means), now.masses * now.masses / (now.mass_squares + _TINY)
             grouping = regrouped(centers, now.guides)
-            scorer = Scorer(centers, np.maximum(n / (n + 1), 0.25), units, grouping)
+            offsets = None if now.prices is None else now.prices - now.prices.min()
+            scorer = Scorer(centers, np.maximum(n / (n + 1), 0.25), units, grouping, offsets)
             batch = Batch(data, number, n_batches, scorer, now.means, now.axes)
             # 2. Move the centres, at a rate that falls until they remember most of an epoch.
             rate = 0.9 + (1.5 / n_batches - 0.9) * now.n_steps / n_steps
             new = _blank(now, is_last := epoch == n_epochs - 1)
             batch.for_each(partial(_absorb, now, new, rate, 1 / n_batches, is_last))
+            if balance is not None:
+                new.prices = _repriced(now, new, 1 / n_batches, balance, 1 - now.n_steps / n_steps)
             # 3. Now and then, let a centre that is little missed split another cluster.
             if not is_last and now.n_steps % 3 == 2:
                 _relocate(new)
             new.history = [*now.history[:epoch], sum(now.history[epoch:]) + batch.sse]
             new.guides, new.n_steps = grouping and grouping[1], now.n_steps + 1
             vars(now).update(vars(new))
-    return now.final_means, now.history
+    return Iterations(now.final_means, now.history, prices=now.prices)
 
 
 def _initial(start: Array, batch_weight: float, n_batches: int) -> Running:
@@ -83,7 +91,11 @@ def _initial(start: Array, batch_weight: float, n_batches: int) -> Running:
 def _blank(now: Running, is_last: bool) -> Running:
     """With new arrays for what a step changes, since a checkpoint may hold the old ones."""
     arrays = {name: value for name, value in vars(now).items() if isinstance(value, np.ndarray)}
-    changed = [name for name in arrays if name != "guides" and (is_last or not name.startswith("final"))]
+    changed = [
+        name
+        for name in arrays
+        if name not in ("guides", "prices") and (is_last or not name.startswith("final"))
+    ]
     return replace(now, **{name: np.empty_like(arrays[name]) for name in changed})  # type: ignore[arg-type]
 
 
@@ -111,6 +123,22 @@ def _absorb(
         new.final_means[some] = before + pull / (masses + _TINY)[:, None]
 
 
+def _repriced(old: Running, new: Running, fresh: float, share: float, left: float) -> Array:
+    """A price that rises by its rows' mean margin sends most of them away, so that is the unit of a step.
+
+    Only weight beyond the limits moves a price from 0.
+    """
+    assert old.prices is not None
+    lately = new.sides[:, 0] + new.sides[:, 1]
+    weights = lately - (1 - fresh) * (old.sides[:, 0] + old.sides[:, 1])  # of this batch
+    margins = new.losses / (lately + _TINY)
+    typical = np.sort(margins)[len(margins) // 2]
+    steps = (0.02 + 0.1 * left) * np.where(lately > 0, np.minimum(margins, 4 * typical), typical)
+    surplus = weights / (math.fsum(weights) / len(weights) + _TINY) - 1
+    prices = old.prices + steps * surplus.clip(max=4)
+    return prices - prices.clip(-share * steps, share * steps)
+
+
 def _relocate(now: Running) -> None:
     """Pair the least losses with the greatest gains, for as long as that pays.
 
@@ -122,6 +150,9 @@ def _relocate(now: Running) -> None:
     shifts = now.stretches[:, None] / np.where(can_split[:, None], 2 * now.sides, np.inf)
     gains = now.foreseen / 2 * (shifts[:, 0] + shifts[:, 1]) / seen
     losses = np.where(is_known, now.losses / seen, np.inf)
+    if now.prices is not None:  # a move also evens out two clusters, whose prices go half of the way to 0
+        worth = now.prices / 2 * (math.fsum((now.sides[:, 0] + now.sides[:, 1]) / seen) / k)
+        gains, losses = np.where(can_split, gains + worth, -np.inf), losses + worth
     least_missed = np.argsort(losses, kind="stable")[: max(1, k // 16)].tolist()
     is_taken = np.zeros(k, bool)
     for mover, host in zip(least_missed, np.argsort(-gains, kind="stable").tolist(), strict=False):
@@ -134,6 +165,8 @@ def _relocate(now: Running) -> None:
                 now.masses[host] * shares,
                 now.mass_squares[host] * shares,
             )
+            if now.prices is not None:
+                now.prices[mover] = now.prices[host]
             is_taken[pair] = True
     now.axes[is_taken] = some_axes(int(is_taken.sum()), d, now.n_steps + 1)
     for running in (now.stretches, now.foreseen, now.sides, now.losses, now.seen):

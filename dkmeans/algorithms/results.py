@@ -22,6 +22,10 @@ class Solution:
     initial_inertia: float
     history: list[float]  # the SSE of each iteration
     converged: bool
+    offsets: Array | None = None  # of balanced clusters: added to the squared distances in choosing a centre
+
+    def labeller(self) -> Labeller:
+        return Labeller(self.centers, offsets=self.offsets)
 
 
 @dataclass(frozen=True)

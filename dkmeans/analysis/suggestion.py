@@ -1,7 +1,8 @@
 """Suggests a K from a sweep: the one with the greatest Calinski-Harabasz score.
 
 A fit that stays in a poor optimum hides its K's merit. Merging two clusters of the next larger fit
-then gives a lower SSE without reading any data, so each K is judged by the lower of the two.
+then gives a lower SSE without reading any data, so each K is judged by the lower of the two. Balanced
+clusters are judged as they are, since merged ones would not be balanced.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ _WEAK_SILHOUETTE = 0.5  # by squared distance; about 0.3 by plain distance
 def with_one_beyond(data: Data, solutions: Mapping[int, Solution]) -> dict[int, Solution]:
     """Add a rough fit past the largest K, so that this too has a larger one to merge from."""
     last = solutions[max(solutions)]
-    if len(solutions) == 1 or last.inertia == 0:
+    if len(solutions) == 1 or last.inertia == 0 or last.offsets is not None:
         return dict(solutions)
     with data.phase("scores"):
         beyond = widen(data, last.centers, _MOST_MERGES, max_iter=3, n_bins=256)
@@ -65,7 +66,7 @@ def _lowest_errors(solutions: Mapping[int, Solution]) -> dict[int, float]:
     errors, larger = {}, None
     for k in sorted(solutions, reverse=True):
         best = solutions[k]
-        if larger is not None and len(larger.centers) - k <= _MOST_MERGES:
+        if larger is not None and best.offsets is None and len(larger.centers) - k <= _MOST_MERGES:
             while len(larger.centers) > k:
                 larger = _merged(larger)
             best = min(best, larger, key=lambda solution: solution.inertia)

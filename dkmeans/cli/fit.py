@@ -88,6 +88,7 @@ def as_object(model: Model) -> dict[str, Any]:
         "counts": solution.counts.tolist(),
         "weights": solution.weights.tolist(),
         "centers": model.centers.tolist(),
+        **({} if solution.offsets is None else {"offsets": solution.offsets.tolist()}),
     }
 
 

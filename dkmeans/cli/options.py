@@ -148,6 +148,12 @@ METHOD = Group(
     flag("--refine", is_flag=True, help="Split and merge clusters to leave a poor optimum."),
     flag("--thorough", is_flag=True, help="Refine, then also swap centres and move single rows."),
     flag("--sample-size", type=int, metavar="ROWS", help="Start from a sample, then finish on all rows."),
+    flag(
+        "--balance",
+        type=float,
+        metavar="SHARE",
+        help="Keep every cluster's size within this share of the mean.",
+    ),
     flag("--max-iter", default=100, help="The most iterations."),
     flag("--tol", default=1e-6, help="Stop when an iteration lowers the SSE by at most this share."),
     flag("--n-bins", default=256, help="Bins for Otsu's threshold."),

@@ -26,6 +26,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
     method += ["cosine metric"] if model.preparation.cosine else []
     method += {True: ["refined"], "thorough": ["refined thoroughly"]}.get(settings.get("refine", False), [])
     method += [f"sample of {settings['sample_size']:,}"] if settings.get("sample_size") else []
+    method += [f"balance {settings['balance']:g}"] if solution.offsets is not None else []
     sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.get("scale") else "")
     if solution.history:
         sse += f" (at the start {solution.initial_inertia:,.7g})"

@@ -25,7 +25,7 @@ class ProgressEvent:
 
     __module__ = "dkmeans"
 
-    phase: str  # survey, sample, tree, seeding, lloyd, minibatch, refine, scores, labels or pictures
+    phase: str  # survey, sample, tree, seeding, lloyd, minibatch, balance, refine, scores, labels, pictures
     n_passes: int  # scans of all rows so far
     fraction: float  # of the current pass; 1.0 once, at its end
     iteration: int | None = None  # of Lloyd's, or the epoch, counted from 1

@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
+from dkmeans.arrays import Array, frozen
 from dkmeans.errors import InputError
 from dkmeans.estimators.base import Clusterer
 from dkmeans.estimators.starts import unfitted_model
@@ -15,6 +17,13 @@ from dkmeans.model.settings import given_centers
 
 
 class CenterClusterer(Clusterer):
+    @property
+    def offsets_(self) -> Array:
+        """What is added to each centre's squared distances in choosing a row's cluster. Read-only."""
+        check_is_fitted(self)
+        offsets = self._model.solution.offsets
+        return frozen(np.zeros(self.n_clusters_) if offsets is None else offsets.copy())
+
     def _with_centers(self, centers: Any) -> Model:
         if hasattr(centers, "columns") and hasattr(self, "feature_names_in_"):
             centers = (

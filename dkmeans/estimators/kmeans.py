@@ -42,6 +42,9 @@ class KMeans(CenterClusterer):
         swaps centres and moves single rows, which takes longer and never ends higher.
     sample_size
         Initialise and refine on about this many rows, then finish with exact iterations on all.
+    balance
+        A share such as 0.05: every cluster's weight lies within this share of the mean. Rows then go to the
+        centre of least squared distance plus `offsets_`.
     memory_limit
         Bytes, or a size such as "4GB", for each process. By default a share of what is available.
     scratch_dir
@@ -58,6 +61,7 @@ class KMeans(CenterClusterer):
     inertia_, initial_inertia_ : the SSE about the final and the starting centres, in scaled units
     n_clusters_ : K, unless there are fewer distinct rows
     counts_, weights_ : each cluster's rows and their summed weight
+    offsets_ : what is added to each centre's squared distances; zeros without `balance`
     n_skipped_ : rows labelled -1
     n_iter_, converged_, history_ : Lloyd's iterations, whether `tol` stopped them, and the SSE of each
     tree_ : the `Tree` that gave the start; None with other initialisers, or with a sample
@@ -83,6 +87,7 @@ class KMeans(CenterClusterer):
         missing: str = "raise",
         refine: bool | Literal["thorough"] = False,
         sample_size: int | None = None,
+        balance: float | None = None,
         memory_limit: int | str | None = None,
         scratch_dir: PathLike | Literal[False] | None = None,
         checkpoint: PathLike | None = None,
@@ -100,6 +105,7 @@ class KMeans(CenterClusterer):
         self.missing = missing
         self.refine = refine
         self.sample_size = sample_size
+        self.balance = balance
         self.memory_limit = memory_limit
         self.scratch_dir = scratch_dir
         self.checkpoint = checkpoint

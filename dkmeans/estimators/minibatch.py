@@ -42,6 +42,7 @@ class MiniBatchKMeans(CenterClusterer):
         scale: str | None = None,
         metric: str = "euclidean",
         missing: str = "raise",
+        balance: float | None = None,
         memory_limit: int | str | None = None,
         scratch_dir: PathLike | Literal[False] | None = None,
         checkpoint: PathLike | None = None,
@@ -56,6 +57,7 @@ class MiniBatchKMeans(CenterClusterer):
         self.scale = scale
         self.metric = metric
         self.missing = missing
+        self.balance = balance
         self.memory_limit = memory_limit
         self.scratch_dir = scratch_dir
         self.checkpoint = checkpoint

@@ -1,8 +1,11 @@
-"""Why a fit found fewer clusters than were asked for."""
+"""Why a fit found fewer clusters than were asked for, or less even ones."""
 
 from __future__ import annotations
 
+from dkmeans.algorithms.balance import merit
+from dkmeans.algorithms.results import Solution
 from dkmeans.errors import counted, warn
+from dkmeans.passes.borders import Gatherer, weight_unit
 from dkmeans.passes.data import Data
 from dkmeans.passes.hashed import DistinctRows
 
@@ -26,3 +29,31 @@ def warn_of_shortfall(data: Data, asked: int, found: int) -> None:
     }
     once = " and ".join(cause for cause, applies in causes.items() if applies)
     warn(f"{data.name} has fewer distinct rows than n_clusters={asked}{once and f' once {once}'}, {result}.")
+
+
+def warn_of_imbalance(data: Data, solution: Solution, share: float) -> None:
+    weights, k = solution.weights, len(solution.weights)
+    mean = float(data.moments.weights()[0]) / k
+    if (reached := float(abs(weights - mean).max()) / mean) <= share + 2.0**-40:
+        return
+    sizes = f"{weights.min():,.10g} to {weights.max():,.10g}"
+    sizes = f"weigh {sizes}" if data.weighted else f"have {sizes} rows"
+    warn(
+        f"the {k:,} clusters of {data.name} {sizes}, which is within {reached:.3g} of the mean, {mean:,.6g}, "
+        f"but not within balance={share} (--balance): {_obstacle(data, solution, share)}. "
+        "Allow a larger share, or ask for fewer clusters."
+    )
+
+
+def _obstacle(data: Data, solution: Solution, share: float) -> str:
+    if not data.weighted and not merit(data, share, solution)[0]:
+        return f"{data.n_rows:,} rows are too few to be divided more evenly"
+    assert solution.offsets is not None
+    with data.phase("balance"):
+        lump = Gatherer(data)(solution.centers, solution.offsets).amounts.max() * weight_unit(data)
+    if lump > 1.001 * data.heaviest:
+        copies = f"the copies of one weigh {lump:,.6g}" if data.weighted else f"one occurs {lump:,.0f} times"
+        return f"equal rows share a cluster, and {copies}"
+    if data.weighted:
+        return f"a row is not divided between clusters, and the heaviest weighs {data.heaviest:,.6g}"
+    return "no offsets were found that part the rows on the borders, as when many lie equally far from them"

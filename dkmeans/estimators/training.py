@@ -14,7 +14,7 @@ from dkmeans.engine.rows import Rows, Venue
 from dkmeans.errors import InputError
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
-from dkmeans.estimators.shortfall import warn_of_shortfall
+from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
 from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import Source
@@ -87,6 +87,8 @@ def _models(
     for k, (solution, _) in fits.items():
         if len(solution.centers) < k:
             warn_of_shortfall(data, k, len(solution.centers))
+        if settings.get("balance") is not None:
+            warn_of_imbalance(data, solution, settings["balance"])
     estimator, rows = estimator_name(settings), data.rows
     sizes = data.n_skipped, rows.n_passes
     return [

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.algorithms.balance import Balancing, Trading
 from dkmeans.algorithms.fitting import Attempts
 from dkmeans.algorithms.lloyd import Iterations
 from dkmeans.algorithms.minibatch import Running
@@ -38,20 +39,25 @@ def _names(same: str, **renamed: str) -> dict[str, str]:
 # any other change to what is stored needs a migration.
 RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
     "Attempts": (Attempts, _names("best count")),
+    "Balancing": (Balancing, _names("centers prices history converged")),
     "Breathing": (Breathing, _names("best centers breadth")),
     "Chosen": (Chosen, _names("centers n_rounds")),
     "Cut": (Cut, _names("axis column histogram otsu threshold left", bounds="extent")),
-    "Descent": (Iterations, _names("centers history converged few_rows solution")),
+    "Descent": (Iterations, _names("centers history converged few_rows solution prices")),
     "Forest": (Forest, _names("nodes size")),
     "Node": (Node, _names("count weight sse mean lo hi widest cut")),
     "Running": (
         Running,
         _names("means masses mass_squares axes stretches foreseen sides losses seen final_means final_masses")
-        | _names("guides n_steps history"),
+        | _names("guides n_steps history prices"),
     ),
-    "Solution": (Solution, _names("centers counts weights inertia initial_inertia history converged")),
+    "Solution": (
+        Solution,
+        _names("centers counts weights inertia initial_inertia history converged offsets"),
+    ),
     "Splits": (Splits, TREE_NAMES),
     "Swapping": (Swapping, _names("best n_rounds")),
+    "Trading": (Trading, _names("best n_tries")),
 }
 _STORED_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 _DTYPES = ("<f8", "<f4", "<i8", "<i4", "|b1")
@@ -70,7 +76,8 @@ def _to_version_2(body: Body) -> Body:
     return body | {"values": values, "automatic": automatic}
 
 
-FORMAT = Format("checkpoint", [_to_version_2], limit=1 << 32)
+# Version 3 only adds what balanced fits keep, which a reader of version 2 would take for damage.
+FORMAT = Format("checkpoint", [_to_version_2, dict], limit=1 << 32)
 
 
 class CheckpointFolder:

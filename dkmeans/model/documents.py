@@ -24,6 +24,8 @@ class Format:
     migrations: Sequence[Callable[[Body], Body]]  # the first turns version 1 into version 2, and so on
     limit: int  # bytes of JSON
     advice: str = "Use fewer clusters, columns or bins."  # for a document beyond it
+    # The version to write a body in, if an earlier one may hold it. Then earlier releases can still read it.
+    least_version: Callable[[Body], int] | None = None
 
     @property
     def version(self) -> int:
@@ -31,7 +33,11 @@ class Format:
 
     def sealed(self, body: Body) -> Body:
         """The document: the body in its envelope."""
-        return {"format": f"dkmeans-{self.kind}", "version": self.version, "written_by": __version__, **body}
+        return self._envelope(body) | body
+
+    def _envelope(self, body: Body) -> Body:
+        version = self.version if self.least_version is None else self.least_version(body)
+        return {"format": f"dkmeans-{self.kind}", "version": version, "written_by": __version__}
 
     def opened(self, document: Any, name: str, filled: Callable[[Body], Body] = dict) -> Body:
         """The body of a document of any version, as the current version has it.
@@ -56,7 +62,7 @@ class Format:
 
     def to_json(self, body: Body) -> bytes:
         texts = _texts(body)
-        texts = _texts(self.sealed({"checksum": _checksum(texts)})) | texts
+        texts = _texts(self._envelope(body) | {"checksum": _checksum(texts)}) | texts
         data = ("{\n" + ",\n".join(f'"{name}": {text}' for name, text in texts.items()) + "\n}\n").encode()
         if len(data) > self.limit:
             raise InputError(

@@ -23,7 +23,14 @@ from dkmeans.model.documents import Body, Format
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, Model
 from dkmeans.model.settings import AUTOMATIC, estimator_name, from_stored
 
-FORMAT = Format("model", [], 2_000_000_000, "Save it under a name that ends in .npz.")
+# Version 2 adds the offsets of balanced clusters. A reader of version 1 would label rows without them.
+FORMAT = Format(
+    "model",
+    [lambda body: body | {"offsets": None}],
+    2_000_000_000,
+    "Save it under a name that ends in .npz.",
+    least_version=lambda body: 2 if "offsets" in body else 1,
+)
 _DIGITS = 22  # bytes of JSON for a float64 that uses all its bits
 
 # By stored name: the attribute of `Splits`, and its shape in nodes, splits, columns and bins.
@@ -44,7 +51,7 @@ TREE_NAMES = {stored: attribute for stored, (attribute, _) in _TREE.items()}
 _COUNTS = ("n_skipped", "n_passes", "method_version")
 _WHOLE = {"counts", "parents", "columns", *_COUNTS}
 _SSES = ("inertia", "initial_inertia", "history", "errors")
-_NEVER_NEGATIVE = {"counts", "weights", "histograms", *_SSES, *_COUNTS}
+_NEVER_NEGATIVE = {"counts", "weights", "histograms", "offsets", *_SSES, *_COUNTS}
 
 
 @default_floats()
@@ -101,12 +108,14 @@ def _is_archive(path: PathLike) -> bool:
 
 
 def body_of(model: Model) -> Body:
-    solution = model.solution
+    solution, is_balanced = model.solution, model.solution.offsets is not None
     return {
         "estimator": model.estimator,
         "method_version": model.method_version,
         "fingerprint": model.fingerprint,
-        "settings": dict(model.settings),
+        "settings": {
+            name: value for name, value in model.settings.items() if is_balanced or name != "balance"
+        },
         **({"automatic": list(model.automatic)} if model.automatic else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
@@ -117,6 +126,7 @@ def body_of(model: Model) -> Body:
         "counts": solution.counts,
         "weights": solution.weights,
         "scaled_centers": solution.centers,
+        **({"offsets": solution.offsets} if is_balanced else {}),
         **tree_body(model.splits, model.preparation),
     }
 
@@ -138,6 +148,8 @@ def model_of(body: Mapping[str, Any]) -> Model:
     _require((estimator := body["estimator"]) == estimator_name(settings), "estimator")
     splits, preparation = tree_of(body, settings, d)
     _require(type(body["converged"]) is bool, "converged")
+    is_balanced = settings.get("balance") is not None
+    _require(is_balanced == (body.get("offsets") is not None), "offsets")
     solution = Solution(
         _numbers(body, "scaled_centers", (k, d)),
         _numbers(body, "counts", (k,)),
@@ -146,6 +158,7 @@ def model_of(body: Mapping[str, Any]) -> Model:
         float(_numbers(body, "initial_inertia", ())),
         _numbers(body, "history", (len(body["history"]),)).tolist(),
         body["converged"],
+        _numbers(body, "offsets", (k,)) if is_balanced else None,
     )
     _require(sum(solution.counts.tolist()) < 2**63, "counts")
     _require(-LARGEST < solution.centers.min() <= solution.centers.max() < LARGEST, "scaled_centers")

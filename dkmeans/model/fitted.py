@@ -66,14 +66,14 @@ class Model:
     def labeller(self) -> Labeller:
         centers = self.solution.centers
         by_descent = self.estimator == DIVISIVE_CLUSTERING
-        return self.splits.labeller(centers) if self.splits and by_descent else Labeller(centers)
+        return self.splits.labeller(centers) if self.splits and by_descent else self.solution.labeller()
 
     @cached_property
     @default_floats()
     def fingerprint(self) -> str:
         centers, preparation = self.solution.centers, self.preparation
         digest = hashlib.sha256(np.array(centers.shape, "<i8").tobytes())
-        for array in (preparation.shift, preparation.divisor, centers):
+        for array in (preparation.shift, preparation.divisor, centers, self.solution.offsets):
             if array is not None:
                 digest.update((array + 0.0).astype("<f8", copy=False).data)
         return digest.hexdigest()[:16]
@@ -88,11 +88,12 @@ class Model:
         return replace(self, settings={**self.settings, "missing": missing}, preparation=preparation)
 
     def with_centers(self, centers: Array) -> Model:
-        """With other centres, in the data's own units. One that the fit found keeps its bits and its size."""
+        """With other centres, in the data's own units. One that the fit found keeps all that it had."""
         old, scaled = self.solution, self.preparation.scaled(centers) + 0.0
         if self.preparation.cosine:
             normalize(scaled)
         counts, weights = np.zeros(len(centers), np.int64), np.zeros(len(centers))
+        offsets = None if old.offsets is None else np.zeros(len(centers))
         places: dict[bytes, list[int]] = {}
         for at, center in enumerate(self.centers):
             places.setdefault(center.tobytes(), []).append(at)
@@ -100,4 +101,14 @@ class Model:
             if same := places.get(center.tobytes()):
                 was = same.pop(0)
                 scaled[at], counts[at], weights[at] = old.centers[was], old.counts[was], old.weights[was]
-        return replace(self, solution=replace(old, centers=scaled, counts=counts, weights=weights))
+                if offsets is not None and old.offsets is not None:
+                    offsets[at] = old.offsets[was]
+                    continue
+            if self.settings.get("balance") is not None:
+                raise InputError(
+                    "balanced clusters have an offset for each centre, and a new centre has none. Fit with "
+                    "init=centres and max_iter=0, which finds offsets and moves no centre."
+                )
+        return replace(
+            self, solution=replace(old, centers=scaled, counts=counts, weights=weights, offsets=offsets)
+        )

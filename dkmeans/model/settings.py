@@ -33,6 +33,7 @@ _MOST_PCA_COLUMNS = 4096  # for "auto"; a covariance of so many takes 134 MB
 # setting is added with the value that means "as before".
 _SHARED = {"n_clusters": None, "n_bins": 256, "scale": None, "metric": "euclidean", "missing": "raise"}
 _ITERATED = _SHARED | {"init": "otsu-pca-part", "max_iter": 100, "n_init": 1, "random_state": 0}
+_ITERATED |= {"balance": None}
 _STORED: dict[str, Mapping[str, Any]] = {
     KMEANS: _ITERATED | {"tol": 1e-6, "refine": False, "sample_size": None},
     MINIBATCH: _ITERATED | {"algorithm": "minibatch"},
@@ -77,6 +78,7 @@ def checked(arguments: Mapping[str, Any], n_columns: int = 1) -> dict[str, Any]:
         "max_iter": whole_number("max_iter", arguments["max_iter"], 0),
         "n_init": whole_number("n_init", n_init, 1),
         "random_state": _seed(arguments["random_state"], is_random),
+        "balance": _balance(arguments["balance"]),
     }
     return settings | ({"algorithm": "minibatch"} if is_minibatch else _of_lloyd(arguments, k))
 
@@ -124,11 +126,12 @@ def needs_of(method: Method, ks: Sequence[int], source: Source) -> Needs:
     if init == SAMPLE_START:
         starts = [SampleStart.of(k, source.n_features) for k in ks]
         init, size = starts[0].tree, max(start.size for start in starts)
-    return costs.of_fit(ks, source, init, method.refine, method.n_bins, size, method.algorithm == "minibatch")
+    kind = method.algorithm == "minibatch", method.balance is not None
+    return costs.of_fit(ks, source, init, method.refine, method.n_bins, size, *kind)
 
 
 def method_of(settings: Mapping[str, Any]) -> Method:
-    names = ("init", "max_iter", "tol", "n_bins", "n_init", "refine", "sample_size", "algorithm")
+    names = ("init", "max_iter", "tol", "n_bins", "n_init", "refine", "sample_size", "algorithm", "balance")
     method = Method(
         seed=settings.get("random_state", 0), **{name: settings[name] for name in names if name in settings}
     )
@@ -178,6 +181,17 @@ def given_centers(value: Any, name: str) -> Array:
             f"{name} holds a NaN, an infinity or a value whose square overflows. Give finite centres."
         )
     return centers
+
+
+def _balance(share: Any) -> float | None:
+    if share is None:
+        return None
+    if isinstance(share, bool) or not isinstance(share, numbers.Real) or not 0 <= float(share) < math.inf:
+        raise InputError(
+            f"{_spelt('balance')} must be a share of at least 0, such as 0.05 for clusters within 5% of the "
+            f"mean size, not {share!r}."
+        )
+    return float(share)
 
 
 def _refine(refine: Any) -> bool | str:

@@ -24,6 +24,7 @@ def of_fit(
     n_bins: int,
     sample_size: int | None,
     batches: bool,
+    balanced: bool = False,
 ) -> Needs:
     """`init` is an initialiser's name, or empty for given centres."""
     d, k = source.n_features, sum(ks)
@@ -65,6 +66,11 @@ def of_fit(
     if refine == "thorough":  # a shortlist, which grows to twice its size, and the clusters' moments
         n_listed = 2 * n_gathered(max(ks))
         summaries.append(8 * (d + 2) * min(n_listed, source.n_rows or n_listed) + 96 * max(ks) * (d + 1))
+    if balanced:  # two shortlists, which grow to twice their size; and on the client, a plan's flows
+        size, n_choices = border_shape(max(ks), source.n_rows or 1 << 62)
+        size = min(size, source.n_rows or size)
+        summaries.append(2 * size * (16 * n_choices + 40) + 16 * ALL_LIMBS * max(ks))
+        tables += 32 * size * n_choices
     row_bytes = sum(bounds_bytes(0 if source.is_sparse else n_lower_bounds(k, d)) for k in ks)
     sample = 8 * (sample_size or 0) * (_row_words(source) + 2)
     return Needs(row_bytes, max(summaries), sample, work, table_bytes=tables, axis_bytes=axis)
@@ -73,6 +79,12 @@ def of_fit(
 def n_gathered(n_clusters: int) -> int:
     """The most rows that a thorough search holds. Results depend on it."""
     return 1024 + 4 * n_clusters
+
+
+def border_shape(n_clusters: int, n_rows: int) -> tuple[int, int]:
+    """The most rows from which offsets are planned, and the centres that each knows. Results depend on it."""
+    size = 8192 + min(max(n_rows // 16, 16 * n_clusters), 96 * n_clusters)
+    return size, min(n_clusters, max(8, (1 << 17) // min(size, n_rows)))
 
 
 def of_scores(n_clusters: int, source: Source) -> Needs:

@@ -66,6 +66,7 @@ def test_every_input_gives_the_local_result(client, case, kind, memory_limit):
         {"init": "maximin", "scale": "zscore"},
         {"sample_size": 2_000, "refine": True},
         {"refine": "thorough", "max_iter": 1},
+        {"balance": 0.001, "max_iter": 2},
     ],
     ids=str,
 )

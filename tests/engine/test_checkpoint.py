@@ -227,7 +227,7 @@ def test_the_command_refuses_with_status_2(saved, tmp_path, capsys, rows, k, cau
         (lambda text: "", "is damaged"),
         (lambda text: text[: len(text) // 2], "is damaged"),
         (lambda text: text.replace('"converged":false', '"converged":true'), "checksum does not match"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer than this dkmeans"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "newer than this dkmeans"),
         (lambda text: text.replace("dkmeans-checkpoint", "dkmeans-model"), "is not a dkmeans checkpoint"),
     ],
 )
@@ -329,6 +329,40 @@ def test_a_stored_checkpoint_of_version_2_resumes(phase, fit, tmp_path):
         fit(progress=whole), tmp_path
     )
     assert 0 < rest.phases.count(phase) < whole.phases.count(phase)
+
+
+def balanced(**resources):
+    return kmeans(init="first", balance=0.01)(**resources)
+
+
+def balanced_batches(**resources):
+    return [dkmeans.MiniBatchKMeans(3, init="first", max_iter=1, balance=0.01, **resources).fit(MANY)]
+
+
+@pytest.mark.parametrize(
+    ("fit", "every"), [(balanced, 1), (balanced_batches, 9), (kmeans(2, max_iter=2, balance=0.01), 3)]
+)
+def test_a_balanced_fit_resumes_from_what_it_saves(fit, every, tmp_path):
+    file, copies, left = tmp_path / "checkpoint.json", [], []
+    expected = bits(fit(), tmp_path)
+    fit(checkpoint=tmp_path, progress=Watcher(lambda phases: copies.append(file.read_bytes())))
+    for copy in list(dict.fromkeys(copies))[::-every]:
+        file.write_bytes(copy)
+        rest = Watcher()
+        assert bits(fit(checkpoint=tmp_path, progress=rest), tmp_path) == expected
+        left.append(rest.n_steps)
+    assert left == sorted(left)
+    assert len(set(left)) > 5
+
+
+def test_a_stored_checkpoint_of_version_3_resumes_with_its_own_balance_only(tmp_path):
+    shutil.copy(SAMPLES / "checkpoint-v3-balance.json", tmp_path / "checkpoint.json")
+    with pytest.raises(dkmeans.InputError, match=r"balance was 0\.01"):
+        kmeans(init="first")(checkpoint=tmp_path)
+    whole, rest = Watcher(), Watcher()
+    expected = bits(balanced(progress=whole), tmp_path)
+    assert bits(balanced(checkpoint=tmp_path, progress=rest), tmp_path) == expected
+    assert 0 < rest.phases.count("balance") < whole.phases.count("balance")
 
 
 @pytest.mark.parametrize("phase", ["tree", "lloyd"])

@@ -125,7 +125,7 @@ def test_another_layout_of_the_json_loads(path):
         ("[" * 100_000, "damaged"),
         ("[1, 2]", "not a dkmeans model"),
         (json.dumps(sample() | {"format": "dkmeans-checkpoint"}), "not a dkmeans model"),
-        (json.dumps(sample() | {"version": 2}), "version 2.* Upgrade"),
+        (json.dumps(sample() | {"version": 3}), "version 3.* Upgrade"),
         (json.dumps(sample() | {"inertia": 0.5}), "checksum"),
         (signed(sample() | {"scaled_centers": [[0, 0]] * 3}), "fingerprint"),
         (signed(sample() | {"inertia": float("nan")}), "damaged"),

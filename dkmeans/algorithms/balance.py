@@ -1,0 +1,272 @@
+"""k-means with clusters of even weight.
+
+A row goes to the centre of least squared distance plus price. A cluster that would be too heavy has a price
+above 0, and one that would be too light a price below. Each iteration sets the prices, and then moves the
+centres to their rows' means. The offsets of a model are its prices less the least of them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
+from dkmeans.algorithms.refinement import LOOSE
+from dkmeans.algorithms.results import Solution
+from dkmeans.algorithms.seeding import derive
+from dkmeans.arrays import Array
+from dkmeans.passes.assignment import Assigner
+from dkmeans.passes.batches import some_axes
+from dkmeans.passes.borders import Borders, Gatherer, Plan, weight_unit
+from dkmeans.passes.data import Data
+from dkmeans.passes.distances import paired_distances
+
+_ROUGH = 0.02  # of the mean weight: how far beyond their limits clusters may typically be while centres move
+_AFTER_BATCHES = 1e-3  # the tolerance of the iterations that follow mini-batches
+_MOST_SPREADS, _MOST_ROUNDS, _MOST_STALLS, _MOST_REPAIRS = 8, 100, 6, 32
+
+
+class Limits(NamedTuple):
+    """Of a cluster's weight, in multiples of `weight_unit`."""
+
+    low: float
+    mean: float
+    high: float
+
+    @staticmethod
+    def of(data: Data, n_clusters: int, share: float) -> Limits:
+        """Where no whole numbers within the share can add up to the whole weight, the nearest that can."""
+        mean = float(data.moments.weights()[0]) / weight_unit(data) / n_clusters
+        low, high = math.ceil(mean - share * mean), math.floor(mean + share * mean)
+        return Limits(float(min(low, math.floor(mean))), mean, float(max(high, math.ceil(mean))))
+
+    def excess(self, weights: Array) -> Array:
+        return weights - weights.clip(self.low, self.high)
+
+    def miss(self, weights: Array) -> float:
+        return self.size(self.excess(weights))
+
+    def size(self, differences: Array) -> float:
+        """Their root mean square, as a share of the mean weight."""
+        shares = differences / self.mean
+        return math.sqrt(math.fsum(shares * shares) / len(shares))
+
+
+class Trial(NamedTuple):
+    """The rows at some prices."""
+
+    prices: Array
+    solution: Solution
+    means: Array
+    miss: float
+    bound: float
+
+
+@dataclass
+class Balancing:
+    centers: Array
+    prices: Array
+    history: list[float] = field(default_factory=list)  # the SSE of each iteration
+    converged: bool = False
+
+
+def balance(data: Data, start: Iterations, share: float, max_iter: int, tol: float) -> Solution:
+    """Iterate from the start, or from where mini-batches ended. The last passes move only the prices."""
+    with data.phase("balance"):
+        centers = data.as_centers(start.centers)
+        if start.prices is None and max_iter:
+            centers = data.once("spread", partial(_spread, data, centers, share))
+            # No price tells equal centres apart, so those without rows move to some.
+            centers = data.once("settle", partial(settle, data, [Iterations(centers)]))[0].centers
+        if len(centers) == 1:
+            return replace(lloyd(data, [centers], max_iter, tol)[0], offsets=np.zeros(1))
+        initial = Balancing(centers, np.zeros(len(centers)) if start.prices is None else start.prices)
+        if not start.history:
+            return _iterate(data, initial, share, max_iter, tol)
+        found = _iterate(data, initial, share, max_iter, _AFTER_BATCHES)
+    return replace(found, initial_inertia=start.history[0], history=start.history, converged=False)
+
+
+def merit(data: Data, share: float | None, solution: Solution) -> tuple[float, float]:
+    """Less is better. Uneven clusters have a lower SSE, so balance comes first."""
+    if share is None:
+        return 0, solution.inertia
+    return Limits.of(data, len(solution.centers), share).miss(
+        solution.weights / weight_unit(data)
+    ), solution.inertia
+
+
+def _spread(data: Data, centers: Array, share: float) -> Array:
+    """Move the centres of light clusters to halve heavy ones. Prices alone would take many iterations to."""
+    assign, k = Assigner(data), len(centers)
+    for number in range(_MOST_SPREADS):
+        clusters = assign({0: centers})[0]
+        if number:
+            clusters = assign({0: (centers := clusters.means())})[0]
+        weights = clusters.weights() / data.moments.weights()[0] * k
+        order = np.argsort(weights, kind="stable")
+        light, heavy = weights[order], weights[order[::-1]]
+        pays = (
+            (2.2 * light < heavy)
+            & (heavy > 1.3)
+            & (light < 0.8)
+            & ((light < 1 - share) | (heavy > 1 + share))
+        )
+        if not pays.any():
+            break
+        centers = _moved(data, clusters.means(), order[pays], order[::-1][pays], clusters.sse, number)
+    else:
+        centers = assign({0: centers})[0].means()
+    return centers
+
+
+def _moved(data: Data, centers: Array, movers: Array, hosts: Array, sse: float, seed: int) -> Array:
+    """Each mover lies close beside its host, so that they halve its rows."""
+    radius, moved = math.sqrt(sse / data.moments.weights()[0]), centers.copy()
+    apart = some_axes(len(hosts), data.n_columns, seed).astype(np.float64) * (radius / 64)
+    moved[movers], moved[hosts] = centers[hosts] + apart, centers[hosts] - apart
+    return data.as_centers(moved)
+
+
+@dataclass
+class Trading:
+    best: Solution
+    n_tries: int = 0
+
+
+def trade(data: Data, found: Solution, share: float, n_tries: int, max_iter: int, tol: float) -> Solution:
+    """Refine balanced clusters: try one centre after another beside some other. Never worse than `found`."""
+    if (k := len(found.centers)) == 1 or found.inertia == 0:
+        return found
+
+    def iterated(centers: Array, tol: float) -> Solution:
+        return _iterate(data, Balancing(centers, np.zeros(k)), share, max_iter, tol)
+
+    with data.phase("refine"), data.resumed("Trading", Trading(found)) as now:
+        while now.n_tries < n_tries:
+            best, mover = now.best, now.n_tries % k
+            host = (mover + 1 + derive(0, now.n_tries) % (k - 1)) % k
+            centers = _moved(
+                data, best.centers, np.array([mover]), np.array([host]), best.inertia, now.n_tries
+            )
+            now.best = min(best, iterated(centers, LOOSE), key=partial(merit, data, share))
+            now.n_tries += 1
+        if now.best.inertia == found.inertia:
+            return found
+        best = min(iterated(now.best.centers, tol), now.best, key=partial(merit, data, share))
+    return replace(best, initial_inertia=found.initial_inertia)
+
+
+def _iterate(data: Data, initial: Balancing, share: float, max_iter: int, tol: float) -> Solution:
+    pricer = _Pricer(data, Limits.of(data, len(initial.centers), share))
+    with data.resumed("Balancing", initial) as now:
+        while True:
+            is_last = now.converged or len(now.history) == max_iter
+            data.announce(
+                max(1, min(len(now.history) + 1, max_iter)), now.history[-1] if now.history else None
+            )
+            trial = pricer.best(now.centers, now.prices, 0 if is_last else _ROUGH)
+            found = trial.solution
+            if not is_last:
+                # The SSE can rise while clusters become more even, so only the gain of the move counts.
+                shifts = paired_distances(now.centers, trial.means)
+                now.converged, now.prices = (
+                    math.fsum(found.weights * shifts) <= tol * found.inertia,
+                    trial.prices,
+                )
+                if (
+                    not now.converged
+                ):  # a centre that has come nearer to its rows needs less help to draw them
+                    now.centers, now.prices = (
+                        trial.means,
+                        now.prices + np.minimum(shifts, -now.prices).clip(0),
+                    )
+                now.history.append(found.inertia)
+            if is_last or (now.converged and not trial.miss):
+                first = [*now.history, found.inertia][0]
+                return replace(found, initial_inertia=first, history=now.history, converged=now.converged)
+
+
+class _Pricer:
+    def __init__(self, data: Data, limits: Limits) -> None:
+        self._limits, self._unit = limits, weight_unit(data)
+        self._gather, self._assign = Gatherer(data), Assigner(data)
+
+    def best(self, centers: Array, prices: Array, enough: float) -> Trial:
+        """Prices that miss the limits by at most `enough`, or else the nearest that were found.
+
+        A round plans on the rows near borders, and tries the plan on all. Those rows tell little of prices
+        far from the present ones, so a plan has a reach, which grows while plans hold and else shrinks.
+        """
+        limits, borders = self._limits, self._gather(centers, prices)
+        reach, n_stalls, best = borders.first_reach(), 0, None
+        for _ in range(_MOST_ROUNDS):
+            plan = _plan(borders, limits, reach, repair=not enough)
+            trial, before = self._try(centers, plan), limits.miss(borders.weights)
+            error = limits.size(trial.solution.weights / self._unit - plan.weights)
+            if best is None or trial.miss < best.miss:
+                best, n_stalls = trial, 0
+            if trial.miss <= enough or (error <= max(enough, 2.0**-24) and not plan.is_partial):
+                break
+            if not plan.is_partial and (n_stalls := n_stalls + 1) > _MOST_STALLS:
+                break
+            step = float(np.abs(plan.prices - borders.prices).max())
+            if trial.miss < before or trial.bound >= self._bound(
+                borders.prices, borders.weights, borders.sse
+            ):
+                borders = self._gather(centers, plan.prices)
+                reach = step * (4 if error <= before / 8 else 1 if error <= before / 2 else 0.5) or reach
+            else:
+                reach = step / 4 or reach
+        assert best is not None
+        return best
+
+    def _try(self, centers: Array, plan: Plan) -> Trial:
+        clusters = self._assign({0: centers}, {0: plan.offsets})[0]
+        weights, sse = clusters.weights(), clusters.sse
+        solution = Solution(centers, clusters.counts, weights, sse, sse, [], False, plan.offsets)
+        units = weights / self._unit
+        return Trial(
+            plan.prices,
+            solution,
+            clusters.means(),
+            self._limits.miss(units),
+            self._bound(plan.prices, units, sse),
+        )
+
+    def _bound(self, prices: Array, weights: Array, sse: float) -> float:
+        """No assignment within the limits has a lower SSE. The best prices give the greatest bound."""
+        surplus = weights - np.where(prices > 0, self._limits.high, self._limits.low)
+        return math.fsum([sse, *(prices * (surplus * self._unit))])
+
+
+def _plan(borders: Borders, limits: Limits, reach: float, repair: bool) -> Plan:
+    k, (least, mean, most) = len(borders.prices), limits
+    # A row that is too heavy for any cluster counts as a full one, and the other clusters share the rest.
+    if len(heavy := borders.amounts[borders.amounts > most]):
+        rest = mean * k - math.fsum(heavy)
+        least, mean = min(least, max(0.0, rest // max(1, k - len(heavy)))), (rest + most * len(heavy)) / k
+    # A plan from a sample is a little off, so it aims inside the limits.
+    spare = 0.0 if borders.is_whole else min(most - mean, mean - least, mean / 250) // 2
+    low, high = np.full(k, least + spare), np.full(k, most - spare)
+    best = plan = borders.plan(low, high, most - spare, reach, borders.prices)
+    # The best prices divide some rows between clusters. Where that breaks a limit, the aim is moved.
+    for number in range(_MOST_REPAIRS if repair else 0):
+        if plan.is_partial or not (excess := plan.counted - plan.counted.clip(least, most)).any():
+            break
+        low, high = low - excess.clip(max=0), high - excess.clip(0)
+        if number >= _MOST_REPAIRS // 4 and not len(heavy):
+            aims = (low + high - (plan.counted - mean)) / 2
+            aims += mean - math.fsum(aims) / k
+            low, high = np.floor(aims), np.ceil(aims)
+        elif len(heavy):
+            high = np.maximum(low, high)
+        else:
+            low, high = low.clip(max=math.floor(mean)), high.clip(math.ceil(mean))
+        plan = borders.plan(low, high, most - spare, reach, plan.prices)
+        best = min(best, plan, key=lambda one: limits.miss(one.weights))
+    return best
