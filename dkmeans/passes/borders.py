@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array, Matrix, frozen
 from dkmeans.engine.runs import Run
 from dkmeans.kernels import transport
-from dkmeans.kernels.distances import own_distances
 from dkmeans.kernels.hashing import hash_rows, uniforms
 from dkmeans.kernels.nearest import Search
 from dkmeans.passes.costs import border_shape
@@ -41,7 +40,7 @@ def _even_chance(size: int, n_rows: int) -> float:
 
 
 def _depths(best: Array, second: Array, surcharge: Array) -> Array:
-    """About how far rows are from the border, by their squared distances and the difference of two offsets."""
+    """About how far rows are from the border, by two squared distances and their offsets' difference."""
     return (second - best + surcharge).clip(0) / (np.sqrt(best) + np.sqrt(second) + 2.0**-530)
 
 
@@ -82,15 +81,20 @@ class GatherBorders:
                 rows.floor = max(rows.floor, -reach, least.floor)
                 if not len(near := np.flatnonzero(keys >= rows.floor)):
                     continue
-                x, keys, amounts, hashes = frozen(x[near]), keys[near], amounts[near], hashes[near]
+                x, keys, amounts, hashes = (
+                    frozen(x.take(near, axis=0)),
+                    keys[near],
+                    amounts[near],
+                    hashes[near],
+                )
                 labels, costs = self.search.ranked(x, n_near), [one[near] for one in costs]
             strangers = (k * uniforms(np.uint64(at), hashes) for at in range(n_near, self.n_choices))
             choices = [*labels, *(one.astype(np.int32).clip(max=k - 1) for one in strangers)]
             rows.offer(keys, np.column_stack([*costs, *self._distances(x, choices[2:]), *choices]), amounts)
         return least, rows, sums
 
-    def _distances(self, x: Array, choices: Iterable[Array]) -> list[Array]:
-        return [own_distances(x, self.search.centers, labels) for labels in choices]
+    def _distances(self, x: Matrix, choices: Iterable[Array]) -> list[Array]:
+        return [self.search.own_distances(x, labels) for labels in choices]
 
 
 class Gatherer:
