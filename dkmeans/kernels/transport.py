@@ -175,7 +175,7 @@ def transport(market: Market, start: Array) -> tuple[Array, Array]:
                     else:
                         last, own, first = place, costs[place] + prices[a], place - place % m
                         for other in range(first, first + m):
-                            b = np.int64(choices[other])
+                            b = np.int64(choices[other])  # type: ignore[assignment]
                             via = length + max(costs[other] + prices[b] - own, 0.0)
                             if via < lengths[b] and via < bound:
                                 if lengths[b] == np.inf:
