@@ -167,11 +167,6 @@ def arrays_of(x: Matrix) -> tuple[Array, ...]:
     return x.arrays if isinstance(x, Csr) else (x,)
 
 
-def stored(x: Matrix) -> Array:
-    """The values that take room."""
-    return x.values if isinstance(x, Csr) else x
-
-
 def _starts(lengths: Array) -> Array:
     starts = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=starts[1:])

@@ -59,7 +59,7 @@ def split(passes: NodePasses, leaves: list[int], method: str, n_bins: int) -> No
 def _along_widest_column(node: Node) -> Cut:
     axis = np.zeros(len(node.mean))
     axis[node.widest] = 1.0
-    return Cut(axis, node.widest, np.array([node.lo[node.widest], node.hi[node.widest]]))
+    return Cut(axis, node.widest, node.extent)
 
 
 def _turns(forest: Forest, n_clusters: int) -> list[int]:

@@ -62,6 +62,7 @@ def _describe_data(path: str, given: Mapping[str, Any]) -> str:
     import numpy as np
 
     from dkmeans.algorithms.fitting import Method
+    from dkmeans.csr import VALUE_BYTES
     from dkmeans.display.text import table
     from dkmeans.engine.rows import Venue
     from dkmeans.errors import size_text
@@ -75,7 +76,10 @@ def _describe_data(path: str, given: Mapping[str, Any]) -> str:
     with resources_from({**given, "progress": False}) as resources:
         plan = venue.plan(needs, resources)
     n_processes = 1 if venue.roster is None else len(venue.roster.workers())
-    row_bytes = source.n_features * np.dtype(source.dtype).itemsize + 8 * source.weighted
+    row_bytes, kind = source.n_features * np.dtype(source.dtype).itemsize, str(np.dtype(source.dtype))
+    if source.row_values is not None:
+        row_bytes, kind = round(VALUE_BYTES * source.row_values) + 8, "sparse float64"
+    row_bytes += 8 * source.weighted
     size = sum(part.n_bytes for part in source.parts) if source.n_rows is None else source.n_rows * row_bytes
     if size * (1 + needs.row_bytes / row_bytes) <= plan.cache_bytes * n_processes:
         fate = "stay in memory between passes"
@@ -83,7 +87,7 @@ def _describe_data(path: str, given: Mapping[str, Any]) -> str:
         fate = "are read again for each pass" if resources.scratch_dir is False else "spill to a scratch file"
     facts = [
         *dataset._facts(),
-        ("decoded", f"{'about ' * (source.n_rows is None)}{size_text(size)} of {np.dtype(source.dtype)}"),
+        ("decoded", f"{'about ' * (source.n_rows is None)}{size_text(size)} of {kind}"),
         (
             "memory limit",
             size_text(plan.limit) + (f" on each of {n_processes} workers" if venue.roster else ""),

@@ -28,7 +28,7 @@ class Ledger:
         self, source: Source, n_runs: int, limit: int, holders: Mapping[Any, str | None] | None = None
     ) -> None:
         """On a cluster, `holders` has the keys of persisted chunks, and the worker of each if it is known."""
-        self.name, self._row_bytes = source.name, 8 * source.n_features
+        self.name, self._row_bytes = source.name, 8 * (source.row_values or source.n_features)
         self.is_deferred = any(isinstance(part, Deferred) for part in source.parts)
         self._holders = holders or {}
         total = sum(part.n_bytes + 1 for part in source.parts)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr, stored
+from dkmeans.csr import Csr
 from dkmeans.engine.blocks import UNWEIGHTED, Block
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
@@ -35,16 +35,16 @@ class Preparation:
     def apply(self, raw: RawBlock, first_row: int | None = None) -> Block:
         x, skipped, fill = raw.floats(), None, self.means if self.missing == "mean" else None
         if not is_plain(x):
-            rows, columns = missing_cells(x)
-            if self.missing == "raise" and len(rows):
-                row, column = int(rows[0]), int(columns[0])
+            incomplete = incomplete_rows(x)
+            if self.missing == "raise" and incomplete.any():
+                row, column = first_missing(x, incomplete)
                 raise InputError(
                     f"{self.name(column)} has a missing value (NaN, null or infinity) in "
                     f"{_where(raw, row, first_row)}.\n{MISSING_ADVICE}"
                 )
             self._check_size(x := filled(x, fill))
             if fill is None:
-                skipped = np.bincount(rows, minlength=len(x)) > 0
+                skipped = incomplete
         if isinstance(x, Csr):
             self._check_size(x := self._scaled_sparse(x, skipped))
         elif self.shift is not None or self.cosine:
@@ -126,12 +126,23 @@ def is_plain(x: Matrix) -> bool:
     return all_below(frozen(x.values[None]) if isinstance(x, Csr) else x, LARGEST)
 
 
-def missing_cells(x: Matrix) -> tuple[Array, Array]:
-    """Their rows and columns, row by row."""
-    places = np.flatnonzero(~np.isfinite(stored(x)))
+def incomplete_rows(x: Matrix) -> Array:
+    """A mask."""
     if isinstance(x, Csr):
-        return x.starts.searchsorted(places, "right") - 1, x.columns[places]
-    return np.divmod(places, x.shape[1])
+        return np.bincount(x.rows()[~np.isfinite(x.values)], minlength=len(x)) > 0
+    return ~np.isfinite(x).all(axis=1)
+
+
+def missing_by_column(x: Matrix) -> Array:
+    if isinstance(x, Csr):
+        return np.bincount(x.columns[~np.isfinite(x.values)], minlength=x.width)
+    return (~np.isfinite(x)).sum(axis=0)
+
+
+def first_missing(x: Matrix, incomplete: Array) -> tuple[int, int]:
+    """Its row and column."""
+    row = int(incomplete.argmax())
+    return row, int(missing_by_column(x[row : row + 1]).argmax())
 
 
 def filled(x: Matrix, fill: Array | None) -> Matrix:

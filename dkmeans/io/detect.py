@@ -23,6 +23,8 @@ def open_reader(source: Any, request: Request) -> Reader:
         if paths and all(isinstance(path, str | os.PathLike) for path in paths):
             return open_paths(paths, request)
         if is_instance(source, "anndata", "AnnData"):
+            if getattr(source, "isbacked", False) and request.variable in (None, "X") and not source.is_view:
+                return open_paths([source.filename], replace(request, variable="X"))
             source, request = _anndata_array(source, request.variable or "X"), replace(request, variable=None)
         source = _converted(source)
         fitting = (row for row in FORMATS for each in row.classes if is_instance(source, *each.split(":")))

@@ -171,7 +171,7 @@ def given_centers(value: Any, name: str) -> Array:
     try:
         if np.iscomplexobj(value):
             raise TypeError("these are complex numbers")
-        centers = np.array(value, np.float64, order="C")
+        centers = np.array(value.toarray() if hasattr(value, "toarray") else value, np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} cannot be read as an array of centres: {error}.") from None
     if centers.ndim != 2 or not centers.size:

@@ -39,7 +39,7 @@ def of_fit(
         cells = _n_cells(source, k)
         tables = k * (24 * d + 8 * ALL_LIMBS) + _survey_bytes(source) + 96 * cells
         if batches and _n_cells(source, math.inf) >= 256 * d:  # or else there are no steps
-            tables += 24 * k * d
+            tables += 48 * k * d
         summaries.append(40 * min(cells, _n_cells(source, math.inf) // 4))
     elif source.n_rows is not None and (moved := source.n_rows * (8 * d + 20)) <= 2 * sums:
         tables += moved + 2 * sums * (moved > sums)
@@ -50,7 +50,11 @@ def of_fit(
     if init.endswith("-part"):
         # The finished tree stays beside Lloyd's tables. While it is put together, all that grew is there too:
         # for each split two nodes, a box and a cut, and some splits that get no turn.
-        finished, grown = max(ks) * (24 * d + 8 * n_bins), int(1.15 * max(ks) * (40 * d + 8 * n_bins + 2500))
+        per_column = 32 if source.is_sparse and "pca" not in init else 40  # the former keep no box
+        finished, grown = (
+            max(ks) * (24 * d + 8 * n_bins),
+            int(1.15 * max(ks) * (per_column * d + 8 * n_bins + 2500)),
+        )
         tables = max(tables, max(tables, grown) + finished - SLACK)
     axis = 0
     if init.endswith("pca-part") or refine:

@@ -7,7 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.engine.preparation import MISSING_ADVICE, Preparation, is_plain, missing_cells, row_name
+from dkmeans.engine.preparation import (
+    MISSING_ADVICE,
+    Preparation,
+    first_missing,
+    incomplete_rows,
+    is_plain,
+    missing_by_column,
+    row_name,
+)
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
 
@@ -69,11 +77,10 @@ class Faults:
 
 def find_faults(raw: RawBlock) -> Faults:
     faults = Faults(len(raw.values), np.zeros(raw.values.shape[1], np.int64))
-    if raw.values.dtype.kind == "f" and not is_plain(x := raw.floats()):
-        rows, columns = missing_cells(x)
-        if len(rows):
-            first = Cell(row := int(rows[0]), raw.place(row)[0], int(columns[0]))
-            faults = Faults(len(x), np.bincount(columns, minlength=x.shape[1]), first)
+    is_suspect = raw.values.dtype.kind == "f" and not is_plain(x := raw.floats())
+    if is_suspect and (incomplete := incomplete_rows(x)).any():
+        row, column = first_missing(x, incomplete)
+        faults = Faults(len(x), missing_by_column(x), Cell(row, raw.place(row)[0], column))
     if raw.weights is not None and not (good := (raw.weights >= 0) & (raw.weights < np.inf)).all():
         row = int(good.argmin())
         faults = replace(faults, bad_weight=Cell(row, raw.place(row)[0], float(raw.weights[row])))

@@ -31,7 +31,7 @@ class Node:
     weight: float
     sse: float
     mean: Array
-    lo: Array  # the least value of each column; empty once the node is split
+    lo: Array  # the least value of each column, or of the widest alone; empty once the node is split
     hi: Array
     widest: int  # the column of greatest variance; -1 if there are not two distinct rows
     cut: Cut | None = None
@@ -39,6 +39,12 @@ class Node:
     @property
     def is_divisible(self) -> bool:
         return self.widest >= 0
+
+    @property
+    def extent(self) -> Array:
+        """Of the widest column."""
+        at = self.widest if len(self.lo) > 1 else 0
+        return np.array([self.lo[at], self.hi[at]])
 
     @property
     def is_split(self) -> bool:

@@ -26,7 +26,7 @@ class Growth:
         self._row_bytes = data.value_bytes * data.n_columns + 8 * data.weighted
         self._held: Held | None = None
         self._n_shares: int | None = None  # fewer than there are owners, if one worker has most of their rows
-        self._passes = AllRows(data, forest)
+        self._passes = AllRows(data, forest, by_pca=by_pca)
         self._passes.measure_new_nodes()  # those that a resumed fit had begun
 
     def advance(self, leaves: list[int], split: Split) -> None:
@@ -39,7 +39,9 @@ class Growth:
             self._held = None
             if self._large(likely):
                 # A scan of stored rows costs so much that it had better serve every leaf that could need it.
-                some = likely if self._data.rows.is_resident else list(dict.fromkeys(likely + leaves))
+                # Not so for sparse rows, whose nodes may outweigh them.
+                is_cheap = self._data.rows.is_resident or self._data.is_sparse
+                some = likely if is_cheap else list(dict.fromkeys(likely + leaves))
                 split(self._passes, self._large(some))
                 return
             self._held = self._hold(likely)

@@ -34,10 +34,10 @@ class NodePasses(ABC):
     Results are yielded pass by pass, so that what the caller makes of them reaches the checkpoint.
     """
 
-    def __init__(self, facts: Facts, forest: Forest) -> None:
+    def __init__(self, facts: Facts, forest: Forest, by_pca: bool = True) -> None:
         self.forest, self._facts = forest, facts
         self._last_cuts: tuple[object, Cuts] | None = None  # the steps of a round take the same way
-        self._sparse = SparseNodes(facts.precision, forest)
+        self._sparse = SparseNodes(facts.precision, forest, by_pca)
 
     def measure_new_nodes(self) -> None:
         facts, nodes = self._facts, self.forest.nodes
@@ -117,9 +117,9 @@ class NodePasses(ABC):
 class AllRows(NodePasses):
     """Its passes scan every run."""
 
-    def __init__(self, data: Data, forest: Forest, roots: Array | None = None) -> None:
+    def __init__(self, data: Data, forest: Forest, roots: Array | None = None, by_pca: bool = True) -> None:
         """With `roots`, the forest's first nodes are the clusters of these centres."""
-        super().__init__(data, forest)
+        super().__init__(data, forest, by_pca)
         self._data, self._roots, self._tree_id = data, roots, data.new_id()
 
     def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:

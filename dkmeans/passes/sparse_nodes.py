@@ -30,8 +30,9 @@ class _Box:
 
 
 class SparseNodes:
-    def __init__(self, precision: Precision, forest: Forest) -> None:
-        self._precision, self._forest = precision, forest
+    def __init__(self, precision: Precision, forest: Forest, boxes: bool) -> None:
+        """Without `boxes`, which only a principal axis needs, a node has the extent of one column."""
+        self._precision, self._forest, self._boxes = precision, forest, boxes
         self._largest: tuple[int, tuple[Array, Array]] | None = None  # a leaf, and its cells
 
     def measure(self, some: list[int], reduce: Callable[[Any], Any]) -> None:
@@ -53,12 +54,19 @@ class SparseNodes:
 
     def _node(self, columns: Array, fields: Array) -> Node:
         moments, columns = moments_of(columns, fields, self._precision), columns[:-1]
-        own, whole = moments.means()[0], [np.zeros(len(self._precision.squares.low)) for _ in range(3)]
-        for array, values in zip(whole, (own, moments.lo[0], moments.hi[0]), strict=True):
+        own = moments.means()[0]
+
+        def whole(values: Array) -> Array:
+            array = np.zeros(len(self._precision.squares.low))
             array[columns] = values
+            return array
+
         widest, weight = widest_of(moments, own), float(moments.sums.columns(np.array([-1])).rounded()[0, 0])
+        lo, hi = (
+            whole(one[0]) if self._boxes else one[0, widest:][:1].copy() for one in (moments.lo, moments.hi)
+        )
         sizes = int(moments.counts[0]), weight, sse_of(moments, own)
-        return Node(*sizes, whole[0], whole[1], whole[2], -1 if widest < 0 else int(columns[widest]))
+        return Node(*sizes, whole(own), lo, hi, -1 if widest < 0 else int(columns[widest]))
 
 
 def _is_left_heavier(cut: Cut) -> bool:

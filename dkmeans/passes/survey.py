@@ -13,7 +13,7 @@ import numpy as np
 from dkmeans.arrays import Array, Matrix, frozen
 from dkmeans.csr import Csr
 from dkmeans.engine.blocks import UNWEIGHTED, Block
-from dkmeans.engine.preparation import Preparation, filled, missing_cells
+from dkmeans.engine.preparation import Preparation, filled, incomplete_rows
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.runs import Run
 from dkmeans.errors import InputError
@@ -105,7 +105,7 @@ def _inspected(rows: Rows, columns: tuple[str, ...] | None, fills: bool) -> tupl
 def _add_incomplete(partial: Moments, raw: RawBlock) -> None:
     """Group 0 sums the values that incomplete rows have, and group 1 the weights of those that they lack."""
     x: Matrix = raw.floats()
-    x = x[rows := np.unique(missing_cells(x)[0])]
+    x = x[rows := np.flatnonzero(incomplete_rows(x))]
     w = UNWEIGHTED if raw.weights is None else frozen(raw.weights[rows])
     gaps = x.with_values(~np.isfinite(x.values)) if isinstance(x, Csr) else (~np.isfinite(x)).astype(x.dtype)
     for group, values in enumerate([filled(x, None), gaps]):
@@ -163,7 +163,7 @@ def held(
     data: Data, x: Matrix, weights: Array | None, n_clusters: int, cosine: bool = False
 ) -> Iterator[Data]:
     """A few prepared rows of `data` as data of their own, in this process and as part of the same fit."""
-    with data.rows.held(x, weights, n_clusters) as rows:
+    with data.rows.held(Csr.of(x) if data.is_sparse else x, weights, n_clusters) as rows:
         yield survey(rows, cosine=cosine)
 
 

@@ -159,6 +159,17 @@ def test_a_million_columns_take_memory_for_the_centres_alone():
     assert (model.inertia_, model.labels_.tolist()) == (expected.inertia_, expected.labels_.tolist())
 
 
+def test_sparse_rows_may_be_the_start():
+    matrix = sp.csr_array(X)
+    assert outcome(KMeans(3, init=matrix[:3]).fit(matrix)) == outcome(KMeans(3, init=X[:3]).fit(X))
+
+
+def test_the_candidates_of_a_start_may_be_wider_than_dense_rows():
+    narrow, model = sp.csr_array(X), KMeans(3, init="k-means||")
+    wide = sp.csr_array((narrow.data, narrow.indices, narrow.indptr), (len(X), 70_000))
+    assert fitted(model, wide).inertia_ == fitted(model, X).inertia_
+
+
 @pytest.mark.parametrize("scale", ["zscore", "minmax"])
 def test_a_scaling_that_would_fill_the_matrix_is_refused(scale):
     with pytest.raises(InputError, match=r"would fill the sparse rows.*column 0.*MaxAbsScaler"):
@@ -186,5 +197,6 @@ def test_the_summary_and_the_report_name_each_clusters_leading_columns(tmp_path,
     sp.save_npz("x.npz", sp.csr_array(x))
     rows = [line.split() for line in KMeans(3).fit("x.npz").summary().splitlines()[-3:]]
     assert sorted(row[3] for row in rows) == ["x4000=5", "x4001=5", "x4002=5"]
+    assert "of sparse float64" in CliRunner().invoke(_dkmeans, ["inspect", "x.npz"]).output
     assert CliRunner().invoke(_dkmeans, ["fit", "x.npz", "-k", "3", "--report", "x.html"]).exit_code == 0
     assert all(row[3] in Path("x.html").read_text("utf-8") for row in rows)

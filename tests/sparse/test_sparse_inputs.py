@@ -54,10 +54,10 @@ def test_scipys_other_formats(kind):
 
 
 def test_a_folder_of_matrices(tmp_path):
-    sp.save_npz(tmp_path / "0.npz", sp.csr_array(X[:25]))
-    sp.save_npz(tmp_path / "1.npz", sp.csc_array(X[25:]))
-    np.savez(tmp_path / "2.npz", X[:3])
-    assert np.array_equal(read(tmp_path), np.vstack([X, X[:3]]))
+    sp.save_npz(tmp_path / "1.npz", sp.csr_array(X[:25]))
+    sp.save_npz(tmp_path / "2.npz", sp.csc_array(X[25:]))
+    np.savez(tmp_path / "0.npz", X[:3])
+    assert np.array_equal(read(tmp_path), np.vstack([X[:3], X]))
 
 
 def test_columns_weights_and_marks():

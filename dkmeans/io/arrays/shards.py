@@ -59,11 +59,15 @@ class _Shards:
     def _shared(self, field: Field) -> Field | None:
         """None unless every file has it."""
         dtypes: set[Any] = set()
+        owns: list[Field] = []
         for shard, positions in zip(self._shards, self._positions, strict=True):
             own = shard.fields[positions[field.name]] if field.name in positions else None
             if own is None or own.width != field.width or (own.dtype is None) != (field.dtype is None):
                 return None
             dtypes.add(own.dtype)
+            owns.append(own)
+        if sparse := [each.row_values for each in owns if each.row_values]:  # then all files' rows are
+            field = replace(field, row_values=sum(sparse) / len(sparse))
         return field if len(dtypes) == 1 else replace(field, dtype=np.result_type(*dtypes))
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
