@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr
 from dkmeans.engine.runs import Run
 from dkmeans.kernels import transport
 from dkmeans.kernels.hashing import hash_rows, uniforms
@@ -55,6 +56,7 @@ class GatherBorders:
     n_choices: int
     n_rows: int
     reach: float | None  # rows with greater keys are passed over; None to guess it from the first block
+    by_non_zeros: bool  # the distances are the quick ones of sparse rows, in whichever format
     name = "balance"
 
     def scan(self, run: Run) -> tuple[Shortlist, Shortlist, Totals]:
@@ -64,7 +66,7 @@ class GatherBorders:
         n_near = self.n_choices if self.n_choices == k else self.n_choices - _N_STRANGERS
         takes_all, reach = self.n_rows <= self.size, self.reach
         for block in filter(lambda block: len(block.x), run.blocks()):
-            x, amounts = block.x, self.hashing.amounts(block)
+            x, amounts = Csr.of(block.x) if self.by_non_zeros else block.x, self.hashing.amounts(block)
             labels = self.search.ranked(x, n_near if takes_all else 2)
             costs = self._distances(x, labels[:2])
             sums.add(np.column_stack([np.ones(len(x)), costs[0]]), block.w, labels[0])
@@ -94,7 +96,7 @@ class GatherBorders:
         return least, rows, sums
 
     def _distances(self, x: Matrix, choices: Iterable[Array]) -> list[Array]:
-        return [self.search.own_distances(x, labels) for labels in choices]
+        return [self.search.own_distances(x, labels, not self.by_non_zeros) for labels in choices]
 
 
 class Gatherer:
@@ -112,7 +114,7 @@ class Gatherer:
         while True:
             reach = self._reach
             least, rows, sums = data.reduce(
-                GatherBorders(search, hashing, size, n_choices, data.n_rows, reach)
+                GatherBorders(search, hashing, size, n_choices, data.n_rows, reach, data.is_mostly_zeros)
             )
             found, keys = rows.ranked(), least.ranked().keys
             self._reach = -1.3 * keys[-1] if len(keys) == size else math.inf

@@ -39,6 +39,7 @@ CASES = {init: (KMeans(7, init=init, random_state=3), X, None) for init in INITS
     "empty clusters": (KMeans(7, init=np.tile(np.arange(90.0), (7, 1))), X, None),
     "sample": (KMeans(7, sample_size=200), np.vstack([X, X[:90]]), None),
     "refined": (KMeans(4, refine="thorough", max_iter=5), X[:200], None),
+    "balanced": (KMeans(6, balance=0.1, max_iter=3, metric="cosine", init="first"), TALL[:400], None),
     "tree": (DivisiveClustering(9), X, WEIGHTS),
     "wide tree": (DivisiveClustering(9), WIDE, None),
     "batches": (MiniBatchKMeans(40, max_iter=2), TALL[:1500, :900], None),
