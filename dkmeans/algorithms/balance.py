@@ -63,7 +63,7 @@ class Trial(NamedTuple):
     solution: Solution
     means: Array
     miss: float
-    bound: float
+    borders: Borders
 
 
 @dataclass
@@ -71,7 +71,6 @@ class Balancing:
     centers: Array
     prices: Array
     history: list[float] = field(default_factory=list)  # the SSE of each iteration
-    converged: bool = False
 
 
 def balance(data: Data, start: Iterations, share: float, max_iter: int, tol: float) -> Solution:
@@ -164,31 +163,22 @@ def trade(data: Data, found: Solution, share: float, n_tries: int, max_iter: int
 def _iterate(data: Data, initial: Balancing, share: float, max_iter: int, tol: float) -> Solution:
     pricer = _Pricer(data, Limits.of(data, len(initial.centers), share))
     with data.resumed("Balancing", initial) as now:
-        while True:
-            is_last = now.converged or len(now.history) == max_iter
-            data.announce(
-                max(1, min(len(now.history) + 1, max_iter)), now.history[-1] if now.history else None
-            )
-            trial = pricer.best(now.centers, now.prices, 0 if is_last else _ROUGH)
-            found = trial.solution
-            if not is_last:
-                # The SSE can rise while clusters become more even, so only the gain of the move counts.
-                shifts = paired_distances(now.centers, trial.means)
-                now.converged, now.prices = (
-                    math.fsum(found.weights * shifts) <= tol * found.inertia,
-                    trial.prices,
+        while len(now.history) < max_iter:
+            data.announce(len(now.history) + 1, now.history[-1] if now.history else None)
+            trial = pricer.best(now.centers, now.prices, _ROUGH)
+            found, history = trial.solution, [*now.history, trial.solution.inertia]
+            # The SSE can rise while clusters become more even, so only the gain of the move counts.
+            shifts = paired_distances(now.centers, trial.means)
+            if math.fsum(found.weights * shifts) <= tol * found.inertia:
+                found = (
+                    pricer.best(now.centers, trial.prices, 0, trial.borders).solution if trial.miss else found
                 )
-                if (
-                    not now.converged
-                ):  # a centre that has come nearer to its rows needs less help to draw them
-                    now.centers, now.prices = (
-                        trial.means,
-                        now.prices + np.minimum(shifts, -now.prices).clip(0),
-                    )
-                now.history.append(found.inertia)
-            if is_last or (now.converged and not trial.miss):
-                first = [*now.history, found.inertia][0]
-                return replace(found, initial_inertia=first, history=now.history, converged=now.converged)
+                return replace(found, initial_inertia=history[0], history=history, converged=True)
+            # A centre that comes nearer to its rows needs less help to draw them.
+            now.prices = trial.prices + np.minimum(shifts, -trial.prices).clip(0)
+            now.centers, now.history = trial.means, history
+        found = pricer.best(now.centers, now.prices, 0).solution
+    return replace(found, initial_inertia=[*now.history, found.inertia][0], history=now.history)
 
 
 class _Pricer:
@@ -196,18 +186,18 @@ class _Pricer:
         self._limits, self._unit = limits, weight_unit(data)
         self._gather, self._assign = Gatherer(data), Assigner(data)
 
-    def best(self, centers: Array, prices: Array, enough: float) -> Trial:
+    def best(self, centers: Array, prices: Array, enough: float, borders: Borders | None = None) -> Trial:
         """Prices that miss the limits by at most `enough`, or else the nearest that were found.
 
         A round plans on the rows near borders, and tries the plan on all. Those rows tell little of prices
         far from the present ones, so a plan has a reach, which grows while plans hold and else shrinks.
         """
-        limits, borders = self._limits, self._gather(centers, prices)
-        reach, n_stalls, best = borders.first_reach(), 0, None
+        limits, is_fresh, borders = self._limits, borders is None, borders or self._gather(centers, prices)
+        reach, growth, n_stalls, best = borders.first_reach(), 4, 0, None
         for _ in range(_MOST_ROUNDS):
             plan = _plan(borders, limits, reach, repair=not enough)
-            trial, before = self._try(centers, plan), limits.miss(borders.weights)
-            error = limits.size(trial.solution.weights / self._unit - plan.weights)
+            trial, before = self._try(centers, plan, borders), limits.miss(borders.weights)
+            error = limits.size(trial.borders.weights - plan.weights)
             if best is None or trial.miss < best.miss:
                 best, n_stalls = trial, 0
             if trial.miss <= enough or (error <= max(enough, 2.0**-24) and not plan.is_partial):
@@ -215,33 +205,31 @@ class _Pricer:
             if not plan.is_partial and (n_stalls := n_stalls + 1) > _MOST_STALLS:
                 break
             step = float(np.abs(plan.prices - borders.prices).max())
-            if trial.miss < before or trial.bound >= self._bound(
-                borders.prices, borders.weights, borders.sse
-            ):
-                borders = self._gather(centers, plan.prices)
-                reach = step * (4 if error <= before / 8 else 1 if error <= before / 2 else 0.5) or reach
+            if trial.miss < before or self._bound(trial.borders) >= self._bound(borders):
+                if error <= before / 8:
+                    reach = max(reach, growth * step)
+                elif error > before / 2 and is_fresh:
+                    reach = step / 2 or reach
+                is_fresh = 2 * trial.miss > before  # the same rows serve for as long as they halve the miss
+                borders = self._gather(centers, plan.prices) if is_fresh else trial.borders
+            elif is_fresh:
+                reach, growth = step / 4 or reach, 2
             else:
-                reach = step / 4 or reach
+                borders, is_fresh = self._gather(centers, borders.prices), True
         assert best is not None
         return best
 
-    def _try(self, centers: Array, plan: Plan) -> Trial:
+    def _try(self, centers: Array, plan: Plan, borders: Borders) -> Trial:
         clusters = self._assign({0: centers}, {0: plan.offsets})[0]
         weights, sse = clusters.weights(), clusters.sse
         solution = Solution(centers, clusters.counts, weights, sse, sse, [], False, plan.offsets)
-        units = weights / self._unit
-        return Trial(
-            plan.prices,
-            solution,
-            clusters.means(),
-            self._limits.miss(units),
-            self._bound(plan.prices, units, sse),
-        )
+        borders = borders.after(plan, weights / self._unit, sse)
+        return Trial(plan.prices, solution, clusters.means(), self._limits.miss(borders.weights), borders)
 
-    def _bound(self, prices: Array, weights: Array, sse: float) -> float:
+    def _bound(self, at: Borders) -> float:
         """No assignment within the limits has a lower SSE. The best prices give the greatest bound."""
-        surplus = weights - np.where(prices > 0, self._limits.high, self._limits.low)
-        return math.fsum([sse, *(prices * (surplus * self._unit))])
+        surplus = at.weights - np.where(at.prices > 0, self._limits.high, self._limits.low)
+        return math.fsum([at.sse, *(at.prices * (surplus * self._unit))])
 
 
 def _plan(borders: Borders, limits: Limits, reach: float, repair: bool) -> Plan:
@@ -258,6 +246,7 @@ def _plan(borders: Borders, limits: Limits, reach: float, repair: bool) -> Plan:
     for number in range(_MOST_REPAIRS if repair else 0):
         if plan.is_partial or not (excess := plan.counted - plan.counted.clip(least, most)).any():
             break
+        excess *= 2 ** min(number, 2) if number < _MOST_REPAIRS // 4 else 1
         low, high = low - excess.clip(max=0), high - excess.clip(0)
         if number >= _MOST_REPAIRS // 4 and not len(heavy):
             aims = (low + high - (plan.counted - mean)) / 2

@@ -39,7 +39,7 @@ def _names(same: str, **renamed: str) -> dict[str, str]:
 # any other change to what is stored needs a migration.
 RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
     "Attempts": (Attempts, _names("best count")),
-    "Balancing": (Balancing, _names("centers prices history converged")),
+    "Balancing": (Balancing, _names("centers prices history")),
     "Breathing": (Breathing, _names("best centers breadth")),
     "Chosen": (Chosen, _names("centers n_rounds")),
     "Cut": (Cut, _names("axis column histogram otsu threshold left", bounds="extent")),

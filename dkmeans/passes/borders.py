@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -132,7 +132,8 @@ class Gatherer:
             np.divide(-found.keys[-1], depths, out=chances, where=depths > -found.keys[-1])
             chances = chances.clip(_even_chance(size, data.n_rows))
         amounts = found.amounts.astype(np.float64)
-        return Borders(prices, weights / unit, math.fsum(errors), choices, costs, amounts, chances, is_whole)
+        rows_found = choices, costs, amounts, chances, is_whole, choices[:, 0]
+        return Borders(prices, weights / unit, math.fsum(errors), *rows_found)
 
 
 class Plan(NamedTuple):
@@ -155,6 +156,13 @@ class Borders:
     amounts: Array  # their weights, with those of their copies
     chances: Array  # of being gathered
     is_whole: bool  # these are all the rows
+    labels: Array  # their clusters at these prices
+
+    def after(self, plan: Plan, weights: Array, sse: float) -> Borders:
+        """The same rows at a plan's prices, which gave these weights and this SSE. It saves a pass."""
+        scores = self.costs + plan.offsets[self.choices]
+        labels = np.where(scores == scores.min(axis=1)[:, None], self.choices, len(weights)).min(axis=1)
+        return replace(self, prices=plan.prices, weights=weights, sse=sse, labels=labels)
 
     def margins(self, nth: int) -> Array:
         scores = self.costs[:, [0, nth]] + self.prices[self.choices[:, [0, nth]]]
@@ -173,7 +181,7 @@ class Borders:
 
     def plan(self, low: Array, high: Array, heaviest: float, reach: float, start: Array) -> Plan:
         """The best prices within `reach` of the present ones, if no row counts for more than `heaviest`."""
-        labels, k = self.choices[:, 0], len(self.prices)
+        labels, k = self.labels, len(self.prices)
         own = np.minimum(self.amounts, heaviest)
         amounts = np.rint(np.minimum(own / self.chances, np.maximum(own, high.max() // 4)))
         rest = np.rint(self.weights) - np.bincount(labels, self.amounts - own + amounts, k)

@@ -88,7 +88,7 @@ def n_gathered(n_clusters: int) -> int:
 def border_shape(n_clusters: int, n_rows: int) -> tuple[int, int]:
     """The most rows from which offsets are planned, and the centres that each knows. Results depend on it."""
     size = 8192 + min(max(n_rows // 16, 16 * n_clusters), 96 * n_clusters)
-    return size, min(n_clusters, max(8, (1 << 17) // min(size, n_rows)))
+    return size, n_clusters if n_clusters <= 12 else min(n_clusters, max(8, (1 << 17) // n_rows))
 
 
 def of_scores(n_clusters: int, source: Source) -> Needs:
