@@ -1,6 +1,7 @@
 """Settings and fixtures for all tests."""
 
 import os
+import signal
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +11,8 @@ from hypothesis import HealthCheck, settings
 # A first example may compile a kernel, and a failure must show on every machine.
 settings.register_profile("dkmeans", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("dkmeans")
+# A shell starts a background job with Ctrl-C ignored, and some tests press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -9,6 +9,14 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUN_COMMANDS = """
+from dkmeans.cli import main
+for words in {}:
+    try:
+        main(words)
+    except SystemExit as end:
+        assert not end.code, words
+"""
 
 
 def blocks(page, language):
@@ -20,12 +28,12 @@ def blocks(page, language):
 )
 def test_examples_run(page, tmp_path):
     """A page's `python` blocks run in order, and then the dkmeans commands of its `console` blocks."""
-    commands = [[sys.executable, "-c", "\n".join(blocks(page, "python"))]]
-    for line in re.findall(r"^\$ (dkmeans .*)", "".join(blocks(page, "console")), re.M):
-        commands.append([sys.executable, "-m", *line.split()])
-    for command in commands:
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
+    commands = re.findall(r"^\$ dkmeans (.*)", "".join(blocks(page, "console")), re.M)
+    script = [*blocks(page, "python"), RUN_COMMANDS.format([command.split() for command in commands])]
+    done = subprocess.run(
+        [sys.executable, "-c", "\n".join(script)], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -45,10 +45,19 @@ class ReadOnlyStore(WrapperStore[Any]):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         with reading(self.location, f"chunk {key} of {self.location.name}" if self._metadata else None):
-            found = await self._store.get(key, prototype, byte_range)
-            if found is None and self._metadata and await self._store.get(self._metadata, prototype) is None:
+            found = await self._get(key, prototype, byte_range)
+            if found is None and self._metadata and await self._get(self._metadata, prototype) is None:
                 raise FileNotFoundError("the Zarr array is not there")
         return found
+
+    async def _get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        store = self._store
+        try:
+            return await store.get(key, prototype, byte_range)
+        except KeyError as error:  # how fsspec 2026.7 and earlier say that an archive has no such member
+            if isinstance(innermost(store), FsspecStore) and key in str(error):
+                return None
+            raise
 
 
 def read_only(node: Any, location: Location | None = None) -> Any:
