@@ -63,7 +63,7 @@ def closed_after_writing(at):
 
 def in_fsspec_zip(at):
     fs = AsyncFileSystemWrapper(fsspec.filesystem("zip", fo=zipped(at)), asynchronous=True)
-    return zarr.open_array(FsspecStore(fs, read_only=True, path="x"), mode="r")
+    return zarr.open_array(FsspecStore(fs, read_only=True, path="x"), mode="r", zarr_format=3)
 
 
 def csv_in_zip(at):
