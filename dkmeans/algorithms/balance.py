@@ -41,7 +41,8 @@ class Limits(NamedTuple):
     def of(data: Data, n_clusters: int, share: float) -> Limits:
         """Where no whole numbers within the share can add up to the whole weight, the nearest that can."""
         mean = float(data.moments.weights()[0]) / weight_unit(data) / n_clusters
-        low, high = math.ceil(mean - share * mean), math.floor(mean + share * mean)
+        slack = min(share, n_clusters) * mean
+        low, high = max(1, math.ceil(mean - slack)), math.floor(mean + slack)
         return Limits(float(min(low, math.floor(mean))), mean, float(max(high, math.ceil(mean))))
 
     def excess(self, weights: Array) -> Array:
@@ -94,9 +95,8 @@ def merit(data: Data, share: float | None, solution: Solution) -> tuple[float, f
     """Less is better. Uneven clusters have a lower SSE, so balance comes first."""
     if share is None:
         return 0, solution.inertia
-    return Limits.of(data, len(solution.centers), share).miss(
-        solution.weights / weight_unit(data)
-    ), solution.inertia
+    limits = Limits.of(data, len(solution.centers), share)
+    return limits.miss(solution.weights / weight_unit(data)), solution.inertia
 
 
 def _spread(data: Data, centers: Array, share: float) -> Array:
@@ -109,12 +109,8 @@ def _spread(data: Data, centers: Array, share: float) -> Array:
         weights = clusters.weights() / data.moments.weights()[0] * k
         order = np.argsort(weights, kind="stable")
         light, heavy = weights[order], weights[order[::-1]]
-        pays = (
-            (2.2 * light < heavy)
-            & (heavy > 1.3)
-            & (light < 0.8)
-            & ((light < 1 - share) | (heavy > 1 + share))
-        )
+        is_outside = (light < 1 - share) | (heavy > 1 + share)
+        pays = is_outside & (2.2 * light < heavy) & (heavy > 1.3) & (light < 0.8)
         if not pays.any():
             break
         centers = _moved(data, clusters.means(), order[pays], order[::-1][pays], clusters.sse, number)
@@ -147,11 +143,9 @@ def trade(data: Data, found: Solution, share: float, n_tries: int, max_iter: int
 
     with data.phase("refine"), data.resumed("Trading", Trading(found)) as now:
         while now.n_tries < n_tries:
-            best, mover = now.best, now.n_tries % k
+            best, mover = now.best, np.array([now.n_tries % k])
             host = (mover + 1 + derive(0, now.n_tries) % (k - 1)) % k
-            centers = _moved(
-                data, best.centers, np.array([mover]), np.array([host]), best.inertia, now.n_tries
-            )
+            centers = _moved(data, best.centers, mover, host, best.inertia, now.n_tries)
             now.best = min(best, iterated(centers, LOOSE), key=partial(merit, data, share))
             now.n_tries += 1
         if now.best.inertia == found.inertia:
@@ -170,21 +164,29 @@ def _iterate(data: Data, initial: Balancing, share: float, max_iter: int, tol: f
             # The SSE can rise while clusters become more even, so only the gain of the move counts.
             shifts = paired_distances(now.centers, trial.means)
             if math.fsum(found.weights * shifts) <= tol * found.inertia:
-                found = (
-                    pricer.best(now.centers, trial.prices, 0, trial.borders).solution if trial.miss else found
-                )
+                found = pricer.final(now.centers, trial.prices, trial.borders) if trial.miss else found
                 return replace(found, initial_inertia=history[0], history=history, converged=True)
             # A centre that comes nearer to its rows needs less help to draw them.
             now.prices = trial.prices + np.minimum(shifts, -trial.prices).clip(0)
             now.centers, now.history = trial.means, history
-        found = pricer.best(now.centers, now.prices, 0).solution
+        found = pricer.final(now.centers, now.prices)
     return replace(found, initial_inertia=[*now.history, found.inertia][0], history=now.history)
 
 
 class _Pricer:
     def __init__(self, data: Data, limits: Limits) -> None:
-        self._limits, self._unit = limits, weight_unit(data)
+        self._data, self._limits, self._unit = data, limits, weight_unit(data)
         self._gather, self._assign = Gatherer(data), Assigner(data)
+
+    def final(self, centers: Array, prices: Array, borders: Borders | None = None) -> Solution:
+        """Unequal rows cannot fill clusters to the brim. If they spill, narrower limits leave room."""
+        trial, (low, mean, high) = self.best(centers, prices, 0, borders), self._limits
+        narrower = Limits((low + mean) // 2, mean, -(-(high + mean) // 2))
+        if trial.miss and narrower != self._limits:
+            other = _Pricer(self._data, narrower).best(centers, trial.prices, 0)
+            if self._limits.miss(other.borders.weights) < trial.miss:
+                return other.solution
+        return trial.solution
 
     def best(self, centers: Array, prices: Array, enough: float, borders: Borders | None = None) -> Trial:
         """Prices that miss the limits by at most `enough`, or else the nearest that were found.

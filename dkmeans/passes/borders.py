@@ -76,19 +76,14 @@ class GatherBorders:
             keys = np.where(luck < _even_chance(self.size, self.n_rows), luck, -depths * luck)
             if not takes_all:
                 if reach is None:
-                    reach = -np.sort(keys)[::-1][
-                        min(len(x) * self.size * 9 // (8 * self.n_rows) + 32, len(x) - 1)
-                    ]
+                    n_wanted = len(x) * self.size * 9 // (8 * self.n_rows) + 32
+                    reach = -np.sort(keys)[-min(n_wanted, len(x))]
                 least.offer(keys, keys[:, None])
                 rows.floor = max(rows.floor, -reach, least.floor)
                 if not len(near := np.flatnonzero(keys >= rows.floor)):
                     continue
-                x, keys, amounts, hashes = (
-                    frozen(x.take(near, axis=0)),
-                    keys[near],
-                    amounts[near],
-                    hashes[near],
-                )
+                x = frozen(x.take(near, axis=0))
+                keys, amounts, hashes = keys[near], amounts[near], hashes[near]
                 labels, costs = self.search.ranked(x, n_near), [one[near] for one in costs]
             strangers = (k * uniforms(np.uint64(at), hashes) for at in range(n_near, self.n_choices))
             choices = [*labels, *(one.astype(np.int32).clip(max=k - 1) for one in strangers)]

@@ -79,6 +79,11 @@ def test_weights_are_balanced_and_rows_of_weight_zero_labelled(n, share, kind):
     np.testing.assert_array_equal(model.counts_, np.bincount(model.labels_))
 
 
+def test_weighted_groups_far_apart_are_balanced():
+    x, w = blobs(6000, 1, seed=1), np.random.default_rng(1).uniform(0, 2, 6000)
+    check(KMeans(24, balance=0.02, max_iter=1).fit(x, sample_weight=w), x, w)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -112,7 +117,7 @@ def test_given_centres_get_the_best_assignment_within_the_limits(share):
 
 
 def test_limits_that_never_bind_leave_lloyds_result():
-    model, free = KMeans(4, init=X[:4], tol=0, balance=10).fit(X), KMeans(4, init=X[:4], tol=0).fit(X)
+    model, free = KMeans(4, init=X[:4], tol=0, balance=1e308).fit(X), KMeans(4, init=X[:4], tol=0).fit(X)
     np.testing.assert_array_equal(model.cluster_centers_, free.cluster_centers_)
     assert not model.offsets_.any()
     assert not free.offsets_.any()
