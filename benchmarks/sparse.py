@@ -15,13 +15,14 @@ from benchmarks.wide_sets import sparse_path_of
 def sparse(bench: Bench) -> str:
     tfidf, hashed, k = sparse_path_of("tfidf", bench), sparse_path_of("hashed", bench), bench.clusters(100)
     ours = fresh(_fit, "dkmeans", tfidf, k, memory_limit="2GB")
-    seeds = [fresh(_fit, "sklearn", tfidf, k, random_state=seed) for seed in range(5)]
     cosine = fresh(_fit, "dkmeans", tfidf, k, metric="cosine", missing="skip", memory_limit="2GB")
+    widest = fresh(_fit, "dkmeans", hashed, 20, memory_limit="2GB")
+    seeds = [fresh(_fit, "sklearn", tfidf, k, random_state=seed) for seed in range(5)]
     fits = {
-        f'tfidf, K={k}: `KMeans(memory_limit="2GB")`': ours,
-        "The same: scikit-learn's `KMeans`, the mean of five seeds": np.mean(seeds, axis=0),
-        'The same: `KMeans` with `metric="cosine"`': cosine,
-        "hashed, K=20: `KMeans`": fresh(_fit, "dkmeans", hashed, 20),
+        f"tfidf, K={k}: `KMeans`": ours,
+        "The same: scikit-learn": (*min(seeds)[:3], np.mean(seeds, axis=0)[3]),
+        'The same: `KMeans(metric="cosine")`': cosine,
+        "hashed, K=20: `KMeans`": widest,
     }
     rows = []
     for at, (name, (time, n_iter, peak, sse)) in enumerate(fits.items()):

@@ -14,7 +14,6 @@ from dkmeans.errors import ReadError
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 
 _PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try
-_TINY_BYTES = 1 << 17
 
 
 def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
@@ -24,7 +23,7 @@ def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
         in_part = 0
         for raw in _with_retries(part, plan):
             n_rows = len(raw.values)
-            if waiting and (n_waiting + n_rows > plan.block_rows // 4 or _is_heavy(waiting)):
+            if waiting and (n_waiting + n_rows > plan.block_rows // 4 or _is_heavy(waiting, plan)):
                 yield joined(waiting, start)
                 waiting, start, n_waiting = [], start + n_waiting, 0
             if n_rows:
@@ -37,9 +36,10 @@ def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
         yield joined(waiting, start)
 
 
-def _is_heavy(waiting: list[RawBlock]) -> bool:
+def _is_heavy(waiting: list[RawBlock], plan: ReadPlan) -> bool:
     """A reader cuts a block of sparse rows short where they are long, and that is not to be undone."""
-    return isinstance(waiting[0].values, Csr) and sum(raw.nbytes for raw in waiting) > _TINY_BYTES
+    is_sparse = isinstance(waiting[0].values, Csr)
+    return is_sparse and sum(raw.nbytes for raw in waiting) > plan.buffer_bytes // 16
 
 
 def _with_retries(part: Part, plan: ReadPlan) -> Iterator[RawBlock]:
