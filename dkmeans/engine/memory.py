@@ -141,9 +141,10 @@ def least_limit(source: Source, needs: Needs) -> int:
 
 def _row_bytes(source: Source) -> int:
     """A thread holds a block as read, the next one, the first as prepared, and results for its rows."""
+    beside = 64 + 3 * source.kept_bytes
     if source.row_values is not None:  # reading sorts their entries, and a value may start a cell of sums
-        return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + 64
-    return (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + 64
+        return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + beside
+    return (2 * max(4, np.dtype(source.dtype).itemsize) + 8) * source.n_features + beside
 
 
 @functools.cache

@@ -25,7 +25,9 @@ class ProgressEvent:
 
     __module__ = "dkmeans"
 
-    phase: str  # survey, sample, tree, seeding, lloyd, minibatch, balance, refine, scores, labels, pictures
+    # survey, sample, tree, seeding, lloyd, minibatch, balance, refine, scores, labels, clusters, nearest or
+    # pictures
+    phase: str
     n_passes: int  # scans of all rows so far
     fraction: float  # of the current pass; 1.0 once, at its end
     iteration: int | None = None  # of Lloyd's, or the epoch, counted from 1

@@ -26,7 +26,7 @@ from dkmeans.model.fitted import Model
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.grouping import DraftClusters, WriteClusters
-from dkmeans.passes.kept import widened
+from dkmeans.passes.kept import with_kept_bytes
 from dkmeans.passes.labels import AllDistances, AllLabels, Labeller
 from dkmeans.passes.survey import survey_as
 from dkmeans.passes.writing import WriteLabels
@@ -153,7 +153,9 @@ class Predictor:
         return venue
 
     def _rows(self, venue: Venue, resources: Resources, needs: Needs | None = None) -> Rows:
-        rows = Rows(replace(venue, source=widened(venue.source)), needs or self._needs(venue), resources)
+        rows = Rows(
+            replace(venue, source=with_kept_bytes(venue.source)), needs or self._needs(venue), resources
+        )
         rows.preparation = self.preparation
         return rows
 

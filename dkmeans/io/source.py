@@ -133,6 +133,7 @@ class Source:
     order_caveat: str = ""  # why labels may not line up by position with the rows as other tools read them
     any_order: bool = False  # a part is computed, and may give its rows in another order each time
     row_values: float | None = None  # if every block is a `Csr`: about how many values a row has
+    kept_bytes: int = 0  # of a row's kept columns, once they are measured
 
     @property
     def is_sparse(self) -> bool:

@@ -10,11 +10,8 @@ from dkmeans.io.source import Deferred, ReadPlan, Source
 _SAMPLE = ReadPlan(block_rows=256, buffer_bytes=1 << 26, scratch_dir=False)
 
 
-def widened(source: Source) -> Source:
-    """The source as if its kept columns were features, since those are what blocks are sized by.
-
-    The length of texts and lists is that in the first rows. A Dask collection is not computed for it.
-    """
+def with_kept_bytes(source: Source) -> Source:
+    """The length of texts and lists is that in the first rows. A Dask collection is not computed for it."""
     if source.kept_schema is None:
         return source
     import pyarrow as pa
@@ -25,6 +22,4 @@ def widened(source: Source) -> Source:
         block = next(read_blocks(stored, _SAMPLE), None)
         if block is not None and block.kept is not None:
             n_bytes = block.kept.nbytes // len(block.values)
-    if source.row_values is not None:
-        return replace(source, row_values=source.row_values + n_bytes // 32)
-    return replace(source, n_features=source.n_features + n_bytes // 8)
+    return replace(source, kept_bytes=n_bytes)
