@@ -105,7 +105,7 @@ class Cluster:
         return total
 
     def deal(
-        self, job: Job, n_owners: int, keep: Callable[[Any], Any], most_bytes: int, report: Report
+        self, job: Job, n_owners: int, keep: Callable[[Any], Any], most_bytes: float, report: Report
     ) -> tuple[Outcome, Hands | None]:
         """As `Rows.deal`. `most_bytes` is what one worker may give away."""
         self._losses.clear()

@@ -207,7 +207,8 @@ class Rows:
         """
         if isinstance(self._executor, Local):
             return [*map(keep, self.reduce(task))]
-        job, most_bytes = Job(task, self.preparation), 3 * self.room // 2 + (1 << 20)
+        job = Job(task, self.preparation)
+        most_bytes = 1.5 * self.room + (1 << 20) if n_owners > 1 else math.inf  # one share cannot be divided
         with self.step(is_pass=False) as report:
             outcome, hands = self._executor.deal(job, n_owners, keep, most_bytes, report)
             if hands is not None:
