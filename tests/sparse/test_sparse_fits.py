@@ -85,7 +85,7 @@ def test_nor_do_order_and_memory_matter(name, scratch_dir, tmp_path):
 def test_workers_give_the_same_bits():
     names = ["wide cosine", "filled", "batches by non-zeros"]
     expected = [fitted(*CASES[name]) for name in names]
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"):
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", host="127.0.0.1"):
         for name, dense in zip(names, expected, strict=True):
             model, x, weights = CASES[name]
             chunks = da.from_array(x, chunks=(len(x) // 5, 600)).map_blocks(sp.csr_array)
