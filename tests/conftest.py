@@ -20,6 +20,11 @@ def pytest_make_parametrize_id(val, argname):
     return argname if isinstance(val, bytes) else None
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file goes first, or one test process would wait for it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_other_cpu.py")
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder that holds the benchmark sets, in uci/ and sipu/."""

@@ -45,3 +45,13 @@ def test_the_other_instructions_of_this_cpu_find_the_same_centres(feature):
         "tests.searches", NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=f"+avx,+avx2,+fma,{feature}"
     )
     assert found.strip() == feature
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these are x86 instructions")
+@pytest.mark.parametrize(
+    ("cpu", "features", "register"),
+    [("cascadelake", "+avx512f,+avx512vnni", "zmm"), ("alderlake", "+avxvnni", "ymm")],
+)
+def test_a_cpu_with_vnni_gets_that_instruction(cpu, features, register):
+    code = output_of("tests.instructions", NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=f"+avx,+avx2,{features}")
+    assert f"vpdpbusd\t%{register}" in code
