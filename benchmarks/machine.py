@@ -28,6 +28,8 @@ def hardware() -> str:
     with suppress(OSError):
         facts = Path("/proc/cpuinfo").read_text()
     (cpu, *_) = *re.findall(r"model name\s*: (.*)", facts), platform.machine()
+    if not re.search(r"\d", cpu) and (clock := re.search(r"cpu MHz\s*: (.*)", facts)):
+        cpu += f" at {float(clock[1]) / 1000:.1f} GHz"  # a virtual machine may not name its model
     best = next((f" with {name}" for flag, name in _INSTRUCTIONS.items() if flag in facts.split()), "")
     return f"{cpu}, {CPU_COUNT} cores{best}, {psutil.virtual_memory().total / 1e9:.0f} GB"
 
