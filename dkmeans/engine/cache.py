@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable
 
 from dkmeans.engine.blocks import Block
+from dkmeans.engine.heap import WORTH_RETURNING, Heap, return_freed
 from dkmeans.engine.memory import MemoryPlan
 from dkmeans.engine.runs import RunCache
 from dkmeans.io.scratch import Scratch
@@ -21,6 +22,7 @@ class Cache:
         self.plan, self.most_bytes = plan, plan.cache_bytes
         self.runs: dict[int, RunCache] = {}
         self.scratch = Scratch(plan.read.scratch_dir)
+        self.heap = Heap(plan.limit)
         self.closed = False
         self.between_blocks: Callable[[], None] = lambda: None
         if plan.shared and plan.needs.reread:
@@ -49,6 +51,7 @@ class Cache:
         """Free everything. A scan that is slow to notice frees its own run when it does."""
         self.closed, deadline = True, time.monotonic() + _CLOSING_SECONDS
         _SHARED.discard(self)
+        n_bytes = self.n_bytes
         for index, kept in list(self.runs.items()):
             if kept.lock.acquire(timeout=max(0, deadline - time.monotonic())):
                 kept.clear()
@@ -56,3 +59,5 @@ class Cache:
             self.runs.pop(index, None)
         self.scratch.close()
         self.between_blocks = lambda: None  # or the two would keep each other alive
+        if n_bytes >= WORTH_RETURNING:  # the next job would count them as the caller's
+            return_freed()

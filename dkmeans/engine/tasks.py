@@ -99,6 +99,7 @@ def scan(
         if cache.closed or not is_wanted():
             raise Cancelled
         kept.done = min(1.0, n_done / order.likely_rows)
+        cache.heap.tend()
         cache.between_blocks()
 
     with kept.lock, one_blas_thread():

@@ -6,12 +6,11 @@ go or dies. It is not that result itself, which Dask may pickle to disk at any t
 
 from __future__ import annotations
 
-import ctypes
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from distributed import Status, Worker, get_worker
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.cache import Cache
+from dkmeans.engine.heap import return_freed
 from dkmeans.engine.memory import CROWDED, TARGET, MemoryPlan
 from dkmeans.engine.runs import Cancelled
 from dkmeans.engine.tasks import Job, Order, Outcome, Usage, merge, scan
@@ -107,7 +107,7 @@ class _Tenant:
         self._job = None
         if _TENANTS.get(self._name) is self:
             _TENANTS.pop(self._name, None)
-        _return_memory()
+        return_freed()
 
     def _watch(self) -> None:
         worker = self._worker
@@ -135,13 +135,7 @@ class _Tenant:
                 finally:
                     kept.lock.release()
         if cache.n_bytes < before:
-            _return_memory()
-
-
-def _return_memory() -> None:
-    """glibc keeps what is freed, and the worker would seem as full as before."""
-    with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+            return_freed()  # or the worker would seem as full as before
 
 
 def lease(fit: str, plan: MemoryPlan) -> None:

@@ -1,0 +1,45 @@
+"""Returns freed memory to the system.
+
+glibc keeps what is freed, in a pool for each thread. Runs pass from thread to thread, so what one drops may
+lie unused in one pool while its successor fills another, and the process outgrows a limit that its arrays keep.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import time
+from contextlib import suppress
+
+WORTH_RETURNING = 1 << 26  # bytes
+_PAUSE = 0.05  # seconds between looks
+
+
+class Heap:
+    """Keeps the process within `limit` bytes more than it has now, where freed memory is the cause.
+
+    Below that nothing is returned, since every page that is used again costs a fault.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self._allowed = self._ceiling = resident_bytes() + limit
+        self._looked = time.monotonic()
+
+    def tend(self) -> None:
+        if (now := time.monotonic()) - self._looked >= _PAUSE:
+            self._looked = now
+            if resident_bytes() > self._ceiling:
+                return_freed()
+                self._ceiling = max(self._allowed, resident_bytes() + WORTH_RETURNING)
+
+
+def resident_bytes() -> int:
+    """0 on other systems than Linux."""
+    with suppress(OSError), open("/proc/self/statm", "rb", buffering=0) as file:
+        return int(file.read().split()[1]) * mmap.PAGESIZE
+    return 0
+
+
+def return_freed() -> None:
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
