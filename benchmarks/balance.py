@@ -7,6 +7,7 @@ import math
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 
@@ -22,9 +23,12 @@ import json, sys, time
 import numpy as np
 from k_means_constrained import KMeansConstrained
 x, k, low, high = json.load(sys.stdin)
-started = time.perf_counter()
-model = KMeansConstrained(k, size_min=low, size_max=high, random_state=0).fit(np.array(x))
-print(json.dumps([time.perf_counter() - started, model.cluster_centers_.tolist(), model.labels_.tolist()]))
+x, times = np.array(x), []
+while len(times) < 5 and sum(times) < 4:  # as `timed` does
+    started = time.perf_counter()
+    model = KMeansConstrained(k, size_min=low, size_max=high, random_state=0).fit(x)
+    times.append(time.perf_counter() - started)
+print(json.dumps([min(times), model.cluster_centers_.tolist(), model.labels_.tolist()]))
 """
 
 Found = tuple[float, np.ndarray, np.ndarray]  # seconds, centres and labels
@@ -65,7 +69,8 @@ def small(bench: Bench) -> str:
         mean = len(x) / k
         share = max(_SHARE, (math.ceil(mean) - mean) / mean, (mean - math.floor(mean)) / mean) + 1e-12
         limits = math.ceil(mean - share * mean), math.floor(mean + share * mean)
-        took, model = timed(lambda: dkmeans.KMeans(k, balance=share).fit(x), bench.toy)  # noqa: B023
+        model = dkmeans.KMeans(k, balance=share).fit(x)  # loads the kernels
+        took, _ = timed(partial(model.fit, x), bench.toy)
         assert limits[0] <= np.bincount(model.labels_).min() <= np.bincount(model.labels_).max() <= limits[1]
         task = json.dumps([x.tolist(), k, *limits])
         its_time, *its = json.loads(
