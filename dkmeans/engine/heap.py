@@ -1,7 +1,8 @@
 """Returns freed memory to the system.
 
 glibc keeps what is freed, in a pool for each thread. Runs pass from thread to thread, so what one drops may
-lie unused in one pool while its successor fills another, and the process outgrows a limit that its arrays keep.
+lie unused in one pool while its successor fills another. The process then outgrows a limit that its
+arrays keep.
 """
 
 from __future__ import annotations
