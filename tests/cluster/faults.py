@@ -6,7 +6,7 @@ import os
 import resource
 import signal
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from unittest import mock
 
 _undo = ExitStack()
@@ -36,15 +36,38 @@ def _within_scans(step, action):
     _patch(Run, "_held", entries)
 
 
-def die(step, after=0):
+def _before(owner, name, action):
+    original = getattr(owner, name)
+
+    def method(*arguments, **named):
+        action(*arguments)
+        return original(*arguments, **named)
+
+    _patch(owner, name, method)
+
+
+def _die(lot):
+    """If this is the one worker that gets to remove the file `lot`."""
+    with suppress(FileNotFoundError):
+        os.remove(lot)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def die(lot, step, after=0):
     calls = itertools.count()
-    _within_scans(step, lambda: next(calls) == after and os.kill(os.getpid(), signal.SIGKILL))
+    _within_scans(step, lambda: next(calls) == after and _die(lot))
 
 
-def die_in_a_batch():
+def die_in_a_batch(lot):
     from dkmeans.passes.scoring import Scorer
 
-    _patch(Scorer, "two_nearest", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+    _before(Scorer, "two_nearest", lambda *_: _die(lot))
+
+
+def die_in_a_hand(lot):
+    from dkmeans.passes.holding import _Hand
+
+    _before(_Hand, "forget", lambda _, number: number > 1 and _die(lot))
 
 
 def dawdle(step, seconds):
@@ -170,12 +193,6 @@ def crowd(share, dask_worker):
 def spill_all(dask_worker):
     while dask_worker.data.fast:
         dask_worker.data.evict()
-
-
-def die_in_a_hand():
-    from dkmeans.passes.holding import _Hand
-
-    _patch(_Hand, "forget", lambda _, number: number > 1 and os.kill(os.getpid(), signal.SIGKILL))
 
 
 def count_summaries():

@@ -21,7 +21,7 @@ import dkmeans
 from tests import grouped, stored_trees
 from tests.cluster import faults
 from tests.cluster.processes import in_forked_child, listening, wait_until
-from tests.cluster.watching import is_clean, once, times_read, workers
+from tests.cluster.watching import is_clean, once, one_death, times_read, workers
 from tests.samples import bits
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
@@ -76,11 +76,11 @@ def test_other_methods_give_the_local_result(client, case, arguments):
 
 
 def test_mini_batches_give_the_local_result_though_a_worker_dies(client, case):
-    model, victim = dkmeans.MiniBatchKMeans(300, max_iter=1), workers(client)[0]
+    model = dkmeans.MiniBatchKMeans(300, max_iter=1)
     expected = bits(model.fit(case.x))
-    kill = once("minibatch", lambda: client.run(faults.die_in_a_batch, workers=[victim]), 1)
-    assert bits(model.set_params(memory_limit="3MB", progress=kill).fit(case.zarr)) == expected
-    assert victim not in workers(client)
+    with one_death(client) as arm:
+        kill = once("minibatch", lambda: arm(faults.die_in_a_batch), 1)
+        assert bits(model.set_params(memory_limit="3MB", progress=kill).fit(case.zarr)) == expected
 
 
 def test_a_summary_that_is_slow_to_fetch_arrives(client, case, monkeypatch):
@@ -123,16 +123,18 @@ def test_tasks_are_named_after_their_steps(client, case, tmp_path):
 def test_the_scheduler_holds_no_more_after_200_iterations(client, tmp_path):
     x = (np.linspace(0, 1, 10_000) ** 2)[:, None]  # centres that start at one end creep along it
     zarr.create_array(tmp_path / "tiny.zarr", data=x, chunks=(20, 1))
-    model, counts = dkmeans.KMeans(30, init="first", max_iter=200, tol=0), []
+    model, counted = dkmeans.KMeans(30, init="first", max_iter=200, tol=0), set()
 
     def count(event):
         if event.phase == "lloyd" and event.fraction == 1:
-            counts.append(client.run_on_scheduler(faults.n_tasks))
+            # If runs have just moved, the release of their chunks may still be on its way.
+            wait_until(lambda: client.run_on_scheduler(faults.n_tasks) < 30)
+            counted.add(event.iteration)
 
     local, before = model.fit(x).fingerprint_, client.run_on_scheduler(faults.n_records)
     assert model.set_params(progress=count).fit(da.from_zarr(tmp_path / "tiny.zarr")).fingerprint_ == local
     assert model.n_iter_ == 200
-    assert max(counts) < 30
+    assert len(counted) >= 200
     assert client.run_on_scheduler(faults.n_records) - before < 30
 
 
@@ -297,34 +299,34 @@ def test_a_worker_that_joins_takes_over_rows_in_the_middle_of_a_pass(client, clu
 
 @pytest.mark.parametrize(("step", "kind"), [("tree", "zarr"), ("lloyd", "parquet"), ("lloyd", "array")])
 def test_a_killed_worker_changes_nothing_and_leaves_no_scratch(client, cluster, case, step, kind):
-    victim = workers(client)[0]
-    client.run(faults.die, step, after=2, workers=[victim])
-    model = case.model(memory_limit="2MB").fit(INPUTS[kind](case))
-    assert victim not in workers(client)
+    with one_death(client) as arm:
+        arm(faults.die, step, after=2)
+        model = case.model(memory_limit="2MB").fit(INPUTS[kind](case))
     assert case.agrees(model)
     assert os.listdir(cluster.scratch) == ["dask-scratch-space"]
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".parquet"])
 def test_a_worker_killed_while_writing_labels_changes_nothing(client, case, tmp_path, suffix):
-    victim = workers(client)[0]
-    client.run(faults.die, "labels", workers=[victim])
-    case.model(memory_limit="2MB").fit(case.x).write_labels(case.zarr, tmp_path / f"labels{suffix}")
-    assert victim not in workers(client)
+    with one_death(client) as arm:
+        arm(faults.die, "labels")
+        case.model(memory_limit="2MB").fit(case.x).write_labels(case.zarr, tmp_path / f"labels{suffix}")
     np.testing.assert_array_equal(labels_in(tmp_path / f"labels{suffix}"), case.local.labels_)
     assert os.listdir(tmp_path) == [f"labels{suffix}"]
     assert not list(tmp_path.rglob("*.partial"))
 
 
-@pytest.mark.parametrize(
-    "fault", [(faults.run_tasks_twice,), (faults.die, "clusters")], ids=["twice", "killed"]
-)
+@pytest.mark.parametrize("fault", ["twice", "killed"])
 def test_workers_group_the_rows_by_cluster_whatever_befalls_one(client, case, tmp_path, fault):
-    victim, centers = workers(client)[0], case.local.cluster_centers_
-    client.run(*fault, workers=[victim])
-    model = grouped.model_of(centers, memory_limit="2MB")
-    model.write_clusters(case.parquet, tmp_path / "out", keep=["a"])
-    assert (victim not in workers(client)) == (fault[0] is faults.die)
+    model = grouped.model_of(centers := case.local.cluster_centers_, memory_limit="2MB")
+    if fault == "twice":
+        client.run(faults.run_tasks_twice)
+        model.write_clusters(case.parquet, tmp_path / "out", keep=["a"])
+        assert any(client.run(faults.repeated).values())
+    else:
+        with one_death(client) as arm:
+            arm(faults.die, "clusters")
+            model.write_clusters(case.parquet, tmp_path / "out", keep=["a"])
     wanted = grouped.expected(case.x, centers)
     grouped.assert_same(grouped.stored(tmp_path / "out"), wanted.assign(a=case.x[wanted["row"], 0]))
     assert os.listdir(tmp_path) == ["out"]

@@ -16,7 +16,7 @@ from dkmeans.engine.rows import Rows
 from tests import stored_trees
 from tests.cluster import faults
 from tests.cluster.processes import wait_until
-from tests.cluster.watching import once, times_read, workers
+from tests.cluster.watching import once, one_death, times_read, workers
 from tests.samples import bits, mixture
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
@@ -37,8 +37,12 @@ def steps(stream):
 def test_a_worker_has_one_task_and_few_summaries_however_many_runs_it_scans(client, case, monkeypatch):
     monkeypatch.setattr("dkmeans.engine.ledger._WORTH_A_RUN", 1)  # 24 runs
     client.run(faults.count_summaries)
+    both, x = workers(client), da.from_zarr(case.zarr)
+    with dask.annotate(workers=lambda key: both[key[1] % 2]):  # left to Dask, runs could move in mid-fit
+        x = x.map_blocks(np.copy)
+    wait(x := x.persist(optimize_graph=False))
     with get_task_stream(client) as stream:
-        model = case.model().fit(da.from_zarr(case.zarr))
+        model = case.model().fit(x)
     assert case.agrees(model)
     assert steps(stream)["merge"] == 2 + 1  # of the first pass's 24 tasks; one is the anchor
     assert steps(stream)["lloyd"] == 2 * (model.n_iter_ + 1) + 1
@@ -185,16 +189,17 @@ def test_large_values_go_by_the_scheduler_only_if_they_must(client, cluster, wid
 
 
 def test_the_worker_that_was_sent_the_centres_may_die(client, wide):
-    (path, model, expected), victim = wide, workers(client)[0]
-    client.run(faults.die, "lloyd", after=2, workers=[victim])
-    assert bits(model.fit(path)) == expected
-    assert victim not in workers(client)
+    path, model, expected = wide
+    with one_death(client, among=workers(client)[:1]) as arm:  # stored rows are shared out evenly
+        arm(faults.die, "lloyd", after=2)
+        assert bits(model.fit(path)) == expected
 
 
 def test_a_tree_outlives_a_worker_that_holds_its_leaves(client):
-    client.run(faults.die_in_a_hand, workers=[victim := workers(client)[1]])
-    assert stored_trees.digest(stored_trees.grown("floats", form=chunked)) == stored_trees.EXPECTED["floats"]
-    assert victim not in workers(client)
+    with one_death(client) as arm:
+        arm(faults.die_in_a_hand)
+        model = stored_trees.grown("floats", form=chunked)
+    assert stored_trees.digest(model) == stored_trees.EXPECTED["floats"]
 
 
 def test_leaves_may_be_split_twice(client):
