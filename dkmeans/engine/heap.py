@@ -8,9 +8,10 @@ arrays keep.
 from __future__ import annotations
 
 import ctypes
-import mmap
 import time
 from contextlib import suppress
+
+import psutil
 
 WORTH_RETURNING = 1 << 26  # bytes
 _PAUSE = 0.05  # seconds between looks
@@ -35,9 +36,9 @@ class Heap:
 
 
 def resident_bytes() -> int:
-    """0 on other systems than Linux."""
-    with suppress(OSError), open("/proc/self/statm", "rb", buffering=0) as file:
-        return int(file.read().split()[1]) * mmap.PAGESIZE
+    """0 where the system does not tell."""
+    with suppress(OSError, psutil.Error):
+        return int(psutil.Process().memory_info().rss)
     return 0
 
 
