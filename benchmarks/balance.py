@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -17,18 +18,17 @@ from benchmarks.harness import Bench, Unavailable, fresh, installed, timed
 from benchmarks.pages import seconds, table
 from benchmarks.wide_sets import path_of
 
+_ROOT = Path(__file__).parents[1]
 _SHARE = 0.02
 _CONSTRAINED = """
-import json, sys, time
+import json, sys
 import numpy as np
+from benchmarks.harness import timed
 from k_means_constrained import KMeansConstrained
 x, k, low, high = json.load(sys.stdin)
-x, times = np.array(x), []
-while len(times) < 5 and sum(times) < 4:  # as `timed` does
-    started = time.perf_counter()
-    model = KMeansConstrained(k, size_min=low, size_max=high, random_state=0).fit(x)
-    times.append(time.perf_counter() - started)
-print(json.dumps([min(times), model.cluster_centers_.tolist(), model.labels_.tolist()]))
+x = np.array(x)
+took, model = timed(lambda: KMeansConstrained(k, size_min=low, size_max=high, random_state=0).fit(x))
+print(json.dumps([took, model.cluster_centers_.tolist(), model.labels_.tolist()]))
 """
 
 Found = tuple[float, np.ndarray, np.ndarray]  # seconds, centres and labels
@@ -74,7 +74,7 @@ def small(bench: Bench) -> str:
         assert limits[0] <= np.bincount(model.labels_).min() <= np.bincount(model.labels_).max() <= limits[1]
         task = json.dumps([x.tolist(), k, *limits])
         its_time, *its = json.loads(
-            subprocess.check_output([python, "-c", _CONSTRAINED], input=task, text=True)
+            subprocess.check_output([python, "-c", _CONSTRAINED], input=task, text=True, cwd=_ROOT)
         )
         error = _sse(x, (took, model.cluster_centers_, model.labels_)) / _sse(
             x, (its_time, *map(np.array, its))
