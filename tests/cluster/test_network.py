@@ -15,13 +15,13 @@ from tests.cluster.processes import PATIENT_CLIENT
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="network namespaces are Linux's")
 WORKERS = "worker0", "worker1", "worker2"
 
-# Given a file NAME.armed, the worker's next task of Lloyd's renames it NAME.held, and waits until that goes.
+# Given a file NAME.armed, the worker's next scan of Lloyd's renames it NAME.held, and waits until that goes.
 GATE = """
 import os, time
 from dask.task_spec import Task
 
 def gated(task, *arguments, call=Task.__call__):
-    if "lloyd" in str(task.key) and os.path.exists("NAME.armed"):
+    if "lloyd" in str(task.key) and "anchor" not in task.key and os.path.exists("NAME.armed"):
         os.rename("NAME.armed", "NAME.held")
         while os.path.exists("NAME.held"):
             time.sleep(0.02)
