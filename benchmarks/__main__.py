@@ -31,6 +31,7 @@ SECTIONS = {
     "large-k": embeddings.large_k,
     "growth": embeddings.growth,
     "many-clusters": embeddings.many_clusters,
+    "many-clusters-stored": partial(embeddings.many_clusters, n_rows=10_000_000, against_all=False),
     "balance": balance.large,
     "balance-small": balance.small,
     "files": embeddings.files,

@@ -57,7 +57,10 @@ def mixture(n_rows: int, n_columns: int, k: int, draw: int = 0) -> np.ndarray:
     if n_columns == inner:
         return x
     spread = (rng.normal(size=(inner, n_columns)) / np.sqrt(inner)).astype(np.float32)
-    return x @ spread + rng.standard_normal((n_rows, n_columns), np.float32) / 2
+    x = x @ spread
+    for block in np.array_split(x, n_rows // 65536 + 1):  # all the noise at once would double the memory
+        block += rng.standard_normal(block.shape, np.float32) / 2
+    return x
 
 
 def shape_name(n_rows: int, n_columns: int, k: int) -> str:

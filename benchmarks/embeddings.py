@@ -54,24 +54,23 @@ def default_fits(bench: Bench) -> str:
     return table(["Data", "Fit", "Time", "Of which labelling", "Time / the first", "SSE / the first"], rows)
 
 
-def many_clusters(bench: Bench) -> str:
-    n, k, limit = bench.rows(400_000), bench.clusters(32_768), "4GB"
-    path = data.as_zarr(x := data.mixture(n, 256, k), bench.folder)
+def many_clusters(bench: Bench, n_rows: int = 400_000, against_all: bool = True) -> str:
+    n, k, limit = bench.rows(n_rows), bench.clusters(32_768), "4GB"
+    x = data.mixture(n, 256, k)
+    path, tenth = data.as_zarr(x, bench.folder), data.as_npy(x[: n // 10], bench.folder)
+    del x
     settings = {"estimator": "MiniBatchKMeans", "memory_limit": limit}
     mine = fresh(ours, path, k, bench.toy, labels=str(bench.folder / "labels.zarr"), **settings)
-    one_pass = fresh(_predict, data.as_npy(x[: n // 10], bench.folder), mine.centers, True, "dkmeans") * 10
-    whole = fresh(_scoring_all, path, k, bench.toy, **settings)
+    one_pass = fresh(_predict, tenth, mine.centers, True, "dkmeans") * 10
     rows = [
         comparison(
             "Fitted and labelled / one exact labelling pass, timed on a tenth", mine.seconds, one_pass
         ),
         comparison("Peak resident memory / the limit", mine.facts["peak"], 4e9, megabytes),
-        [
-            "`inertia_` / that of scoring every centre in every step",
-            "",
-            f"**{mine.facts['sse'] / whole.facts['sse']:.4f}**",
-        ],
     ]
+    if against_all:
+        error = mine.facts["sse"] / fresh(_scoring_all, path, k, bench.toy, **settings).facts["sse"]
+        rows.append(["`inertia_` / that of scoring every centre in every step", "", f"**{error:.4f}**"])
     return table([data.shape_name(n, 256, k), "Measured", "Ratio"], rows)
 
 
