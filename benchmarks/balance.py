@@ -8,17 +8,15 @@ import os
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks import data
 from benchmarks.contenders import available
-from benchmarks.harness import Bench, Unavailable, fresh, installed, timed
+from benchmarks.harness import ROOT, Bench, Unavailable, fresh, installed, timed
 from benchmarks.pages import seconds, table
 from benchmarks.wide_sets import path_of
 
-_ROOT = Path(__file__).parents[1]
 _SHARE = 0.02
 _CONSTRAINED = """
 import json, sys
@@ -74,7 +72,7 @@ def small(bench: Bench) -> str:
         assert limits[0] <= np.bincount(model.labels_).min() <= np.bincount(model.labels_).max() <= limits[1]
         task = json.dumps([x.tolist(), k, *limits])
         its_time, *its = json.loads(
-            subprocess.check_output([python, "-c", _CONSTRAINED], input=task, text=True, cwd=_ROOT)
+            subprocess.check_output([python, "-c", _CONSTRAINED], input=task, text=True, cwd=ROOT)
         )
         error = _sse(x, (took, model.cluster_centers_, model.labels_)) / _sse(
             x, (its_time, *map(np.array, its))

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+ROOT = Path(__file__).parent.parent
 _PATIENCE = 4.0  # seconds after which a measurement is not repeated
 _MOST_REPEATS = 5
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 
-DOCS = Path(__file__).parent.parent / "docs"
+from benchmarks.harness import ROOT
+
+DOCS = ROOT / "docs"
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

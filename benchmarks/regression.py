@@ -14,11 +14,9 @@ import click
 import numpy as np
 
 from benchmarks import data
-from benchmarks.harness import Bench, in_new_process, timed
+from benchmarks.harness import ROOT, Bench, in_new_process, timed
 from benchmarks.pages import comparison, table
 from benchmarks.wide_sets import path_of
-
-ROOT = Path(__file__).parent.parent
 
 
 def _cases(bench: Bench) -> Iterator[tuple[str, str, int, dict[str, Any]]]:
