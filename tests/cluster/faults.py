@@ -111,14 +111,13 @@ def fail_reads(which):
     """These reads of Zarr arrays fail, counted from 0."""
     import zarr
 
-    original, calls = zarr.Array.__getitem__, itertools.count()
+    calls = itertools.count()
 
-    def read(array, box):
+    def fail(*_):
         if next(calls) in which:
             raise ConnectionResetError("the store hung up")
-        return original(array, box)
 
-    _patch(zarr.Array, "__getitem__", read)
+    _before(zarr.Array, "__getitem__", fail)
 
 
 def fill_disk(n_bytes):
