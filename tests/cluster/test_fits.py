@@ -320,8 +320,10 @@ def test_a_worker_killed_while_writing_labels_changes_nothing(client, case, tmp_
 def test_workers_group_the_rows_by_cluster_whatever_befalls_one(client, case, tmp_path, fault):
     model = grouped.model_of(centers := case.local.cluster_centers_, memory_limit="2MB")
     if fault == "twice":
+        before = workers(client)
         client.run(faults.run_tasks_twice)
         model.write_clusters(case.parquet, tmp_path / "out", keep=["a"])
+        assert workers(client) == before
         assert any(client.run(faults.repeated).values())
     else:
         with one_death(client) as arm:
