@@ -12,6 +12,9 @@ X, WIDE = fixed_mixture(900, 5), fixed_mixture(240, 70)
 MANY = fixed_mixture(700, 67)
 WEIGHTS = whole_numbers(len(X), 4, 50) / 7
 GAPS = np.where(whole_numbers(X.shape, 5, 40) == 0, np.nan, X)
+TALL = np.vstack([X + at / 9 for at in range(20)])
+TALLER = np.vstack([MANY[:, at % 50 :][:, :16] * (1 + at / 97) for at in range(96)])
+LUMPY = np.vstack([TALL, np.repeat(X[:3], 4000, axis=0)])
 INITS = "var-part pca-part otsu-var-part otsu-pca-part maximin first forgy macqueen k-means++ k-means||"
 
 # Two iterations, so that the start still shows in the result.
@@ -25,18 +28,14 @@ FITS = {init: (KMeans(9, init=init, max_iter=2, random_state=3), X, None) for in
     "filled": (KMeans(9, missing="mean"), GAPS, None),
     "thorough": (KMeans(20, refine="thorough"), fixed_mixture(1500, 5), None),
     "thorough cosine": (KMeans(20, metric="cosine", refine="thorough"), X, WEIGHTS),
-    "batches": (MiniBatchKMeans(9, max_iter=2), np.vstack([X + at / 9 for at in range(20)]), None),
+    "batches": (MiniBatchKMeans(9, max_iter=2), TALL, None),
     "batches of codes": (
         MiniBatchKMeans(245, max_iter=3),
         np.vstack([np.tile(WIDE, 2) * (1 + at / 7) for at in range(9)]),
         None,
     ),
     "balanced": (KMeans(9, init="first", max_iter=3, balance=0.02), X, WEIGHTS),
-    "balanced batches": (
-        MiniBatchKMeans(17, max_iter=2, balance=0.005),
-        np.vstack([X + at / 9 for at in range(20)]),
-        None,
-    ),
+    "balanced batches": (MiniBatchKMeans(17, max_iter=2, balance=0.005), TALL, None),
     "tree": (DivisiveClustering(9), X, None),
     "wide": (KMeans(40, max_iter=2), WIDE, None),
     "wide tree": (DivisiveClustering(40, split="pca-part"), WIDE, None),
@@ -49,6 +48,18 @@ FITS = {init: (KMeans(9, init=init, max_iter=2, random_state=3), X, None) for in
     "refined codes": (KMeans(250, init="first", refine=True, max_iter=1), MANY[:300], None),
     "sparse": (KMeans(12, metric="cosine"), csr_array(fixed_sparse(900, 4200, 9)), WEIGHTS),
     "sparse batches": (MiniBatchKMeans(40, max_iter=2), csr_array(fixed_sparse(4000, 1030, 90)), None),
+    # Above 8,192 centres, a row of a mini-batch scores only the groups of centres that are near it.
+    "batches by groups of values": (MiniBatchKMeans(8200, init="first", max_iter=2), TALLER[:, :3], None),
+    "batches by groups of codes": (MiniBatchKMeans(8200, init="first", max_iter=2), TALLER, None),
+    "8,200 centres": (KMeans(8200, init="first", max_iter=2), TALLER[:20_000], None),
+    "trades unasked": (KMeans(9, balance=0.05), X[:400], None),
+    "trades": (KMeans(5, init="first", balance=0.05, refine=True), X, WEIGHTS),
+    "thorough trades": (KMeans(10, init="first", balance=0.01, refine="thorough"), X[:300], None),
+    "too few rows for batches": (MiniBatchKMeans(9), X, None),
+    "too few rows for a sample": (MiniBatchKMeans(245), np.tile(MANY, 2), None),
+    "too many copies for batches": (MiniBatchKMeans(9), LUMPY, None),
+    "too few non-zeros for batches": (MiniBatchKMeans(40), csr_array(fixed_sparse(2000, 1030, 9)), None),
+    "too few rows for balanced batches": (MiniBatchKMeans(9, balance=0.05), X, None),
 }
 
 # The fingerprint, the SSE and the tree's last threshold.
@@ -88,6 +99,17 @@ EXPECTED = {
     "refined codes": ["2ffc3bf2ed781bbc", 792.0677891156463],
     "sparse": ["9278f802460623e6", 4982.906450457105, 0.19804213140900762],
     "sparse batches": ["9180a3cb0eaf5c95", 487556.90886638843],
+    "batches by groups of values": ["0d6f8cb73c5f2c2b", 5456.173400086592],
+    "batches by groups of codes": ["9ef0871d6b9ff829", 533800.037425957],
+    "8,200 centres": ["1a46a2d739555622", 69033.32882389422],
+    "trades unasked": ["1942707572d8ae15", 705.2395640179159, -0.03329299759066351],
+    "trades": ["926d4a0f6694b61f", 8961.5479833442],
+    "thorough trades": ["0c9b9712dcaaa0fc", 530.479289659864],
+    "too few rows for batches": ["f9a651969cd671fe", 1413.6534402324435],
+    "too few rows for a sample": ["9cc604dd6bf40cfd", 16702.21263952381],
+    "too many copies for batches": ["87e40b189dedb930", 55152.59869998685],
+    "too few non-zeros for batches": ["25dccce395d520c6", 28270.772399587877],
+    "too few rows for balanced batches": ["cec829edbd3e5c21", 1644.229795911396],
 }
 
 

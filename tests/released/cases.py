@@ -1,17 +1,20 @@
-"""What a user can have kept from a release. Only public names are used, so every release can run this."""
+"""What a user can have kept from a release. Only public names are used, and a case never changes."""
 
 import inspect
+from contextlib import suppress
 
 import click
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse import csr_array
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import dkmeans
-from dkmeans import DivisiveClustering, KMeans
-from tests.samples import fixed_mixture, whole_numbers
+from dkmeans import DivisiveClustering, KMeans, MiniBatchKMeans
+from dkmeans.cli import main
+from tests.samples import fixed_mixture, fixed_sparse, whole_numbers
 
 X = fixed_mixture(300, 3, 5)
 FRAME = pd.DataFrame(X, columns=["depth", "salt", "heat"])
@@ -20,6 +23,9 @@ WEIGHTS = whole_numbers(len(X), 4, 5) / 2
 CUBE = xr.DataArray(X.reshape(15, 20, 3), dims=("y", "x", "band"), coords={"x": np.arange(20) * 30.0})
 FAR_START = np.vstack([X[:2], [[1e4, 0, 0], [0, 1e4, 0]]])
 WIDE = whole_numbers((12, 4100), 6, 2) * np.arange(1.0, 13)[:, None]
+TALL = np.vstack([X + at / 9 for at in range(56)])
+SPARSE = csr_array(fixed_sparse(120, 40, 4))
+MAP = CUBE.assign_coords(y=4e6 - np.arange(15) * 30.0).assign_attrs(crs="EPSG:32633")
 
 # name: (estimator, data, weights)
 ESTIMATORS = {
@@ -31,6 +37,10 @@ ESTIMATORS = {
     "refined": (lambda: KMeans(4, refine=True, sample_size=100), X, None),
     "grid": (lambda: KMeans(3, n_bins=16), dkmeans.open_dataset(CUBE, feature_dim="band"), None),
     "divisive": (lambda: DivisiveClustering(5, split="pca-part", n_bins=16, scale="minmax"), FRAME, None),
+    "minibatch": (lambda: MiniBatchKMeans(4, max_iter=2), TALL, None),
+    "balanced": (lambda: KMeans(4, n_bins=16, balance=0.05), FRAME, None),
+    "thorough": (lambda: KMeans(6, n_bins=16, refine="thorough"), X, None),
+    "sparse": (lambda: KMeans(3, n_bins=16, metric="cosine"), SPARSE, None),
 }
 
 
@@ -57,6 +67,10 @@ def _kmeans(k=4, x=X, weights=None, **settings):
     return lambda **resources: [KMeans(k, **settings, **resources).fit(x, sample_weight=weights)]
 
 
+def _minibatch(x=TALL, **settings):
+    return lambda **resources: [MiniBatchKMeans(3, max_iter=1, **settings, **resources).fit(x)]
+
+
 def _sweep(**settings):
     settings = {"max_iter": 3, "n_bins": 8, **settings}
     return lambda **resources: list(dkmeans.sweep(X, [2, 4], **settings, **resources).models.values())
@@ -77,16 +91,28 @@ CHECKPOINTED = {
     "refined-sweep": _sweep(max_iter=1, refine=True),
     "divisive": lambda **resources: [DivisiveClustering(6, n_bins=8, **resources).fit(X)],
     "wide": _kmeans(2, x=WIDE),
+    "minibatch": _minibatch(init="first"),
+    "minibatch-by-lloyd": _minibatch(X, init="first"),
+    "balanced-minibatch": _minibatch(init="first", balance=0.05),
+    "trades": _kmeans(2, init="first", max_iter=1, balance=0.05, refine=True),
+    "thorough": _kmeans(2, init="first", max_iter=1, refine="thorough"),
+    "sparse": _kmeans(3, x=SPARSE),
 }
 
 
-def write_labels(folder):
+def write_outputs(folder):
     table = dkmeans.open_dataset(FRAME.assign(name=[f"cast {i:03}" for i in range(len(X))]), exclude="name")
     model = fitted("named")
     for suffix in ("csv", "parquet", "zarr"):
         model.write_labels(table, folder / f"table.{suffix}", distance=True, keep=["name"])
     model.write_labels(table, folder / "table.npy")
     fitted("grid").write_labels(ESTIMATORS["grid"][1], folder / "grid.zarr")
+    fitted("grid").write_labels(dkmeans.open_dataset(MAP, feature_dim="band"), folder / "grid.tif")
+    model.write_clusters(table, folder / "clusters", keep=["name"], features=True)
+    fit = ["fit", str(folder / "table.parquet"), "-k", "3", "--columns", "label,distance", "--centers"]
+    for suffix in ("csv", "npy", "parquet"):
+        with suppress(SystemExit):
+            main([*fit, str(folder / f"centers.{suffix}")])
 
 
 def plain(value):

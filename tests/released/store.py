@@ -24,7 +24,8 @@ def store_models(folder):
     expected = {}
     for name, (_, data, _) in cases.ESTIMATORS.items():
         model = cases.fitted(name)
-        model.save(folder / f"{name}.json")
+        for suffix in ("json", "npz"):
+            model.save(folder / f"{name}.{suffix}")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, 4))
         expected[name] = {
             "facts": digest(cases.facts(model)),
@@ -64,10 +65,10 @@ def _anonymous(member):
 
 
 def main(folder):
-    for name in ("models", "labels"):
+    for name in ("models", "outputs"):
         (folder / name).mkdir(parents=True)
     expected = {"models": store_models(folder / "models"), "checkpoints": {}}
-    cases.write_labels(folder / "labels")
+    cases.write_outputs(folder / "outputs")
     with (
         tempfile.TemporaryDirectory() as place,
         tarfile.open(folder / "checkpoints.tar.xz", "w:xz") as archive,
