@@ -75,7 +75,7 @@ def many_clusters(bench: Bench, n_rows: int = 400_000, against_all: bool = True)
 
 
 def _scoring_all(*arguments: Any, **settings: Any) -> Result:
-    with mock.patch("dkmeans.passes.scoring._MOST_SCORED", 1 << 30):
+    with mock.patch("dkmeans.passes.minibatch.scoring._MOST_SCORED", 1 << 30):
         return ours(*arguments, **settings)
 
 

@@ -15,7 +15,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-_MOVED = {"dkmeans.model.tree": "dkmeans"}
+_MOVED = {"dkmeans.model.tree": "dkmeans", "dkmeans.engine.preparation": "dkmeans.prepare.preparation"}
 
 
 class _StandIn(ModuleType):

@@ -36,11 +36,11 @@ class Csr:
 
     @staticmethod
     def of_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Csr:
-        """In any order. Entries of one cell add up in their order and type, as in SciPy's `toarray`."""
-        cells = rows.astype(np.int64) * shape[1] + columns.astype(np.int64)
-        if not (cells[1:] > cells[:-1]).all():
-            order = np.argsort(cells, kind="stable")
-            is_first = np.diff(cells[order], prepend=-1) > 0
+        """In any order. Entries of one place add up in their order and type, as in SciPy's `toarray`."""
+        places = rows.astype(np.int64) * shape[1] + columns.astype(np.int64)
+        if not (places[1:] > places[:-1]).all():
+            order = np.argsort(places, kind="stable")
+            is_first = np.diff(places[order], prepend=-1) > 0
             firsts, repeats = order[is_first], order[~is_first]
             sums = values[firsts]
             with np.errstate(all="ignore"):

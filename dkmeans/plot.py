@@ -34,7 +34,7 @@ __all__ = [
 
 def cuts(data: Any, model: Clusterer | Tree, n_cuts: int | None = None, *, ax: Axes | None = None) -> Axes:
     """The tree's first `n_cuts` cuts, by default all, over data of two columns. Letters give their order."""
-    from dkmeans.display.figures.tree import cuts
+    from dkmeans.explain.figures.tree import cuts
 
     tree = _tree(model)
     if (d := tree.centers.shape[1]) != 2:
@@ -53,21 +53,21 @@ def cuts(data: Any, model: Clusterer | Tree, n_cuts: int | None = None, *, ax: A
 
 def histogram(model: Clusterer | Tree, split: int = 0, *, ax: Axes | None = None) -> Axes:
     """The histogram of `tree.splits[split]`, with the mean and Otsu's threshold."""
-    from dkmeans.display.figures.tree import histogram
+    from dkmeans.explain.figures.tree import histogram
 
     return histogram(_tree(model), split, ax)
 
 
 def dendrogram(model: Clusterer | Tree, *, ax: Axes | None = None) -> Axes:
     """The tree, with each split at the height of the SSE that it divides. At most 128 leaves are drawn."""
-    from dkmeans.display.figures.tree import dendrogram
+    from dkmeans.explain.figures.tree import dendrogram
 
     return dendrogram(_tree(model), ax)
 
 
 def convergence(model: Clusterer, *, ax: Axes | None = None) -> Axes:
     """The SSE of each of Lloyd's iterations. Draw several models on one `ax` to compare them."""
-    from dkmeans.display.figures.curves import convergence
+    from dkmeans.explain.figures.curves import convergence
 
     return convergence(_fitted(model), ax)
 
@@ -77,7 +77,7 @@ def density(data: Any, model: Clusterer, *, sample_weight: Any = None, ax: Axes 
 
     Two columns are shown as they are, and one as a histogram.
     """
-    from dkmeans.display.figures.density import density
+    from dkmeans.explain.figures.density import density
 
     fitted, predictor = _fitted(model), model._predictor()
     with (
@@ -92,7 +92,7 @@ def profiles(model: Clusterer, *, ax: Axes | None = None) -> Axes:
 
     Of more than 24 columns, those are shown in which the centres differ most.
     """
-    from dkmeans.display.figures.profiles import profiles
+    from dkmeans.explain.figures.profiles import profiles
 
     return profiles(_fitted(model), None, ax)
 
@@ -100,9 +100,9 @@ def profiles(model: Clusterer, *, ax: Axes | None = None) -> Axes:
 def label_map(data: Any, model: Clusterer, *, ax: Axes | None = None) -> Axes:
     """The labels of a grid's last two dimensions, at the first index of any others.
 
-    A side of more than 800 cells is thinned evenly.
+    A side of more than 800 grid points is thinned evenly.
     """
-    from dkmeans.display.figures.label_map import label_map
+    from dkmeans.explain.figures.label_map import label_map
 
     _fitted(model)
     predictor = model._predictor()
@@ -112,7 +112,7 @@ def label_map(data: Any, model: Clusterer, *, ax: Axes | None = None) -> Axes:
 
 def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
     """The SSE and the three scores of `dkmeans.sweep` by K, with the suggested K marked."""
-    from dkmeans.display.figures.curves import sweep_curves
+    from dkmeans.explain.figures.curves import sweep_curves
 
     _expect(result, Sweep, "the result of dkmeans.sweep")
     return sweep_curves(result.table, result.suggested_k, ax)
@@ -123,7 +123,7 @@ def study(result: Study, criterion: str = "final_sse", *, ax: Axes | None = None
 
     `criterion` is "initial_sse", "final_sse", "iterations" or "cpu_time", as a multiple of the best.
     """
-    from dkmeans.display.figures.boxes import boxes
+    from dkmeans.explain.figures.boxes import boxes
 
     _expect(result, Study, "the result of dkmeans.compare")
     return boxes(result.runs, result.normalized, criterion, ax)

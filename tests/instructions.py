@@ -3,7 +3,7 @@
 import numba
 from numba.types import float32, int32
 
-from dkmeans.kernels.dots import code_products
+from dkmeans.kernels.search.dots import code_products
 
 
 @numba.njit((int32[:, ::1], int32[::1], int32[:, :, ::1], float32[::1]))

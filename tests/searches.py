@@ -3,8 +3,8 @@
 import numpy as np
 
 from dkmeans.arrays import frozen
-from dkmeans.kernels.dots import PATH
-from dkmeans.kernels.nearest import Bounds, Frame, Search, n_lower_bounds
+from dkmeans.kernels.search.dots import PATH
+from dkmeans.kernels.search.nearest import Bounds, Frame, Search, n_lower_bounds
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from dkmeans.kernels.dots import PATH
+from dkmeans.kernels.search.dots import PATH
 from dkmeans.kernels.simd import FEATURES
 from tests import stored_fits, stored_trees
 

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 from dkmeans import DivisiveClustering, DkmeansWarning, KMeans
 from dkmeans._version import METHOD_VERSION
-from dkmeans.engine.runs import Run
-from dkmeans.engine.spill import Spilled
-from dkmeans.passes.boundary import Boundary
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.engine.memory.spill import Spilled
+from dkmeans.passes.lloyd.boundary import Boundary
 from tests import stored_fits
 from tests.io.cases import ONLY_FLOAT32, READERS
 from tests.plain import DIVISIVE
@@ -80,7 +80,7 @@ def check_another_way(data, x, weights, model, order, tables=0):
     model.memory_limit = data.draw(st.sampled_from([None, least, 2 * least]), "memory")
     model.scratch_dir = data.draw(st.sampled_from([None, False]), "scratch")
     threads = dask.config.set(num_workers=data.draw(st.integers(1, 3), "threads"))
-    with threads, mock.patch("dkmeans.engine.rows._SMALL_WORK", 1):  # small data gets several runs too
+    with threads, mock.patch("dkmeans.engine.scan_setup._SMALL_WORK", 1):  # small data gets several runs too
         found, moved = fitted(model, stored, None if weights is None else weights[order])
     assert found == expected
     np.testing.assert_array_equal(moved, labels[order])

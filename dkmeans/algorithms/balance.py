@@ -16,14 +16,14 @@ import numpy as np
 
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
 from dkmeans.algorithms.refinement import LOOSE
-from dkmeans.algorithms.results import Solution
 from dkmeans.algorithms.seeding import derive
 from dkmeans.arrays import Array
-from dkmeans.passes.assignment import Assigner
-from dkmeans.passes.batches import some_axes
-from dkmeans.passes.borders import Borders, Gatherer, Plan, weight_unit
+from dkmeans.model.results import Solution
+from dkmeans.passes.balance.borders import Borders, Gatherer, Plan, weight_unit
 from dkmeans.passes.data import Data
-from dkmeans.passes.distances import paired_distances
+from dkmeans.passes.lloyd.assignment import Assigner
+from dkmeans.passes.lloyd.distances import paired_distances
+from dkmeans.passes.minibatch.batches import some_axes
 
 _ROUGH = 0.02  # of the mean weight: how far beyond their limits clusters may typically be while centres move
 _AFTER_BATCHES = 1e-3  # the tolerance of the iterations that follow mini-batches

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from dkmeans.algorithms.otsu import last_left_bin
-from dkmeans.algorithms.results import Splits
+from dkmeans.model.results import Splits
 from dkmeans.passes.data import Data
-from dkmeans.passes.forest import Cut, Forest, Node, nodes_of
-from dkmeans.passes.growth import Growth
-from dkmeans.passes.nodes import NodePasses
+from dkmeans.passes.tree.forest import Cut, Forest, Node, nodes_of
+from dkmeans.passes.tree.growth import Growth
+from dkmeans.passes.tree.nodes import NodePasses
 
 DIVISIVE = ("var-part", "pca-part", "otsu-var-part", "otsu-pca-part")
 WIDE_START = "otsu-var-part"  # what "auto" means where a covariance would be too large

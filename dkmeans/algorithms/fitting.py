@@ -13,17 +13,17 @@ from dkmeans.algorithms.divisive import DIVISIVE, grow_tree
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
 from dkmeans.algorithms.minibatch import FEWEST_BATCHES, ROWS_PER_CENTER, descend
 from dkmeans.algorithms.refinement import refine
-from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.algorithms.sample_start import SAMPLE_START, SampleStart
 from dkmeans.algorithms.sampling import draw_sample
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
 from dkmeans.algorithms.thorough import search
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
-from dkmeans.passes.batches import deal
+from dkmeans.model.results import Solution, Splits
 from dkmeans.passes.data import Data
-from dkmeans.passes.distances import paired_distances
-from dkmeans.passes.labels import CountIdle
+from dkmeans.passes.lloyd.distances import paired_distances
+from dkmeans.passes.minibatch.batches import sort_into_batches
+from dkmeans.passes.results.labels import CountIdle
 from dkmeans.passes.survey import held
 
 
@@ -132,7 +132,7 @@ def _best_of_attempts(data: Data, ks: Sequence[int], method: Method, tree: Split
     n_distinct = n_even = data.n_rows
     if method.algorithm == "minibatch":
         with data.phase("minibatch"):
-            n_distinct, n_even = data.once("deal", lambda: deal(data))
+            n_distinct, n_even = data.once("deal", lambda: sort_into_batches(data))
     with data.resumed("Attempts", Attempts([])) as attempts:
         while attempts.count < (method.n_init if method.starts_with(*RANDOM) else 1):
             seed = derive(method.seed, attempts.count)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dkmeans.algorithms.results import Solution
 from dkmeans.arrays import Array
-from dkmeans.passes.assignment import Assigner
-from dkmeans.passes.clusters import Clusters
+from dkmeans.model.results import Solution
 from dkmeans.passes.data import Data
-from dkmeans.passes.distances import Farthest
+from dkmeans.passes.lloyd.assignment import Assigner
+from dkmeans.passes.lloyd.clusters import Clusters
+from dkmeans.passes.lloyd.distances import Farthest
 
 _SAME_DIRECTION = 2.0**-80  # unit rows as close as this, squared, differ by rounding alone
 

@@ -16,9 +16,9 @@ import numpy as np
 
 from dkmeans.algorithms.lloyd import Iterations
 from dkmeans.arrays import Array
-from dkmeans.passes.batches import Batch, Sides, along, some_axes, turned
 from dkmeans.passes.data import Data
-from dkmeans.passes.scoring import Scorer, Units, regrouped
+from dkmeans.passes.minibatch.batches import Batch, Sides, along, some_axes, turned
+from dkmeans.passes.minibatch.scoring import Scorer, Units, regrouped
 
 ROWS_PER_CENTER = 8  # in a batch, as far as the number of batches allows
 FEWEST_BATCHES, _MOST_BATCHES = 4, 64

@@ -8,12 +8,12 @@ import numpy as np
 
 from dkmeans.algorithms.divisive import split
 from dkmeans.algorithms.lloyd import lloyd
-from dkmeans.algorithms.results import Solution
 from dkmeans.arrays import Array
+from dkmeans.model.results import Solution
 from dkmeans.passes.data import Data
-from dkmeans.passes.distances import RemovalCosts, squared_distances
-from dkmeans.passes.forest import Forest
-from dkmeans.passes.nodes import AllRows
+from dkmeans.passes.lloyd.distances import RemovalCosts, squared_distances
+from dkmeans.passes.tree.forest import Forest
+from dkmeans.passes.tree.nodes import AllRows
 
 _BREADTH = 5
 LOOSE = 1e-4  # the tolerance within a round, and the least gain that counts

@@ -14,7 +14,7 @@ import numpy as np
 from dkmeans.algorithms.divisive import grow_tree
 from dkmeans.arrays import Array
 from dkmeans.passes.data import Data
-from dkmeans.passes.hashed import DrawByHash, Exceptions, Hashing, is_first_copy
+from dkmeans.passes.sampling.by_hash import DrawByHash, Exceptions, Hashing, is_first_copy
 from dkmeans.passes.survey import held
 
 _CERTAIN_SHARE = 50  # rows taken for certain number at most 1 in this many, for each of the two kinds

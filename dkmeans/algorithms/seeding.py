@@ -10,10 +10,10 @@ import numpy as np
 
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.arrays import Array
-from dkmeans.passes.assignment import Assigner
 from dkmeans.passes.data import Data
-from dkmeans.passes.distances import Farthest
-from dkmeans.passes.draws import Draw, First, RandomPartition
+from dkmeans.passes.lloyd.assignment import Assigner
+from dkmeans.passes.lloyd.distances import Farthest
+from dkmeans.passes.sampling.by_number import Draw, First, RandomPartition
 from dkmeans.passes.survey import held
 
 _ROUNDS = 5  # of k-means||, each of which draws 2 K rows, as Bahmani and others recommend

@@ -12,11 +12,11 @@ import numpy as np
 
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.algorithms.refinement import LOOSE
-from dkmeans.algorithms.results import Solution
 from dkmeans.algorithms.seeding import derive
 from dkmeans.arrays import Array
+from dkmeans.model.results import Solution
 from dkmeans.passes.data import Data
-from dkmeans.passes.moves import draw_rows, move_border_rows
+from dkmeans.passes.refine.hartigan import draw_rows, move_border_rows
 
 _ROUNDS = 10
 _MOST_SWAPS = 24  # in a round, which otherwise tries two for each centre

@@ -15,7 +15,7 @@ from dkmeans.algorithms.divisive import DIVISIVE
 from dkmeans.algorithms.fitting import Method, fit, too_few_rows
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
 from dkmeans.analysis.study import Study
-from dkmeans.engine.rows import Venue
+from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.training import surveyed
@@ -100,9 +100,9 @@ def compare(
     records, swept = [], []
     for name, dataset, given, each in jobs:
         k = given["n_clusters"]
-        venue = Venue.of(dataset, k, weights=sample_weight, missing=given["missing"])
-        needs = max((needs_of(method, [k], venue.source) for method in each), key=lambda n: n.largest)
-        with surveyed(venue, k, needs, given) as found:
+        setup = ScanSetup.of(dataset, k, weights=sample_weight, missing=given["missing"])
+        needs = max((needs_of(method, [k], setup.source) for method in each), key=lambda n: n.largest)
+        with surveyed(setup, k, needs, given) as found:
             for method in each:
                 where = {"set": name, "k": k, "method": method.init}
                 records += [where | record for record in _runs(found, k, method, runs)]

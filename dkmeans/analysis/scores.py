@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.estimators.resources import resources_from
-from dkmeans.passes.scores import Scores, score
+from dkmeans.passes.results.scores import Scores, score
 
 if TYPE_CHECKING:
     from dkmeans.estimators.base import Clusterer

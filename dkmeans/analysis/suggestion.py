@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from dkmeans.algorithms.refinement import widen
-from dkmeans.algorithms.results import Solution
+from dkmeans.model.results import Solution
 from dkmeans.passes.data import Data
-from dkmeans.passes.distances import squared_distances
+from dkmeans.passes.lloyd.distances import squared_distances
 
 _MOST_MERGES = 3  # from one K of the sweep to the next
 _WEAK_SILHOUETTE = 0.5  # by squared distance; about 0.3 by plain distance

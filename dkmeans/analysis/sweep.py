@@ -10,15 +10,15 @@ import pandas as pd
 
 from dkmeans._floats import default_floats
 from dkmeans.analysis.suggestion import suggest, with_one_beyond
-from dkmeans.display import markup
-from dkmeans.display.text import table
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.loading import estimator_of
 from dkmeans.estimators.minibatch import MiniBatchKMeans
 from dkmeans.estimators.training import trained
+from dkmeans.explain import markup
+from dkmeans.explain.text import table
 from dkmeans.model.settings import MAX_CLUSTERS, choice, whole_number
-from dkmeans.passes.scores import score
+from dkmeans.passes.results.scores import score
 
 _SCORES = ("silhouette", "calinski_harabasz", "davies_bouldin")
 
@@ -81,4 +81,4 @@ def sweep(
     }
     frame = pd.DataFrame(columns, index=pd.Index(ks, name="k"))
     fitted: dict[int, Any] = {k: estimator_of(model) for k, model in zip(ks, models, strict=True)}
-    return Sweep(frame, fitted, *suggest(frame, solutions, found.n_copies), found.rows.n_passes)
+    return Sweep(frame, fitted, *suggest(frame, solutions, found.n_copies), found.rows.reporter.n_passes)

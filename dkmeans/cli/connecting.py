@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from dkmeans.cli.options import Group, flag
+from dkmeans.dask_internals import reset_connect_timeout
 from dkmeans.errors import ClusterError
 
 _FILE = click.Path(exists=True, dir_okay=False)
@@ -74,7 +75,7 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
                 "Check that it is running and reachable; a tls:// one needs --tls-ca-file, --tls-cert and "
                 "--tls-key."
             ) from error
-        client.rpc.timeout = None  # Dask's own, longer one from here on, as a scheduler may be busy
+        reset_connect_timeout(client)  # a scheduler that has answered may later be busy
         stack.callback(client.close, timeout=_CONNECT_SECONDS)
         with client.as_current(), dask.config.set(scheduler=client):
             yield

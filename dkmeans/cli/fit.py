@@ -15,7 +15,7 @@ from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import estimator_arguments
 
 if TYPE_CHECKING:
-    from dkmeans.display.report import Report
+    from dkmeans.explain.report import Report
     from dkmeans.io.dataset import Dataset
     from dkmeans.model.fitted import Model
 
@@ -41,10 +41,10 @@ def fit(path: str, **given: Any) -> None:
     Zarr, HDF5, netCDF and GeoTIFF.
     """
     check_added_columns(given)
-    from dkmeans.display.summary import summary
     from dkmeans.estimators.training import trained
-    from dkmeans.io.centers import save_centers
+    from dkmeans.explain.summary import summary
     from dkmeans.io.dataset import open_dataset
+    from dkmeans.io.outputs.centers import save_centers
     from dkmeans.model.file import save_model
 
     dataset = options.open_input(path, given)
@@ -54,7 +54,7 @@ def fit(path: str, **given: Any) -> None:
     check_model_size(dataset, given, arguments)
     writers = check_outputs(dataset, given)
     if given["report"]:
-        from dkmeans.display.report import Report  # says what to install if matplotlib is missing
+        from dkmeans.explain.report import Report  # says what to install if matplotlib is missing
     with connected(given):
         with trained(dataset, given["weights"], arguments) as ((model,), data):
             if out := given["model"]:  # first, so that no later fault loses the fit
@@ -99,7 +99,7 @@ def _write_rest(
     from dkmeans.estimators.predictor import Predictor
     from dkmeans.estimators.resources import resources_from
     from dkmeans.io.dataset import open_dataset
-    from dkmeans.io.files import write_atomic
+    from dkmeans.io.locations.files import write_atomic
 
     predictor, rows = Predictor.of(model), open_dataset(dataset, exclude=given["weights"])
     if report:

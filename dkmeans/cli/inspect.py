@@ -45,9 +45,9 @@ def inspect(path: str, **given: Any) -> None:
 
 
 def _describe_model(path: str, given: Mapping[str, Any]) -> str:
-    from dkmeans.display.rules import rules_text
-    from dkmeans.display.summary import summary
     from dkmeans.errors import InputError
+    from dkmeans.explain.rules import rules_text
+    from dkmeans.explain.summary import summary
     from dkmeans.model.file import load_model
 
     model = load_model(path, given["storage_options"])
@@ -63,19 +63,19 @@ def _describe_data(path: str, given: Mapping[str, Any]) -> str:
 
     from dkmeans.algorithms.fitting import Method
     from dkmeans.csr import VALUE_BYTES
-    from dkmeans.display.text import table
-    from dkmeans.engine.rows import Venue
+    from dkmeans.engine.scan_setup import ScanSetup
     from dkmeans.errors import size_text
     from dkmeans.estimators.resources import resources_from
+    from dkmeans.explain.text import table
     from dkmeans.model.settings import automatic_start, needs_of
 
     dataset, k = options.open_input(path, given), given["n_clusters"]
-    venue = Venue.of(dataset, k, weights=given["weights"])
-    source = venue.source
+    setup = ScanSetup.of(dataset, k, weights=given["weights"])
+    source = setup.source
     needs = needs_of(Method(automatic_start(source.n_features)), [k], source)
     with resources_from({**given, "progress": False}) as resources:
-        plan = venue.plan(needs, resources)
-    n_processes = 1 if venue.roster is None else len(venue.roster.workers())
+        plan = setup.plan(needs, resources)
+    n_processes = 1 if setup.directory is None else len(setup.directory.workers())
     row_bytes, kind = source.n_features * np.dtype(source.dtype).itemsize, str(np.dtype(source.dtype))
     if source.row_values is not None:
         row_bytes, kind = round(VALUE_BYTES * source.row_values) + 8, "sparse float64"
@@ -90,7 +90,7 @@ def _describe_data(path: str, given: Mapping[str, Any]) -> str:
         ("decoded", f"{'about ' * (source.n_rows is None)}{size_text(size)} of {kind}"),
         (
             "memory limit",
-            size_text(plan.limit) + (f" on each of {n_processes} workers" if venue.roster else ""),
+            size_text(plan.limit) + (f" on each of {n_processes} workers" if setup.directory else ""),
         ),
         ("threads", f"{plan.threads}, on blocks of up to {plan.read.block_rows:,} rows"),
         ("cache", f"{size_text(plan.cache_bytes)}, so with K={k} the rows {fate}"),

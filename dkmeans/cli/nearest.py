@@ -27,11 +27,11 @@ from dkmeans.cli.reporting import reported
 @reported
 def nearest(model_path: str, path: str, **given: Any) -> None:
     """Show the rows of INPUT that lie nearest to each centre of MODEL. Rows count from 0."""
-    from dkmeans.display.examples import examples_text
     from dkmeans.errors import InputError
     from dkmeans.estimators.resources import resources_from
-    from dkmeans.io.files import replacing
-    from dkmeans.io.labels.csv_file import fits_a_cell, save_csv
+    from dkmeans.explain.examples import examples_text
+    from dkmeans.io.locations.files import replacing
+    from dkmeans.io.outputs.labels.csv_file import fits_a_cell, save_csv
 
     dataset, keep, out = options.open_input(path, given), given["keep"] or (), given["csv"]
     predictor = options.open_model(model_path, dataset, given)

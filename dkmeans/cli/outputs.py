@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 if TYPE_CHECKING:
-    from dkmeans.io.clusters.writer import ClusterWriter
     from dkmeans.io.dataset import Dataset
-    from dkmeans.io.labels.writer import Writer
+    from dkmeans.io.outputs.clusters.writer import ClusterWriter
+    from dkmeans.io.outputs.labels.writer import Writer
 
 _FILES = ("model", "centers", "report", "csv")
 _FOLDERS = ("labels", "clusters")  # replaced whole
@@ -35,9 +35,9 @@ def check_outputs(
     dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = (), columns: Sequence[str] | None = None
 ) -> Writers:
     """`read` are inputs beside the data, and `columns` those of a saved model."""
-    from dkmeans.io.centers import centers_suffix
-    from dkmeans.io.files import check_new_file
-    from dkmeans.io.labels.formats import open_writer
+    from dkmeans.io.locations.files import check_new_file
+    from dkmeans.io.outputs.centers import centers_suffix
+    from dkmeans.io.outputs.labels.formats import open_writer
 
     paths = {name: given[name] for name in (*_FILES, *_FOLDERS, "checkpoint") if given.get(name)}
     _check_apart(paths)
@@ -53,7 +53,7 @@ def check_outputs(
     if "labels" in paths:
         labels = open_writer(paths["labels"], dataset, distance=given["distance"], **common)
     if "clusters" in paths:
-        from dkmeans.io.clusters.writer import open_cluster_writer
+        from dkmeans.io.outputs.clusters.writer import open_cluster_writer
 
         features = dataset._select(columns, given.get("weights"), ()).features if given["features"] else ()
         clusters = open_cluster_writer(paths["clusters"], dataset, features=features, **common)

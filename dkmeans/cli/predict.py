@@ -29,7 +29,7 @@ def predict(model_path: str, path: str, **given: Any) -> None:
         raise click.UsageError("say where to write, with --labels or --clusters.")
     check_added_columns(given)
     from dkmeans.estimators.resources import resources_from
-    from dkmeans.io.location import display
+    from dkmeans.io.locations.location import display
 
     dataset = options.open_input(path, given)
     predictor = options.open_model(model_path, dataset, given)

@@ -52,7 +52,7 @@ def sweep(path: str, ks: list[int], **given: Any) -> None:
     A + after the iterations marks a fit that stopped at --max-iter.
     """
     from dkmeans.analysis.sweep import sweep
-    from dkmeans.io.files import write_atomic
+    from dkmeans.io.locations.files import write_atomic
 
     dataset = options.open_input(path, given)
     check_outputs(dataset, given)

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
-import numpy as np
-
 from dkmeans.csr import Csr
 from dkmeans.errors import ReadError
-from dkmeans.io.source import Part, RawBlock, ReadPlan
+from dkmeans.io.source import Part, RawBlock, ReadPlan, joined
 
 _PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try
 
@@ -54,22 +52,3 @@ def _with_retries(part: Part, plan: ReadPlan) -> Iterator[RawBlock]:
             if pause is None:
                 raise
             time.sleep(pause)
-
-
-def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
-    """One block, laid out as kernels take it."""
-    values, weights, kept = blocks[0].values, blocks[0].weights, blocks[0].kept
-    if len(blocks) > 1:
-        values = np.concatenate([raw.values for raw in blocks])
-        if weights is not None:
-            weights = np.concatenate([raw.weights for raw in blocks])  # type: ignore[arg-type]
-        if kept is not None:
-            import pyarrow as pa
-
-            kept = pa.concat_tables([raw.kept for raw in blocks])
-    if not isinstance(values, Csr):
-        values = np.require(values, values.dtype.newbyteorder("="), ["C", "A", "E"])
-    if weights is not None:
-        weights = np.require(weights, np.float64, ["C", "A", "E"])
-    places = tuple(place for raw in blocks for place in raw.places)
-    return RawBlock(values, weights, kept, sum(raw.n_left_out for raw in blocks), start, places)

@@ -11,11 +11,11 @@ import numpy as np
 
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
-from dkmeans.engine.cache import Cache
-from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.runs import Cancelled, Reading, Run, RunCache
+from dkmeans.engine.memory.cache import Cache
+from dkmeans.engine.memory.run_cache import Cancelled, Reading, Run, RunCache
 from dkmeans.errors import ReadError
 from dkmeans.io.source import Part
+from dkmeans.prepare.preparation import Preparation
 
 Summary = TypeVar("Summary", covariant=True)
 
@@ -35,7 +35,7 @@ class Job(NamedTuple):
     preparation: Preparation
 
 
-class Order(NamedTuple):
+class RunSpec(NamedTuple):
     """Which run to scan."""
 
     number: int
@@ -46,7 +46,7 @@ class Order(NamedTuple):
     reading: Reading | None  # what its first reading found
 
 
-class Recipe(NamedTuple):
+class PartFromChunks(NamedTuple):
     """Stands for a part that is made of the chunks with these keys."""
 
     make: Callable[..., Part]
@@ -66,8 +66,8 @@ class Outcome:
     scanned: float = 0.0  # rows
     readings: dict[int, Reading] = field(default_factory=dict)
     missed: tuple[int, ...] = ()  # runs without a summary: they had neither a cache nor parts, or had changed
-    forgetful: tuple[int, ...] = ()  # runs that will need their parts again
-    homes: dict[int, str] = field(default_factory=dict)  # the workers that Dask chose for runs
+    uncached: tuple[int, ...] = ()  # runs that will need their parts again
+    worker_of: dict[int, str] = field(default_factory=dict)  # the workers that Dask chose for runs
     usage: dict[str, Usage | None] = field(default_factory=dict)  # by worker; None if it has no cache
 
     def __sizeof__(self) -> int:
@@ -85,56 +85,58 @@ def _size(value: Any) -> int:
 def scan(
     cache: Cache,
     job: Job,
-    order: Order,
-    parts: Sequence[Part | Recipe] | None,
+    spec: RunSpec,
+    parts: Sequence[Part | PartFromChunks] | None,
     chunks: Mapping[Hashable, Any],
     persisted: Sequence[Hashable] = (),
     is_wanted: Callable[[], bool] = lambda: True,
 ) -> Outcome:
     """`chunks` are those that the recipes name, and `persisted` the keys of those that Dask keeps anyway."""
-    index = order.number
+    index = spec.number
     kept = cache.runs.get(index) or cache.runs.setdefault(index, RunCache())
 
     def between_blocks(n_done: int) -> None:
         if cache.closed or not is_wanted():
             raise Cancelled
-        kept.done = min(1.0, n_done / order.likely_rows)
-        cache.heap.tend()
+        kept.done = min(1.0, n_done / spec.likely_rows)
+        cache.heap.trim()
         cache.between_blocks()
 
     with kept.lock, one_blas_thread():
-        kept.share, allowance = order.share, int(cache.capacity * order.share)
+        kept.share, allowance = spec.share, int(cache.capacity * spec.share)
         kept.trim(allowance, cache.plan, cache.scratch)
         if parts is not None:
-            kept.parts = [p.make(*map(chunks.get, p.keys)) if isinstance(p, Recipe) else p for p in parts]
+            kept.parts = [
+                p.make(*map(chunks.get, p.keys)) if isinstance(p, PartFromChunks) else p for p in parts
+            ]
         if kept.blocks is None and kept.parts is None:
             return Outcome(missed=(index,))
-        where, lenders = (index, order.first_row, order.n_rows), {key: chunks[key] for key in persisted}
+        where, lenders = (index, spec.first_row, spec.n_rows), {key: chunks[key] for key in persisted}
         run = Run(
             *where, job.preparation, allowance, cache.plan, kept, cache.scratch, between_blocks, lenders
         )
         try:
             summary = job.task.scan(run)
         except Exception as error:
-            if not isinstance(error, ReadError | Cancelled) and (found := _other_reading(run, kept, order)):
+            if not isinstance(error, ReadError | Cancelled) and (found := _other_reading(run, kept, spec)):
                 return Outcome(readings={index: found}, missed=(index,))
             raise
         finally:
             if chunks:  # those hold their rows
                 kept.parts = None
         kept.done = 1.0
-        scanned = run.reading.n_rows if run.reading else (order.n_rows or 0) * run.scanned
-        forgetful = (index,) if kept.blocks is None and kept.parts is None else ()
-        return Outcome(summary, scanned, {index: run.reading} if run.reading else {}, (), forgetful)
+        scanned = run.reading.n_rows if run.reading else (spec.n_rows or 0) * run.scanned
+        uncached = (index,) if kept.blocks is None and kept.parts is None else ()
+        return Outcome(summary, scanned, {index: run.reading} if run.reading else {}, (), uncached)
 
 
-def _other_reading(run: Run, kept: RunCache, order: Order) -> Reading | None:
+def _other_reading(run: Run, kept: RunCache, spec: RunSpec) -> Reading | None:
     """Rows that changed after the survey can fail a scan in ways that hide the cause."""
-    if order.reading is None or kept.blocks is not None:
+    if spec.reading is None or kept.blocks is not None:
         return None
     for _ in run.raw_blocks():
         pass
-    return None if run.reading == order.reading else run.reading
+    return None if run.reading == spec.reading else run.reading
 
 
 @default_floats()
@@ -145,8 +147,8 @@ def merge(*outcomes: Outcome) -> Outcome:
         sum(outcome.scanned for outcome in outcomes),
         {index: reading for outcome in outcomes for index, reading in outcome.readings.items()},
         tuple(index for outcome in outcomes for index in outcome.missed),
-        tuple(index for outcome in outcomes for index in outcome.forgetful),
-        {index: home for outcome in outcomes for index, home in outcome.homes.items()},
+        tuple(index for outcome in outcomes for index in outcome.uncached),
+        {index: address for outcome in outcomes for index, address in outcome.worker_of.items()},
         {worker: usage for outcome in outcomes for worker, usage in outcome.usage.items()},
     )
 

@@ -17,21 +17,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
-from dkmeans.display.notebook import model_html
-from dkmeans.display.summary import summary
 from dkmeans.errors import InputError
 from dkmeans.estimators.predictor import Predictor
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.training import trained
 from dkmeans.estimators.tree import Tree
+from dkmeans.explain.notebook import model_html
+from dkmeans.explain.summary import summary
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels.formats import open_writer
-from dkmeans.io.location import Options, PathLike
+from dkmeans.io.locations.location import Options, PathLike
+from dkmeans.io.outputs.labels.formats import open_writer
 from dkmeans.model.file import save_model
 from dkmeans.model.fitted import Model
 from dkmeans.model.pickles import pack_model, unpack_model
 from dkmeans.model.settings import MISSING, choice
-from dkmeans.passes.scores import inertia
+from dkmeans.passes.results.scores import inertia
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -164,7 +164,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         The columns are `row` (its number in `data`), `distance`, those named in `keep`, and with `features`
         the features. Skipped rows are under `cluster=-1/`. The rest is as for `write_labels`.
         """
-        from dkmeans.io.clusters.writer import open_cluster_writer
+        from dkmeans.io.outputs.clusters.writer import open_cluster_writer
 
         predictor, dataset = self._predictor(), open_dataset(data)
         writer = open_cluster_writer(

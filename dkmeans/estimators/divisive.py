@@ -6,7 +6,7 @@ from typing import Literal
 
 from dkmeans.engine.progress import Listener
 from dkmeans.estimators.base import Clusterer
-from dkmeans.io.location import PathLike
+from dkmeans.io.locations.location import PathLike
 
 
 class DivisiveClustering(Clusterer):

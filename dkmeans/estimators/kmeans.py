@@ -8,7 +8,7 @@ import numpy as np
 
 from dkmeans.engine.progress import Listener
 from dkmeans.estimators.centers import CenterClusterer
-from dkmeans.io.location import PathLike
+from dkmeans.io.locations.location import PathLike
 
 
 class KMeans(CenterClusterer):

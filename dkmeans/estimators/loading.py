@@ -7,7 +7,7 @@ from copy import deepcopy
 from dkmeans.estimators.divisive import DivisiveClustering
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.minibatch import MiniBatchKMeans
-from dkmeans.io.location import Options, PathLike
+from dkmeans.io.locations.location import Options, PathLike
 from dkmeans.model.file import load_model
 from dkmeans.model.fitted import Model
 

@@ -12,30 +12,30 @@ import numpy as np
 
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
-from dkmeans.engine.blocks import Block
-from dkmeans.engine.memory import Needs
-from dkmeans.engine.preparation import Preparation
-from dkmeans.engine.reading import joined
-from dkmeans.engine.rows import Resources, Rows, Venue
+from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.errors import InputError, warn
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.lazy import map_rows, on_grid
-from dkmeans.io.source import RawBlock, ReadPlan, Source
+from dkmeans.io.graphs.lazy import map_rows, on_grid
+from dkmeans.io.source import RawBlock, ReadPlan, Source, joined
 from dkmeans.model.fitted import Model
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
-from dkmeans.passes.grouping import DraftClusters, WriteClusters
-from dkmeans.passes.kept import with_kept_bytes
-from dkmeans.passes.labels import AllDistances, AllLabels, Labeller
+from dkmeans.passes.results.kept import with_kept_bytes
+from dkmeans.passes.results.labels import AllDistances, AllLabels, Labeller
+from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
+from dkmeans.passes.results.write_labels import WriteLabels
 from dkmeans.passes.survey import survey_as
-from dkmeans.passes.writing import WriteLabels
+from dkmeans.prepare.blocks import Block
+from dkmeans.prepare.preparation import Preparation
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from dkmeans.io.clusters.writer import ClusterWriter
-    from dkmeans.io.labels.writer import Writer
+    from dkmeans.io.outputs.clusters.writer import ClusterWriter
+    from dkmeans.io.outputs.labels.writer import Writer
 
 
 @dataclass(frozen=True)
@@ -48,19 +48,19 @@ class Predictor:
     def of(model: Model) -> Predictor:
         return Predictor(model.preparation, model.labeller, model.estimator)
 
-    def _needs(self, venue: Venue) -> Needs:
-        return costs.of_labels(len(self.labeller.centers), venue.source)
+    def _needs(self, setup: ScanSetup) -> Needs:
+        return costs.of_labels(len(self.labeller.centers), setup.source)
 
     def labels(self, data: Any, resources: Resources) -> Any:
-        venue = self._venue(data)
-        if _is_lazy(data, venue.source):
-            return self.lazy_labels(venue.source, venue.plan(self._needs(venue), resources).read)
-        with self._rows(venue, resources) as rows:
+        setup = self._setup(data)
+        if _is_lazy(data, setup.source):
+            return self.lazy_labels(setup.source, setup.plan(self._needs(setup), resources).read)
+        with self._rows(setup, resources) as rows:
             return self.labels_of(rows)
 
     def labels_of(self, rows: Rows) -> Any:
         """Of rows in the caller's memory."""
-        with rows.phase("labels"):
+        with rows.reporter.phase("labels"):
             labels = np.concatenate(
                 [np.empty(0, np.int32), *rows.reduce(AllLabels(self.labeller)).in_order()]
             )
@@ -73,52 +73,52 @@ class Predictor:
 
     def distances(self, data: Any, resources: Resources) -> Any:
         """(rows, centres)."""
-        venue, k = self._venue(data), len(self.labeller.centers)
-        if _is_lazy(data, venue.source):
-            _warn_of_order(venue.source)
-            plan = venue.plan(self._needs(venue), resources).read
-            return map_rows(venue.source, plan, self._distances, dtype=np.float64, width=k)
-        with self._rows(venue, resources) as rows, rows.phase("labels"):
+        setup, k = self._setup(data), len(self.labeller.centers)
+        if _is_lazy(data, setup.source):
+            _warn_of_order(setup.source)
+            plan = setup.plan(self._needs(setup), resources).read
+            return map_rows(setup.source, plan, self._distances, dtype=np.float64, width=k)
+        with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
             return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller)).in_order()])
 
     def streamed(self, data: Any, resources: Resources) -> Rows:
         """The rows, prepared as the model prepares them, for a single pass."""
-        return self._rows(self._venue(data), resources)
+        return self._rows(self._setup(data), resources)
 
     @contextmanager
     def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
         """The rows, prepared as the model prepares them, for passes that sum over them."""
-        venue = self._venue(data, weights=weights)
-        with Rows(venue, costs.of_scores(len(self.labeller.centers), venue.source), resources) as rows:
+        setup = self._setup(data, weights=weights)
+        with Rows(setup, costs.of_scores(len(self.labeller.centers), setup.source), resources) as rows:
             yield survey_as(rows, self.preparation)
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
         """Returns the number of rows, and of skipped ones among them."""
-        venue = self._venue(data, keep=writer.keep)
+        setup = self._setup(data, keep=writer.keep)
         if not writer.keep:
-            _warn_of_order(venue.source)
+            _warn_of_order(setup.source)
         if writer.needs_rows:
-            venue = replace(
-                venue, source=counted(venue.source, venue.plan(self._needs(venue), resources).read)
+            setup = replace(
+                setup, source=counted(setup.source, setup.plan(self._needs(setup), resources).read)
             )
         with writer.staging.discarded_on_failure():
-            with self._rows(venue, resources) as rows, rows.phase("labels"):
-                writer.begin(venue.source, on_cluster=venue.roster is not None)
+            with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
+                writer.begin(setup.source, on_cluster=setup.directory is not None)
                 receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer))
             return writer.commit(receipts.in_order()), n_skipped
 
     def write_clusters(self, data: Any, writer: ClusterWriter, resources: Resources) -> tuple[int, int]:
         """Returns the number of rows, and of skipped ones among them."""
-        venue = self._venue(data, keep=writer.keep)
+        setup = self._setup(data, keep=writer.keep)
         if not writer.keep:
-            _warn_of_order(venue.source)
+            _warn_of_order(setup.source)
         with writer.staging.discarded_on_failure():
-            with self._rows(venue, resources) as rows, rows.phase("labels"):
+            with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
                 room = rows.plan.cache_bytes // rows.plan.threads  # a single pass caches nothing
-                writer.begin(len(self.labeller.centers), venue.n_runs, room)
+                writer.begin(len(self.labeller.centers), setup.n_runs, room)
                 drafts, n_skipped = rows.reduce(DraftClusters(self.preparation, self.labeller, writer))
-            merging = replace(venue, source=writer.sorted_rows(drafts.in_order()))
-            with Rows(merging, Needs(reread=False), resources) as rows, rows.phase("clusters"):
+            merging = replace(setup, source=writer.sorted_rows(drafts.in_order()))
+            with Rows(merging, Needs(reread=False), resources) as rows, rows.reporter.phase("clusters"):
                 n_rows = rows.reduce(WriteClusters(writer))
             writer.commit()
         return n_rows, n_skipped
@@ -127,34 +127,34 @@ class Predictor:
         self, data: Any, n: Any, keep: Sequence[str], farthest: bool, resources: Resources
     ) -> pa.Table:
         """Each cluster's first `n` rows by distance, then row number."""
-        from dkmeans.passes.nearest import NearestRows, nearest_schema
+        from dkmeans.passes.results.typical_rows import NearestRows, nearest_schema
 
         if isinstance(n, bool) or not isinstance(n, numbers.Integral) or int(n) < 1:
             raise InputError(f"n= (-n) must be a whole number of at least 1, not {n!r}.")
-        venue, n = self._venue(data, keep=keep), min(int(n), 1 << 62)
-        if not venue.source.kept_schema:
-            _warn_of_order(venue.source)
-        schema = nearest_schema(venue.source.kept_schema)
-        needs = costs.of_nearest(len(self.labeller.centers), venue.source, n)
-        with self._rows(venue, resources, needs) as rows, rows.phase("nearest"):
+        setup, n = self._setup(data, keep=keep), min(int(n), 1 << 62)
+        if not setup.source.kept_schema:
+            _warn_of_order(setup.source)
+        schema = nearest_schema(setup.source.kept_schema)
+        needs = costs.of_nearest(len(self.labeller.centers), setup.source, n)
+        with self._rows(setup, resources, needs) as rows, rows.reporter.phase("nearest"):
             leaders, lengths = rows.reduce(NearestRows(self.preparation, self.labeller, schema, n, farthest))
         return leaders.ranked(lengths.in_order())
 
-    def _venue(self, data: Any, **selection: Any) -> Venue:
+    def _setup(self, data: Any, **selection: Any) -> ScanSetup:
         (k, d), dataset = self.labeller.centers.shape, open_dataset(data)
-        venue = Venue.of(
+        setup = ScanSetup.of(
             dataset, k, features=self.preparation.columns, missing=self.preparation.missing, **selection
         )
-        if (found := venue.source.n_features) != d:
+        if (found := setup.source.n_features) != d:
             raise InputError(
                 f"X has {found} features, but {self.owner} is expecting {d} features as input. Choose the "
-                f"columns of {venue.source.name} that it was fitted on with columns= (--columns)."
+                f"columns of {setup.source.name} that it was fitted on with columns= (--columns)."
             )
-        return venue
+        return setup
 
-    def _rows(self, venue: Venue, resources: Resources, needs: Needs | None = None) -> Rows:
+    def _rows(self, setup: ScanSetup, resources: Resources, needs: Needs | None = None) -> Rows:
         rows = Rows(
-            replace(venue, source=with_kept_bytes(venue.source)), needs or self._needs(venue), resources
+            replace(setup, source=with_kept_bytes(setup.source)), needs or self._needs(setup), resources
         )
         rows.preparation = self.preparation
         return rows

@@ -12,9 +12,9 @@ from dask.utils import parse_bytes
 
 from dkmeans._floats import default_floats
 from dkmeans.engine.progress import listening
-from dkmeans.engine.rows import Resources
+from dkmeans.engine.scan_setup import Resources
 from dkmeans.errors import InputError
-from dkmeans.io.scheduling import active_client
+from dkmeans.io.graphs.scheduling import active_client
 from dkmeans.io.source import ScratchDir
 
 

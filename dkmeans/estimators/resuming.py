@@ -12,8 +12,8 @@ import numpy as np
 from dkmeans._version import METHOD_VERSION
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
+from dkmeans.estimators.checkpoint_folder import CheckpointFolder
 from dkmeans.io.dataset import Dataset
-from dkmeans.model.checkpoint import CheckpointFolder
 from dkmeans.model.settings import completed, estimator_name
 from dkmeans.passes.data import Data
 from dkmeans.passes.digest import digest

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dkmeans.algorithms.balance import merit
-from dkmeans.algorithms.results import Solution
 from dkmeans.errors import counted, warn
-from dkmeans.passes.borders import Gatherer, weight_unit
+from dkmeans.model.results import Solution
+from dkmeans.passes.balance.borders import Gatherer, weight_unit
 from dkmeans.passes.data import Data
-from dkmeans.passes.hashed import DistinctRows
+from dkmeans.passes.sampling.by_hash import DistinctRows
 
 
 def warn_of_shortfall(data: Data, asked: int, found: int) -> None:

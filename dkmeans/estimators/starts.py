@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.algorithms.results import Solution
 from dkmeans.arrays import Array
-from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.model.fitted import Model
+from dkmeans.model.results import Solution
 from dkmeans.model.settings import automatic, checked, estimator_name
+from dkmeans.prepare.preparation import Preparation
 
 
 def read_centers(table: Any, dataset: Dataset, weights: Any) -> Array:

@@ -9,8 +9,9 @@ from typing import Any
 from dkmeans.algorithms.fitting import Fit, fit, fit_tree, takes_long, too_few_rows
 from dkmeans.algorithms.seeding import RANDOM
 from dkmeans.arrays import Array
-from dkmeans.engine.memory import Needs
-from dkmeans.engine.rows import Rows, Venue
+from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError
 from dkmeans.estimators.resources import resources_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
@@ -36,21 +37,21 @@ def trained(
         arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
     settings, auto = checked(arguments), automatic(arguments)
     ks, start = ks or [settings["n_clusters"]], "split" if "split" in settings else "init"
-    venue = Venue.of(dataset, sum(ks), weights=weights, missing=settings["missing"])
+    setup = ScanSetup.of(dataset, sum(ks), weights=weights, missing=settings["missing"])
     if start in auto:
-        settings[start] = checked(arguments, venue.source.n_features)[start]
+        settings[start] = checked(arguments, setup.source.n_features)[start]
     elif not isinstance(settings[start], str):
-        _check_given_centers(settings[start], ks, venue.source)
+        _check_given_centers(settings[start], ks, setup.source)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
     if folder is not None:
         settings = claim(folder, settings, auto, ks)
     method = method_of(settings)
     try:
-        with surveyed(venue, max(ks), needs_of(method, ks, venue.source), arguments) as found:
+        with surveyed(setup, max(ks), needs_of(method, ks, setup.source), arguments) as found:
             if folder is not None:
                 resume(folder, found, ordered=method.starts_with("first", *RANDOM))
             if estimator_name(settings) == KMEANS and takes_long(found, sum(ks), method):
-                found.rows.note = _QUICKER
+                found.rows.reporter.note = _QUICKER
             fits = [fit_tree(found, ks[0], method)] if start == "split" else fit(found, ks, method)
             found.rows.checkpoint.save()
             yield _models(found, dict(zip(ks, fits, strict=True)), settings, auto), found
@@ -61,12 +62,12 @@ def trained(
 
 
 @contextmanager
-def surveyed(venue: Venue, n_clusters: int, needs: Needs, arguments: Mapping[str, Any]) -> Iterator[Data]:
+def surveyed(setup: ScanSetup, n_clusters: int, needs: Needs, arguments: Mapping[str, Any]) -> Iterator[Data]:
     """The rows, read once and prepared as the arguments say."""
-    source = venue.source
+    source = setup.source
     if source.n_rows is not None and n_clusters > source.n_rows:
         raise too_few_rows(n_clusters, source.n_rows, source.name)
-    with resources_from(arguments) as resources, Rows(venue, needs, resources) as rows:
+    with resources_from(arguments) as resources, Rows(setup, needs, resources) as rows:
         cosine = arguments["metric"] == "cosine"
         yield survey(rows, scale=arguments["scale"], cosine=cosine, missing=arguments["missing"])
 
@@ -90,7 +91,7 @@ def _models(
         if settings.get("balance") is not None:
             warn_of_imbalance(data, solution, settings["balance"])
     estimator, rows = estimator_name(settings), data.rows
-    sizes = data.n_skipped, rows.n_passes
+    sizes = data.n_skipped, rows.reporter.n_passes
     return [
         Model(estimator, {**settings, "n_clusters": k}, rows.preparation, *found, *sizes, automatic=auto)
         for k, found in fits.items()

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from dkmeans.display.rules import rules_html, rules_text
 from dkmeans.estimators.predictor import Predictor
 from dkmeans.estimators.resources import resources_from
+from dkmeans.explain.rules import rules_html, rules_text
 from dkmeans.model.named_tree import NamedTree
 from dkmeans.model.pickles import pack_tree, unpack_tree
 

@@ -80,7 +80,7 @@ def over_parts(
         return [function(part, plan) for part in parts]
     import dask
 
-    from dkmeans.io.scheduling import compute
+    from dkmeans.io.graphs.scheduling import compute
 
     # Dask takes dataclass arguments apart, but leaves a partial alone.
     ended: list[bool] = []

@@ -13,7 +13,7 @@ from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import Catalog, Column, Pick, Selection, check_width, listing
 from dkmeans.io.detect import open_reader
 from dkmeans.io.limits import check_limit
-from dkmeans.io.location import PathLike, protocol_of
+from dkmeans.io.locations.location import PathLike, protocol_of
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.row_ids import id_like
 from dkmeans.io.source import Source, default_plan
@@ -131,7 +131,7 @@ class Dataset:
 
         The chunks of sparse data are SciPy's CSR arrays.
         """
-        from dkmeans.io.lazy import to_dask
+        from dkmeans.io.graphs.lazy import to_dask
 
         source = self._source(quiet=True)
         return to_dask(source, default_plan(source))

@@ -10,7 +10,7 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.formats import FORMATS, NUMPY
-from dkmeans.io.paths import open_paths
+from dkmeans.io.locations.paths import open_paths
 from dkmeans.io.reader import Reader, Request, is_instance
 from dkmeans.io.tables.embeddings import as_table
 

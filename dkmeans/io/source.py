@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Protocol
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dkmeans.arrays import Matrix, frozen
+from dkmeans.csr import Csr
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -138,6 +139,25 @@ class Source:
     @property
     def is_sparse(self) -> bool:
         return self.row_values is not None
+
+
+def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
+    """Join consecutive blocks into one, laid out as kernels take it."""
+    values, weights, kept = blocks[0].values, blocks[0].weights, blocks[0].kept
+    if len(blocks) > 1:
+        values = np.concatenate([raw.values for raw in blocks])
+        if weights is not None:
+            weights = np.concatenate([raw.weights for raw in blocks])  # type: ignore[arg-type]
+        if kept is not None:
+            import pyarrow as pa
+
+            kept = pa.concat_tables([raw.kept for raw in blocks])
+    if not isinstance(values, Csr):
+        values = np.require(values, values.dtype.newbyteorder("="), ["C", "A", "E"])
+    if weights is not None:
+        weights = np.require(weights, np.float64, ["C", "A", "E"])
+    places = tuple(place for raw in blocks for place in raw.places)
+    return RawBlock(values, weights, kept, sum(raw.n_left_out for raw in blocks), start, places)
 
 
 def default_plan(source: Source) -> ReadPlan:

@@ -16,10 +16,10 @@ from dkmeans.csr import Csr
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import Selection
 from dkmeans.io.counting import CountedPart, counted, over_parts
-from dkmeans.io.read_only import read_only_dask_array
+from dkmeans.io.graphs.read_only import read_only_dask_array
+from dkmeans.io.graphs.scheduling import compute, with_known_chunks
+from dkmeans.io.graphs.shuffles import SORT_CAVEAT, are_repeatable, shuffles_in
 from dkmeans.io.reader import Reader, is_instance
-from dkmeans.io.scheduling import compute, with_known_chunks
-from dkmeans.io.shuffles import SORT_CAVEAT, are_repeatable, shuffles_in
 from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source, default_plan
 from dkmeans.io.values import is_real
 

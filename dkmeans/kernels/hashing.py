@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.kernels.door import require
+from dkmeans.kernels.checks import require
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import from_bits, get, to_bits, widen
 

@@ -55,8 +55,8 @@ class _CodeFiles:
     """
 
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
-        module = function.__module__.rpartition(".")[2]
-        self._stem, self._source = folder / f"{module}.{function.__name__}", _source_digest(module)
+        self._stem = folder / f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._source = _source_digest(function.__module__)
 
     def load(self, key: Any) -> Any:
         with suppress(OSError):
@@ -84,10 +84,11 @@ class _CodeFiles:
 
 @functools.cache
 def _source_digest(module: str) -> bytes:
-    """Of a module of kernels, and of all those that it imports."""
-    source = Path(__file__).with_name(f"{module}.py").read_text("utf-8")
-    imported = " ".join(
-        re.findall(r"^from dkmeans\.kernels(?:\.(?=\w+ )| import )(\w+(?:, \w+)*)", source, re.M)
-    )
-    digests = map(_source_digest, imported.replace(",", "").split())
-    return hashlib.sha256(source.encode() + b"".join(digests)).digest()
+    """A digest of a module of kernels, and of all those that it imports. Empty if there is no such module."""
+    path = Path(__file__).parent.joinpath(*module.split(".")[2:]).with_suffix(".py")
+    if not path.is_file():
+        return b""
+    source, imported = path.read_text("utf-8"), list[str]()
+    for home, names in re.findall(r"^from (dkmeans\.kernels[\w.]*) import (\([^)]*\)|.*)", source, re.M):
+        imported += [home, *(f"{home}.{name}" for name in re.findall(r"(?<!as )\b\w+", names))]
+    return hashlib.sha256(source.encode() + b"".join(map(_source_digest, imported))).digest()

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.kernels.door import require
+from dkmeans.kernels.checks import require
+from dkmeans.kernels.exact.limbs import power_of_two
 from dkmeans.kernels.jit import kernel
-from dkmeans.kernels.limbs import power_of_two
 from dkmeans.kernels.simd import get, to_bits
 
 

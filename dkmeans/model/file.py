@@ -12,16 +12,16 @@ import numpy as np
 
 from dkmeans._floats import default_floats
 from dkmeans.algorithms.divisive import DIVISIVE
-from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.arrays import Array
-from dkmeans.engine.preparation import LARGEST, Preparation
 from dkmeans.errors import DkmeansError, InputError
-from dkmeans.io.files import opened, read_rest, replacing
-from dkmeans.io.location import Options, PathLike, display
+from dkmeans.io.locations.files import opened, read_rest, replacing
+from dkmeans.io.locations.location import Options, PathLike, display
 from dkmeans.model.archive import HEADER, SIGNATURE, read_archive, write_archive
 from dkmeans.model.documents import Body, Format
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, Model
+from dkmeans.model.results import Solution, Splits
 from dkmeans.model.settings import AUTOMATIC, estimator_name, from_stored
+from dkmeans.prepare.preparation import LARGEST, Preparation
 
 # Version 2 adds the offsets of balanced clusters. A reader of version 1 would label rows without them.
 FORMAT = Format(

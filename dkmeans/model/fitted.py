@@ -12,13 +12,13 @@ import numpy as np
 
 from dkmeans._floats import default_floats
 from dkmeans._version import METHOD_VERSION
-from dkmeans.algorithms.results import Solution, Splits
 from dkmeans.arrays import Array
-from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
 from dkmeans.kernels.rows import normalize
 from dkmeans.model.named_tree import NamedTree
-from dkmeans.passes.labels import Labeller
+from dkmeans.model.results import Solution, Splits
+from dkmeans.passes.results.labels import Labeller
+from dkmeans.prepare.preparation import Preparation
 
 KMEANS, MINIBATCH, DIVISIVE_CLUSTERING = "KMeans", "MiniBatchKMeans", "DivisiveClustering"
 

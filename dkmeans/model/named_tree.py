@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from dkmeans._floats import default_floats
-from dkmeans.algorithms.results import Splits
 from dkmeans.arrays import Array
-from dkmeans.engine.preparation import Preparation
 from dkmeans.errors import InputError
+from dkmeans.model.results import Splits
+from dkmeans.prepare.preparation import Preparation
 
 if TYPE_CHECKING:
     import pandas as pd

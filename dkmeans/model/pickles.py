@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from dkmeans.algorithms.results import Splits
-from dkmeans.engine.preparation import Preparation
 from dkmeans.model.documents import Body
 from dkmeans.model.file import FORMAT, body_of, model_of, tree_body, tree_of
 from dkmeans.model.fitted import Model
+from dkmeans.model.results import Splits
+from dkmeans.prepare.preparation import Preparation
 
 _NAME = "the pickle"
 

@@ -16,12 +16,12 @@ from dkmeans.algorithms.fitting import Method
 from dkmeans.algorithms.sample_start import SAMPLE_START, SampleStart
 from dkmeans.algorithms.seeding import RANDOM, SEEDERS
 from dkmeans.arrays import Array
-from dkmeans.engine.memory import Needs
-from dkmeans.engine.preparation import LARGEST
+from dkmeans.engine.memory.plan import Needs
 from dkmeans.errors import InputError
 from dkmeans.io.source import Source
 from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, MINIBATCH
 from dkmeans.passes import costs
+from dkmeans.prepare.preparation import LARGEST
 
 MAX_CLUSTERS = 1_000_000
 MAX_BINS = 65_536

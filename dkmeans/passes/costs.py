@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkmeans.engine.memory import SLACK, Needs
+from dkmeans.engine.memory.plan import SLACK, Needs
 from dkmeans.io.source import Source
-from dkmeans.kernels.limbs import ALL_LIMBS
-from dkmeans.kernels.nearest import bounds_bytes, n_lower_bounds
-from dkmeans.kernels.products import ONE_LIMB_ROWS
-from dkmeans.passes.axes import is_small, scatter_bytes
+from dkmeans.kernels.exact.limbs import ALL_LIMBS
+from dkmeans.kernels.search.nearest import bounds_bytes, n_lower_bounds
+from dkmeans.kernels.tree.products import ONE_LIMB_ROWS
+from dkmeans.passes.tree.axes import is_small, scatter_bytes
 
 
 def of_fit(
@@ -35,12 +35,12 @@ def of_fit(
     tables = sums + k * (32 * d + 8 * ALL_LIMBS)
     # Lloyd's summaries are the rows that moved, until those outgrow the sums, which a merge holds twice.
     if source.is_sparse:
-        # Three copies of the centres; and by cell the search's table, the sums and their next state.
-        cells = _n_cells(source, k)
-        tables = k * (24 * d + 8 * ALL_LIMBS) + _survey_bytes(source) + 96 * cells
-        if batches and _n_cells(source, math.inf) >= 256 * d:  # or else there are no steps
+        # Three copies of the centres; and by entry the search's table, the sums and their next state.
+        entries = _n_entries(source, k)
+        tables = k * (24 * d + 8 * ALL_LIMBS) + _survey_bytes(source) + 96 * entries
+        if batches and _n_entries(source, math.inf) >= 256 * d:  # or else there are no steps
             tables += 48 * k * d
-        summaries.append(40 * min(cells, _n_cells(source, math.inf) // 4))
+        summaries.append(40 * min(entries, _n_entries(source, math.inf) // 4))
     elif source.n_rows is not None and (moved := source.n_rows * (8 * d + 20)) <= 2 * sums:
         tables += moved + 2 * sums * (moved > sums)
     else:
@@ -92,7 +92,7 @@ def border_shape(n_clusters: int, n_rows: int) -> tuple[int, int]:
 
 
 def of_scores(n_clusters: int, source: Source) -> Needs:
-    summaries = _survey_bytes(source), 96 * _n_cells(source, n_clusters)
+    summaries = _survey_bytes(source), 96 * _n_entries(source, n_clusters)
     return Needs(summary_bytes=max(summaries), row_work=8 * _search_work(n_clusters, source))
 
 
@@ -114,7 +114,7 @@ def _search_work(n_clusters: int, source: Source) -> int:
 def _survey_bytes(source: Source) -> int:
     """Sparse rows take only the limbs that their values reach, which are seldom more than a dozen."""
     return (
-        24 * source.n_features + 128 * _n_cells(source, 1)
+        24 * source.n_features + 128 * _n_entries(source, 1)
         if source.is_sparse
         else 16 * ALL_LIMBS * source.n_features
     )
@@ -124,7 +124,7 @@ def _row_words(source: Source) -> int:
     return source.n_features if source.row_values is None else math.ceil(1.5 * source.row_values)
 
 
-def _n_cells(source: Source, n_groups: float) -> int:
+def _n_entries(source: Source, n_groups: float) -> int:
     """The most sums that so many groups have."""
     n_values = (source.n_rows or 1 << 40) * (source.row_values + 1) if source.row_values else math.inf
     return int(min(n_groups * (source.n_features + 1), n_values))

@@ -14,7 +14,7 @@ from dkmeans.arrays import Array
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.tasks import Pass
 from dkmeans.errors import InputError
-from dkmeans.kernels.limbs import HIGHEST
+from dkmeans.kernels.exact.limbs import HIGHEST
 from dkmeans.kernels.rows import normalize
 from dkmeans.summaries.moments import Moments, Precision
 
@@ -53,7 +53,7 @@ class Facts:
         """A step moves every centre in every column, which a batch of few non-zeros does not pay for."""
         return self.n_values // (64 * self.n_columns) if self.is_mostly_zeros else 1 << 62
 
-    def cells_bytes(self, n_rows: int) -> int:
+    def sparse_moments_bytes(self, n_rows: int) -> int:
         """The most that the moments of so many sparse rows of average length take."""
         whole = self.precision.group_bytes
         return min(whole, whole * n_rows * self.n_values // (self.n_rows * self.n_columns))
@@ -105,10 +105,10 @@ class Data(Facts):
 
     def phase(self, name: str) -> AbstractContextManager[None]:
         """Name the passes within, for whoever watches the progress."""
-        return self.rows.phase(name)
+        return self.rows.reporter.phase(name)
 
     def announce(self, iteration: int, sse: float | None) -> None:
-        self.rows.status = iteration, sse
+        self.rows.reporter.status = iteration, sse
 
     def once(self, name: str, step: Callable[[], T]) -> T:
         """The result of a step, which a resumed fit does not take again."""

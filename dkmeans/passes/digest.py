@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.arrays import frozen
-from dkmeans.engine.runs import Run
-from dkmeans.kernels.either import hash_rows
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.kernels.dense_or_sparse import hash_rows
 from dkmeans.passes.data import Data
 
 _MOST_HASHED_BYTES = 1 << 30  # about a second's work

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.engine.preparation import (
+from dkmeans.errors import InputError
+from dkmeans.io.source import RawBlock
+from dkmeans.prepare.preparation import (
     MISSING_ADVICE,
     Preparation,
     first_missing,
@@ -16,12 +18,10 @@ from dkmeans.engine.preparation import (
     missing_by_column,
     row_name,
 )
-from dkmeans.errors import InputError
-from dkmeans.io.source import RawBlock
 
 
 @dataclass(frozen=True)
-class Cell:
+class Fault:
     row: int
     part: str
     detail: float  # a missing value's column, or a bad weight itself
@@ -31,30 +31,30 @@ class Cell:
 class Faults:
     n_rows: int
     missing: Array  # by column
-    first_missing: Cell | None = None
-    bad_weight: Cell | None = None
+    first_missing: Fault | None = None
+    bad_weight: Fault | None = None
 
     @staticmethod
     def none(n_columns: int) -> Faults:
         return Faults(0, np.zeros(n_columns, np.int64))
 
     def __add__(self, later: Faults) -> Faults:
-        def first(ours: Cell | None, theirs: Cell | None) -> Cell | None:
+        def first(ours: Fault | None, theirs: Fault | None) -> Fault | None:
             return ours or (theirs and replace(theirs, row=theirs.row + self.n_rows))
 
-        cells = first(self.first_missing, later.first_missing), first(self.bad_weight, later.bad_weight)
-        return Faults(self.n_rows + later.n_rows, self.missing + later.missing, *cells)
+        firsts = first(self.first_missing, later.first_missing), first(self.bad_weight, later.bad_weight)
+        return Faults(self.n_rows + later.n_rows, self.missing + later.missing, *firsts)
 
     def check_weights(self) -> None:
-        if cell := self.bad_weight:
+        if fault := self.bad_weight:
             raise InputError(
-                f"the weight in {row_name(cell.row, cell.part)} is {cell.detail:g}, but weights must be "
+                f"the weight in {row_name(fault.row, fault.part)} is {fault.detail:g}, but weights must be "
                 "finite and not negative. Use 0 for a row that should not count."
             )
 
     def check(self, preparation: Preparation, source: str) -> None:
         self.check_weights()
-        if (cell := self.first_missing) is None:
+        if (fault := self.first_missing) is None:
             return
         if (empty := self.missing == self.n_rows).any():
             names = [preparation.name(column) for column in np.flatnonzero(empty).tolist()]
@@ -65,11 +65,11 @@ class Faults:
                 f"{source}. Leave {'them' if many else 'it'} out with exclude= (--exclude)."
             )
         if preparation.missing == "raise":
-            column = int(cell.detail)
+            column = int(fault.detail)
             count, n_others = int(self.missing[column]), np.count_nonzero(self.missing) - 1
             raise InputError(
                 f"{preparation.name(column)} has {count:,} missing value{'s' * (count > 1)} (NaN, null or "
-                f"infinity), {'the first ' * (count > 1)}in {row_name(cell.row, cell.part)}."
+                f"infinity), {'the first ' * (count > 1)}in {row_name(fault.row, fault.part)}."
                 + (f" Other columns with missing values: {n_others:,}." if n_others else "")
                 + f"\n{MISSING_ADVICE}"
             )
@@ -80,8 +80,8 @@ def find_faults(raw: RawBlock) -> Faults:
     is_suspect = raw.values.dtype.kind == "f" and not is_plain(x := raw.floats())
     if is_suspect and (incomplete := incomplete_rows(x)).any():
         row, column = first_missing(x, incomplete)
-        faults = Faults(len(x), missing_by_column(x), Cell(row, raw.place(row)[0], column))
+        faults = Faults(len(x), missing_by_column(x), Fault(row, raw.place(row)[0], column))
     if raw.weights is not None and not (good := (raw.weights >= 0) & (raw.weights < np.inf)).all():
         row = int(good.argmin())
-        faults = replace(faults, bad_weight=Cell(row, raw.place(row)[0], float(raw.weights[row])))
+        faults = replace(faults, bad_weight=Fault(row, raw.place(row)[0], float(raw.weights[row])))
     return faults

@@ -12,15 +12,15 @@ import numpy as np
 
 from dkmeans.arrays import Array, Matrix, frozen
 from dkmeans.csr import Csr
-from dkmeans.engine.blocks import UNWEIGHTED, Block
-from dkmeans.engine.preparation import Preparation, filled, incomplete_rows
+from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.rows import Rows
-from dkmeans.engine.runs import Run
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
-from dkmeans.kernels import limbs
+from dkmeans.kernels.exact import limbs
 from dkmeans.passes.data import FEW_COLUMNS, Data, overflows
 from dkmeans.passes.faults import Faults, find_faults
+from dkmeans.prepare.blocks import UNWEIGHTED, Block
+from dkmeans.prepare.preparation import Preparation, filled, incomplete_rows
 from dkmeans.summaries.by_run import ByRun
 from dkmeans.summaries.moments import ONE_GROUP, Moments, Precision
 from dkmeans.summaries.sparse_moments import SurveyMoments
@@ -66,7 +66,7 @@ def _whole(moments: Moments | SurveyMoments) -> Moments:
 
 
 def _measured(rows: Rows, preparation: Preparation | None) -> Measures:
-    measures = rows.reduce(Measure(rows.source.n_features, preparation))
+    measures = rows.reduce(Measure(rows.n_columns, preparation))
     return replace(measures, moments=_whole(measures.moments))
 
 
@@ -129,7 +129,7 @@ def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missin
     """Learn the preparation and set it on `rows`."""
     columns = rows.source.columns
     preparation = Preparation(columns, missing)
-    with rows.phase("survey"):
+    with rows.reporter.phase("survey"):
         faults, measures, partial = _inspected(rows, columns, missing == "mean")
         faults.check(preparation, rows.source.name)
         _check_overflow(measures, preparation)
@@ -152,7 +152,7 @@ def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missin
 def survey_as(rows: Rows, preparation: Preparation) -> Data:
     """For rows that a fitted model's preparation applies to."""
     rows.preparation = preparation
-    with rows.phase("survey"):
+    with rows.reporter.phase("survey"):
         if rows.source.weighted:
             _inspected(rows, preparation.columns, False)[0].check_weights()
         return _conclude(rows, _measured(rows, None))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dkmeans.arrays import Array
-from dkmeans.kernels.cuts import bin_edge, nearly_best
+from dkmeans.kernels.tree.cuts import bin_edge, nearly_best
 
 
 class Histogram(NamedTuple):

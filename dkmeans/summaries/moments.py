@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.kernels import finish
-from dkmeans.kernels.limbs import HIGHEST
-from dkmeans.kernels.moments import add_moments
+from dkmeans.kernels.exact import finish
+from dkmeans.kernels.exact.limbs import HIGHEST
+from dkmeans.kernels.exact.moments import add_moments
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 ONE_GROUP = np.empty(0, np.int32)
@@ -33,7 +33,7 @@ class Precision:
 
     @cached_property
     def lows(self) -> Array:
-        """As `kernels.cells` takes them."""
+        """As `kernels.sparse.sums` takes them."""
         return frozen(np.column_stack([self.sums.low, np.append(self.squares.low, 0)]))
 
     def zeros(self, n_groups: int) -> Moments:

@@ -8,9 +8,9 @@ import numpy as np
 
 from dkmeans.arrays import Array, Matrix, frozen
 from dkmeans.csr import Csr
-from dkmeans.kernels.limbs import MOST_ROWS
-from dkmeans.kernels.moments import move_rows
-from dkmeans.summaries.cells import Cells
+from dkmeans.kernels.exact.limbs import MOST_ROWS
+from dkmeans.kernels.exact.moments import move_rows
+from dkmeans.summaries.sparse_sums import SparseSums
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 
@@ -33,7 +33,7 @@ class _Rows(NamedTuple):
 class Moves:
     """Holds the rows themselves while they take less room than a table of all clusters, and then the table.
 
-    So its size follows the rows that moved, however many clusters there are. Sparse rows go to `cells`.
+    So its size follows the rows that moved, however many clusters there are. Sparse rows go to `entries`.
     """
 
     def __init__(self, precision: FixedPoint, n_clusters: int) -> None:
@@ -41,7 +41,7 @@ class Moves:
         self._rows: list[_Rows] = []
         self._row_bytes = 0
         self._table: Table | None = None
-        self.cells: Cells | None = None
+        self.entries: SparseSums | None = None
 
     def add(self, x: Matrix, w: Array, moves: Array, labels: Array) -> None:
         """For each (row, old label) in `moves`, take the row from that cluster to `labels[row]`."""
@@ -71,8 +71,8 @@ class Moves:
 
     def _add_cells(self, x: Csr, w: Array, groups: Array, sign: int) -> None:
         if groups.max(initial=-1) >= 0:
-            cells = Cells.none(self._precision).with_rows(x, w, groups, self._precision.lows)
-            self.cells = _sum(self.cells, cells if sign > 0 else -cells)
+            entries = SparseSums.none(self._precision).with_rows(x, w, groups, self._precision.lows)
+            self.entries = _sum(self.entries, entries if sign > 0 else -entries)
 
     def by_cluster(self) -> Moves:
         """Sorts the rows that came by `add_all`, for `table_of`."""
@@ -96,8 +96,8 @@ class Moves:
         table = Table.zeros(self._precision, stop - first)
         if self._table is not None:
             table.sums.open(self._table.sums.additions)[...] = self._table.sums.limbs[first:stop]
-        if self.cells is not None:
-            self.cells.add_to(table.sums, first)
+        if self.entries is not None:
+            self.entries.add_to(table.sums, first)
         for x, w, _, labels in self._rows:
             some = slice(*labels.searchsorted(np.array([first, stop], labels.dtype)))
             self._move(_Rows(x[some], w[some], _arrivals(len(x[some])), labels[some] - first), table)
@@ -117,7 +117,7 @@ class Moves:
     def __add__(self, other: Moves) -> Moves:
         both = Moves(self._precision, self._n_clusters)
         both._rows, both._row_bytes = self._rows + other._rows, self._row_bytes + other._row_bytes
-        both.cells = _sum(self.cells, other.cells)
+        both.entries = _sum(self.entries, other.entries)
         if self._table is not None and other._table is not None:
             both._table = Table(
                 self._table.sums + other._table.sums, self._table.counts + other._table.counts
@@ -158,7 +158,7 @@ class Moves:
             move_rows(x, w, moves, rows.labels, magic, table.sums.open(4 * len(moves)), table.counts)
 
 
-def _sum(one: Cells | None, other: Cells | None) -> Cells | None:
+def _sum(one: SparseSums | None, other: SparseSums | None) -> SparseSums | None:
     return one + other if one and other else one or other
 
 

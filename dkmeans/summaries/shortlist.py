@@ -9,7 +9,7 @@ import numpy as np
 
 from dkmeans.arrays import Array, Matrix
 from dkmeans.csr import Csr, dense
-from dkmeans.kernels.either import find_copies, sort_keys
+from dkmeans.kernels.dense_or_sparse import find_copies, sort_keys
 
 
 @dataclass(frozen=True)

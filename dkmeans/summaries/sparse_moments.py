@@ -9,40 +9,40 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.csr import Csr
-from dkmeans.kernels import finish
-from dkmeans.kernels.limbs import HIGHEST, LIMB_BITS, LOWEST
-from dkmeans.summaries.cells import Cells, center_terms
+from dkmeans.kernels.exact import finish
+from dkmeans.kernels.exact.limbs import HIGHEST, LIMB_BITS, LOWEST
 from dkmeans.summaries.moments import Moments, Precision
+from dkmeans.summaries.sparse_sums import SparseSums, center_terms
 from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 class SparseMoments:
     def __init__(self, precision: Precision, n_groups: int) -> None:
         self._precision, self.n_groups = precision, n_groups
-        self.cells = Cells.none(precision.sums, precision.squares.n_limbs)
+        self.entries = SparseSums.none(precision.sums, precision.squares.n_limbs)
 
     def add(self, x: Csr, w: Array, groups: Array) -> None:
-        self.cells = self.cells.with_rows(x, w, groups, self._precision.lows)
+        self.entries = self.entries.with_rows(x, w, groups, self._precision.lows)
 
     def __add__(self, other: SparseMoments) -> SparseMoments:
         both = SparseMoments(self._precision, self.n_groups)
-        both.cells = self.cells + other.cells
+        both.entries = self.entries + other.entries
         return both
 
     @property
     def counts(self) -> Array:
-        return self.cells.weights(self.n_groups, self._precision.sums.low)[0]
+        return self.entries.weights(self.n_groups, self._precision.sums.low)[0]
 
     def weights(self) -> Array:
-        return self.cells.weights(self.n_groups, self._precision.sums.low)[1]
+        return self.entries.weights(self.n_groups, self._precision.sums.low)[1]
 
     def group(self, group: int) -> tuple[Array, Moments]:
         """The columns in which it has a value, and its moments in those."""
-        columns, fields = self.cells.of_group(group)
+        columns, fields = self.entries.of_group(group)
         return columns[:-1], moments_of(columns, fields, self._precision)
 
     def means(self) -> Array:
-        means = np.zeros((self.n_groups, self.cells.width))
+        means = np.zeros((self.n_groups, self.entries.width))
         for group, mean in enumerate(means):
             columns, moments = self.group(group)
             mean[columns] = moments.means()[0]
@@ -55,7 +55,7 @@ class SparseMoments:
     def center_terms(self, centers: Array) -> Array:
         low = self._precision.sums.low
         return np.array(
-            [center_terms(*self.cells.sums_of(at, low), low, center) for at, center in enumerate(centers)]
+            [center_terms(*self.entries.sums_of(at, low), low, center) for at, center in enumerate(centers)]
         )
 
 
@@ -68,7 +68,7 @@ def no_moments(precision: Precision, n_groups: int, is_sparse: bool) -> Any:
 
 
 def moments_of(columns: Array, fields: Array, precision: Precision) -> Moments:
-    """Of one group as `Cells.of_group` gives it, in those columns."""
+    """Of one group as `SparseSums.of_group` gives it, in those columns."""
     count, (lo, hi) = fields[0, -1:].copy(), fields[1:3, :-1].copy().view(np.float64)
     has_zeros, n_sums = fields[0, :-1] < count, precision.sums.n_limbs
     lo, hi = np.where(has_zeros & (lo > 0), 0.0, lo), np.where(has_zeros & (hi < 0), 0.0, hi)
@@ -78,7 +78,7 @@ def moments_of(columns: Array, fields: Array, precision: Precision) -> Moments:
 
 
 def without(whole: tuple[Array, Array], some: tuple[Array, Array], corners: Array) -> tuple[Array, Array]:
-    """The cells of a group less those of some of its rows. `corners` are `widen_box` of the others."""
+    """The entries of a group less those of some of its rows. `corners` are `widen_box` of the others."""
     places = whole[0].searchsorted(some[0])
     fields = whole[1].copy()
     fields[:, places] -= some[1]
@@ -113,24 +113,24 @@ class SurveyMoments:
     def __init__(self, n_columns: int, n_groups: int) -> None:
         self.n_groups, self._finest = n_groups, np.full((2, n_columns + 1), HIGHEST)
         self._spans = _reached(np.ones(1), np.empty(0))  # of the sums and the squares
-        self.cells = Cells.none(self._precision().sums, self._precision().squares.n_limbs)
+        self.entries = SparseSums.none(self._precision().sums, self._precision().squares.n_limbs)
 
     def add(self, x: Csr, w: Array, groups: Array) -> None:
-        self.cells, self._spans = self._widened(spans := _both(self._spans, _reached(x.values, w))), spans
+        self.entries, self._spans = self._widened(spans := _both(self._spans, _reached(x.values, w))), spans
         groups = groups if len(groups) else np.zeros(len(x), np.int32)
-        self.cells = self.cells.with_rows(x, w, groups, self._precision().lows, self._finest)
+        self.entries = self.entries.with_rows(x, w, groups, self._precision().lows, self._finest)
 
     def __add__(self, other: SurveyMoments) -> SurveyMoments:
-        both = SurveyMoments(self.cells.width, self.n_groups)
+        both = SurveyMoments(self.entries.width, self.n_groups)
         both._spans, both._finest = _both(self._spans, other._spans), np.minimum(self._finest, other._finest)
-        both.cells = self._widened(both._spans) + other._widened(both._spans)
+        both.entries = self._widened(both._spans) + other._widened(both._spans)
         return both
 
     def whole(self) -> Moments:
         """With all columns."""
         found, whole = SparseMoments(self._precision(), self.n_groups), self._precision().zeros(self.n_groups)
-        found.cells = self.cells
-        self.cells.add_to(whole.sums)
+        found.entries = self.entries
+        self.entries.add_to(whole.sums)
         for group in np.flatnonzero(found.counts).tolist():
             columns, own = found.group(group)
             whole.counts[group], whole.lo[group], whole.hi[group] = own.counts[0], 0, 0
@@ -145,14 +145,14 @@ class SurveyMoments:
             FixedPoint(np.full(d, LOWEST + LIMB_BITS * squares.start), len(squares)),
         )
 
-    def _widened(self, spans: list[range]) -> Cells:
+    def _widened(self, spans: list[range]) -> SparseSums:
         if spans == self._spans:
-            return self.cells
-        head, *limbs = np.split(self.cells.fields, [3, 3 + self.cells.n_sums], axis=1)
+            return self.entries
+        head, *limbs = np.split(self.entries.fields, [3, 3 + self.entries.n_sums], axis=1)
         for at, (old, new) in enumerate(zip(self._spans, spans, strict=True)):
             limbs[at] = np.pad(limbs[at], ((0, 0), (old.start - new.start, new.stop - old.stop)))
         fields = np.ascontiguousarray(np.hstack([head, *limbs]))
-        return replace(self.cells, n_sums=len(spans[0]), n_squares=len(spans[1]), fields=fields)
+        return replace(self.entries, n_sums=len(spans[0]), n_squares=len(spans[1]), fields=fields)
 
 
 def _reached(values: Array, w: Array) -> list[range]:

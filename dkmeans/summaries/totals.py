@@ -1,4 +1,4 @@
-"""Exact sums by group and column, as summaries. `kernels.limbs` describes the representation."""
+"""Exact sums by group and column, as summaries. `kernels.exact.limbs` describes the representation."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.kernels import limbs as fixed
+from dkmeans.kernels.exact import limbs as fixed
 
 # An addition changes a limb by at most 2^40, so this many cannot overflow an int64. No kernel makes
 # more than 12 additions to a limb for one row.
@@ -48,7 +48,7 @@ class FixedPoint:
 
     @cached_property
     def lows(self) -> Array:
-        """As `kernels.cells` takes them where there are no squares."""
+        """As `kernels.sparse.sums` takes them where there are no squares."""
         return frozen(np.column_stack([self.low, self.low]))
 
     def zeros(self, n_groups: int) -> Totals:

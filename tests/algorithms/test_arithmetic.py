@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from dkmeans import DivisiveClustering, InputError, KMeans
 from dkmeans.arrays import frozen
-from dkmeans.engine.blocks import UNWEIGHTED, Block
-from dkmeans.passes.draws import Draw, First
+from dkmeans.passes.sampling.by_number import Draw, First
+from dkmeans.prepare.blocks import UNWEIGHTED, Block
 from dkmeans.summaries.moments import ONE_GROUP, Precision
 from tests import plain
 from tests.samples import bits, mixture

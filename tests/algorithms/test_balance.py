@@ -17,7 +17,7 @@ from sklearn.metrics import calinski_harabasz_score
 import dkmeans
 from dkmeans import DkmeansWarning, InputError, KMeans, MiniBatchKMeans
 from dkmeans.cli import main
-from dkmeans.engine.runs import Run
+from dkmeans.engine.memory.run_cache import Run
 from tests import plain
 from tests.samples import bits, fixed_mixture, mixture
 
@@ -170,7 +170,7 @@ def test_order_chunks_threads_and_memory_change_no_bit(kind, weighted, tmp_path)
     expected, labels = bits(model.fit(x, sample_weight=w)), model.labels_
     order = np.argsort(x[:, 0])  # so the first block tells little of the others
     np.save(path := tmp_path / "rows.npy", x[order])
-    with dask.config.set(num_workers=2), mock.patch("dkmeans.engine.rows._SMALL_WORK", 1):
+    with dask.config.set(num_workers=2), mock.patch("dkmeans.engine.scan_setup._SMALL_WORK", 1):
         model.set_params(memory_limit="20MB").fit(path, sample_weight=w[order] if weighted else None)
     assert bits(model) == expected
     np.testing.assert_array_equal(model.labels_, labels[order])

@@ -92,8 +92,8 @@ PREPARED = {"metric": "cosine", "scale": "zscore", "missing": "skip"}
 def test_order_chunks_dtype_threads_and_memory_change_no_bit(shape, settings, monkeypatch):
     (x, k), order = SHAPES[shape.split()[0]], np.random.default_rng(0).permutation
     if "groups" in shape:
-        monkeypatch.setattr("dkmeans.passes.scoring._MOST_SCORED", k // 3)
-        monkeypatch.setattr("dkmeans.passes.scoring._GROUP_SIZE", k // 9)
+        monkeypatch.setattr("dkmeans.passes.minibatch.scoring._MOST_SCORED", k // 3)
+        monkeypatch.setattr("dkmeans.passes.minibatch.scoring._GROUP_SIZE", k // 9)
     weights, order = np.exp(np.sin(np.arange(len(x)))) * (np.arange(len(x)) % 11 > 0), order(len(x))
     if settings:
         x = np.where(np.arange(x.size).reshape(x.shape) % 1999, x, np.float32(np.nan))
@@ -113,8 +113,8 @@ def test_order_chunks_dtype_threads_and_memory_change_no_bit(shape, settings, mo
 
 def test_scoring_nearby_groups_alone_costs_little(monkeypatch):
     whole = MiniBatchKMeans(250).fit(WIDE)
-    monkeypatch.setattr("dkmeans.passes.scoring._MOST_SCORED", 60)
-    monkeypatch.setattr("dkmeans.passes.scoring._GROUP_SIZE", 10)
+    monkeypatch.setattr("dkmeans.passes.minibatch.scoring._MOST_SCORED", 60)
+    monkeypatch.setattr("dkmeans.passes.minibatch.scoring._GROUP_SIZE", 10)
     nearby = MiniBatchKMeans(250).fit(WIDE)
     assert nearby.fingerprint_ != whole.fingerprint_
     assert nearby.inertia_ < 1.005 * whole.inertia_

@@ -4,15 +4,16 @@ import pytest
 
 from dkmeans import DkmeansWarning, InputError, KMeans, open_dataset
 from dkmeans.algorithms.sampling import draw_sample
-from dkmeans.engine.memory import Needs
-from dkmeans.engine.rows import Resources, Rows, Venue
+from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.passes.survey import survey
 from tests import plain
 from tests.samples import bits, fixed_mixture, mixture
 
 
 def sample_of(x, size, weights=None):
-    with Rows(Venue.of(open_dataset(x), 4, weights=weights), Needs(), Resources()) as rows:
+    with Rows(ScanSetup.of(open_dataset(x), 4, weights=weights), Needs(), Resources()) as rows:
         return draw_sample(survey(rows), size, 4)
 
 

@@ -11,8 +11,9 @@ from scipy.stats import chisquare
 
 from dkmeans import KMeans, open_dataset
 from dkmeans.algorithms.seeding import SEEDERS, derive
-from dkmeans.engine.memory import Needs
-from dkmeans.engine.rows import Resources, Rows, Venue
+from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.passes.survey import survey
 from dkmeans.summaries.shortlist import Shortlist
 from tests.samples import mixture
@@ -23,7 +24,7 @@ WEIGHTS = [None, (1, 4, 0.5, 2)]
 
 def assert_distribution(init, k, weights, chances):
     with Rows(
-        Venue.of(open_dataset(np.array(POINTS)[:, None]), k, weights=weights), Needs(), Resources()
+        ScanSetup.of(open_dataset(np.array(POINTS)[:, None]), k, weights=weights), Needs(), Resources()
     ) as rows:
         data, seen = survey(rows), Counter()
         for run in range(1500):

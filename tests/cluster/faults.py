@@ -22,15 +22,15 @@ def _patch(*arguments):
 
 def _within_scans(step, action):
     """Call `action` in the middle of each scan of this step, once it has dealt with a block."""
-    from dkmeans.engine.runs import Run
-    from dkmeans.engine.tenant import _TENANTS
+    from dkmeans.engine.cluster.worker_state import _STATES
+    from dkmeans.engine.memory.run_cache import Run
 
     original = Run._held
 
     def entries(run):
         for at, entry in enumerate(original(run)):
             yield entry
-            if at == 0 and f"dkmeans-{step}" in str([[*one.doing] for one in _TENANTS.values()]):
+            if at == 0 and f"dkmeans-{step}" in str([[*one.doing] for one in _STATES.values()]):
                 action()
 
     _patch(Run, "_held", entries)
@@ -59,13 +59,13 @@ def die(lot, step, after=0):
 
 
 def die_in_a_batch(lot):
-    from dkmeans.passes.scoring import Scorer
+    from dkmeans.passes.minibatch.scoring import Scorer
 
     _before(Scorer, "two_nearest", lambda *_: _die(lot))
 
 
 def die_in_a_hand(lot):
-    from dkmeans.passes.holding import _Hand
+    from dkmeans.passes.tree.held_leaves import _Hand
 
     _before(_Hand, "forget", lambda _, number: number > 1 and _die(lot))
 
@@ -144,7 +144,7 @@ def limit_memory(n_bytes, dask_worker):
 
 def stores():
     """The memory limit and the cached runs of each fit that is alive in this process."""
-    from dkmeans.engine.cache import Cache
+    from dkmeans.engine.memory.cache import Cache
 
     found = [thing for thing in gc.get_objects() if type(thing) is Cache]
     return [(cache.plan.limit, len(cache.runs)) for cache in found if cache.runs or not cache.closed]
@@ -171,9 +171,9 @@ def managed_bytes(dask_scheduler):
 
 
 def cached_bytes():
-    from dkmeans.engine.tenant import _TENANTS
+    from dkmeans.engine.cluster.worker_state import _STATES
 
-    return sum(tenant.cache.n_bytes for tenant in _TENANTS.values())
+    return sum(state.cache.n_bytes for state in _STATES.values())
 
 
 def bytes_sent(dask_worker):
@@ -198,7 +198,7 @@ def count_summaries():
     """Notes the most of Lloyd's summaries that are alive at once."""
     import weakref
 
-    from dkmeans.passes.bounds import Tally
+    from dkmeans.passes.lloyd.bounds import Tally
 
     original, alive = Tally.__init__, weakref.WeakValueDictionary()
 

@@ -97,8 +97,8 @@ def test_the_job_waits_for_its_worker_and_writes_model_and_labels(client, cluste
 
 
 def test_rows_that_kill_every_worker_are_an_error(client, cluster, case, monkeypatch):
-    monkeypatch.setattr("dkmeans.engine.cluster._MOST_LOSSES", 1)
-    preload = "import os, dkmeans.engine.runs as runs\nruns.read_blocks = lambda *_: os._exit(9)"
+    monkeypatch.setattr("dkmeans.engine.cluster.executor._MOST_LOSSES", 1)
+    preload = "import os, dkmeans.engine.memory.run_cache as runs\nruns.read_blocks = lambda *_: os._exit(9)"
     with cluster.start("worker", "--preload", preload) as worker:
         worker.wait_for(client.nthreads)
         with (

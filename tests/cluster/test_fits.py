@@ -84,7 +84,7 @@ def test_mini_batches_give_the_local_result_though_a_worker_dies(client, case):
 
 
 def test_a_summary_that_is_slow_to_fetch_arrives(client, case, monkeypatch):
-    monkeypatch.setattr("dkmeans.engine.dispatch.POLL", 1e-4)
+    monkeypatch.setattr("dkmeans.engine.cluster.dispatch.POLL", 1e-4)
     assert case.agrees(case.model().fit(case.zarr))
 
 

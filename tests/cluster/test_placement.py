@@ -5,8 +5,8 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dkmeans.engine.homes import place
-from dkmeans.engine.ledger import count_runs
+from dkmeans.engine.cluster.placement import place
+from dkmeans.engine.run_table import count_runs
 
 EVEN = dict.fromkeys(range(24), 100)
 

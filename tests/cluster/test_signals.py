@@ -59,7 +59,7 @@ def test_ctrl_c_while_writing_labels_says_how_to_go_on(case, tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     command = ["fit", str(case.zarr), "--max-iter=2", "--checkpoint=c", "--model=m.json", "--labels=l.npy"]
     with monkeypatch.context() as patch:
-        patch.setattr("dkmeans.passes.writing.WriteLabels.scan", interrupt)
+        patch.setattr("dkmeans.passes.results.write_labels.WriteLabels.scan", interrupt)
         with pytest.raises(SystemExit, match="130"):
             main(command)
     assert "run the same fit again with --overwrite" in capsys.readouterr().err

@@ -13,7 +13,7 @@ import zarr
 import dkmeans
 from dkmeans.cli import main
 from dkmeans.engine.checkpoint import Checkpoint
-from dkmeans.model.checkpoint import RECORDS
+from dkmeans.estimators.checkpoint_folder import RECORDS
 from tests.s3 import s3  # noqa: F401
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -269,7 +269,7 @@ def test_a_write_that_fails_once_is_tried_again(tmp_path, monkeypatch):
 @pytest.fixture
 def _filed(monkeypatch):
     """Small arrays go the way of large ones."""
-    monkeypatch.setattr("dkmeans.model.checkpoint._MOST_INLINE", 0)
+    monkeypatch.setattr("dkmeans.estimators.checkpoint_folder._MOST_INLINE", 0)
 
 
 @pytest.mark.usefixtures("_filed")

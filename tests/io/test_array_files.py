@@ -17,7 +17,7 @@ from dkmeans.errors import DkmeansWarning, InputError, MissingExtraError, ReadEr
 from dkmeans.io.arrays import npz
 from dkmeans.io.arrays.pandas_stores import _loads
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.lazy import on_grid
+from dkmeans.io.graphs.lazy import on_grid
 from dkmeans.io.source import ReadPlan
 from tests.io.cases import READERS
 from tests.io.reading import assert_same, blocks_of, kept_of, read, values_of

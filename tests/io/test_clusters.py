@@ -23,10 +23,10 @@ from hypothesis import strategies as st
 
 import dkmeans
 from dkmeans import DkmeansError, DkmeansWarning, InputError, open_dataset
-from dkmeans.engine.preparation import Preparation
-from dkmeans.io.clusters import drafts, writer
-from dkmeans.io.clusters.ordering import distance_keys, order_of
-from dkmeans.passes.grouping import DraftClusters, WriteClusters
+from dkmeans.io.outputs.clusters import drafts, writer
+from dkmeans.io.outputs.clusters.ordering import distance_keys, order_of
+from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
+from dkmeans.prepare.preparation import Preparation
 from tests.grouped import assert_same, expected, model_of, stored, tied_rows
 from tests.io.test_kept import COLUMNS, HOLDERS
 from tests.s3 import s3  # noqa: F401
@@ -141,7 +141,7 @@ def test_tasks_may_run_twice(model, out, monkeypatch):
 def test_many_clusters_and_drafts_need_few_open_files(tmp_path):
     np.save(tmp_path / "x.npy", x := np.random.default_rng(0).normal(size=(20_000, 2)))
     code = """
-import resource, numpy, dkmeans, dkmeans.io.clusters.writer as writer
+import resource, numpy, dkmeans, dkmeans.io.outputs.clusters.writer as writer
 writer._LEAST_SORTED = writer._MOST_SORTED = 10_000
 writer._MOST_RANGES = 2
 model = dkmeans.KMeans(500, memory_limit="200kB")
@@ -269,7 +269,7 @@ def test_an_object_store_gets_the_same_and_is_replaced_whole(s3, monkeypatch):  
     (bucket, options), x = s3, tied_rows(2000)
     sort_at_once(monkeypatch, 20_000)
     monkeypatch.setattr(drafts, "_FAN_IN", 8)
-    monkeypatch.setattr("dkmeans.io.labels.parquet._GROUP_BYTES", 10_000)
+    monkeypatch.setattr("dkmeans.io.outputs.labels.parquet._GROUP_BYTES", 10_000)
     for centers in (CENTERS, CENTERS[:1]):
         model = model_of(centers, memory_limit="100kB")
         model.write_clusters(x, f"{bucket}/out", storage_options=options, overwrite=True)
@@ -287,7 +287,7 @@ def test_a_glob_fails_on_an_output_that_is_still_being_copied(model, monkeypatch
         copy(self, origin, target)
 
     monkeypatch.setattr(MemoryFileSystem, "cp_file", copy)
-    monkeypatch.setattr("dkmeans.io.labels.moving._REQUESTS_AT_ONCE", 1)
+    monkeypatch.setattr("dkmeans.io.outputs.moving._REQUESTS_AT_ONCE", 1)
     model.write_clusters(X, f"memory:/{folder}")
     assert seen == [True] * 6
     assert_same(stored(f"memory:/{folder}"), WANTED)
@@ -295,7 +295,7 @@ def test_a_glob_fails_on_an_output_that_is_still_being_copied(model, monkeypatch
 
 @pytest.mark.parametrize("error", [OSError("the disk is full"), KeyboardInterrupt()])
 @pytest.mark.parametrize(
-    "step", ["dkmeans.io.clusters.drafts._append", "pyarrow.parquet.ParquetWriter.write_table"]
+    "step", ["dkmeans.io.outputs.clusters.drafts._append", "pyarrow.parquet.ParquetWriter.write_table"]
 )
 def test_a_failure_leaves_the_old_output_and_nothing_else(model, step, error, out, tmp_path, monkeypatch):
     def fail(*_):

@@ -11,7 +11,7 @@ import pytest
 
 import dkmeans
 from dkmeans import DkmeansWarning, InputError, open_dataset
-from dkmeans.io import shuffles
+from dkmeans.io.graphs import shuffles
 from dkmeans.io.tables import dask_plans
 from tests.io.shuffled import LEFT, STEPS, assert_paired, frame_of, in_random_order
 from tests.io.writing import check

@@ -15,7 +15,7 @@ from rasterio.control import GroundControlPoint
 import dkmeans
 from dkmeans.errors import DkmeansError, DkmeansWarning, InputError
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels import geotiff
+from dkmeans.io.outputs.labels import geotiff
 from dkmeans.io.source import ReadPlan
 from tests.io.cases import UTM, raster
 from tests.io.reading import assert_same, read, values_of

@@ -6,8 +6,8 @@ import xarray as xr
 import zarr
 
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels.zarr_coordinates import link_attributes
-from dkmeans.io.lazy import on_grid
+from dkmeans.io.graphs.lazy import on_grid
+from dkmeans.io.outputs.labels.zarr_coordinates import link_attributes
 from tests.io.reading import blocks_of
 
 BAND = np.arange(12.0).reshape(3, 4)

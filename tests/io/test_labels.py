@@ -17,8 +17,8 @@ import zarr
 
 from dkmeans.errors import DkmeansWarning, InputError
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels import zarr_group
-from dkmeans.io.lazy import on_grid
+from dkmeans.io.graphs.lazy import on_grid
+from dkmeans.io.outputs.labels import zarr_group
 from tests.io.writing import SUFFIXES, begin, labels_in, load, rows_of, write
 
 SAMPLES = Path(__file__).parent / "samples"

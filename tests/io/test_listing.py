@@ -20,9 +20,9 @@ import pytest
 import zarr
 
 from dkmeans.errors import DkmeansWarning, InputError
-from dkmeans.io import files
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.limits import LIMITS
+from dkmeans.io.locations import files
 from tests.io.reading import assert_same, kept_of, read
 
 

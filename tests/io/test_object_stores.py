@@ -8,9 +8,9 @@ import pytest
 import rasterio
 
 from dkmeans.errors import InputError
-from dkmeans.io import files
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.location import display
+from dkmeans.io.locations import files
+from dkmeans.io.locations.location import display
 from tests.io.cases import READERS, cube_of
 from tests.io.reading import assert_same, values_of
 from tests.io.writing import SUFFIXES, check, labels_in, write

@@ -21,7 +21,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.scheduling import compute
+from dkmeans.io.graphs.scheduling import compute
 from dkmeans.io.source import ReadPlan
 from tests.io.cases import READERS, text_of
 from tests.io.reading import assert_same, read

@@ -13,7 +13,7 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from dkmeans.errors import DkmeansError, InputError
-from dkmeans.io.labels.staging import Staging
+from dkmeans.io.outputs.staging import Staging
 from tests.io.writing import SUFFIXES, begin, check, labels_in, rows_of, write, write_runs
 
 OLD, NEW = [1, 1, 1], [0, 1, 2, 3, 4, 5]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.labels.formats import open_writer
+from dkmeans.io.outputs.labels.formats import open_writer
 from tests.io.reading import kept_of
 
 SUFFIXES = [".zarr", ".parquet", ".csv", ".npy"]

@@ -31,14 +31,17 @@ def test_damaged_code_is_never_run(tmp_path):
 
 def test_a_kernel_goes_stale_with_any_module_that_it_imports(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "__file__", str(tmp_path / "jit.py"))
-    sources = {"top": "from dkmeans.kernels import left, right\n", "left": "", "low": "", "other": ""}
-    sources["right"] = "from dkmeans.kernels.low import (\n    step,\n)\n"
+    sources = {"left": "", "a/low": "", "a/other": "", "b/low": "", "b/aliased": "", "b/other": ""}
+    sources["top"] = "from dkmeans.kernels import left, right\nfrom dkmeans.kernels.b import aliased as other"
+    sources["right"] = "from dkmeans.kernels.a.low import (\n    step,\n)\n"
+    for folder in "ab":
+        (tmp_path / folder).mkdir()
 
     def digest(changed):
         for name, source in sources.items():
             (tmp_path / f"{name}.py").write_text(source + "# changed" * (name == changed))
         jit._source_digest.cache_clear()
-        return jit._source_digest("top")
+        return jit._source_digest("dkmeans.kernels.top")
 
-    assert [name for name in sources if digest(name) == digest(None)] == ["other"]
+    assert [name for name in sources if digest(name) == digest(None)] == ["a/other", "b/low", "b/other"]
     jit._source_digest.cache_clear()

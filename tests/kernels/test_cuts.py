@@ -8,8 +8,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from dkmeans.algorithms.otsu import last_left_bin
-from dkmeans.engine.blocks import UNWEIGHTED
-from dkmeans.kernels.cuts import bin_edge
+from dkmeans.kernels.tree.cuts import bin_edge
+from dkmeans.prepare.blocks import UNWEIGHTED
 from dkmeans.summaries.histogram import Histogram
 from dkmeans.summaries.totals import FixedPoint
 from tests import plain

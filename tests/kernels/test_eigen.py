@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dkmeans import DivisiveClustering
-from dkmeans.kernels.eigen import covariance_axis, rows_axis
+from dkmeans.kernels.tree.eigen import covariance_axis, rows_axis
 from tests import plain
 
 SPECTRA = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dkmeans.arrays import frozen
-from dkmeans.engine.blocks import UNWEIGHTED
+from dkmeans.prepare.blocks import UNWEIGHTED
 from dkmeans.summaries.moments import Precision
 from tests import plain
 

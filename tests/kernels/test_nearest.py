@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.kernels.nearest import Bounds, Frame, Search, bounds_bytes, codes_pay, is_grouped, n_lower_bounds
+from dkmeans.kernels.search.nearest import (
+    Bounds,
+    Frame,
+    Search,
+    bounds_bytes,
+    codes_pay,
+    is_grouped,
+    n_lower_bounds,
+)
 
 Rng = np.random.Generator
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dkmeans.arrays import frozen
-from dkmeans.engine.blocks import UNWEIGHTED
-from dkmeans.kernels.products import add_products
+from dkmeans.kernels.tree.products import add_products
+from dkmeans.prepare.blocks import UNWEIGHTED
 from dkmeans.summaries.totals import Totals
 
 

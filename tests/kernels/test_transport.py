@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from dkmeans.kernels.transport import Market, best_prices, loads_at, untie
+from dkmeans.kernels.balance.transport import Market, best_prices, loads_at, untie
 from tests import plain
 from tests.samples import mixture
 

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 from dkmeans import KMeans, open_dataset
-from dkmeans.engine.blocks import UNWEIGHTED
-from dkmeans.engine.memory import Needs
-from dkmeans.engine.rows import Resources, Rows, Venue
-from dkmeans.engine.runs import Run
-from dkmeans.passes.assignment import Assign, Assigner
+from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.scan_setup import Resources, ScanSetup
+from dkmeans.passes.lloyd.assignment import Assign, Assigner
 from dkmeans.passes.survey import survey
+from dkmeans.prepare.blocks import UNWEIGHTED
 from dkmeans.summaries.moves import Moves, Table
 from tests import plain
 from tests.samples import bits, mixture
@@ -21,10 +22,10 @@ from tests.samples import bits, mixture
 
 @contextmanager
 def in_four_runs(x, weights=None):
-    with dask.config.set(num_workers=2), mock.patch("dkmeans.engine.rows._SMALL_WORK", 1):
-        venue = Venue.of(open_dataset(x), 1, weights=weights)
-    assert venue.n_runs == 4
-    with Rows(venue, Needs(), Resources()) as rows:
+    with dask.config.set(num_workers=2), mock.patch("dkmeans.engine.scan_setup._SMALL_WORK", 1):
+        setup = ScanSetup.of(open_dataset(x), 1, weights=weights)
+    assert setup.n_runs == 4
+    with Rows(setup, Needs(), Resources()) as rows:
         yield survey(rows)
 
 

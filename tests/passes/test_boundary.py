@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 
 from dkmeans import KMeans, open_dataset
 from dkmeans.arrays import frozen
-from dkmeans.engine.blocks import UNWEIGHTED, Block
-from dkmeans.engine.memory import Needs
-from dkmeans.engine.rows import Resources, Rows, Venue
-from dkmeans.kernels.nearest import Frame, Search
-from dkmeans.passes.boundary import Boundary, table_bytes
-from dkmeans.passes.bounds import Step
+from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.rows import Rows
+from dkmeans.engine.scan_setup import Resources, ScanSetup
+from dkmeans.kernels.search.nearest import Frame, Search
+from dkmeans.passes.lloyd.boundary import Boundary, table_bytes
+from dkmeans.passes.lloyd.bounds import Step
 from dkmeans.passes.survey import survey
+from dkmeans.prepare.blocks import UNWEIGHTED, Block
 from dkmeans.summaries.moves import Table
 from tests import plain
 from tests.samples import bits, mixture
@@ -22,7 +23,7 @@ from tests.samples import bits, mixture
 
 def check_along(x, path, room, offsets=None):
     """Take a boundary along a path of centres, and check each tally. Returns the number of scans."""
-    with Rows(Venue.of(open_dataset(x), 1), Needs(), Resources()) as rows:
+    with Rows(ScanSetup.of(open_dataset(x), 1), Needs(), Resources()) as rows:
         data = survey(rows)
     frame, whole = Frame.around(path[0], data.reach).grouped(path[0]), Block(x, UNWEIGHTED, 0, len(x))
     blocks = [replace(whole, x=frozen(piece)) for piece in np.array_split(x, 5)]

@@ -12,8 +12,8 @@ import pytest
 
 from dkmeans import DivisiveClustering
 from dkmeans.engine.rows import Rows
-from dkmeans.passes import axes, growth
-from dkmeans.passes.forest import Forest
+from dkmeans.passes.tree import axes, growth
+from dkmeans.passes.tree.forest import Forest
 from tests import plain
 from tests.samples import mixture
 from tests.stored_trees import EXPECTED, TREES, digest, grown

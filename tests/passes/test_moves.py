@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from dkmeans.kernels.distances import by_column
-from dkmeans.kernels.moves import cheapest, move, recenter
-from dkmeans.passes.moves import Gathered
+from dkmeans.kernels.refine.hartigan import cheapest, move, recenter
+from dkmeans.kernels.search.distances import by_column
+from dkmeans.passes.refine.hartigan import Gathered
 from tests import plain
 from tests.samples import mixture
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from dkmeans import DkmeansWarning, InputError, open_dataset
-from dkmeans.passes.nearest import Leaders, NearestRows
+from dkmeans.passes.results.typical_rows import Leaders, NearestRows
 from tests.grouped import assert_same, expected_nearest, model_of, tied_rows
 
 CENTERS = np.array([[0.0, 0], [3, 3], [-3, 3], [99, 99], [0, -70]])  # one gets no row, and one two

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dkmeans.arrays import frozen
-from dkmeans.passes import scoring
-from dkmeans.passes.scoring import Scorer, Units, regrouped
+from dkmeans.passes.minibatch import scoring
+from dkmeans.passes.minibatch.scoring import Scorer, Units, regrouped
 from tests import plain
 from tests.samples import mixture
 

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from dkmeans import DivisiveClustering, InputError, KMeans
-from dkmeans.engine.memory import SLACK
+from dkmeans.engine.memory.plan import SLACK
 from tests.samples import mixture
 
 
 @pytest.fixture(autouse=True)
 def _no_grace(monkeypatch):
     """So that small data is refused as large data would be."""
-    monkeypatch.setattr("dkmeans.engine.memory._GRACE", 0)
+    monkeypatch.setattr("dkmeans.engine.memory.plan._GRACE", 0)
 
 
 def peak_bytes(model, x, **given):

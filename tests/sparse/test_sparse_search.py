@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dkmeans.csr import Csr
-from dkmeans.kernels.nearest import ROUGHNESS, Bounds, Frame, Search
+from dkmeans.kernels.search.nearest import ROUGHNESS, Bounds, Frame, Search
 from tests.samples import fixed_sparse
 
 

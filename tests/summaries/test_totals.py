@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkmeans.arrays import frozen
-from dkmeans.engine.blocks import UNWEIGHTED
+from dkmeans.prepare.blocks import UNWEIGHTED
 from dkmeans.summaries.moments import Precision
 from dkmeans.summaries.totals import FixedPoint, Totals
 from tests import plain

@@ -16,6 +16,7 @@ from dask.local import get_sync
 from distributed import futures_of
 from numpy.typing import NDArray
 
+from dkmeans import dask_internals
 from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.parts import ArrayPart, Variables, find_cuts
@@ -48,7 +49,10 @@ def dask_parts(variables: Variables, selection: Selection) -> tuple[tuple[Part |
     chunk_bytes = sum(variable.chunk_bytes for variable in chunked)
     if max(lengths) * slice_bytes > max(_LARGEST_JOINED_BYTES, chunk_bytes):
         # A task cannot compute chunks that live on a cluster, and a scratch file would lose a mask.
-        if not any(futures_of(array) or np.ma.isMaskedArray(array._meta) for array in arrays.values()):
+        if not any(
+            futures_of(array) or np.ma.isMaskedArray(dask_internals.meta_of(array))
+            for array in arrays.values()
+        ):
             boxes = cuts.boxes(0, len(cuts), 0)
             return tuple(_computed_in_task(arrays, templates, selection, box) for box in boxes), chunk_bytes
         step = max(1, _LARGEST_JOINED_BYTES // slice_bytes)

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 
 _WARNINGS = threading.Lock()  # their filters are the same for all threads
 

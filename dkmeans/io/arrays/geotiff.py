@@ -20,7 +20,7 @@ from dkmeans.io.arrays.georeferencing import Georeferencing
 from dkmeans.io.arrays.reader import Coords, open_array, open_group
 from dkmeans.io.arrays.shards import joined
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.location import Location, require
+from dkmeans.io.locations.location import Location, require
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file
 from dkmeans.io.values import blank, dtype_with_nan

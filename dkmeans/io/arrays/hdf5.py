@@ -18,7 +18,7 @@ from dkmeans.io.arrays.pandas_stores import with_frames
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.location import Location, reading, require
+from dkmeans.io.locations.location import Location, reading, require
 from dkmeans.io.reader import Reader, Request
 
 # With which HDF5 and netCDF-4 tie arrays to their axes.

@@ -19,7 +19,7 @@ from dkmeans.io.arrays.boxes import Box, shape_of
 from dkmeans.io.arrays.npy import read_cells, read_packed
 from dkmeans.io.arrays.trees import Node
 from dkmeans.io.arrays.variables import Stored, Variable
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.scratch import read_at
 
 T = TypeVar("T")

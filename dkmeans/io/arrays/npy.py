@@ -19,7 +19,7 @@ from dkmeans.io.arrays.boxes import Box, shape_of
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.variables import Stored, Variable
-from dkmeans.io.location import Location, locate, reading
+from dkmeans.io.locations.location import Location, locate, reading
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.scratch import read_at
 

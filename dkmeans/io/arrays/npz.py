@@ -24,7 +24,7 @@ from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.sparse import in_store
 from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.values import sparse_error
 

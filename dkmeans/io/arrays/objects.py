@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.npy import open_memmap
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.sparse import in_memory, is_sparse
 from dkmeans.io.arrays.variables import Variable
+from dkmeans.io.graphs.read_only import read_only_dask_array
 from dkmeans.io.limits import check_limit
-from dkmeans.io.read_only import read_only_dask_array
 from dkmeans.io.reader import Reader, Request, is_instance
 from dkmeans.io.values import check_numeric, sparse_error
 
@@ -38,7 +39,7 @@ def open_sparse(matrix: Any, request: Request) -> Reader:
 
 def open_dask_array(array: Any, request: Request) -> Reader:
     _check_not_flat(array.shape)
-    if is_sparse(array._meta) and array.ndim != 2:
+    if is_sparse(dask_internals.meta_of(array)) and array.ndim != 2:
         raise InputError(
             f"the Dask array is sparse with shape {array.shape}. Reshape it to rows and columns."
         )
@@ -47,7 +48,7 @@ def open_dask_array(array: Any, request: Request) -> Reader:
     array = read_only_dask_array(array, paths)
     only_rows_unknown = array.ndim == 2 and request.feature_dim is None and not math.isnan(array.shape[1])
     if np.isnan(array.shape).any() and not only_rows_unknown:
-        from dkmeans.io.scheduling import with_known_chunks
+        from dkmeans.io.graphs.scheduling import with_known_chunks
 
         array = with_known_chunks(array)
     return open_array("the Dask array", Variable(array), request.feature_dim, paths=tuple(paths))

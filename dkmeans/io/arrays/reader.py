@@ -15,6 +15,7 @@ from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
 from dkmeans.io.arrays.variables import Stored, Variable, is_text
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
+from dkmeans.io.graphs.shuffles import caveat_of
 from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import (
     Parts,
@@ -25,7 +26,6 @@ from dkmeans.io.reader import (
     memory_ranges,
     stored_part_bytes,
 )
-from dkmeans.io.shuffles import caveat_of
 from dkmeans.io.source import Grid
 from dkmeans.io.values import check_numeric, dtype_with_nan, is_real
 

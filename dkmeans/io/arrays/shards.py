@@ -10,7 +10,7 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection, listing
-from dkmeans.io.location import Location
+from dkmeans.io.locations.location import Location
 from dkmeans.io.reader import Parts, Reader, Request
 from dkmeans.io.source import Grid
 from dkmeans.io.tables.folders import TableFile, each_file

@@ -15,7 +15,7 @@ from dkmeans.io.arrays.npy import read_packed
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.variables import Stored, Variable
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Reader, Request
 
 _TYPES = {"f": "<f4", "i": "<i4", "b": "u1", "u8": "u1", "i8": "i1", "f16": "<f2"}  # as the suffix begins

@@ -13,10 +13,10 @@ from dkmeans.errors import warn
 from dkmeans.io.arrays.coding import UNCODED, coding_of
 from dkmeans.io.arrays.reader import Coords, open_array, open_group
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
-from dkmeans.io.lazy import computed
+from dkmeans.io.graphs.lazy import computed
+from dkmeans.io.graphs.read_only import read_only_array, read_only_dask_array
 from dkmeans.io.limits import check_limit
-from dkmeans.io.location import Location, named
-from dkmeans.io.read_only import read_only_array, read_only_dask_array
+from dkmeans.io.locations.location import Location, named
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.values import sparse_error
 

@@ -12,8 +12,8 @@ from fsspec.implementations.zip import ZipFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
-from dkmeans.io.handles import Handle
-from dkmeans.io.location import Location, named, reading
+from dkmeans.io.locations.handles import Handle
+from dkmeans.io.locations.location import Location, named, reading
 
 
 class ReadOnlyStore(WrapperStore[Any]):

@@ -31,7 +31,7 @@ from dkmeans.io.arrays.zarr_access import (
 )
 from dkmeans.io.columns import listing
 from dkmeans.io.formats import ZARR
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Reader, Request
 
 

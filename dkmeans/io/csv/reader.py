@@ -14,7 +14,7 @@ from dkmeans.io.csv.kept import contents, type_for
 from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.csv.sniffing import Dialect, Sniffed, sniff
 from dkmeans.io.csv.text import COMPRESSION_RATIO, LEGACY, filled_records
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.source import Part, ReadPlan
 from dkmeans.io.tables.arrow_columns import kept_schema

@@ -29,7 +29,7 @@ from dkmeans.io.csv.text import (
     open_quote,
     records,
 )
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Request
 from dkmeans.io.tables.arrow_columns import text_in_words
 

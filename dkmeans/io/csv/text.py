@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from dkmeans.errors import ReadError
 from dkmeans.io.formats import ARCHIVE, by_members
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 LEGACY = "cp1252"

@@ -13,11 +13,12 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.graphs.scheduling import compute
+from dkmeans.io.graphs.shuffles import CAVEAT, shuffles_in
 from dkmeans.io.reader import Parts
-from dkmeans.io.scheduling import compute
-from dkmeans.io.shuffles import CAVEAT, shuffles_in
 from dkmeans.io.source import Deferred, Part
 from dkmeans.io.tables import dask_plans
 from dkmeans.io.tables.arrow_columns import common_type, kept_schema
@@ -87,7 +88,7 @@ class DaskFrameReader:
 
     def _kept_type(self, pick: Pick) -> pa.DataType:
         """Dask declares neither what objects are, nor the type of categories that it has not seen."""
-        declared = column_at(self._frame._meta, pick.position)
+        declared = column_at(dask_internals.meta_of(self._frame), pick.position)
         if declared.dtype != np.dtype(object) and not isinstance(declared.dtype, pd.CategoricalDtype):
             return arrow_type(declared)
         if pick.position not in self._kept_types:
@@ -111,7 +112,7 @@ def _fields(frame: Any) -> list[Field]:
         for found in reversed(compute(*map(look, tasks[first : first + n_tasks]))):
             samples |= {at: cells for at, cells in zip(unsure, found, strict=True) if len(cells)}
         unsure, first, n_tasks = [at for at in unsure if at not in samples], first + n_tasks, 8 * n_tasks
-    return fields_of(frame._meta, samples)
+    return fields_of(dask_internals.meta_of(frame), samples)
 
 
 def _of_columns(

@@ -1,4 +1,4 @@
-"""Turns Dask frames into tasks. All that knows Dask's expressions for frames is here."""
+"""Turns Dask frames into tasks, through the expressions of Dask's query planner."""
 
 from __future__ import annotations
 
@@ -16,17 +16,14 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
+from dkmeans import dask_internals
 from dkmeans.errors import InputError
-from dkmeans.io.read_only import check_harmless, found_in, read_only_graph
-from dkmeans.io.scheduling import active_client, compute, local_threads, thread_pool
-from dkmeans.io.shuffles import can_find_shuffles, shuffles_in
+from dkmeans.io.graphs.read_only import check_harmless, found_in, read_only_graph
+from dkmeans.io.graphs.scheduling import active_client, compute, local_threads, thread_pool
+from dkmeans.io.graphs.shuffles import can_find_shuffles, shuffles_in
 
-try:  # Dask does not promise to keep these
-    from dask.base import collections_to_expr
-    from dask.dataframe.dask_expr import new_collection
-    from dask.dataframe.dask_expr._expr import ArrowStringConversion, Blockwise, are_co_aligned
-    from dask.dataframe.dask_expr._repartition import Repartition
-    from dask.dataframe.dask_expr._shuffle import SetIndex, SortValues
+try:
+    _planner = dask_internals.frame_expressions()
 except ImportError as error:
     raise InputError(
         f"dkmeans cannot read the frames of Dask {dask.__version__}. Update dkmeans, or store the frame with "
@@ -48,7 +45,7 @@ def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[De
 
     A step that the two have in common is computed once, so its rows reach both in the same order.
     """
-    both = collections_to_expr([frame, series])
+    both = _planner.collections_to_expr([frame, series])
     with _planning(frame, series):
         # Simplifying reads fewer columns, but may give each its own copy of a shuffle.
         for plan in (both.simplify().lower_completely(), both.lower_completely()):
@@ -56,11 +53,15 @@ def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[De
             ours, theirs = (_delayed(graph, keys) for keys in plan.__dask_keys__())
             if shuffles_in(ours[0]) == shuffles_in(theirs[0]) and can_find_shuffles():
                 break
-        if len(ours) != len(theirs) or not are_co_aligned(*plan.operands):
+        if len(ours) != len(theirs) or not _planner.are_co_aligned(*plan.operands):
             return ours, theirs
         # One task makes both, so that a lost worker cannot leave them with two orders of the same rows.
-        rows, values = map(new_collection, plan.operands)
-        options = {"meta": frame._meta, "enforce_metadata": False, "align_dataframes": False}
+        rows, values = map(_planner.new_collection, plan.operands)
+        options = {
+            "meta": dask_internals.meta_of(frame),
+            "enforce_metadata": False,
+            "align_dataframes": False,
+        }
         pairs = rows.map_partitions(_pair, values, **options).expr.lower_completely().fuse()
         return _delayed(pairs.__dask_graph__(), pairs.__dask_keys__()), None
 
@@ -68,12 +69,12 @@ def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[De
 def is_sorted_without_ties(frame: Any) -> bool:
     """If so, no shuffle unsettles the order of its rows. This computes the keys of the sort."""
     step = frame.expr
-    while isinstance(step, Blockwise | Repartition) and step.dependencies():
+    while isinstance(step, _planner.Blockwise | _planner.Repartition) and step.dependencies():
         step = step.dependencies()[0]
-    if isinstance(step, SetIndex):
-        keys = new_collection(step).index
-    elif isinstance(step, SortValues) and set(step.by) <= set(step.columns):
-        keys = new_collection(step)[step.by]
+    if isinstance(step, _planner.SetIndex):
+        keys = _planner.new_collection(step).index
+    elif isinstance(step, _planner.SortValues) and set(step.by) <= set(step.columns):
+        keys = _planner.new_collection(step)[step.by]
     else:
         return False
     return not any(compute(*map(dask.delayed(_has_ties), partitions(keys))))
@@ -83,11 +84,11 @@ def with_objects(frame: Any) -> Any:
     """The frame without Dask's conversion of all objects to text, which spoils lists and arrays."""
     expr = frame.expr
     while (step := next(filter(_converts_objects, expr.walk()), None)) is not None:
-        if isinstance(step, ArrowStringConversion):
+        if isinstance(step, _planner.ArrowStringConversion):
             expr = expr.substitute(step, step.frame)
         else:
             expr = expr.substitute(step, step.substitute_parameters({"pyarrow_strings_enabled": False}))
-    return new_collection(expr)
+    return _planner.new_collection(expr)
 
 
 def input_paths(frame: Any) -> tuple[str, ...]:
@@ -99,12 +100,16 @@ def input_paths(frame: Any) -> tuple[str, ...]:
 
 
 def _operands(frame: Any, name: str) -> list[Any]:
-    return [step.operand(name) for step in frame.expr.walk() if name in step._parameters]
+    return [step.operand(name) for step in frame.expr.walk() if dask_internals.has_operand(step, name)]
 
 
 def _converts_objects(step: Any) -> bool:
-    has_switch = "pyarrow_strings_enabled" in step._parameters
-    return step.operand("pyarrow_strings_enabled") if has_switch else isinstance(step, ArrowStringConversion)
+    has_switch = dask_internals.has_operand(step, "pyarrow_strings_enabled")
+    return (
+        step.operand("pyarrow_strings_enabled")
+        if has_switch
+        else isinstance(step, _planner.ArrowStringConversion)
+    )
 
 
 def _pair(frame: pd.DataFrame, series: pd.Series) -> tuple[pd.DataFrame, pd.Series]:

@@ -13,7 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from dkmeans.errors import ReadError
-from dkmeans.io.location import Location, missing_extra
+from dkmeans.io.locations.location import Location, missing_extra
 from dkmeans.io.tables.folders import TableFile
 
 

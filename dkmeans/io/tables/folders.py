@@ -14,7 +14,7 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
-from dkmeans.io.location import Location
+from dkmeans.io.locations.location import Location
 from dkmeans.io.reader import Request
 from dkmeans.io.source import Grid, RawBlock
 
@@ -106,7 +106,7 @@ def each_file(function: Callable[[TableFile], T], files: Sequence[TableFile]) ->
     """Several at once where each must wait for a server."""
     if files[0].location.is_local:
         return list(map(function, files))
-    from dkmeans.io.scheduling import thread_pool
+    from dkmeans.io.graphs.scheduling import thread_pool
 
     with thread_pool(_FILES_AT_ONCE) as pool:
         return list(pool.map(function, files))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dkmeans.errors import InputError
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.ipc import IpcReader

@@ -11,7 +11,7 @@ from itertools import pairwise
 import pyarrow as pa
 
 from dkmeans.errors import ReadError, warn
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import even_ranges
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.ipc_layout import Batch, layout

@@ -15,7 +15,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.csv.text import open_bytes
 from dkmeans.io.formats import JSON_DOCUMENT, by_name
-from dkmeans.io.location import reading
+from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.tables.arrow_columns import describe, kept_schema, text_in_words
 from dkmeans.io.tables.folders import FilesReader, TableFile, each_file, shared_fields

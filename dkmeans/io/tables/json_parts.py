@@ -21,7 +21,7 @@ from pyarrow.json import ParseOptions, ReadOptions, read_json
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Selection
 from dkmeans.io.csv.text import COMPRESSION_RATIO, LONGEST_RECORD, open_bytes, reading_unchanged
-from dkmeans.io.location import Location
+from dkmeans.io.locations.location import Location
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile, file_block
 

@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from dkmeans.errors import InputError
-from dkmeans.io.location import Location, protocol_of, reading, require
+from dkmeans.io.locations.location import Location, protocol_of, reading, require
 from dkmeans.io.reader import even_ranges
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of

@@ -8,7 +8,7 @@ from functools import partial
 
 import pyarrow as pa
 
-from dkmeans.io.location import reading
+from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import SMALLEST_STORED_PART, even_ranges
 from dkmeans.io.tables.arrow_columns import describe
 from dkmeans.io.tables.arrow_tables import without_index

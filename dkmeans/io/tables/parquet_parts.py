@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
 from dkmeans.io.columns import Selection
-from dkmeans.io.location import Location, reading
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import rows_of

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Selection
+from dkmeans.io.graphs.shuffles import SORT_CAVEAT
 from dkmeans.io.reader import Parts
-from dkmeans.io.shuffles import SORT_CAVEAT
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import describe, kept_schema
 from dkmeans.io.tables.arrow_tables import TablePart

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.variables import UNREAD, Variable, as_text, is_text
-from dkmeans.io.location import named
+from dkmeans.io.locations.location import named
 from dkmeans.io.reader import Request, even_ranges
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of

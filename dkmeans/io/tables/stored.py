@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dkmeans.errors import ReadError
 from dkmeans.io.columns import Field, Pick, Selection
-from dkmeans.io.location import reading
+from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import Parts, Request, stored_part_bytes
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import describe, kept_schema, rows_of

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from dkmeans.errors import InputError, warn
 from dkmeans.io.formats import DELTA, PARQUET, VERSIONED, Format, by_name
-from dkmeans.io.listing import Listing
-from dkmeans.io.location import Location
+from dkmeans.io.locations.listing import Listing
+from dkmeans.io.locations.location import Location
 from dkmeans.io.tables.delta import current_files
 from dkmeans.io.tables.folders import TableFile
 

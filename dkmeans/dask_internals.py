@@ -1,0 +1,180 @@
+"""Every name of Dask and `distributed` that we use and that they do not promise to keep.
+
+tests/test_dask_internals.py tries each one on a real cluster, so a new Dask fails there by name. Importing
+this module imports neither library.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Container, Mapping
+from concurrent.futures import Future
+from types import SimpleNamespace
+from typing import Any
+
+# Patterns of the names that Dask gives to the tasks of a frame:
+UNORDERED_SHUFFLE = r"(zpartd|shuffle-transfer|hash-join-transfer)-\w+"  # rows are taken as they arrive
+TASK_SHUFFLE = r"(split-taskshuffle|split-simpleshuffle|inter-broadcastjoin)-\w+"
+SORT = r"^set_partitions_pre-\w+$"  # comes before the shuffle of a sort
+
+
+# The local scheduler and collections
+
+
+def run_graph(
+    submit: Callable[..., Future[Any]] | None,
+    n_threads: int,
+    graph: Mapping[Any, Any],
+    key: Any,
+    on_done: Callable[[Any], None],
+    on_failure: Callable[[Any], None],
+) -> Any:
+    """Compute one key with Dask's local scheduler, on the threads of `submit` or else on this one.
+
+    The callbacks get the key of each task that has ended. Those that the user has registered are called too.
+    """
+    from dask.callbacks import Callback
+    from dask.local import get_async, synchronous_executor
+    from dask.threaded import pack_exception
+
+    def run(execute: Callable[..., Any], tasks: Any) -> Any:
+        results = execute(tasks)
+        for task_key, _, has_failed in results:
+            if has_failed:
+                on_failure(task_key)
+        return results
+
+    def start(*arguments: Any) -> Future[Any]:
+        return (submit or synchronous_executor.submit)(run, *arguments)
+
+    callbacks = [*Callback.active, (None, None, None, lambda task_key, *_: on_done(task_key), None)]
+    return get_async(start, n_threads, graph, key, callbacks=callbacks, pack_exception=pack_exception)
+
+
+def meta_of(collection: Any) -> Any:
+    """An empty array or frame of the kind that a Dask collection's chunks are."""
+    return collection._meta
+
+
+def frame_expressions() -> SimpleNamespace:
+    """The classes and functions of Dask's query planner for frames. Raises ImportError if one has moved."""
+    from dask.base import collections_to_expr
+    from dask.dataframe.dask_expr import new_collection
+    from dask.dataframe.dask_expr._expr import ArrowStringConversion, Blockwise, are_co_aligned
+    from dask.dataframe.dask_expr._repartition import Repartition
+    from dask.dataframe.dask_expr._shuffle import SetIndex, SortValues
+
+    functions = collections_to_expr, new_collection, are_co_aligned
+    classes = ArrowStringConversion, Blockwise, Repartition, SetIndex, SortValues
+    return SimpleNamespace(**{one.__name__: one for one in (*functions, *classes)})
+
+
+def has_operand(expression: Any, name: str) -> bool:
+    """Whether a step of a frame's plan has a parameter of this name."""
+    return name in expression._parameters
+
+
+def system_memory_limit() -> int:
+    """The bytes that the machine or its container allows."""
+    from distributed.system import MEMORY_LIMIT
+
+    return MEMORY_LIMIT
+
+
+# A client
+
+
+def event_loop(client: Any) -> asyncio.AbstractEventLoop:
+    """The loop on which a client talks to the cluster."""
+    return client.loop.asyncio_loop
+
+
+def event_loop_thread(client: Any) -> int | None:
+    """The identifier of the thread that runs, or ran, a client's event loop."""
+    return client.loop.asyncio_loop._thread_id
+
+
+def belongs_to_worker(client: Any) -> bool:
+    """Whether a worker made this client for its tasks."""
+    return client.id.startswith("Client-worker")
+
+
+def who_has(client: Any, keys: list[Any]) -> dict[Any, list[str]]:
+    """The workers that hold each key. Unlike `Client.who_has`, it needs no futures of this client."""
+    return client.sync(client.scheduler.who_has, keys=keys)
+
+
+def running_threads(client: Any) -> dict[str, int]:
+    """The number of threads of each worker that is neither paused nor retiring."""
+    return client.sync(client.scheduler.ncores_running)
+
+
+def reset_connect_timeout(client: Any) -> None:
+    """Let a client try for Dask's default time to open further connections, whatever it was made with."""
+    client.rpc.timeout = None
+
+
+async def worker_id_at(client: Any, address: str) -> str:
+    """Ask the worker at an address for its id, directly and not through the scheduler."""
+    return (await client.rpc(address).identity())["id"]
+
+
+def is_lost_connection(error: BaseException) -> bool:
+    """Whether a future was cancelled because its client lost the scheduler."""
+    return getattr(error, "reason", "") == "scheduler-connection-lost"
+
+
+# The scheduler
+
+
+def first_failure(keys: list[Any], dask_scheduler: Any) -> tuple[Any, list[str]]:
+    """The key of the task to blame for the failure of these, and the workers on which it ran."""
+    tasks = (dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks)
+    blamed = next(task.exception_blame for task in tasks if task.exception_blame)
+    return blamed.key, sorted(blamed.erred_on or ())
+
+
+# A worker
+
+
+def worker_threads(worker: Any) -> int:
+    """The number of tasks that a worker runs at once."""
+    return worker.state.nthreads
+
+
+def worker_memory_limit(worker: Any) -> int | None:
+    """A worker's limit in bytes, if it has one."""
+    return worker.memory_manager.memory_limit
+
+
+def worker_memory(worker: Any) -> int:
+    """The bytes that a worker's process takes, as Dask measures them."""
+    return worker.monitor.get_process_memory()
+
+
+def keys_in_memory(worker: Any) -> Container[Any]:
+    """The keys of the results that a worker holds and has not spilled to disk."""
+    return getattr(worker.data, "fast", worker.data)
+
+
+def task_state(worker: Any, key: Any) -> str | None:
+    """A task's state on a worker, such as "memory" or "cancelled". None if the worker has forgotten it."""
+    task = worker.state.tasks.get(key)
+    return None if task is None else task.state
+
+
+def has_free_thread(worker: Any) -> bool:
+    """Whether a worker runs fewer tasks than it has threads."""
+    return worker.state.executing_count < worker.state.nthreads
+
+
+def running_arguments(worker: Any) -> list[tuple[Any, ...]]:
+    """The positional arguments of each task that a worker is running."""
+    return [getattr(task.run_spec, "args", ()) for task in worker.state.executing]
+
+
+def has_seceded() -> bool:
+    """Whether the task on this thread has left the worker's thread pool, as in `worker_client`."""
+    from distributed.threadpoolexecutor import thread_state
+
+    return not getattr(thread_state, "proceed", True)

@@ -1,0 +1,39 @@
+"""The pieces of a pass's task graph, for either scheduler."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from dkmeans.engine.tasks import merge
+from dkmeans.io.source import Deferred, Part
+
+
+def chunks_of(parts: Iterable[Part | Deferred]) -> list[Any]:
+    return [chunk for part in parts if isinstance(part, Deferred) for chunk in part.inputs]
+
+
+def graph_of(chunks: Sequence[Any]) -> HighLevelGraph:
+    """The chunks of one collection share a graph, which is looked at only once."""
+    return HighLevelGraph.from_collections("parts", {}, list({id(one.dask): one for one in chunks}.values()))
+
+
+def task_name(step: str) -> str:
+    return f"dkmeans-{step}-{uuid.uuid4().hex}"
+
+
+def merge_tasks(
+    keys: Sequence[Any], fan_in: int, key_prefix: tuple[Any, ...], most_left: int = 1
+) -> tuple[Mapping[Any, Any], Sequence[Any]]:
+    """A tree that merges the outcomes, and the keys of those left. New keys begin with `key_prefix`."""
+    tasks: dict[Any, Any] = {}
+    while len(keys) > most_left:
+        groups, keys = [keys[at : at + fan_in] for at in range(0, len(keys), fan_in)], []
+        for group in groups:
+            keys.append(key := (*key_prefix, len(tasks)))
+            tasks[key] = Task(key, merge, *map(TaskRef, group))
+    return tasks, keys

@@ -1,0 +1,63 @@
+"""What one fit keeps in one process."""
+
+from __future__ import annotations
+
+import time
+import weakref
+from collections.abc import Callable
+
+from dkmeans.engine.memory.heap import WORTH_RETURNING, Heap, return_freed
+from dkmeans.engine.memory.plan import MemoryPlan
+from dkmeans.engine.memory.run_cache import RunCache
+from dkmeans.io.scratch import Scratch
+from dkmeans.io.source import RawBlock
+from dkmeans.prepare.blocks import Block
+
+_CLOSING_SECONDS = 1.0
+_SHARED: weakref.WeakSet[Cache] = weakref.WeakSet()
+
+
+class Cache:
+    def __init__(self, plan: MemoryPlan) -> None:
+        self.plan, self.most_bytes = plan, plan.cache_bytes
+        self.runs: dict[int, RunCache] = {}
+        self.scratch = Scratch(plan.read.scratch_dir)
+        self.heap = Heap(plan.limit)
+        self.closed = False
+        self.between_blocks: Callable[[], None] = lambda: None
+        if plan.shared and plan.needs.reread:
+            _SHARED.add(self)
+
+    @property
+    def capacity(self) -> int:
+        return self.most_bytes // max(1, len(_SHARED)) if self.plan.shared else self.most_bytes
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(kept.n_bytes for kept in list(self.runs.values()))
+
+    def is_resident(self) -> bool:
+        """Whether all the rows lie prepared in memory."""
+        kept = [run.blocks for run in self.runs.values()]
+        return all(blocks is not None and all(isinstance(one, Block) for one in blocks) for blocks in kept)
+
+    def free_bytes(self) -> int:
+        """Blocks that are in memory but not yet prepared may grow into the rest."""
+        if any(isinstance(block, RawBlock) for run in list(self.runs.values()) for block in run.blocks or ()):
+            return 0
+        return self.capacity - self.n_bytes
+
+    def close(self) -> None:
+        """Free everything. A scan that is slow to notice frees its own run when it does."""
+        self.closed, deadline = True, time.monotonic() + _CLOSING_SECONDS
+        _SHARED.discard(self)
+        n_bytes = self.n_bytes
+        for index, kept in list(self.runs.items()):
+            if kept.lock.acquire(timeout=max(0, deadline - time.monotonic())):
+                kept.clear()
+                kept.lock.release()
+            self.runs.pop(index, None)
+        self.scratch.close()
+        self.between_blocks = lambda: None  # or the two would keep each other alive
+        if n_bytes >= WORTH_RETURNING:  # the next job would count them as the caller's
+            return_freed()

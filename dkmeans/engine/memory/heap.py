@@ -1,0 +1,47 @@
+"""Returns freed memory to the system.
+
+glibc keeps what is freed, in a pool for each thread. Runs pass from thread to thread, so what one drops may
+lie unused in one pool while its successor fills another. The process then outgrows a limit that its
+arrays keep.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import time
+from contextlib import suppress
+
+import psutil
+
+WORTH_RETURNING = 1 << 26  # bytes
+_PAUSE = 0.05  # seconds between looks
+
+
+class Heap:
+    """Keeps the process within `limit` bytes more than it has now, where freed memory is the cause.
+
+    Below that nothing is returned, since every page that is used again costs a fault.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self._allowed = self._ceiling = resident_bytes() + limit
+        self._looked = time.monotonic()
+
+    def trim(self) -> None:
+        if (now := time.monotonic()) - self._looked >= _PAUSE:
+            self._looked = now
+            if resident_bytes() > self._ceiling:
+                return_freed()
+                self._ceiling = max(self._allowed, resident_bytes() + WORTH_RETURNING)
+
+
+def resident_bytes() -> int:
+    """0 where the system does not tell."""
+    with suppress(OSError, psutil.Error):
+        return int(psutil.Process().memory_info().rss)
+    return 0
+
+
+def return_freed() -> None:
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,171 @@
+"""Divides a memory limit between blocks in hand, summaries and the cache."""
+
+from __future__ import annotations
+
+import functools
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dkmeans import dask_internals
+from dkmeans.errors import InputError, size_text
+from dkmeans.io.source import ReadPlan, ScratchDir, Source
+from dkmeans.kernels.exact.limbs import MOST_ROWS
+
+_BLOCK_WORK = 1 << 34  # multiply-adds: under a second, since a scan can stop only between blocks
+_FEWEST_ROWS = 8
+_SPARSE_VALUE_BYTES = 96
+_SUMMARIES_WAITING = 6  # beside one for each thread
+_SOLVING = 4  # times its summary, for a thread that finds a node's principal axis
+_AXIS_SUMMARIES = 1 + _SUMMARIES_WAITING
+_GRACE = 1 << 26  # bytes by which tables and axes may pass the limit before a fit is refused
+TARGET, CROWDED = 0.6, 0.66  # of a worker's limit. Dask spills from 60% by its own count, and from 70% in all
+_PYTHON = 300_000_000  # bytes that a worker takes with its libraries
+SLACK = 1 << 22  # bytes of a tree, and of its axes, that count among Python's own
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a job takes beside the rows."""
+
+    row_bytes: int = 0  # of state that makes passes faster, for each row
+    summary_bytes: int = 0  # of the largest summary that cannot be divided
+    sample_bytes: int = 0  # of a sample, which is a summary too
+    row_work: int = 1  # multiply-adds that the costliest pass takes for a row
+    reread: bool = True  # False for a single pass, which caches nothing
+    table_bytes: int = 0  # held once, however many threads there are
+    axis_bytes: int = 0  # of the summary that gives a principal axis; the most, if the rows are uncounted
+    n_columns: int | None = None  # of a prepared row, if it is not as wide as a stored one
+
+    def prepared_width(self, source: Source) -> int:
+        """The number of columns of a prepared row."""
+        return source.n_features if self.n_columns is None else self.n_columns
+
+    @property
+    def largest(self) -> int:
+        return max(self.summary_bytes, self.sample_bytes, self.axis_bytes)
+
+
+@dataclass(frozen=True)
+class MemoryPlan:
+    """For one process."""
+
+    limit: int
+    threads: int
+    read: ReadPlan
+    cache_bytes: int  # for blocks and per-row state
+    idle_bytes: int  # for decoding, and so free for per-row state once the rows lie in scratch
+    summary_bytes: int  # for one summary
+    lent_bytes: int  # of those for summaries, what a growing tree may use as it likes
+    needs: Needs
+    in_memory: bool
+    any_order: bool  # see `Source`
+    is_sparse: bool
+    shared: bool = False  # the limit is the worker's own, so fits that run at once in its tasks divide it
+
+
+def plan_memory(
+    source: Source,
+    needs: Needs,
+    limit: int,
+    threads: int,
+    n_runs: int,
+    scratch_dir: ScratchDir,
+    read: ReadPlan | None,
+    is_workers: bool = False,
+) -> MemoryPlan:
+    """`read` is given if other processes of the same fit have fixed it."""
+    if source.n_rows is None:  # they may turn out to be few, so the tree checks again when it knows
+        room = limit - least_limit(source, replace(needs, axis_bytes=0))
+        needs = replace(needs, axis_bytes=min(needs.axis_bytes, max(0, room) // _AXIS_SUMMARIES))
+    row_bytes = _row_bytes(source, needs)
+    given = 0 if read is None else max(0, read.block_rows * row_bytes - _GRACE)
+    check_limit(source, replace(needs, table_bytes=needs.table_bytes + given), limit, is_workers)
+    fixed = 2 * needs.largest + _FEWEST_ROWS * row_bytes
+    decoding = 2 * source.chunk_bytes  # compressed and decoded
+    threads = max(1, min(threads, limit // 2 // (decoding + max(fixed, _SOLVING * needs.axis_bytes))))
+    is_given = read is not None
+    if read is None:
+        best = min(MOST_ROWS, max(1 << 14, (1 << 25) // row_bytes), _BLOCK_WORK // needs.row_work)
+        if source.is_sparse:  # each block's entries are merged with those before it, so few blocks are best
+            best = min(MOST_ROWS, (1 << 27) // row_bytes, _BLOCK_WORK // needs.row_work)
+        rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
+        read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
+    in_hand = decoding + read.buffer_bytes + read.block_rows * row_bytes
+    if is_given:
+        threads = max(1, min(threads, 3 * limit // (4 * in_hand)))
+    n_summaries = min(threads + _SUMMARIES_WAITING, n_runs + 2)  # a merge makes two more
+    summary_bytes = max(needs.largest, min(1 << 28, limit // (8 * n_summaries)))
+    # Only wide rows have summaries that fill their share.
+    summaries = n_summaries * min(summary_bytes, 64 * needs.largest)
+    solving = threads * _SOLVING * needs.axis_bytes
+    summaries = max(summaries, solving + (_AXIS_SUMMARIES - _SOLVING) * needs.axis_bytes)
+    lent_bytes = max(0, min(summaries, limit - threads * in_hand - needs.table_bytes) - solving)
+    cache_bytes = max(0, limit - threads * in_hand - summaries - needs.table_bytes)
+    idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
+    return MemoryPlan(
+        limit,
+        threads,
+        read,
+        cache_bytes,
+        idle_bytes,
+        summary_bytes,
+        lent_bytes,
+        needs,
+        source.in_memory,
+        source.any_order,
+        source.is_sparse,
+    )
+
+
+def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = False) -> None:
+    """`is_workers` if the limit follows from a worker's own, and not from the caller's."""
+    needed, bare = (least_limit(source, one) for one in (needs, replace(needs, table_bytes=0, axis_bytes=0)))
+    if limit >= max(bare, needed - _GRACE):
+        return
+    what, other_way = "one block and its summaries", ""
+    if _AXIS_SUMMARIES * needs.axis_bytes > needed // 2:
+        what = f"the principal axes of {needs.prepared_width(source):,} columns"
+        other_way = " The start 'otsu-var-part', without refine, needs none."
+    elif needs.table_bytes > needed // 2:
+        what = "so many clusters"
+    if chunk := source.chunk_bytes:
+        what += f", as a chunk of {source.name} takes {size_text(chunk)} and is decoded whole"
+    way = f"Set memory_limit= (--memory-limit) to at least {size_text(1.06 * needed)}."
+    if is_workers:
+        least = (1.06 * needed + _PYTHON) / TARGET
+        way = f"That limit follows from the worker's own, so start workers with {size_text(least)} or more."
+    raise InputError(f"the memory limit of {size_text(limit)} is too small for {what}.{other_way} {way}")
+
+
+def least_limit(source: Source, needs: Needs) -> int:
+    summaries = max(2 * needs.largest, _AXIS_SUMMARIES * needs.axis_bytes - SLACK)
+    return source.chunk_bytes + needs.table_bytes + summaries + _FEWEST_ROWS * _row_bytes(source, needs)
+
+
+def _row_bytes(source: Source, needs: Needs) -> int:
+    """A thread holds a block as read, the next one, the first as prepared, and results for its rows."""
+    beside = 64 + 3 * source.kept_bytes
+    if source.row_values is not None:  # reading sorts their entries, and a value may start an entry of sums
+        return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + beside
+    stored = max(4, np.dtype(source.dtype).itemsize) * source.n_features
+    return 2 * stored + 8 * needs.prepared_width(source) + beside
+
+
+@functools.cache
+def default_limit() -> int:
+    """Half of what the machine or container allows."""
+    allowed = dask_internals.system_memory_limit()
+    with suppress(OSError):  # Dask reads the root control group alone, and a batch job's lies below it
+        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                allowed = min(allowed, int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+    return allowed // 2
+
+
+def worker_share(worker_limit: int, used: int) -> int:
+    """What a fit may use of a worker, in which so many bytes are used."""
+    return max(int(TARGET * worker_limit) - max(used, _PYTHON), worker_limit // 10)

@@ -1,0 +1,251 @@
+"""A run is the consecutive rows that one task scans. Between passes it keeps what fits in its share."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dkmeans.arrays import aligned_empty, frozen
+from dkmeans.csr import arrays_of
+from dkmeans.engine.memory.plan import MemoryPlan
+from dkmeans.engine.memory.spill import Spilled, spill
+from dkmeans.engine.reading import read_blocks
+from dkmeans.errors import DkmeansError
+from dkmeans.io.scratch import Scratch
+from dkmeans.io.source import Part, RawBlock
+from dkmeans.kernels.dense_or_sparse import hash_rows
+from dkmeans.kernels.hashing import checksum
+from dkmeans.prepare.blocks import Block
+from dkmeans.prepare.preparation import Preparation
+
+
+class Cancelled(DkmeansError):
+    """Nobody waits for this task any more. Readers let our own errors through as they are."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one reading of a run from its source found."""
+
+    n_rows: int
+    n_bytes: int
+    checksum: int
+    n_left_out: int
+
+
+class RunCache:
+    """What one run keeps between passes. All of it is disposable: losing it costs only time."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()  # a task that runs twice waits for its twin
+        self.parts: Sequence[Part] | None = None
+        self.share = 0.0  # of the process's cache
+        self.done = 0.0  # the share of its rows that the current scan has got through
+        self.clear()
+
+    def clear(self) -> None:
+        self.blocks: list[Block | RawBlock | Spilled] | None = None
+        self.gave_up = False  # there was room neither in memory nor on disk
+        self.row_bytes = 0  # of the blocks in memory, with room for their rows' state
+        self.block_bytes = 0  # of those blocks alone
+        self.lent: dict[
+            int, int
+        ] = {}  # by block: bytes that lie in a persisted chunk, and so are not counted
+        self.lenders: Sequence[Hashable] = ()  # the keys of those chunks
+        self.remembered: dict[Hashable, tuple[Any, int]] = {}  # by pass, with its size; the oldest first
+
+    @property
+    def remembered_bytes(self) -> int:
+        return sum(n_bytes for _, n_bytes in list(self.remembered.values()))
+
+    @property
+    def n_bytes(self) -> int:
+        return self.block_bytes + self.remembered_bytes
+
+    @property
+    def is_resident(self) -> bool:
+        return self.blocks is not None and not (self.blocks and isinstance(self.blocks[0], Spilled))
+
+    def room(self, allowance: int, plan: MemoryPlan) -> int:
+        """The bytes that passes may remember."""
+        if self.blocks is None and not self.gave_up:  # the rows are yet to take their share
+            return 0
+        if self.blocks is None and plan.any_order:  # the next reading may not match what is remembered
+            return 0
+        if self.blocks is not None and not self.is_resident:
+            return allowance + allowance * plan.idle_bytes // max(1, plan.cache_bytes)
+        return max(0, allowance - self.block_bytes)
+
+    def grow(self, n_bytes: int) -> None:
+        self.row_bytes += n_bytes
+        self.block_bytes += n_bytes
+
+    def count_lent(self) -> None:
+        """Dask has let go of the chunks, so it is this run that keeps them in memory."""
+        self.grow(sum(self.lent.values()))
+        self.lent, self.lenders = {}, ()
+
+    def trim(self, allowance: int, plan: MemoryPlan, scratch: Scratch) -> None:
+        """Keep to an allowance that has shrunk, as when a worker takes on more runs or other work."""
+        if self.blocks and self.row_bytes > allowance and self.block_bytes > sum(self.lent.values()):
+            blocks = self.blocks
+            self.clear()
+            self.blocks = _spilled(blocks, 0, plan, scratch)
+        elif self.remembered and self.remembered_bytes > self.room(allowance, plan):
+            self.remembered = {}
+
+
+@dataclass
+class Run:
+    """A run's rows, as one pass sees them."""
+
+    index: int
+    first_row: int | None  # None until the rows before it are counted
+    n_rows: int | None
+    _preparation: Preparation
+    _allowance: int
+    _plan: MemoryPlan
+    _cache: RunCache
+    scratch: Scratch
+    between_blocks: Callable[[int], None]  # gets the number of rows so far, and may raise Cancelled
+    _persisted: Mapping[Hashable, Any]  # the chunks behind its parts that Dask keeps anyway
+    scanned: float = 0.0  # the share of its rows that were looked at
+    reading: Reading | None = None
+
+    def blocks(self) -> Iterator[Block]:
+        """The prepared rows, in the same blocks each time."""
+        cache = self._cache
+        for at, held in enumerate(self._held()):
+            raw = held.read(self.scratch) if isinstance(held, Spilled) else held
+            if isinstance(raw, Block):
+                yield raw
+                continue
+            block = self._preparation.apply(raw, self.first_row)
+            is_copy = at in cache.lent and not np.may_share_memory(block.x, raw.values)
+            growth = block.nbytes - raw.nbytes + (cache.lent[at] if is_copy else 0)
+            fits = growth <= 0 or max(cache.row_bytes, cache.n_bytes) + growth <= self._allowance
+            if cache.blocks is not None and raw is held and fits:
+                cache.blocks[at] = block
+                cache.grow(growth)
+                if is_copy:
+                    del cache.lent[at]
+            yield block
+
+    def raw_blocks(self) -> Iterator[RawBlock]:
+        """The rows as stored. Only for passes that come before the first call of `blocks`."""
+        for held in self._held():
+            raw = held.read(self.scratch) if isinstance(held, Spilled) else held
+            assert isinstance(raw, RawBlock)
+            yield raw
+
+    @property
+    def is_resident(self) -> bool:
+        return self._cache.is_resident
+
+    @property
+    def is_sparse(self) -> bool:
+        return self._plan.is_sparse
+
+    @property
+    def n_blocks(self) -> int | None:
+        """None unless they are cached, in memory or in the scratch file."""
+        return None if self._cache.blocks is None else len(self._cache.blocks)
+
+    def keeps(self, at: int) -> bool:
+        """Whether this block stays in memory as it was prepared."""
+        return self._cache.blocks is not None and isinstance(self._cache.blocks[at], Block)
+
+    @property
+    def block_rows(self) -> int:
+        return self._plan.read.block_rows
+
+    @property
+    def room(self) -> int:
+        """The bytes that passes may remember."""
+        return self._cache.room(self._allowance, self._plan)
+
+    def recall(self, owner: Hashable, n_bytes: int) -> Any:
+        """What this kind of pass last remembered, or None. Older passes make way for `n_bytes` of it.
+
+        It is gone until it is remembered again, so that a task that fails leaves nothing half updated.
+        """
+        remembered = self._cache.remembered
+        value, _ = remembered.pop(owner, (None, 0))
+        while n_bytes <= self.room < n_bytes + self._cache.remembered_bytes:
+            del remembered[next(owner for owner, (_, size) in remembered.items() if size)]
+        return value
+
+    def peek(self, owner: Hashable) -> Any:
+        """As `recall`, for what is never updated."""
+        return self._cache.remembered.get(owner, (None, 0))[0]
+
+    def remember(self, owner: Hashable, value: Any, n_bytes: int) -> None:
+        if n_bytes <= self.room:
+            self.recall(owner, n_bytes)
+            self._cache.remembered[owner] = value, n_bytes
+
+    def _held(self) -> Iterator[Block | RawBlock | Spilled]:
+        self.scanned = 1.0
+        for held in self._read() if self._cache.blocks is None else self._cache.blocks:
+            self.between_blocks(held.start)
+            yield held
+
+    def _read(self) -> Iterator[RawBlock]:
+        cache, plan = self._cache, self._plan
+        assert cache.parts is not None
+        blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
+        n_rows = n_bytes = n_own = digest = n_left_out = 0
+        spilling, lent = False, dict[int, int]()
+        chunks = [chunk for chunk in self._persisted.values() if isinstance(chunk, np.ndarray)]
+        read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
+        for at, raw in enumerate(read_blocks(cache.parts, read)):
+            if not plan.is_sparse and any(np.may_share_memory(raw.values, chunk) for chunk in chunks):
+                lent[at] = raw.values.nbytes
+            n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
+            n_own, n_left_out = n_own + raw.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
+            if plan.needs.reread and not plan.in_memory:
+                digest = (_digest_in_any_order if plan.any_order else _digest)(raw, digest)
+            if blocks is not None:
+                blocks.append(raw)
+                expected = (n_own / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
+                if spilling or (expected > self._allowance and 2 * n_own > n_bytes):
+                    # All rows leave, as the room is worth more to those near a cluster's boundary.
+                    blocks = _spilled(blocks, at if spilling else 0, plan, self.scratch)
+                    spilling = True
+                elif not (plan.in_memory or plan.is_sparse or at in lent):
+                    # A copy keeps no larger buffer alive.
+                    values = aligned_empty(raw.values.shape, raw.values.dtype)
+                    values[...] = raw.values
+                    raw = blocks[-1] = replace(raw, values=values)
+            yield raw
+        cache.blocks, cache.gave_up = blocks, blocks is None
+        if blocks is not None and not spilling:
+            cache.block_bytes, cache.row_bytes = n_own, n_own + n_rows * plan.needs.row_bytes
+            cache.lent, cache.lenders = lent, tuple(self._persisted) if lent else ()
+        self.reading = Reading(n_rows, n_bytes, digest, n_left_out)
+
+
+def _spilled(blocks: list[Any], start: int, plan: MemoryPlan, scratch: Scratch) -> list[Any] | None:
+    for at in range(start, len(blocks)):
+        blocks[at] = None if plan.in_memory else spill(blocks[at], scratch)
+        if blocks[at] is None:
+            return None
+    return blocks
+
+
+def _digest(raw: RawBlock, before: int) -> int:
+    for array in (*arrays_of(raw.values), raw.weights):
+        if array is not None:
+            before = int(checksum(frozen(array.reshape(-1).view(np.uint8)), np.uint64(before)))
+    return before
+
+
+def _digest_in_any_order(raw: RawBlock, before: int) -> int:
+    hashes = hash_rows(raw.floats())
+    if raw.weights is not None:
+        hashes *= hash_rows(frozen(raw.weights.reshape(-1, 1))) | np.uint64(1)
+    return (before + int(hashes.sum())) % 2**64

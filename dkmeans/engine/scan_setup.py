@@ -1,0 +1,98 @@
+"""Decides where a source is scanned, in how many runs, and with how much memory."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dkmeans.engine.cluster.directory import Worker, WorkerDirectory, own_worker
+from dkmeans.engine.graphs import chunks_of
+from dkmeans.engine.memory.plan import (
+    MemoryPlan,
+    Needs,
+    default_limit,
+    least_limit,
+    plan_memory,
+    worker_share,
+)
+from dkmeans.engine.progress import Listener
+from dkmeans.errors import InputError
+from dkmeans.io.dataset import Dataset
+from dkmeans.io.graphs.scheduling import active_client, local_threads
+from dkmeans.io.source import ScratchDir, Source
+
+_RUNS_PER_THREAD = 2
+_SMALL_WORK = 1 << 20  # values; below it, handing a pass to threads costs more than it saves
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The settings that never change a result."""
+
+    memory_limit: int | None = None
+    scratch_dir: ScratchDir = None
+    listener: Listener | None = None
+
+
+@dataclass(frozen=True)
+class ScanSetup:
+    """Where the rows of a source will be scanned."""
+
+    source: Source
+    n_runs: int
+    directory: WorkerDirectory | None  # None for this process
+
+    @staticmethod
+    def of(dataset: Dataset, n_clusters: int, **selection: Any) -> ScanSetup:
+        """`selection` goes to the data set: the features, weights and columns to keep."""
+        client = None if dataset._reader.in_memory else active_client()
+        directory = None if client is None else WorkerDirectory(client)
+        if directory is not None:
+            n_runs = _RUNS_PER_THREAD * max(2, sum(worker.threads for worker in directory.workers().values()))
+        else:
+            work = (dataset.n_rows or math.inf) * (dataset.n_features + 4) * (1 + n_clusters / 32)
+            n_runs = int(max(1, min(work / _SMALL_WORK, _RUNS_PER_THREAD * local_threads())))
+            n_runs -= n_runs % 2 if n_runs > 1 else 0
+        source = dataset._source(n_parts=n_runs, **selection)
+        chunks = chunks_of(source.parts[:1])
+        if directory is None and chunks and (client := active_client(*chunks)):  # they are persisted there
+            directory = WorkerDirectory(client)
+        return ScanSetup(source, n_runs, directory)
+
+    def plan(self, needs: Needs, resources: Resources) -> MemoryPlan:
+        """For this process, or for the worker that has the least memory for each thread, yet enough."""
+        if self.directory is None and resources.memory_limit is None and (worker := own_worker()):
+            worker = replace(worker, threads=min(worker.threads, self.n_runs))
+            return replace(self.plan_for(worker, needs, resources, None), shared=True)
+        if self.directory is None:
+            limit, threads = resources.memory_limit or default_limit(), min(local_threads(), self.n_runs)
+            return plan_memory(self.source, needs, limit, threads, self.n_runs, resources.scratch_dir, None)
+        workers = list(self.directory.workers().values())
+        for worker in sorted(workers, key=lambda one: worker_share(one.memory_limit, one.used) / one.threads):
+            with suppress(InputError):
+                return self.plan_for(worker, needs, resources, None)
+        return self.plan_for(max(workers, key=lambda one: one.memory_limit), needs, resources, None)  # raises
+
+    def plan_for(
+        self, worker: Worker, needs: Needs, resources: Resources, first: MemoryPlan | None
+    ) -> MemoryPlan:
+        """By what the worker has free. If the fit cannot do with that, Dask will spill other data for it."""
+        free = max(worker_share(worker.memory_limit, worker.used), 2 * least_limit(self.source, needs))
+        own, asked = worker_share(worker.memory_limit, 0), resources.memory_limit or math.inf
+        settings = int(min(free, own, asked)), worker.threads, self.n_runs, resources.scratch_dir
+        return plan_memory(self.source, needs, *settings, first.read if first else None, own < asked)
+
+    def holders(self) -> dict[Any, str | None] | None:
+        """The persisted chunks among the source's, each with its worker unless it is still being computed."""
+        if self.directory is None:
+            return None
+        from distributed import futures_of
+
+        keys = {chunk.key for chunk in chunks_of(self.source.parts)}
+        persisted = [
+            *keys.intersection(future.key for future in futures_of(chunks_of(self.source.parts[:1])))
+        ]
+        found = self.directory.who_has(persisted) if persisted else {}
+        return {key: min(found.get(key, ()), default=None) for key in persisted}

@@ -1,0 +1,199 @@
+"""The checkpoint's files. docs/checkpoints.md describes them."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import math
+import os
+import re
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dkmeans.algorithms.balance import Balancing, Trading
+from dkmeans.algorithms.fitting import Attempts
+from dkmeans.algorithms.lloyd import Iterations
+from dkmeans.algorithms.minibatch import Running
+from dkmeans.algorithms.refinement import Breathing
+from dkmeans.algorithms.seeding import Chosen
+from dkmeans.algorithms.thorough import Swapping
+from dkmeans.arrays import Array
+from dkmeans.errors import DkmeansError, InputError
+from dkmeans.io.locations.files import exists, read_bytes, write_atomic
+from dkmeans.io.locations.location import Options, PathLike, display, locate
+from dkmeans.model.documents import Body, Format
+from dkmeans.model.file import TREE_NAMES
+from dkmeans.model.results import Solution, Splits
+from dkmeans.passes.tree.forest import Cut, Forest, Node
+
+
+def _names(same: str, **renamed: str) -> dict[str, str]:
+    return {name: name for name in same.split()} | renamed
+
+
+# By stored name: the class, and its attribute for each stored field. A new attribute needs a default, and
+# any other change to what is stored needs a migration.
+RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
+    "Attempts": (Attempts, _names("best count")),
+    "Balancing": (Balancing, _names("centers prices history")),
+    "Breathing": (Breathing, _names("best centers breadth")),
+    "Chosen": (Chosen, _names("centers n_rounds")),
+    "Cut": (Cut, _names("axis column histogram otsu threshold left", bounds="extent")),
+    "Descent": (Iterations, _names("centers history converged few_rows solution prices")),
+    "Forest": (Forest, _names("nodes size")),
+    "Node": (Node, _names("count weight sse mean lo hi widest cut")),
+    "Running": (
+        Running,
+        _names("means masses mass_squares axes stretches foreseen sides losses seen final_means final_masses")
+        | _names("guides n_steps history prices"),
+    ),
+    "Solution": (
+        Solution,
+        _names("centers counts weights inertia initial_inertia history converged offsets"),
+    ),
+    "Splits": (Splits, TREE_NAMES),
+    "Swapping": (Swapping, _names("best n_rounds")),
+    "Trading": (Trading, _names("best n_tries")),
+}
+_STORED_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
+_DTYPES = ("<f8", "<f4", "<i8", "<i4", "|b1")
+_MOST_INLINE = 1 << 18  # bytes of new arrays; more go to a file of their own, and are not written again
+_ARRAYS_FILE = re.compile(r"arrays-[0-9a-f]{32}\.bin")
+_PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try of a write
+
+
+def _to_version_2(body: Body) -> Body:
+    """The starts that iterate together are a plain list. The default start was the same at any width."""
+    values = [
+        [key.replace(":Descents", ":Iterations"), value["fields"]["each"] if ":Descents" in key else value]
+        for key, value in body["values"]
+    ]
+    automatic = [name for name in ("init", "split") if body["settings"].get(name) == "otsu-pca-part"]
+    return body | {"values": values, "automatic": automatic}
+
+
+# Version 3 only adds what balanced fits keep, which a reader of version 2 would take for damage.
+FORMAT = Format("checkpoint", [_to_version_2, dict], limit=1 << 32)
+
+
+class CheckpointFolder:
+    """`settings`, `automatic`, `data` and `values` are what it held when it was opened."""
+
+    def __init__(self, folder: PathLike, storage_options: Options) -> None:
+        self.name = display(folder)
+        self.settings: dict[str, Any] = {}
+        self.automatic: list[str] = []  # the settings whose value is what "auto" means in this fit
+        self.data: str | None = None  # a digest of the rows; None if no fit has got past its survey here
+        self.values: dict[str, Any] = {}
+        self._folder, self._options = os.fspath(folder).rstrip("/"), storage_options
+        self._filed: dict[int, tuple[Array, Body]] = {}  # by the array's id: it, and where it lies
+        self._files: set[str] | None = None  # those that the folder holds, once it is tidy
+        if exists(path := f"{self._folder}/checkpoint.json", storage_options):
+            with FORMAT.reading(name := display(path)):
+                body = FORMAT.from_json(self._read("checkpoint.json", FORMAT.limit), name)
+                self.settings, self.data = dict(body["settings"]), body["data"]
+                self.automatic = [name for name in body["automatic"] if name in self.settings]
+                self.values = dict(self._decode(body["values"], {}))
+
+    def write(self, values: Mapping[str, Any]) -> int:
+        """Until checkpoint.json is replaced, in one step, the old one and all its arrays are there."""
+        found: list[tuple[Array, Body]] = []
+        body: Body = {"settings": self.settings, "automatic": self.automatic, "data": self.data}
+        body["values"] = _encode(list(values.items()), found)
+        new = {id(array): array for array, _ in found if id(array) not in self._filed}
+        n_bytes = self._file(new) if sum(array.nbytes for array in new.values()) > _MOST_INLINE else 0
+        filed = {id(array): self._filed[id(array)] for array, _ in found if id(array) in self._filed}
+        for array, stored in found:
+            stored |= filed[id(array)][1] if id(array) in filed else {"data": _base64(array)}
+        self._write("checkpoint.json", text := FORMAT.to_json(body))
+        self._filed = filed
+        self._tidy({place["file"] for _, place in filed.values()})
+        return n_bytes + len(text)
+
+    def _file(self, arrays: Mapping[int, Array]) -> int:
+        data = b"".join(_little_endian(array).data for array in arrays.values() if array.size)
+        self._write(name := _name_for(data), data)
+        offset = 0
+        for key, array in arrays.items():
+            self._filed[key] = array, {"file": name, "offset": offset}
+            offset += array.nbytes
+        return len(data)
+
+    def _tidy(self, needed: set[str]) -> None:
+        if needed != self._files:
+            folder = locate(self._folder, self._options)
+            with suppress(Exception):  # what stays takes room, and does no harm
+                folder.fs.invalidate_cache()
+                for path in folder.fs.ls(folder.path, detail=False):
+                    if _ARRAYS_FILE.fullmatch(name := path.rpartition("/")[2]) and name not in needed:
+                        folder.fs.rm_file(path)
+                self._files = needed
+
+    def _write(self, name: str, data: bytes) -> None:
+        for pause in (*_PAUSES, None):
+            try:
+                return write_atomic(f"{self._folder}/{name}", data, storage_options=self._options)
+            except DkmeansError as error:
+                if pause is None:
+                    kind = InputError if self.data is None else DkmeansError
+                    raise kind(
+                        f"{error} Free it, or give checkpoint= (--checkpoint) another folder."
+                    ) from None
+                time.sleep(pause)
+
+    def _read(self, name: str, limit: int = 1 << 62) -> bytes:
+        return read_bytes(f"{self._folder}/{name}", limit=limit, storage_options=self._options)
+
+    def _decode(self, value: Any, files: dict[str, bytes]) -> Any:
+        if isinstance(value, list):
+            return [self._decode(item, files) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "type" in value:
+            kind, names = RECORDS[value["type"]]
+            return kind(**{names[name]: self._decode(item, files) for name, item in value["fields"].items()})
+        dtype, shape = np.dtype(_DTYPES[_DTYPES.index(value["dtype"])]), value["shape"]
+        data = base64.b64decode(value["data"]) if "data" in value else self._arrays(value["file"], files)
+        array = np.frombuffer(data, dtype, math.prod(shape), value.get("offset", 0))
+        array = array.reshape(shape).astype(dtype.newbyteorder("="))
+        if "file" in value:
+            self._filed[id(array)] = array, {"file": value["file"], "offset": value["offset"]}
+        return array
+
+    def _arrays(self, name: str, files: dict[str, bytes]) -> bytes:
+        if name not in files:
+            if not _ARRAYS_FILE.fullmatch(name) or not exists(f"{self._folder}/{name}", self._options):
+                raise ValueError(f"{name}, which belongs beside it, is not there")
+            files[name] = self._read(name)
+            if _name_for(files[name]) != name:
+                raise ValueError(f"the checksum of {name} does not match its content")
+        return files[name]
+
+
+def _encode(value: Any, arrays: list[tuple[Array, Body]]) -> Any:
+    """As JSON values. Each array is listed in `arrays` with its description, which lacks the data."""
+    if isinstance(value, np.ndarray):
+        arrays.append((value, {"dtype": value.dtype.newbyteorder("<").str, "shape": list(value.shape)}))
+        return arrays[-1][1]
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    if name := _STORED_NAMES.get(type(value)):
+        fields = {stored: _encode(getattr(value, ours), arrays) for stored, ours in RECORDS[name][1].items()}
+        return {"type": name, "fields": fields}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _little_endian(array: Array) -> Array:
+    return np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+
+
+def _base64(array: Array) -> str:
+    return base64.b64encode(_little_endian(array).tobytes()).decode()
+
+
+def _name_for(data: bytes) -> str:
+    return f"arrays-{hashlib.sha256(data).hexdigest()[:32]}.bin"

@@ -1,0 +1,61 @@
+"""What the figures share: their axes, their text and their marks for clusters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from dkmeans.arrays import Array
+from dkmeans.errors import printable
+from dkmeans.explain.colors import color, rgb
+
+INK, FAINT, GRID = "#222222", "#666666", "#e6e6e6"
+SIZE = 6.4, 4.4  # inches
+MOST_NUMBERED = 128  # clusters; more numbers would hide the picture
+_LONGEST_NAME = 28
+
+
+def prepared(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    """The caller's axes, or those of a new pyplot figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=size, layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize="small")
+    ax.set_axisbelow(True)
+    ax.xaxis.get_offset_text().set(size="small")
+    ax.yaxis.get_offset_text().set(size="small", ha="right")  # clear of the note
+    return ax
+
+
+def entitle(ax: Axes, title: str, note: str) -> None:
+    """The note says what the picture was drawn from."""
+    ax.set_title(title, loc="left", pad=17, fontsize="medium", fontweight="bold")
+    place: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 5), "textcoords": "offset points"}
+    for old in [text for text in ax.texts if text.get_gid() == "note"]:
+        old.remove()
+    ax.annotate(note, (0, 1), fontsize="small", color=FAINT, gid="note", **place)
+
+
+def literal(name: str) -> str:
+    """A user's text, which matplotlib must not take for a formula."""
+    name = printable(name)
+    if len(name) > _LONGEST_NAME:  # the end stays, as it holds an embedding's index
+        name = f"{name[: _LONGEST_NAME - 9]}\N{HORIZONTAL ELLIPSIS}{name[-8:]}"
+    return name.replace("$", r"\$")
+
+
+def number_clusters(ax: Axes, clusters: Array, places: Array, n_clusters: int) -> None:
+    """Put each cluster's number at its place, on a badge of its colour."""
+    if n_clusters > MOST_NUMBERED:
+        return
+    size = 8 if n_clusters <= 20 else 6.5 if n_clusters <= 50 else 5
+    for cluster, (x, y) in zip(clusters.tolist(), places, strict=True):
+        badge = {"boxstyle": "round,pad=0.22", "fc": color(cluster), "ec": "white", "lw": size / 9}
+        ink = "black" if rgb(cluster) @ [0.3, 0.59, 0.11] > 140 else "white"
+        text = ax.text(
+            x, y, str(cluster), size=size, color=ink, ha="center", va="center", bbox=badge, zorder=5
+        )
+        text.set_in_layout(False)

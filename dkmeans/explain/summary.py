@@ -1,0 +1,110 @@
+"""What a person wants to know of a model, as text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.errors import counted
+from dkmeans.explain.text import table
+from dkmeans.model.fitted import DIVISIVE_CLUSTERING, MINIBATCH, Model
+
+WIDE = 32  # with more columns, the first few say little, and each cluster shows its leading ones
+_MOST_LEADING = 5
+
+
+def facts(model: Model) -> list[tuple[str, str]]:
+    solution, settings = model.solution, model.settings
+    (k, d), start = solution.centers.shape, settings.get("init", settings.get("split"))
+    skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
+    method = [start if isinstance(start, str) else "given centres"]
+    method += ["mini-batches"] if model.estimator == MINIBATCH else []
+    method += [f"{settings['scale']} scaling"] if settings.get("scale") else []
+    method += ["cosine metric"] if model.preparation.cosine else []
+    method += {True: ["refined"], "thorough": ["refined thoroughly"]}.get(settings.get("refine", False), [])
+    method += [f"sample of {settings['sample_size']:,}"] if settings.get("sample_size") else []
+    method += [f"balance {settings['balance']:g}"] if solution.offsets is not None else []
+    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.get("scale") else "")
+    if solution.history:
+        sse += f" (at the start {solution.initial_inertia:,.7g})"
+    return [
+        ("clusters", f"{k:,}"),
+        ("rows", f"{model.n_rows:,}{skipped}"),
+        ("columns", f"{d:,}"),
+        ("method", ", ".join(method)),
+        ("SSE", sse),
+        ("stopped", _why_stopped(model)),
+        ("passes", f"{model.n_passes:,}"),
+        ("fingerprint", model.fingerprint),
+    ]
+
+
+def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
+    """A heading and a row for each cluster: its size and its centre."""
+    counts, names = model.solution.counts, model.column_names
+    if len(names) > WIDE:
+        heading, *cells = _leading(model, names, most_clusters)
+    else:
+        more = ["..."] * (len(names) > most_columns)
+        texts = [center_texts(column, most_clusters) for column in model.centers[:, :most_columns].T]
+        heading, cells = [*names[:most_columns], *more], [[*own, *more] for own in zip(*texts, strict=True)]
+    rows = [["cluster", "rows", "share", *heading]]
+    for cluster, (count, own) in enumerate(zip(counts, cells, strict=False)):
+        rows.append([str(cluster), f"{count:,}", f"{count / max(1, counts.sum()):.1%}", *own])
+    return rows + [["..."] * len(rows[0])] * (len(counts) > most_clusters)
+
+
+def _leading(model: Model, names: Sequence[str], most_clusters: int) -> list[list[str]]:
+    """A heading, and for each cluster the columns in which its centre is farthest from 0 beyond the mean."""
+    centers = model.solution.centers
+    mean, rows = (
+        model.shares @ centers * (len(centers) > 1),
+        [["leading columns", *[""] * (_MOST_LEADING - 1)]],
+    )
+    for center, shown in zip(centers[:most_clusters], model.centers, strict=False):
+        leads = (center - mean) * np.sign(center)
+        columns = np.flatnonzero(leads > 0)
+        columns = columns[np.argsort(-leads[columns], kind="stable")[:_MOST_LEADING]]
+        rows.append(
+            [f"{names[j]}={shown[j]:.3g}" for j in columns.tolist()] + [""] * (_MOST_LEADING - len(columns))
+        )
+    return rows
+
+
+def summary(model: Model, most_clusters: int = 40, most_columns: int = 8) -> str:
+    return f"{table(facts(model), 2)}\n\n{table(cluster_table(model, most_clusters, most_columns))}"
+
+
+def center_texts(column: Array, most: int | None = None) -> list[str]:
+    """The first values of one column of the centres."""
+    digits = _digits(column)
+    return [f"{value:.{digits}g}" for value in column[:most]]
+
+
+def offsets(model: Model, deviations: Array | None) -> Array:
+    """The centres less their weighted mean: in scaled units, or in the columns' `deviations`."""
+    centers = model.solution.centers
+    from_first = centers - centers[0]  # so that a constant column gives exactly zero
+    apart = from_first - model.shares @ from_first
+    return apart if deviations is None else apart / np.where(deviations > 0, deviations, np.inf)
+
+
+def _why_stopped(model: Model) -> str:
+    iterations = counted(len(model.solution.history), "iteration")
+    if model.estimator == DIVISIVE_CLUSTERING:
+        return f"after {counted(len(model.solution.centers) - 1, 'split')}"
+    if model.estimator == MINIBATCH and not model.solution.converged:
+        return f"after {counted(len(model.solution.history), 'epoch')}"
+    if model.solution.converged:
+        return f"converged after {iterations} (tol {model.settings.get('tol', 1e-6)})"
+    return f"at max_iter, after {iterations}; not converged"
+
+
+def _digits(column: Array) -> int:
+    """Enough to tell the centres apart, and to spare everyday numbers an exponent."""
+    size, width = float(np.abs(column).max()), float(column.max()) - float(column.min())
+    apart = 4 + (int(math.log10(size / width)) if 0 < width < size else 0)
+    return min(17, max(apart, len(f"{size:.0f}") if size < 1e9 else 0))

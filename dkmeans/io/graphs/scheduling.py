@@ -1,0 +1,123 @@
+"""Where Dask computes: on the active client if waiting for it cannot hang, and else on threads."""
+
+from __future__ import annotations
+
+import asyncio
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import dask
+import dask.system
+import numpy as np
+
+from dkmeans import dask_internals
+from dkmeans.errors import ClusterError
+
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
+
+def local_threads() -> int:
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    worker = current_worker()
+    available = dask_internals.worker_threads(worker) if worker else dask.system.CPU_COUNT
+    return int(dask.config.get("num_workers", None) or available)
+
+
+def current_worker() -> Worker | None:
+    """The worker whose task this thread runs."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError, AttributeError):
+            return distributed.get_worker()
+    return None
+
+
+def active_client(*collections: Any) -> Client | None:
+    """None also in a task on a worker, since tasks that wait for tasks can take up all the threads there are.
+
+    A task does use the cluster once it has given up its thread, as `worker_client` does. It is made to if
+    any of `collections` lies on the cluster.
+    """
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    client: Any = None
+    if dask.config.get("scheduler", None) is not None:
+        with suppress(RuntimeError):  # the client is an asynchronous one
+            client = getattr(dask.base.get_scheduler(), "__self__", None)
+    in_task = current_worker() is not None
+    has_seceded = in_task and dask_internals.has_seceded()
+    is_usable = isinstance(client, distributed.Client) and _can_wait_for(client)
+    if is_usable and (has_seceded or not (in_task or dask_internals.belongs_to_worker(client))):
+        return client
+    if not (futures := distributed.futures_of(collections)):
+        return None
+    if in_task and not has_seceded:
+        distributed.secede()
+    client = distributed.get_client() if in_task else futures[0].client
+    if client is None or not _can_wait_for(client):
+        raise ClusterError(
+            "the data is persisted on a cluster whose client cannot be waited for here, as it is "
+            "asynchronous, closed or a parent process's. Give the path of the data instead."
+        )
+    return client
+
+
+def _can_wait_for(client: Any) -> bool:
+    """Its event loop must run in another thread. A forked child inherits the client, but not that thread."""
+    with suppress(AttributeError, RuntimeError):
+        others = {thread.ident for thread in threading.enumerate()} - {threading.get_ident()}
+        return dask_internals.event_loop_thread(client) in others and not client.asynchronous
+    return False
+
+
+@contextmanager
+def thread_pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
+    """A new one, as those that Dask keeps are dead in a forked child. Leaving does not wait for its work."""
+    pool = ThreadPoolExecutor(n_threads, "dkmeans")
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    if (client := active_client(*collections)) is None:
+        if (n_threads := local_threads()) == 1:
+            return dask.compute(*collections, scheduler="sync")
+        with thread_pool(n_threads) as pool:
+            return dask.compute(*collections, scheduler="threads", pool=pool)
+    results = dask.compute(*collections, scheduler=client)
+    settle(client)
+    return results
+
+
+def settle(client: Client) -> None:
+    """A client releases tasks one turn of its loop later. A graph that overtook the release, and shared
+    chunks with the released one, would strand them on the scheduler."""
+    if client.status == "running":
+        client.sync(asyncio.sleep, 0)
+
+
+def with_known_chunks(array: Any) -> Any:
+    """A Dask array with its chunks' lengths, as `compute_chunk_sizes` finds them but through `compute`."""
+    import dask.array as da
+
+    if not np.isnan(array.shape).any():
+        return array
+    shapes = np.reshape(
+        compute(*map(dask.delayed(np.shape), array.to_delayed().ravel())), (*array.numblocks, -1)
+    )
+    chunks = [
+        np.moveaxis(shapes[..., axis], axis, 0).reshape(n, -1)[:, 0] for axis, n in enumerate(array.numblocks)
+    ]
+    return da.Array(
+        array.dask,
+        array.name,
+        tuple(tuple(sizes.tolist()) for sizes in chunks),
+        meta=dask_internals.meta_of(array),
+    )

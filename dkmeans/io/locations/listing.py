@@ -1,0 +1,165 @@
+"""Lists the files of a folder or glob, and what it passes over."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from fnmatch import fnmatchcase
+
+from dkmeans.io.formats import VERSIONED, ZARR, Format, by_marks
+from dkmeans.io.limits import check_limit
+from dkmeans.io.locations.location import Location
+
+# What writers, systems and authors leave beside a table's files. It holds no further rows, so is not named.
+_HELPER = re.compile(
+    r"_(SUCCESS|temporary|(common_)?metadata|delta_log|(started|committed)_.*)|.*(\.crc|_\$folder\$)"
+    r"|\.DS_Store|\._.*|__MACOSX|Thumbs\.db|desktop\.ini|\.git(\w*)|\.keep|\.dkmeans-.*|lost\+found"
+    r"|\.ipynb_checkpoints|__pycache__|\.~lock\..*#|_symlink_format_manifest"
+    r"|(?i:.*\.(aux\.xml|tiff?\.(ovr|msk)|tfw))"  # which GDAL reads with their GeoTIFF
+    r"|(?i:(readme|licen[cs]e)(\.(md|rst|txt))?)"
+)
+_TABLE_MARKS = {mark for row in VERSIONED for mark in row.marks}
+
+Steps = tuple[str, ...]  # of a pattern, between its slashes
+Way = tuple[str, ...]  # the real paths of where a search of any depth began, and of the links it has followed
+
+
+class Listing:
+    """Matches as Python's `glob` does, and takes a folder that matches with all that is in it.
+
+    Files and folders are given by their paths in the file system of `root`.
+    """
+
+    def __init__(self, location: Location, is_folder: bool) -> None:
+        self.matched: set[str] = set()
+        self.stores: dict[str, Format] = {}  # the folders in `matched`, each of which is one data set
+        self.folders: dict[str, list[str]] = {}  # those taken whole, with their files at any depth
+        self.passed_over: dict[str, str] = {}  # path: why
+        self.links: set[str] = set()
+        self.unmarked: set[str] = set()  # folders that were seen to be no versioned table
+        self.root, steps = (location, ()) if is_folder else _split(location)
+        self._name, self._n_files = location.name, 0
+        self._done: set[tuple[str, Steps]] = set()
+        self._remote: dict[str, dict[str, bool]] = {}  # the entries of each folder
+        self._match(self.root.path, steps)
+
+    def _match(self, folder: str, steps: Steps, way: Way = ()) -> None:
+        if (folder, steps) in self._done:
+            return
+        self._done.add((folder, steps))
+        if not any(steps):  # a pattern that ends in a slash matches only folders
+            self._take(folder, folder, ())
+        elif steps[0] == "**":
+            entries = self._entries(folder, deep=True)
+            self._match(folder, steps[1:] if any(steps[1:]) else ("*", *steps[1:]))
+            for path in (_join(folder, name) for name, is_folder in entries.items() if is_folder):
+                if self._admits(path) and (further := self._way_to(path, way)):
+                    self._match(path, steps, further)
+        else:
+            for name, is_folder in self._entries(folder, deep=False).items():
+                path, fits = _join(folder, name), name == steps[0] or fnmatchcase(name, steps[0])
+                if fits and is_folder and self._admits(path, steps[0]):
+                    self._match(path, steps[1:])
+                elif fits and not is_folder and len(steps) == 1 and self._admits(path, steps[0], True):
+                    self.matched.add(path)
+                    self._count()
+
+    def _take(self, folder: str, top: str, way: Way) -> None:
+        entries = self._entries(folder, deep=True)
+        if row := by_marks(entries.__contains__):
+            if folder == top:
+                self.matched.add(folder)
+                self.stores[folder] = row
+            else:
+                self.passed_over[folder] = "a Zarr store" if row is ZARR else row.name
+            return
+        top = top if folder in self.unmarked else folder
+        files = self.folders.setdefault(top, [])
+        for name, is_folder in entries.items():
+            if not self._admits(path := _join(folder, name)):
+                continue
+            if not is_folder:
+                files.append(path)
+                self._count()
+            elif further := self._way_to(path, way):
+                self._take(path, top, further)
+
+    def _count(self) -> None:
+        self._n_files += 1
+        check_limit("files", self._n_files, f"what has been listed of {self._name}")
+
+    def _admits(self, path: str, step: str = "*", is_file: bool = False) -> bool:
+        """A name that begins with . or _ is hidden, unless this step of the pattern asks for it."""
+        name = path.rpartition("/")[2]
+        if _HELPER.fullmatch(name):
+            return name == step
+        if name[0] not in "._" or step[0] == name[0]:
+            return True
+        if name[0] == "_" and ("=" in name or (is_file and step != "*")):
+            return True
+        self.passed_over[path] = "hidden"
+        return False
+
+    def _way_to(self, folder: str, way: Way) -> Way:
+        """Empty for a link that leads in a circle, or to a folder that the search finds anyway."""
+        way = way or (os.path.join(os.path.realpath(os.path.dirname(folder)), ""),)
+        if folder not in self.links:
+            return way
+        real = os.path.join(os.path.realpath(folder), "")
+        if any(real.startswith(each) or each.startswith(real) for each in way):
+            self.passed_over[folder] = "a link that leads back to this folder's files"
+            return ()
+        return (*way, real)
+
+    def _entries(self, folder: str, *, deep: bool) -> Mapping[str, bool]:
+        """Each name in a folder, and whether it is a folder itself."""
+        entries = {}
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if not self.root.is_local:
+                entries = self._remote_entries(folder, deep)
+            else:
+                for entry in list(os.scandir(folder)):
+                    entries[entry.name] = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
+                    if entry.is_symlink():
+                        self.links.add(_join(folder, entry.name))
+        if _TABLE_MARKS.isdisjoint(entries):
+            self.unmarked.add(folder)
+        return entries
+
+    def _remote_entries(self, folder: str, deep: bool) -> dict[str, bool]:
+        """An object store lists a whole tree far faster than folder by folder."""
+        fs, folder = self.root.fs, folder.rstrip("/")
+        if folder in self._remote:
+            return self._remote[folder]
+        if not deep:
+            kinds = {
+                each["name"].rstrip("/"): each["type"] == "directory" for each in fs.ls(folder, detail=True)
+            }
+            return {p.rpartition("/")[2]: kind for p, kind in kinds.items() if p.rpartition("/")[0] == folder}
+        for found in fs.find(folder):
+            path, is_folder = found.rstrip("/"), found.endswith("/")  # an empty object may stand for a folder
+            while len(path) > len(folder):
+                path, _, name = path.rpartition("/")
+                if name and not self._remote.setdefault(path, {}).get(name):
+                    self._remote[path][name] = is_folder
+                is_folder = True
+        return self._remote.setdefault(folder, {})
+
+
+def _join(folder: str, name: str) -> str:
+    return f"{folder.rstrip('/')}/{name}" if folder else name
+
+
+def _split(pattern: Location) -> tuple[Location, Steps]:
+    """The folder in which a pattern begins, and the rest. A folder such as run[1] is taken at its word."""
+    steps = (pattern.path.replace(os.sep, "/") if pattern.is_local else pattern.path).split("/")
+    n_fixed = 0
+    for step in steps[:-1]:
+        if glob.has_magic(step) and not pattern.at("/".join(steps[: n_fixed + 1])).kind():
+            break
+        n_fixed += 1
+    root = "/".join(steps[:n_fixed]) or "/" * n_fixed
+    return pattern.at(root), (*steps[n_fixed:], *[""] * pattern.name.endswith("/"))

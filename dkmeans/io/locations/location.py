@@ -1,0 +1,237 @@
+"""A path or URL with its file system, and how to speak of it without giving away credentials."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import Any
+
+from dkmeans.errors import DkmeansError, InputError, MissingExtraError, ReadError
+from dkmeans.io.locations.handles import Handle
+
+PathLike = str | os.PathLike[str]
+Options = Mapping[str, Any] | None
+
+# A password may hold any character, so everything up to the last @ before the query goes.
+_USER = re.compile(r"(?<=://)(?:[^/@\s]*:[^\s]*?|[^/\s]*)@(?=[^@/\s]*(?:[/\s]|$))")
+_QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?[^\s/]*=))\?[^\s'\"]*")  # elsewhere, ? is a glob's
+_LINK = re.compile(r"::(?=\w+://)")  # between the URLs of a chain
+_SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|auth|sas|connection|header|cookie", re.I)
+_ALIASES = {"local": "file", "s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
+
+
+class MissingReaderError(MissingExtraError, InputError):
+    """This input needs a package that is not installed."""
+
+
+def display(path: PathLike) -> str:
+    """The path as messages show it: a URL loses its user, password and query."""
+    return "::".join(_QUERY.sub(r"\1", _USER.sub("", link)) for link in _LINK.split(os.fspath(path)))
+
+
+def protocol_of(path: PathLike) -> str:
+    """One name for each kind of store, such as 's3' for s3a:// too. A plain path has 'file'."""
+    protocol, is_url, _ = _LINK.split(os.fspath(path))[-1].partition("://")
+    return _ALIASES.get(protocol, protocol) if is_url else "file"
+
+
+@dataclass(frozen=True)
+class Location:
+    """Means the same place in every process that shares the file system."""
+
+    name: str  # for messages
+    path: str = field(repr=False)  # absolute, as `fs` spells it
+    remote: Handle | None = field(default=None, repr=False, compare=False)  # the file system, unless local
+    secrets: tuple[str, ...] = field(default=(), repr=False)
+    chain: str = field(default="", repr=False)  # the URL, if it is a chained one such as zip://a.csv::b.zip
+
+    @property
+    def is_local(self) -> bool:
+        return self.remote is None
+
+    @property
+    def fs(self) -> Any:
+        import fsspec
+
+        return fsspec.filesystem("file") if self.remote is None else self.remote.get()
+
+    @property
+    def url(self) -> str:
+        """Of what holds the bytes: for a member of an archive, the archive."""
+        if self.chain:
+            return self.chain.rpartition("::")[2]
+        return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
+
+    @property
+    def is_on_the_web(self) -> bool:
+        """There a folder is a page, if it is shown at all."""
+        return self.path.startswith(("http://", "https://"))
+
+    @property
+    def basename(self) -> str:
+        return (display(self.path) if self.chain else self.name).rstrip("/").rpartition("/")[2]
+
+    def child(self, name: str) -> Location:
+        path = f"{self.path.rstrip('/')}/{name}" if self.path else name
+        if self.chain:
+            return self.at(path)
+        return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=path)
+
+    def at(self, path: str) -> Location:
+        """Another path of the same file system."""
+        if not self.chain:
+            name = path if self.is_local else display(self.fs.unstrip_protocol(path))
+            return replace(self, name=name, path=path)
+        links = self.chain.split("::")
+        first = next(i for i, link in enumerate(links) if not link.endswith("cache") or i == len(links) - 1)
+        is_plain = "://" in path or (first == len(links) - 1 and "://" not in links[first])
+        links[first] = path if is_plain else f"{links[first].partition('://')[0]}://{path}"
+        return replace(self, name=display("::".join(links)), path=path, chain="::".join(links))
+
+    def kind(self) -> str | None:
+        """'file' or 'directory', or None where there is nothing."""
+        self.fs.invalidate_cache()
+        try:
+            return "directory" if self.fs.info(self.path)["type"] == "directory" else "file"
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def open(self, ahead: int = 1 << 20) -> Any:
+        """A binary stream for reading, which asks a server for so many bytes at least."""
+        return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb", block_size=ahead)
+
+    def explain(self, error: BaseException) -> str:
+        """Another library's message, with credentials removed."""
+        text = display(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+        for secret in self.secrets:
+            text = text.replace(secret, "***")
+        return text.strip().rstrip(".")
+
+
+def locate(path: PathLike, storage_options: Options = None) -> Location:
+    """Resolve a path against this process's working folder, or a URL to its file system."""
+    text = os.fspath(path)
+    if not text:
+        raise InputError("the path is empty.")
+    first, chained, _ = text.partition("::")
+    import fsspec
+
+    if "://" not in text and not (chained and first in fsspec.available_protocols()):
+        return Location(text, _absolute(os.path.expanduser(text)))
+    secrets = tuple(sorted({*_option_secrets(storage_options or {}), *_url_secrets(text)}, key=len))[::-1]
+    chain = text if chained and re.fullmatch(r"\w+(://[^\[@]*|://[^:@]*)?", first) else ""  # no IPv6 address
+    unopened = Location(display(text), "", None, secrets, chain)
+    try:
+        fs, inner = fsspec.core.url_to_fs(text, **(storage_options or {}))
+    except ImportError as error:
+        if re.search(r"(^|::)s3a?://", text):
+            raise missing_extra(unopened.name, "s3fs", "s3") from None
+        raise MissingReaderError(f"cannot open {unopened.name}: {unopened.explain(error)}.") from None
+    except FileNotFoundError:
+        raise InputError(f"the archive of {unopened.name} does not exist. Check the path.") from None
+    except Exception as error:
+        raise InputError(
+            f"cannot open {unopened.name}: {unopened.explain(error)}. "
+            "Check the URL and storage_options= (--storage-options)."
+        ) from None
+    is_local = not chain and {"file", "local"} <= set(fs.protocol)
+    remote = None if is_local else Handle(fs, thread_safe="tar://" not in chain)
+    return replace(unopened, remote=remote, path=inner.rstrip("/") or inner)
+
+
+def _absolute(path: str) -> str:
+    """As the system reads it, for which link/.. is the folder above the link's target."""
+    steps = path.replace(os.sep, "/").split("/")
+    if ".." in steps:
+        rest = steps[::-1].index("..")
+        path = os.path.join(
+            os.path.realpath("/".join(steps[: len(steps) - rest])), *steps[len(steps) - rest :]
+        )
+    return os.path.abspath(path)
+
+
+def named(name: str) -> Location:
+    """For messages about data that the caller has opened. Its errors may quote a signed URL."""
+    return Location(display(name), "", Handle(None))
+
+
+def missing_extra(name: str, package: str, extra: str = "", doing: str = "reading") -> MissingReaderError:
+    in_clone = f', or pip install ".[{extra}]" in a clone of dkmeans' if extra else ""
+    return MissingReaderError(f"{doing} {name} needs {package}. Run pip install {package}{in_clone}.")
+
+
+def require(module: str, name: str, package: str, extra: str = "", doing: str = "reading") -> Any:
+    """Import a module that only some formats need."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise missing_extra(name, package, extra, doing) from None
+
+
+def _url_secrets(url: str) -> list[str]:
+    users = [user for link in _LINK.split(url) for user in _USER.findall(link)]
+    passwords = [user.rstrip("@").partition(":")[2] for user in users]
+    query = url.partition("?")[2] if _QUERY.search(url) else ""
+    return [secret for secret in (*passwords, query) if len(secret) > 3]
+
+
+def _option_secrets(value: Any, secret: bool = False) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from _option_secrets(inner, secret or bool(_SECRET_OPTION.search(str(key))))
+    elif isinstance(value, list | tuple):
+        for inner in value:
+            yield from _option_secrets(inner, secret)
+    elif secret and isinstance(value, str) and len(value) > 3:
+        yield value
+
+
+@contextmanager
+def reading(location: Location, what: str | None = None) -> Iterator[None]:
+    """Turn whatever a storage or format library raises into a ReadError that names the place."""
+    try:
+        yield
+    except (DkmeansError, MemoryError):
+        raise
+    except Exception as error:
+        advice = _advice(location, error)
+        # The cause of a remote failure may quote a signed URL.
+        raise ReadError(f"cannot read {what or location.name}: {location.explain(error)}. {advice}") from (
+            error if location.is_local else None
+        )
+
+
+def _advice(location: Location, error: Exception) -> str:
+    has_options = bool(location.path) and not location.is_local and "://" in location.url
+    if isinstance(error, FileNotFoundError):
+        return "Check the path; on a cluster, every worker must see it."
+    if isinstance(error, ImportError) or re.search(r"codec not available|unknown codec", str(error), re.I):
+        return "Install the package that it needs; on a cluster, on every worker."
+    if "No Zarr data type" in str(error):
+        return "The zarr package lacks that type. Open it with its writer's library and pass the array."
+    if isinstance(error, PermissionError | BlockingIOError):
+        options = ", and check storage_options= (--storage-options)" if has_options else ""
+        return f"Check that you may read it and that no writer has locked it{options}."
+    if getattr(error, "errno", None) == errno.EMFILE:
+        return "Raise the limit on open files, with ulimit -n."
+    if has_options:
+        return "Check that it is undamaged and within reach, and check storage_options= (--storage-options)."
+    return "Check that it is readable, complete and undamaged."
+
+
+@contextmanager
+def writing(location: Location) -> Iterator[None]:
+    """Turn whatever a storage library raises into an error that names the output."""
+    try:
+        yield
+    except (DkmeansError, MemoryError):
+        raise
+    except Exception as error:
+        raise DkmeansError(f"cannot write {location.name}: {location.explain(error)}.") from (
+            error if location.is_local else None
+        )

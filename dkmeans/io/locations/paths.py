@@ -1,0 +1,165 @@
+"""Finds the data that a path, glob, URL or list of them holds, and opens it."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Sequence
+
+from dkmeans.errors import InputError, warn
+from dkmeans.io.columns import listing as in_words
+from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_marks, by_name
+from dkmeans.io.locations.listing import Listing
+from dkmeans.io.locations.location import Location, PathLike, locate, reading
+from dkmeans.io.locations.recognising import format_of
+from dkmeans.io.reader import Reader, Request
+from dkmeans.io.tables.folders import TableFile, hive_keys, in_natural_order
+from dkmeans.io.tables.versioned import VersionedTables
+
+Found = list[tuple[TableFile, Format]]
+
+
+def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
+    locations = [locate(path, request.storage_options) for path in paths]
+    name = locations[0].name if len(paths) == 1 else f"{locations[0].name} and {len(paths) - 1:,} more"
+    tables = VersionedTables()
+    found: Found = []
+    inputs: list[str] = []
+    for location in locations:
+        with reading(location):
+            kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
+            if whole := _folder_format(location, kind):
+                found.append((TableFile(location), whole))
+            elif kind == "file" or (kind is None and location.is_local and os.path.islink(location.path)):
+                row = _format(location, request, is_alone=len(paths) == 1)
+                found.append((tables.named_file(location), row))
+            elif kind is None and not glob.has_magic(location.name):
+                raise InputError(f"{location.name} does not exist. Check the path.")
+            else:
+                listing = Listing(location, kind == "directory")
+                found += (files := _listed(location, listing, tables, request))
+                if kind is None or listing.links:  # which may lead out of the folder
+                    inputs += [file.location.url for file, _ in files]
+            inputs.append(location.url)
+    first_of = {row: file.location.name for file, row in reversed(found)}
+    for row, file_name in first_of.items():
+        row.check(file_name, request if len(first_of) == 1 else Request())
+    if len(first_of) > 1:
+        kinds = " and ".join(sorted(f"{row.name} ({file_name})" for row, file_name in first_of.items()))
+        raise InputError(f"{name} mixes {kinds}. Choose one kind with a glob.")
+    (only,) = first_of
+    return only.load()(name, [file for file, _ in found], tuple(dict.fromkeys(inputs)), request)
+
+
+def _folder_format(location: Location, kind: str | None) -> Format | None:
+    may_be_folder = kind == "directory" or (location.is_on_the_web and ".zarr" in location.name)
+    if may_be_folder and (row := by_marks(lambda mark: location.child(mark).kind())):
+        return row
+    if kind == "directory" and location.basename.lower().endswith(".zarr"):
+        raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.marks}.")
+    return None
+
+
+def _format(location: Location, request: Request, *, is_alone: bool = False) -> Format:
+    """Looking into each of many remote files would be slow."""
+    if row := format_of(location, request, trust_name=not (location.is_local or is_alone)):
+        return row
+    known = ", ".join(row.name for row in FORMATS if row.reader and row.suffix)
+    raise InputError(
+        f"cannot tell the format of {location.name}. dkmeans reads {known}. If it is text in columns, "
+        "give its delimiter= (--delimiter)."
+    )
+
+
+def _listed(location: Location, listing: Listing, tables: VersionedTables, request: Request) -> Found:
+    """The data files of a folder or glob."""
+    root = listing.root
+
+    def file_at(path: str) -> TableFile:
+        relative = path[len(root.path) :].lstrip("/")
+        return TableFile(root.child(relative), hive_keys(relative.split("/")[:-1]))
+
+    found: Found = [(file, PARQUET) for file in tables.take_from(listing)]
+    for path in sorted(listing.matched):
+        file = file_at(path)
+        found.append((file, listing.stores.get(path) or _format(file.location, request)))
+    others = list(map(file_at, sorted(set().union(*listing.folders.values()) - listing.matched)))
+    found += _data_among(others, found, request, listing.passed_over)
+    taken = {file.location.path for file, _ in found}
+    reasons = {
+        file_at(p).location.name: why for p, why in sorted(listing.passed_over.items()) if p not in taken
+    }
+    passed_over = in_words(reasons, 10, lambda name: f"{name} ({reasons[name]})")
+    if not found:
+        raise InputError(
+            (
+                f"the folder {location.name} holds no Parquet or CSV files, nor other data that is read. "
+                if root is location
+                else f"no file matches {location.name}. "
+            )
+            + (f"Passed over: {passed_over}." if reasons else "Check the path.")
+        )
+    if reasons:
+        warn(f"in {location.name}, passed over {passed_over}. To silence this, name only the files to read.")
+    if listing.links:
+        _warn_of_twins([file.location for file, _ in found])
+    rows = {file.location.path: row for file, row in found}
+    files = in_natural_order(file for file, _ in found)
+    return [(file, rows[file.location.path]) for file in files]
+
+
+def _data_among(files: list[TableFile], known: Found, request: Request, passed_over: dict[str, str]) -> Found:
+    """Of the files that merely lie in a folder, those that belong to its table.
+
+    The files that say most plainly what they are decide the format. Text that could be anything, such as
+    notes.txt, joins them only if it has some of their columns.
+    """
+    ranked: dict[int, Found] = {}
+    for file in files:
+        where, row = file.location, None
+        is_named = (named := by_name(where.basename)) is not None and bool(named.reader)
+        try:
+            row = format_of(where, Request(), trust_name=not where.is_local)
+        except InputError:
+            if is_named:
+                raise
+        if row is None or not (row.reader or is_named):
+            passed_over[where.path] = row.name if row else "of no known format"
+        elif row is JSON_LINES:  # which often describes a table of another format
+            ranked.setdefault(2 if is_named else 3, []).append((file, row))
+        else:
+            ranked.setdefault(4 if row is CSV and not is_named else int(row.yields), []).append((file, row))
+    found = ranked.pop(0 if known else min(ranked, default=0), [])
+    if doubtful := [each for some in ranked.values() for each in some]:
+        first, table_format = (known or found)[0]
+        columns = _numeric_columns(first, table_format, request)
+        for file, row in doubtful:
+            if row.yields and row is not table_format:
+                passed_over[file.location.path] = row.name
+            elif row is table_format and (not columns or columns & _numeric_columns(file, row, request)):
+                found.append((file, row))
+            elif file.location.fs.size(file.location.path):
+                passed_over[file.location.path] = "unlike the other files"
+    return found
+
+
+def _numeric_columns(file: TableFile, row: Format, request: Request) -> set[str]:
+    """Of a file of text."""
+    try:
+        fields = (
+            row.load()("", [TableFile(file.location)], (), request).fields if row in (CSV, JSON_LINES) else ()
+        )
+    except InputError:
+        return set()
+    return {field.name for field in fields if field.dtype is not None}
+
+
+def _warn_of_twins(files: Sequence[Location]) -> None:
+    names: dict[str, list[str]] = {}
+    for file in files:
+        names.setdefault(os.path.realpath(file.path), []).append(file.name)
+    if twins := [" and ".join(sorted(same)) for same in names.values() if len(same) > 1]:
+        warn(
+            f"links lead to the same file, whose rows are read once for each: {in_words(twins, 3, str)}. "
+            "Remove the link, or name only the files to read."
+        )

@@ -1,0 +1,77 @@
+"""Labels as CSV in which no cell is a formula."""
+
+from __future__ import annotations
+
+import csv
+import io
+import shutil
+from collections.abc import Iterable, Sequence
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow.csv import WriteOptions, write_csv
+
+from dkmeans.io.locations.files import new_file
+from dkmeans.io.outputs.labels.spelling import has_spelling, spelt
+from dkmeans.io.outputs.labels.writer import Writer
+from dkmeans.io.source import Source
+
+# Spreadsheets run what starts with one of these signs, also in full width. A signed number is no formula.
+_FORMULA = r"^([\t\r]|\s*[-+=@\x{ff0d}\x{ff0b}\x{ff1d}\x{ff20}])"
+_NUMBER = r"^[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
+
+
+class CsvWriter(Writer):
+    def _check(self, kept: Source) -> None:
+        for column in self.schema:
+            if not fits_a_cell(column.type):
+                raise self._cannot_keep(column.name, f"a cell cannot hold values of type {column.type}")
+
+    def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
+        """The draft is text already, so that the workers share the formatting."""
+        with new_file(self.staging.draft(index)) as file:
+            for table in tables:
+                _write_rows(table, file)
+        return [index]
+
+    def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
+        with new_file(self.staging.output) as file:
+            _write_header(self.schema.names, file)
+            for draft in self.staging.take_drafts(drafts):
+                shutil.copyfileobj(draft, file, 1 << 20)
+
+
+def fits_a_cell(kind: pa.DataType) -> bool:
+    return (pa.types.is_primitive(kind) or has_spelling(kind)) and not pa.types.is_interval(kind)
+
+
+def save_csv(table: pa.Table, file: IO[bytes]) -> None:
+    _write_header(table.column_names, file)
+    _write_rows(table, file)
+
+
+def _write_header(names: Sequence[str], file: IO[bytes]) -> None:
+    header = io.StringIO()
+    csv.writer(header).writerow(_cells(pa.array(names)).to_pylist())
+    file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+
+
+def _write_rows(table: pa.Table, file: IO[bytes]) -> None:
+    cells = pa.table(list(map(_cells, table.columns)), names=table.column_names)
+    write_csv(cells, file, WriteOptions(include_header=False))
+
+
+def _cells(column: pa.Array) -> pa.Array:
+    if pa.types.is_floating(column.type):
+        column = column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
+        return pc.if_else(pc.is_nan(column), None, column)
+    if not has_spelling(column.type):
+        return column
+    if pa.types.is_duration(column.type):  # a negative one is no formula
+        return spelt(column)
+    column = spelt(column)
+    formula = pc.and_not(
+        pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER)
+    )
+    return pc.if_else(formula, pc.binary_join_element_wise("'", column, ""), column)

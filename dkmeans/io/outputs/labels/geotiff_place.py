@@ -1,0 +1,156 @@
+"""Finds where a grid lies, from its coordinates and attributes, in the terms of a GeoTIFF."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkmeans.errors import InputError, warn
+from dkmeans.io.arrays.coding import coding_of
+from dkmeans.io.arrays.georeferencing import Georeferencing
+from dkmeans.io.graphs.lazy import computed
+from dkmeans.io.locations.location import require
+from dkmeans.io.source import Grid
+
+# In an axis's name, or in its CF attributes.
+_LONGITUDE = re.compile(r"lon|longitude|degrees?_?e(ast)?", re.I)
+_LATITUDE = re.compile(r"lat|latitude|degrees?_?n(orth)?", re.I)
+_X = re.compile(rf"x|easting|rlon|grid_longitude|projection_x_coordinate|{_LONGITUDE.pattern}", re.I)
+_Y = re.compile(rf"y|northing|rlat|grid_latitude|projection_y_coordinate|{_LATITUDE.pattern}", re.I)
+_CRS_KEYS = ("crs_wkt", "spatial_ref", "_CRS", "proj:wkt2", "proj:projjson", "proj:code", "proj:epsg", "crs")
+_MAPPING_KEYS = {
+    *_CRS_KEYS,
+    "grid_mapping_name",
+    "GeoTransform",
+    "ground_control_points",
+    "rational_polynomials",
+}
+_AFFINE_KEYS = ("spatial:transform", "proj:transform", "transform")
+_OTHER_WAY = "Write to .zarr, which keeps any grid with its coordinates."
+
+
+class Image(NamedTuple):
+    shape: tuple[int, int]  # of the grid, whose cells come in this C order
+    transposed: bool  # its first axis runs from west to east, so its rows are the image's columns
+    place: Georeferencing
+
+
+def image_of(grid: Grid | None, name: str) -> Image:
+    """`name` is the output's."""
+    if grid is None:
+        raise InputError(
+            f"cannot write {name}: a GeoTIFF needs one grid, but the input is a list of rows, or several "
+            "files. Label one raster at a time, or write to .parquet."
+        )
+    sizes = dict(zip(grid.dims, grid.shape, strict=True))
+    for dim in sorted(sizes, key=lambda dim: _is(_X, grid, dim) or _is(_Y, grid, dim)):
+        if len(sizes) > 2 and sizes[dim] == 1:
+            del sizes[dim]
+    if len(sizes) != 2 or not all(sizes.values()):
+        raise InputError(
+            f"cannot write {name}: a GeoTIFF has two axes, but the grid has {sizes}. {_OTHER_WAY}"
+        )
+    (first, height), (second, width) = sizes.items()
+    transposed = _is(_X, grid, first) or _is(_Y, grid, second)
+    y, x = (second, first) if transposed else (first, second)
+    mappings = [own for dims, _, own in grid.coords.values() if not dims and _MAPPING_KEYS & own.keys()]
+    attributes = {key: value for each in (grid.projection, *mappings) for key, value in each.items()}
+    crs, *others = [each for own in mappings if (each := _crs(own, name))] or [_crs(attributes, name)]
+    if any(other != crs for other in others):
+        raise InputError(
+            f"cannot write {name}: the input has several projections. Drop those that do not apply."
+        )
+    if crs is None and _is(_LONGITUDE, grid, x) and _is(_LATITUDE, grid, y):
+        crs = _crs({"crs": "EPSG:4326"}, name)
+    place = Georeferencing(
+        crs and crs.to_wkt(),
+        _transform(grid, x, y, _stated_transform(attributes), crs, name),
+        tuple(map(tuple, json.loads(attributes.get("ground_control_points", "[]")))),
+        attributes.get("rational_polynomials", ""),
+    )
+    if not (place.points or place.polynomials):
+        if place.transform is None and any({x, y} <= set(dims) for dims, _, _ in grid.coords.values()):
+            raise InputError(
+                f"cannot write {name}: the grid has coordinates for each cell, not axes. {_OTHER_WAY}"
+            )
+        if lacking := "no coordinates" if place.transform is None else "no projection" * (crs is None):
+            warn(f"the input has {lacking}, so nothing says where on Earth {name} lies.")
+    return Image((height, width), transposed, place)
+
+
+def _is(pattern: re.Pattern[str], grid: Grid, dim: str) -> bool:
+    attributes = grid.coords[dim][2] if dim in grid.coords else {}
+    words = [dim, *(attributes.get(key) for key in ("axis", "standard_name", "units"))]
+    return any(pattern.fullmatch(str(word)) for word in words)
+
+
+def _crs(attributes: Mapping[str, Any], name: str) -> Any:
+    from rasterio import Env
+    from rasterio.crs import CRS
+
+    stated = next((attributes[key] for key in _CRS_KEYS if attributes.get(key)), None)
+    if stated is None and "grid_mapping_name" not in attributes:
+        return None
+    pyproj = require("pyproj", name, "pyproj", "geotiff", "writing") if stated is None else None
+    if isinstance(stated, Mapping):  # GDAL's choice of spellings, or PROJJSON itself
+        stated = next((stated[key] for key in ("wkt", "projjson", "url") if key in stated), stated)
+    try:
+        with Env():
+            stated = pyproj.CRS.from_cf(dict(attributes)).to_wkt() if pyproj else stated
+            return CRS.from_user_input(json.dumps(stated) if isinstance(stated, Mapping) else stated)
+    except (KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"cannot write {name}: the input's projection is not understood ({error}). {_OTHER_WAY}"
+        ) from None
+
+
+def _stated_transform(attributes: Mapping[str, Any]) -> tuple[float, ...] | None:
+    for key in ("GeoTransform", *_AFFINE_KEYS):
+        value = attributes.get(key, ())
+        try:
+            numbers = [float(each) for each in (value.split() if isinstance(value, str) else value)]
+        except (TypeError, ValueError):  # an attribute that only has this name
+            continue
+        if len(numbers) in (6, 9):
+            return tuple(numbers[i] for i in ((2, 0, 1, 5, 3, 4) if key in _AFFINE_KEYS else range(6)))
+    return None
+
+
+def _transform(
+    grid: Grid, x: str, y: str, stated: tuple[float, ...] | None, crs: Any, name: str
+) -> tuple[float, ...] | None:
+    """Coordinates come first, as slicing an xarray object leaves its stated transform as it was."""
+    if x not in grid.coords or y not in grid.coords:
+        return stated
+    known = (stated[:2], stated[3::2]) if stated else (None, None)
+    (left, width), (top, height) = (_axis(grid, *pair, crs, name) for pair in zip((x, y), known, strict=True))
+    return left, width, 0.0, top, 0.0, height
+
+
+def _axis(grid: Grid, dim: str, stated: tuple[float, ...] | None, crs: Any, name: str) -> tuple[float, ...]:
+    """The first cell's outer edge, and the step. The stated ones keep their bits if the coordinates agree."""
+    _, values, attributes = grid.coords[dim]
+    stored, units = computed(values[:]), str(attributes.get("units")).lower()
+    if stored.dtype.kind not in "iuf" or units.startswith("rad"):
+        raise InputError(
+            f"cannot write {name}: the coordinates of {dim!r} are no lengths or degrees. {_OTHER_WAY}"
+        )
+    centers = coding_of(attributes, stored.dtype).decode(stored, ()).astype(np.float64)
+    if crs and crs.is_projected and re.fullmatch(r"km|kilomet(er|re)s?", units):
+        centers *= 1000 / crs.linear_units_factor[1]
+    rounding = 2 * np.abs(centers).max() * np.finfo(stored.dtype if stored.dtype.kind == "f" else float).eps
+
+    def fits(edge: float, step: float, share: float) -> bool:
+        gaps = np.abs(edge + (np.arange(len(centers)) + 0.5) * step - centers)
+        return bool(step and gaps.max() <= min(share * abs(step) + rounding, abs(step) / 2))
+
+    if stated and fits(stated[0], stated[1], 1e-6):
+        return stated
+    step = (centers[-1] - centers[0]) / (len(centers) - 1) if len(centers) > 1 else stated[1] if stated else 0
+    if not fits(centers[0] - step / 2, step, 0.01):
+        raise InputError(f"cannot write {name}: the coordinates of {dim!r} have no even step. {_OTHER_WAY}")
+    return float(centers[0] - step / 2), float(step)

@@ -1,0 +1,30 @@
+"""Labels as one NumPy array."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dkmeans.errors import InputError
+from dkmeans.io.locations.files import new_file
+from dkmeans.io.outputs.labels.writer import Writer
+from dkmeans.io.source import Source
+
+_DTYPE = "<i4"
+
+
+class NpyWriter(Writer):
+    def _check(self, kept: Source) -> None:
+        if len(self.schema) > 1:
+            raise InputError(
+                f"{self.staging.target.name} can hold the labels alone. For distance= (--distance) and "
+                "keep= (--keep), write to .parquet, .csv or .zarr."
+            )
+
+    def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
+        header = {"descr": _DTYPE, "fortran_order": False, "shape": tuple(map(int, shape))}
+        with new_file(self.staging.output) as file:
+            np.lib.format.write_array_header_1_0(file, header)
+            for table in self._load_drafts(drafts):
+                file.write(np.asarray(table["label"], _DTYPE).tobytes())

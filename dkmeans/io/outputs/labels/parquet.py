@@ -1,0 +1,88 @@
+"""Labels as Parquet: one file that the client joins, or on a cluster a folder with a file for each run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dkmeans.errors import InputError
+from dkmeans.io.locations.files import new_file
+from dkmeans.io.locations.location import Location
+from dkmeans.io.outputs.labels.writer import VERSION, VERSION_KEY, Writer
+from dkmeans.io.outputs.staging import make_folder
+from dkmeans.io.source import Source
+
+_GROUP_BYTES = 1 << 22
+
+
+class ParquetWriter(Writer):
+    def _check(self, kept: Source) -> None:
+        check_types(self.schema)
+
+    def _prepare(self, source: Source) -> None:
+        if self._on_cluster:
+            make_folder(self.staging.output)
+
+    def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
+        if not self._on_cluster:
+            return super()._store(index, first_row, tables)
+        # The number is padded, so that any reader sorts the files right.
+        self._save(self.staging.output.child(f"part-{index:08}.parquet"), tables)
+        return []
+
+    def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
+        if not self._on_cluster:
+            self._save(self.staging.output, self._load_drafts(drafts))
+
+    def _save(self, location: Location, tables: Iterable[pa.Table]) -> None:
+        save_parquet(location, self.schema.with_metadata({VERSION_KEY: str(VERSION)}), tables)
+
+
+def check_types(schema: pa.Schema) -> None:
+    for column in schema:
+        try:
+            pq.ParquetWriter(pa.BufferOutputStream(), pa.schema([column])).close()
+        except pa.ArrowException:
+            raise InputError(
+                f"cannot keep column {column.name!r}: Parquet cannot hold values of type {column.type}. "
+                "Convert it, or leave it out of keep= (--keep)."
+            ) from None
+
+
+def save_parquet(location: Location, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+    repetitive = ["label", *(column.name for column in schema if pa.types.is_string(column.type))]
+
+    def write(file: Any, groups: Iterable[pa.Table]) -> None:
+        with pq.ParquetWriter(file, schema, use_dictionary=repetitive) as parquet:
+            for group in groups:
+                parquet.write_table(group)
+
+    groups = _row_groups(tables)
+    first = list(islice(groups, 1))
+    if first and first[0].nbytes >= _GROUP_BYTES:
+        with new_file(location) as file:
+            write(file, chain([first.pop()], groups))
+        return
+    # A small file is stored in one step, which is one request to an object store instead of three.
+    write(sink := pa.BufferOutputStream(), chain(first, groups))
+    if location.is_local:
+        with new_file(location) as file:
+            file.write(memoryview(sink.getvalue()))
+    else:
+        location.fs.pipe_file(location.path, sink.getvalue().to_pybytes())
+
+
+def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    held, n_bytes = [], 0
+    for table in tables:
+        held.append(table)
+        n_bytes += table.nbytes
+        if n_bytes >= _GROUP_BYTES:
+            yield pa.concat_tables(held)
+            held, n_bytes = [], 0
+    if held:
+        yield pa.concat_tables(held)

@@ -1,0 +1,67 @@
+"""Kernels for rows of either kind: the dense form, a sparse one, or the dense one on a few rows at a time.
+
+Of sparse rows, only projections on a column become `known`.
+"""
+
+import numpy as np
+
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr, dense_rows
+from dkmeans.kernels import hashing
+from dkmeans.kernels.search import two_nearest
+from dkmeans.kernels.sparse import rows as sparse
+from dkmeans.kernels.tree import cuts
+
+
+def hash_rows(x: Matrix) -> Array:
+    return sparse.hash_rows(x.arrays, x.width) if isinstance(x, Csr) else hashing.hash_rows(x)
+
+
+def find_copies(x: Matrix) -> Array:
+    if not isinstance(x, Csr):
+        return hashing.find_copies(frozen(x))
+    return np.unique(ranks := x.ranks(), return_index=True)[1][ranks]
+
+
+def sort_keys(x: Matrix) -> Array:
+    """By which `numpy.lexsort` puts the rows in lexicographic order."""
+    return x.ranks()[None] if isinstance(x, Csr) else x.T[::-1]
+
+
+def projections(x: Matrix, axes: Array, labels: Array) -> Array:
+    if isinstance(x, Csr):
+        return sparse.projections(x.arrays, axes, labels)
+    return two_nearest.projections(x, axes, labels)
+
+
+def descend(
+    x: Matrix,
+    nodes: Array,
+    children: Array,
+    thresholds: Array,
+    picks: Array,
+    origins: Array,
+    axes: Array,
+    known: Array,
+) -> None:
+    if not isinstance(x, Csr):
+        cuts.descend(x, nodes, children, thresholds, picks, origins, axes, known)
+    elif (picks >= 0).all():
+        sparse.descend(x.arrays, nodes, children, thresholds, picks, known)
+    else:
+        for rows, some in dense_rows(x, children[nodes] >= 0):
+            found = nodes[rows]
+            cuts.descend(some, found, children, thresholds, picks, origins, axes, np.empty(0))
+            nodes[rows] = found
+        known.fill(np.nan)
+
+
+def project(x: Matrix, groups: Array, picks: Array, origins: Array, axes: Array, known: Array) -> Array:
+    if not isinstance(x, Csr):
+        return cuts.project(x, groups, picks, origins, axes, known)
+    if (picks >= 0).all():
+        return sparse.project(x.arrays, groups, picks, known)
+    out = np.empty(len(x))
+    for rows, some in dense_rows(x, groups >= 0):
+        out[rows] = cuts.project(some, groups[rows], picks, origins, axes, np.empty(0))
+    return out

@@ -1,0 +1,1 @@
+"""Sums without rounding, which no order of the rows can change."""

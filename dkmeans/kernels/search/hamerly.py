@@ -1,0 +1,234 @@
+"""Nearest centres for few columns or few centres: rows across the lanes, and one bound per row.
+
+The rounding bound is proved in docs/rounding-bound.md.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.kernels.checks import require
+from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.search.distances import nearest_center
+from dkmeans.kernels.search.queues import WORD, drop_head, enqueue, fetch_rows
+from dkmeans.kernels.simd import (
+    CAN_PERMUTE,
+    LANES,
+    aligned,
+    differing,
+    gather,
+    get,
+    greater,
+    if_less,
+    lesser,
+    load,
+    load_columns,
+    muladd,
+    narrow,
+    not_above,
+    permute,
+    put,
+    splat,
+    sqrt,
+    to_int64,
+    trailing_zeros,
+)
+
+UP, DOWN = np.float32(1 + 2.0**-21), np.float32(1 - 2.0**-21)  # outweigh the roundings of a bound
+LARGEST_NORM = np.float32(2.0**120)  # below it no score overflows
+_TILE = (2 if LANES == 8 else 4) * LANES  # rows that are scored together; AVX2 has half as many registers
+_AHEAD = 64  # a row is fetched this many rows before its turn
+_QUEUE = 1024  # rows that are taken from the queue before its space is used again
+_UNSURE = np.int32(-2)  # differs from every label
+_ZERO, _ONE = np.float32(0), np.float32(1)
+
+
+@inner
+def _find_losses(drifts: Array, losses: Array) -> None:
+    """The gap that each centre's rows lose: its own drift, and the largest of the others'."""
+    most = next_most = _ZERO
+    for k in range(len(drifts)):
+        most, next_most = max(most, get(drifts, k)), max(next_most, min(most, get(drifts, k)))
+    for k in range(len(drifts)):
+        put(losses, k, get(drifts, k) + (next_most if get(drifts, k) == most else most))
+
+
+@inner
+def _losses_of(losses: Array, labels: Array, i: int) -> Any:
+    """The losses of LANES rows. A table that fits two registers is looked up in them."""
+    if CAN_PERMUTE and len(losses) == 2 * LANES:
+        picks = load(labels, i, LANES)
+        low, high = permute(load(losses, 0, LANES), picks), permute(load(losses, LANES, LANES), picks)
+        return if_less(picks, splat(np.int32(LANES), LANES), low, high)
+    return gather(losses, labels, i, 0)
+
+
+@inner
+def _spend_gaps(gaps: Array, labels: Array, losses: Array, start: int) -> int:
+    """Take the losses off the gaps of WORD rows. Returns a bit for each row that has none left."""
+    spent = 0
+    for t in range(0, WORD, LANES):
+        gap = (load(gaps, start + t, LANES) - _losses_of(losses, labels, start + t)) * splat(DOWN, LANES)
+        put(gaps, start + t, gap)
+        spent |= not_above(gap, splat(_ZERO, LANES)) << t
+    return spent
+
+
+@inner
+def _fill_tile(x: Array, starts: Array, shift: Array, tile: Array) -> None:
+    """Centre and rescale _TILE rows into `tile`, one column after another."""
+    d = x.shape[1]
+    factor = splat(get(shift, d), LANES)
+    for at in range(0, _TILE, LANES):
+        for j in range(0, d - 3, 4):
+            a, b, c, e = load_columns(x, starts, at, j)
+            put(tile, j * _TILE + at, narrow((a - splat(get(shift, j), LANES)) * factor))
+            put(tile, (j + 1) * _TILE + at, narrow((b - splat(get(shift, j + 1), LANES)) * factor))
+            put(tile, (j + 2) * _TILE + at, narrow((c - splat(get(shift, j + 2), LANES)) * factor))
+            put(tile, (j + 3) * _TILE + at, narrow((e - splat(get(shift, j + 3), LANES)) * factor))
+        for j in range(d & ~3, d):
+            a = gather(x, starts, at, j)
+            put(tile, j * _TILE + at, narrow((a - splat(get(shift, j), LANES)) * factor))
+
+
+@inner
+def _rank(score: Any, k: int, best: Any, second: Any, label: Any) -> tuple[Any, Any, Any]:
+    label = if_less(score, best, splat(np.int32(k), _TILE), label)
+    return lesser(score, best), lesser(greater(score, best), second), label
+
+
+@inner
+def _two_best(
+    tile: Array, doubled: Array, norms: Array, x: Array, queue: Array, ahead: int, stop: int
+) -> tuple[Any, Any, Any]:
+    """Each row's two least scores, and the centre of the least. Fetches `queue[ahead:stop]` meanwhile."""
+    d = doubled.shape[1]
+    best = second = splat(np.float32(np.inf), _TILE)
+    label = splat(np.int32(0), _TILE)
+    share = (4 * _TILE - 1) // len(norms) + 1
+    for k in range(0, len(norms), 4):
+        fetch_rows(x, queue, ahead, min(stop, ahead + share))
+        ahead += share
+        s0, s1 = splat(get(norms, k), _TILE), splat(get(norms, k + 1), _TILE)
+        s2, s3 = splat(get(norms, k + 2), _TILE), splat(get(norms, k + 3), _TILE)
+        for j in range(d):
+            column = load(tile, j * _TILE, _TILE)
+            s0 = muladd(column, splat(get(doubled, k * d + j), _TILE), s0)
+            s1 = muladd(column, splat(get(doubled, (k + 1) * d + j), _TILE), s1)
+            s2 = muladd(column, splat(get(doubled, (k + 2) * d + j), _TILE), s2)
+            s3 = muladd(column, splat(get(doubled, (k + 3) * d + j), _TILE), s3)
+        best, second, label = _rank(s0, k, best, second, label)
+        best, second, label = _rank(s1, k + 1, best, second, label)
+        best, second, label = _rank(s2, k + 2, best, second, label)
+        best, second, label = _rank(s3, k + 3, best, second, label)
+    return best, second, label
+
+
+@inner
+def _gap(tile: Array, best: Any, second: Any, eps: Any, floor: Any) -> Any:
+    """A lower bound on how much farther than the best centre every other one is, or zero."""
+    norm = zero = splat(_ZERO, _TILE)
+    for at in range(0, len(tile), _TILE):
+        column = load(tile, at, _TILE)
+        norm = muladd(column, column, norm)
+    base = norm * splat(_ONE - eps, _TILE)
+    lower = sqrt(greater(second + base, zero)) * splat(DOWN, _TILE)
+    upper = greater(best + base, zero) + norm * splat(np.float32(7) * eps, _TILE)
+    upper = (sqrt(upper * splat(_ONE + np.float32(5) * eps, _TILE)) + splat(floor, _TILE)) * splat(UP, _TILE)
+    return if_less(norm, splat(LARGEST_NORM, _TILE), greater(lower - upper, zero), zero)
+
+
+@inner
+def _changes(found: Array, labels: Array, queue: Array, head: int) -> int:
+    """A bit for each row of the tile whose label is not the one found."""
+    changed = 0
+    for t in range(0, _TILE, LANES):
+        changed |= differing(load(found, t, LANES), gather(labels, queue, head + t, 0)) << t
+    return changed
+
+
+@kernel
+def make_table(centers: Array, offsets: Array, shift: Array, eps: float) -> tuple[Array, Array, bool]:
+    """-2 c and (1 - eps) (|c|^2 + offset) in the frame, padded with losing centres; and whether all fit."""
+    size, d = (len(centers) + 3) & -4, centers.shape[1]
+    require(len(shift) == d + 1 and len(offsets) == len(centers))
+    doubled, norms = np.zeros((size, d), np.float32), np.full(size, np.inf, np.float32)
+    fits = True
+    for k in range(len(centers)):
+        norm = offsets[k] * shift[d] * shift[d]
+        for j in range(d):
+            value = np.float32((centers[k, j] - shift[j]) * shift[d])
+            doubled[k, j] = -2 * value
+            norm += np.float64(value) * value
+        norms[k] = norm * (1 - eps)
+        fits &= bool(norm < LARGEST_NORM)
+    return doubled, norms, fits
+
+
+@kernel
+def assign(
+    x: Array,
+    centers: Array,
+    offsets: Array,
+    shift: Array,
+    doubled: Array,
+    norms: Array,
+    eps: Any,
+    floor: Any,
+    drifts: Array,
+    labels: Array,
+    gaps: Array,
+    moves: Array,
+) -> tuple[int, int]:
+    """Update `labels` and `gaps`, and list (row, old label) of the changed rows in `moves`.
+
+    `shift` ends with the scale. A gap shrinks with the centres' `drifts`, and a row is looked at only when
+    its gap is used up; an empty `drifts` means that there are no gaps yet. Returns the numbers of
+    moves and of distances evaluated.
+    """
+    n, d = x.shape
+    queue, starts = np.empty(_QUEUE + _AHEAD + 2 * _TILE + WORD, np.int32), np.empty(_TILE, np.int64)
+    tile, found, found_gaps = aligned(d * _TILE), np.empty(_TILE, np.int32), np.empty(_TILE, np.float32)
+    losses = np.empty(max(len(drifts), 2 * LANES), np.float32)
+    _find_losses(drifts, losses)
+    n_moves = n_seen = scanned = head = tail = 0
+    while True:
+        while tail - head < _AHEAD + _TILE and scanned < n:
+            if n - scanned < WORD:  # the last few rows are always looked at
+                spent = (1 << (n - scanned)) - 1
+            else:
+                spent = _spend_gaps(gaps, labels, losses, scanned) if len(drifts) else -1
+            tail = enqueue(queue, tail, scanned, spent)
+            scanned += WORD
+        if head >= tail:
+            return n_moves, n_seen * len(centers)
+        for t in range(tail, head + _TILE):  # copies of a row fill the last tile
+            put(queue, t, get(queue, head))
+
+        put(starts, 0, to_int64(load(queue, head, _TILE)) * splat(d, _TILE))
+        _fill_tile(x, starts, shift, tile)
+        ahead = head + _AHEAD
+        best, second, label = _two_best(tile, doubled, norms, x, queue, ahead, min(tail, ahead + _TILE))
+        gap = _gap(tile, best, second, eps, floor)
+        put(found, 0, if_less(splat(_ZERO, _TILE), gap, label, splat(_UNSURE, _TILE)))
+        put(found_gaps, 0, gap)
+        for t in range(_TILE):
+            put(gaps, get(queue, head + t), get(found_gaps, t))
+
+        width = min(_TILE, tail - head)
+        changed = _changes(found, labels, queue, head) & ~(-2 << (width - 1))
+        while changed:
+            t = trailing_zeros(changed)
+            changed &= changed - 1
+            i = get(queue, head + t)
+            old = get(labels, i)
+            new = nearest_center(x, i, centers, offsets) if get(found, t) == _UNSURE else get(found, t)
+            put(labels, i, new)
+            put(moves, 2 * n_moves, i)
+            put(moves, 2 * n_moves + 1, old)
+            n_moves += new != old
+        n_seen += width
+        head += width
+        if head >= _QUEUE:
+            head, tail = 0, drop_head(queue, head, tail)

@@ -1,0 +1,322 @@
+"""The one search for nearest centres: a filter in front of the definition, and the bounds that rows keep."""
+
+from __future__ import annotations
+
+import math
+import threading
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.csr import Csr
+from dkmeans.kernels.checks import require
+from dkmeans.kernels.jit import kernel
+from dkmeans.kernels.search import hamerly, yinyang
+from dkmeans.kernels.search.codes import make_panels
+from dkmeans.kernels.search.distances import (
+    all_distances,
+    by_column,
+    least_other_distances,
+    nearest_few,
+    own_distances,
+)
+from dkmeans.kernels.search.dots import MOST_CODED_COLUMNS, PANEL
+from dkmeans.kernels.search.group_bounds import GROUP_STEP, unpack_all
+from dkmeans.kernels.simd import LANES
+from dkmeans.kernels.sparse import nearest as sparse_nearest
+
+_NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty((0, 0), np.int32))
+ROUGHNESS = 2.0**-16  # of the squared distance itself; see docs/rounding-bound.md
+_MOST_FILTERED = 8  # of a row's nearest centres. For more, measuring all costs less than a search for each
+_MOST_COLUMNS = 2**18  # as far as the proof in docs/rounding-bound.md reaches
+
+
+def is_grouped(n_centers: int, n_columns: int) -> bool:
+    """Whether the shape is `yinyang`'s. For the others, one bound per row is faster."""
+    return n_columns >= 16 and n_centers > 32 and n_centers * n_columns >= 512 * max(8, LANES)
+
+
+def codes_pay(n_centers: int, n_columns: int) -> bool:
+    """Whether they save more than it costs to make them, and to measure the centres that they leave."""
+    return n_centers > 32 and 32 <= n_columns <= MOST_CODED_COLUMNS and n_centers * n_columns >= 1 << 14
+
+
+def n_lower_bounds(n_centers: int, n_columns: int, most: int = _MOST_COLUMNS) -> int:
+    """How many group bounds a row keeps. They take at most a quarter of the room of its values."""
+    if not is_grouped(n_centers, n_columns):
+        return 0
+    width = _width(n_centers, min(most, n_columns // 2 // GROUP_STEP * GROUP_STEP))
+    return -(-n_centers // (width * GROUP_STEP)) * GROUP_STEP
+
+
+def bounds_bytes(n_lower: int) -> int:
+    """The size of one row's `Bounds`."""
+    return 8 + 2 * n_lower
+
+
+def _width(n_centers: int, n_groups: int) -> int:
+    """The slots in a group."""
+    return -(-n_centers // (n_groups * PANEL)) * PANEL
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The filter's coordinates, (x - shift) * scale, and its order of centres. Bounds hold within one frame.
+
+    No choice made here can change a label.
+    """
+
+    shift: Array
+    scale: float
+    order: Array
+
+    @staticmethod
+    def around(centers: Array, reach: float = 0.0) -> Frame:
+        """A frame for these centres, and for any later ones within a box that is `reach` wide."""
+        some = np.sort(centers[:: -(-len(centers) // 31)], axis=0)
+        shift = (some[len(some) // 2] + some[(len(some) - 1) // 2]) / 2  # a median ignores an outlier
+        reach = max(reach, (centers.max(axis=0) - shift).max(), (shift - centers.min(axis=0)).max())
+        short = np.clip(shift, -1e38, 1e38).astype(np.float32)
+        if np.abs(shift - short).max() <= reach:  # then float32 rows are centred in float32
+            shift = short.astype(np.float64)
+        scale = 2.0 ** min(max(48 - math.frexp(reach)[1], -440), 1000)
+        return Frame(shift, scale, np.arange(len(centers)))
+
+    @cached_property
+    def long_shift(self) -> Array:
+        """As the kernels take it: with the scale at its end."""
+        return np.append(self.shift, self.scale)
+
+    @cached_property
+    def short_shift(self) -> Array | None:
+        """The same in float32, if that is exact."""
+        short = np.clip(self.long_shift, -1e38, 1e38).astype(np.float32)
+        return short if (short == self.long_shift).all() and self.scale > 1e-37 else None
+
+    def grouped(self, centers: Array) -> Frame:
+        """With centres that are near each other in the same group, which makes its bound last longer."""
+        if not (n_groups := n_lower_bounds(*centers.shape)):
+            return self
+        points = np.empty(centers.shape, np.float32)
+        np.multiply(centers - self.shift, self.scale * 2.0**-48, out=points, casting="same_kind")
+        order = _group(points, self.order, _width(len(centers), n_groups))
+        return Frame(self.shift, self.scale, np.concatenate(order))
+
+
+def _group(points: Array, members: Array, width: int) -> list[Array]:
+    """Halve the centres along a long axis, again and again, into groups of `width`."""
+    if len(members) <= width:
+        return [members]
+    centered = points[members]
+    centered -= centered.mean(axis=0)
+    along = centered @ centered[np.argmax(np.einsum("ij,ij->i", centered, centered))]
+    for _ in range(4):
+        along = centered @ (along / (np.abs(along).max() or 1) @ centered)
+    del centered
+    members = members[np.argsort(along)]
+    half = -(-len(members) // width) // 2 * width
+    return _group(points, members[:half], width) + _group(points, members[half:], width)
+
+
+@kernel
+def _drifts(centers: Array, offsets: Array, before: Array, earlier: Array, scale: float) -> Array:
+    require(centers.shape == before.shape and len(offsets) == len(earlier) == len(centers))
+    drifts = np.zeros(len(centers), np.float32)
+    for k in range(len(centers)):
+        moved, square = offsets[k] != earlier[k], 0.0
+        if moved:  # the difference of the roots, in a form that does not cancel
+            square = ((offsets[k] - earlier[k]) / (np.sqrt(offsets[k]) + np.sqrt(earlier[k])) * scale) ** 2
+        for j in range(centers.shape[1]):
+            moved |= centers[k, j] != before[k, j]
+        if moved:
+            for j in range(centers.shape[1]):
+                square += ((centers[k, j] - before[k, j]) * scale) ** 2
+            drifts[k] = np.sqrt(square) * (1 + 2.0**-19) + 2.0**-100
+    return drifts
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """What rows remember between iterations."""
+
+    n_centers: int
+    labels: Array  # int32, -1 before the first
+    first: Array  # float32: the gap to the second-nearest centre, or with groups the upper bound
+    lower: Array  # (rows, groups), as `group_bounds` packs them
+
+    @staticmethod
+    def blank(n_rows: int, n_centers: int, n_lower: int) -> Bounds:
+        lower = np.empty((n_rows, n_lower), np.uint16)
+        return Bounds(n_centers, np.full(n_rows, -1, np.int32), np.empty(n_rows, np.float32), lower)
+
+    def take(self, rows: Array | slice) -> Bounds:
+        return Bounds(self.n_centers, self.labels[rows], self.first[rows], self.lower[rows])
+
+    def gaps(self) -> Array:
+        """At least how much farther than its own centre every other one is from each row."""
+        if not self.lower.shape[1]:
+            return self.first
+        with np.errstate(invalid="ignore"):
+            return np.fmax((unpack_all(self.lower.min(axis=1)) - self.first) * hamerly.DOWN, np.float32(0))
+
+
+class Search:
+    """Finds rows' nearest centres, exactly as `distances.nearest_center` defines them.
+
+    Threads may share one. Its tables suit this CPU, so they are made on first use and never pickled.
+    """
+
+    def __init__(self, centers: Array, frame: Frame | None = None, offsets: Array | None = None) -> None:
+        """`offsets` are at least 0, and are added to the squared distances."""
+        self.centers = frozen(np.ascontiguousarray(centers))
+        self._frame = frame
+        self.offsets = frozen(np.zeros(len(centers)) if offsets is None else offsets)
+        self._lock = threading.Lock()
+        self._tables: dict[bool | str | None, Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Frame | None, Array]]:
+        return Search, (self.centers, self._frame, self.offsets)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self._frame or Frame.around(self.centers)
+
+    def drifts(self, before: Search) -> Array:
+        """Upper bounds on how far each centre has moved, with its offset's root as one more column.
+
+        Zero means that it has not moved at all.
+        """
+        return _drifts(self.centers, self.offsets, before.centers, before.offsets, self.frame.scale)
+
+    def is_like(self, other: Search) -> bool:
+        return np.array_equal(self.centers, other.centers) and np.array_equal(self.offsets, other.offsets)
+
+    def labels(self, x: Matrix) -> Array:
+        if len(self.centers) == 1:
+            return np.zeros(len(x), np.int32)
+        n_lower = GROUP_STEP * (codes_pay(*self.centers.shape) and not isinstance(x, Csr))
+        bounds = Bounds.blank(len(x), len(self.centers), n_lower)
+        self.update(x, bounds, None)
+        return bounds.labels
+
+    def ranked(self, x: Matrix, n_wanted: int) -> Array:
+        """(n_wanted, rows): each row's nearest centres, the nearest first."""
+        if not isinstance(x, Csr) and (n_wanted > _MOST_FILTERED or not is_grouped(*self.centers.shape)):
+            return nearest_few(x, self._columns, self.offsets, n_wanted)
+        found = np.empty((n_wanted, len(x)), np.int32)
+        for at in range(n_wanted):
+            found[at] = self._nearest_but(x, found[:at])
+        return found
+
+    def own_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
+        """Squared, and without offsets. Unless `exact`, those of sparse rows may be off by ROUGHNESS."""
+        if isinstance(x, Csr):
+            return sparse_nearest.own_distances(x.arrays, self.sparse_table, frozen(labels), exact)
+        return own_distances(x, self.centers, labels)
+
+    def all_distances(self, x: Matrix) -> Array:
+        """(rows, centres), as `own_distances` gives them if they need not be exact."""
+        if isinstance(x, Csr):
+            return sparse_nearest.all_distances(x.arrays, self.sparse_table)
+        return all_distances(x, self._columns, len(self.centers))
+
+    def other_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
+        """Each row's least squared distance plus offset, over the centres that its label does not name."""
+        if not isinstance(x, Csr) and not is_grouped(*self.centers.shape):
+            return least_other_distances(x, self._columns, self.offsets, labels)
+        if len(self.centers) == 1:
+            return np.full(len(x), np.inf)
+        others = self._nearest_but(x, labels[None])
+        return self.own_distances(x, others, exact) + self.offsets[others]
+
+    def _nearest_but(self, x: Matrix, barred: Array) -> Array:
+        bounds = Bounds.blank(len(x), len(self.centers), 0 if isinstance(x, Csr) else GROUP_STEP)
+        self._update(x, bounds, _NO_DRIFTS, frozen(barred))
+        return bounds.labels
+
+    def update(self, x: Matrix, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
+        """Bring `bounds` up to date; without `drifts` they are made anew.
+
+        Returns (row, old label) for each row whose label changed, and the number of distances evaluated.
+        """
+        return self._update(x, bounds, _NO_DRIFTS if drifts is None else drifts, _NONE_BARRED)
+
+    def _update(self, x: Matrix, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
+        self._check(x, bounds, drifts, barred)
+        moves = np.empty((len(x) + 1, 2), np.int32)
+        if isinstance(x, Csr):
+            scale = 1.0 if self._frame is None else self._frame.scale
+            known = x.arrays, self.sparse_table, self.offsets, barred, scale, drifts
+            n_moves, n_distances = sparse_nearest.assign(*known, bounds.labels, bounds.first, moves)
+            return moves[:n_moves], n_distances
+        shift, (k, d) = self.frame.long_shift, self.centers.shape
+        if x.dtype == np.float32:
+            if self.frame.short_shift is None:
+                x = frozen(x.astype(np.float64))
+            else:
+                shift = self.frame.short_shift
+        if not bounds.lower.shape[1]:
+            doubled, norms, eps, floor = self._table(None)
+            arguments = x, self.centers, self.offsets, shift, doubled, norms, eps, floor, drifts
+            n_moves, n_distances = hamerly.assign(*arguments, bounds.labels, bounds.first, moves)
+            return moves[:n_moves], n_distances
+        rows = yinyang.Rows(
+            x, shift, barred, bounds.labels, bounds.first, bounds.lower, _width(k, bounds.lower.shape[1])
+        )
+        coded, n_moves, n_distances, start = codes_pay(k, d), 0, 0, 0
+        while start < len(x):
+            more, more_distances, start = yinyang.assign(
+                rows, start, self._table(coded), drifts, moves[n_moves:]
+            )
+            n_moves, n_distances, coded = n_moves + more, n_distances + more_distances, False
+        return moves[:n_moves], n_distances
+
+    def _check(self, x: Matrix, bounds: Bounds, drifts: Array, barred: Array) -> None:
+        (k, d), (n, n_lower) = self.centers.shape, bounds.lower.shape
+        if (
+            (x.shape, bounds.labels.shape, bounds.first.shape) != ((n, d), (n,), (n,))
+            or (n_lower and (n_lower % GROUP_STEP or not is_grouped(k, d)))
+            or len(drifts) not in (0, k)
+            or (len(barred) and (len(barred) >= k or barred.shape[1] != n))
+            or not k == bounds.n_centers == (k if self._frame is None else len(self._frame.order))
+        ):
+            raise IndexError("these bounds were made for other rows or centres")
+
+    def _table(self, coded: bool | None) -> Any:
+        """`yinyang`'s of either kind, or for None `hamerly`'s."""
+        with self._lock:
+            if coded not in self._tables:
+                self._tables[coded] = self._doubled() if coded is None else self._panels(coded)
+            return self._tables[coded]
+
+    @property
+    def sparse_table(self) -> sparse_nearest.Table:
+        with self._lock:
+            if "sparse" not in self._tables:
+                self._tables["sparse"] = sparse_nearest.make_table(self.centers)
+            return self._tables["sparse"]
+
+    @cached_property
+    def _columns(self) -> Array:
+        return by_column(self.centers)
+
+    def _doubled(self) -> tuple[Any, ...]:
+        eps = (self.centers.shape[1] + 20) * 2.0**-23 * (1 + 2.0**-5)
+        doubled, norms, fits = hamerly.make_table(self.centers, self.offsets, self.frame.long_shift, eps)
+        return doubled, norms, np.float32(eps), np.float32(self._floor(fits))
+
+    def _panels(self, coded: bool) -> yinyang.Table:
+        d, frame = self.centers.shape[1], self.frame
+        eps = np.float32((d + 64) * 2.0**-23 * (1 + 2.0**-5))
+        *arrays, fits = make_panels(self.centers, self.offsets, frame.order, frame.long_shift, eps, coded)
+        slots, error = (frame.order, np.argsort(frame.order)), (eps, np.float32(self._floor(fits)))
+        return yinyang.Table._make([self.centers, self.offsets, *slots, *arrays, coded, *error])
+
+    def _floor(self, fits: bool) -> float:
+        """What underflow can take from a distance. Infinity leaves all to the definition."""
+        d = self.centers.shape[1]
+        underflow = 3 * math.sqrt(d) * (2.0**-60 + self.frame.scale * 2.0**-536)
+        return underflow if fits and underflow < 1e38 and d <= _MOST_COLUMNS else math.inf

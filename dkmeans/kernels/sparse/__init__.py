@@ -1,0 +1,1 @@
+"""Kernels for sparse rows. Each gives the bits of its dense form."""

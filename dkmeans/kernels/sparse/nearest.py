@@ -1,0 +1,259 @@
+"""Distances of sparse rows from centres. docs/rounding-bound.md has the proof.
+
+A *score* is |x|^2 + |c|^2 - 2 x.c in float64, with every sum taken from the first column to the last. It
+costs only the row's non-zeros, and is the same on every CPU. The definition costs the centre's too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.kernels.checks import require, require_indices
+from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.simd import get, least, lesser, load, not_above, prefetch, put, splat, trailing_zeros
+from dkmeans.kernels.sparse.rows import Sparse
+
+_UNDERFLOW = 2.0**-1000  # outweighs what it can take from a sum of squares
+_CANCELLED = 2.0**-10  # a score below this share of the squared norms has lost too many digits to report
+_UP, _DOWN = 1 + 2.0**-21, 1 - 2.0**-21
+
+
+class Table(NamedTuple):
+    """The centres' non-zeros, by centre and by column. A column that many have lists every slot."""
+
+    starts: Array
+    columns: Array
+    values: Array
+    column_starts: Array
+    owners: Array
+    column_values: Array
+    norms: Array  # squared, by slot: one for each centre, and infinity up to a multiple of 8
+
+
+@kernel
+def _tabulate(centers: Array) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    (k, d), n = centers.shape, 0
+    for at in range(centers.size):
+        n += get(centers, at) != 0
+    n_slots = (k + 7) & -8
+    starts, columns, values = np.zeros(k + 1, np.int64), np.empty(n + 1, np.int32), np.empty(n + 1)
+    norms, column_starts, n = np.zeros(n_slots), np.zeros(d + 1, np.int64), 0
+    for c in range(k):
+        for j in range(d):  # without a branch, which could not be predicted
+            put(columns, n, j)
+            n += get(centers, c * d + j) != 0
+        starts[c + 1] = n
+        for at in range(starts[c], n):
+            values[at] = centers[c, columns[at]]
+            norms[c] += values[at] * values[at]
+            column_starts[columns[at] + 1] += 1
+    for c in range(k, n_slots):
+        norms[c] = np.inf
+    for j in range(d):
+        count = column_starts[j + 1]
+        column_starts[j + 1] = column_starts[j] + (n_slots if 8 * count > n_slots else count)
+    owners, column_values = np.empty(column_starts[d], np.int32), np.zeros(column_starts[d])
+    filled = np.zeros(d, np.int64)
+    for c in range(k):
+        for at in range(starts[c], starts[c + 1]):
+            j = columns[at]
+            if column_starts[j + 1] - column_starts[j] == n_slots:
+                column_values[column_starts[j] + c] = values[at]
+            else:
+                owners[column_starts[j] + filled[j]] = c
+                column_values[column_starts[j] + filled[j]] = values[at]
+                filled[j] += 1
+    return starts, columns, values, column_starts, owners, column_values, norms
+
+
+def make_table(centers: Array) -> Table:
+    return Table(*_tabulate(centers))
+
+
+@inner
+def _require_fit(x: Sparse, table: Table) -> None:
+    require_indices(x[1], len(x[2]), 0, len(table.column_starts) - 1)
+
+
+@inner
+def _score(x: Sparse, i: int, table: Table, scores: Array) -> float:
+    """Fills in the row's scores by slot. Returns its squared norm."""
+    starts, columns, values = x
+    n_slots, square = len(table.norms), 0.0
+    for c in range(0, n_slots, 8):
+        put(scores, c, splat(0.0, 8))
+    for at in range(get(starts, i), get(starts, i + 1)):
+        j, value = get(columns, at), get(values, at)
+        first, stop = get(table.column_starts, j), get(table.column_starts, j + 1)
+        square += value * value
+        prefetch(table.column_starts, get(columns, min(at + 12, len(columns) - 1)))
+        ahead = get(table.column_starts, get(columns, min(at + 6, len(columns) - 1)))
+        prefetch(table.owners, ahead)
+        for line in range(4):
+            prefetch(table.column_values, ahead + 8 * line)
+        if stop - first == n_slots:
+            for c in range(0, n_slots, 8):
+                put(scores, c, load(scores, c, 8) + splat(value, 8) * load(table.column_values, first + c, 8))
+        else:
+            for place in range(first, stop):
+                owner = get(table.owners, place)
+                put(scores, owner, get(scores, owner) + value * get(table.column_values, place))
+    for c in range(0, n_slots, 8):
+        put(scores, c, splat(square, 8) + load(table.norms, c, 8) - splat(2.0, 8) * load(scores, c, 8))
+    return square
+
+
+@inner
+def _distance(x: Sparse, i: int, table: Table, k: int) -> float:
+    """`distances.squared_distance`, without the columns in which both are zero."""
+    starts, columns, values = x
+    place, stop, distance = get(table.starts, k), get(table.starts, k + 1), 0.0
+    for at in range(get(starts, i), get(starts, i + 1)):
+        j, difference = get(columns, at), get(values, at)
+        while place < stop and get(table.columns, place) < j:
+            distance += get(table.values, place) * get(table.values, place)
+            place += 1
+        if place < stop and get(table.columns, place) == j:
+            difference -= get(table.values, place)
+            place += 1
+        distance += difference * difference
+    for rest in range(place, stop):
+        distance += get(table.values, rest) * get(table.values, rest)
+    return distance
+
+
+@inner
+def _two_least(scores: Array) -> tuple[int, float, float]:
+    """The first slot that has the least, that, and the least of the others."""
+    low = splat(np.inf, 8)
+    for c in range(0, len(scores), 8):
+        low = lesser(load(scores, c, 8), low)
+    best, slot = least(low), 0
+    for c in range(len(scores) - 8, -1, -8):
+        found = not_above(load(scores, c, 8), splat(best, 8))
+        slot = c + trailing_zeros(found) if found else slot
+    put(scores, slot, np.inf)
+    low = splat(np.inf, 8)
+    for c in range(0, len(scores), 8):
+        low = lesser(load(scores, c, 8), low)
+    put(scores, slot, best)
+    return slot, best, least(low)
+
+
+@kernel
+def assign(
+    x: Sparse,
+    table: Table,
+    offsets: Array,
+    barred: Array,
+    scale: float,
+    drifts: Array,
+    labels: Array,
+    gaps: Array,
+    moves: Array,
+) -> tuple[int, int]:
+    """As `hamerly.assign`. `barred` is (any number, rows): centres that a row may not take."""
+    n, k, n_slots = len(labels), len(offsets), len(table.norms)
+    _require_fit(x, table)
+    require(n == len(x[0]) - 1 == len(gaps) <= len(moves) and k == len(table.starts) - 1)
+    require_indices(labels, n, 0 if len(drifts) else -1, k)
+    for some in range(len(barred)):
+        require_indices(barred[some], n, 0, k)
+    require(len(drifts) in (0, k))
+    eps, scores, added = (len(table.column_starts) + 8) * 2.0**-50, np.empty(n_slots), np.zeros(n_slots)
+    fastest, first, second, largest = 0, 0.0, 0.0, 0.0
+    for c in range(k):
+        added[c] = offsets[c] - eps * (table.norms[c] + offsets[c]) if offsets[c] < np.inf else np.inf
+        largest = max(largest, table.norms[c], offsets[c] if offsets[c] < np.inf else 0.0)
+        if len(drifts):
+            second = max(second, min(first, drifts[c]))
+            if drifts[c] > first:
+                fastest, first = c, np.float64(drifts[c])
+    n_moves = n_distances = 0
+    for i in range(n):
+        old = labels[i]
+        if len(drifts):
+            gap = (gaps[i] - (drifts[old] + (second if old == fastest else first))) * _DOWN
+            if gap > 2.0**-100:
+                gaps[i] = gap
+                continue
+        square = _score(x, i, table, scores)
+        for c in range(0, n_slots, 8):  # now lower bounds
+            put(scores, c, load(scores, c, 8) + load(added, c, 8) - splat(eps * square + _UNDERFLOW, 8))
+        for some in range(len(barred)):
+            scores[barred[some, i]] = np.inf
+        label, low, other = _two_least(scores)
+        label, high = min(label, k - 1), np.inf
+        if square + largest < 2.0**1020:
+            high = low + 2 * (eps * (square + table.norms[label] + offsets[label]) + _UNDERFLOW)
+        if other > high:
+            gap = (np.sqrt(other) * _DOWN - np.sqrt(high) * _UP) * scale
+            gaps[i] = min(gap, 2.0**100) if gap > 2.0**-100 else 0.0
+        else:
+            best, label, gaps[i] = np.inf, -1, 0.0
+            for c in range(k):
+                is_out = scores[c] > high
+                for some in range(len(barred)):
+                    is_out |= c == barred[some, i]
+                if not is_out:
+                    distance = _distance(x, i, table, c) + offsets[c]
+                    if distance < best or label < 0:
+                        best, label = distance, c
+        n_distances += k
+        if label != old:
+            labels[i], moves[n_moves, 0], moves[n_moves, 1] = label, i, old
+            n_moves += 1
+    return n_moves, n_distances
+
+
+@kernel
+def own_distances(x: Sparse, table: Table, labels: Array, is_exact: bool) -> Array:
+    """Squared. Unless `is_exact`, a score stands in for the definition where it has digits enough."""
+    _require_fit(x, table)
+    require_indices(labels, len(x[0]) - 1, 0, len(table.starts) - 1)
+    out, scores = np.empty(len(labels)), np.empty(len(table.norms))
+    for i in range(len(labels)):
+        k = labels[i]
+        if not is_exact and _is_precise(_score(x, i, table, scores) + table.norms[k], scores[k]):
+            out[i] = scores[k]
+        else:
+            out[i] = _distance(x, i, table, k)
+    return out
+
+
+@inner
+def _is_precise(squares: float, score: float) -> bool:
+    return _CANCELLED * squares + _UNDERFLOW < score < np.inf
+
+
+@kernel
+def all_distances(x: Sparse, table: Table) -> Array:
+    """(rows, centres), as `own_distances` gives them where it need not be exact."""
+    _require_fit(x, table)
+    out, scores = np.empty((len(x[0]) - 1, len(table.starts) - 1)), np.empty(len(table.norms))
+    for i in range(len(out)):
+        square = _score(x, i, table, scores)
+        for k in range(out.shape[1]):
+            out[i, k] = (
+                scores[k] if _is_precise(square + table.norms[k], scores[k]) else _distance(x, i, table, k)
+            )
+    return out
+
+
+@kernel
+def two_nearest(x: Sparse, table: Table, offsets: Array, factors: Array) -> tuple[Array, Array]:
+    """For a mini-batch step: each row's best centre, and its two least of (distance + offset) factor."""
+    _require_fit(x, table)
+    require(len(offsets) == len(factors) == len(table.starts) - 1)
+    n, scores = len(x[0]) - 1, np.empty(len(table.norms))
+    chosen, best = np.empty(n, np.int32), np.empty((n, 2))
+    for i in range(n):
+        square = _score(x, i, table, scores)
+        for k in range(len(factors)):
+            if not _is_precise(square + table.norms[k], scores[k]):
+                scores[k] = _distance(x, i, table, k)
+            scores[k] = (scores[k] + offsets[k]) * factors[k]
+        slot, best[i, 0], best[i, 1] = _two_least(scores)
+        chosen[i] = min(slot, len(factors) - 1)
+    return chosen, best

@@ -1,0 +1,1 @@
+"""Kernels of the divisive tree: covariances, principal axes, projections and cuts."""

@@ -1,0 +1,1 @@
+"""The pass that balancing needs beside those of Lloyd's iterations."""

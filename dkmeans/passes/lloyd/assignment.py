@@ -1,0 +1,147 @@
+"""One of Lloyd's passes: assigns every row to its nearest centre, and sums the clusters.
+
+The client keeps the sums, and runs report the rows that changed cluster. A run remembers bounds on its rows'
+distances: for all rows if they fit, and else for those near a boundary between clusters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.kernels.search.group_bounds import GROUP_STEP
+from dkmeans.kernels.search.nearest import Frame, Search, bounds_bytes, n_lower_bounds
+from dkmeans.passes.data import Data
+from dkmeans.passes.lloyd.boundary import COSTLY, Boundary, table_bytes
+from dkmeans.passes.lloyd.bounds import AllBounds, Step, Tally, Tracker
+from dkmeans.passes.lloyd.clusters import Clusters, DenseClusters, SparseClusters
+from dkmeans.prepare.blocks import Block
+from dkmeans.summaries.totals import FixedPoint
+
+
+class Assigner:
+    """Assigns the rows to several sets of centres in one pass, again and again as those move."""
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+        self._last: dict[int, Step] = {}
+        self._clusters: dict[int, Clusters] = {}
+
+    def __call__(
+        self, centers: Mapping[int, Array], offsets: Mapping[int, Array | None] | None = None
+    ) -> dict[int, Clusters]:
+        """A set keeps its key from one call to the next, which saves time and changes no result."""
+        self._clusters = {key: one for key, one in self._clusters.items() if key in centers}
+        self._pass(centers, offsets or {}, anew=False)
+        # A run that lost what it remembered has reported its rows a second time.
+        if any(clusters.counts.sum() > self._data.n_rows for clusters in self._clusters.values()):
+            self._pass(centers, offsets or {}, anew=True)
+        return dict(self._clusters)
+
+    def _pass(self, centers: Mapping[int, Array], offsets: Mapping[int, Array | None], anew: bool) -> None:
+        data = self._data
+        steps = {key: self._step(key, one, offsets.get(key), anew) for key, one in centers.items()}
+        self._last = {}
+        for key, step in steps.items():
+            if step.anew:
+                self._clusters[key] = (SparseClusters if data.is_sparse else DenseClusters)(
+                    data, len(step.search.centers)
+                )
+        tallies = data.reduce(Assign(list(steps.values()), data.precision.sums))
+        for (key, step), tally in zip(steps.items(), tallies, strict=True):
+            data.rows.n_distances += tally.n_distances
+            moved = np.ones(len(centers[key]), bool) if step.anew or step.drifts is None else step.drifts > 0
+            self._clusters[key].update(tally.moves, step.search.centers, moved)
+            self._last[key] = step._replace(margin=tally.margin, anew=not tally.remembered)
+
+    def _step(self, key: int, centers: Array, offsets: Array | None, anew: bool) -> Step:
+        last = self._last.get(key)
+        if last is None or len(last.search.centers) != len(centers):
+            frame = Frame.around(centers, self._data.reach)
+            frame = frame if self._data.is_sparse else frame.grouped(centers)
+            return Step(self._data.new_id(), 0, Search(centers, frame, offsets), None, np.inf, True)
+        search = Search(centers, last.search.frame, offsets)
+        drifts = search.drifts(last.search)
+        return Step(last.id, last.number + 1, search, drifts, last.margin, anew or last.anew)
+
+
+@dataclass(frozen=True)
+class Assign:
+    steps: Sequence[Step]
+    precision: FixedPoint
+    name = "lloyd"
+
+    def scan(self, run: Run) -> tuple[Tally, ...]:
+        trackers = self._trackers(run)
+        known = run.recall(Assign, sum(tracker.n_bytes for tracker in trackers)) or []
+        before = {(tracker.step.id, tracker.step.number + 1): tracker for tracker in known}
+        for at, step in enumerate(self.steps):
+            old = before.pop((step.id, step.number), None)
+            if (
+                type(old) is type(trackers[at])
+                and old
+                and old.n_bytes <= trackers[at].n_bytes <= 2 * old.n_bytes
+            ):
+                trackers[at] = old
+            trackers[at].begin(step)
+        del known, before, old
+        if all(tracker.covers() for tracker in trackers):
+            for tracker in trackers:
+                tracker.update()
+        else:
+            for tracker in trackers:
+                tracker.begin_scan()
+            for at, block in enumerate(run.blocks()):
+                for tracker in trackers:
+                    tracker.visit(at, block)
+        tallies = tuple(tracker.conclude() for tracker in trackers)
+        _remember(run, trackers)
+        return tallies
+
+    def _trackers(self, run: Run) -> list[Tracker]:
+        """New ones, of the best kind that fits. Where room is short, groups of centres share a bound."""
+        n_rows, room, shapes = run.n_rows or 0, run.room, [step.search.centers.shape for step in self.steps]
+        if run.is_sparse:  # a row is hardly larger than its bounds, so none are held for their own sake
+            n_bytes = n_rows * bounds_bytes(0)
+            fits = n_bytes * len(shapes) <= room
+            return [
+                AllBounds(self.precision, n_bytes, 0) if fits else Tracker(self.precision) for _ in shapes
+            ]
+        if run.is_resident or max(k * d for k, d in shapes) >= COSTLY:
+            wanted = [n_lower_bounds(k, d) for k, d in shapes]
+            for most in range(max(GROUP_STEP, *wanted), 0, -GROUP_STEP):
+                groups = [n_lower_bounds(k, d, most) for k, d in shapes]
+                if n_rows * sum(map(bounds_bytes, groups)) <= room:
+                    return [AllBounds(self.precision, n_rows * bounds_bytes(n), n) for n in groups]
+        tables = [table_bytes(self.precision, k, d) for k, d in shapes]
+        if (share := (room - sum(tables)) // len(tables)) < 0:
+            return [Tracker(self.precision) for _ in tables]
+        return [
+            Boundary(self.precision, table + share, step.search, n_rows)
+            for step, table in zip(self.steps, tables, strict=True)
+        ]
+
+
+def _remember(run: Run, trackers: list[Tracker]) -> None:
+    if n_bytes := sum(tracker.n_bytes for tracker in trackers):
+        run.remember(Assign, trackers, n_bytes)
+
+
+def known_labels(run: Run, search: Search) -> list[Array] | None:
+    """Each block's labels, if the run's last assignment was to these centres and offsets, and kept them."""
+    _remember(run, trackers := run.recall(Assign, 0) or [])
+    for tracker in trackers:
+        if isinstance(tracker, AllBounds) and tracker.step.search.is_like(search):
+            return [bounds.labels for bounds in tracker.bounds]
+    return None
+
+
+def labelled(run: Run, search: Search) -> Iterator[tuple[Block, Array]]:
+    """Each block with its rows' nearest centres."""
+    known = known_labels(run, search)
+    for at, block in enumerate(run.blocks()):
+        yield block, search.labels(block.x) if known is None else known[at]

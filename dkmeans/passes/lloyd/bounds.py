@@ -1,0 +1,99 @@
+"""What a run remembers of its assignment to one set of centres, from one pass to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.kernels.search.nearest import Bounds, Search
+from dkmeans.prepare.blocks import Block
+from dkmeans.summaries.moves import Moves
+from dkmeans.summaries.totals import FixedPoint
+
+
+class Step(NamedTuple):
+    """One set of centres in one pass."""
+
+    id: int
+    number: int  # a run goes on from what it remembers of the step with the same id and the number before
+    search: Search
+    drifts: Array | None  # since that step
+    margin: float  # the least of any run's `Boundary`, so that all run out in the same pass
+    anew: bool  # asks for all rows, not only for those that changed cluster
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A run that does not go on from the step before reports all its rows, whatever was asked."""
+
+    moves: Moves
+    n_distances: int
+    margin: float
+    remembered: bool  # by every run
+
+    def __add__(self, other: Tally) -> Tally:
+        totals = self.moves + other.moves, self.n_distances + other.n_distances
+        return Tally(*totals, min(self.margin, other.margin), self.remembered and other.remembered)
+
+
+class Tracker:
+    """Follows a run's rows through the steps. This one remembers nothing, and so needs no room."""
+
+    margin, remembers = np.inf, False
+
+    def __init__(self, precision: FixedPoint, n_bytes: int = 0) -> None:
+        self.n_bytes = n_bytes  # the most that it remembers
+        self._precision = precision
+
+    def begin(self, step: Step) -> None:
+        self.step, self._n_distances = step, 0
+        self._moves = Moves(self._precision, len(step.search.centers))
+
+    def covers(self) -> bool:
+        """Whether `update` can take the place of a scan."""
+        return False
+
+    def update(self) -> None:
+        """Assign the rows that are held. This one holds none."""
+
+    def begin_scan(self) -> None:
+        """Before the first `visit` of a step."""
+
+    def visit(self, at: int, block: Block) -> None:
+        self._moves.add_all(block.x, block.w, self.step.search.labels(block.x))
+        self._n_distances += len(block.x) * len(self.step.search.centers)
+
+    def conclude(self) -> Tally:
+        """Once every row is assigned."""
+        tally = Tally(self._moves, self._n_distances, self.margin, self.remembers)
+        del self._moves
+        return tally
+
+    def _search(self, x: Array, bounds: Bounds, drifts: Array | None) -> Array:
+        moves, n_distances = self.step.search.update(x, bounds, drifts)
+        self._n_distances += n_distances
+        return moves
+
+
+class AllBounds(Tracker):
+    """Every row keeps its label and bounds, by which most are passed over."""
+
+    remembers = True
+
+    def __init__(self, precision: FixedPoint, n_bytes: int, n_lower: int) -> None:
+        super().__init__(precision, n_bytes)
+        self.bounds: list[Bounds] = []  # by block
+        self._n_lower = n_lower
+
+    def visit(self, at: int, block: Block) -> None:
+        if is_new := at == len(self.bounds):
+            self.bounds.append(Bounds.blank(len(block.x), len(self.step.search.centers), self._n_lower))
+        bounds = self.bounds[at]
+        moves = self._search(block.x, bounds, None if is_new else self.step.drifts)
+        if self.step.anew and not is_new:
+            self._moves.add_all(block.x, block.w, bounds.labels.copy())
+        else:
+            self._moves.add(block.x, block.w, moves, bounds.labels)

@@ -1,0 +1,1 @@
+"""The passes of mini-batch k-means."""

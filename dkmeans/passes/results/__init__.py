@@ -1,0 +1,1 @@
+"""Passes that use a fitted model: labels, scores, typical rows and pictures."""

@@ -1,0 +1,41 @@
+"""Labels rows and hands them to a writer, so that no process holds more than a block of labels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.passes.results.labels import Labeller
+from dkmeans.prepare.preparation import Preparation
+from dkmeans.summaries.by_run import ByRun
+
+if TYPE_CHECKING:
+    from dkmeans.io.outputs.labels.writer import Receipt, Writer
+
+
+@dataclass(frozen=True)
+class WriteLabels:
+    """Its summary is the receipt of each run, and the number of rows that were skipped as missing."""
+
+    preparation: Preparation
+    labeller: Labeller
+    writer: Writer
+    name = "labels"
+
+    def scan(self, run: Run) -> tuple[ByRun[Receipt], int]:
+        labeller, n_skipped = self.labeller, 0
+
+        def blocks() -> Iterator[list[Any]]:
+            nonlocal n_skipped
+            for raw in run.raw_blocks():
+                block = self.preparation.apply(raw, run.first_row)
+                n_skipped += block.n_raw - len(block.x)
+                ours = (
+                    labeller.labels_and_distances(block) if self.writer.distance else [labeller.labels(block)]
+                )
+                yield [*ours, *(() if raw.kept is None else raw.kept.columns)]
+
+        receipt = self.writer.write(run.index, run.first_row, blocks())
+        return ByRun({run.index: [receipt]}), n_skipped

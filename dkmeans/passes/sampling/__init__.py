@@ -1,0 +1,1 @@
+"""Passes that pick some of the rows, by their numbers or by their values."""

@@ -1,0 +1,98 @@
+"""Rows picked by a hash of their values, and so the same in any order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.arrays import Array, Matrix
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.kernels.dense_or_sparse import find_copies, hash_rows
+from dkmeans.passes.data import Data
+from dkmeans.passes.lloyd.distances import nearest_distances
+from dkmeans.prepare.blocks import Block
+from dkmeans.summaries.shortlist import Shortlist
+
+
+def is_first_copy(x: Matrix) -> Array:
+    return find_copies(x) == np.arange(len(x))
+
+
+@dataclass(frozen=True)
+class DistinctRows:
+    """Up to `size` distinct rows: those with the greatest hashes."""
+
+    n_columns: int
+    size: int
+    name = "distinct"
+
+    def scan(self, run: Run) -> Shortlist:
+        shortlist = Shortlist(self.size, self.n_columns, distinct=True)
+        for block in run.blocks():
+            shortlist.offer(hash_rows(block.x).astype(float), block.x)
+        return shortlist
+
+
+@dataclass(frozen=True)
+class Hashing:
+    """How weights are counted: in whole units of 2^unit_bits, into buckets by their rows' hashes."""
+
+    n_columns: int
+    unit_bits: int
+    n_buckets: int
+
+    @staticmethod
+    def of(data: Data, n_buckets: int = 1) -> Hashing:
+        """With units whose sums are exact and stay below 2^62."""
+        unit_bits = max(data.weight_bits[0], data.weight_bits[1] + data.n_rows.bit_length() - 62)
+        return Hashing(data.n_columns, unit_bits, n_buckets)
+
+    def amounts(self, block: Block) -> Array:
+        if not len(block.w):
+            return np.ones(len(block.x), np.int64)
+        return np.ceil(np.ldexp(block.w, -self.unit_bits)).astype(np.int64).clip(1)
+
+    def buckets(self, hashes: Array) -> tuple[Array, Array]:
+        """Two independent buckets for each row. A much-repeated row makes both of its own heavy."""
+        bits, mask = hashes.view(np.int64), self.n_buckets - 1
+        return bits & mask, (bits >> 16) & mask
+
+
+@dataclass(frozen=True)
+class DrawByHash:
+    """The distinct rows with the lowest hashes, and the weight in every bucket."""
+
+    hashing: Hashing
+    size: int
+    name = "sample"
+
+    def scan(self, run: Run) -> tuple[Shortlist, Array]:
+        shortlist = Shortlist(self.size, self.hashing.n_columns, distinct=True)
+        buckets = np.zeros((2, self.hashing.n_buckets), np.int64)
+        for block in run.blocks():
+            hashes, amounts = hash_rows(block.x), self.hashing.amounts(block)
+            shortlist.offer(-(hashes >> np.uint64(11)).view(np.int64).astype(float), block.x, amounts)
+            for table, at in zip(buckets, self.hashing.buckets(hashes), strict=True):
+                np.add.at(table, at, amounts)
+        return shortlist, buckets
+
+
+@dataclass(frozen=True)
+class Exceptions:
+    """The rows whose buckets are heaviest, and the farthest rows."""
+
+    hashing: Hashing
+    buckets: Array
+    centers: Array
+    size: int
+    name = "sample"
+
+    def scan(self, run: Run) -> tuple[Shortlist, Shortlist]:
+        heavy, far = (Shortlist(self.size, self.hashing.n_columns, distinct=True) for _ in range(2))
+        for block, distances in nearest_distances(run, self.centers, leading=self.size):
+            amounts, (one, other) = self.hashing.amounts(block), self.hashing.buckets(hash_rows(block.x))
+            at_most = np.minimum(self.buckets[0].take(one), self.buckets[1].take(other))
+            heavy.offer(at_most.astype(float), block.x, amounts)
+            far.offer(distances, block.x, amounts)
+        return heavy, far
