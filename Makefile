@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Few of the installed modules are ever imported, so pip compiles none and Python keeps those that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/photograph.py
@@ -14,6 +14,16 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(BIN)/python -m tests.warm_up
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# The same tests, with the lowest version of each dependency that pyproject.toml allows.
+test-lowest: .venv-lowest/.lowest
+	$(MAKE) --old-file=.venv-lowest/.test VENV=.venv-lowest test
+
+.venv-lowest/.lowest: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[test]'
+	touch $@
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -75,7 +76,9 @@ def many_clusters(bench: Bench, n_rows: int = 400_000, against_all: bool = True)
 
 
 def _scoring_all(*arguments: Any, **settings: Any) -> Result:
-    with mock.patch("dkmeans.passes.minibatch.scoring._MOST_SCORED", 1 << 30):
+    from dkmeans.algorithms import thresholds
+
+    with mock.patch.object(thresholds, "FOR_PASSES", replace(thresholds.FOR_PASSES, most_scored=1 << 30)):
         return ours(*arguments, **settings)
 
 

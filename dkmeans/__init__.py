@@ -57,7 +57,8 @@ _HOMES = {
     "estimators.minibatch": ("MiniBatchKMeans",),
     "io.dataset": ("Dataset", "open_dataset"),
     "estimators.tree": ("Tree",),
-    "model.named_tree": ("Split",),  # pickles name it
+    "model.named_tree": ("Split",),  # pickles name these two
+    "model.recipe": ("Recipe",),
 }
 
 

@@ -3,7 +3,7 @@
 import hashlib
 from pathlib import Path
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Rises only when the arithmetic's definition changes, and so with it the bits of a result.
 METHOD_VERSION = 1

@@ -1,22 +1,22 @@
 """The kinds of NumPy array that all layers pass around."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Matrix = Any  # rows and columns: an `Array`, or a `csr.Csr`
+M = TypeVar("M")
 
 
-def frozen(array: Matrix) -> Matrix:
+def frozen(array: M) -> M:
     """A read-only view. Numba compiles a kernel for each kind of array, so rows are always this kind."""
     if not isinstance(array, np.ndarray):  # sparse rows see to that themselves
         return array
     view = array.view()
     view.flags.writeable = False
-    return view
+    return cast(M, view)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.arrays import Array, frozen
 
 VALUE_BYTES = 12  # of a non-zero and its column
 _DENSE_VALUES = 1 << 21  # that are made dense at a time
@@ -129,13 +129,22 @@ class Csr:
         return Csr(starts, columns, np.concatenate(values), self.width)
 
 
+Matrix = Array | Csr  # rows, dense or sparse
+
+
 def dense(x: Matrix) -> Array:
-    """For few rows."""
+    """Return a few rows as an array."""
     if not isinstance(x, Csr):
         return x
     out = np.zeros(x.shape)
     out[x.rows(), x.columns] = x.values
     return out
+
+
+def known_dense(x: Matrix) -> Array:
+    """Return rows that cannot be sparse, as the caller has chosen its path by their kind."""
+    assert not isinstance(x, Csr)
+    return x
 
 
 def dense_rows(x: Matrix, wanted: Array | None = None) -> Iterator[tuple[Any, Array]]:

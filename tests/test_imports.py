@@ -59,7 +59,7 @@ def test_imports_point_down(layer):
 
 def test_an_algorithm_imports_passes_and_never_a_kernel_cache_or_budget():
     homes = {home for _, home, name in used_by("algorithms") if name in MODULES}
-    assert homes <= {"algorithms", "passes", "summaries", "arrays", "errors"}
+    assert homes <= {"algorithms", "passes", "summaries", "model", "arrays", "csr", "errors"}
     assert not any("data.rows." in path.read_text("utf-8") for path in (ROOT / "algorithms").glob("*.py"))
 
 
@@ -67,6 +67,17 @@ def test_an_algorithm_imports_passes_and_never_a_kernel_cache_or_budget():
 def test_arithmetic_knows_neither_dask_nor_formats(layer):
     found = {name for _, home, name in used_by(layer) if home in FORMATS_AND_DASK or ".io." in name}
     assert found == set()
+
+
+@pytest.mark.parametrize("layer", ["model", "prepare"])
+def test_models_and_preparation_import_no_dask(layer):
+    reached = waiting = {module for module in MODULES if layer_of(module) == layer}
+    while (
+        waiting := {name for module in waiting & MODULES.keys() for name in imports(module, False)} - reached
+    ):
+        reached = reached | waiting
+    assert "numpy" in reached
+    assert {name for name in reached if layer_of(name) in ("dask", "distributed", "dask_internals")} == set()
 
 
 def test_there_is_no_import_circle():

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
-from dkmeans.algorithms.refinement import LOOSE
 from dkmeans.algorithms.seeding import derive
 from dkmeans.arrays import Array
 from dkmeans.model.results import Solution
@@ -24,10 +24,6 @@ from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.distances import paired_distances
 from dkmeans.passes.minibatch.batches import some_axes
-
-_ROUGH = 0.02  # of the mean weight: how far beyond their limits clusters may typically be while centres move
-_AFTER_BATCHES = 1e-3  # the tolerance of the iterations that follow mini-batches
-_MOST_SPREADS, _MOST_ROUNDS, _MOST_STALLS, _MOST_REPAIRS = 8, 100, 6, 32
 
 
 class Limits(NamedTuple):
@@ -87,7 +83,7 @@ def balance(data: Data, start: Iterations, share: float, max_iter: int, tol: flo
         initial = Balancing(centers, np.zeros(len(centers)) if start.prices is None else start.prices)
         if not start.history:
             return _iterate(data, initial, share, max_iter, tol)
-        found = _iterate(data, initial, share, max_iter, _AFTER_BATCHES)
+        found = _iterate(data, initial, share, max_iter, thresholds.TOL_AFTER_BATCHES)
     return replace(found, initial_inertia=start.history[0], history=start.history, converged=False)
 
 
@@ -102,7 +98,7 @@ def merit(data: Data, share: float | None, solution: Solution) -> tuple[float, f
 def _spread(data: Data, centers: Array, share: float) -> Array:
     """Move the centres of light clusters to halve heavy ones. Prices alone would take many iterations to."""
     assign, k = Assigner(data), len(centers)
-    for number in range(_MOST_SPREADS):
+    for number in range(thresholds.MOST_SPREADS):
         clusters = assign({0: centers})[0]
         if number:
             clusters = assign({0: (centers := clusters.means())})[0]
@@ -146,7 +142,7 @@ def trade(data: Data, found: Solution, share: float, n_tries: int, max_iter: int
             best, mover = now.best, np.array([now.n_tries % k])
             host = (mover + 1 + derive(0, now.n_tries) % (k - 1)) % k
             centers = _moved(data, best.centers, mover, host, best.inertia, now.n_tries)
-            now.best = min(best, iterated(centers, LOOSE), key=partial(merit, data, share))
+            now.best = min(best, iterated(centers, thresholds.LOOSE_TOL), key=partial(merit, data, share))
             now.n_tries += 1
         if now.best.inertia == found.inertia:
             return found
@@ -159,7 +155,7 @@ def _iterate(data: Data, initial: Balancing, share: float, max_iter: int, tol: f
     with data.resumed("Balancing", initial) as now:
         while len(now.history) < max_iter:
             data.announce(len(now.history) + 1, now.history[-1] if now.history else None)
-            trial = pricer.best(now.centers, now.prices, _ROUGH)
+            trial = pricer.best(now.centers, now.prices, thresholds.ROUGH_BALANCE)
             found, history = trial.solution, [*now.history, trial.solution.inertia]
             # The SSE can rise while clusters become more even, so only the gain of the move counts.
             shifts = paired_distances(now.centers, trial.means)
@@ -195,8 +191,8 @@ class _Pricer:
         far from the present ones, so a plan has a reach, which grows while plans hold and else shrinks.
         """
         limits, is_fresh, borders = self._limits, borders is None, borders or self._gather(centers, prices)
-        reach, growth, n_stalls, best = borders.first_reach(), 4, 0, None
-        for _ in range(_MOST_ROUNDS):
+        reach, growth, n_stalls, best = borders.first_reach(self._data.thresholds.n_strangers), 4, 0, None
+        for _ in range(thresholds.MOST_PRICE_ROUNDS):
             plan = _plan(borders, limits, reach, repair=not enough)
             trial, before = self._try(centers, plan, borders), limits.miss(borders.weights)
             error = limits.size(trial.borders.weights - plan.weights)
@@ -204,7 +200,7 @@ class _Pricer:
                 best, n_stalls = trial, 0
             if trial.miss <= enough or (error <= max(enough, 2.0**-24) and not plan.is_partial):
                 break
-            if not plan.is_partial and (n_stalls := n_stalls + 1) > _MOST_STALLS:
+            if not plan.is_partial and (n_stalls := n_stalls + 1) > thresholds.MOST_STALLS:
                 break
             step = float(np.abs(plan.prices - borders.prices).max())
             if trial.miss < before or self._bound(trial.borders) >= self._bound(borders):
@@ -245,12 +241,12 @@ def _plan(borders: Borders, limits: Limits, reach: float, repair: bool) -> Plan:
     low, high = np.full(k, least + spare), np.full(k, most - spare)
     best = plan = borders.plan(low, high, most - spare, reach, borders.prices)
     # The best prices divide some rows between clusters. Where that breaks a limit, the aim is moved.
-    for number in range(_MOST_REPAIRS if repair else 0):
+    for number in range(thresholds.MOST_REPAIRS if repair else 0):
         if plan.is_partial or not (excess := plan.counted - plan.counted.clip(least, most)).any():
             break
-        excess *= 2 ** min(number, 2) if number < _MOST_REPAIRS // 4 else 1
+        excess *= 2 ** min(number, 2) if number < thresholds.MOST_REPAIRS // 4 else 1
         low, high = low - excess.clip(max=0), high - excess.clip(0)
-        if number >= _MOST_REPAIRS // 4 and not len(heavy):
+        if number >= thresholds.MOST_REPAIRS // 4 and not len(heavy):
             aims = (low + high - (plan.counted - mean)) / 2
             aims += mean - math.fsum(aims) / k
             low, high = np.floor(aims), np.ceil(aims)

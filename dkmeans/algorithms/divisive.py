@@ -14,9 +14,6 @@ from dkmeans.passes.tree.forest import Cut, Forest, Node, nodes_of
 from dkmeans.passes.tree.growth import Growth
 from dkmeans.passes.tree.nodes import NodePasses
 
-DIVISIVE = ("var-part", "pca-part", "otsu-var-part", "otsu-pca-part")
-WIDE_START = "otsu-var-part"  # what "auto" means where a covariance would be too large
-
 
 def grow_tree(data: Data, n_clusters: int, method: str, n_bins: int) -> Splits:
     """The paper splits one cluster at a time. A split depends on no other, so many leaves are split at

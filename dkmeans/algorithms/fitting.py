@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Any, NamedTuple
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.balance import balance, merit, trade
-from dkmeans.algorithms.divisive import DIVISIVE, grow_tree
+from dkmeans.algorithms.divisive import grow_tree
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
-from dkmeans.algorithms.minibatch import FEWEST_BATCHES, ROWS_PER_CENTER, descend
+from dkmeans.algorithms.minibatch import Batching, descend
+from dkmeans.algorithms.recipes import Recipes
 from dkmeans.algorithms.refinement import refine
-from dkmeans.algorithms.sample_start import SAMPLE_START, SampleStart
+from dkmeans.algorithms.sample_start import SampleStart
 from dkmeans.algorithms.sampling import draw_sample
-from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
+from dkmeans.algorithms.seeding import SEEDERS, derive
 from dkmeans.algorithms.thorough import search
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
+from dkmeans.model.recipe import Recipe
 from dkmeans.model.results import Solution, Splits
+from dkmeans.model.settings import DIVISIVE, KMEANS, MINIBATCH, RANDOM, SAMPLE_START, Settings
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.distances import paired_distances
 from dkmeans.passes.minibatch.batches import sort_into_batches
@@ -27,61 +31,54 @@ from dkmeans.passes.results.labels import CountIdle
 from dkmeans.passes.survey import held
 
 
-@dataclass(frozen=True)
-class Method:
-    """The settings that shape a result, but for K and the preparation of rows."""
+class Fit(NamedTuple):
+    """The result for one K."""
 
-    init: str | Array = "otsu-pca-part"  # an array is in the data's own units
-    max_iter: int = 100
-    tol: float = 1e-6
-    n_bins: int = 256
-    n_init: int = 1
-    seed: int = 0
-    refine: bool | Literal["thorough"] = False
-    sample_size: int | None = None
-    algorithm: str = "lloyd"  # or "minibatch"
-    balance: float | None = None
-
-    def starts_with(self, *names: str) -> bool:
-        return isinstance(self.init, str) and self.init in names
-
-
-Fit = tuple[Solution, Splits | None]  # with the tree that gave the start, if it was grown on all rows
+    solution: Solution
+    tree: Splits | None  # that gave the start, if it was grown on all rows
+    recipe: Recipe | None
 
 
 @dataclass
 class Attempts:
+    """The best solution for each K, of so many starts."""
+
     best: list[Solution]
     count: int = 0
 
 
-def fit(data: Data, ks: Sequence[int], method: Method) -> list[Fit]:
-    """One fit for each K. They share one tree and their passes, and each is what it would be alone."""
+def fit(data: Data, ks: Sequence[int], settings: Settings) -> list[Fit]:
+    """Fit each K. They share one tree and their passes, and each is what it would be alone."""
     _check_enough_rows(data, max(ks))
-    fits: list[Fit]
-    if method.sample_size is not None and method.sample_size < data.n_rows:
-        fits = [(solution, None) for solution in _fit_from_sample(data, ks, method)]
+    recipes, tree = Recipes.begin(data, settings, len(ks)), None
+    if settings.sample_size is not None and settings.sample_size < data.n_rows:
+        solutions = _fit_from_sample(data, ks, settings, recipes)
     else:
-        fits = _fit_all_rows(data, ks, method)
-    return [(_with_idle_rows(data, solution, None), tree) for solution, tree in fits]
+        solutions, tree = _fit_all_rows(data, ks, settings, recipes)
+    return [
+        Fit(_with_idle_rows(data, solution, None), tree and tree.first(k), recipes.finished(at, solution))
+        for at, (k, solution) in enumerate(zip(ks, solutions, strict=True))
+    ]
 
 
-def fit_tree(data: Data, n_clusters: int, method: Method) -> Fit:
-    """The tree alone: its leaves are the clusters."""
+def fit_tree(data: Data, n_clusters: int, settings: Settings) -> Fit:
+    """Grow the tree alone, whose leaves are the clusters."""
     _check_enough_rows(data, n_clusters)
-    tree = data.once("tree", lambda: grow_tree(data, n_clusters, str(method.init), method.n_bins))
+    tree = data.once("tree", lambda: grow_tree(data, n_clusters, str(settings.init), settings.n_bins))
     leaves, means = tree.leaves(), tree.centers()
     centers, weights = data.as_centers(means), tree.weights[leaves]
     sse = math.fsum([*tree.errors[leaves], *(weights * paired_distances(means, centers))])  # 0 but for cosine
     solution = Solution(centers, tree.counts[leaves], weights, sse, sse, [], True)
-    return _with_idle_rows(data, solution, tree), tree
+    return Fit(_with_idle_rows(data, solution, tree), tree, Recipe(str(settings.init), method="tree"))
 
 
-def takes_long(data: Data, n_clusters: int, method: Method) -> bool:
+def takes_long(data: Data, n_clusters: int, settings: Settings) -> bool:
     """Whether Lloyd's iterations may well take a minute on a few cores, and mini-batches a fraction of it."""
     row_values = data.n_values // data.n_rows if data.is_mostly_zeros else data.n_columns
-    work = data.n_rows * n_clusters * (row_values + 8) * min(method.max_iter, 100)
-    return work >= 10**13 and method.max_iter >= 20 and data.n_rows >= ROWS_PER_CENTER * n_clusters
+    work = data.n_rows * n_clusters * (row_values + 8) * min(settings.max_iter, 100)
+    return (
+        work >= 10**13 and settings.max_iter >= 20 and data.n_rows >= thresholds.ROWS_PER_CENTER * n_clusters
+    )
 
 
 def _check_enough_rows(data: Data, n_clusters: int) -> None:
@@ -97,121 +94,162 @@ def too_few_rows(n_clusters: int, n_rows: int, name: str, unusable: int = 0) -> 
     )
 
 
-def _fit_all_rows(data: Data, ks: Sequence[int], method: Method) -> list[Fit]:
+def _fit_all_rows(
+    data: Data, ks: Sequence[int], settings: Settings, recipes: Recipes
+) -> tuple[list[Solution], Splits | None]:
     tree = None
-    if method.starts_with(*DIVISIVE):
-        tree = data.once("tree", lambda: grow_tree(data, max(ks), str(method.init), method.n_bins))
-    solutions = data.once("lloyd", lambda: _best_of_attempts(data, ks, method, tree))
-    if method.max_iter:
-        solutions = [
-            data.once(f"refine {k}", partial(_refined, data, solution, method))
-            if method.refine or method.balance is not None
-            else solution
-            for k, solution in zip(ks, solutions, strict=True)
-        ]
-    if method.refine == "thorough" and method.max_iter and method.balance is None:
-        solutions = [
-            data.once(f"search {k}", partial(search, data, solution, method.max_iter, method.tol))
-            for k, solution in zip(ks, solutions, strict=True)
-        ]
-    return [(solution, tree and tree.first(k)) for k, solution in zip(ks, solutions, strict=True)]
+    if settings.starts_with(*DIVISIVE):
+        tree = data.once("tree", lambda: grow_tree(data, max(ks), str(settings.init), settings.n_bins))
+    solutions = list(data.once("lloyd", lambda: _best_of_attempts(data, ks, settings, tree, recipes)))
+    for at, k in enumerate(ks):
+        recipes.note(at, refinements=(refinements := _refinements(data, solutions[at], settings)))
+        if refinements:
+            solutions[at] = data.once(f"refine {k}", partial(_refined, data, solutions[at], settings))
+        if "swaps" in refinements:
+            searching = partial(search, data, solutions[at], settings.max_iter, settings.tol)
+            solutions[at] = data.once(f"search {k}", searching)
+    return solutions, tree
 
 
-def _refined(data: Data, found: Solution, method: Method) -> Solution:
-    if method.balance is None:
-        return refine(data, found, method.max_iter, method.tol, method.n_bins)
+def _refinements(data: Data, found: Solution, settings: Settings) -> tuple[str, ...]:
+    """Name the searches for a lower SSE that follow the iterations."""
+    if not settings.max_iter:
+        return ()
+    if settings.balance is None:
+        return {False: (), True: ("split and merge",), "thorough": ("split and merge", "swaps")}[
+            settings.refine
+        ]
     # Balanced clusters have many poor optima, so the tree's one start is refined wherever that is quick.
-    is_quick = method.algorithm == "lloyd" and data.n_rows * max(len(found.centers), 8) <= 1 << 15
-    if not method.refine and not (is_quick and method.starts_with(*DIVISIVE)):
-        return found
-    n_tries = min(3 * len(found.centers), 24) * (4 if method.refine == "thorough" else 1)
-    return trade(data, found, method.balance, n_tries, method.max_iter, method.tol)
+    is_quick = data.n_rows * max(len(found.centers), 8) <= thresholds.QUICK_TRADE_WORK
+    is_unasked = is_quick and settings.estimator == KMEANS and settings.starts_with(*DIVISIVE)
+    return ("trades",) if settings.refine or is_unasked else ()
 
 
-def _best_of_attempts(data: Data, ks: Sequence[int], method: Method, tree: Splits | None) -> list[Solution]:
+def _refined(data: Data, found: Solution, settings: Settings) -> Solution:
+    if settings.balance is None:
+        return refine(data, found, settings.max_iter, settings.tol, settings.n_bins)
+    n_tries = min(thresholds.TRADES_PER_CENTER * len(found.centers), thresholds.MOST_TRADES)
+    n_tries *= thresholds.THOROUGH_TRADES if settings.refine == "thorough" else 1
+    return trade(data, found, settings.balance, n_tries, settings.max_iter, settings.tol)
+
+
+def _best_of_attempts(
+    data: Data, ks: Sequence[int], settings: Settings, tree: Splits | None, recipes: Recipes
+) -> list[Solution]:
+    """Iterate from each start in turn, and keep the best solution for each K."""
     n_distinct = n_even = data.n_rows
-    if method.algorithm == "minibatch":
+    if settings.estimator == MINIBATCH:
         with data.phase("minibatch"):
             n_distinct, n_even = data.once("deal", lambda: sort_into_batches(data))
+    for at, k in enumerate(ks if settings.starts_with(SAMPLE_START) else ()):
+        recipes.note(at, start=SampleStart.of(k, data.n_columns).name(data, n_distinct))
+    rank = partial(merit, data, settings.balance)
     with data.resumed("Attempts", Attempts([])) as attempts:
-        while attempts.count < (method.n_init if method.starts_with(*RANDOM) else 1):
-            seed = derive(method.seed, attempts.count)
+        while attempts.count < (settings.n_init if settings.starts_with(*RANDOM) else 1):
+            seed = derive(settings.random_state, attempts.count)
             starts = [
-                data.once(f"start {k}", partial(_start, data, k, method, tree, seed, n_distinct)) for k in ks
+                data.once(f"start {k}", partial(_start, data, k, settings, tree, seed, n_distinct))
+                for k in ks
             ]
-            if method.algorithm == "minibatch":
-                found = _by_batches(data, starts, method, n_distinct, n_even)
+            if settings.estimator == MINIBATCH:
+                found, choices = _by_batches(data, starts, settings, n_distinct, n_even)
             else:
-                found = _iterated(data, starts, method)
+                found, choices = _iterated(data, starts, settings), [{} for _ in ks]
             pairs = zip(attempts.best or found, found, strict=True)
-            attempts.best = [min(pair, key=partial(merit, data, method.balance)) for pair in pairs]
+            attempts.best = [min(pair, key=rank) for pair in pairs]
+            for at, best in enumerate(attempts.best):
+                recipes.note(at, **(choices[at] if best is found[at] else {}))
             attempts.count += 1
             data.next_round()
     return attempts.best
 
 
-def _iterated(data: Data, starts: Sequence[Array], method: Method) -> list[Solution]:
-    if method.balance is None:
-        return lloyd(data, starts, method.max_iter, method.tol)
-    return _balanced(data, [Iterations(start) for start in starts], method)
+def _iterated(data: Data, starts: Sequence[Array], settings: Settings) -> list[Solution]:
+    if settings.balance is None:
+        return lloyd(data, starts, settings.max_iter, settings.tol)
+    return _balanced(data, [Iterations(start) for start in starts], settings)
 
 
-def _balanced(data: Data, ends: Sequence[Iterations], method: Method) -> list[Solution]:
-    assert method.balance is not None
+def _balanced(data: Data, ends: Sequence[Iterations], settings: Settings) -> list[Solution]:
+    assert settings.balance is not None
     return [
-        data.once(f"balance {at}", partial(balance, data, end, method.balance, method.max_iter, method.tol))
+        data.once(
+            f"balance {at}", partial(balance, data, end, settings.balance, settings.max_iter, settings.tol)
+        )
         for at, end in enumerate(ends)
     ]
 
 
 def _by_batches(
-    data: Data, starts: Sequence[Array], method: Method, n_distinct: int, n_even: int
-) -> list[Solution]:
-    def epochs(start: Array) -> Iterations:
-        if SampleStart.of(*start.shape).suits(n_distinct, n_even) and data.most_batches >= FEWEST_BATCHES:
-            return descend(data, start, method.max_iter, n_distinct, method.balance)
-        if method.balance is not None:
-            return Iterations(start)
-        (found,) = lloyd(data, [start], method.max_iter, method.tol)
-        return Iterations(found.centers, found.history, found.converged)
-
+    data: Data, starts: Sequence[Array], settings: Settings, n_distinct: int, n_even: int
+) -> tuple[list[Solution], list[dict[str, Any]]]:
+    """Run mini-batches where they pay, and else Lloyd's iterations. Also returns what each start got."""
+    ends, choices = [], list[dict[str, Any]]()
     with data.phase("minibatch"):
-        ends = [data.once(f"epochs {at}", partial(epochs, one)) for at, one in enumerate(starts)]
-        return settle(data, ends) if method.balance is None else _balanced(data, ends, method)
+        for at, start in enumerate(starts):
+            if obstacle := SampleStart.of(*start.shape).obstacle(data, n_distinct, n_even):
+                epochs = partial(_without_batches, data, start, settings)
+                choices.append({"fallback": obstacle})
+            else:
+                batching = Batching.of(data, start, n_distinct)
+                epochs = partial(descend, data, start, settings.max_iter, batching, settings.balance)
+                how = {"scoring": batching.units.scoring, "search": batching.units.search}
+                choices.append({"method": "minibatch", "n_batches": batching.n_batches, **how})
+            ends.append(data.once(f"epochs {at}", epochs))
+        return settle(data, ends) if settings.balance is None else _balanced(data, ends, settings), choices
 
 
-def _start(data: Data, k: int, method: Method, tree: Splits | None, seed: int, n_distinct: int = 0) -> Array:
+def _without_batches(data: Data, start: Array, settings: Settings) -> Iterations:
+    if settings.balance is not None:  # its own iterations follow
+        return Iterations(start)
+    (found,) = lloyd(data, [start], settings.max_iter, settings.tol)
+    return Iterations(found.centers, found.history, found.converged)
+
+
+def _start(
+    data: Data, k: int, settings: Settings, tree: Splits | None, seed: int, n_distinct: int = 0
+) -> Array:
     if tree is not None:
         return tree.first(k).centers()
-    if not isinstance(method.init, str):
-        return data.scaled_start(method.init)
+    if not isinstance(settings.init, str):
+        return data.scaled_start(settings.init)
     with data.phase("seeding"):
-        if method.init == SAMPLE_START:
-            return SampleStart.of(k, data.n_columns).centers(data, n_distinct, method.n_bins)
-        return SEEDERS[method.init](data, k, seed)
+        if settings.init == SAMPLE_START:
+            return SampleStart.of(k, data.n_columns).centers(data, n_distinct, settings.n_bins)
+        return SEEDERS[settings.init](data, k, seed)
 
 
-def _fit_from_sample(data: Data, ks: Sequence[int], method: Method) -> list[Solution]:
+def _fit_from_sample(data: Data, ks: Sequence[int], settings: Settings, recipes: Recipes) -> list[Solution]:
+    """Start and refine on a sample, and then iterate on all rows."""
     with data.phase("sample"):
-        starts = [data.once(f"sample {k}", partial(_start_from_sample, data, k, method)) for k in ks]
-    solutions = data.once("lloyd", lambda: _iterated(data, starts, method))
-    if method.refine != "thorough":
+        starts = [
+            data.once(
+                f"sample {k}", partial(_start_from_sample, data, k, settings, partial(recipes.note, at))
+            )
+            for at, k in enumerate(ks)
+        ]
+    solutions = data.once("lloyd", lambda: _iterated(data, starts, settings))
+    if settings.refine != "thorough":
         return solutions
     # What suits the sample better may suit all rows worse.
-    refined = data.once("refined", lambda: _fit_from_sample(data, ks, replace(method, refine=True)))
+    refined = data.once(
+        "refined", lambda: _fit_from_sample(data, ks, replace(settings, refine=True), Recipes(None))
+    )
     return [
-        min(pair, key=partial(merit, data, method.balance)) for pair in zip(refined, solutions, strict=True)
+        min(pair, key=partial(merit, data, settings.balance)) for pair in zip(refined, solutions, strict=True)
     ]
 
 
-def _start_from_sample(data: Data, k: int, method: Method) -> Array:
-    assert method.sample_size is not None
-    x, weights = draw_sample(data, method.sample_size, k)
-    method = replace(method, sample_size=None)
-    if not isinstance(method.init, str) or method.init == "first":  # these do not come from the sample
-        method = replace(method, init=_start(data, k, method, None, 0))
+def _start_from_sample(data: Data, k: int, settings: Settings, note: Callable[..., None]) -> Array:
+    size = settings.sample_size
+    assert size is not None
+    x, weights = draw_sample(data, size, k)
+    settings = replace(settings, sample_size=None)
+    if not isinstance(settings.init, str) or settings.init == "first":  # these do not come from the sample
+        settings = replace(settings, init=_start(data, k, settings, None, 0))
     with held(data, x, weights, k, data.cosine) as sample:
-        ((solution, _),) = _fit_all_rows(sample, [min(k, sample.n_rows)], method)
+        (solution,), _ = _fit_all_rows(sample, [min(k, sample.n_rows)], settings, Recipes(None))
+        note(sample_size=size, refinements=_refinements(sample, solution, settings))
     return solution.centers
 
 

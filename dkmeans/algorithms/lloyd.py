@@ -7,14 +7,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dkmeans.algorithms import thresholds
 from dkmeans.arrays import Array
 from dkmeans.model.results import Solution
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.clusters import Clusters
 from dkmeans.passes.lloyd.distances import Farthest
-
-_SAME_DIRECTION = 2.0**-80  # unit rows as close as this, squared, differ by rounding alone
 
 
 @dataclass
@@ -79,6 +78,8 @@ def _refill(data: Data, centers: Array, moved: Array, is_empty: Array) -> tuple[
     """
     if not len(empty := np.flatnonzero(is_empty)):
         return moved, False
-    found = data.reduce(Farthest(centers, len(empty), _SAME_DIRECTION if data.cosine else 0.0)).rows()
+    found = data.reduce(
+        Farthest(centers, len(empty), thresholds.SAME_DIRECTION if data.cosine else 0.0)
+    ).rows()
     moved[empty[: len(found)]] = found
     return np.delete(moved, empty[len(found) :], axis=0), len(found) > 0

@@ -14,14 +14,13 @@ from functools import partial
 
 import numpy as np
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.lloyd import Iterations
 from dkmeans.arrays import Array
 from dkmeans.passes.data import Data
 from dkmeans.passes.minibatch.batches import Batch, Sides, along, some_axes, turned
 from dkmeans.passes.minibatch.scoring import Scorer, Units, regrouped
 
-ROWS_PER_CENTER = 8  # in a batch, as far as the number of batches allows
-FEWEST_BATCHES, _MOST_BATCHES = 4, 64
 _TINY = 1e-300  # stands in for a divisor of zero
 
 
@@ -46,13 +45,27 @@ class Running:
     prices: Array | None = None  # added to the squared distances, to balance the clusters
 
 
-def descend(data: Data, start: Array, n_epochs: int, n_distinct: int, balance: float | None) -> Iterations:
-    """The centres after so many epochs, and the SSE of each."""
-    n_batches = max(
-        FEWEST_BATCHES, min(n_distinct // (ROWS_PER_CENTER * len(start)), _MOST_BATCHES, data.most_batches)
-    )
-    n_steps, units = n_epochs * n_batches, Units.of(data, start, n_distinct)
-    initial = _initial(start, n_distinct / n_batches, n_batches)
+@dataclass(frozen=True)
+class Batching:
+    """How the steps from one start divide the rows, and score the centres."""
+
+    n_batches: int  # in an epoch
+    n_distinct: int  # rows
+    units: Units
+
+    @staticmethod
+    def of(data: Data, start: Array, n_distinct: int) -> Batching:
+        full = n_distinct // (thresholds.ROWS_PER_CENTER * len(start))
+        n_batches = max(thresholds.FEWEST_BATCHES, min(full, thresholds.MOST_BATCHES, data.most_batches))
+        return Batching(n_batches, n_distinct, Units.of(data, start, n_distinct))
+
+
+def descend(data: Data, start: Array, n_epochs: int, batching: Batching, balance: float | None) -> Iterations:
+    """Take a step for each batch of so many epochs. Returns the centres, and the SSE of each epoch."""
+    n_batches, units = batching.n_batches, batching.units
+    n_steps = n_epochs * n_batches
+    first_rate, last_rate = thresholds.FIRST_RATE, thresholds.LAST_RATE_BY_EPOCH / n_batches
+    initial = _initial(start, batching.n_distinct / n_batches, n_batches)
     initial.prices = np.zeros(len(start)) if balance is not None and n_epochs else None
     with data.resumed("Running", initial) as now:
         while now.n_steps < n_steps:
@@ -60,18 +73,20 @@ def descend(data: Data, start: Array, n_epochs: int, n_distinct: int, balance: f
             data.announce(epoch + 1, now.history[epoch - 1] if epoch else None)
             # 1. Assign a batch. A mean of n rows is 1 + 1 / n times as far from a new row as the true centre.
             centers, n = data.as_centers(now.means), now.masses * now.masses / (now.mass_squares + _TINY)
-            grouping = regrouped(centers, now.guides)
+            grouping = regrouped(centers, now.guides, units)
             offsets = None if now.prices is None else now.prices - now.prices.min()
-            scorer = Scorer(centers, np.maximum(n / (n + 1), 0.25), units, grouping, offsets)
+            scorer = Scorer(
+                centers, np.maximum(n / (n + 1), thresholds.LEAST_FACTOR), units, grouping, offsets
+            )
             batch = Batch(data, number, n_batches, scorer, now.means, now.axes)
             # 2. Move the centres, at a rate that falls until they remember most of an epoch.
-            rate = 0.9 + (1.5 / n_batches - 0.9) * now.n_steps / n_steps
+            rate = first_rate + (last_rate - first_rate) * now.n_steps / n_steps
             new = _blank(now, is_last := epoch == n_epochs - 1)
             batch.for_each(partial(_absorb, now, new, rate, 1 / n_batches, is_last))
             if balance is not None:
                 new.prices = _repriced(now, new, 1 / n_batches, balance, 1 - now.n_steps / n_steps)
             # 3. Now and then, let a centre that is little missed split another cluster.
-            if not is_last and now.n_steps % 3 == 2:
+            if not is_last and (now.n_steps + 1) % thresholds.RELOCATE_EVERY == 0:
                 _relocate(new)
             new.history = [*now.history[:epoch], sum(now.history[epoch:]) + batch.sse]
             new.guides, new.n_steps = grouping and grouping[1], now.n_steps + 1
@@ -153,7 +168,7 @@ def _relocate(now: Running) -> None:
     if now.prices is not None:  # a move also evens out two clusters, whose prices go half of the way to 0
         worth = now.prices / 2 * (math.fsum((now.sides[:, 0] + now.sides[:, 1]) / seen) / k)
         gains, losses = np.where(can_split, gains + worth, -np.inf), losses + worth
-    least_missed = np.argsort(losses, kind="stable")[: max(1, k // 16)].tolist()
+    least_missed = np.argsort(losses, kind="stable")[: max(1, k // thresholds.RELOCATED_ONE_IN)].tolist()
     is_taken = np.zeros(k, bool)
     for mover, host in zip(least_missed, np.argsort(-gains, kind="stable").tolist(), strict=False):
         if not losses[mover] < gains[host]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.divisive import split
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.arrays import Array
@@ -14,9 +15,6 @@ from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.distances import RemovalCosts, squared_distances
 from dkmeans.passes.tree.forest import Forest
 from dkmeans.passes.tree.nodes import AllRows
-
-_BREADTH = 5
-LOOSE = 1e-4  # the tolerance within a round, and the least gain that counts
 
 
 @dataclass
@@ -30,11 +28,11 @@ def refine(data: Data, found: Solution, max_iter: int, tol: float, n_bins: int) 
     """Never worse than `found`."""
     if len(found.centers) == 1 or found.inertia == 0:
         return found
-    initial = Breathing(found, found.centers, min(_BREADTH, len(found.centers)))
+    initial = Breathing(found, found.centers, min(thresholds.BREADTH, len(found.centers)))
     with data.phase("refine"), data.resumed("Breathing", initial) as state:
         while state.breadth:
             result = _breathe(data, state.centers, state.breadth, max_iter, n_bins)
-            if not result.inertia < state.best.inertia * (1 - LOOSE):
+            if not result.inertia < state.best.inertia * (1 - thresholds.LOOSE_TOL):
                 state.breadth -= 1
             state.centers = result.centers
             if result.inertia < state.best.inertia:
@@ -49,13 +47,13 @@ def refine(data: Data, found: Solution, max_iter: int, tol: float, n_bins: int) 
 def widen(data: Data, centers: Array, count: int, max_iter: int, n_bins: int) -> Solution:
     """A rough solution with up to `count` more centres."""
     more = data.once("split", lambda: _split(data, centers, count, n_bins))
-    return lloyd(data, [more], max_iter, LOOSE)[0]
+    return lloyd(data, [more], max_iter, thresholds.LOOSE_TOL)[0]
 
 
 def _breathe(data: Data, centers: Array, breadth: int, max_iter: int, n_bins: int) -> Solution:
     grown = data.once("grow", lambda: widen(data, centers, breadth, max_iter, n_bins)).centers
     fewer = data.once("merge", lambda: _drop(data, grown, len(grown) - len(centers)))
-    return lloyd(data, [fewer], max_iter, LOOSE)[0]
+    return lloyd(data, [fewer], max_iter, thresholds.LOOSE_TOL)[0]
 
 
 def _split(data: Data, centers: Array, count: int, n_bins: int) -> Array:

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.divisive import grow_tree
 from dkmeans.algorithms.lloyd import lloyd
-from dkmeans.algorithms.minibatch import ROWS_PER_CENTER
 from dkmeans.algorithms.refinement import refine
 from dkmeans.algorithms.sampling import draw_sample
 from dkmeans.algorithms.seeding import doubling
 from dkmeans.arrays import Array
+from dkmeans.model.settings import SAMPLE_START
 from dkmeans.passes.data import Data
 from dkmeans.passes.survey import held
-
-SAMPLE_START = "sample"
-_MOST_REFINED = 256  # clusters
 
 
 @dataclass(frozen=True)
 class SampleStart:
+    """How K centres are started from a sample of `size` rows."""
+
     n_clusters: int
     size: int
     tree: str
@@ -28,27 +28,39 @@ class SampleStart:
 
     @staticmethod
     def of(k: int, n_columns: int) -> SampleStart:
-        tree = "otsu-pca-part" if n_columns <= 1024 else "otsu-var-part"
-        if n_columns < 32 or k * n_columns < 1 << 15:
-            size = max(ROWS_PER_CENTER * k, min(1 << 14, (1 << 20) // n_columns))
-            return SampleStart(k, size, tree, True, size)
-        return SampleStart(k, 2 * k + 256, tree, False, ROWS_PER_CENTER * k)
+        tree = "otsu-pca-part" if n_columns <= thresholds.SAMPLE_PCA_COLUMNS else "otsu-var-part"
+        one_batch = thresholds.ROWS_PER_CENTER * k
+        if n_columns < thresholds.CHEAP_COLUMNS or k * n_columns < thresholds.CHEAP_VALUES:
+            cheap = min(thresholds.CHEAP_SAMPLE_ROWS, thresholds.CHEAP_SAMPLE_VALUES // n_columns)
+            return SampleStart(k, size := max(one_batch, cheap), tree, True, size)
+        return SampleStart(k, 2 * k + thresholds.SEEDING_SPARE_ROWS, tree, False, one_batch)
 
-    def suits(self, n_distinct: int, n_even: int) -> bool:
-        """Whether batches do. A row's copies share one, and many would undo a start that is good already."""
-        is_lumpy = self.is_cheap and n_even < min(64 * self.n_clusters, n_distinct // 4)
-        return n_distinct >= self.fewest_rows and not is_lumpy
+    def obstacle(self, data: Data, n_distinct: int, n_even: int) -> str | None:
+        """Say why mini-batches would not pay on these rows, or None if they would."""
+        if n_distinct < self.fewest_rows:
+            return "too few distinct rows"
+        # A row's copies share a batch, and many would undo a start that is good already.
+        lumpy = min(thresholds.LUMPY_ROWS_PER_CENTER * self.n_clusters, n_distinct // thresholds.LUMPY_SHARE)
+        if self.is_cheap and n_even < lumpy:
+            return "too many copies or heavy rows"
+        return "too few non-zeros" if data.most_batches < thresholds.FEWEST_BATCHES else None
+
+    def name(self, data: Data, n_distinct: int) -> str:
+        """The start that these rows get: the sample, or where that would not do, a tree on all of them."""
+        is_futile = data.is_mostly_zeros or (not self.is_cheap and n_distinct < self.fewest_rows)
+        return self.tree if is_futile else SAMPLE_START
 
     def centers(self, data: Data, n_distinct: int, n_bins: int) -> Array:
-        k = self.n_clusters
-        if data.is_mostly_zeros or (not self.is_cheap and n_distinct < self.fewest_rows):
+        """Return the starting centres."""
+        k, ending = self.n_clusters, (thresholds.SAMPLE_ITERATIONS, thresholds.SAMPLE_TOL)
+        if self.name(data, n_distinct) != SAMPLE_START:
             return grow_tree(data, k, self.tree, n_bins).centers()
         with held(data, *draw_sample(data, self.size, min(k, 16)), k, data.cosine) as sample:
             if not self.is_cheap:
                 return doubling(sample, k)
             start = data.once("tree", lambda: grow_tree(sample, k, self.tree, n_bins)).centers()
-            (found,) = data.once("lloyd", lambda: lloyd(sample, [start], 30, 1e-5))
+            (found,) = data.once("lloyd", lambda: lloyd(sample, [start], *ending))
             # The moves between steps find few of the gains that take several centres at once.
-            if k <= _MOST_REFINED and "pca" in self.tree:
-                found = data.once("refine", lambda: refine(sample, found, 30, 1e-5, n_bins))
+            if k <= thresholds.MOST_REFINED and "pca" in self.tree:
+                found = data.once("refine", lambda: refine(sample, found, *ending, n_bins))
             return found.centers

@@ -11,18 +11,18 @@ import math
 
 import numpy as np
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.divisive import grow_tree
 from dkmeans.arrays import Array
+from dkmeans.csr import Matrix
 from dkmeans.passes.data import Data
 from dkmeans.passes.sampling.by_hash import DrawByHash, Exceptions, Hashing, is_first_copy
 from dkmeans.passes.survey import held
 
-_CERTAIN_SHARE = 50  # rows taken for certain number at most 1 in this many, for each of the two kinds
 
-
-def draw_sample(data: Data, size: int, n_clusters: int) -> tuple[Array, Array]:
+def draw_sample(data: Data, size: int, n_clusters: int) -> tuple[Matrix, Array]:
     """At most about `size` distinct rows, and the weight that each stands for, up to a common factor."""
-    n_certain = max(n_clusters, size // _CERTAIN_SHARE)
+    n_certain = max(n_clusters, size // thresholds.CERTAIN_SHARE)
     hashing = Hashing.of(data, 1 << min(16, max(8, (4 * n_certain).bit_length())))
     shortlist, buckets = data.reduce(DrawByHash(hashing, size))
     drawn = shortlist.ranked()

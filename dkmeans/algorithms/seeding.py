@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.arrays import Array
 from dkmeans.passes.data import Data
@@ -15,9 +16,6 @@ from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.distances import Farthest
 from dkmeans.passes.sampling.by_number import Draw, First, RandomPartition
 from dkmeans.passes.survey import held
-
-_ROUNDS = 5  # of k-means||, each of which draws 2 K rows, as Bahmani and others recommend
-_CANDIDATE_ITERATIONS = 30
 
 
 @dataclass
@@ -59,13 +57,15 @@ def kmeans_plus_plus(data: Data, n_clusters: int, seed: int) -> Array:
 
 def kmeans_parallel(data: Data, n_clusters: int, seed: int) -> Array:
     """A few rounds of k-means++ that each draw many rows, and then a weighted k-means of those."""
-    candidates = data.once("draw", lambda: _drawn_by_distance(data, _ROUNDS, 2 * n_clusters, seed))
+    candidates = data.once(
+        "draw", lambda: _drawn_by_distance(data, thresholds.PARALLEL_ROUNDS, 2 * n_clusters, seed)
+    )
     if len(candidates) <= n_clusters:
         return candidates
     weights = data.once("weigh", lambda: Assigner(data)({0: candidates})[0].weights())
     with held(data, candidates, weights, n_clusters) as few:
         start = data.once("reduce", lambda: kmeans_plus_plus(few, n_clusters, derive(seed, -1)))
-        return lloyd(few, [start], _CANDIDATE_ITERATIONS, 1e-4)[0].centers
+        return lloyd(few, [start], thresholds.CANDIDATE_ITERATIONS, thresholds.CANDIDATE_TOL)[0].centers
 
 
 def doubling(data: Data, n_clusters: int) -> Array:
@@ -97,11 +97,12 @@ def _grow(data: Data, start: Array, n_rounds: int, pick: Callable[[Array, int], 
     return state.centers
 
 
-RANDOM = {
+SEEDERS = {
+    "maximin": maximin,
+    "first": first,
     "forgy": forgy,
     "macqueen": macqueen,
     "random": macqueen,
     "k-means++": kmeans_plus_plus,
     "k-means||": kmeans_parallel,
 }
-SEEDERS = {"maximin": maximin, "first": first, **RANDOM}

@@ -10,17 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.lloyd import lloyd
-from dkmeans.algorithms.refinement import LOOSE
 from dkmeans.algorithms.seeding import derive
 from dkmeans.arrays import Array
 from dkmeans.model.results import Solution
 from dkmeans.passes.data import Data
 from dkmeans.passes.refine.hartigan import draw_rows, move_border_rows
-
-_ROUNDS = 10
-_MOST_SWAPS = 24  # in a round, which otherwise tries two for each centre
-_LEAST_GAIN = 1e-6  # a swap that gains a smaller share has led back to where it began
 
 
 @dataclass
@@ -34,7 +30,7 @@ def search(data: Data, found: Solution, max_iter: int, tol: float) -> Solution:
     if len(found.centers) == 1 or found.inertia == 0:
         return found
     with data.phase("refine"), data.resumed("Swapping", Swapping(found)) as state:
-        while state.n_rounds <= _ROUNDS:
+        while state.n_rounds <= thresholds.SWAP_ROUNDS:
             result = _round(data, state.best, state.n_rounds, max_iter)
             if result.inertia < state.best.inertia:
                 state.best = result
@@ -53,9 +49,11 @@ def _round(data: Data, best: Solution, number: int, max_iter: int) -> Solution:
         swapped = data.once("swap", lambda: _swap(data, best, number))
         if swapped is None:
             return best
-        centers = data.once("settle", lambda: lloyd(data, [swapped], max_iter, LOOSE)[0].centers)
+        centers = data.once(
+            "settle", lambda: lloyd(data, [swapped], max_iter, thresholds.LOOSE_TOL)[0].centers
+        )
     moved = data.once("move", lambda: move_border_rows(data, centers))
-    return lloyd(data, [moved], max_iter, LOOSE)[0]
+    return lloyd(data, [moved], max_iter, thresholds.LOOSE_TOL)[0]
 
 
 def _swap(data: Data, start: Solution, seed: int) -> Array | None:
@@ -66,11 +64,11 @@ def _swap(data: Data, start: Solution, seed: int) -> Array | None:
     sample = draw_rows(data, start.centers, start.weights, start.inertia, seed)
     best = first = sample.settle(start.centers)
     k = len(start.centers)
-    for trial in range(min(2 * k, _MOST_SWAPS)):
+    for trial in range(min(2 * k, thresholds.MOST_SWAPS)):
         share, center = divmod(derive(seed, trial), k)
         centers = best.centers.copy()
         centers[center] = sample.x[np.searchsorted(best.errors, share * k / 2**64 * best.sse)]
-        rival = best.sse * (1 - _LEAST_GAIN)
+        rival = best.sse * (1 - thresholds.LEAST_SWAP_GAIN)
         if (result := sample.settle(centers, rival)).sse < rival:
             best = result
     return None if best is first else best.centers

@@ -11,16 +11,25 @@ from typing import Any
 import pandas as pd
 
 from dkmeans._floats import default_floats
-from dkmeans.algorithms.divisive import DIVISIVE
-from dkmeans.algorithms.fitting import Method, fit, too_few_rows
-from dkmeans.algorithms.seeding import RANDOM, SEEDERS, derive
+from dkmeans.algorithms.automatic import resolved
+from dkmeans.algorithms.fitting import fit, too_few_rows
+from dkmeans.algorithms.seeding import derive
 from dkmeans.analysis.study import Study
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
-from dkmeans.estimators.training import surveyed
+from dkmeans.estimators.training import needs_of, surveyed
 from dkmeans.io.dataset import Dataset, open_dataset
-from dkmeans.model.settings import MAX_BINS, checked, choice, method_of, needs_of, whole_number
+from dkmeans.model.settings import (
+    DIVISIVE,
+    KMEANS,
+    MAX_BINS,
+    PICKED_ROWS,
+    RANDOM,
+    Settings,
+    choice,
+    whole_number,
+)
 from dkmeans.passes.data import Data
 
 PAPER_METHODS = (
@@ -79,7 +88,9 @@ def compare(
             f"tolerance= (--tolerance) must be a number of at least 0 or 'integers', not {tolerance!r}."
         )
     names = [methods] if isinstance(methods, str) else methods
-    if not (methods := list(dict.fromkeys(choice("methods", name, (*DIVISIVE, *SEEDERS)) for name in names))):
+    if not (
+        methods := list(dict.fromkeys(choice("methods", name, (*DIVISIVE, *PICKED_ROWS)) for name in names))
+    ):
         raise InputError("methods= (--methods) is empty. Name at least one initialiser.")
     runs, bins = whole_number("runs", runs, 1), [whole_number("bins", n, 2, MAX_BINS) for n in bins]
     sets = _named_sets(data)
@@ -93,7 +104,8 @@ def compare(
         if class_column is not None:
             dataset = open_dataset(dataset, exclude=class_column)
         given = vars(KMeans(k, scale=scale, **arguments))
-        jobs.append((name, dataset, given, [method_of(checked({**given, "init": init})) for init in methods]))
+        each = [resolved(Settings.of(KMEANS, given | {"init": init}), dataset.n_features) for init in methods]
+        jobs.append((name, dataset, given, each))
         if dataset.n_rows is not None and k > dataset.n_rows:
             raise too_few_rows(k, dataset.n_rows, name)
 
@@ -102,7 +114,7 @@ def compare(
         k = given["n_clusters"]
         setup = ScanSetup.of(dataset, k, weights=sample_weight, missing=given["missing"])
         needs = max((needs_of(method, [k], setup.source) for method in each), key=lambda n: n.largest)
-        with surveyed(setup, k, needs, given) as found:
+        with surveyed(setup, each[0], needs, given) as found:
             for method in each:
                 where = {"set": name, "k": k, "method": method.init}
                 records += [where | record for record in _runs(found, k, method, runs)]
@@ -111,15 +123,15 @@ def compare(
     return Study(pd.DataFrame(records), pd.DataFrame(swept), tolerance)
 
 
-def _runs(data: Data, k: int, method: Method, runs: int) -> Iterator[dict[str, float]]:
+def _runs(data: Data, k: int, method: Settings, runs: int) -> Iterator[dict[str, float]]:
     _run(data, min(k, 2), replace(method, max_iter=1, refine=False))  # so that loading kernels is not timed
     for run in range(runs if method.starts_with(*RANDOM) else 1):
-        yield {"run": run} | _run(data, k, replace(method, seed=derive(method.seed, run)))
+        yield {"run": run} | _run(data, k, replace(method, random_state=derive(method.random_state, run)))
 
 
-def _run(data: Data, k: int, method: Method) -> dict[str, float]:
+def _run(data: Data, k: int, method: Settings) -> dict[str, float]:
     started = data.rows.cpu_seconds()
-    ((solution, _),) = fit(data, [k], method)
+    solution = fit(data, [k], method)[0].solution
     seconds = data.rows.cpu_seconds() - started
     data.next_round()
     errors = {"initial_sse": solution.initial_inertia, "final_sse": solution.inertia}

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dkmeans.algorithms.seeding import RANDOM
 from dkmeans.explain import markup
 from dkmeans.explain.text import table
 from dkmeans.io.locations.files import check_new_file, write_atomic
 from dkmeans.io.locations.location import Options, PathLike
+from dkmeans.model.settings import RANDOM
 
 CRITERIA = ("initial_sse", "final_sse", "iterations", "cpu_time")
 TABLES = ("results", "summary", "relative", "bins", "runs")

@@ -17,7 +17,7 @@ from dkmeans.estimators.minibatch import MiniBatchKMeans
 from dkmeans.estimators.training import trained
 from dkmeans.explain import markup
 from dkmeans.explain.text import table
-from dkmeans.model.settings import MAX_CLUSTERS, choice, whole_number
+from dkmeans.model.settings import ALGORITHMS, MAX_CLUSTERS, choice, whole_number
 from dkmeans.passes.results.scores import score
 
 _SCORES = ("silhouette", "calinski_harabasz", "davies_bouldin")
@@ -68,8 +68,11 @@ def sweep(
     if isinstance(ks, str) or not isinstance(ks, Iterable) or not (ks := list(ks)):
         raise InputError(f"ks must hold at least one K, such as range(2, 21), not {ks!r}.")
     ks = sorted({whole_number("n_clusters", k, 1, MAX_CLUSTERS) for k in ks})
-    kind = KMeans if choice("algorithm", algorithm, ("lloyd", "minibatch")) == "lloyd" else MiniBatchKMeans
-    with trained(data, sample_weight, kind(ks[-1], **arguments)._arguments(), ks) as (models, found):
+    kind = KMeans if choice("algorithm", algorithm, ALGORITHMS) == "lloyd" else MiniBatchKMeans
+    with trained(data, sample_weight, kind._estimator, vars(kind(ks[-1], **arguments)), ks) as (
+        models,
+        found,
+    ):
         scores = score(found, [model.labeller for model in models])
         solutions = with_one_beyond(found, {k: model.solution for k, model in zip(ks, models, strict=True)})
     columns = {

@@ -46,6 +46,7 @@ def fit(path: str, **given: Any) -> None:
     from dkmeans.io.dataset import open_dataset
     from dkmeans.io.outputs.centers import save_centers
     from dkmeans.model.file import save_model
+    from dkmeans.model.settings import ALGORITHMS
 
     dataset = options.open_input(path, given)
     if meant := [name for name in given["keep"] or () if name in dataset.left_out]:  # needs no warning
@@ -56,7 +57,10 @@ def fit(path: str, **given: Any) -> None:
     if given["report"]:
         from dkmeans.explain.report import Report  # says what to install if matplotlib is missing
     with connected(given):
-        with trained(dataset, given["weights"], arguments) as ((model,), data):
+        with trained(dataset, given["weights"], ALGORITHMS[given["algorithm"]], arguments) as (
+            (model,),
+            data,
+        ):
             if out := given["model"]:  # first, so that no later fault loses the fit
                 save_model(model, out, dataset._options_for(out))
             if out := given["centers"]:

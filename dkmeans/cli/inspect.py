@@ -61,18 +61,19 @@ def _describe_model(path: str, given: Mapping[str, Any]) -> str:
 def _describe_data(path: str, given: Mapping[str, Any]) -> str:
     import numpy as np
 
-    from dkmeans.algorithms.fitting import Method
+    from dkmeans.algorithms.automatic import resolved
     from dkmeans.csr import VALUE_BYTES
     from dkmeans.engine.scan_setup import ScanSetup
     from dkmeans.errors import size_text
     from dkmeans.estimators.resources import resources_from
+    from dkmeans.estimators.training import needs_of
     from dkmeans.explain.text import table
-    from dkmeans.model.settings import automatic_start, needs_of
+    from dkmeans.model.settings import KMEANS, Settings
 
     dataset, k = options.open_input(path, given), given["n_clusters"]
     setup = ScanSetup.of(dataset, k, weights=given["weights"])
     source = setup.source
-    needs = needs_of(Method(automatic_start(source.n_features)), [k], source)
+    needs = needs_of(resolved(Settings(KMEANS, k, "auto"), source.n_features), [k], source)
     with resources_from({**given, "progress": False}) as resources:
         plan = setup.plan(needs, resources)
     n_processes = 1 if setup.directory is None else len(setup.directory.workers())

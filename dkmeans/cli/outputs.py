@@ -63,13 +63,14 @@ def check_outputs(
 
 
 def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
-    """It checks the arguments of the fit too."""
+    """Check the arguments of the fit, and refuse JSON for a model that would be too large for it."""
+    from dkmeans.algorithms.automatic import resolved
     from dkmeans.model.file import check_size
-    from dkmeans.model.settings import checked
+    from dkmeans.model.settings import ALGORITHMS, Settings
 
-    settings = checked(arguments, dataset.n_features)
+    settings = resolved(Settings.of(ALGORITHMS[given["algorithm"]], arguments), dataset.n_features)
     if given["model"]:
-        check_size(given["model"], settings, (settings["n_clusters"], dataset.n_features))
+        check_size(given["model"], settings, (settings.n_clusters, dataset.n_features))
 
 
 def _check_apart(paths: Mapping[str, str]) -> None:

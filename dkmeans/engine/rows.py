@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from dkmeans.arrays import Array, Matrix
+from dkmeans.arrays import Array
+from dkmeans.csr import Matrix
 from dkmeans.engine.checkpoint import Checkpoint
 from dkmeans.engine.executor import Executor, Report
 from dkmeans.engine.local import LocalExecutor

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn import get_config
@@ -36,10 +36,11 @@ from dkmeans.passes.results.scores import inertia
 if TYPE_CHECKING:
     import pandas as pd
 
-_NOT_PICKLED = ("cluster_centers_", "tree_", "_make_labels", "_is_mapped")
+_NOT_PICKLED = ("cluster_centers_", "tree_", "recipe_", "_make_labels", "_is_mapped")
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    _estimator: ClassVar[str]  # as `Settings` names it
     missing: str
     _model: Model
     _labels: Any = None
@@ -52,7 +53,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
         `sample_weight` is a number for each row, or the name of a column. `y` is ignored.
         """
-        with trained(X, sample_weight, self._arguments()) as ((model,), data):
+        with trained(X, sample_weight, self._estimator, dict(vars(self))) as ((model,), data):
             rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
@@ -213,18 +214,16 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             return super()._repr_mimebundle_(**kwargs)
         return {"text/plain": repr(self), "text/html": model_html(self._model)}
 
-    def _arguments(self) -> dict[str, Any]:
-        return dict(vars(self))
-
     def _adopt(self, model: Model) -> Self:
         solution, columns = model.solution, model.preparation.columns
         self._model = model
-        self.n_clusters_, self.n_features_in_ = solution.centers.shape
+        self.n_clusters_, self.n_features_in_ = len(solution.centers), model.n_features
         self._n_features_out = self.n_clusters_
         self.inertia_ = solution.inertia
         self.counts_, self.weights_ = solution.counts.copy(), solution.weights.copy()
         self.n_skipped_ = model.n_skipped
         self.tree_ = model.splits and Tree(model.splits, model.preparation)
+        self.recipe_ = model.recipe
         self.n_passes_ = model.n_passes
         self.fingerprint_ = model.fingerprint
         if columns is not None:

@@ -1,4 +1,4 @@
-"""The checkpoint's files. docs/checkpoints.md describes them."""
+"""The checkpoint's files. docs/reference/checkpoints.md describes them."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ from dkmeans.io.locations.files import exists, read_bytes, write_atomic
 from dkmeans.io.locations.location import Options, PathLike, display, locate
 from dkmeans.model.documents import Body, Format
 from dkmeans.model.file import TREE_NAMES
+from dkmeans.model.recipe import Recipe
 from dkmeans.model.results import Solution, Splits
 from dkmeans.passes.tree.forest import Cut, Forest, Node
 
@@ -46,6 +47,12 @@ RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
     "Descent": (Iterations, _names("centers history converged few_rows solution prices")),
     "Forest": (Forest, _names("nodes size")),
     "Node": (Node, _names("count weight sse mean lo hi widest cut")),
+    "Recipe": (
+        Recipe,
+        _names(
+            "start n_starts sample_size method n_iter n_batches scoring search fallback refinements balanced"
+        ),
+    ),
     "Running": (
         Running,
         _names("means masses mass_squares axes stretches foreseen sides losses seen final_means final_masses")
@@ -76,8 +83,13 @@ def _to_version_2(body: Body) -> Body:
     return body | {"values": values, "automatic": automatic}
 
 
+def _to_version_4(body: Body) -> Body:
+    """A fit that has taken any step has made choices that its recipe would lack, so it gets none."""
+    return body | {"values": [*body["values"], ["/recipes", None]]} if body["values"] else body
+
+
 # Version 3 only adds what balanced fits keep, which a reader of version 2 would take for damage.
-FORMAT = Format("checkpoint", [_to_version_2, dict], limit=1 << 32)
+FORMAT = Format("checkpoint", [_to_version_2, dict, _to_version_4], limit=1 << 32)
 
 
 class CheckpointFolder:

@@ -7,6 +7,7 @@ from typing import Literal
 from dkmeans.engine.progress import Listener
 from dkmeans.estimators.base import Clusterer
 from dkmeans.io.locations.location import PathLike
+from dkmeans.model.settings import DIVISIVE_CLUSTERING
 
 
 class DivisiveClustering(Clusterer):
@@ -18,6 +19,7 @@ class DivisiveClustering(Clusterer):
     """
 
     __module__ = "dkmeans"
+    _estimator = DIVISIVE_CLUSTERING
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 from dkmeans.engine.progress import Listener
 from dkmeans.estimators.centers import CenterClusterer
 from dkmeans.io.locations.location import PathLike
+from dkmeans.model.settings import KMEANS
 
 
 class KMeans(CenterClusterer):
@@ -71,6 +72,7 @@ class KMeans(CenterClusterer):
     """
 
     __module__ = "dkmeans"
+    _estimator = KMEANS
 
     def __init__(
         self,

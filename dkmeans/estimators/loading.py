@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
-
 from dkmeans.estimators.divisive import DivisiveClustering
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.minibatch import MiniBatchKMeans
@@ -21,6 +19,4 @@ def load(path: PathLike, *, storage_options: Options = None) -> Estimator:
 
 
 def estimator_of(model: Model) -> Estimator:
-    settings = {**deepcopy(model.settings), **dict.fromkeys(model.automatic, "auto")}
-    settings.pop("algorithm", None)
-    return _CLASSES[model.estimator](**settings)._adopt(model)
+    return _CLASSES[model.settings.estimator](**model.settings.arguments())._adopt(model)

@@ -9,6 +9,7 @@ import numpy as np
 from dkmeans.engine.progress import Listener
 from dkmeans.estimators.centers import CenterClusterer
 from dkmeans.io.locations.location import PathLike
+from dkmeans.model.settings import MINIBATCH
 
 
 class MiniBatchKMeans(CenterClusterer):
@@ -29,6 +30,7 @@ class MiniBatchKMeans(CenterClusterer):
     """
 
     __module__ = "dkmeans"
+    _estimator = MINIBATCH
 
     def __init__(
         self,
@@ -62,6 +64,3 @@ class MiniBatchKMeans(CenterClusterer):
         self.scratch_dir = scratch_dir
         self.checkpoint = checkpoint
         self.progress = progress
-
-    def _arguments(self) -> dict[str, Any]:
-        return {**vars(self), "algorithm": "minibatch"}

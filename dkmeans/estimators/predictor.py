@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dkmeans._floats import default_floats
-from dkmeans.arrays import Array
+from dkmeans.algorithms import thresholds
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
@@ -19,16 +18,16 @@ from dkmeans.errors import InputError, warn
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.graphs.lazy import map_rows, on_grid
-from dkmeans.io.source import RawBlock, ReadPlan, Source, joined
+from dkmeans.io.source import ReadPlan, Source
 from dkmeans.model.fitted import Model
+from dkmeans.model.labeller import ArrayLabeller, Labeller
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.results.kept import with_kept_bytes
-from dkmeans.passes.results.labels import AllDistances, AllLabels, Labeller
+from dkmeans.passes.results.labels import AllDistances, AllLabels
 from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
 from dkmeans.passes.results.write_labels import WriteLabels
 from dkmeans.passes.survey import survey_as
-from dkmeans.prepare.blocks import Block
 from dkmeans.prepare.preparation import Preparation
 
 if TYPE_CHECKING:
@@ -42,14 +41,24 @@ if TYPE_CHECKING:
 class Predictor:
     preparation: Preparation
     labeller: Labeller
+    n_features: int  # of a stored row
     owner: str  # for messages
 
     @staticmethod
     def of(model: Model) -> Predictor:
-        return Predictor(model.preparation, model.labeller, model.estimator)
+        return Predictor(model.preparation, model.labeller, model.n_features, model.settings.estimator)
+
+    @property
+    def _by_array(self) -> ArrayLabeller:
+        return ArrayLabeller(self.preparation, self.labeller)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The number of centres, and of columns in a prepared row."""
+        return len(self.labeller.centers), self.labeller.centers.shape[1]
 
     def _needs(self, setup: ScanSetup) -> Needs:
-        return costs.of_labels(len(self.labeller.centers), setup.source)
+        return costs.of_labels(*self._shape, setup.source)
 
     def labels(self, data: Any, resources: Resources) -> Any:
         setup = self._setup(data)
@@ -68,7 +77,7 @@ class Predictor:
 
     def lazy_labels(self, source: Source, plan: ReadPlan) -> Any:
         _warn_of_order(source)
-        labels = map_rows(source, plan, self._labels, dtype=np.int32, width=None)
+        labels = map_rows(source, plan, self._by_array.labels, dtype=np.int32, width=None)
         return labels if source.grid is None else on_grid(labels, source.grid)
 
     def distances(self, data: Any, resources: Resources) -> Any:
@@ -77,7 +86,7 @@ class Predictor:
         if _is_lazy(data, setup.source):
             _warn_of_order(setup.source)
             plan = setup.plan(self._needs(setup), resources).read
-            return map_rows(setup.source, plan, self._distances, dtype=np.float64, width=k)
+            return map_rows(setup.source, plan, self._by_array.distances, dtype=np.float64, width=k)
         with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
             return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller)).in_order()])
 
@@ -89,8 +98,8 @@ class Predictor:
     def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
         """The rows, prepared as the model prepares them, for passes that sum over them."""
         setup = self._setup(data, weights=weights)
-        with Rows(setup, costs.of_scores(len(self.labeller.centers), setup.source), resources) as rows:
-            yield survey_as(rows, self.preparation)
+        with Rows(setup, costs.of_scores(*self._shape, setup.source), resources) as rows:
+            yield survey_as(rows, thresholds.FOR_PASSES, self.preparation)
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
         """Returns the number of rows, and of skipped ones among them."""
@@ -135,13 +144,13 @@ class Predictor:
         if not setup.source.kept_schema:
             _warn_of_order(setup.source)
         schema = nearest_schema(setup.source.kept_schema)
-        needs = costs.of_nearest(len(self.labeller.centers), setup.source, n)
+        needs = costs.of_nearest(*self._shape, setup.source, n)
         with self._rows(setup, resources, needs) as rows, rows.reporter.phase("nearest"):
             leaders, lengths = rows.reduce(NearestRows(self.preparation, self.labeller, schema, n, farthest))
         return leaders.ranked(lengths.in_order())
 
     def _setup(self, data: Any, **selection: Any) -> ScanSetup:
-        (k, d), dataset = self.labeller.centers.shape, open_dataset(data)
+        k, d, dataset = len(self.labeller.centers), self.n_features, open_dataset(data)
         setup = ScanSetup.of(
             dataset, k, features=self.preparation.columns, missing=self.preparation.missing, **selection
         )
@@ -158,17 +167,6 @@ class Predictor:
         )
         rows.preparation = self.preparation
         return rows
-
-    def _block(self, values: Array, first_row: int, part: str) -> Block:
-        return self.preparation.apply(joined([RawBlock(values, places=((0, part),))], 0), first_row)
-
-    @default_floats()
-    def _labels(self, values: Array, first_row: int, part: str) -> Array:
-        return self.labeller.labels(self._block(values, first_row, part))
-
-    @default_floats()
-    def _distances(self, values: Array, first_row: int, part: str) -> Array:
-        return self.labeller.all_distances(self._block(values, first_row, part))
 
 
 def _warn_of_order(source: Source) -> None:

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from dkmeans._version import METHOD_VERSION
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.estimators.checkpoint_folder import CheckpointFolder
 from dkmeans.io.dataset import Dataset
-from dkmeans.model.settings import completed, estimator_name
+from dkmeans.model.settings import Settings, completed, stored_estimator
 from dkmeans.passes.data import Data
 from dkmeans.passes.digest import digest
 
@@ -27,22 +26,20 @@ def open_checkpoint(path: Any, dataset: Dataset) -> CheckpointFolder | None:
     return CheckpointFolder(path, dataset._options_for(path))
 
 
-def claim(
-    folder: CheckpointFolder, settings: Mapping[str, Any], automatic: Sequence[str], ks: Sequence[int]
-) -> dict[str, Any]:
-    """The settings to fit with: a start of "auto" goes on as it began.
+def claim(folder: CheckpointFolder, settings: Settings, ks: Sequence[int]) -> Settings:
+    """Tie a folder to a fit, and return the settings to fit with: a start of "auto" goes on as it began.
 
     Refuses a folder that cannot be written, or that holds a fit with other settings.
     """
     is_new, saved = folder.data is None, completed(folder.settings)
-    is_alike = not is_new and estimator_name(saved) == estimator_name(settings)
-    begun = {"init", "split"}.intersection(automatic, folder.automatic if is_alike else ())
-    settings = {**settings, **{name: saved[name] for name in begun}}
-    folder.settings = ours = {**settings, "n_clusters": list(ks), "method_version": METHOD_VERSION}
-    if isinstance(ours.get("init"), np.ndarray):
-        ours["init"] = _described(ours["init"], str(saved.get("init")))
+    is_alike, start = not is_new and stored_estimator(saved) == settings.estimator, settings.start_argument
+    if is_alike and start in settings.automatic and start in folder.automatic:
+        settings = replace(settings, init=saved[start])
+    folder.settings = ours = settings.stored() | {"n_clusters": list(ks), "method_version": METHOD_VERSION}
+    if not isinstance(settings.init, str):
+        ours["init"] = _described(settings.init, str(saved.get("init")))
     if is_new:
-        folder.automatic = list(automatic)
+        folder.automatic = list(settings.automatic)
         folder.write({})
     elif changed := [
         f"{name} was {saved.get(name)!r:.80}" for name in ours | saved if saved.get(name) != ours.get(name)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dkmeans.algorithms.automatic import resolved
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.model.fitted import Model
 from dkmeans.model.results import Solution
-from dkmeans.model.settings import automatic, checked, estimator_name
+from dkmeans.model.settings import Settings
 from dkmeans.prepare.preparation import Preparation
 
 
@@ -30,16 +30,14 @@ def read_centers(table: Any, dataset: Dataset, weights: Any) -> Array:
         raise InputError(f"init= (--init) cannot be used: {error}") from None
 
 
-def unfitted_model(arguments: Mapping[str, Any], centers: Array) -> Model:
+def unfitted_model(settings: Settings, centers: Array) -> Model:
     """A model that has seen no rows, and labels them by these centres."""
-    settings, (k, d) = checked(arguments), centers.shape
-    if settings["scale"] is not None or settings["missing"] == "mean":
+    k, d = centers.shape
+    if settings.scale is not None or settings.missing == "mean":
         raise InputError(
             "with scale= or missing='mean', cluster_centers_ can be assigned only after a fit, which learns "
             "those from the data. Fit with init=centres and max_iter=0 instead."
         )
-    preparation = Preparation(None, settings["missing"], np.zeros(d), cosine=settings["metric"] == "cosine")
+    preparation = Preparation(None, settings.missing, np.zeros(d), cosine=settings.metric == "cosine")
     solution = Solution(np.zeros((k, d)), np.zeros(k, np.int64), np.zeros(k), 0.0, 0.0, [], False)
-    return Model(
-        estimator_name(settings), settings, preparation, solution, None, 0, 0, automatic=automatic(arguments)
-    )
+    return Model(resolved(settings, d), preparation, solution, None, 0, 0, None)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+from dkmeans.algorithms import thresholds
+from dkmeans.algorithms.automatic import resolved
 from dkmeans.algorithms.fitting import Fit, fit, fit_tree, takes_long, too_few_rows
-from dkmeans.algorithms.seeding import RANDOM
+from dkmeans.algorithms.sample_start import SampleStart
 from dkmeans.arrays import Array
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
@@ -19,8 +22,9 @@ from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
 from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import Source
-from dkmeans.model.fitted import KMEANS, Model
-from dkmeans.model.settings import automatic, checked, estimator_name, method_of, needs_of
+from dkmeans.model.fitted import Model
+from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_START, Settings
+from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.survey import survey
 
@@ -29,47 +33,59 @@ _QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) wou
 
 @contextmanager
 def trained(
-    data: Any, weights: Any, arguments: Mapping[str, Any], ks: Sequence[int] | None = None
+    data: Any, weights: Any, estimator: str, arguments: Mapping[str, Any], ks: Sequence[int] | None = None
 ) -> Iterator[tuple[list[Model], Data]]:
-    """A model for each K, and the rows, which stay cached for as long as the context lasts."""
+    """Fit a model for each K. Yields them and the rows, which stay cached while the context lasts."""
     dataset = open_dataset(data)
     if hasattr(arguments.get("init"), "columns"):
         arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
-    settings, auto = checked(arguments), automatic(arguments)
-    ks, start = ks or [settings["n_clusters"]], "split" if "split" in settings else "init"
-    setup = ScanSetup.of(dataset, sum(ks), weights=weights, missing=settings["missing"])
-    if start in auto:
-        settings[start] = checked(arguments, setup.source.n_features)[start]
-    elif not isinstance(settings[start], str):
-        _check_given_centers(settings[start], ks, setup.source)
+    settings = Settings.of(estimator, arguments)
+    ks = ks or [settings.n_clusters]
+    setup = ScanSetup.of(dataset, sum(ks), weights=weights, missing=settings.missing)
+    settings = resolved(settings, setup.source.n_features)
+    if not isinstance(settings.init, str):
+        _check_given_centers(settings.init, ks, setup.source)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
     if folder is not None:
-        settings = claim(folder, settings, auto, ks)
-    method = method_of(settings)
+        settings = claim(folder, settings, ks)
+    needs = needs_of(settings, ks, setup.source)
     try:
-        with surveyed(setup, max(ks), needs_of(method, ks, setup.source), arguments) as found:
+        with surveyed(setup, replace(settings, n_clusters=max(ks)), needs, arguments) as found:
             if folder is not None:
-                resume(folder, found, ordered=method.starts_with("first", *RANDOM))
-            if estimator_name(settings) == KMEANS and takes_long(found, sum(ks), method):
+                resume(folder, found, ordered=settings.starts_with("first", *RANDOM))
+            if estimator == KMEANS and takes_long(found, sum(ks), settings):
                 found.rows.reporter.note = _QUICKER
-            fits = [fit_tree(found, ks[0], method)] if start == "split" else fit(found, ks, method)
+            is_tree = estimator == DIVISIVE_CLUSTERING
+            fits = [fit_tree(found, ks[0], settings)] if is_tree else fit(found, ks, settings)
             found.rows.checkpoint.save()
-            yield _models(found, dict(zip(ks, fits, strict=True)), settings, auto), found
+            yield _models(found, dict(zip(ks, fits, strict=True)), settings), found
     except KeyboardInterrupt as interrupt:
         if folder is not None:
             interrupt.add_note(f"To resume from the checkpoint in {folder.name}, run the same fit again.")
         raise
 
 
+def needs_of(settings: Settings, ks: Sequence[int], source: Source) -> Needs:
+    """Return the memory that a fit takes beside the rows."""
+    n_columns = source.n_features  # once prepared: no step of preparation adds or drops a column
+    if settings.starts_with(SAMPLE_START):
+        starts = [SampleStart.of(k, n_columns) for k in ks]
+        settings = replace(settings, init=starts[0].tree, sample_size=max(start.size for start in starts))
+    return costs.of_fit(ks, n_columns, source, settings, thresholds.FOR_PASSES)
+
+
 @contextmanager
-def surveyed(setup: ScanSetup, n_clusters: int, needs: Needs, arguments: Mapping[str, Any]) -> Iterator[Data]:
-    """The rows, read once and prepared as the arguments say."""
-    source = setup.source
-    if source.n_rows is not None and n_clusters > source.n_rows:
-        raise too_few_rows(n_clusters, source.n_rows, source.name)
+def surveyed(
+    setup: ScanSetup, settings: Settings, needs: Needs, arguments: Mapping[str, Any]
+) -> Iterator[Data]:
+    """Read the rows once, and yield them prepared as the settings say. `arguments` gives the resources."""
+    source, cosine = setup.source, settings.metric == "cosine"
+    if source.n_rows is not None and settings.n_clusters > source.n_rows:
+        raise too_few_rows(settings.n_clusters, source.n_rows, source.name)
     with resources_from(arguments) as resources, Rows(setup, needs, resources) as rows:
-        cosine = arguments["metric"] == "cosine"
-        yield survey(rows, scale=arguments["scale"], cosine=cosine, missing=arguments["missing"])
+        yield survey(
+            rows, thresholds.FOR_PASSES, scale=settings.scale, cosine=cosine, missing=settings.missing
+        )
 
 
 def _check_given_centers(centers: Array, ks: Sequence[int], source: Source) -> None:
@@ -82,17 +98,14 @@ def _check_given_centers(centers: Array, ks: Sequence[int], source: Source) -> N
         )
 
 
-def _models(
-    data: Data, fits: Mapping[int, Fit], settings: Mapping[str, Any], auto: tuple[str, ...]
-) -> list[Model]:
-    for k, (solution, _) in fits.items():
+def _models(data: Data, fits: Mapping[int, Fit], settings: Settings) -> list[Model]:
+    for k, (solution, *_) in fits.items():
         if len(solution.centers) < k:
             warn_of_shortfall(data, k, len(solution.centers))
-        if settings.get("balance") is not None:
-            warn_of_imbalance(data, solution, settings["balance"])
-    estimator, rows = estimator_name(settings), data.rows
-    sizes = data.n_skipped, rows.reporter.n_passes
+        if settings.balance is not None:
+            warn_of_imbalance(data, solution, settings.balance)
+    preparation, sizes = data.rows.preparation, (data.n_skipped, data.rows.reporter.n_passes)
     return [
-        Model(estimator, {**settings, "n_clusters": k}, rows.preparation, *found, *sizes, automatic=auto)
-        for k, found in fits.items()
+        Model(replace(settings, n_clusters=k), preparation, solution, tree, *sizes, recipe)
+        for k, (solution, tree, recipe) in fits.items()
     ]

@@ -38,7 +38,8 @@ class Tree(NamedTree):
         return rules_html(self, repr(self)[1:-1])
 
     def _predictor(self) -> Predictor:
-        return Predictor(self._preparation, self._splits.labeller(self._splits.centers()), "the tree")
+        labeller = self._splits.labeller(self._splits.centers())
+        return Predictor(self._preparation, labeller, len(self._names), "the tree")
 
     def __getstate__(self) -> dict[str, Any]:
         return pack_tree(self._splits, self._preparation)

@@ -8,7 +8,7 @@ from dkmeans.model.fitted import Model
 
 
 def model_html(model: Model) -> Markup:
-    return panel(f"dkmeans.{model.estimator}", pairs(facts(model)), clusters_html(model, 20, 10))
+    return panel(f"dkmeans.{model.settings.estimator}", pairs(facts(model)), clusters_html(model, 20, 10))
 
 
 def clusters_html(model: Model, most_clusters: int, most_columns: int) -> Markup:

@@ -26,7 +26,8 @@ from dkmeans.explain.figures.svg import svg
 from dkmeans.explain.markup import Markup, joined, pairs, swatch, table, tag
 from dkmeans.explain.notebook import clusters_html
 from dkmeans.explain.summary import WIDE, center_texts, facts, offsets
-from dkmeans.model.fitted import KMEANS, Model
+from dkmeans.model.fitted import Model
+from dkmeans.model.settings import KMEANS
 from dkmeans.passes.data import Data
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def _typical(rows: pa.Table) -> Markup:
 def _parts(model: Model, data: Data) -> dict[str, object]:
     moments, source, (k, d) = data.moments, data.rows.source, model.solution.centers.shape
     deviations = np.sqrt(moments.errors(moments.means())[0][0] / moments.weights()[0])
-    settings = [(name, _setting(value)) for name, value in model.settings.items()]
+    settings = [(name, _setting(value)) for name, value in model.settings.stored().items()]
     settings.append(("rows weighted", _setting(data.weighted)))
     left_out = ", ".join(f"{name} ({why})" for name, why in source.left_out.items())
     cut = [
@@ -118,7 +119,9 @@ def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
     if model.solution.history:
         yield _picture(partial(convergence, model), "How the SSE fell during Lloyd's iterations.")
     if tree is not None and tree.n_clusters > 1:
-        later = " Its leaves are where the fit started, not the final clusters." * (model.estimator == KMEANS)
+        later = " Its leaves are where the fit started, not the final clusters." * (
+            model.settings.estimator == KMEANS
+        )
         yield _picture(partial(tree_figures.histogram, tree, 0), "The tree's first split.")
         if data.n_columns == 2:
             yield _picture(partial(tree_figures.cuts, data, tree), f"The tree's cuts.{later}")

@@ -10,7 +10,8 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.errors import counted
 from dkmeans.explain.text import table
-from dkmeans.model.fitted import DIVISIVE_CLUSTERING, MINIBATCH, Model
+from dkmeans.model.fitted import Model
+from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings
 
 WIDE = 32  # with more columns, the first few say little, and each cluster shows its leading ones
 _MOST_LEADING = 5
@@ -18,16 +19,13 @@ _MOST_LEADING = 5
 
 def facts(model: Model) -> list[tuple[str, str]]:
     solution, settings = model.solution, model.settings
-    (k, d), start = solution.centers.shape, settings.get("init", settings.get("split"))
+    k, d = solution.centers.shape
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
-    method = [start if isinstance(start, str) else "given centres"]
-    method += ["mini-batches"] if model.estimator == MINIBATCH else []
-    method += [f"{settings['scale']} scaling"] if settings.get("scale") else []
+    method = _asked_for(settings) if model.recipe is None else [str(model.recipe)]
+    method += [f"{settings.scale} scaling"] if settings.scale else []
     method += ["cosine metric"] if model.preparation.cosine else []
-    method += {True: ["refined"], "thorough": ["refined thoroughly"]}.get(settings.get("refine", False), [])
-    method += [f"sample of {settings['sample_size']:,}"] if settings.get("sample_size") else []
-    method += [f"balance {settings['balance']:g}"] if solution.offsets is not None else []
-    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.get("scale") else "")
+    method += [] if settings.balance is None else [f"balance {settings.balance:g}"]
+    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.scale else "")
     if solution.history:
         sse += f" (at the start {solution.initial_inertia:,.7g})"
     return [
@@ -40,6 +38,16 @@ def facts(model: Model) -> list[tuple[str, str]]:
         ("passes", f"{model.n_passes:,}"),
         ("fingerprint", model.fingerprint),
     ]
+
+
+def _asked_for(settings: Settings) -> list[str]:
+    """Describe the method of a model that has no recipe."""
+    method = [settings.init if isinstance(settings.init, str) else "given centres"]
+    method += ["mini-batches"] if settings.estimator == MINIBATCH else []
+    method += (
+        ["refined thoroughly" if settings.refine == "thorough" else "refined"] if settings.refine else []
+    )
+    return method + ([f"sample of {settings.sample_size:,}"] if settings.sample_size else [])
 
 
 def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
@@ -94,12 +102,12 @@ def offsets(model: Model, deviations: Array | None) -> Array:
 
 def _why_stopped(model: Model) -> str:
     iterations = counted(len(model.solution.history), "iteration")
-    if model.estimator == DIVISIVE_CLUSTERING:
+    if model.settings.estimator == DIVISIVE_CLUSTERING:
         return f"after {counted(len(model.solution.centers) - 1, 'split')}"
-    if model.estimator == MINIBATCH and not model.solution.converged:
+    if model.ran_epochs:
         return f"after {counted(len(model.solution.history), 'epoch')}"
     if model.solution.converged:
-        return f"converged after {iterations} (tol {model.settings.get('tol', 1e-6)})"
+        return f"converged after {iterations} (tol {model.settings.tol})"
     return f"at max_iter, after {iterations}; not converged"
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dkmeans.csr import dense
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.reader import Reader
 from dkmeans.io.source import Deferred, ReadPlan
@@ -38,7 +39,7 @@ def id_like(reader: Reader, features: Sequence[Pick]) -> list[str]:
     if block is None or len(block.values) < 3:
         return []
     found = []
-    for pick, column in zip(suspects, block.values.T.astype(np.float64), strict=True):
+    for pick, column in zip(suspects, dense(block.values).T.astype(np.float64), strict=True):
         if not np.isfinite(column).all() or (column != np.floor(column)).any():
             continue
         rising = len(column) >= _CONVINCING_RISE and (column[1:] > column[:-1]).all()

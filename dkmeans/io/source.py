@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dkmeans.arrays import Matrix, frozen
-from dkmeans.csr import Csr
+from dkmeans.arrays import frozen
+from dkmeans.csr import Csr, Matrix
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -54,7 +54,7 @@ class RawBlock:
     def floats(self) -> Matrix:
         """The values in the narrowest float type that kernels take and that holds them."""
         dtype = self.values.dtype
-        if dtype.char not in "fd":
+        if not isinstance(self.values, Csr) and dtype.char not in "fd":
             return frozen(self.values.astype(np.float32 if dtype.itemsize <= 2 else np.float64))
         return frozen(self.values)
 

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.arrays import Matrix
-from dkmeans.csr import Csr, dense, side_by_side
+from dkmeans.csr import Csr, Matrix, dense, known_dense, side_by_side
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Pick, Selection, for_each_column
 from dkmeans.io.source import RawBlock
@@ -106,7 +105,11 @@ def make_block(
 ) -> RawBlock:
     """`read` gives the columns of a pick as a (rows, columns) array."""
     picked = for_each_column(selection.features, read)
-    values = side_by_side([*map(Csr.of, picked)]) if selection.row_values else _side_by_side(picked, n_rows)
+    values: Matrix
+    if selection.row_values:
+        values = side_by_side([*map(Csr.of, picked)])
+    else:
+        values = _side_by_side([*map(known_dense, picked)], n_rows)
     if selection.weights is None:
         return RawBlock(values, None, kept)
     return RawBlock(values, dense(read(selection.weights))[:, 0].astype(np.float64), kept)

@@ -5,8 +5,8 @@ Of sparse rows, only projections on a column become `known`.
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr, dense_rows
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix, dense_rows
 from dkmeans.kernels import hashing
 from dkmeans.kernels.search import two_nearest
 from dkmeans.kernels.sparse import rows as sparse

@@ -1,4 +1,4 @@
-"""The model's document, which files and pickles hold. docs/formats.md describes it."""
+"""The model's document, which files and pickles hold. docs/reference/formats.md describes it."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 
 from dkmeans._floats import default_floats
-from dkmeans.algorithms.divisive import DIVISIVE
 from dkmeans.arrays import Array
 from dkmeans.errors import DkmeansError, InputError
 from dkmeans.io.locations.files import opened, read_rest, replacing
 from dkmeans.io.locations.location import Options, PathLike, display
 from dkmeans.model.archive import HEADER, SIGNATURE, read_archive, write_archive
 from dkmeans.model.documents import Body, Format
-from dkmeans.model.fitted import DIVISIVE_CLUSTERING, Model
+from dkmeans.model.fitted import Model
+from dkmeans.model.recipe import recipe_body, recipe_of
 from dkmeans.model.results import Solution, Splits
-from dkmeans.model.settings import AUTOMATIC, estimator_name, from_stored
+from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, Settings
 from dkmeans.prepare.preparation import LARGEST, Preparation
 
 # Version 2 adds the offsets of balanced clusters. A reader of version 1 would label rows without them.
@@ -75,13 +75,13 @@ def load_model(path: PathLike, storage_options: Options = None) -> Model:
         return model_of(read_archive(FORMAT, whole, name))
 
 
-def check_size(path: PathLike, settings: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+def check_size(path: PathLike, settings: Settings, shape: tuple[int, ...]) -> None:
     """Refuses JSON for a model that would be too large for it. Its settings tell before it is fitted."""
-    (k, d), start = shape, settings.get("init", settings.get("split"))
+    (k, d), start = shape, settings.init
     if not isinstance(start, str):
         n_bytes = 2 * _DIGITS * k * d
-    elif start in DIVISIVE and not settings.get("sample_size"):  # the tree has two means and an axis a leaf
-        n_bytes = k * (d * (3 * _DIGITS + (_DIGITS if "pca" in start else 4)) + 5 * settings["n_bins"])
+    elif start in DIVISIVE and not settings.sample_size:  # the tree has two means and an axis a leaf
+        n_bytes = k * (d * (3 * _DIGITS + (_DIGITS if "pca" in start else 4)) + 5 * settings.n_bins)
     else:
         n_bytes = _DIGITS * k * d
     if n_bytes > FORMAT.limit and not _is_archive(path):
@@ -108,15 +108,16 @@ def _is_archive(path: PathLike) -> bool:
 
 
 def body_of(model: Model) -> Body:
-    solution, is_balanced = model.solution, model.solution.offsets is not None
+    settings, solution, is_balanced = model.settings, model.solution, model.solution.offsets is not None
     return {
-        "estimator": model.estimator,
+        "estimator": settings.estimator,
         "method_version": model.method_version,
         "fingerprint": model.fingerprint,
         "settings": {
-            name: value for name, value in model.settings.items() if is_balanced or name != "balance"
+            name: value for name, value in settings.stored().items() if is_balanced or name != "balance"
         },
-        **({"automatic": list(model.automatic)} if model.automatic else {}),
+        **({"automatic": list(settings.automatic)} if settings.automatic else {}),
+        **({"recipe": recipe_body(model.recipe)} if model.recipe else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
         "inertia": solution.inertia,
@@ -144,11 +145,11 @@ def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
 
 def model_of(body: Mapping[str, Any]) -> Model:
     k, d = len(body["scaled_centers"]), len(body["scaled_centers"][0])
-    settings = from_stored(body["settings"])
-    _require((estimator := body["estimator"]) == estimator_name(settings), "estimator")
-    splits, preparation = tree_of(body, settings, d)
+    settings = Settings.from_stored(body["settings"], body.get("automatic", ()))
+    _require((estimator := body["estimator"]) == settings.estimator, "estimator")
+    splits, preparation = tree_of(body, settings.stored(), d)
     _require(type(body["converged"]) is bool, "converged")
-    is_balanced = settings.get("balance") is not None
+    is_balanced = settings.balance is not None
     _require(is_balanced == (body.get("offsets") is not None), "offsets")
     solution = Solution(
         _numbers(body, "scaled_centers", (k, d)),
@@ -164,9 +165,8 @@ def model_of(body: Mapping[str, Any]) -> Model:
     _require(-LARGEST < solution.centers.min() <= solution.centers.max() < LARGEST, "scaled_centers")
     _require(estimator != DIVISIVE_CLUSTERING or (splits is not None and splits.n_leaves == k), "tree")
     n_skipped, n_passes, method = (int(_numbers(body, name, ())) for name in _COUNTS)
-    automatic = tuple(body.get("automatic", ()))
-    _require(all(name in AUTOMATIC and name in settings for name in automatic), "automatic")
-    model = Model(estimator, settings, preparation, solution, splits, n_skipped, n_passes, method, automatic)
+    recipe = recipe_of(body["recipe"]) if "recipe" in body else None
+    model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method)
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
     return model
 

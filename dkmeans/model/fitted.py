@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,38 +13,52 @@ from dkmeans._version import METHOD_VERSION
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.kernels.rows import normalize
+from dkmeans.model.labeller import Labeller
 from dkmeans.model.named_tree import NamedTree
+from dkmeans.model.recipe import Recipe
 from dkmeans.model.results import Solution, Splits
-from dkmeans.passes.results.labels import Labeller
+from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings
 from dkmeans.prepare.preparation import Preparation
-
-KMEANS, MINIBATCH, DIVISIVE_CLUSTERING = "KMeans", "MiniBatchKMeans", "DivisiveClustering"
 
 
 @dataclass(frozen=True)
 class Model:
-    estimator: str  # one of those three
-    settings: Mapping[str, Any]  # the estimator's arguments that shape a result, as `checked` gives them
+    """A fitted estimator as plain data."""
+
+    settings: Settings
     preparation: Preparation
     solution: Solution  # in scaled units
     splits: Splits | None
     n_skipped: int
     n_passes: int
+    recipe: Recipe | None  # None if it was not recorded, or if the centres were assigned without a fit
     method_version: int = METHOD_VERSION
-    automatic: tuple[str, ...] = ()  # the settings that were asked for as "auto"
+
+    @property
+    def n_features(self) -> int:
+        """The width of the rows that it takes. That of a prepared row is that of the centres."""
+        assert self.preparation.means is not None
+        return len(self.preparation.means)
 
     @cached_property
     @default_floats()
     def centers(self) -> Array:
-        """In the data's own units, and read-only."""
+        """The centres in the data's own units, read-only."""
         centers = self.preparation.unscaled(self.solution.centers)
         centers.flags.writeable = False
         return centers.view()  # which, unlike its base, cannot be made writeable again
 
     @property
     def n_rows(self) -> int:
-        """Skipped ones too."""
+        """The number of rows in the fit, skipped ones too."""
         return int(self.solution.counts.sum()) + self.n_skipped
+
+    @property
+    def ran_epochs(self) -> bool:
+        """Whether the history is of mini-batches' epochs. Without a recipe, that is a guess."""
+        if self.recipe is None:
+            return self.settings.estimator == MINIBATCH and not self.solution.converged
+        return self.recipe.method == "minibatch"
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -65,7 +77,7 @@ class Model:
     @cached_property
     def labeller(self) -> Labeller:
         centers = self.solution.centers
-        by_descent = self.estimator == DIVISIVE_CLUSTERING
+        by_descent = self.settings.estimator == DIVISIVE_CLUSTERING
         return self.splits.labeller(centers) if self.splits and by_descent else self.solution.labeller()
 
     @cached_property
@@ -79,16 +91,16 @@ class Model:
         return digest.hexdigest()[:16]
 
     def with_missing(self, missing: str) -> Model:
-        """With another rule for incomplete rows than the fit had."""
+        """Return the model with another rule for incomplete rows than the fit had."""
         if missing == self.preparation.missing:
             return self
         if missing == "mean" and not self.n_passes:
             raise InputError("these centres were assigned, not fitted, so there are no means to fill in.")
         preparation = replace(self.preparation, missing=missing)
-        return replace(self, settings={**self.settings, "missing": missing}, preparation=preparation)
+        return replace(self, settings=replace(self.settings, missing=missing), preparation=preparation)
 
     def with_centers(self, centers: Array) -> Model:
-        """With other centres, in the data's own units. One that the fit found keeps all that it had."""
+        """Return the model with other centres, in the data's own units. Old ones keep their sizes."""
         old, scaled = self.solution, self.preparation.scaled(centers) + 0.0
         if self.preparation.cosine:
             normalize(scaled)
@@ -104,7 +116,7 @@ class Model:
                 if offsets is not None and old.offsets is not None:
                     offsets[at] = old.offsets[was]
                     continue
-            if self.settings.get("balance") is not None:
+            if self.settings.balance is not None:
                 raise InputError(
                     "balanced clusters have an offset for each centre, and a new centre has none. Fit with "
                     "init=centres and max_iter=0, which finds offsets and moves no centre."

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.passes.results.labels import Labeller
-from dkmeans.passes.tree.routing import Axes, Cuts
+from dkmeans.model.labeller import Axes, Cuts, Labeller
 
 
 @dataclass(frozen=True)

@@ -6,139 +6,159 @@ import math
 import numbers
 import secrets
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
-from dkmeans.algorithms.divisive import DIVISIVE, WIDE_START
-from dkmeans.algorithms.fitting import Method
-from dkmeans.algorithms.sample_start import SAMPLE_START, SampleStart
-from dkmeans.algorithms.seeding import RANDOM, SEEDERS
 from dkmeans.arrays import Array
-from dkmeans.engine.memory.plan import Needs
 from dkmeans.errors import InputError
-from dkmeans.io.source import Source
-from dkmeans.model.fitted import DIVISIVE_CLUSTERING, KMEANS, MINIBATCH
-from dkmeans.passes import costs
 from dkmeans.prepare.preparation import LARGEST
 
 MAX_CLUSTERS = 1_000_000
 MAX_BINS = 65_536
 MISSING = ("raise", "skip", "mean")
-AUTOMATIC = ("init", "split", "n_init")  # the arguments that may be "auto"
-_MOST_PCA_COLUMNS = 4096  # for "auto"; a covariance of so many takes 134 MB
 
-# The stored settings. Each has the value that it takes in a model or checkpoint written without it, so a new
-# setting is added with the value that means "as before".
-_SHARED = {"n_clusters": None, "n_bins": 256, "scale": None, "metric": "euclidean", "missing": "raise"}
-_ITERATED = _SHARED | {"init": "otsu-pca-part", "max_iter": 100, "n_init": 1, "random_state": 0}
-_ITERATED |= {"balance": None}
-_STORED: dict[str, Mapping[str, Any]] = {
-    KMEANS: _ITERATED | {"tol": 1e-6, "refine": False, "sample_size": None},
-    MINIBATCH: _ITERATED | {"algorithm": "minibatch"},
-    DIVISIVE_CLUSTERING: _SHARED | {"split": "otsu-pca-part"},
+
+KMEANS, MINIBATCH, DIVISIVE_CLUSTERING = "KMeans", "MiniBatchKMeans", "DivisiveClustering"
+ALGORITHMS = {"lloyd": KMEANS, "minibatch": MINIBATCH}  # the estimator that `algorithm=` names
+
+# The names of the starts:
+DIVISIVE = ("var-part", "pca-part", "otsu-var-part", "otsu-pca-part")
+RANDOM = ("forgy", "macqueen", "random", "k-means++", "k-means||")
+PICKED_ROWS = ("maximin", "first", *RANDOM)
+SAMPLE_START = "sample"
+
+# The keys under which each estimator's settings are stored.
+_SHARED = ("n_clusters", "n_bins", "scale", "metric", "missing")
+_ITERATED = (*_SHARED, "init", "max_iter", "n_init", "random_state", "balance")
+_STORED = {
+    KMEANS: (*_ITERATED, "tol", "refine", "sample_size"),
+    MINIBATCH: (*_ITERATED, "algorithm"),
+    DIVISIVE_CLUSTERING: (*_SHARED, "split"),
 }
+_MAY_BE_AUTO = ("init", "split", "n_init")
 
 
-def estimator_name(settings: Mapping[str, Any]) -> str:
-    """Of arguments or of settings."""
-    if "split" in settings:
-        return DIVISIVE_CLUSTERING
-    return MINIBATCH if settings.get("algorithm") == "minibatch" else KMEANS
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of an estimator that shape its result, once they are checked.
 
-
-def checked(arguments: Mapping[str, Any], n_columns: int = 1) -> dict[str, Any]:
-    """An estimator's arguments that shape its result: JSON values, and an array for given centres.
-
-    "auto" is replaced by what it means for rows of so many columns.
+    A setting that an estimator does not take has its default here. So has one that a model or checkpoint was
+    written without, which is why a new setting's default must mean "as before".
     """
-    auto = automatic(arguments)
-    k = whole_number("n_clusters", arguments["n_clusters"], 1, MAX_CLUSTERS)
-    settings = {
-        "n_clusters": k,
-        "n_bins": whole_number("n_bins", arguments["n_bins"], 2, MAX_BINS),
-        "scale": choice("scale", arguments["scale"], (None, "minmax", "zscore")),
-        "metric": choice("metric", arguments["metric"], ("euclidean", "cosine")),
-        "missing": choice("missing", arguments["missing"], MISSING),
-    }
-    if "split" in arguments:
-        split = choice("split", arguments["split"], ("auto", *DIVISIVE))
-        return settings | {"split": automatic_start(n_columns) if "split" in auto else split}
-    is_minibatch = estimator_name(arguments) == MINIBATCH
-    if "init" in auto:
-        init = SAMPLE_START if is_minibatch else automatic_start(n_columns)
-    else:
-        init = _init(arguments["init"], k, is_minibatch)
-    is_random = isinstance(init, str) and init in RANDOM
-    # As in scikit-learn, "auto" repeats only a start that pays no heed to distances.
-    n_init = (10 if is_random and "k-means" not in init else 1) if "n_init" in auto else arguments["n_init"]
-    settings |= {
-        "init": init,
-        "max_iter": whole_number("max_iter", arguments["max_iter"], 0),
-        "n_init": whole_number("n_init", n_init, 1),
-        "random_state": _seed(arguments["random_state"], is_random),
-        "balance": _balance(arguments["balance"]),
-    }
-    return settings | ({"algorithm": "minibatch"} if is_minibatch else _of_lloyd(arguments, k))
+
+    estimator: str  # KMEANS, MINIBATCH or DIVISIVE_CLUSTERING
+    n_clusters: int
+    init: str | Array = "otsu-pca-part"  # the tree's `split` too. An array is in the data's own units
+    n_bins: int = 256
+    scale: str | None = None
+    metric: str = "euclidean"
+    missing: str = "raise"
+    max_iter: int = 100
+    tol: float = 1e-6
+    n_init: int = 1
+    random_state: int = 0
+    refine: bool | Literal["thorough"] = False
+    sample_size: int | None = None
+    balance: float | None = None
+    automatic: tuple[str, ...] = ()  # the arguments that were "auto", which `algorithms.automatic` fills in
+
+    @staticmethod
+    def of(estimator: str, arguments: Mapping[str, Any]) -> Settings:
+        """Check an estimator's arguments. Those that it does not take are ignored."""
+        names = _STORED[estimator]
+        automatic = tuple(name for name in _MAY_BE_AUTO if name in names and _is_auto(arguments[name]))
+        settings = Settings(
+            estimator,
+            k := whole_number("n_clusters", arguments["n_clusters"], 1, MAX_CLUSTERS),
+            n_bins=whole_number("n_bins", arguments["n_bins"], 2, MAX_BINS),
+            scale=choice("scale", arguments["scale"], (None, "minmax", "zscore")),
+            metric=choice("metric", arguments["metric"], ("euclidean", "cosine")),
+            missing=choice("missing", arguments["missing"], MISSING),
+            automatic=automatic,
+        )
+        if estimator == DIVISIVE_CLUSTERING:
+            return replace(settings, init=choice("split", arguments["split"], ("auto", *DIVISIVE)))
+        settings = replace(settings, init=_init(arguments["init"], k, estimator == MINIBATCH))
+        settings = replace(
+            settings,
+            max_iter=whole_number("max_iter", arguments["max_iter"], 0),
+            n_init=1 if "n_init" in automatic else whole_number("n_init", arguments["n_init"], 1),
+            random_state=_seed(arguments["random_state"], settings.starts_with(*RANDOM)),
+            balance=_balance(arguments["balance"]),
+        )
+        if estimator == MINIBATCH:
+            return settings
+        size = arguments["sample_size"]
+        return replace(
+            settings,
+            tol=_tol(arguments["tol"]),
+            refine=_refine(arguments["refine"]),
+            sample_size=None if size is None else whole_number("sample_size", size, k),
+        )
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Any], automatic: Sequence[str]) -> Settings:
+        """The inverse of `stored`. Raises ValueError unless a fit could have had these settings."""
+        estimator, stored = stored_estimator(stored), completed(stored)
+        try:
+            settings = Settings.of(estimator, stored)
+        except InputError as error:
+            raise ValueError(str(error).rstrip(".")) from None
+        found = settings.stored()
+        same = all(isinstance(value, np.ndarray) or value == stored[name] for name, value in found.items())
+        if not same or found.keys() != stored.keys() or settings.automatic:
+            raise ValueError("its 'settings' are not valid")
+        if not all(name in _MAY_BE_AUTO and name in found for name in automatic):
+            raise ValueError("its 'automatic' is not valid")
+        return replace(settings, automatic=tuple(automatic))
+
+    def stored(self) -> dict[str, Any]:
+        """The form in which models and checkpoints hold them: JSON values, and an array for given centres."""
+        values = vars(self) | {"split": self.init, "algorithm": "minibatch"}
+        return {name: values[name] for name in _STORED[self.estimator]}
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments with which the estimator asks for these settings."""
+        arguments = self.stored() | dict.fromkeys(self.automatic, "auto")
+        return {name: copy(value) for name, value in arguments.items() if name != "algorithm"}
+
+    @property
+    def start_argument(self) -> str:
+        """The name by which the estimator takes `init`."""
+        return "split" if self.estimator == DIVISIVE_CLUSTERING else "init"
+
+    def starts_with(self, *names: str) -> bool:
+        """Whether the start is one of these initialisers."""
+        return isinstance(self.init, str) and self.init in names
 
 
-def _of_lloyd(arguments: Mapping[str, Any], k: int) -> dict[str, Any]:
-    tol, size = arguments["tol"], arguments["sample_size"]
-    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
-        raise InputError(f"{_spelt('tol')} must be a number of at least 0, not {tol!r}.")
-    return {
-        "tol": float(tol),
-        "refine": _refine(arguments["refine"]),
-        "sample_size": None if size is None else whole_number("sample_size", size, k),
-    }
-
-
-def automatic(arguments: Mapping[str, Any]) -> tuple[str, ...]:
-    """The names of the arguments that are "auto"."""
-    return tuple(name for name in AUTOMATIC if isinstance(one := arguments.get(name), str) and one == "auto")
-
-
-def automatic_start(n_columns: int) -> str:
-    return "otsu-pca-part" if n_columns <= _MOST_PCA_COLUMNS else WIDE_START
+def stored_estimator(stored: Mapping[str, Any]) -> str:
+    """Tell whose stored settings these are. A checkpoint does not name its estimator."""
+    if "split" in stored:
+        return DIVISIVE_CLUSTERING
+    return MINIBATCH if stored.get("algorithm") == "minibatch" else KMEANS
 
 
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """With the settings that did not exist when these were stored."""
-    return {**_STORED[estimator_name(stored)], **stored}
+    """Add to stored settings those that did not exist when they were written."""
+    return Settings(stored_estimator(stored), n_clusters=0).stored() | dict(stored)
 
 
-def from_stored(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Raises ValueError unless a fit could have had these settings."""
-    settings = completed(stored)
-    try:
-        found = checked(settings)
-    except InputError as error:
-        raise ValueError(str(error).rstrip(".")) from None
-    same = all(isinstance(value, np.ndarray) or value == settings[name] for name, value in found.items())
-    if not same or found.keys() != settings.keys():
-        raise ValueError("its 'settings' are not valid")
-    return found
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
-def needs_of(method: Method, ks: Sequence[int], source: Source) -> Needs:
-    init, size = method.init if isinstance(method.init, str) else "", method.sample_size
-    if init == SAMPLE_START:
-        starts = [SampleStart.of(k, source.n_features) for k in ks]
-        init, size = starts[0].tree, max(start.size for start in starts)
-    kind = method.algorithm == "minibatch", method.balance is not None
-    return costs.of_fit(ks, source, init, method.refine, method.n_bins, size, *kind)
-
-
-def method_of(settings: Mapping[str, Any]) -> Method:
-    names = ("init", "max_iter", "tol", "n_bins", "n_init", "refine", "sample_size", "algorithm", "balance")
-    method = Method(
-        seed=settings.get("random_state", 0), **{name: settings[name] for name in names if name in settings}
-    )
-    return replace(method, init=settings["split"]) if "split" in settings else method
+def _tol(tol: Any) -> float:
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
+        raise InputError(f"{_spelt('tol')} must be a number of at least 0, not {tol!r}.")
+    return float(tol)
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Check that an argument is a whole number within limits, and return it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         span = f"of at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
         raise InputError(f"{_spelt(name)} must be a whole number {span}, not {value!r}.")
@@ -146,6 +166,7 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 
 def choice(name: str, value: Any, options: Collection[str | None]) -> Any:
+    """Check that an argument is one of some names, and return it."""
     if not (value is None or isinstance(value, str)) or value not in options:
         raise InputError(f"{_spelt(name)} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value and str(value)
@@ -157,7 +178,7 @@ def _spelt(name: str) -> str:
 
 def _init(init: Any, n_clusters: int, is_minibatch: bool) -> Any:
     if isinstance(init, str) or init is None or callable(init):
-        return choice("init", init, ("auto", *[SAMPLE_START] * is_minibatch, *DIVISIVE, *SEEDERS))
+        return choice("init", init, ("auto", *[SAMPLE_START] * is_minibatch, *DIVISIVE, *PICKED_ROWS))
     if len(centers := given_centers(init, "init=")) != n_clusters:
         raise InputError(
             f"init= has shape {centers.shape}, but it needs one row for each of the {n_clusters} clusters. "
@@ -167,7 +188,7 @@ def _init(init: Any, n_clusters: int, is_minibatch: bool) -> Any:
 
 
 def given_centers(value: Any, name: str) -> Array:
-    """A float64 copy."""
+    """Check the centres that a user gives, and return a float64 copy."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("these are complex numbers")
@@ -194,7 +215,7 @@ def _balance(share: Any) -> float | None:
     return float(share)
 
 
-def _refine(refine: Any) -> bool | str:
+def _refine(refine: Any) -> bool | Literal["thorough"]:
     if isinstance(refine, bool | np.bool_):
         return bool(refine)
     if not isinstance(refine, str) or refine != "thorough":

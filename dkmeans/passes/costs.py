@@ -13,22 +13,17 @@ from dkmeans.io.source import Source
 from dkmeans.kernels.exact.limbs import ALL_LIMBS
 from dkmeans.kernels.search.nearest import bounds_bytes, n_lower_bounds
 from dkmeans.kernels.tree.products import ONE_LIMB_ROWS
+from dkmeans.model.settings import MINIBATCH, Settings
+from dkmeans.passes.thresholds import Thresholds
 from dkmeans.passes.tree.axes import is_small, scatter_bytes
 
 
-def of_fit(
-    ks: Sequence[int],
-    source: Source,
-    init: str,
-    refine: bool | str,
-    n_bins: int,
-    sample_size: int | None,
-    batches: bool,
-    balanced: bool = False,
-) -> Needs:
-    """`init` is an initialiser's name, or empty for given centres."""
-    d, k = source.n_features, sum(ks)
-    summaries, work = [_survey_bytes(source)], _search_work(k, source) * (4 if refine else 1)
+def of_fit(ks: Sequence[int], d: int, source: Source, settings: Settings, thresholds: Thresholds) -> Needs:
+    """Return what a fit of these K needs, on rows that have `d` columns once they are prepared."""
+    k, init = sum(ks), settings.init if isinstance(settings.init, str) else ""
+    refine, n_bins, sample_size = settings.refine, settings.n_bins, settings.sample_size
+    batches = settings.estimator == MINIBATCH
+    summaries, work = [_survey_bytes(d, source)], _search_work(k, d, source) * (4 if refine else 1)
     # The client holds the clusters' sums, and four copies of the centres in one form or another.
     sums = (24 if np.dtype(source.dtype).itemsize <= 4 and not source.weighted else 32) * k * (d + 1)
     sums *= 1 + batches  # a mini-batch sums both sides of each cluster
@@ -36,11 +31,11 @@ def of_fit(
     # Lloyd's summaries are the rows that moved, until those outgrow the sums, which a merge holds twice.
     if source.is_sparse:
         # Three copies of the centres; and by entry the search's table, the sums and their next state.
-        entries = _n_entries(source, k)
-        tables = k * (24 * d + 8 * ALL_LIMBS) + _survey_bytes(source) + 96 * entries
-        if batches and _n_entries(source, math.inf) >= 256 * d:  # or else there are no steps
+        entries = _n_entries(d, source, k)
+        tables = k * (24 * d + 8 * ALL_LIMBS) + _survey_bytes(d, source) + 96 * entries
+        if batches and _n_entries(d, source, math.inf) >= 256 * d:  # or else there are no steps
             tables += 48 * k * d
-        summaries.append(40 * min(entries, _n_entries(source, math.inf) // 4))
+        summaries.append(40 * min(entries, _n_entries(d, source, math.inf) // 4))
     elif source.n_rows is not None and (moved := source.n_rows * (8 * d + 20)) <= 2 * sums:
         tables += moved + 2 * sums * (moved > sums)
     else:
@@ -62,69 +57,59 @@ def of_fit(
         if sample_size is not None:  # with the rows that are taken for certain
             n_rows = min(n_rows, 2 * (sample_size + max(ks)))
         has_weights = source.weighted or sample_size is not None
-        axis = scatter_bytes(n_rows, d, 4 if has_weights else 1 if n_rows < ONE_LIMB_ROWS else 2)
-        if not is_small(n_rows, d):  # products with a weight that is not whole take longer
+        axis = scatter_bytes(n_rows, d, 4 if has_weights else 1 if n_rows < ONE_LIMB_ROWS else 2, thresholds)
+        if not is_small(n_rows, d, thresholds):  # products with a weight that is not whole take longer
             work = max(work, d * d * (4 if has_weights else 1))
     if init == "k-means||":
         summaries.append(320 * max(ks) * (d + 1))
     if refine == "thorough":  # a shortlist, which grows to twice its size, and the clusters' moments
-        n_listed = 2 * n_gathered(max(ks))
+        n_listed = 2 * thresholds.n_gathered(max(ks))
         summaries.append(8 * (d + 2) * min(n_listed, source.n_rows or n_listed) + 96 * max(ks) * (d + 1))
-    if balanced:  # two shortlists, which grow to twice their size; and on the client, a plan's flows
-        size, n_choices = border_shape(max(ks), source.n_rows or 1 << 62)
+    if (
+        settings.balance is not None
+    ):  # two shortlists, which grow to twice their size; and on the client, a plan's flows
+        size, n_choices = thresholds.border_shape(max(ks), source.n_rows or 1 << 62)
         size = min(size, source.n_rows or size)
         summaries.append(2 * size * (16 * n_choices + 40) + 16 * ALL_LIMBS * max(ks))
         tables += 32 * size * n_choices
     row_bytes = sum(bounds_bytes(0 if source.is_sparse else n_lower_bounds(k, d)) for k in ks)
-    sample = 8 * (sample_size or 0) * (_row_words(source) + 2)
-    return Needs(row_bytes, max(summaries), sample, work, table_bytes=tables, axis_bytes=axis)
+    sample = 8 * (sample_size or 0) * (_row_words(d, source) + 2)
+    return Needs(row_bytes, max(summaries), sample, work, table_bytes=tables, axis_bytes=axis, n_columns=d)
 
 
-def n_gathered(n_clusters: int) -> int:
-    """The most rows that a thorough search holds. Results depend on it."""
-    return 1024 + 4 * n_clusters
+def of_scores(n_clusters: int, d: int, source: Source) -> Needs:
+    """Return what scoring a model with so many centres of `d` columns needs."""
+    summaries = _survey_bytes(d, source), 96 * _n_entries(d, source, n_clusters)
+    return Needs(summary_bytes=max(summaries), row_work=8 * _search_work(n_clusters, d, source), n_columns=d)
 
 
-def border_shape(n_clusters: int, n_rows: int) -> tuple[int, int]:
-    """The most rows from which offsets are planned, and the centres that each knows. Results depend on it."""
-    size = 8192 + min(max(n_rows // 16, 16 * n_clusters), 96 * n_clusters)
-    return size, n_clusters if n_clusters <= 12 else min(n_clusters, max(8, (1 << 17) // n_rows))
+def of_labels(n_clusters: int, d: int, source: Source) -> Needs:
+    """Return what one pass of labelling needs."""
+    return Needs(row_work=_search_work(n_clusters, d, source), reread=False, n_columns=d)
 
 
-def of_scores(n_clusters: int, source: Source) -> Needs:
-    summaries = _survey_bytes(source), 96 * _n_entries(source, n_clusters)
-    return Needs(summary_bytes=max(summaries), row_work=8 * _search_work(n_clusters, source))
-
-
-def of_labels(n_clusters: int, source: Source) -> Needs:
-    return Needs(row_work=_search_work(n_clusters, source), reread=False)
-
-
-def of_nearest(n_clusters: int, source: Source, n: int) -> Needs:
-    """The length of a kept value is a guess."""
+def of_nearest(n_clusters: int, d: int, source: Source, n: int) -> Needs:
+    """Return what finding `n` rows of each cluster needs. The length of a kept value is a guess."""
     row_bytes = 64 * (1 + len(source.kept_schema or ()))
     n_rows = min(n_clusters * n, source.n_rows or 1 << 16)
-    return replace(of_labels(n_clusters, source), summary_bytes=n_rows * row_bytes)
+    return replace(of_labels(n_clusters, d, source), summary_bytes=n_rows * row_bytes)
 
 
-def _search_work(n_clusters: int, source: Source) -> int:
-    return n_clusters * (_row_words(source) + 8)  # comparing a distance costs some columns' worth
+def _search_work(n_clusters: int, d: int, source: Source) -> int:
+    return n_clusters * (_row_words(d, source) + 8)  # comparing a distance costs some columns' worth
 
 
-def _survey_bytes(source: Source) -> int:
-    """Sparse rows take only the limbs that their values reach, which are seldom more than a dozen."""
-    return (
-        24 * source.n_features + 128 * _n_entries(source, 1)
-        if source.is_sparse
-        else 16 * ALL_LIMBS * source.n_features
-    )
+def _survey_bytes(d: int, source: Source) -> int:
+    """The size of the survey's sums. Sparse rows take only the limbs that their values reach."""
+    d = max(d, source.n_features)  # the stored rows are surveyed too
+    return 24 * d + 128 * _n_entries(d, source, 1) if source.is_sparse else 16 * ALL_LIMBS * d
 
 
-def _row_words(source: Source) -> int:
-    return source.n_features if source.row_values is None else math.ceil(1.5 * source.row_values)
+def _row_words(d: int, source: Source) -> int:
+    return d if source.row_values is None else math.ceil(1.5 * source.row_values)
 
 
-def _n_entries(source: Source, n_groups: float) -> int:
+def _n_entries(d: int, source: Source, n_groups: float) -> int:
     """The most sums that so many groups have."""
     n_values = (source.n_rows or 1 << 40) * (source.row_values + 1) if source.row_values else math.inf
-    return int(min(n_groups * (source.n_features + 1), n_values))
+    return int(min(n_groups * (d + 1), n_values))

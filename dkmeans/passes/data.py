@@ -16,10 +16,10 @@ from dkmeans.engine.tasks import Pass
 from dkmeans.errors import InputError
 from dkmeans.kernels.exact.limbs import HIGHEST
 from dkmeans.kernels.rows import normalize
+from dkmeans.passes.thresholds import Thresholds
 from dkmeans.summaries.moments import Moments, Precision
 
 T = TypeVar("T")
-FEW_COLUMNS = 1024
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ class Facts:
     squares: Array  # the exact sum of w |x|^2, as `finish.inertia` takes it
     precision: Precision
     moments: Moments  # of all rows as one group
-    n_values: int  # that are not zero; all are taken to be so in rows of at most FEW_COLUMNS
+    n_values: int  # that are not zero; all are taken to be so in rows of `few_columns`
     is_sparse: bool  # the blocks are. Unlike `n_values`, it may shape no result
+    thresholds: Thresholds
 
     @property
     def n_columns(self) -> int:
@@ -45,13 +46,17 @@ class Facts:
 
     @property
     def is_mostly_zeros(self) -> bool:
-        """In whichever format."""
-        return 8 * self.n_values <= self.n_rows * self.n_columns
+        """Whether few values are not zero, in whichever format the rows are."""
+        return self.thresholds.mostly_zeros * self.n_values <= self.n_rows * self.n_columns
 
     @property
     def most_batches(self) -> int:
-        """A step moves every centre in every column, which a batch of few non-zeros does not pay for."""
-        return self.n_values // (64 * self.n_columns) if self.is_mostly_zeros else 1 << 62
+        """The most mini-batches into which the non-zeros can be divided."""
+        return (
+            self.n_values // (self.thresholds.non_zeros_per_step * self.n_columns)
+            if self.is_mostly_zeros
+            else 1 << 62
+        )
 
     def sparse_moments_bytes(self, n_rows: int) -> int:
         """The most that the moments of so many sparse rows of average length take."""

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.rows import Rows
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels.exact import limbs
-from dkmeans.passes.data import FEW_COLUMNS, Data, overflows
+from dkmeans.passes.data import Data, overflows
 from dkmeans.passes.faults import Faults, find_faults
+from dkmeans.passes.thresholds import Thresholds
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
 from dkmeans.prepare.preparation import Preparation, filled, incomplete_rows
 from dkmeans.summaries.by_run import ByRun
@@ -39,12 +40,12 @@ class Measures:
     heaviest: float = 0.0
     n_values: int = 0
 
-    def with_block(self, block: Block) -> Measures:
+    def with_block(self, block: Block, few_columns: int) -> Measures:
         self.moments.add(x := block.x, block.w, ONE_GROUP)
         n_idle = 0 if block.idle is None else len(block.idle)
         heaviest = float(block.w.max()) if len(block.w) else min(len(x), 1.0)
         n_values = len(x) * x.shape[1]
-        if x.shape[1] > FEW_COLUMNS:
+        if x.shape[1] > few_columns:
             n_values = len(x.values) if isinstance(x, Csr) else int(np.count_nonzero(x != 0))
         counts = self.n_raw + block.n_raw, self.n_idle + n_idle
         return Measures(self.moments, *counts, max(self.heaviest, heaviest), self.n_values + n_values)
@@ -65,8 +66,8 @@ def _whole(moments: Moments | SurveyMoments) -> Moments:
     return moments.whole() if isinstance(moments, SurveyMoments) else moments
 
 
-def _measured(rows: Rows, preparation: Preparation | None) -> Measures:
-    measures = rows.reduce(Measure(rows.n_columns, preparation))
+def _measured(rows: Rows, thresholds: Thresholds, preparation: Preparation | None) -> Measures:
+    measures = rows.reduce(Measure(rows.n_columns, thresholds.few_columns, preparation))
     return replace(measures, moments=_whole(measures.moments))
 
 
@@ -75,6 +76,7 @@ class Inspect:
     """Finds what is wrong with the stored rows, and measures the complete ones."""
 
     n_columns: int
+    few_columns: int
     columns: tuple[str, ...] | None
     fills: bool
     name = "survey"
@@ -88,21 +90,25 @@ class Inspect:
             faults += found
             if found.bad_weight is not None:
                 continue
-            measures = measures.with_block(skipping.apply(raw))
+            measures = measures.with_block(skipping.apply(raw), self.few_columns)
             if self.fills and found.first_missing is not None:
                 _add_incomplete(partial, raw)
         return ByRun({run.index: [replace(faults, missing=_NO_COUNTS)]}), faults.missing, measures, partial
 
 
-def _inspected(rows: Rows, columns: tuple[str, ...] | None, fills: bool) -> tuple[Faults, Measures, Moments]:
+def _inspected(
+    rows: Rows, thresholds: Thresholds, columns: tuple[str, ...] | None, fills: bool
+) -> tuple[Faults, Measures, Moments]:
     """Which fault is the first depends on the runs' order, and the counts by column do not."""
-    by_run, missing, measures, partial = rows.reduce(Inspect(rows.source.n_features, columns, fills))
+    by_run, missing, measures, partial = rows.reduce(
+        Inspect(rows.source.n_features, thresholds.few_columns, columns, fills)
+    )
     first, *others = by_run.in_order()
     measures = replace(measures, moments=_whole(measures.moments))
     return replace(sum(others, first), missing=missing), measures, _whole(partial)
 
 
-def _add_incomplete(partial: Moments, raw: RawBlock) -> None:
+def _add_incomplete(partial: Any, raw: RawBlock) -> None:
     """Group 0 sums the values that incomplete rows have, and group 1 the weights of those that they lack."""
     x: Matrix = raw.floats()
     x = x[rows := np.flatnonzero(incomplete_rows(x))]
@@ -115,29 +121,37 @@ def _add_incomplete(partial: Moments, raw: RawBlock) -> None:
 @dataclass(frozen=True)
 class Measure:
     n_columns: int
+    few_columns: int
     preparation: Preparation | None  # None once the rows' own preparation is final
     name = "survey"
 
     def scan(self, run: Run) -> Measures:
         measures, trial = Measures(_no_moments(run, self.n_columns, 1)), self.preparation
         for block in run.blocks() if trial is None else map(trial.apply, run.raw_blocks()):
-            measures = measures.with_block(block)
+            measures = measures.with_block(block, self.few_columns)
         return measures
 
 
-def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missing: str = "raise") -> Data:
+def survey(
+    rows: Rows,
+    thresholds: Thresholds,
+    *,
+    scale: str | None = None,
+    cosine: bool = False,
+    missing: str = "raise",
+) -> Data:
     """Learn the preparation and set it on `rows`."""
     columns = rows.source.columns
     preparation = Preparation(columns, missing)
     with rows.reporter.phase("survey"):
-        faults, measures, partial = _inspected(rows, columns, missing == "mean")
+        faults, measures, partial = _inspected(rows, thresholds, columns, missing == "mean")
         faults.check(preparation, rows.source.name)
         _check_overflow(measures, preparation)
         stale = cosine or scale is not None
         if missing == "mean" and faults.first_missing is not None:
             preparation = replace(preparation, means=_column_means(measures.moments, partial, preparation))
             if scale is not None:
-                measures = _measured(rows, preparation)
+                measures = _measured(rows, thresholds, preparation)
             stale = True
         else:
             preparation = replace(preparation, means=measures.moments.means()[0])
@@ -145,17 +159,17 @@ def survey(rows: Rows, *, scale: str | None = None, cosine: bool = False, missin
             preparation = _with_scaling(preparation, scale, _usable(measures, rows).moments)
         rows.preparation = replace(preparation, cosine=cosine)
         if stale:
-            measures = _measured(rows, None)
-    return _conclude(rows, measures)
+            measures = _measured(rows, thresholds, None)
+    return _conclude(rows, thresholds, measures)
 
 
-def survey_as(rows: Rows, preparation: Preparation) -> Data:
+def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation) -> Data:
     """For rows that a fitted model's preparation applies to."""
     rows.preparation = preparation
     with rows.reporter.phase("survey"):
         if rows.source.weighted:
-            _inspected(rows, preparation.columns, False)[0].check_weights()
-        return _conclude(rows, _measured(rows, None))
+            _inspected(rows, thresholds, preparation.columns, False)[0].check_weights()
+        return _conclude(rows, thresholds, _measured(rows, thresholds, None))
 
 
 @contextmanager
@@ -164,7 +178,7 @@ def held(
 ) -> Iterator[Data]:
     """A few prepared rows of `data` as data of their own, in this process and as part of the same fit."""
     with data.rows.held(Csr.of(x) if data.is_sparse else x, weights, n_clusters) as rows:
-        yield survey(rows, cosine=cosine)
+        yield survey(rows, data.thresholds, cosine=cosine)
 
 
 def _column_means(complete: Moments, partial: Moments, preparation: Preparation) -> Array:
@@ -236,7 +250,7 @@ def _too_small(preparation: Preparation, column: int) -> InputError:
     )
 
 
-def _conclude(rows: Rows, measures: Measures) -> Data:
+def _conclude(rows: Rows, thresholds: Thresholds, measures: Measures) -> Data:
     moments, n_idle = _usable(measures, rows).moments, measures.n_idle
     _check_overflow(measures, rows.preparation)
     widths = moments.hi[0] - moments.lo[0]
@@ -260,5 +274,5 @@ def _conclude(rows: Rows, measures: Measures) -> Data:
     n_skipped = measures.n_raw - n_rows - n_idle
     counts = n_rows, n_idle, n_skipped
     sums = squares, precision, moments
-    kind = measures.n_values, rows.source.is_sparse
+    kind = measures.n_values, rows.source.is_sparse, thresholds
     return Data(rows.source.weighted, *counts, measures.heaviest, mean, reach, *sums, *kind, rows)

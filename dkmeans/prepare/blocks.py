@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Matrix
 
 UNWEIGHTED = frozen(np.empty(0))
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix
 from dkmeans.errors import InputError
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels.rows import all_below, normalize, rescale
@@ -130,7 +130,7 @@ def incomplete_rows(x: Matrix) -> Array:
     """A mask."""
     if isinstance(x, Csr):
         return np.bincount(x.rows()[~np.isfinite(x.values)], minlength=len(x)) > 0
-    return ~np.isfinite(x).all(axis=1)
+    return np.asarray(~np.isfinite(x).all(axis=1))
 
 
 def missing_by_column(x: Matrix) -> Array:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix
 from dkmeans.kernels.exact.limbs import MOST_ROWS
 from dkmeans.kernels.exact.moments import move_rows
 from dkmeans.summaries.sparse_sums import SparseSums

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix
-from dkmeans.csr import Csr, dense
+from dkmeans.arrays import Array
+from dkmeans.csr import Csr, Matrix, dense
 from dkmeans.kernels.dense_or_sparse import find_copies, sort_keys
 
 

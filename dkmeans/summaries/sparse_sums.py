@@ -44,8 +44,8 @@ class SparseSums:
     def __add__(self, other: SparseSums) -> SparseSums:
         if not len(self.keys) or not len(other.keys):
             return self if len(self.keys) else other
-        arrays = map(frozen, (self.keys, self.fields, other.keys, other.fields))
-        keys, fields = merge(*arrays, self.n_sums, self.n_squares)  # type: ignore[call-arg]
+        arrays = frozen(self.keys), frozen(self.fields), frozen(other.keys), frozen(other.fields)
+        keys, fields = merge(*arrays, self.n_sums, self.n_squares)
         return replace(self, keys=keys, fields=fields)
 
     def __neg__(self) -> SparseSums:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -13,6 +14,7 @@ from sklearn.datasets import load_sample_images
 
 import dkmeans
 from dkmeans import DkmeansWarning, InputError, KMeans, MiniBatchKMeans
+from dkmeans.algorithms import thresholds
 from dkmeans.estimators.training import trained
 from dkmeans.io.scratch import Scratch
 from tests import plain
@@ -35,6 +37,11 @@ def test_labels_sizes_and_sse_are_exact_for_the_returned_centres(x, k):
     assert (model.n_iter_, model.converged_, model.tree_) == (5, False, None)
     assert model.initial_inertia_ == model.history_[0] > model.history_[-1]
     assert model.history_[-1] == pytest.approx(model.inertia_, rel=0.15)
+
+
+def score_in_groups(monkeypatch, most_scored, group_size):
+    smaller = replace(thresholds.FOR_PASSES, most_scored=most_scored, group_size=group_size)
+    monkeypatch.setattr(thresholds, "FOR_PASSES", smaller)
 
 
 def test_on_wide_rows_it_ends_below_lloyds_fixed_point():
@@ -92,8 +99,7 @@ PREPARED = {"metric": "cosine", "scale": "zscore", "missing": "skip"}
 def test_order_chunks_dtype_threads_and_memory_change_no_bit(shape, settings, monkeypatch):
     (x, k), order = SHAPES[shape.split()[0]], np.random.default_rng(0).permutation
     if "groups" in shape:
-        monkeypatch.setattr("dkmeans.passes.minibatch.scoring._MOST_SCORED", k // 3)
-        monkeypatch.setattr("dkmeans.passes.minibatch.scoring._GROUP_SIZE", k // 9)
+        score_in_groups(monkeypatch, k // 3, k // 9)
     weights, order = np.exp(np.sin(np.arange(len(x)))) * (np.arange(len(x)) % 11 > 0), order(len(x))
     if settings:
         x = np.where(np.arange(x.size).reshape(x.shape) % 1999, x, np.float32(np.nan))
@@ -113,8 +119,7 @@ def test_order_chunks_dtype_threads_and_memory_change_no_bit(shape, settings, mo
 
 def test_scoring_nearby_groups_alone_costs_little(monkeypatch):
     whole = MiniBatchKMeans(250).fit(WIDE)
-    monkeypatch.setattr("dkmeans.passes.minibatch.scoring._MOST_SCORED", 60)
-    monkeypatch.setattr("dkmeans.passes.minibatch.scoring._GROUP_SIZE", 10)
+    score_in_groups(monkeypatch, 60, 10)
     nearby = MiniBatchKMeans(250).fit(WIDE)
     assert nearby.fingerprint_ != whole.fingerprint_
     assert nearby.inertia_ < 1.005 * whole.inertia_

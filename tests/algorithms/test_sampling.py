@@ -4,6 +4,7 @@ import pytest
 
 from dkmeans import DkmeansWarning, InputError, KMeans, open_dataset
 from dkmeans.algorithms.sampling import draw_sample
+from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
@@ -14,7 +15,7 @@ from tests.samples import bits, fixed_mixture, mixture
 
 def sample_of(x, size, weights=None):
     with Rows(ScanSetup.of(open_dataset(x), 4, weights=weights), Needs(), Resources()) as rows:
-        return draw_sample(survey(rows), size, 4)
+        return draw_sample(survey(rows, FOR_PASSES), size, 4)
 
 
 def test_every_reported_figure_is_for_all_rows():

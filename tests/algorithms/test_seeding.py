@@ -11,6 +11,7 @@ from scipy.stats import chisquare
 
 from dkmeans import KMeans, open_dataset
 from dkmeans.algorithms.seeding import SEEDERS, derive
+from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
@@ -26,7 +27,7 @@ def assert_distribution(init, k, weights, chances):
     with Rows(
         ScanSetup.of(open_dataset(np.array(POINTS)[:, None]), k, weights=weights), Needs(), Resources()
     ) as rows:
-        data, seen = survey(rows), Counter()
+        data, seen = survey(rows, FOR_PASSES), Counter()
         for run in range(1500):
             seen[tuple(SEEDERS[init](data, k, derive(0, run))[:, 0])] += 1
             data.next_round()

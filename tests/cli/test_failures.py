@@ -8,7 +8,7 @@ import pytest
 
 from dkmeans import KMeans
 from dkmeans.engine.rows import Rows
-from dkmeans.passes.results.labels import Labeller
+from dkmeans.model.labeller import Labeller
 
 
 def files():

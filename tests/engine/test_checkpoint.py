@@ -227,7 +227,7 @@ def test_the_command_refuses_with_status_2(saved, tmp_path, capsys, rows, k, cau
         (lambda text: "", "is damaged"),
         (lambda text: text[: len(text) // 2], "is damaged"),
         (lambda text: text.replace('"converged":false', '"converged":true'), "checksum does not match"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "newer than this dkmeans"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "newer than this dkmeans"),
         (lambda text: text.replace("dkmeans-checkpoint", "dkmeans-model"), "is not a dkmeans checkpoint"),
     ],
 )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from dkmeans import KMeans, open_dataset
+from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.rows import Rows
@@ -26,7 +27,7 @@ def in_four_runs(x, weights=None):
         setup = ScanSetup.of(open_dataset(x), 1, weights=weights)
     assert setup.n_runs == 4
     with Rows(setup, Needs(), Resources()) as rows:
-        yield survey(rows)
+        yield survey(rows, FOR_PASSES)
 
 
 @pytest.mark.parametrize("mishap", ["none", "forgets", "runs twice", "has little room", "has no room"])

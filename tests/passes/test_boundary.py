@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkmeans import KMeans, open_dataset
+from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.arrays import frozen
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
@@ -24,7 +25,7 @@ from tests.samples import bits, mixture
 def check_along(x, path, room, offsets=None):
     """Take a boundary along a path of centres, and check each tally. Returns the number of scans."""
     with Rows(ScanSetup.of(open_dataset(x), 1), Needs(), Resources()) as rows:
-        data = survey(rows)
+        data = survey(rows, FOR_PASSES)
     frame, whole = Frame.around(path[0], data.reach).grouped(path[0]), Block(x, UNWEIGHTED, 0, len(x))
     blocks = [replace(whole, x=frozen(piece)) for piece in np.array_split(x, 5)]
     precision, n_scans = data.precision.sums, 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.kernels.refine.hartigan import cheapest, move, recenter
 from dkmeans.kernels.search.distances import by_column
 from dkmeans.passes.refine.hartigan import Gathered
@@ -43,19 +44,21 @@ def test_rows_settle_as_in_the_plain_version(n, d, k, cosine):
     x = plain.unit(x) if cosine else x
     start = plain.nearest(x, x[:k])[0]
     labels = plain_moves(x, w, start.copy(), cosine)
-    found = Gathered(x, w, cosine).settle(x[:k])
+    found = Gathered(x, w, cosine, FOR_PASSES).settle(x[:k])
     assert (labels != start).any()
     np.testing.assert_allclose(found.centers, plain_centers(x, w, labels, cosine), rtol=1e-11)
     assert found.sse == pytest.approx(plain_sse(x, w, labels, cosine), rel=1e-11)
 
 
 def test_a_row_leaves_its_nearest_centre_if_that_lowers_the_sse():
-    found = Gathered(np.array([[0.0], [2], [3.5]]), np.ones(3), False).settle(np.array([[1.0], [3.5]]))
+    found = Gathered(np.array([[0.0], [2], [3.5]]), np.ones(3), False, FOR_PASSES).settle(
+        np.array([[1.0], [3.5]])
+    )
     assert (found.centers.tolist(), found.sse) == ([[0], [2.75]], 1.125)
 
 
 def test_kernels_refuse_arrays_that_do_not_belong_together():
-    rows = Gathered(np.eye(3), np.ones(3), False)
+    rows = Gathered(np.eye(3), np.ones(3), False, FOR_PASSES)
     x, w, labels, centers = rows.x, np.ones(3), np.arange(3, dtype=np.int32), np.eye(3)
     for call in (
         lambda: cheapest(by_column(np.ones((17, 3))), w, labels, centers, w, False),

@@ -1,10 +1,12 @@
 """The scores of a mini-batch step are those of their definition in plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.arrays import frozen
-from dkmeans.passes.minibatch import scoring
 from dkmeans.passes.minibatch.scoring import Scorer, Units, regrouped
 from tests import plain
 from tests.samples import mixture
@@ -50,13 +52,12 @@ ROWS = {
 @pytest.mark.parametrize(("in_groups", "offset"), [(False, 0.0), (True, 0.0), (False, 0.3), (True, 0.3)])
 @pytest.mark.parametrize("rows", ROWS)
 @pytest.mark.parametrize(("d", "by_codes"), [(3, False), (20, False), (16, True), (70, True), (259, True)])
-def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, offset, monkeypatch):
-    if in_groups:
-        monkeypatch.setattr(scoring, "_MOST_SCORED", 18)
-        monkeypatch.setattr(scoring, "_GROUP_SIZE", 6)
+def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, offset):
+    thresholds, search = replace(FOR_PASSES, most_scored=18, group_size=6), "groups" if in_groups else "all"
     x, shift = frozen(ROWS[rows](d).astype(F)), np.append(np.zeros(d), 0.25) if by_codes else None
     centers, factors = x[::4].astype(float), 1 - 1 / (2 + np.arange(75) % 3)
-    grouping, offsets = regrouped(centers, None), offset * d * (np.arange(75) % 4)
+    units = Units(1, 1, 1e9, thresholds, search, shift)
+    grouping, offsets = regrouped(centers, None, units), offset * d * (np.arange(75) % 4)
     scores, order = plain_scores(x, centers, factors, shift, offsets), np.arange(75)
     if in_groups:
         groups, guides = grouping
@@ -65,7 +66,7 @@ def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, of
         )
         scores[(near > np.sort(near)[:, [2]])[:, groups]] = np.inf
         order = np.argsort(groups, kind="stable")
-    scorer = Scorer(centers, factors, Units(1, 1, 1e9, shift), grouping, offsets)
+    scorer = Scorer(centers, factors, units, grouping, offsets)
     labels, distances, margins = scorer.two_nearest(x)
     best = np.sort(scores)[:, :2].clip(0) * (16 if by_codes else 1)
     np.testing.assert_array_equal(labels, order[scores[:, order].argmin(axis=1)])

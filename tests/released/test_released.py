@@ -65,6 +65,7 @@ def test_the_same_program_gives_the_same_bits(release, name):
 def test_a_model_file_opens_and_can_be_saved_again(path, tmp_path):
     model, release, name = dkmeans.load(path), path.parents[1].name, path.stem
     check_model(model, release, name)
+    assert model.recipe_ is None
     assert model.n_passes_ == EXPECTED[release]["models"][name]["n_passes"]
     model.save(tmp_path / path.name)
     check_model(dkmeans.load(tmp_path / path.name), release, name)
@@ -140,11 +141,13 @@ def test_the_checkpoints_are_cut_in_every_phase(checkpoints):
 @for_each(EXPECTED, "checkpoints")
 def test_a_checkpoint_resumes_from_every_pass(release, name, checkpoints):
     n_steps, expected = [], EXPECTED[release]["checkpoints"][name]
+    recipes = [model.recipe_ for model in cases.CHECKPOINTED[name]()]
     # The first state is from before the survey, and holds no work.
     for state in sorted((checkpoints / release / name).iterdir())[1:]:
         events = []
         models = cases.CHECKPOINTED[name](checkpoint=state, progress=events.append)
         assert digest([cases.facts(model) for model in models]) == expected, state.name
+        assert all(model.recipe_ in (None, fresh) for model, fresh in zip(models, recipes, strict=True))
         n_steps.append(sum(e.fraction == 1 and e.phase not in ("survey", "labels", "scores") for e in events))
     assert n_steps[0] > n_steps[-1] == 0  # the stored work is taken up, not done again
 

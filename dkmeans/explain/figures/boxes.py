@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import boxplot_stats
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from dkmeans.algorithms.seeding import RANDOM
 from dkmeans.errors import InputError, counted
 from dkmeans.explain.figures.style import GRID, INK, entitle, prepared
+from dkmeans.model.settings import RANDOM
 
 _TITLES = {
     "initial_sse": "Initial SSE",

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dkmeans.errors import InputError, counted
 from dkmeans.explain.figures.style import FAINT, GRID, INK, entitle, prepared
-from dkmeans.model.fitted import MINIBATCH, Model
+from dkmeans.model.fitted import Model
 
 # Each score's name, its marker, and whether more is better.
 _SCORES = {
@@ -20,12 +20,12 @@ _SCORES = {
 
 
 def convergence(model: Model, ax: Axes | None) -> Axes:
-    history, start = model.solution.history, model.settings.get("init")
+    history, start = model.solution.history, model.settings.init
     if not history:
         raise InputError("this model made no iterations to draw. Fit a KMeans with max_iter above 0.")
     ax, n = prepared(ax), len(history)
     label = f"{start if isinstance(start, str) else 'given centres'}: {model.solution.inertia:,.7g}"
-    step = "epoch" if model.estimator == MINIBATCH else "iteration"
+    step = "epoch" if model.ran_epochs else "iteration"
     label += (
         f" after {counted(n, step)}{'' if model.solution.converged or step == 'epoch' else ', not converged'}"
     )
@@ -36,7 +36,7 @@ def convergence(model: Model, ax: Axes | None) -> Axes:
     ax.grid(axis="y", color=GRID)
     ax.legend(loc="upper right", frameon=False, fontsize="small")
     entitle(
-        ax, "Convergence", f"the SSE of each assignment{', in scaled units' * bool(model.settings['scale'])}"
+        ax, "Convergence", f"the SSE of each assignment{', in scaled units' * bool(model.settings.scale)}"
     )
     return ax
 

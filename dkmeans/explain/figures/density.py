@@ -11,8 +11,8 @@ from dkmeans.explain.colors import rgb
 from dkmeans.explain.figures.plane import choose_plane
 from dkmeans.explain.figures.style import entitle, literal, number_clusters, prepared
 from dkmeans.model.fitted import Model
+from dkmeans.model.labeller import Labeller
 from dkmeans.passes.data import Data
-from dkmeans.passes.results.labels import Labeller
 from dkmeans.passes.results.pictures import Pixels, Plane
 from dkmeans.passes.sampling.by_hash import DistinctRows
 from dkmeans.prepare.preparation import Preparation

@@ -12,7 +12,7 @@ from dkmeans.errors import InputError, counted
 from dkmeans.explain.colors import color, rgb
 from dkmeans.explain.figures.style import entitle, literal, number_clusters, prepared
 from dkmeans.io.source import Grid
-from dkmeans.passes.results.labels import Labeller
+from dkmeans.model.labeller import Labeller
 from dkmeans.passes.results.pictures import Thinned
 
 _MOST_POINTS = 800  # along a side

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Matrix
-from dkmeans.csr import VALUE_BYTES, Csr, dense, side_by_side
+from dkmeans.csr import VALUE_BYTES, Csr, Matrix, dense, side_by_side
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays.parts import Variables
 from dkmeans.io.arrays.sparse import SparseMatrix, in_memory, is_sparse

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from dkmeans.csr import Matrix
 from dkmeans.io.counting import CountedPart, counted
 from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source
 
 if TYPE_CHECKING:
     import dask.array as da
 
-RowFunction = Callable[[NDArray[Any], int, str], NDArray[Any]]  # values, their first row, their part
+RowFunction = Callable[[Matrix, int, str], NDArray[Any]]  # values, their first row, their part
 
 
 def to_dask(source: Source, plan: ReadPlan) -> da.Array:

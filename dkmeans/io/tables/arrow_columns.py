@@ -12,8 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dkmeans.arrays import Matrix
-from dkmeans.csr import Csr, dense
+from dkmeans.csr import Csr, Matrix, dense
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.source import RawBlock

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix
 from dkmeans.kernels.checks import require
 from dkmeans.kernels.jit import kernel
 from dkmeans.kernels.search import hamerly, yinyang

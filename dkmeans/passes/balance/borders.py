@@ -14,21 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix, known_dense
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.balance import transport
 from dkmeans.kernels.hashing import hash_rows, uniforms
 from dkmeans.kernels.search.nearest import Search
-from dkmeans.passes.costs import border_shape
 from dkmeans.passes.data import Data, Facts
 from dkmeans.passes.sampling.by_hash import Hashing
 from dkmeans.summaries.shortlist import Shortlist
 from dkmeans.summaries.totals import FixedPoint, Totals
-
-# Of a row's choices, so many are centres that its hash picks. Without them, a plan would not see that some
-# distant centre is about to take a whole group of clusters' rows.
-_N_STRANGERS = 2
 
 
 def weight_unit(data: Facts) -> float:
@@ -54,6 +49,7 @@ class GatherBorders:
     hashing: Hashing
     size: int
     n_choices: int
+    n_strangers: int
     n_rows: int
     reach: float | None  # rows with greater keys are passed over; None to guess it from the first block
     by_non_zeros: bool  # the distances are the quick ones of sparse rows, in whichever format
@@ -63,7 +59,7 @@ class GatherBorders:
         least = Shortlist(self.size, 1, distinct=True)
         rows = Shortlist(self.size, 2 * self.n_choices, distinct=True)
         sums, offsets = FixedPoint.widest(2).zeros(k := len(self.search.centers)), self.search.offsets
-        n_near = self.n_choices if self.n_choices == k else self.n_choices - _N_STRANGERS
+        n_near = self.n_choices if self.n_choices == k else self.n_choices - self.n_strangers
         takes_all, reach = self.n_rows <= self.size, self.reach
         for block in filter(lambda block: len(block.x), run.blocks()):
             x, amounts = Csr.of(block.x) if self.by_non_zeros else block.x, self.hashing.amounts(block)
@@ -103,23 +99,30 @@ class Gatherer:
 
     def __call__(self, centers: Array, prices: Array) -> Borders:
         data, unit = self._data, weight_unit(self._data)
-        size, n_choices = border_shape(len(centers), data.n_rows)
+        size, n_choices = data.thresholds.border_shape(len(centers), data.n_rows)
         search = Search(centers, offsets=prices - prices.min())
         hashing = Hashing(data.n_columns, math.frexp(unit)[1] - 1, 1)
         while True:
             reach = self._reach
             least, rows, sums = data.reduce(
-                GatherBorders(search, hashing, size, n_choices, data.n_rows, reach, data.is_mostly_zeros)
+                GatherBorders(
+                    search,
+                    hashing,
+                    size,
+                    n_choices,
+                    data.thresholds.n_strangers,
+                    data.n_rows,
+                    reach,
+                    data.is_mostly_zeros,
+                )
             )
             found, keys = rows.ranked(), least.ranked().keys
             self._reach = -1.3 * keys[-1] if len(keys) == size else math.inf
             if len(found.keys) == size or data.n_rows <= size or reach == math.inf:
                 break
         weights, errors = sums.rounded().T
-        costs, choices = (
-            found.rows[:, :n_choices].copy(),
-            found.rows[:, n_choices:].astype(np.int32, order="C"),
-        )
+        table = known_dense(found.rows)
+        costs, choices = table[:, :n_choices].copy(), table[:, n_choices:].astype(np.int32, order="C")
         is_whole = data.n_rows <= size or len(found.keys) < size
         chances = np.ones(len(costs))
         if not is_whole:
@@ -168,10 +171,10 @@ class Borders:
         margins = margins[margins > 0]
         return float(margins[len(margins) // 2] if len(margins) else self.costs.max())
 
-    def first_reach(self) -> float:
+    def first_reach(self, n_strangers: int) -> float:
         """How far prices can move before centres matter that the rows do not know."""
         if self.choices.shape[1] < len(self.prices):
-            return self.typical_margin(-1 - _N_STRANGERS)
+            return self.typical_margin(-1 - n_strangers)
         return max(self.typical_margin(-1), float(self.margins(-1).max()))
 
     def plan(self, low: Array, high: Array, heaviest: float, reach: float, start: Array) -> Plan:

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
+from dkmeans.csr import known_dense
 from dkmeans.kernels.search.distances import by_column, lengthen_lifetimes
 from dkmeans.kernels.search.nearest import Bounds, Search, bounds_bytes, n_lower_bounds
 from dkmeans.passes.lloyd.bounds import Tally, Tracker
@@ -93,7 +94,7 @@ class Boundary(Tracker):
         self.margin = float(np.float32(1.25 * self.margin)) if 0 < self.margin < 1e37 else np.inf
 
     def visit(self, at: int, block: Block) -> None:
-        x, w, (k, d) = block.x, block.w, self._anchor.centers.shape
+        x, w, (k, d) = known_dense(block.x), block.w, self._anchor.centers.shape
         bounds = Bounds.blank(len(x), k, n_lower := n_lower_bounds(k, d))
         if self._labels is not None and at < len(self._labels):
             bounds.labels[:] = self._labels[at]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.csr import Matrix
 from dkmeans.kernels.search.nearest import Bounds, Search
 from dkmeans.prepare.blocks import Block
 from dkmeans.summaries.moves import Moves
@@ -72,7 +73,7 @@ class Tracker:
         del self._moves
         return tally
 
-    def _search(self, x: Array, bounds: Bounds, drifts: Array | None) -> Array:
+    def _search(self, x: Matrix, bounds: Bounds, drifts: Array | None) -> Array:
         moves, n_distances = self.step.search.update(x, bounds, drifts)
         self._n_distances += n_distances
         return moves

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Matrix
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.search.distances import all_distances, by_column, own_distances
 from dkmeans.kernels.search.nearest import ROUGHNESS, Search

@@ -18,34 +18,39 @@ from dkmeans.kernels.hashing import uniforms
 from dkmeans.kernels.search.two_nearest import directions
 from dkmeans.passes.data import Data
 from dkmeans.passes.minibatch.scoring import Scorer
-from dkmeans.passes.minibatch.slots import N_SLOTS, batch, sorting
+from dkmeans.passes.minibatch.slots import batch, sorting
 from dkmeans.passes.sampling.by_hash import Hashing
+from dkmeans.passes.thresholds import Thresholds
 from dkmeans.summaries.moves import Moves
 from dkmeans.summaries.totals import FixedPoint, Totals
 
-_SKETCH = 4096  # hashes, from which the number of distinct rows follows to within 2%
 _VALUES_AT_ONCE = 1 << 15  # of the centres that a thread updates in one go, within its cache
 
 
 @dataclass(frozen=True)
 class LeastHashes:
     hashes: Array
+    size: int
 
     def __add__(self, other: LeastHashes) -> LeastHashes:
-        new = other.hashes[other.hashes < self.hashes[-1]] if len(self.hashes) == _SKETCH else other.hashes
+        new = other.hashes[other.hashes < self.hashes[-1]] if len(self.hashes) == self.size else other.hashes
         both = np.sort(np.concatenate([self.hashes, new]))
-        return LeastHashes(both[np.concatenate([[True], both[1:] != both[:-1]])[: len(both)]][:_SKETCH])
+        return LeastHashes(
+            both[np.concatenate([[True], both[1:] != both[:-1]])[: len(both)]][: self.size], self.size
+        )
 
 
 @dataclass(frozen=True)
 class SortIntoBatches:
     hashing: Hashing
+    thresholds: Thresholds
     name = "minibatch"
 
     def scan(self, run: Run) -> tuple[LeastHashes, Array]:
-        least, buckets = LeastHashes(np.empty(0, np.uint64)), np.zeros(self.hashing.n_buckets, np.int64)
-        for block, hashes in sorting(run):
-            least += LeastHashes(hashes)
+        least = LeastHashes(np.empty(0, np.uint64), self.thresholds.n_least_hashes)
+        buckets = np.zeros(self.hashing.n_buckets, np.int64)
+        for block, hashes in sorting(run, self.thresholds.n_slots):
+            least += LeastHashes(hashes, least.size)
             np.add.at(buckets, self.hashing.buckets(hashes)[0], self.hashing.amounts(block))
         return least, buckets
 
@@ -53,9 +58,11 @@ class SortIntoBatches:
 def sort_into_batches(data: Data) -> tuple[int, int]:
     """Prepares the batches. Returns about how many distinct rows there are, and how many rows of equal weight
     would spread as evenly over batches: fewer, if some are heavy or have many copies."""
-    least, buckets = data.reduce(SortIntoBatches(Hashing.of(data, 1024)))
+    least, buckets = data.reduce(
+        SortIntoBatches(Hashing.of(data, data.thresholds.n_buckets), data.thresholds)
+    )
     hashes, weights = least.hashes, buckets.tolist()
-    n_distinct = len(hashes) if len(hashes) < _SKETCH else ((_SKETCH - 1) << 64) // int(hashes[-1])
+    n_distinct = len(hashes) if len(hashes) < least.size else ((least.size - 1) << 64) // int(hashes[-1])
     total, n = sum(weights), len(weights)
     return n_distinct, (n - 1) * total**2 // max(1, n * sum(weight**2 for weight in weights) - total**2)
 
@@ -75,7 +82,7 @@ class ScoreBatch:
 
     def scan(self, run: Run) -> tuple[Moves, Totals]:
         sides, scores = Moves(self.precision, 2 * len(self.axes)), self.score_precision.zeros(len(self.axes))
-        for x, w in batch(run, self.slots):
+        for x, w in batch(run, self.slots, self.scorer.units.thresholds.n_slots):
             labels, distances, margins = self.scorer.two_nearest(x)
             sides.add_all(x, w, 2 * labels + (projections(x, self.axes, labels) > self.middles[labels]))
             scores.add(np.column_stack([distances, margins]), w, labels)
@@ -98,7 +105,8 @@ class Batch:
         self, data: Data, number: int, n_batches: int, scorer: Scorer, means: Array, axes: Array
     ) -> None:
         self._data, self._means, self._unit = data, frozen(means), scorer.units.weight
-        slots = range(number * N_SLOTS // n_batches, (number + 1) * N_SLOTS // n_batches)
+        n_slots = data.thresholds.n_slots
+        slots = range(number * n_slots // n_batches, (number + 1) * n_slots // n_batches)
         top = math.frexp(data.heaviest)[1] + math.frexp(scorer.units.greatest)[1]
         finest = (
             math.frexp(data.heaviest)[1] + math.frexp(scorer.units.typical)[1] - 80

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr, dense_rows
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix, dense_rows
 from dkmeans.kernels.search import two_nearest
 from dkmeans.kernels.search.distances import all_distances, by_column
 from dkmeans.kernels.search.dots import PANEL
@@ -18,12 +18,7 @@ from dkmeans.kernels.search.nearest import Search
 from dkmeans.kernels.sparse import nearest as sparse_nearest
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.distances import paired_distances
-
-# All of these shape results, so none may follow the CPU.
-_MOST_SCORED = 4096  # with more than twice as many centres, a row scores about this many
-_GROUP_SIZE = 128
-_CODED_COLUMNS, _FEWEST_CODED_VALUES = range(16, 2**17), 4096
-_BLUR = 1 / 256  # codes err by about 1% of a point's norm, so they blur squared distances below this share
+from dkmeans.passes.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -33,38 +28,50 @@ class Units:
     weight: float  # of an average distinct row
     typical: float  # a squared distance between neighbouring centres
     greatest: float  # no squared distance is greater
-    shift: Array | None  # codes are of (x - shift[:-1]) * shift[-1]; None where they would not do
+    thresholds: Thresholds
+    search: str  # "all" centres are scored, or only the nearest "groups" of them
+    shift: Array | None = None  # codes are of (x - shift[:-1]) * shift[-1]; None where they would not do
     by_non_zeros: bool = False  # the scores are those of `sparse_nearest`
 
     @staticmethod
     def of(data: Data, centers: Array, n_distinct: int) -> Units:
-        (k, d), chosen = centers.shape, np.arange(0, len(centers), -(-len(centers) // 255), dtype=np.int32)
+        (k, d), thresholds = centers.shape, data.thresholds
+        chosen = np.arange(0, k, -(-k // thresholds.n_probed), dtype=np.int32)
         some, lo, hi = frozen(centers[chosen]), data.moments.lo[0], data.moments.hi[0]
         width = float((np.maximum(hi, centers.max(axis=0)) - np.minimum(lo, centers.min(axis=0))).max())
         gaps, greatest = Search(centers).other_distances(some, chosen), min(16 * d * width * width, 2.0**1020)
         weight = float(data.moments.weights()[0]) / n_distinct
         typical = min(float(np.sort(gaps)[len(gaps) // 2]) or greatest, greatest)
         if data.is_mostly_zeros:
-            return Units(weight, typical, greatest, None, True)
-        if d not in _CODED_COLUMNS or k * d < _FEWEST_CODED_VALUES or not greatest < 2.0**120 * typical:
-            return Units(weight, typical, greatest, None)
-        middle = np.sort(some, axis=0)[len(some) // 2]
-        blurred = gaps < _BLUR * paired_distances(some, np.tile(middle, (len(some), 1)))
-        shift = np.append(middle, math.ldexp(1, -math.frexp(typical)[1] // 2))
-        return Units(
-            weight, typical, greatest, shift if 20 * np.count_nonzero(blurred) <= len(some) else None
+            return Units(weight, typical, greatest, thresholds, "all", by_non_zeros=True)
+        units = Units(
+            weight, typical, greatest, thresholds, "groups" if k > 2 * thresholds.most_scored else "all"
         )
+        is_worth_codes = d in thresholds.coded_columns and k * d >= thresholds.fewest_coded_values
+        if not (is_worth_codes and greatest < 2.0**120 * typical):
+            return units
+        middle = np.sort(some, axis=0)[len(some) // 2]
+        blurred = gaps < thresholds.blur * paired_distances(some, np.tile(middle, (len(some), 1)))
+        if thresholds.blurred_one_in * np.count_nonzero(blurred) > len(some):
+            return units
+        return replace(units, shift=np.append(middle, math.ldexp(1, -math.frexp(typical)[1] // 2)))
+
+    @property
+    def scoring(self) -> str:
+        """What rows are compared with centres by."""
+        return "non-zeros" if self.by_non_zeros else "values" if self.shift is None else "codes"
 
 
-def regrouped(centers: Array, guides: Array | None) -> tuple[Array, Array] | None:
+def regrouped(centers: Array, guides: Array | None, units: Units) -> tuple[Array, Array] | None:
     """Groups of nearby centres, by a step of k-means from the last `guides`: each centre's group, and each
     group's mean. None if there are so few centres that all are scored."""
-    if len(centers) <= 2 * _MOST_SCORED:
+    if units.search == "all":
         return None
+    size = units.thresholds.group_size
     for _ in range(4 if guides is None else 1):
-        groups = Search(centers[::_GROUP_SIZE] if guides is None else guides).labels(frozen(centers))
-        sizes = np.bincount(groups, minlength=-(-len(centers) // _GROUP_SIZE))
-        guides = centers[::_GROUP_SIZE].copy()  # for a group that has become empty
+        groups = Search(centers[::size] if guides is None else guides).labels(frozen(centers))
+        sizes = np.bincount(groups, minlength=-(-len(centers) // size))
+        guides = centers[::size].copy()  # for a group that has become empty
         guides[sizes > 0] = two_nearest.sums_by_group(frozen(centers), groups, len(sizes))[sizes > 0]
         guides /= np.maximum(sizes, 1)[:, None]
     assert guides is not None
@@ -101,7 +108,10 @@ class Scorer:
         slots, table, guides = self._prepared()
         visits = np.ones((len(x), 1), bool)
         if guides is not None:
-            distances, nth = guides._all_scores(x), _MOST_SCORED // _GROUP_SIZE - 1
+            distances, nth = (
+                guides._all_scores(x),
+                self.units.thresholds.most_scored // self.units.thresholds.group_size - 1,
+            )
             visits = distances <= np.partition(distances, nth, axis=1)[:, nth, None]
         if (shift := self.units.shift) is None:
             chosen, best = two_nearest.by_values(x, table, slots, visits)

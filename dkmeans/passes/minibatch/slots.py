@@ -1,6 +1,6 @@
 """Sorts a run's rows by mini-batch.
 
-A hash of a row's values puts it in one of N_SLOTS slots, and a batch is a range of slots.
+A hash of a row's values puts it in one of `n_slots` slots, and a batch is a range of slots.
 """
 
 from __future__ import annotations
@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
-from dkmeans.csr import Csr, arrays_of
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, Matrix, arrays_of, known_dense
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.io.scratch import Scratch
 from dkmeans.kernels.dense_or_sparse import hash_rows
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
 
-N_SLOTS = 1024
 _ENOUGH_ROWS = 1024  # to share the loading of the centres
 
 
@@ -49,21 +48,21 @@ class _Sorted:
     copies: Sequence[_Copy] = ()  # of the values and any weights
 
     @staticmethod
-    def by(hashes: Array) -> _Sorted:
-        slots = (hashes >> np.uint64(32)).astype(np.uint16) & (N_SLOTS - 1)  # the top bits choose samples
-        ends = np.concatenate([[0], np.bincount(slots, minlength=N_SLOTS).cumsum()])
+    def by(hashes: Array, n_slots: int) -> _Sorted:
+        slots = (hashes >> np.uint64(32)).astype(np.uint16) & (n_slots - 1)  # the top bits choose samples
+        ends = np.concatenate([[0], np.bincount(slots, minlength=n_slots).cumsum()])
         return _Sorted(ends.astype(np.int32), np.argsort(slots, kind="stable").astype(np.int32))
 
     def rows(self, slots: range, block: Block | None, scratch: Scratch) -> tuple[Matrix, Array]:
         first, stop = int(self.ends[slots.start]), int(self.ends[slots.stop])
         if block is None:
             x, *w = (copy.read(scratch, first, stop) for copy in self.copies)
-            return x, w[0] if w else UNWEIGHTED
+            return x, known_dense(w[0]) if w else UNWEIGHTED
         rows = self.order[first:stop]
         return block.x.take(rows, axis=0), block.w[rows] if len(block.w) else block.w
 
 
-def sorting(run: Run) -> Iterator[tuple[Block, Array]]:
+def sorting(run: Run, n_slots: int) -> Iterator[tuple[Block, Array]]:
     """Sorts the run's rows for `batch`, as far as there is room. Yields each block with its hashes."""
     found: list[_Sorted] = []
     n_bytes = 0
@@ -71,7 +70,7 @@ def sorting(run: Run) -> Iterator[tuple[Block, Array]]:
         yield block, (hashes := hash_rows(block.x))
         if len(found) < at:  # there was no room for an earlier one
             continue
-        one = _Sorted.by(hashes)
+        one = _Sorted.by(hashes, n_slots)
         if run.n_blocks and not run.keeps(at) and (copies := _copied(run.scratch, block, one.order)):
             found.append(_Sorted(one.ends, one.order[:0].copy(), None, copies))
         elif n_bytes + one.order.nbytes <= run.room:
@@ -80,10 +79,10 @@ def sorting(run: Run) -> Iterator[tuple[Block, Array]]:
     run.remember(sorting, (found, run.n_blocks == len(found)), min(n_bytes, run.room))
 
 
-def batch(run: Run, slots: range) -> Iterator[tuple[Matrix, Array]]:
+def batch(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Array]]:
     """The values and weights of the rows in these slots, in blocks."""
     waiting: list[tuple[Matrix, Array]] = []
-    for rows in _by_block(run, slots):
+    for rows in _by_block(run, slots, n_slots):
         waiting += [rows] if len(rows[0]) else []
         if sum(len(x) for x, _ in waiting) >= min(_ENOUGH_ROWS, run.block_rows // 2):
             yield _joined(waiting)
@@ -92,19 +91,21 @@ def batch(run: Run, slots: range) -> Iterator[tuple[Matrix, Array]]:
         yield _joined(waiting)
 
 
-def _by_block(run: Run, slots: range) -> Iterator[tuple[Matrix, Array]]:
+def _by_block(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Array]]:
     if run.n_blocks and run.peek(sorting) is None:  # as after a checkpoint, or on another worker
-        for _ in sorting(run):
+        for _ in sorting(run, n_slots):
             pass
     found, is_whole = run.peek(sorting) or ([], False)
     if is_whole and all(one.block or one.copies for one in found):
-        run.scanned = len(slots) / N_SLOTS
+        run.scanned = len(slots) / n_slots
         for at, one in enumerate(found):
             run.between_blocks(at * (run.n_rows or 0) // len(found))
             yield one.rows(slots, one.block, run.scratch)
         return
     for at, block in enumerate(run.blocks()):
-        one = found[at] if at < len(found) and len(found[at].order) else _Sorted.by(hash_rows(block.x))
+        one = (
+            found[at] if at < len(found) and len(found[at].order) else _Sorted.by(hash_rows(block.x), n_slots)
+        )
         yield one.rows(slots, block, run.scratch)
 
 

@@ -14,24 +14,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.csr import dense
+from dkmeans.csr import Matrix, dense
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.dense_or_sparse import hash_rows
 from dkmeans.kernels.hashing import uniforms
 from dkmeans.kernels.refine.hartigan import cheapest, move, recenter
 from dkmeans.kernels.search.distances import by_column, own_distances
 from dkmeans.kernels.search.nearest import Search
-from dkmeans.passes.costs import n_gathered
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.assignment import labelled
 from dkmeans.passes.lloyd.distances import paired_distances
 from dkmeans.passes.sampling.by_hash import Hashing
+from dkmeans.passes.thresholds import Thresholds
 from dkmeans.summaries.moments import Precision
 from dkmeans.summaries.shortlist import Shortlist
 from dkmeans.summaries.sparse_moments import AnyMoments, no_moments
 
-_MOST_SWEEPS = 100
-_PATIENCE = 8  # a trial is given up if so many more sweeps like its last would not make it the best
 _MOST_IMPORTANCE = 2.0**100  # keeps the keys finite
 
 
@@ -47,9 +45,9 @@ class Partition(NamedTuple):
 class Gathered:
     """Rows that the client holds."""
 
-    def __init__(self, x: Array, w: Array, cosine: bool) -> None:
+    def __init__(self, x: Array, w: Array, cosine: bool, thresholds: Thresholds) -> None:
         self.x, self._w, self._cosine = frozen(x.astype(np.float64, copy=False)), w, cosine
-        self._tiles = by_column(self.x)
+        self._tiles, self._thresholds = by_column(self.x), thresholds
 
     def settle(self, start: Array, rival: float = math.inf) -> Partition:
         """Cluster these rows alone, but give up once an SSE below `rival` is out of reach."""
@@ -63,11 +61,11 @@ class Gathered:
         self._sweep(self._nearest(centers), means, masses, 0.0)
 
     def _sweep(self, labels: Array, centers: Array, masses: Array, needed: float) -> None:
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(self._thresholds.most_sweeps):
             targets = cheapest(self._tiles, self._w, labels, centers, masses, self._cosine)
             gain = move(self.x, self._w, labels, targets, centers, masses, self._cosine)
             needed -= gain
-            if _PATIENCE * gain <= max(needed, 0):
+            if self._thresholds.patience * gain <= max(needed, 0):
                 break
 
     def _nearest(self, centers: Array) -> Array:
@@ -80,14 +78,14 @@ class Gathered:
 
 def move_border_rows(data: Data, centers: Array) -> Array:
     """The centres after the moves of the rows that lie nearest to a border between clusters. One pass."""
-    hashing = Hashing.of(data)
-    shortlist, clusters = data.reduce(NearBorders(Search(centers), hashing, data.precision))
+    hashing, size = Hashing.of(data), data.thresholds.n_gathered(len(centers))
+    shortlist, clusters = data.reduce(NearBorders(Search(centers), hashing, data.precision, size))
     found, masses = shortlist.ranked(), clusters.weights().copy()
     means = np.where(clusters.counts[:, None] > 0, clusters.means(), centers)
     if data.cosine:
         masses *= np.sqrt(paired_distances(means, np.zeros_like(means)))
     means, w = data.as_centers(means), np.ldexp(found.amounts.astype(np.float64), hashing.unit_bits)
-    Gathered(dense(found.rows), w, data.cosine).shift(centers, means, masses)
+    Gathered(dense(found.rows), w, data.cosine, data.thresholds).shift(centers, means, masses)
     return means
 
 
@@ -98,14 +96,13 @@ class NearBorders:
     search: Search
     hashing: Hashing
     precision: Precision
+    size: int
     name = "refine"
 
     def scan(self, run: Run) -> tuple[Shortlist, AnyMoments]:
         k, d = self.search.centers.shape
-        shortlist, clusters = (
-            Shortlist(n_gathered(k), d, distinct=True),
-            no_moments(self.precision, k, run.is_sparse),
-        )
+        shortlist = Shortlist(self.size, d, distinct=True)
+        clusters = no_moments(self.precision, k, run.is_sparse)
         for block, labels in labelled(run, self.search):
             clusters.add(block.x, block.w, labels)
             own = self.search.own_distances(block.x, labels)
@@ -116,15 +113,17 @@ class NearBorders:
 
 def draw_rows(data: Data, centers: Array, weights: Array, sse: float, seed: int) -> Gathered:
     """Rows that stand for all, given a clustering with these weights and this SSE. One pass."""
-    search, whole = Search(centers), math.fsum(weights)
+    search, whole, size = Search(centers), math.fsum(weights), data.thresholds.n_gathered(len(centers))
     with np.errstate(divide="ignore", over="ignore"):
         rarities = whole / len(weights) / weights
-    draw = DrawByImportance(search, max(sse / whole, sys.float_info.min), rarities, Hashing.of(data), seed)
+    draw = DrawByImportance(
+        search, max(sse / whole, sys.float_info.min), rarities, Hashing.of(data), seed, size
+    )
     found = data.reduce(draw).ranked()
     x, w = frozen(dense(found.rows).astype(np.float64)), found.amounts.astype(np.float64)
-    if len(w) == n_gathered(len(centers)):  # or else these are all the distinct rows
+    if len(w) == size:  # or else these are all the distinct rows
         w *= np.maximum(found.keys[-1] / draw.importances(x, search.labels(x)), 1)
-    return Gathered(x, w / math.fsum(w), data.cosine)
+    return Gathered(x, w / math.fsum(w), data.cosine, data.thresholds)
 
 
 @dataclass(frozen=True)
@@ -139,16 +138,16 @@ class DrawByImportance:
     rarities: Array  # the mean weight of a cluster, over each one's own
     hashing: Hashing
     seed: int
+    size: int
     name = "refine"
 
-    def importances(self, x: Array, labels: Array) -> Array:
+    def importances(self, x: Matrix, labels: Array) -> Array:
         with np.errstate(over="ignore"):
             sums = self.search.own_distances(x, labels) / self.spread + self.rarities[labels]
         return np.minimum(sums, _MOST_IMPORTANCE)
 
     def scan(self, run: Run) -> Shortlist:
-        k, d = self.search.centers.shape
-        shortlist = Shortlist(n_gathered(k), d, distinct=True)
+        shortlist = Shortlist(self.size, self.search.centers.shape[1], distinct=True)
         for block, labels in labelled(run, self.search):
             luck = uniforms(np.uint64(self.seed), hash_rows(block.x).view(np.int64))
             shortlist.offer(self.importances(block.x, labels) / luck, block.x, self.hashing.amounts(block))

@@ -1,64 +1,21 @@
-"""Gives rows their labels, by the nearest centre or by descent through a tree."""
+"""Passes that return every row's label or distances, or count the labels."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix
+from dkmeans.arrays import Array
 from dkmeans.engine.memory.run_cache import Run
-from dkmeans.kernels.dense_or_sparse import descend
-from dkmeans.kernels.search.nearest import Search
+from dkmeans.model.labeller import Labeller
 from dkmeans.passes.lloyd.assignment import known_labels
-from dkmeans.passes.tree.routing import Cuts
-from dkmeans.prepare.blocks import Block
 from dkmeans.summaries.by_run import ByRun
 
 
 @dataclass(frozen=True)
-class Labeller:
-    centers: Array
-    cuts: Cuts | None = None  # if given, a row's label is that of its leaf
-    clusters: Array | None = None  # by node
-    offsets: Array | None = None  # added to the squared distances in choosing a centre
-
-    def __reduce__(self) -> tuple[type, tuple[Array, Cuts | None, Array | None, Array | None]]:
-        return Labeller, (self.centers, self.cuts, self.clusters, self.offsets)
-
-    def of(self, x: Matrix) -> Array:
-        """The labels of prepared rows."""
-        if self.cuts is None or self.clusters is None:
-            return self.search.labels(x)
-        nodes = np.zeros(len(x), np.int32)
-        descend(x, nodes, *self.cuts, np.empty(0))
-        return self.clusters.take(nodes)
-
-    def labels(self, block: Block, known: Array | None = None) -> Array:
-        """For each row of the raw block; -1 for a skipped one."""
-        idle = None if block.idle is None else self.of(block.idle)
-        return block.spread(self.of(block.x) if known is None else known, idle, -1)
-
-    def labels_and_distances(self, block: Block) -> tuple[Array, Array]:
-        """Of a block without weights. A skipped row's distance is NaN."""
-        labels = self.of(block.x)
-        distances = np.sqrt(self.search.own_distances(block.x, labels, exact=False))
-        return block.spread(labels, None, -1), block.spread(distances, None, np.nan)
-
-    def all_distances(self, block: Block) -> Array:
-        """(rows, centres), of a block without weights."""
-        squares = self.search.all_distances(block.x)
-        return block.spread(np.sqrt(squares, out=squares), None, np.nan)
-
-    @cached_property
-    def search(self) -> Search:
-        return Search(self.centers, offsets=self.offsets)
-
-
-@dataclass(frozen=True)
 class AllLabels:
-    """Only for rows in the caller's memory, as the summary grows with them."""
+    """A pass that returns every row's label. Its summary grows with the rows, so they must be in memory."""
 
     labeller: Labeller
     name = "labels"
@@ -71,6 +28,8 @@ class AllLabels:
 
 @dataclass(frozen=True)
 class AllDistances:
+    """A pass that returns every row's distance from every centre."""
+
     labeller: Labeller
     name = "distances"
 
@@ -80,7 +39,7 @@ class AllDistances:
 
 @dataclass(frozen=True)
 class CountIdle:
-    """Rows of weight zero move no centre, but they count as rows of their cluster."""
+    """A pass that counts each cluster's rows of weight zero, which move no centre but belong to one."""
 
     labeller: Labeller
     name = "labels"

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix
-from dkmeans.csr import Csr
+from dkmeans.arrays import Array
+from dkmeans.csr import Csr, Matrix
 from dkmeans.engine.memory.run_cache import Run
-from dkmeans.passes.results.labels import Labeller
+from dkmeans.model.labeller import Labeller
 from dkmeans.summaries.by_run import ByRun
 
 _WEIGHT_STEPS = 1 << 14  # weights are rounded up to whole steps, so that their sums are exact

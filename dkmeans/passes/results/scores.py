@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix, frozen
+from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Matrix
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.exact import finish
 from dkmeans.kernels.search.distances import all_distances, by_column
 from dkmeans.kernels.search.nearest import Search
+from dkmeans.model.labeller import Labeller
 from dkmeans.passes.data import Data
-from dkmeans.passes.results.labels import Labeller
 from dkmeans.summaries.moments import Precision
 from dkmeans.summaries.sparse_moments import AnyMoments, no_moments
 from dkmeans.summaries.totals import FixedPoint, Totals

@@ -18,7 +18,7 @@ from dkmeans.io.outputs.clusters.ordering import (
     table_order,
 )
 from dkmeans.io.outputs.labels.naming import beside
-from dkmeans.passes.results.labels import Labeller
+from dkmeans.model.labeller import Labeller
 from dkmeans.prepare.preparation import Preparation
 from dkmeans.summaries.by_run import ByRun
 

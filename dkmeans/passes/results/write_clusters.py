@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from dkmeans.arrays import Array
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.io.source import RawBlock
-from dkmeans.passes.results.labels import Labeller
+from dkmeans.model.labeller import Labeller
 from dkmeans.prepare.preparation import Preparation
 from dkmeans.summaries.by_run import ByRun
 

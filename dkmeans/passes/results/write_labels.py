@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from dkmeans.engine.memory.run_cache import Run
-from dkmeans.passes.results.labels import Labeller
+from dkmeans.model.labeller import Labeller
 from dkmeans.prepare.preparation import Preparation
 from dkmeans.summaries.by_run import ByRun
 

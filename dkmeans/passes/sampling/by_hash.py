@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix
+from dkmeans.arrays import Array
+from dkmeans.csr import Matrix
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.dense_or_sparse import find_copies, hash_rows
 from dkmeans.passes.data import Data

@@ -15,29 +15,32 @@ from dkmeans.kernels.rows import normalize
 from dkmeans.kernels.tree.eigen import centered_rows, covariance_axis, orient, rows_axis
 from dkmeans.kernels.tree.products import ONE_LIMB_ROWS, PRODUCT_BITS, add_products
 from dkmeans.passes.data import Facts
+from dkmeans.passes.thresholds import Thresholds
 from dkmeans.passes.tree.forest import Node
 from dkmeans.passes.tree.routing import Grouped
 from dkmeans.summaries.totals import FixedPoint, Totals
 
-_WIDE = 32  # from this many columns on, a node with few rows is cheaper through their Gram matrix
 
-
-def is_small(n_rows: int, n_columns: int) -> bool:
+def is_small(n_rows: int, n_columns: int, thresholds: Thresholds) -> bool:
     """Whether a node's axis comes from the Gram matrix of its rows, and not from their covariance."""
-    return n_columns > _WIDE and 2 * n_rows <= n_columns
+    return n_columns > thresholds.gram_columns and 2 * n_rows <= n_columns
 
 
 def _n_products(n_columns: int) -> int:
     return (n_columns + 1) * (n_columns + 2) // 2
 
 
-def scatter_bytes(n_rows: int, n_columns: int, n_limbs: int) -> int:
+def scatter_bytes(n_rows: int, n_columns: int, n_limbs: int, thresholds: Thresholds) -> int:
     """Of the summary that gives the axis of a node."""
-    return 8 * (n_rows * (n_columns + 2) if is_small(n_rows, n_columns) else n_limbs * _n_products(n_columns))
+    return 8 * (
+        n_rows * (n_columns + 2)
+        if is_small(n_rows, n_columns, thresholds)
+        else n_limbs * _n_products(n_columns)
+    )
 
 
 def axis_bytes(data: Facts, n_rows: int) -> int:
-    return scatter_bytes(n_rows, data.n_columns, _limbs(data, n_rows)[1])
+    return scatter_bytes(n_rows, data.n_columns, _limbs(data, n_rows)[1], data.thresholds)
 
 
 def _limbs(data: Facts, n_rows: int) -> tuple[int, int]:
@@ -69,7 +72,7 @@ class Scatter:
         d, some = data.n_columns, sorted(some, key=lambda index: -nodes[index].count)
         lo, hi = np.array([nodes[index].lo for index in some]), np.array([nodes[index].hi for index in some])
         scales = np.ldexp(1.0, np.minimum(PRODUCT_BITS - np.frexp((hi - lo).max(axis=1))[1], 1000))
-        n_large = sum(not is_small(nodes[index].count, d) for index in some)
+        n_large = sum(not is_small(nodes[index].count, d, data.thresholds) for index in some)
         grid = 0.0 if data.weighted else math.ldexp(1.0, int(data.moments.finest[0, :-1].min()))
         return Scatter(lo[:n_large], scales, *_limbs(data, nodes[some[0]].count), grid), some
 

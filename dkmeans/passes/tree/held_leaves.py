@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
+from dkmeans.csr import known_dense
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
 from dkmeans.kernels.tree.cuts import descend, look_up, members
@@ -72,7 +73,7 @@ class _Partition:
         self.members: dict[_Name, Array] = {}
         self.split_in: dict[int, list[_Name]] = {}  # by round
         if blocks:
-            self.x = Stack([block.x for block in blocks])
+            self.x = Stack([known_dense(block.x) for block in blocks])
             self.w = Stack([block.w[:, None] for block in blocks]) if any(len(b.w) for b in blocks) else None
             groups = np.concatenate([block.groups for block in blocks])
             self.members = {(-1, at): rows for at, rows in enumerate(_members(groups, groups.max() + 1))}

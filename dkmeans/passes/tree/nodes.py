@@ -11,14 +11,16 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.csr import known_dense
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.threads import map_long_steps
 from dkmeans.kernels.dense_or_sparse import project
 from dkmeans.kernels.tree.cuts import add_histograms, widen_ranges
+from dkmeans.model.labeller import Axes, Cuts
 from dkmeans.passes.data import Data, Facts
 from dkmeans.passes.tree.axes import Scatter, axis_bytes
 from dkmeans.passes.tree.forest import Cut, Forest, Node, nodes_of
-from dkmeans.passes.tree.routing import Axes, Cuts, Grouped, Router
+from dkmeans.passes.tree.routing import Grouped, Router, axes_of, cuts_leading_to
 from dkmeans.passes.tree.sparse_nodes import SparseNodes
 from dkmeans.summaries.histogram import Histogram
 from dkmeans.summaries.moments import Moments, Precision
@@ -101,13 +103,13 @@ class NodePasses(ABC):
         """The cuts that lead to these nodes, and every node's place among them."""
         key = self.forest.size, frozenset(nodes)
         if self._last_cuts is None or self._last_cuts[0] != key:
-            self._last_cuts = key, Cuts.leading_to(nodes, self.forest, self._facts.n_columns)
+            self._last_cuts = key, cuts_leading_to(nodes, self.forest, self._facts.n_columns)
         places = np.full(self.forest.size, -1, np.int32)
         places[nodes] = np.arange(len(nodes))
         return self._last_cuts[1], places
 
     def _axes(self, indices: list[int]) -> Axes:
-        return Axes.of([self.forest.nodes[index] for index in indices], self._facts.n_columns)
+        return axes_of([self.forest.nodes[index] for index in indices], self._facts.n_columns)
 
     def _cuts(self, indices: Iterable[int]) -> Iterator[tuple[int, Cut]]:
         return ((index, cut) for index in indices if (cut := self.forest.nodes[index].cut))
@@ -177,7 +179,7 @@ class _Routed(Generic[T]):
 def _moments(precision: Precision, n_nodes: int, blocks: Iterable[Grouped]) -> Moments:
     moments = precision.zeros(n_nodes)
     for x, w, groups, _ in blocks:
-        moments.add(x, w, groups)
+        moments.add(known_dense(x), w, groups)
     return moments
 
 

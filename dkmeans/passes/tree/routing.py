@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array, Matrix
+from dkmeans.arrays import Array
+from dkmeans.csr import Matrix
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.dense_or_sparse import descend
 from dkmeans.kernels.search.nearest import Search
 from dkmeans.kernels.tree.cuts import look_up
+from dkmeans.model.labeller import Axes, Cuts
 from dkmeans.passes.tree.forest import Forest, Node
 
 _WIDE = 32  # columns from which a projection costs more than remembering it
@@ -30,53 +32,25 @@ class Grouped(NamedTuple):
         return Grouped(self.x[rows], self.w[rows] if len(self.w) else self.w, self.groups[rows], np.empty(0))
 
 
-class Axes(NamedTuple):
-    """A row's projection is its column `picks[i]`, or if that is -1 - v, (row - origins[v]) . vectors[v]."""
-
-    picks: Array
-    origins: Array
-    vectors: Array
-
-    @staticmethod
-    def of(nodes: Sequence[Node], n_columns: int) -> Axes:
-        """For nodes that have a cut."""
-        picks, origins, vectors = [], list[Array](), []
-        for node in nodes:
-            assert node.cut is not None
-            picks.append(node.cut.column if node.cut.column >= 0 else ~len(origins))
-            if node.cut.column < 0:
-                origins.append(node.mean)
-                vectors.append(node.cut.axis)
-        shape = len(origins), n_columns
-        return Axes(
-            np.array(picks, np.int32), np.array(origins).reshape(shape), np.array(vectors).reshape(shape)
-        )
+def axes_of(nodes: Sequence[Node], n_columns: int) -> Axes:
+    """Return the axes of nodes that have a cut."""
+    picks, origins, vectors = [], list[Array](), []
+    for node in nodes:
+        assert node.cut is not None
+        picks.append(node.cut.column if node.cut.column >= 0 else ~len(origins))
+        if node.cut.column < 0:
+            origins.append(node.mean)
+            vectors.append(node.cut.axis)
+    shape = len(origins), n_columns
+    return Axes(np.array(picks, np.int32), np.array(origins).reshape(shape), np.array(vectors).reshape(shape))
 
 
-class Cuts(NamedTuple):
-    """A row goes right if its projection exceeds the threshold."""
-
-    children: Array  # by node: the left one, or -1 where rows stop; the right one follows it
-    thresholds: Array
-    picks: Array  # these three as in `Axes`
-    origins: Array
-    vectors: Array
-
-    @staticmethod
-    def of(n_nodes: int, parents: Any, children: Any, thresholds: Any, axes: Axes) -> Cuts:
-        """From values for the parents alone."""
-        cuts = Cuts(np.full(n_nodes, -1, np.int32), np.zeros(n_nodes), np.zeros(n_nodes, np.int32), *axes[1:])
-        cuts.children[parents], cuts.thresholds[parents] = children, thresholds
-        cuts.picks[parents] = axes.picks
-        return cuts
-
-    @staticmethod
-    def leading_to(wanted: list[int], forest: Forest, n_columns: int) -> Cuts:
-        """Only the cuts on the way to these nodes."""
-        above = forest.above(wanted)
-        axes = Axes.of([forest.nodes[index] for index in above], n_columns)
-        children, thresholds = [cut.left for cut in above.values()], [cut.threshold for cut in above.values()]
-        return Cuts.of(forest.size, list(above), children, thresholds, axes)
+def cuts_leading_to(wanted: list[int], forest: Forest, n_columns: int) -> Cuts:
+    """Return only the cuts on the way to these nodes."""
+    above = forest.above(wanted)
+    axes = axes_of([forest.nodes[index] for index in above], n_columns)
+    children, thresholds = [cut.left for cut in above.values()], [cut.threshold for cut in above.values()]
+    return Cuts.of(forest.size, list(above), children, thresholds, axes)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.csr import Csr
 from dkmeans.kernels.sparse.rows import widen_box
 from dkmeans.passes.tree.forest import Cut, Forest, Node
 from dkmeans.passes.tree.routing import Grouped
@@ -83,7 +84,8 @@ def _summed(
     """Of group `rest`, unless that is -1, only the box."""
     moments = SparseMoments(precision, n_nodes)
     corners = np.full((len(precision.squares.low) * (rest >= 0), 2), np.inf)
-    for x, w, groups, _ in blocks:
+    for rows, w, groups, _ in blocks:
+        x = Csr.of(rows)
         if rest >= 0:
             widen_box(x.arrays, groups, rest, corners)
         moments.add(x, w, np.where(groups == rest, -1, groups))

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dkmeans.arrays import Array, Matrix
-from dkmeans.csr import Csr
+from dkmeans.arrays import Array
+from dkmeans.csr import Csr, Matrix
 from dkmeans.io.columns import Pick
 from dkmeans.io.dataset import Dataset
 

@@ -1,0 +1,108 @@
+"""Every threshold, size and count that changes a result or chooses between methods, each with its reason.
+
+None may follow the machine, the memory limit or the format of the rows: that would break the promise of the
+same bits. To change one is to change released results, which `tests/released` and `tests/stored_fits.py` pin.
+
+Not here are the coefficients within a formula, which its own comments explain, and the number formats of the
+kernels, which are part of the arithmetic.
+"""
+
+from __future__ import annotations
+
+from dkmeans.passes.thresholds import Thresholds
+
+# What "auto" means
+
+MOST_PCA_COLUMNS = 4096  # a covariance of so many takes 134 MB; wider rows are split along their columns
+N_BLIND_STARTS = 10  # as in scikit-learn, for the random starts that pay no heed to distances
+
+# Lloyd's iterations
+
+SAME_DIRECTION = 2.0**-80  # unit rows as close as this, squared, differ by rounding alone
+
+# k-means||
+
+PARALLEL_ROUNDS = 5  # each draws 2 K rows, as Bahmani and others recommend
+CANDIDATE_ITERATIONS, CANDIDATE_TOL = 30, 1e-4  # the k-means of those rows is only a start, so it is rough
+
+# Samples
+
+CERTAIN_SHARE = 50  # at most 1 row in this many is taken for being heavy, and as many for being far out
+
+# Refinement
+
+BREADTH = 5  # the centres that a round of splitting and merging adds and drops at first, as in Fritzke's
+LOOSE_TOL = 1e-4  # within a round, which need only rank solutions; it is also the least gain that counts
+SWAP_ROUNDS = 10  # of a thorough search; each costs a few of Lloyd's iterations on all rows
+MOST_SWAPS = 24  # in a round, which otherwise tries two for each centre; each costs a k-means of the sample
+LEAST_SWAP_GAIN = 1e-6  # a swap that gains a smaller share has led back to where it began
+
+# Mini-batches
+
+ROWS_PER_CENTER = 8  # in a batch, as far as the number of batches allows; fewer make a step mostly noise
+FEWEST_BATCHES = 4  # in an epoch; with fewer, a row pulls on its own centre much as in Lloyd's iterations
+MOST_BATCHES = 64  # each step moves every centre, and on a cluster is a round trip
+FIRST_RATE = 0.9  # the share of its past that a centre forgets in the first step, when the start is poor
+LAST_RATE_BY_EPOCH = 1.5  # over the number of batches: in the end a centre remembers most of an epoch
+LEAST_FACTOR = 0.25  # of a young centre's distances, or it would take all the rows around it
+RELOCATE_EVERY = 3  # steps; a centre that has moved needs a few batches before it can be judged
+RELOCATED_ONE_IN = 16  # the most centres that move at once, as the gains are reckoned one by one
+
+# The start of mini-batches, and whether they pay
+
+SAMPLE_PCA_COLUMNS = 1024  # in wider rows, the sample's principal axes would cost more than the epochs
+CHEAP_COLUMNS, CHEAP_VALUES = 32, 1 << 15  # below either (columns, K x columns), a sample's k-means is cheap
+CHEAP_SAMPLE_ROWS, CHEAP_SAMPLE_VALUES = 1 << 14, 1 << 20  # such a sample stays in the CPU's cache
+SAMPLE_ITERATIONS, SAMPLE_TOL = 30, 1e-5  # the epochs that follow finish the work
+MOST_REFINED = 256  # clusters; refinement moves a few centres a round, so it takes long with more
+SEEDING_SPARE_ROWS = 256  # beside 2 K, in the sample from which centres are only picked
+LUMPY_ROWS_PER_CENTER, LUMPY_SHARE = 64, 4  # copies share a batch; below both, batches differ too much
+
+# Balance
+
+ROUGH_BALANCE = 0.02  # of the mean weight: how far beyond their limits clusters may be while centres move
+TOL_AFTER_BATCHES = 1e-3  # of the iterations that follow mini-batches, which have done most of the moving
+MOST_SPREADS = 8  # rounds of moving light clusters' centres; each can halve the heaviest cluster
+MOST_PRICE_ROUNDS, MOST_STALLS = (
+    100,
+    6,
+)  # passes for one set of centres; equal rows can make limits unmeetable
+MOST_REPAIRS = 32  # plans in one round, each aimed anew because the last divided a row between clusters
+QUICK_TRADE_WORK = 1 << 15  # rows x K (at least 8); up to here trades take a moment, so they are made unasked
+TRADES_PER_CENTER, MOST_TRADES = 3, 24  # each trade is a whole balanced fit
+THOROUGH_TRADES = 4  # times as many
+
+
+def _n_gathered(n_clusters: int) -> int:
+    """A thorough search needs some rows of every cluster, yet few enough to cluster hundreds of times."""
+    return 1024 + 4 * n_clusters
+
+
+def _border_shape(n_clusters: int, n_rows: int) -> tuple[int, int]:
+    """A plan of offsets needs 16 to 96 rows for a cluster, and its time grows with rows x centres known."""
+    size = 8192 + min(max(n_rows // 16, 16 * n_clusters), 96 * n_clusters)
+    return size, n_clusters if n_clusters <= 12 else min(n_clusters, max(8, (1 << 17) // n_rows))
+
+
+# What the passes are handed. `Thresholds` says what each one is.
+FOR_PASSES = Thresholds(
+    few_columns=1024,  # narrow rows gain nothing from skipping zeros, so theirs are not even counted
+    mostly_zeros=8,  # from here on, a product over the non-zeros is quicker than a dense one
+    gram_columns=32,  # in narrower rows a covariance is cheap for any node
+    non_zeros_per_step=64,  # a step moves every centre in every column, which fewer would not pay for
+    n_slots=1024,  # so that even the most batches are of nearly equal size
+    n_least_hashes=4096,  # the number of distinct rows follows from them to within 2%
+    n_buckets=1024,  # as many as there are slots, whose evenness they stand for
+    most_scored=4096,  # a row's best two centres are nearly always among so many of the nearest
+    group_size=128,  # large enough that scoring the groups' means costs little beside that
+    coded_columns=range(16, 2**17),  # fewer gain nothing from codes, and more could overflow their products
+    fewest_coded_values=4096,  # with fewer in all centres, coding a row costs more than it saves
+    n_probed=255,  # enough for a median, and quick
+    blur=1 / 256,  # codes err by about 1% of a point's norm
+    blurred_one_in=20,  # a few centres that codes confuse are mended by the last, exact pass
+    n_gathered=_n_gathered,
+    most_sweeps=100,  # only a guard: moves end long before
+    patience=8,  # the gains of sweeps fall quickly
+    border_shape=_border_shape,
+    n_strangers=2,  # or a plan would not see that a distant centre is about to take a group of clusters' rows
+)

@@ -1,0 +1,112 @@
+"""Gives rows their labels, by the nearest centre or by descent through a tree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkmeans._floats import default_floats
+from dkmeans.arrays import Array
+from dkmeans.csr import Matrix
+from dkmeans.io.source import RawBlock, joined
+from dkmeans.kernels.dense_or_sparse import descend
+from dkmeans.kernels.search.nearest import Search
+from dkmeans.prepare.blocks import Block
+from dkmeans.prepare.preparation import Preparation
+
+
+class Axes(NamedTuple):
+    """The directions along which some nodes are cut.
+
+    A row's projection is its column `picks[i]`, or if that is -1 - v, (row - origins[v]) . vectors[v].
+    """
+
+    picks: Array
+    origins: Array
+    vectors: Array
+
+
+class Cuts(NamedTuple):
+    """A tree as the arrays that kernels descend. A row goes right if its projection exceeds the threshold."""
+
+    children: Array  # by node: the left one, or -1 where rows stop; the right one follows it
+    thresholds: Array
+    picks: Array  # these three as in `Axes`
+    origins: Array
+    vectors: Array
+
+    @staticmethod
+    def of(n_nodes: int, parents: Any, children: Any, thresholds: Any, axes: Axes) -> Cuts:
+        """Make the arrays from values for the parents alone."""
+        cuts = Cuts(np.full(n_nodes, -1, np.int32), np.zeros(n_nodes), np.zeros(n_nodes, np.int32), *axes[1:])
+        cuts.children[parents], cuts.thresholds[parents] = children, thresholds
+        cuts.picks[parents] = axes.picks
+        return cuts
+
+
+@dataclass(frozen=True)
+class Labeller:
+    """Labels rows that are prepared already, by their nearest centres or by a tree's cuts."""
+
+    centers: Array
+    cuts: Cuts | None = None  # if given, a row's label is that of its leaf
+    clusters: Array | None = None  # by node
+    offsets: Array | None = None  # added to the squared distances in choosing a centre
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Cuts | None, Array | None, Array | None]]:
+        return Labeller, (self.centers, self.cuts, self.clusters, self.offsets)
+
+    def of(self, x: Matrix) -> Array:
+        """The labels of prepared rows."""
+        if self.cuts is None or self.clusters is None:
+            return self.search.labels(x)
+        nodes = np.zeros(len(x), np.int32)
+        descend(x, nodes, *self.cuts, np.empty(0))
+        return self.clusters.take(nodes)
+
+    def labels(self, block: Block, known: Array | None = None) -> Array:
+        """Return a label for each row of the raw block, and -1 for a skipped one."""
+        idle = None if block.idle is None else self.of(block.idle)
+        return block.spread(self.of(block.x) if known is None else known, idle, -1)
+
+    def labels_and_distances(self, block: Block) -> tuple[Array, Array]:
+        """Return each row's label and its distance from that centre, or NaN. The block has no weights."""
+        labels = self.of(block.x)
+        distances = np.sqrt(self.search.own_distances(block.x, labels, exact=False))
+        return block.spread(labels, None, -1), block.spread(distances, None, np.nan)
+
+    def all_distances(self, block: Block) -> Array:
+        """Return the distances (rows, centres) of a block without weights."""
+        squares = self.search.all_distances(block.x)
+        return block.spread(np.sqrt(squares, out=squares), None, np.nan)
+
+    @cached_property
+    def search(self) -> Search:
+        return Search(self.centers, offsets=self.offsets)
+
+
+@dataclass(frozen=True)
+class ArrayLabeller:
+    """Prepares and labels stored rows that are at hand as one array, on the calling thread.
+
+    `first_row` and `part` say in an error where the rows came from.
+    """
+
+    preparation: Preparation
+    labeller: Labeller
+
+    @default_floats()
+    def labels(self, values: Matrix, first_row: int = 0, part: str = "") -> Array:
+        """Return each row's label, and -1 for a skipped one."""
+        return self.labeller.labels(self._prepared(values, first_row, part))
+
+    @default_floats()
+    def distances(self, values: Matrix, first_row: int = 0, part: str = "") -> Array:
+        """Return each row's distance from each centre."""
+        return self.labeller.all_distances(self._prepared(values, first_row, part))
+
+    def _prepared(self, values: Matrix, first_row: int, part: str) -> Block:
+        return self.preparation.apply(joined([RawBlock(values, places=((0, part),))], 0), first_row)

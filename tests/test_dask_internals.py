@@ -1,0 +1,238 @@
+"""Each private name of Dask that `dask_internals` uses still does what it says, and lies nowhere else."""
+
+import ast
+import asyncio
+import re
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import distributed
+import numpy as np
+import pytest
+from dask.callbacks import Callback
+from distributed.client import FutureCancelledError
+
+from dkmeans import dask_internals as internals
+
+SOURCE = Path(internals.__file__)
+PRIVATE = r"""
+    \._meta\b | \._parameters\b | \._thread_id\b | \.asyncio_loop\b | \.rpc\b
+    | \.memory_manager\b | \.monitor\b | worker\.(state|data)\b | client\.scheduler\b | \bdask_scheduler\b | \.run_spec\b
+    | Client-worker | \bdask\.(local|callbacks|dataframe\.dask_expr)\b | \bdistributed\.(system|threadpoolexecutor)\b
+    | \bpack_exception\b | \b(dask|distributed)[\w.]*\._[a-z]
+"""
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "3GB"}
+    with distributed.Client(n_workers=1, threads_per_worker=2, **options) as client:
+        yield client
+
+
+@pytest.fixture
+def address(client):
+    (only,) = client.nthreads()
+    return only
+
+
+def on_worker(client, function, *arguments):
+    (answer,) = client.run(lambda dask_worker: function(dask_worker, *arguments)).values()
+    return answer
+
+
+def task_names(collection):
+    graph = collection.optimize(fuse=False).dask
+    return {key[0] if isinstance(key, tuple) else key for key in graph}
+
+
+def frame():
+    return dd.from_dict({"key": [3, 1, 2, 0]}, npartitions=2)
+
+
+@pytest.mark.parametrize("method", ["disk", "p2p"])
+def test_unordered_shuffle(method):
+    names = task_names(frame().shuffle("key", shuffle_method=method))
+    assert any(re.search(internals.UNORDERED_SHUFFLE, name) for name in names)
+
+
+def test_task_shuffle():
+    names = task_names(frame().shuffle("key", shuffle_method="tasks"))
+    assert any(re.search(internals.TASK_SHUFFLE, name) for name in names)
+
+
+def test_sort():
+    with dask.config.set(scheduler="sync"):
+        names = task_names(frame().sort_values("key", shuffle_method="tasks"))
+    assert any(re.search(internals.SORT, name) for name in names)
+
+
+@pytest.mark.parametrize("on_threads", [False, True])
+def test_run_graph(on_threads):
+    graph, done, failed, seen = {"a": (int, "7"), "b": (abs, "a"), "c": (len, "b")}, [], [], []
+    with ThreadPoolExecutor(2) as pool, Callback(pretask=lambda key, *_: seen.append(key)):
+        submit = pool.submit if on_threads else None
+        assert internals.run_graph(submit, 2, graph, "b", done.append, failed.append) == 7
+        assert done == seen == ["a", "b"]
+        with pytest.raises(TypeError, match="has no len"):
+            internals.run_graph(submit, 2, graph, "c", done.append, failed.append)
+    assert failed == ["c"]
+
+
+def test_meta_of():
+    assert internals.meta_of(da.ones((4, 3), dtype=np.int8)).dtype == np.int8
+    assert list(internals.meta_of(frame()).columns) == ["key"]
+
+
+def test_frame_expressions():
+    planner = internals.frame_expressions()
+    assert isinstance(frame().sort_values("key").expr, planner.SortValues)
+    assert isinstance(frame().set_index("key").expr, planner.SetIndex)
+    assert planner.are_co_aligned((one := frame()).expr, (one.key + 1).expr)
+
+
+def test_has_operand():
+    assert internals.has_operand(frame().expr, "pyarrow_strings_enabled")
+    assert not internals.has_operand(frame().expr, "path")
+
+
+def test_system_memory_limit():
+    assert 10**8 < internals.system_memory_limit() < 10**15
+
+
+def test_event_loop(client):
+    running = asyncio.run_coroutine_threadsafe(asyncio.sleep(0, "ran"), internals.event_loop(client))
+    assert running.result(10) == "ran"
+
+
+def test_event_loop_thread(client):
+    async def thread():
+        return threading.get_ident()
+
+    assert internals.event_loop_thread(client) == client.sync(thread)
+
+
+def test_belongs_to_worker(client):
+    assert not internals.belongs_to_worker(client)
+    assert client.submit(lambda: internals.belongs_to_worker(distributed.get_client())).result()
+
+
+def test_who_has(client, address):
+    (future := client.submit(int, key="held")).result()
+    assert list(internals.who_has(client, [future.key])["held"]) == [address]
+
+
+def test_running_threads(client, address):
+    assert internals.running_threads(client) == {address: 2}
+
+
+def test_reset_connect_timeout(client):
+    with distributed.Client(client.scheduler.address, timeout=7, set_as_default=False) as other:
+        assert other.rpc.timeout == 7
+        internals.reset_connect_timeout(other)
+        assert other.rpc.timeout is None
+
+
+def test_worker_id_at(client, address):
+    assert client.sync(internals.worker_id_at, client, address) == on_worker(client, lambda worker: worker.id)
+
+
+def test_is_lost_connection():
+    assert "scheduler-connection-lost" in Path(distributed.client.__file__).read_text("utf-8")
+    assert internals.is_lost_connection(FutureCancelledError("key", "scheduler-connection-lost"))
+    assert not internals.is_lost_connection(FutureCancelledError("key", "scheduler-restart"))
+
+
+def test_first_failure(client, address):
+    last = client.submit(abs, client.submit(int, "no number", key="to-blame"))
+    distributed.wait(last)
+    assert client.run_on_scheduler(internals.first_failure, [last.key]) == ("to-blame", [address])
+
+
+def test_worker_threads(client):
+    assert on_worker(client, internals.worker_threads) == 2
+
+
+def test_worker_memory_limit(client):
+    assert on_worker(client, internals.worker_memory_limit) == 3 * 10**9
+
+
+def test_worker_memory(client):
+    assert 10**7 < on_worker(client, internals.worker_memory) < 3 * 10**9
+
+
+def test_keys_in_memory(client):
+    def is_in_memory(worker):
+        return "spilled" in internals.keys_in_memory(worker)
+
+    distributed.wait(future := client.submit(np.ones, 10, key="spilled"))
+    assert on_worker(client, is_in_memory)
+    on_worker(client, lambda worker: [worker.data.evict() for _ in list(worker.data.fast)] and None)
+    assert not on_worker(client, is_in_memory)
+    assert future.result().sum() == 10
+
+
+def test_task_state(client):
+    distributed.wait(future := client.submit(int, key="kept"))
+    assert on_worker(client, internals.task_state, future.key) == "memory"
+    assert on_worker(client, internals.task_state, "unknown") is None
+
+
+@pytest.fixture
+def busy(client, tmp_path):
+    """Both threads of the worker run a task, whose first argument is "ours"."""
+
+    def wait(_, started, gate):
+        started.touch()
+        while not gate.exists():
+            time.sleep(0.01)
+
+    futures = [client.submit(wait, "ours", tmp_path / f"started-{at}", tmp_path / "gate") for at in range(2)]
+    while len(list(tmp_path.iterdir())) < 2:
+        time.sleep(0.01)
+    yield
+    (tmp_path / "gate").touch()
+    client.gather(futures)
+
+
+def test_has_free_thread(client, request):
+    assert on_worker(client, internals.has_free_thread)
+    request.getfixturevalue("busy")
+    assert not on_worker(client, internals.has_free_thread)
+
+
+def test_running_arguments(client, busy):
+    firsts = on_worker(client, lambda worker: [one[0] for one in internals.running_arguments(worker)])
+    assert firsts == ["ours", "ours"]
+
+
+def test_has_seceded(client):
+    def before_and_after():
+        before = internals.has_seceded()
+        distributed.secede()
+        return before, internals.has_seceded()
+
+    assert client.submit(before_and_after).result() == (False, True)
+
+
+def test_every_name_has_its_test():
+    statements = ast.parse(SOURCE.read_text("utf-8")).body
+    names = [
+        one.targets[0].id if isinstance(one, ast.Assign) else getattr(one, "name", "") for one in statements
+    ]
+    assert len(names := [name.lower() for name in names if name]) > 20
+    assert [name for name in names if f"test_{name}" not in globals()] == []
+
+
+def test_no_other_module_uses_a_private_name():
+    def private_names(path):
+        return [match[0] for match in re.finditer(PRIVATE, path.read_text("utf-8"), re.VERBOSE)]
+
+    assert len(set(private_names(SOURCE))) > 10
+    found = {path.name: private_names(path) for path in SOURCE.parent.rglob("*.py") if path != SOURCE}
+    assert {name: some for name, some in found.items() if some} == {}
