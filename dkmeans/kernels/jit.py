@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import cgutils, codegen
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
@@ -26,9 +27,24 @@ if getattr(numba.config, "DISABLE_JIT", False):
 
 _compile: Any = numba.njit
 
+# Numba's helpers for writing LLVM instructions.
+alloca_once_value: Any = cgutils.alloca_once_value  # a variable on the stack
+for_range: Any = cgutils.for_range
+for_range_slice: Any = cgutils.for_range_slice
+get_or_insert_function: Any = cgutils.get_or_insert_function
+unpack_tuple: Any = cgutils.unpack_tuple
+false_bit: Any = cgutils.false_bit
+voidptr_t: Any = cgutils.voidptr_t
+
 if hasattr(os, "register_at_fork"):  # or a child could inherit the lock from a thread that is compiling
     _lock: Any = global_compiler_lock._lock
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+
+def cpu_features() -> str:
+    """Return the features that Numba compiles for, such as "+avx2,-avx512f": the user's, or this CPU's."""
+    chosen = getattr(numba.config, "CPU_FEATURES", None)
+    return codegen.get_host_cpu_features() if chosen is None else chosen
 
 
 def kernel(function: F) -> F:

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, extending, types
-from numba.core import cgutils, codegen
+from numba import extending, types
 from numba.extending import models, overload, register_jitable, register_model
+
+from dkmeans.kernels.jit import cpu_features, false_bit, get_or_insert_function, voidptr_t
 
 intrinsic: Any = extending.intrinsic  # its annotations keep the first parameter, which no caller passes
 
-_CHOSEN = getattr(config, "CPU_FEATURES", None)
-FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN  # what Numba compiles for
+FEATURES = cpu_features()
 LANES = 16 if "+avx512f" in FEATURES else 8 if "+avx" in FEATURES else 4  # float32 values in one register
 CAN_PERMUTE = "+avx2" in FEATURES
 _I32 = ir.IntType(32)
@@ -51,7 +51,7 @@ def shuffle(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
 
 def call(builder: Any, name: str, result: Any, args: Sequence[Any]) -> Any:
     signature = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+    return builder.call(get_or_insert_function(builder.module, signature, name), args)
 
 
 def _call(builder: Any, name: str, args: Sequence[Any]) -> Any:
@@ -135,9 +135,9 @@ def aligned(size: int) -> Any:
 @intrinsic
 def prefetch(_: Any, array: Any, position: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = builder.bitcast(address(context, builder, array, *args), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        pointer = builder.bitcast(address(context, builder, array, *args), voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [voidptr_t, _I32, _I32, _I32])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
 
     return types.void(array, types.intp), emit
@@ -330,7 +330,7 @@ def leasts(_: Any, array: Any, n_rows: Any, width: Any) -> Any:
 
 @intrinsic
 def trailing_zeros(_: Any, value: Any) -> Any:
-    return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(args[0], cgutils.false_bit)
+    return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(args[0], false_bit)
 
 
 @intrinsic
@@ -340,7 +340,7 @@ def count_ones(_: Any, value: Any) -> Any:
 
 @intrinsic
 def leading_zeros(_: Any, value: Any) -> Any:
-    return types.int64(types.int64), lambda c, builder, s, args: builder.ctlz(args[0], cgutils.false_bit)
+    return types.int64(types.int64), lambda c, builder, s, args: builder.ctlz(args[0], false_bit)
 
 
 @intrinsic

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 
+from dkmeans.kernels.jit import alloca_once_value, for_range, for_range_slice, unpack_tuple
 from dkmeans.kernels.simd import FEATURES, address, call, intrinsic, shuffle
 
 _I8, _I16, _I32 = ir.IntType(8), ir.IntType(16), ir.IntType(32)
@@ -99,8 +99,8 @@ def _sum_products(
     initial: list[Any],
 ) -> list[Any]:
     """The loop over words `first` to `stop`. Returns the sums, row by row and piece by piece."""
-    sums = [[cgutils.alloca_once_value(builder, piece) for piece in initial] for _ in rows]
-    with cgutils.for_range(builder, stop, start=first) as loop:
+    sums = [[alloca_once_value(builder, piece) for piece in initial] for _ in rows]
+    with for_range(builder, stop, start=first) as loop:
         line = builder.gep(panel, [builder.mul(loop.index, first.type(PANEL))])
         centers = [builder.load(_vector_at(builder, line, at, _WORDS), align=4) for at in _PIECES]
         for row, row_sums in zip(rows, sums, strict=True):
@@ -132,8 +132,8 @@ def _code_products(builder: Any, rows: list[Any], panel: Any, length: Any) -> li
 
     if not SHORT_SUMS:
         return [builder.sitofp(sums, _FLOATS) for sums in span_sums(number(0), number(0), length)]
-    totals = [cgutils.alloca_once_value(builder, _WORDS(None)) for _ in range(ROWS * len(_PIECES))]
-    with cgutils.for_range_slice(builder, number(0), length, number(SPAN)) as (first, span):
+    totals = [alloca_once_value(builder, _WORDS(None)) for _ in range(ROWS * len(_PIECES))]
+    with for_range_slice(builder, number(0), length, number(SPAN)) as (first, span):
         stop = builder.add(first, number(SPAN))
         stop = builder.select(builder.icmp_signed("<", stop, length), stop, length)
         for total, sums in zip(totals, span_sums(span, first, stop), strict=True):
@@ -150,9 +150,8 @@ def _tile(products: Callable[..., list[Any]]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             def item(argument: int, index: Any) -> Any:
                 kind, array = signature.args[argument], args[argument]
-                for size in cgutils.unpack_tuple(
-                    builder, context.make_array(kind)(context, builder, array).shape
-                )[1:]:
+                shape = context.make_array(kind)(context, builder, array).shape
+                for size in unpack_tuple(builder, shape)[1:]:
                     index = builder.mul(index, size)
                 return address(context, builder, kind, array, index)
 
