@@ -9,11 +9,11 @@ from dkmeans.kernels.checks import require
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import from_bits, get, to_bits, widen
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inner
-def _mix(z: Any) -> Any:
+def mix(z: Any) -> Any:
     """The output function of SplitMix64."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -23,7 +23,7 @@ def _mix(z: Any) -> Any:
 @inner
 def uniform(seed: Any, number: int) -> float:
     """In (0, 1)."""
-    bits = _mix(_mix(seed + _GOLDEN) + np.uint64(number + 1) * _GOLDEN)
+    bits = mix(mix(seed + GOLDEN) + np.uint64(number + 1) * GOLDEN)
     return (np.float64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -69,8 +69,8 @@ def _hash_row(x: Array, i: int) -> Any:
     d = x.shape[1]
     state = np.uint64(0)
     for j in range(d):  # no term waits for another, so the loop is vectorised
-        state += _mix(np.uint64(to_bits(widen(get(x, i * d + j)) + 0.0)) + np.uint64(j + 1) * _GOLDEN)
-    return _mix(state)
+        state += mix(np.uint64(to_bits(widen(get(x, i * d + j)) + 0.0)) + np.uint64(j + 1) * GOLDEN)
+    return mix(state)
 
 
 @kernel
@@ -90,7 +90,7 @@ def find_copies(x: Array) -> Array:
         size *= 2
     table, first = np.full(size, -1, np.int64), np.empty(len(x), np.int64)
     for i in range(len(x)):
-        at = np.int64(_mix(_hash_row(x, i)) & np.uint64(size - 1))
+        at = np.int64(mix(_hash_row(x, i)) & np.uint64(size - 1))
         while table[at] >= 0:
             j = 0
             while j < x.shape[1] and x[i, j] == x[table[at], j]:
@@ -110,7 +110,7 @@ def checksum(data: Array, state: Any) -> Any:
     words = data[: len(data) & ~7].view(np.uint64)
     mixed = np.uint64(len(data))
     for i in range(len(words)):
-        mixed += _mix(words[i] ^ (np.uint64(i) * _GOLDEN))
+        mixed += mix(words[i] ^ (np.uint64(i) * GOLDEN))
     for i in range(len(data) & ~7, len(data)):
-        mixed = _mix(mixed + np.uint64(data[i]))
-    return _mix(state + mixed)
+        mixed = mix(mixed + np.uint64(data[i]))
+    return mix(state + mixed)

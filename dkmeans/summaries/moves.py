@@ -49,7 +49,7 @@ class Moves:
             for sign, groups in ((1, labels[moves[:, 0]]), (-1, moves[:, 1])):
                 every = np.full(len(x), -1, np.int32)
                 every[moves[:, 0]] = groups
-                self._add_cells(x, w, every, sign)
+                self._add_sparse(x, w, every, sign)
             return
         self._row_bytes += len(moves) * (x.shape[1] * x.itemsize + 20)
         if self._needs_table():
@@ -62,14 +62,14 @@ class Moves:
     def add_all(self, x: Matrix, w: Array, labels: Array) -> None:
         """Rows that were in no cluster. The arrays are kept, and must not change."""
         if isinstance(x, Csr):
-            self._add_cells(x, w, labels, 1)
+            self._add_sparse(x, w, labels, 1)
             return
         self._row_bytes += x.nbytes + 20 * len(x)
         self._rows.append(_Rows(x, w, _arrivals(len(x)), labels))
         if self._needs_table():
             self._as_table()
 
-    def _add_cells(self, x: Csr, w: Array, groups: Array, sign: int) -> None:
+    def _add_sparse(self, x: Csr, w: Array, groups: Array, sign: int) -> None:
         if groups.max(initial=-1) >= 0:
             entries = SparseSums.none(self._precision).with_rows(x, w, groups, self._precision.lows)
             self.entries = _sum(self.entries, entries if sign > 0 else -entries)

@@ -9,7 +9,7 @@ import numpy as np
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr
 from dkmeans.kernels.exact import finish
-from dkmeans.kernels.sparse.sums import merge, sum_cells
+from dkmeans.kernels.sparse.sums import merge, sum_entries
 from dkmeans.kernels.tree.cuts import members
 from dkmeans.summaries.totals import FixedPoint, Totals
 
@@ -37,7 +37,9 @@ class SparseSums:
             rows = np.flatnonzero(groups >= 0)
             x, w, groups = x[rows], w[rows] if len(w) else w, groups[rows]
         order, ends = members(groups, int(groups.max(initial=0)) + 1)
-        keys, fields = sum_cells(x.arrays, frozen(w), order, ends, lows, self.n_sums, self.n_squares, finest)
+        keys, fields = sum_entries(
+            x.arrays, frozen(w), order, ends, lows, self.n_sums, self.n_squares, finest
+        )
         order = np.argsort(keys)
         return self + replace(self, keys=keys[order], fields=fields.take(order, axis=0))
 

@@ -7,7 +7,6 @@ from dkmeans.kernels.checks import require
 from dkmeans.kernels.exact.limbs import (
     ALL_LIMBS,
     HIGHEST,
-    LIMB_BITS,
     LOWEST,
     TILE,
     add_terms,
@@ -15,7 +14,6 @@ from dkmeans.kernels.exact.limbs import (
     deposit_float,
     limb_unit,
     limb_value,
-    power_of_two,
     round_all,
     rounded,
     two_product,
@@ -61,15 +59,14 @@ def sides(sums: Array, low: Array, means: Array, unit: float) -> tuple[Array, Ar
     powers, side, inverse = np.empty((n_limbs, d + 1)), np.empty((2, d + 1)), 1 / unit
     for at in range(n_limbs):
         for j in range(d + 1):
-            powers[at, j] = power_of_two(min(low[j] + LIMB_BITS * at, 1023))
+            powers[at, j] = limb_unit(at, low[j])
     for k in range(n):
         side.fill(0)
         for g in range(2):
             for at in range(n_limbs):
                 first = ((2 * k + g) * n_limbs + at) * (d + 1)
-                for j in range(
-                    d + 1
-                ):  # a carried limb is small, so its bits make a float without a conversion
+                for j in range(d + 1):
+                    # A carried limb is small, so its bits make a float without a conversion.
                     limb = from_bits(get(sums, first + j) + to_bits(_WHOLE)) - _WHOLE
                     put(
                         side,

@@ -204,9 +204,8 @@ def add_moments(
                     for t in range(m):
                         put(weights, 4 * t, splat(get(w, rows[t]), 4))
                         put(first, 4 * t, splat(get(w, rows[t]), 4))
-                    add_tile(
-                        first, m, sums, sums_low, g, d, min(d, 1), sums_finest
-                    )  # a literal compiles anew
+                    # A literal 1 as the width would compile `add_tile` anew.
+                    add_tile(first, m, sums, sums_low, g, d, min(d, 1), sums_finest)
                 else:
                     deposit(sums, g, d, m, -int(sums_low[d]))
                     sums_finest[d] = 0

@@ -149,7 +149,7 @@ def encode(
 
 
 @inner
-def _offset_word(words: Array, first: int, stop: int) -> Any:
+def offset_word(words: Array, first: int, stop: int) -> Any:
     """What the sums of a span start from: minus ROW_OFFSET times a centre's codes."""
     low = high = np.int64(0)
     for j in range(first, stop):
@@ -187,9 +187,7 @@ def make_panels(
         for j in range(length):
             put(panels, (p * height + j) * PANEL + place, get(words, j))
         for span in range(height - length):
-            panels[p, length + span, place] = _offset_word(
-                words, span * SPAN, min(span * SPAN + SPAN, length)
-            )
+            panels[p, length + span, place] = offset_word(words, span * SPAN, min(span * SPAN + SPAN, length))
         terms[p, 0, place] = np.inf
         if slot < n:
             k = order[slot]

@@ -63,9 +63,8 @@ def loosen(lower: Array, i: int, group_drifts: Array, upper: Any) -> bool:
     failed = 0
     for g in range(0, lower.shape[1], 8):
         drifts = load(group_drifts, g, 8)
-        factors = if_less(
-            splat(_ZERO, 8), drifts, splat(DOWN, 8), splat(_ONE, 8)
-        )  # a group at rest loses nothing
+        # A group at rest loses nothing.
+        factors = if_less(splat(_ZERO, 8), drifts, splat(DOWN, 8), splat(_ONE, 8))
         bounds = (_unpack(load(lower, i * lower.shape[1] + g, 8)) - drifts) * factors
         put(lower, i * lower.shape[1] + g, pack(bounds))
         failed |= not_above(bounds, splat(upper, 8))

@@ -12,7 +12,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require, require_indices
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.search.codes import _offset_word, n_words
+from dkmeans.kernels.search.codes import n_words, offset_word
 from dkmeans.kernels.search.distances import sixteen_distances
 from dkmeans.kernels.search.dots import PANEL, ROW_OFFSET, ROWS, SPAN, code_products
 from dkmeans.kernels.simd import (
@@ -102,7 +102,7 @@ def make_panels(centers: Array, shift: Array, slots: Slots) -> tuple[Array, Arra
             put(
                 panels,
                 at + (length + span) * PANEL,
-                _offset_word(words, span * SPAN, min(span * SPAN + SPAN, length)),
+                offset_word(words, span * SPAN, min(span * SPAN + SPAN, length)),
             )
         norm += np.float32(min(slots.offsets[slot] * shift[d] * shift[d], 2.0**120))
         terms[0, slot] = norm if slots.center_of[slot] >= 0 else np.inf

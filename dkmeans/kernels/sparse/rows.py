@@ -8,7 +8,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require, require_indices
 from dkmeans.kernels.exact.limbs import power_of_two
-from dkmeans.kernels.hashing import _GOLDEN, _mix
+from dkmeans.kernels.hashing import GOLDEN, mix
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import (
     differing,
@@ -50,13 +50,13 @@ def hash_rows(x: Sparse, width: int) -> Array:
     starts, columns, values = x
     out, of_zeros = np.empty(len(starts) - 1, np.uint64), np.uint64(0)
     for j in range(width):
-        of_zeros += _mix(np.uint64(j + 1) * _GOLDEN)
+        of_zeros += mix(np.uint64(j + 1) * GOLDEN)
     for i in range(len(out)):
         state = of_zeros
         for at in range(starts[i], starts[i + 1]):
-            place = np.uint64(columns[at] + 1) * _GOLDEN
-            state += _mix(np.uint64(to_bits(values[at])) + place) - _mix(place)
-        out[i] = _mix(state)
+            place = np.uint64(columns[at] + 1) * GOLDEN
+            state += mix(np.uint64(to_bits(values[at])) + place) - mix(place)
+        out[i] = mix(state)
     return out
 
 

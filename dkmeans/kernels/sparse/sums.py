@@ -50,7 +50,7 @@ def _carry(fields: Array, first: int, n_limbs: int) -> None:
 
 
 @kernel
-def sum_cells(
+def sum_entries(
     x: Sparse, w: Array, order: Array, ends: Array, lows: Array, n_sums: int, n_squares: int, finest: Array
 ) -> tuple[Array, Array]:
     """The keys, in no order, and the carried fields. `order` and `ends` are those of `cuts.members`.

@@ -20,12 +20,14 @@ from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import (
     LANES,
     Vector,
+    address,
     get,
     intrinsic,
     load,
     per_cache_line,
     prefetch,
     put,
+    shuffle,
     splat,
     to_bits,
     widen,
@@ -52,9 +54,9 @@ def _load(_: Any, array: Any, position: Any) -> Any:
     """One register."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        pointer = address(context, builder, array, *args)
         kind = context.get_value_type(signature.return_type)
-        return builder.load(builder.bitcast(address, kind.as_pointer()), align=1)
+        return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1)
 
     return _register(array.dtype)(array, types.intp), emit
 
@@ -65,8 +67,7 @@ def _multiply_add(_: Any, value: Any, vector: Any, total: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def pick(values: Any, picks: Any) -> Any:
-            indices = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
-            return builder.shuffle_vector(values, values, indices)
+            return shuffle(builder, values, values, picks)
 
         one = builder.insert_element(ir.Constant(args[1].type, None), args[0], ir.IntType(32)(0))
         factors, n = (pick(one, [0] * vector.lanes), args[1]), 2 * vector.lanes
