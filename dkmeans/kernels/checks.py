@@ -1,4 +1,7 @@
-"""Checks at the start of a kernel. Its loops do not check positions, so a wrong one would be a crash."""
+"""Checks of a kernel's arguments, made at its start.
+
+Its loops do not check positions, so a wrong one would be a crash.
+"""
 
 from dkmeans.arrays import Array
 from dkmeans.kernels.jit import inner
@@ -6,13 +9,14 @@ from dkmeans.kernels.jit import inner
 
 @inner
 def require(holds: bool) -> None:
+    """Raise IndexError unless the condition holds."""
     if not holds:
         raise IndexError("a kernel was given arrays that do not belong together")
 
 
 @inner
 def require_indices(indices: Array, length: int, least: int, stop: int) -> None:
-    """That there are `length` of them, each in range(least, stop)."""
+    """Require `length` indices, each in range(least, stop)."""
     outside = len(indices) != length
     for i in range(len(indices)):
         outside |= (indices[i] < least) | (indices[i] >= stop)
@@ -21,4 +25,5 @@ def require_indices(indices: Array, length: int, least: int, stop: int) -> None:
 
 @inner
 def require_weights(w: Array, n_rows: int) -> None:
+    """Require one weight for each row, or none at all."""
     require(len(w) == 0 or len(w) == n_rows)

@@ -1,6 +1,7 @@
-"""Kernels for rows of either kind: the dense form, a sparse one, or the dense one on a few rows at a time.
+"""One entrance to each kernel that takes both dense and sparse rows.
 
-Of sparse rows, only projections on a column become `known`.
+Each function calls the dense form, a sparse one, or the dense one on a few rows at a time. Of sparse rows,
+only projections on a column become `known`, the array that `tree.cuts` describes.
 """
 
 import numpy as np
@@ -14,21 +15,24 @@ from dkmeans.kernels.tree import cuts
 
 
 def hash_rows(x: Matrix) -> Array:
+    """Return a uint64 hash of each row's values."""
     return sparse.hash_rows(x.arrays, x.width) if isinstance(x, Csr) else hashing.hash_rows(x)
 
 
 def find_copies(x: Matrix) -> Array:
+    """Return, for each row, the number of the first row that has the same values."""
     if not isinstance(x, Csr):
         return hashing.find_copies(frozen(x))
     return np.unique(ranks := x.ranks(), return_index=True)[1][ranks]
 
 
 def sort_keys(x: Matrix) -> Array:
-    """By which `numpy.lexsort` puts the rows in lexicographic order."""
+    """Return the keys by which `numpy.lexsort` puts the rows in lexicographic order."""
     return x.ranks()[None] if isinstance(x, Csr) else x.T[::-1]
 
 
 def projections(x: Matrix, axes: Array, labels: Array) -> Array:
+    """Return each row's projection on the axis that its label names, as `two_nearest.projections` does."""
     if isinstance(x, Csr):
         return sparse.projections(x.arrays, axes, labels)
     return two_nearest.projections(x, axes, labels)
@@ -44,6 +48,7 @@ def descend(
     axes: Array,
     known: Array,
 ) -> None:
+    """Move each row from its node to a leaf, as `cuts.descend` does. Writes `nodes` and `known`."""
     if not isinstance(x, Csr):
         cuts.descend(x, nodes, children, thresholds, picks, origins, axes, known)
     elif (picks >= 0).all():
@@ -57,6 +62,7 @@ def descend(
 
 
 def project(x: Matrix, groups: Array, picks: Array, origins: Array, axes: Array, known: Array) -> Array:
+    """Return each row's projection on its group's axis, as `cuts.project` does. Writes `known`."""
     if not isinstance(x, Csr):
         return cuts.project(x, groups, picks, origins, axes, known)
     if (picks >= 0).all():

@@ -14,7 +14,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 @inner
 def mix(z: Any) -> Any:
-    """The output function of SplitMix64."""
+    """Scramble 64 bits with the output function of SplitMix64."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
@@ -22,14 +22,14 @@ def mix(z: Any) -> Any:
 
 @inner
 def uniform(seed: Any, number: int) -> float:
-    """In (0, 1)."""
+    """Return the random number in (0, 1) that belongs to this seed and row number."""
     bits = mix(mix(seed + GOLDEN) + np.uint64(number + 1) * GOLDEN)
     return (np.float64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inner
 def _minus_log(u: float) -> float:
-    """By the series of atanh, as a library's logarithm differs between CPUs."""
+    """Return -log(u) by the series of atanh, as a library's logarithm differs between CPUs."""
     exponent = ((to_bits(u * np.sqrt(2.0)) >> 52) & 0x7FF) - 1023
     mantissa = u * from_bits((1023 - exponent) << 52)
     z = (mantissa - 1) / (mantissa + 1)
@@ -41,6 +41,7 @@ def _minus_log(u: float) -> float:
 
 @kernel
 def uniforms(seed: Any, numbers: Array) -> Array:
+    """Return `uniform` for each of these row numbers. The seed is a uint64."""
     out = np.empty(len(numbers))
     for i in range(len(numbers)):
         out[i] = uniform(seed, numbers[i])
@@ -49,7 +50,9 @@ def uniforms(seed: Any, numbers: Array) -> Array:
 
 @kernel
 def arrival_times(seed: Any, numbers: Array, rates: Array, latest: float, only_first: bool) -> Array:
-    """Exponential waiting times. The first m to arrive are a draw without replacement in proportion to rate.
+    """Return an exponential waiting time for each row number, at that row's rate.
+
+    The first m to arrive are a draw without replacement in proportion to rate.
 
     A time after `latest`, or with `only_first` after an earlier one, may be given as infinity.
     """
@@ -75,7 +78,7 @@ def _hash_row(x: Array, i: int) -> Any:
 
 @kernel
 def hash_rows(x: Array) -> Array:
-    """A uint64 for each row's float64 values, with -0 as 0."""
+    """Return a uint64 hash of each row's float64 values, with -0 as 0."""
     out = np.empty(len(x), np.uint64)
     for i in range(len(x)):
         out[i] = _hash_row(x, i)
@@ -84,7 +87,7 @@ def hash_rows(x: Array) -> Array:
 
 @kernel
 def find_copies(x: Array) -> Array:
-    """For each row, the first row that has the same values."""
+    """Return, for each row, the number of the first row that has the same values."""
     size = 2
     while size < 2 * len(x):
         size *= 2
@@ -106,7 +109,10 @@ def find_copies(x: Array) -> Array:
 
 @kernel
 def checksum(data: Array, state: Any) -> Any:
-    """Of bytes, continuing from `state`. Any change to one word changes it."""
+    """Return a checksum of an array of bytes, continuing from `state`.
+
+    Any change to one 8-byte word changes it.
+    """
     words = data[: len(data) & ~7].view(np.uint64)
     mixed = np.uint64(len(data))
     for i in range(len(words)):

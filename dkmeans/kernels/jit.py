@@ -1,4 +1,9 @@
-"""How kernels are compiled and cached. Never `fastmath`: the order of every sum is part of the result."""
+"""How kernels are compiled and cached, and every use of Numba's private names.
+
+Nothing is compiled with `fastmath`: the order of every sum is part of the result.
+
+tests/kernels/test_numba_internals.py has a test for each private name, which fails if Numba moves it.
+"""
 
 import functools
 import hashlib
@@ -48,7 +53,7 @@ def cpu_features() -> str:
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, and keep the machine code on disk where that is possible."""
+    """Make a function a kernel: compiled on first use, and kept on disk where that is possible."""
     compiled = _compile(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError):  # no folder is writable
         cache: Any = FunctionCache(function)
@@ -58,7 +63,10 @@ def kernel(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """A step of a kernel. It cannot allocate, and so pays for no reference counts."""
+    """Make a function a step that is inlined into kernels, and cannot be called from Python.
+
+    It cannot allocate, and so pays for no reference counts.
+    """
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return _compile(error_model="numpy", _nrt=False, forceinline=True, **wrappers)(function)
 
@@ -100,7 +108,10 @@ class _CodeFiles:
 
 @functools.cache
 def _source_digest(module: str) -> bytes:
-    """A digest of a module of kernels, and of all those that it imports. Empty if there is no such module."""
+    """Return a digest of a module of kernels, and of all those that it imports.
+
+    It is empty if there is no such module.
+    """
     path = Path(__file__).parent.joinpath(*module.split(".")[2:]).with_suffix(".py")
     if not path.is_file():
         return b""

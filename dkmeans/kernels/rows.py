@@ -1,4 +1,4 @@
-"""Steps that prepare a row."""
+"""Kernels that check, scale and normalise dense rows."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from dkmeans.kernels.simd import get, to_bits
 
 @kernel
 def all_below(x: Array, limit: float) -> bool:
-    """False also if a value is NaN."""
+    """Return whether every value's magnitude is below `limit`. A NaN's is not."""
     bad = 0
     for i in range(x.size):
         bad |= not abs(get(x, i)) < limit
@@ -20,6 +20,7 @@ def all_below(x: Array, limit: float) -> bool:
 
 @kernel
 def rescale(x: Array, shift: Array, divisor: Array) -> Array:
+    """Return (x - shift) / divisor in float64, with a shift and a divisor for each column."""
     require(len(shift) == len(divisor) == x.shape[1])
     out = np.empty(x.shape)
     for i in range(len(x)):
@@ -30,7 +31,7 @@ def rescale(x: Array, shift: Array, divisor: Array) -> Array:
 
 @kernel
 def normalize(x: Array) -> Array:
-    """Give each float64 row unit length, in place. Returns which rows are zero."""
+    """Give each float64 row unit length, in place, and return a mask of the rows that are zero."""
     zero = np.zeros(len(x), np.bool_)
     for i in range(len(x)):
         largest = 0.0

@@ -1,6 +1,10 @@
 """Short vectors for Numba, which LLVM maps onto AVX-512, AVX2 or NEON, and a few bit operations.
 
-Positions count elements from the start of a C-contiguous array of any shape, and are not checked.
+A *lane* is one of a vector's values. Arithmetic works lane by lane, and an argument named `lanes` must be a
+constant. Positions count elements from the start of a C-contiguous array of any shape, and are not checked.
+
+An *intrinsic* is a function that writes LLVM instructions into the kernel that calls it. Callers leave out
+its first parameter. It returns its signature and a function `emit`, which writes the instructions.
 """
 
 import operator
@@ -23,6 +27,8 @@ _I32 = ir.IntType(32)
 
 
 class Vector(types.Type):
+    """The Numba type of `lanes` values of one dtype."""
+
     def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"{dtype}x{lanes}")
@@ -30,6 +36,8 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """The representation of a `Vector` in LLVM."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
@@ -40,21 +48,25 @@ def _like(value: Any, dtype: Any) -> Any:
 
 
 def address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    """Emit a pointer to the element at a position of an array."""
     if array_type.layout != "C":
         raise TypeError(f"a kernel was given an array that is not in C order: {array_type}")
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
 
 
 def shuffle(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
+    """Emit a vector of the lanes `picks`, where those of `b` are numbered after those of `a`."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(picks)), list(picks)))
 
 
 def call(builder: Any, name: str, result: Any, args: Sequence[Any]) -> Any:
+    """Emit a call of the LLVM function `name`, which returns the type `result`."""
     signature = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(get_or_insert_function(builder.module, signature, name), args)
 
 
 def _call(builder: Any, name: str, args: Sequence[Any]) -> Any:
+    """Emit a call of the form of an LLVM function that suits its arguments' type."""
     kind = args[0].type
     suffix = f"v{kind.count}{kind.element.intrinsic_name}" if hasattr(kind, "count") else kind.intrinsic_name
     return call(builder, f"{name}.{suffix}", kind, args)
@@ -62,6 +74,8 @@ def _call(builder: Any, name: str, args: Sequence[Any]) -> Any:
 
 @intrinsic
 def get(_: Any, array: Any, position: Any) -> Any:
+    """Return the element at a position."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(address(context, builder, array, *args))
 
@@ -70,6 +84,7 @@ def get(_: Any, array: Any, position: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, position: Any, lanes: Any) -> Any:
+    """Return the `lanes` elements from a position on, as a vector."""
     vector = Vector(array.dtype, lanes.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -81,7 +96,7 @@ def load(_: Any, array: Any, position: Any, lanes: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, positions: Any, at: Any, offset: Any) -> Any:
-    """The LANES values `array[positions[at + i] + offset]`, each by a plain load."""
+    """Return the LANES values `array[positions[at + i] + offset]`, each by a plain load."""
     vector = Vector(array.dtype, LANES)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -98,7 +113,10 @@ def gather(_: Any, array: Any, positions: Any, at: Any, offset: Any) -> Any:
 
 @intrinsic
 def permute(_: Any, table: Any, picks: Any) -> Any:
-    """Lane i is `table[picks[i] % lanes]`. Only where CAN_PERMUTE."""
+    """Return the vector whose lane i is `table[picks[i] % lanes]`.
+
+    It may be used only where CAN_PERMUTE.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = "llvm.x86.avx512.permvar.sf.512" if LANES == 16 else "llvm.x86.avx2.permps"
@@ -109,7 +127,7 @@ def permute(_: Any, table: Any, picks: Any) -> Any:
 
 @intrinsic
 def put(_: Any, array: Any, position: Any, value: Any) -> Any:
-    """Store a vector, or a scalar converted to the array's type."""
+    """Store a vector, or a scalar converted to the array's type, at a position."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = address(context, builder, array, *args[:2])
@@ -120,13 +138,13 @@ def put(_: Any, array: Any, position: Any, value: Any) -> Any:
 
 @intrinsic
 def per_cache_line(_: Any, array: Any) -> Any:
-    """How many of the array's elements fill a cache line, as a constant."""
+    """Return how many of the array's elements fill a cache line, as a constant."""
     return types.intp(array), lambda c, b, s, args: c.get_constant(types.intp, 512 // array.dtype.bitwidth)
 
 
 @register_jitable
 def aligned(size: int) -> Any:
-    """An empty float32 array that starts a cache line, so that no whole vector of it straddles two."""
+    """Return an empty float32 array that starts a cache line, so that no whole vector straddles two."""
     spare = np.empty(size + 16, np.float32)
     start = -np.int64(spare.ctypes.data) % 64 // 4
     return spare[start : start + size]
@@ -134,6 +152,8 @@ def aligned(size: int) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Ask the CPU to start loading a position, which may lie outside the array."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = builder.bitcast(address(context, builder, array, *args), voidptr_t)
         call(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, _I32(0), _I32(3), _I32(1)])
@@ -143,6 +163,7 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """Return a vector that has `value` in every lane."""
     vector = Vector(types.unliteral(value), lanes.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -154,10 +175,13 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, vector: Any, index: Any) -> Any:
+    """Return one lane of a vector."""
     return vector.dtype(vector, types.intp), lambda c, builder, s, args: builder.extract_element(*args)
 
 
 def _conversion(dtype: Any, instruction: str) -> Any:
+    """Make an intrinsic that converts a scalar or a vector to `dtype` by this LLVM instruction."""
+
     @intrinsic
     def convert(_: Any, value: Any) -> Any:
         result = _like(value, dtype)
@@ -172,20 +196,20 @@ def _conversion(dtype: Any, instruction: str) -> Any:
     return convert
 
 
-widen = _conversion(types.float64, "fpext")
-narrow = _conversion(types.float32, "fptrunc")
+widen = _conversion(types.float64, "fpext")  # float32 to float64
+narrow = _conversion(types.float32, "fptrunc")  # float64 to float32, rounded
 to_int64 = _conversion(types.int64, "sext")
-to_bits = _conversion(types.int64, "bitcast")
+to_bits = _conversion(types.int64, "bitcast")  # the bits of a float64
 from_bits = _conversion(types.float64, "bitcast")
-to_word = _conversion(types.int32, "bitcast")
+to_word = _conversion(types.int32, "bitcast")  # the bits of a float32
 from_word = _conversion(types.float32, "bitcast")
-low_half = _conversion(types.uint16, "trunc")
+low_half = _conversion(types.uint16, "trunc")  # the low 16 bits of an int32
 from_half = _conversion(types.int32, "zext")
 
 
 @intrinsic
 def low_bytes(_: Any, words: Any) -> Any:
-    """The lowest byte of each int32, packed four to a word."""
+    """Return the lowest byte of each int32, packed four to an int32."""
     packed = Vector(types.int32, words.lanes // 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -217,6 +241,8 @@ greater = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered
 
 
 def _define(symbol: Callable[..., Any], for_floats: str, for_integers: str) -> None:
+    """Give vectors a Python operator, by the names of its LLVM instructions."""
+
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return getattr(builder, for_integers if isinstance(a.type.element, ir.IntType) else for_floats)(a, b)
 
@@ -251,11 +277,14 @@ muladd = _ternary("llvm.fmuladd")  # rounded once or twice, whichever is faster:
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
+    """Return the square root of a scalar, or of each lane."""
     return value(value), lambda c, builder, s, args: _call(builder, "llvm.sqrt", args)
 
 
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """Return `yes` in the lanes where a < b, and `no` in the others."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(_below(builder, *args[:2]), *args[2:])
 
@@ -264,7 +293,7 @@ def if_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def not_above(_: Any, a: Any, b: Any) -> Any:
-    """A mask with one bit for each lane in which `a > b` is false."""
+    """Return a mask with one bit for each lane in which `a > b` is false."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_unordered("<=", *args), ir.IntType(a.lanes))
@@ -275,7 +304,7 @@ def not_above(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def differing(_: Any, a: Any, b: Any) -> Any:
-    """A mask with one bit for each lane in which two integer vectors differ."""
+    """Return a mask with one bit for each lane in which two integer vectors differ."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         mask = builder.bitcast(builder.icmp_signed("!=", *args), ir.IntType(a.lanes))
@@ -285,6 +314,8 @@ def differing(_: Any, a: Any, b: Any) -> Any:
 
 
 def _reduction(combine: Callable[..., Any], lanes: int = 1) -> Any:
+    """Make an intrinsic that combines a vector's halves, again and again, until `lanes` are left."""
+
     @intrinsic
     def reduce(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -299,14 +330,17 @@ def _reduction(combine: Callable[..., Any], lanes: int = 1) -> Any:
     return reduce
 
 
-least = _reduction(_lesser)
-total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+least = _reduction(_lesser)  # of a vector's lanes
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))  # of a vector's lanes, in a fixed order
 four_totals = _reduction(lambda builder, a, b: builder.fadd(a, b), 4)  # of every fourth lane
 
 
 @intrinsic(prefer_literal=True)
 def leasts(_: Any, array: Any, n_rows: Any, width: Any) -> Any:
-    """The least of each of an array's first rows, in eight lanes. Both numbers are constants."""
+    """Return the least of each of an array's first rows, in eight lanes.
+
+    `n_rows` and `width` are constants.
+    """
     result, count, lanes = Vector(array.dtype, 8), n_rows.literal_value, width.literal_value
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -343,7 +377,10 @@ def leading_zeros(_: Any, value: Any) -> Any:
 
 @intrinsic
 def load_columns(_: Any, array: Any, starts: Any, at: Any, column: Any) -> Any:
-    """Four columns as four vectors of LANES rows. Row i begins at position `starts[at + i]`."""
+    """Return four columns from `column` on, as four vectors of LANES rows.
+
+    Row i begins at position `starts[at + i]`.
+    """
     result = types.UniTuple(Vector(array.dtype, LANES), 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -19,4 +19,5 @@ class ByRun(Generic[T]):
         return ByRun({**self.lists, **other.lists})
 
     def in_order(self) -> list[T]:
+        """Return all items as one list, run after run."""
         return [item for index in sorted(self.lists) for item in self.lists[index]]

@@ -15,6 +15,8 @@ from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 class Table(NamedTuple):
+    """Each cluster's exact sums and number of rows, or the changes to them."""
+
     sums: Totals  # of w x for each column, and then of w
     counts: Array
 
@@ -31,8 +33,9 @@ class _Rows(NamedTuple):
 
 
 class Moves:
-    """Holds the rows themselves while they take less room than a table of all clusters, and then the table.
+    """The changes to the clusters' sums and counts from the rows that moved.
 
+    It holds the rows themselves while they take less room than a table of all clusters, and then the table.
     So its size follows the rows that moved, however many clusters there are. Sparse rows go to `entries`.
     """
 
@@ -60,7 +63,7 @@ class Moves:
             self._rows.append(_Rows(x.take(rows, axis=0), w[rows] if len(w) else w, moves, labels[rows]))
 
     def add_all(self, x: Matrix, w: Array, labels: Array) -> None:
-        """Rows that were in no cluster. The arrays are kept, and must not change."""
+        """Add rows that were in no cluster. The arrays are kept, and must not change."""
         if isinstance(x, Csr):
             self._add_sparse(x, w, labels, 1)
             return
@@ -75,7 +78,7 @@ class Moves:
             self.entries = _sum(self.entries, entries if sign > 0 else -entries)
 
     def by_cluster(self) -> Moves:
-        """Sorts the rows that came by `add_all`, for `table_of`."""
+        """Sort the rows that came by `add_all`, as `table_of` needs them, and return self."""
         if blocks := [rows for rows in self._rows if len(rows.x)]:
             labels = np.concatenate([rows.labels for rows in blocks])
             places = np.empty(len(labels), np.int64)
@@ -92,7 +95,7 @@ class Moves:
         return self
 
     def table_of(self, first: int, stop: int) -> Table:
-        """The sums of some of the clusters, without their counts."""
+        """Return the sums of the clusters from `first` to `stop`, without their counts."""
         table = Table.zeros(self._precision, stop - first)
         if self._table is not None:
             table.sums.open(self._table.sums.additions)[...] = self._table.sums.limbs[first:stop]
@@ -104,7 +107,7 @@ class Moves:
         return table
 
     def add_to(self, table: Table) -> Array:
-        """Returns a mask of the clusters that may have changed. For dense rows."""
+        """Apply the moves of dense rows to `table`, and return a mask of clusters that may have changed."""
         touched = np.full(self._n_clusters + 1, self._table is not None)  # the last stands for no cluster
         if self._table is not None:
             table.sums.open(self._table.sums.additions)[...] += self._table.sums.limbs
@@ -136,7 +139,10 @@ class Moves:
         return opposite
 
     def __getstate__(self) -> dict[str, Any]:
-        """A table travels at about 12 bytes a sum, whatever it takes in memory."""
+        """Return the smaller form for pickling: the rows, or a table.
+
+        A table travels at about 12 bytes a sum, whatever it takes in memory.
+        """
         if self._table is not None or self._row_bytes <= 12 * self._n_clusters * len(self._precision.low):
             return vars(self)
         self.add_to(table := Table.zeros(self._precision, self._n_clusters))
@@ -163,6 +169,7 @@ def _sum(one: SparseSums | None, other: SparseSums | None) -> SparseSums | None:
 
 
 def _arrivals(n_rows: int) -> Array:
+    """Return the moves of rows that were in no cluster."""
     moves = np.full((n_rows, 2), -1, np.int32)
     moves[:, 0] = np.arange(n_rows)
     return moves

@@ -14,6 +14,8 @@ from dkmeans.kernels.dense_or_sparse import find_copies, sort_keys
 
 @dataclass(frozen=True)
 class Candidates:
+    """Some rows, each with its key and with an amount, such as its number of copies."""
+
     keys: Array
     rows: Matrix
     amounts: Array  # int64
@@ -23,7 +25,9 @@ class Candidates:
 
 
 class Shortlist:
-    """Ties go to the lexicographically smaller row. A key of minus infinity never qualifies.
+    """The `size` rows with the greatest keys among those offered.
+
+    Ties go to the lexicographically smaller row. A key of minus infinity never qualifies.
 
     With `distinct`, copies of a row count as one, which has their greatest key and, if their keys
     are equal, the sum of their amounts.
@@ -35,6 +39,7 @@ class Shortlist:
         self._offers = [Candidates(np.empty(0), np.empty((0, n_columns), np.float32), np.empty(0, np.int64))]
 
     def offer(self, keys: Array, x: Matrix, amounts: Array | None = None) -> None:
+        """Consider these rows for the list. Without `amounts`, each has the amount 1."""
         left = np.flatnonzero(keys >= self.floor)
         while len(left):  # the most promising first, which usually lifts the floor above the rest
             best = left
@@ -57,7 +62,7 @@ class Shortlist:
         return both
 
     def ranked(self) -> Candidates:
-        """Best first."""
+        """Return the list, best first."""
         self._shorten()
         best = self._offers[0]
         order = np.argsort(-best.keys)
@@ -69,9 +74,11 @@ class Shortlist:
         return best.take(order)
 
     def rows(self) -> Array:
+        """Return the rows of the list as dense float64, best first."""
         return dense(self.ranked().rows).astype(np.float64)
 
     def _shorten(self) -> None:
+        """Merge the offers into one of at most `size` rows, and raise the floor."""
         # Each step lets go of the last one's rows, so that there are never more than two copies.
         offers = self._offers = [one.take(np.flatnonzero(one.keys >= self.floor)) for one in self._offers]
         keys, amounts = np.concatenate([p.keys for p in offers]), np.concatenate([p.amounts for p in offers])

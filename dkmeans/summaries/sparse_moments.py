@@ -1,4 +1,7 @@
-"""`Moments` of sparse rows. A group is finished as a dense one that has only the columns which it uses."""
+"""`Moments` of sparse rows.
+
+A group's mean and errors are computed as those of a dense group that has only the columns which it uses.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +20,14 @@ from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 class SparseMoments:
+    """The moments of groups of sparse rows, with the methods of `Moments`."""
+
     def __init__(self, precision: Precision, n_groups: int) -> None:
         self._precision, self.n_groups = precision, n_groups
         self.entries = SparseSums.none(precision.sums, precision.squares.n_limbs)
 
     def add(self, x: Csr, w: Array, groups: Array) -> None:
+        """Add the rows to their groups, in place. Rows of group -1 are left out."""
         self.entries = self.entries.with_rows(x, w, groups, self._precision.lows)
 
     def __add__(self, other: SparseMoments) -> SparseMoments:
@@ -37,7 +43,7 @@ class SparseMoments:
         return self.entries.weights(self.n_groups, self._precision.sums.low)[1]
 
     def group(self, group: int) -> tuple[Array, Moments]:
-        """The columns in which it has a value, and its moments in those."""
+        """Return the columns in which a group has a value, and its moments in those."""
         columns, fields = self.entries.of_group(group)
         return columns[:-1], moments_of(columns, fields, self._precision)
 
@@ -63,12 +69,12 @@ AnyMoments: TypeAlias = Moments | SparseMoments
 
 
 def no_moments(precision: Precision, n_groups: int, is_sparse: bool) -> Any:
-    """`AnyMoments` without rows."""
+    """Return the `AnyMoments` of groups that have no rows yet."""
     return SparseMoments(precision, n_groups) if is_sparse else precision.zeros(n_groups)
 
 
 def moments_of(columns: Array, fields: Array, precision: Precision) -> Moments:
-    """Of one group as `SparseSums.of_group` gives it, in those columns."""
+    """Return the dense moments of one group in its own columns, from what `SparseSums.of_group` gives."""
     count, (lo, hi) = fields[0, -1:].copy(), fields[1:3, :-1].copy().view(np.float64)
     has_zeros, n_sums = fields[0, :-1] < count, precision.sums.n_limbs
     lo, hi = np.where(has_zeros & (lo > 0), 0.0, lo), np.where(has_zeros & (hi < 0), 0.0, hi)
@@ -78,7 +84,10 @@ def moments_of(columns: Array, fields: Array, precision: Precision) -> Moments:
 
 
 def without(whole: tuple[Array, Array], some: tuple[Array, Array], corners: Array) -> tuple[Array, Array]:
-    """The entries of a group less those of some of its rows. `corners` are `widen_box` of the others."""
+    """Return the entries of a group less those of some of its rows.
+
+    All are as `SparseSums.of_group` gives them. `corners` are `widen_box` of the other rows.
+    """
     places = whole[0].searchsorted(some[0])
     fields = whole[1].copy()
     fields[:, places] -= some[1]
@@ -88,12 +97,14 @@ def without(whole: tuple[Array, Array], some: tuple[Array, Array], corners: Arra
 
 
 def sse_of(moments: Moments, center: Array) -> float:
-    """What `errors` gives in all for one group, in a fraction of the time."""
+    """Return one group's SSE as `Moments.errors` gives it in all, in a fraction of the time."""
     return finish.inertia(moments.center_terms(center[None]), moments.squares.total())
 
 
 def widest_of(moments: Moments, mean: Array) -> int:
-    """Of one group's columns that vary, the first with the greatest of `errors`, or -1.
+    """Return the first of one group's columns that has the greatest SSE, or -1 if none varies.
+
+    Only columns that vary count, and the SSE is that of `Moments.errors`.
 
     Floats rule out all but a few: they err by less than 2^-45 of the sum of squares, underflow aside.
     """
@@ -108,7 +119,10 @@ def widest_of(moments: Moments, mean: Array) -> int:
 
 
 class SurveyMoments:
-    """For rows of which nothing is known yet. It holds the limbs of `Precision.widest` that they reach."""
+    """The moments of sparse rows whose range is not known yet, as in the survey, the first pass.
+
+    It holds those limbs of `Precision.widest` that the rows reach.
+    """
 
     def __init__(self, n_columns: int, n_groups: int) -> None:
         self.n_groups, self._finest = n_groups, np.full((2, n_columns + 1), HIGHEST)
@@ -127,7 +141,7 @@ class SurveyMoments:
         return both
 
     def whole(self) -> Moments:
-        """With all columns."""
+        """Return dense moments, with all columns."""
         found, whole = SparseMoments(self._precision(), self.n_groups), self._precision().zeros(self.n_groups)
         found.entries = self.entries
         self.entries.add_to(whole.sums)
@@ -146,6 +160,7 @@ class SurveyMoments:
         )
 
     def _widened(self, spans: list[range]) -> SparseSums:
+        """Return the entries, padded with limbs of zero to these spans."""
         if spans == self._spans:
             return self.entries
         head, *limbs = np.split(self.entries.fields, [3, 3 + self.entries.n_sums], axis=1)
@@ -156,7 +171,9 @@ class SurveyMoments:
 
 
 def _reached(values: Array, w: Array) -> list[range]:
-    """The limbs for sums of w x and w, and of w x^2. The last takes the carries of up to 2^40 rows.
+    """Return the limbs that the sums of w x and w reach, and those that the sums of w x^2 do.
+
+    The last takes the carries of up to 2^40 rows.
 
     Terms beyond 2^HIGHEST give nonsense, but the survey refuses such rows.
     """

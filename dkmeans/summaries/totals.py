@@ -20,24 +20,29 @@ _POWERS = np.append(1 << np.arange(52), np.arange(1, 2047) << 52).view(np.float6
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """Where the limbs lie that hold any sum of certain terms."""
+    """The format of a table of exact sums: where its limbs lie, and how many there are."""
 
     low: Array  # for each column, the exponent of the first limb
     n_limbs: int
 
     @staticmethod
     def spanning(finest: Array, top: Array) -> FixedPoint:
-        """For terms up to 2^top that are multiples of 2^finest. One more limb takes the carries."""
+        """Return the format for terms up to 2^top that are multiples of 2^finest.
+
+        One more limb takes the carries.
+        """
         n_limbs = max(1, -(-int((top - finest).max()) // fixed.LIMB_BITS))
         low = np.maximum(top.astype(np.int64) - fixed.LIMB_BITS * n_limbs, fixed.LOWEST)
         return FixedPoint(low, n_limbs + 1)
 
     @staticmethod
     def widest(n_columns: int) -> FixedPoint:
+        """Return the format that holds any sum."""
         return FixedPoint(np.full(n_columns, fixed.LOWEST), fixed.ALL_LIMBS)
 
     @property
     def group_bytes(self) -> int:
+        """The size of one group's sums."""
         return 8 * self.n_limbs * len(self.low)
 
     @cached_property
@@ -48,21 +53,24 @@ class FixedPoint:
 
     @cached_property
     def lows(self) -> Array:
-        """As `kernels.sparse.sums` takes them where there are no squares."""
+        """The exponents of the first limbs, as `kernels.sparse.sums` takes them without squares."""
         return frozen(np.column_stack([self.low, self.low]))
 
     def zeros(self, n_groups: int) -> Totals:
+        """Return a table of zeros in this format."""
         return Totals(np.zeros((n_groups, self.n_limbs, len(self.low)), np.int64), self.low)
 
 
 @dataclass
 class Totals:
+    """A table of exact sums by group and column, which carries before a limb can overflow."""
+
     limbs: Array  # int64 (groups, limbs, columns)
     low: Array
     additions: int = 0  # to any one limb since the last carry
 
     def open(self, additions: int) -> Array:
-        """The limbs, with room for so many more additions."""
+        """Return the limbs for a kernel to write, with room for so many more additions."""
         if additions > _ADDITIONS_BETWEEN_CARRIES:
             raise OverflowError(f"a block has more than the {fixed.MOST_ROWS:,} rows that exact sums hold")
         if self.additions + additions > _ADDITIONS_BETWEEN_CARRIES:
@@ -75,21 +83,25 @@ class Totals:
         fixed.add_values(values, w, groups, self.open(len(values)), self.low)
 
     def carried(self) -> Array:
+        """Carry in place if that is due, and return the limbs."""
         if self.additions > 1:
             fixed.carry(self.limbs)
             self.additions = 1
         return self.limbs
 
     def rounded(self) -> Array:
-        """float64 (groups, columns)."""
+        """Return the nearest float64 to each sum, as (groups, columns)."""
         return fixed.round_all(self.carried(), self.low)
 
     def roughly(self) -> Array:
-        """Sooner than `rounded`, and within 2^-47 of it."""
+        """Return the sums sooner than `rounded` does, and within 2^-47 of it."""
         return self._limb_values().sum(axis=1)
 
     def total(self) -> Array:
-        """The exact sum over all columns of one group, as (1, ALL_LIMBS, 1) from the lowest exponent on."""
+        """Return the exact sum over all columns of one group.
+
+        It is (1, ALL_LIMBS, 1), from the lowest exponent on.
+        """
         total, values = FixedPoint.widest(1).zeros(1), self._limb_values()
         values = values[values != 0][:, None]
         for at in range(0, len(values), fixed.MOST_ROWS):
@@ -99,10 +111,14 @@ class Totals:
         return total.limbs
 
     def columns(self, some: Array) -> Totals:
+        """Return a copy that has only these columns."""
         return Totals(self.limbs.take(some, axis=2), self.low[some], self.additions)
 
     def on_widest(self, some: slice) -> Array:
-        """Some columns of sums whose limbs are among those of `FixedPoint.widest`, with all of those."""
+        """Return the limbs of some columns, padded to the format `FixedPoint.widest`.
+
+        This table's limbs must be among those of that format.
+        """
         first = (int(self.low[0]) - fixed.LOWEST) // fixed.LIMB_BITS
         rest = fixed.ALL_LIMBS - first - self.limbs.shape[1]
         return np.pad(self.carried()[:, :, some], ((0, 0), (first, rest), (0, 0)))
@@ -112,7 +128,7 @@ class Totals:
         return self.carried() * _POWERS.take(places, mode="clip")
 
     def whole_numbers(self, group: int) -> Array:
-        """A group's sums as Python integers, in units of their first limb."""
+        """Return a group's sums as Python integers, in units of their first limb."""
         limbs = self.carried()[group].astype(object)
         return np.sum([limb << (fixed.LIMB_BITS * at) for at, limb in enumerate(limbs)], axis=0)
 
@@ -125,7 +141,7 @@ class Totals:
         return total
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Large sums travel as the groups that have any, in the bits that they need."""
+        """Pickle a large table as only the groups that have any sums, in the bits that they need."""
         if self.limbs.nbytes < _WORTH_PACKING:
             return Totals, (self.limbs, self.low, self.additions)
         groups = np.flatnonzero(self.limbs.reshape(len(self.limbs), -1).any(axis=1))
@@ -137,7 +153,7 @@ class Totals:
 
 
 def _narrowed(values: Array) -> tuple[Array, int]:
-    """The values without the low bits that are zero in all, and the number of those."""
+    """Return the values without the low bits that are zero in all, and the number of those."""
     bits = int(np.bitwise_or.reduce(values, axis=None))
     shift = max(0, (bits & -bits).bit_length() - 1)
     reach = max(int(values.max(initial=0)) + 1, -int(values.min(initial=0))) >> shift
@@ -149,6 +165,7 @@ def _narrowed(values: Array) -> tuple[Array, int]:
 def _widened(
     shape: tuple[int, ...], groups: Array, planes: list[tuple[Array, int]], low: Array, additions: int
 ) -> Totals:
+    """Rebuild the table that `Totals.__reduce__` packed."""
     limbs = np.zeros(shape, np.int64)
     for at, (values, shift) in enumerate(planes):
         limbs[groups, at] = np.left_shift(values, shift, dtype=np.int64) if shift else values

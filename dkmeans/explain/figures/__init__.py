@@ -1,4 +1,8 @@
-"""The figures. Only this package needs matplotlib, so the passes that workers run for it lie outside."""
+"""The figures, drawn with matplotlib.
+
+Only this package needs matplotlib, so the passes that workers run for it lie outside. A figure's function
+draws on `ax`, or on a new pyplot figure if that is None, and returns the axes.
+"""
 
 from dkmeans.errors import MissingExtraError
 

@@ -21,7 +21,10 @@ _TITLES = {
 
 
 def boxes(runs: pd.DataFrame, normalized: pd.DataFrame, criterion: str, ax: Axes | None) -> Axes:
-    """The tables are those of a `Study`."""
+    """Draw a box for each method: its values of one criterion, as multiples of the best.
+
+    The tables are those of a `Study`.
+    """
     if criterion not in _TITLES:
         raise InputError(f"criterion must be one of {', '.join(map(repr, _TITLES))}, not {criterion!r}.")
     if (n_sets := runs["set"].nunique()) > 1:

@@ -20,6 +20,7 @@ _SCORES = {
 
 
 def convergence(model: Model, ax: Axes | None) -> Axes:
+    """Draw a model's SSE at each iteration or epoch."""
     history, start = model.solution.history, model.settings.init
     if not history:
         raise InputError("this model made no iterations to draw. Fit a KMeans with max_iter above 0.")
@@ -42,6 +43,7 @@ def convergence(model: Model, ax: Axes | None) -> Axes:
 
 
 def sweep_curves(frame: pd.DataFrame, suggested_k: int, ax: Axes | None) -> Axes:
+    """Draw the SSE and the scores in a sweep's table against K, and mark the suggested K."""
     ax = prepared(ax)
     errors = frame["sse"]
     label = f"SSE, as a share of {errors.max():,.7g}"

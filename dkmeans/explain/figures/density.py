@@ -21,13 +21,17 @@ _SAMPLE_ROWS, _SAMPLE_VALUES = 3000, 1 << 18
 
 
 def density(data: Data, model: Model, ax: Axes | None) -> Axes:
+    """Draw the rows in their clusters' colours, on a plane if they have more than two columns."""
     ax, note = draw_rows(data, model.labeller, model.shares, ax)
     entitle(ax, "Clusters on their principal plane" if data.n_columns > 2 else "Clusters", note)
     return ax
 
 
 def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -> tuple[Axes, str]:
-    """The rows in their clusters' colours under numbered centres, and a note on what is shown."""
+    """Draw the rows in their clusters' colours under numbered centres.
+
+    Returns the axes, and a note on what is shown. `weights` are those of the clusters.
+    """
     rows, centers = data.rows, labeller.centers
     draw = DistinctRows(data.n_columns, max(16, min(_SAMPLE_ROWS, _SAMPLE_VALUES // data.n_columns)))
     with rows.reporter.phase("pictures"):
@@ -66,7 +70,7 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
 
 
 def _among_rows(labeller: Labeller, sample: Array) -> Array:
-    """A centre of unit length projects beyond its rows, so it is shortened to about their mean."""
+    """Return the centres shortened to about their rows' means, as one of unit length projects beyond them."""
     centers, labels = labeller.centers, labeller.of(sample)
     cosines = np.bincount(labels, (sample * centers[labels]).sum(axis=1), len(centers))
     counts = np.bincount(labels, minlength=len(centers))
@@ -74,7 +78,7 @@ def _among_rows(labeller: Labeller, sample: Array) -> Array:
 
 
 def _shown(places: Array, plane: Plane, preparation: Preparation) -> Array:
-    """Columns that are shown as they are keep their own units."""
+    """Return places on the plane in the units of the plot. Columns shown as they are keep their own."""
     if len(plane.origin) > 2:
         return places
     return places + plane.origin if preparation.cosine else preparation.unscaled(places + plane.origin)
@@ -99,7 +103,7 @@ def _histogram(ax: Axes, sums: Array, lo: Array, hi: Array) -> None:
 
 
 def _tiers(positions: Array) -> Array:
-    """Many numbers along one line take turns at several heights."""
+    """Return a height for each number along one line, so that many of them take turns at several."""
     return positions.argsort().argsort() % (1 + len(positions) // 15)
 
 

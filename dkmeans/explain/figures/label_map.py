@@ -20,12 +20,13 @@ _MOST_IN_LEGEND = 16
 
 
 def map_axes(grid: Grid | None) -> list[int]:
-    """The last two axes that are longer than one grid point, or none if there are not two."""
+    """Return the last two axes that are longer than one grid point, or none if there are not two."""
     long = [] if grid is None else [axis for axis, size in enumerate(grid.shape) if size > 1]
     return long[-2:] if len(long) >= 2 else []
 
 
 def label_map(rows: Rows, labeller: Labeller, ax: Axes | None) -> Axes:
+    """Draw the labels of a grid's points as an image, thinned if the grid is large."""
     grid = rows.source.grid
     if grid is None or not (axes := map_axes(grid)):
         raise InputError(
@@ -56,7 +57,10 @@ def label_map(rows: Rows, labeller: Labeller, ax: Axes | None) -> Axes:
 
 
 def _ends(grid: Grid, dim: str, size: int) -> tuple[float, float] | None:
-    """The outer edges of the first and last pixels, if the coordinate is plain numbers, evenly spaced."""
+    """Return the outer edges of the first and last pixels.
+
+    It is None unless the coordinate is plain numbers, evenly spaced.
+    """
     dims, values, attributes = grid.coords.get(dim, ((), None, {}))
     encoded = {"scale_factor", "add_offset"} & set(attributes) or " since " in str(attributes.get("units"))
     if len(dims) != 1 or encoded or (values := np.asarray(values[...])).dtype.kind not in "iuf":
@@ -68,7 +72,10 @@ def _ends(grid: Grid, dim: str, size: int) -> tuple[float, float] | None:
 
 
 def _name_clusters(ax: Axes, labels: Array, k: int, extent: tuple[float, ...]) -> None:
-    """A legend for a few clusters. Of many, each that has a solid patch gets its number on the widest."""
+    """Add a legend for a few clusters, or number many on the map.
+
+    Each that has a solid patch gets its number on the widest.
+    """
     if k <= _MOST_IN_LEGEND:
         handles = [Patch(color=color(cluster), label=str(cluster)) for cluster in range(k)]
         ax.legend(

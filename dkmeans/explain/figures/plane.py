@@ -1,4 +1,4 @@
-"""Chooses the plane on which rows are shown."""
+"""The choice of the plane on which rows are shown."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from dkmeans.passes.results.pictures import Plane
 
 
 def choose_plane(data: Data, sample: Array, centers: Array, weights: Array) -> Plane:
-    """One or two columns are shown as they are, and more on the plane along which the centres vary most."""
+    """Return the plane on which to show the rows, and the part of it that is in view.
+
+    One or two columns are shown as they are, and more on the plane along which the centres vary most.
+    """
     origin = np.median(sample, axis=0)
     axes = np.eye(data.n_columns) if data.n_columns <= 2 else _principal(sample - origin, centers, weights)
     places = (sample - origin) @ axes
@@ -25,7 +28,10 @@ def choose_plane(data: Data, sample: Array, centers: Array, weights: Array) -> P
 
 
 def _principal(sample: Array, centers: Array, weights: Array) -> Array:
-    """The sample counts for little, so it settles only what the centres leave open, as two of them do."""
+    """Return the two principal axes of the weighted centres, as (columns, 2).
+
+    The sample counts for little, so it settles only what the centres leave open, as two of them do.
+    """
     shares = weights / weights.sum()
     between = np.sqrt(shares)[:, None] * (centers - shares @ centers)
     spread = np.concatenate([between, 1e-3 * sample / np.sqrt(len(sample))])

@@ -17,13 +17,17 @@ _MOST_TICKS = 100
 
 
 def profiles_size(model: Model) -> tuple[float, float]:
+    """Return the width and height in inches that suit `profiles`."""
     k, d = model.solution.centers.shape
     width = np.clip(2 + 0.55 * d, SIZE[0], 9)
     return float(width), float(np.clip(1.9 + min(0.3 * k, 4.5 + 0.06 * k), 3, 12.5))
 
 
 def profiles(model: Model, deviations: Array | None, ax: Axes | None) -> Axes:
-    """`deviations` are the columns' standard ones in scaled units, if they are known."""
+    """Draw the centres as a heat map of clusters by columns, coloured by distance from the mean.
+
+    `deviations` are the columns' standard deviations in scaled units, if they are known.
+    """
     ax, (k, d) = prepared(ax, profiles_size(model)), model.solution.centers.shape
     apart = offsets(model, deviations)
     columns = np.sort(np.argsort(-apart.std(axis=0), kind="stable")[:_MOST_COLUMNS])

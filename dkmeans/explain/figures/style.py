@@ -17,7 +17,7 @@ _LONGEST_NAME = 28
 
 
 def prepared(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
-    """The caller's axes, or those of a new pyplot figure."""
+    """Return the caller's axes, or those of a new pyplot figure, in the shared style."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -31,7 +31,7 @@ def prepared(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
 
 
 def entitle(ax: Axes, title: str, note: str) -> None:
-    """The note says what the picture was drawn from."""
+    """Set the title, and below it a note that says what the picture was drawn from."""
     ax.set_title(title, loc="left", pad=17, fontsize="medium", fontweight="bold")
     place: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 5), "textcoords": "offset points"}
     for old in [text for text in ax.texts if text.get_gid() == "note"]:
@@ -40,7 +40,7 @@ def entitle(ax: Axes, title: str, note: str) -> None:
 
 
 def literal(name: str) -> str:
-    """A user's text, which matplotlib must not take for a formula."""
+    """Return a user's text shortened and escaped, so that matplotlib does not take it for a formula."""
     name = printable(name)
     if len(name) > _LONGEST_NAME:  # the end stays, as it holds an embedding's index
         name = f"{name[: _LONGEST_NAME - 9]}\N{HORIZONTAL ELLIPSIS}{name[-8:]}"

@@ -12,7 +12,10 @@ from matplotlib.figure import Figure
 
 
 def svg(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
-    """The same bytes for the same picture. Text stays text, so the browser finds a font for any script."""
+    """Return what `draw` draws as SVG, on a figure of `size` inches.
+
+    The same picture gives the same bytes. Text stays text, so the browser finds a font for any script.
+    """
     file = io.BytesIO()
     with (
         style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "dkmeans"}]),

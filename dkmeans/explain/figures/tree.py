@@ -33,6 +33,7 @@ _MOST_NAMED = 12  # splits
 
 
 def cuts(data: Data, tree: NamedTree, ax: Axes | None) -> Axes:
+    """Draw the tree's cuts as lines over rows of two columns."""
     weights, splits = tree._splits.weights[tree._splits.leaves()], tree.splits
     ax, note = draw_rows(data, tree._splits.labeller(tree._splits.centers()), weights, ax)
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
@@ -47,7 +48,7 @@ def cuts(data: Data, tree: NamedTree, ax: Axes | None) -> Axes:
 
 
 def _letter(ax: Axes, lines: dict[int, Array], size: Array) -> None:
-    """Each letter goes where its line is farthest from all the lines' ends."""
+    """Put a letter on each line, where it is farthest from all the lines' ends."""
     ends = np.reshape(list(lines.values()), (-1, 2))
     for at, (start, end) in lines.items():
         places = np.linspace(start, end, 30)
@@ -57,7 +58,7 @@ def _letter(ax: Axes, lines: dict[int, Array], size: Array) -> None:
 
 
 def _cut_lines(splits: list[Split], frame: Array) -> Iterator[tuple[int, Array]]:
-    """Each split's number, and the ends of its line within the region that it divides."""
+    """Yield each split's number, and the ends of its line within the region that it divides."""
     regions = {0: frame}
     for at, split in enumerate(splits):
         corners = regions[split.cluster]
@@ -78,6 +79,7 @@ def _cut_lines(splits: list[Split], frame: Array) -> Iterator[tuple[int, Array]]
 
 
 def histogram(tree: NamedTree, index: int, ax: Axes | None) -> Axes:
+    """Draw the histogram of split `index`, with the mean and Otsu's threshold."""
     n_splits = tree.n_clusters - 1
     if not isinstance(index, numbers.Integral) or not -n_splits <= index < n_splits:
         raise InputError(
@@ -108,10 +110,12 @@ def histogram(tree: NamedTree, index: int, ax: Axes | None) -> Axes:
 
 
 def dendrogram_size(tree: NamedTree) -> tuple[float, float]:
+    """Return the width and height in inches that suit `dendrogram`."""
     return float(np.clip(0.1 * tree.n_clusters, SIZE[0], 10)), SIZE[1]
 
 
 def dendrogram(tree: NamedTree, ax: Axes | None) -> Axes:
+    """Draw the tree, with each split at the height of the SSE of the cluster that it divides."""
     shown, ax = tree.cut(min(tree.n_clusters, MOST_NUMBERED)), prepared(ax, dendrogram_size(tree))
     splits, k = shown._splits, shown.n_clusters
     x, leaves, errors = _across(splits), splits.leaves(), splits.errors[splits.parents]
@@ -151,7 +155,7 @@ def dendrogram(tree: NamedTree, ax: Axes | None) -> Axes:
 
 
 def _across(splits: Splits) -> Array:
-    """Each node's horizontal place: the leaves are one apart, and a parent is between its children."""
+    """Return each node's horizontal place: leaves are one apart, and a parent is between its children."""
     order = [0]
     for at, node in enumerate(splits.parents):
         place = order.index(node)

@@ -1,1 +1,1 @@
-"""The kernel of balancing."""
+"""The kernels that keep the clusters' weights within limits."""

@@ -18,6 +18,8 @@ _BLIND_STEPS = 60
 
 
 class Market(NamedTuple):
+    """The transport problem: the rows' choices and costs, and the clusters' limits."""
+
     choices: Array  # int32 (rows, choices)
     costs: Array  # the squared distances from those centres
     amounts: Array  # the rows' weights
@@ -40,7 +42,10 @@ def _check(market: Market, prices: Array) -> None:
 
 @inner
 def _choose(market: Market, prices: Array, picks: Array, loads: Array) -> None:
-    """The lowest cluster wins a tie, as in the definition."""
+    """Write each row's best choice to `picks`, and each cluster's weight to `loads`.
+
+    The lowest cluster wins a tie, as in the definition of the nearest centre.
+    """
     choices, costs = market.choices, market.costs
     for k in range(len(loads)):
         loads[k] = market.rest[k]
@@ -56,6 +61,7 @@ def _choose(market: Market, prices: Array, picks: Array, loads: Array) -> None:
 
 @kernel
 def loads_at(market: Market, prices: Array) -> Array:
+    """Return each cluster's weight when every row takes its best choice at these prices."""
     _check(market, prices)
     loads = np.empty(len(prices))
     _choose(market, prices, np.empty(len(market.amounts), np.int64), loads)
@@ -64,13 +70,13 @@ def loads_at(market: Market, prices: Array) -> Array:
 
 @inner
 def _neutral(market: Market, k: int) -> float:
-    """The price of a cluster that is within its limits."""
+    """Return the price of a cluster that is within its limits."""
     return min(max(0.0, market.floor[k]), market.ceiling[k])
 
 
 @inner
 def _quota(market: Market, k: int, price: float, load: float) -> float:
-    """The weight nearest to `load` that a cluster of this price may have."""
+    """Return the weight nearest to `load` that a cluster of this price may have."""
     least = market.high[k] if price > _neutral(market, k) else market.low[k]
     most = market.low[k] if price < _neutral(market, k) else market.high[k]
     load = load if price <= market.floor[k] else max(load, least)
@@ -79,7 +85,7 @@ def _quota(market: Market, k: int, price: float, load: float) -> float:
 
 @kernel
 def approach(market: Market, start: Array, first_step: float) -> tuple[Array, float, float]:
-    """Prices that leave `transport` less to do, and the weight that is astray before and after.
+    """Return prices that leave `transport` less to do, and the weight that is astray before and after.
 
     Each price's step grows until it overshoots, and then halves.
     """
@@ -109,7 +115,7 @@ def approach(market: Market, start: Array, first_step: float) -> tuple[Array, fl
 
 @inner
 def _step(market: Market, k: int, quota: float, up: bool) -> tuple[float, float]:
-    """The price at which a cluster's quota can rise, or fall, and by how much."""
+    """Return the price at which a cluster's quota can rise, or fall, and by how much."""
     low, high = market.low[k], market.high[k]
     if quota < low or (quota == low and not up):
         return market.floor[k], low - quota if up else np.inf
@@ -120,7 +126,9 @@ def _step(market: Market, k: int, quota: float, up: bool) -> tuple[float, float]
 
 @kernel
 def transport(market: Market, start: Array) -> tuple[Array, Array]:
-    """The best prices, and each row's choice. A row that the optimum divides goes where most of it is.
+    """Return the best prices, and each row's pick: the number of the choice that it takes.
+
+    A row that the optimum divides goes where most of it is.
 
     By successive shortest paths from a cluster above its quota to one below. An edge moves a row, or it
     changes a quota, and then passes through the last node, which holds the quotas' sum to the whole weight.
@@ -223,9 +231,10 @@ def transport(market: Market, start: Array) -> tuple[Array, Array]:
 def best_prices(
     market: Market, start: Array, first_step: float, may_be_rough: bool
 ) -> tuple[Array, Array | None]:
-    """As `transport`, whose time grows with the rows to be moved. So a quarter of them go first.
+    """Return what `transport` does, but sooner.
 
-    A rough answer, which has no picks, may do for a start that is far out.
+    Its time grows with the rows to be moved, so a quarter of them go first. With `may_be_rough`, a start that
+    is far out may get a rough answer, which has no picks.
     """
     (n, k), whole = (len(market.amounts), len(start)), market.amounts.sum()
     near, at_first, astray = approach(market, start, first_step)
@@ -241,7 +250,9 @@ def best_prices(
 
 @kernel
 def untie(market: Market, start: Array, picks: Array, gap: float) -> Array:
-    """Offsets near `start` at which every row prefers its pick by half of `gap`, and by more than rounding.
+    """Return offsets near `start` at which every row clearly prefers its pick.
+
+    That is by half of `gap`, and by more than rounding.
 
     The best prices leave rows exactly on borders. Rows that tie alike, and yet pick differently, stay tied.
     """

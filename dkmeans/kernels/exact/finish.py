@@ -1,4 +1,8 @@
-"""Means and squared errors from carried sums, whose last column is the summed weight."""
+"""Means and squared errors from exact sums.
+
+`sums` is a carried table of sums of w x, whose last column is the summed weight, and `low` has its exponents.
+`limbs` describes both.
+"""
 
 import numpy as np
 
@@ -26,6 +30,7 @@ _WHOLE = 1.5 * 2.0**52
 
 @inner
 def _double_double(sums: Array, group: int, column: int, low: int) -> tuple[float, float]:
+    """Return one sum as a float and a much smaller correction to it."""
     head = tail = 0.0
     for at in range(sums.shape[1] - 1, -1, -1):
         term = limb_value(sums, group, at, column, low)
@@ -37,7 +42,10 @@ def _double_double(sums: Array, group: int, column: int, low: int) -> tuple[floa
 
 @kernel
 def means(sums: Array, low: Array, out: Array) -> None:
-    """Write each group's mean, in double-double and rounded once. A group without weight is left."""
+    """Write each group's mean to `out`, which is (groups, columns).
+
+    It is computed in double-double and rounded once. The row of a group without weight is left as it is.
+    """
     require(out.shape == (len(sums), sums.shape[2] - 1))
     n_columns = sums.shape[2] - 1
     for g in range(len(sums)):
@@ -51,8 +59,11 @@ def means(sums: Array, low: Array, out: Array) -> None:
 
 @kernel
 def sides(sums: Array, low: Array, means: Array, unit: float) -> tuple[Array, Array, Array]:
-    """Groups 2 k and 2 k + 1 are the sides of cluster k. In multiples of `unit`: their weights; and the sum
-    of w (x - mean) over both, and over the second less the first."""
+    """Return the weights of each cluster's two sides, and the sums of their deviations from its mean.
+
+    Groups 2 k and 2 k + 1 are the sides of cluster k. The three results are in multiples of `unit`: the
+    weights, (clusters, 2); the sum of w (x - mean) over both sides; and that over the second less the first.
+    """
     (n, d), n_limbs = means.shape, sums.shape[1]
     require(sums.shape == (2 * n, n_limbs, d + 1) and len(low) == d + 1)
     weights, both, apart = np.empty((n, 2)), np.empty((n, d)), np.empty((n, d))
@@ -128,9 +139,10 @@ def _multiply(values: Array, factors: Array, times: float, products: Array, erro
 
 @kernel
 def center_terms(sums: Array, low: Array, centers: Array) -> Array:
-    """What `_add_center_terms` gives for all columns of each group, as (groups, ALL_LIMBS, 1).
+    """Return the part of each group's SSE that depends on its centre, as (groups, ALL_LIMBS, 1).
 
-    It takes the same products, many columns at a time.
+    That is what `_add_center_terms` gives for all columns. It takes the same products, many columns at a
+    time.
     """
     require(centers.shape == (len(sums), sums.shape[2] - 1) and len(low) == sums.shape[2])
     n_limbs, d = sums.shape[1], centers.shape[1]
@@ -164,7 +176,10 @@ def center_terms(sums: Array, low: Array, centers: Array) -> Array:
 
 
 def inertia(terms: Array, squares: Array) -> float:
-    """The SSE, from all groups' `center_terms` and from `squares`, (1, ALL_LIMBS, 1): sum w |x|^2."""
+    """Return the SSE, from all groups' `center_terms` and the sum of w |x|^2.
+
+    `squares` is that sum, as (1, ALL_LIMBS, 1).
+    """
     total = squares + terms.sum(axis=0)
     carry(total)
     return max(float(round_all(total, np.full(1, LOWEST))[0, 0]), 0.0)
@@ -174,7 +189,10 @@ def inertia(terms: Array, squares: Array) -> float:
 def scatter(
     sums: Array, low: Array, squares: Array, squares_low: Array, centers: Array
 ) -> tuple[Array, Array]:
-    """Each group's squared error about its centre: by column (groups, columns), and in all (groups,)."""
+    """Return each group's SSE about its centre: by column (groups, columns), and in all (groups,).
+
+    `squares` is the carried table of the sums of w x^2, and `squares_low` has its exponents.
+    """
     require(centers.shape == (len(sums), sums.shape[2] - 1) == (len(squares), squares.shape[2]))
     by_column, whole = np.empty(centers.shape), np.empty(len(centers))
     column, total = np.empty((1, ALL_LIMBS, 1), np.int64), np.empty((1, ALL_LIMBS, 1), np.int64)

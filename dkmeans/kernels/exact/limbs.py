@@ -34,19 +34,20 @@ TILE = 512  # rows of terms that `add_terms` takes at once
 
 @inner
 def power_of_two(exponent: int) -> float:
+    """Return 2^exponent, for an exponent from LOWEST to 1023."""
     return from_bits((exponent + 1023) << 52 if exponent >= -1022 else 1 << (exponent - LOWEST))
 
 
 @inner
 def two_product(a: float, b: float) -> tuple[float, float]:
-    """The rounded product and what the rounding lost."""
+    """Return the rounded product and what the rounding lost."""
     product = a * b
     return product, fma(a, b, -product)
 
 
 @inner
 def deposit(limbs: Array, group: int, column: int, value: int, shift: int) -> None:
-    """Add `value * 2 ** shift`, which must be a whole number."""
+    """Add `value * 2 ** shift`, which must be a whole number, to one sum, in units of its first limb."""
     if shift < 0:
         value >>= min(-shift, 63)
         shift = 0
@@ -63,6 +64,7 @@ def deposit(limbs: Array, group: int, column: int, value: int, shift: int) -> No
 
 @inner
 def deposit_float(limbs: Array, group: int, column: int, value: float, low: int) -> None:
+    """Add a float, which must be a multiple of 2^low, to one sum."""
     if value != 0:
         bits = to_bits(value)
         biased = (bits >> 52) & 0x7FF
@@ -72,7 +74,7 @@ def deposit_float(limbs: Array, group: int, column: int, value: float, low: int)
 
 @kernel
 def add_values(values: Array, w: Array, groups: Array, limbs: Array, low: Array) -> None:
-    """Add each row, times its weight unless `w` is empty, to its group."""
+    """Add each row, times its weight unless `w` is empty, to its group's sums in `limbs`."""
     require(values.shape[1] == limbs.shape[2] == len(low))
     require_indices(groups, len(values), 0, len(limbs))
     require_weights(w, len(values))
@@ -93,7 +95,9 @@ def add_terms(
     width: int,
     finest: Array,
 ) -> None:
-    """Add the first `width` columns of `terms[:n]`, a (TILE, 4) scratch array, from `column` on.
+    """Add the first `width` columns of `terms[:n]` to a group's sums, from `column` on.
+
+    `terms` is a scratch array of four columns and more than TILE rows. It is overwritten, and so is `bound`.
 
     `bound` holds four magnitudes that no term exceeds. `finest` is lowered to the lowest set bit seen.
     Adding 1.5 * 2^(unit + 52) rounds a term to a multiple of 2^unit and leaves that multiple in the
@@ -143,17 +147,19 @@ def carry(limbs: Array) -> None:
 
 @inner
 def limb_unit(at: int, low: int) -> float:
+    """Return what a 1 in limb `at` is worth."""
     return power_of_two(min(low + LIMB_BITS * at, 1023))
 
 
 @inner
 def limb_value(limbs: Array, group: int, at: int, column: int, low: int) -> float:
+    """Return what one limb of a carried sum is worth, as a float."""
     return limbs[group, at, column] * limb_unit(at, low)
 
 
 @inner
 def rounded(limbs: Array, group: int, column: int, low: int) -> float:
-    """The nearest float64 to a carried sum."""
+    """Return the nearest float64 to a carried sum."""
     at = limbs.shape[1] - 1
     while at > 0 and limbs[group, at, column] == 0:
         at -= 1
@@ -174,7 +180,7 @@ def rounded(limbs: Array, group: int, column: int, low: int) -> float:
 
 @kernel
 def round_all(limbs: Array, low: Array) -> Array:
-    """A carried table as float64 (groups, columns)."""
+    """Return a carried table as float64 (groups, columns)."""
     out = np.empty((limbs.shape[0], limbs.shape[2]))
     for g in range(limbs.shape[0]):
         for j in range(limbs.shape[2]):

@@ -1,4 +1,8 @@
-"""Exact sums and squares of rows, by group. An empty `w` means that every weight is one."""
+"""Exact sums and squares of rows, by group.
+
+An empty `w` means that every weight is one. Rows are taken a *tile* at a time, which is up to TILE rows of
+one group. Four columns of a tile are a *strip*.
+"""
 
 from typing import Any
 
@@ -28,7 +32,11 @@ from dkmeans.kernels.simd import (
 
 @inner
 def sort_by_group(groups: Array, start: int, stop: int, ends: Array, order: Array) -> None:
-    """Group g's rows become `order[ends[g] : ends[g + 1]]`. Rows of group -1 come first."""
+    """Sort the rows from `start` to `stop` by group, writing `order` and `ends`.
+
+    Group g's rows become `order[ends[g] : ends[g + 1]]`. Rows of group -1 come first. `ends` has two more
+    places than there are groups.
+    """
     for g in range(len(ends)):
         ends[g] = 0
     for i in range(start, stop):
@@ -44,7 +52,7 @@ def sort_by_group(groups: Array, start: int, stop: int, ends: Array, order: Arra
 
 @inner
 def _gather(x: Array, rows: Array, column: int, strips: Array) -> None:
-    """Up to 16 columns of the rows as float64, four in each strip; zeros stand in for those past the last."""
+    """Copy up to 16 columns of the rows into four strips of float64, with zeros past the last column."""
     d, size = x.shape[1], 4 * strips.shape[1]
     if column + 16 <= d:
         for t in range(len(rows)):
@@ -68,14 +76,14 @@ def _gather(x: Array, rows: Array, column: int, strips: Array) -> None:
 
 @inner
 def _cut(term: Any, magic: Any, total: Any) -> tuple[Any, Any]:
-    """Add the term, rounded to the unit of `magic`, to a total of bits. Also returns what is left of it."""
+    """Add the term, rounded to the unit of `magic`, to a total of bits. Also return what is left of it."""
     cut = term + magic
     return total + to_bits(cut), term - (cut - magic)
 
 
 @inner
 def _sum_plainly(values: Array, n: int, bound: Any, is_double: bool, found: Array) -> bool:
-    """The sums of a strip and of its squares in one sweep. False if its values span too many bits for that.
+    """Sum a strip and its squares in one sweep. Return False if its values span too many bits for that.
 
     With |x| < 2^top, that is unless every x is a multiple of 2^(top - 50), or of 2^(top - 75) for float64.
     The squares then span twice as many bits, and are cut every 50 as in `limbs.add_terms`. `found` gets the
@@ -120,7 +128,7 @@ def _sum_plainly(values: Array, n: int, bound: Any, is_double: bool, found: Arra
 def _deposit_parts(
     found: Array, c: int, sums: Array, sums_low: Array, squares: Array, squares_low: Array, group: int, j: int
 ) -> int:
-    """Add lane c of what `_sum_plainly` found to column j. Returns the lowest set bit of its values."""
+    """Add lane c of what `_sum_plainly` found to column j, and return the lowest set bit of its values."""
     top, finest = get(found, 28 + c), HIGHEST
     for part in range(2):
         unit = top - 50 - 25 * part
@@ -146,7 +154,7 @@ def _multiply(a: Array, b: Array, n: int, product: Array, error: Array) -> None:
 def add_tile(
     terms: Array, n: int, limbs: Array, low: Array, group: int, column: int, width: int, finest: Array
 ) -> None:
-    """`add_terms` for a (TILE + 2, 4) array, with the bound measured here."""
+    """Call `add_terms` on a (TILE + 2, 4) array, with a bound that is measured here."""
     zero = splat(0.0, 4)
     top = bottom = zero
     for t in range(n):
@@ -174,6 +182,9 @@ def add_moments(
     squares_finest: Array,
 ) -> None:
     """Add the rows to their groups' counts, boxes, sums of w x and w, and sums of w x^2.
+
+    It writes `counts`, the boxes' corners `lo` and `hi`, and the tables `sums` and `squares`, whose exponents
+    are `*_low`. Each column's `*_finest` is lowered to the lowest set bit of any of its terms.
 
     Rows of group -1 are left out. An empty `groups` puts all rows in group 0.
     """
@@ -268,7 +279,10 @@ def _move_four(sums: Array, magic: Array, to: int, source: int, j: int, values: 
 def move_rows(
     x: Array, w: Array, moves: Array, labels: Array, magic: Array, sums: Array, counts: Array
 ) -> None:
-    """For each (row, old label) in `moves`, take the row from its old group, or -1, to `labels[row]`.
+    """Move rows between groups, updating the table `sums` and the `counts`.
+
+    For each (row, old label) in `moves`, the row goes from its old group, or from none if that is -1, to
+    `labels[row]`.
 
     `magic[l, j]` is 1.5 * 2^(52 + the exponent of limb l of column j).
     """

@@ -1,1 +1,1 @@
-"""The kernel of refinement."""
+"""The kernels of refinement, which lowers the SSE further than Lloyd's iterations can."""

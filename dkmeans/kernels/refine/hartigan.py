@@ -19,7 +19,10 @@ _LEAST_GAIN = 2.0**-30  # of a row's cost, so that rounding cannot move it to an
 
 @inner
 def _cost(distance: Any, mass: Any, w: Any, one: Any, cosine: bool) -> Any:
-    """For each unit of weight, what a row adds to a cluster's SSE by joining, or with -w saves by leaving."""
+    """Return what a row adds to a cluster's SSE by joining, for each unit of its weight.
+
+    With -w, it is what the row saves by leaving.
+    """
     share = mass / (mass + w)
     cost = distance * share
     if cosine:  # the SSE is 2 (weight - mass), and the new mass is this root times (mass + w)
@@ -29,6 +32,7 @@ def _cost(distance: Any, mass: Any, w: Any, one: Any, cosine: bool) -> Any:
 
 @inner
 def _join(x: Array, i: int, w: float, centers: Array, masses: Array, k: int, cosine: bool) -> None:
+    """Update cluster k's centre and mass for row i joining it, or with a negative `w` leaving it."""
     d = x.shape[1]
     masses[k] += w
     step = w / masses[k]
@@ -46,7 +50,9 @@ def _join(x: Array, i: int, w: float, centers: Array, masses: Array, k: int, cos
 
 @kernel
 def cheapest(tiles: Array, w: Array, labels: Array, centers: Array, masses: Array, cosine: bool) -> Array:
-    """For each row, the cluster in which it costs least. For rows without weight that is the nearest.
+    """Return, for each row, the cluster in which it costs least.
+
+    For rows without weight that is the nearest.
 
     `tiles` is `by_column` of the rows, so that 16 of them are measured at once.
     """
@@ -70,7 +76,7 @@ def cheapest(tiles: Array, w: Array, labels: Array, centers: Array, masses: Arra
 
 @kernel
 def recenter(x: Array, w: Array, labels: Array, centers: Array, cosine: bool) -> Array:
-    """Move each centre that has rows to their mean, in place. Returns the masses."""
+    """Move each centre that has rows to their mean, in place, and return the masses."""
     require(centers.shape[1] == x.shape[1] and len(w) == len(x))
     require_indices(labels, len(x), 0, len(centers))
     masses = np.zeros(len(centers))
@@ -83,7 +89,7 @@ def recenter(x: Array, w: Array, labels: Array, centers: Array, cosine: bool) ->
 def move(
     x: Array, w: Array, labels: Array, targets: Array, centers: Array, masses: Array, cosine: bool
 ) -> float:
-    """Move each row in turn to its target, if that lowers the SSE by then. Returns how far the SSE fell.
+    """Move each row in turn to its target, if that lowers the SSE by then. Return how far the SSE fell.
 
     Labels, centres and masses change in place.
     """

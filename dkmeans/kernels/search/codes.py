@@ -1,6 +1,7 @@
 """Rows and centres as the words that `dots` multiplies, with the norms that bound the error.
 
-A point's values are `step` times its codes, plus a residue. docs/rounding-bound.md has the proof.
+A point's values are `step` times its one-byte codes, plus a residue. docs/internals/rounding-bound.md has the
+proof.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +43,10 @@ _HALF_NORM = np.float32(178)
 
 
 class Encoded(NamedTuple):
-    """Some rows or centres. As float32 they have only the first of their terms."""
+    """Some rows or centres as words, with the terms that bound their error.
+
+    As float32 they have only the first of their terms.
+    """
 
     words: Array  # (points, at least `n_words`)
     terms: Array  # (4, points): (1 - eps) |x|^2; the step; bounds on |residue| and on |x| + |residue|
@@ -50,12 +54,13 @@ class Encoded(NamedTuple):
 
 @inner
 def n_words(n_columns: int, coded: bool) -> int:
+    """Return how many words a point takes: one for four codes, or one for each float32."""
     return (n_columns + 3) // 4 if coded else n_columns
 
 
 @register_jitable
 def make_values(n_rows: int, n_columns: int) -> Array:
-    """Room for points in the frame, padded with zeros to whole vectors."""
+    """Allocate float32 points in the frame, padded with zeros to whole vectors."""
     values = aligned(n_rows * ((n_columns + 15) & -16))
     values.fill(0)
     return values.reshape(n_rows, (n_columns + 15) & -16)
@@ -63,6 +68,7 @@ def make_values(n_rows: int, n_columns: int) -> Array:
 
 @register_jitable
 def make_room(n_rows: int, n_columns: int, coded: bool) -> Encoded:
+    """Allocate an `Encoded` for so many points."""
     stride = (n_words(n_columns, coded) + 15) & -16 | 16  # an odd number of cache lines uses all the sets
     words = aligned(n_rows * stride).view(np.int32).reshape(n_rows, stride)
     return Encoded(words, np.zeros((4, n_rows + FEW), np.float32))
@@ -70,7 +76,7 @@ def make_room(n_rows: int, n_columns: int, coded: bool) -> Encoded:
 
 @inner
 def to_frame(x: Array, i: int, shift: Array, values: Array, r: int) -> None:
-    """Centre and rescale a row of 16 columns or more into `values[r]`. `shift` ends with the scale."""
+    """Centre and rescale row i, of 16 columns or more, into `values[r]`. `shift` ends with the scale."""
     d = x.shape[1]
     scale = splat(get(shift, d), 16)
     for j in range(0, d, 16):
@@ -80,7 +86,7 @@ def to_frame(x: Array, i: int, shift: Array, values: Array, r: int) -> None:
 
 @inner
 def _copy(values: Array, r: int, words: Array, t: int) -> Any:
-    """Returns the squared norm."""
+    """Copy `values[r]` to `words[t]` as float32, and return its squared norm."""
     squares = splat(_ZERO, 16)
     for j in range(0, values.shape[1], 16):
         some = load(values, r * values.shape[1] + j, 16)
@@ -91,7 +97,7 @@ def _copy(values: Array, r: int, words: Array, t: int) -> Any:
 
 @inner
 def _measure(values: Array, r: int) -> tuple[Any, Any, Any]:
-    """The squared norm, the largest magnitude, and the largest squared norm of half a span."""
+    """Return a point's squared norm, largest magnitude, and largest squared norm of half a span."""
     zero = lowest = splat(_ZERO, 16)
     norm = widest = _ZERO
     for first in range(0, values.shape[1], 4 * SPAN):
@@ -107,7 +113,7 @@ def _measure(values: Array, r: int) -> tuple[Any, Any, Any]:
 
 @inner
 def _round(values: Array, r: int, step: Any, inverse: Any, offset: int, words: Array, t: int) -> Any:
-    """Returns the squared norm of the residue."""
+    """Write the codes of `values[r]` to `words[t]`, and return the squared norm of the residue."""
     magic, squares = splat(_MAGIC + np.float32(offset), 16), splat(_ZERO, 16)
     for j in range(0, values.shape[1], 16):
         some = load(values, r * values.shape[1] + j, 16)
@@ -122,7 +128,7 @@ def _round(values: Array, r: int, step: Any, inverse: Any, offset: int, words: A
 def encode(
     values: Array, sources: Array, first: int, stop: int, coded: bool, offset: int, eps: Any, out: Encoded
 ) -> None:
-    """Fill each place t from `first` to `stop`, FEW at most, from `values[sources[t]]`.
+    """Fill each place t of `out` from `first` to `stop`, FEW at most, from `values[sources[t]]`.
 
     Codes get `offset` added.
     """
@@ -150,7 +156,7 @@ def encode(
 
 @inner
 def offset_word(words: Array, first: int, stop: int) -> Any:
-    """What the sums of a span start from: minus ROW_OFFSET times a centre's codes."""
+    """Return what the sums of a span start from: minus ROW_OFFSET times a centre's codes."""
     low = high = np.int64(0)
     for j in range(first, stop):
         word = get(words, j)
@@ -165,7 +171,10 @@ def offset_word(words: Array, first: int, stop: int) -> Any:
 def make_panels(
     centers: Array, offsets: Array, order: Array, shift: Array, eps: Any, coded: bool
 ) -> tuple[Array, Array, Array, Array, bool]:
-    """The arrays of a `yinyang.Table`, with the slots in this order; and whether all centres fit the frame.
+    """Lay out the centres in panels, with `order` naming the centre in each slot.
+
+    Returns the `points`, `extras`, `panels` and `terms` of a `yinyang.Table`, and whether all centres fit the
+    frame.
 
     The first term includes the offset, and the others are times -2. Slots past the last score infinity.
     """

@@ -25,6 +25,7 @@ from dkmeans.kernels.simd import (
 
 @inner
 def squared_distance(x: Array, i: int, centers: Array, k: int) -> float:
+    """Return the squared distance of row i from centre k."""
     d = x.shape[1]
     distance = 0.0
     for j in range(d):
@@ -35,7 +36,10 @@ def squared_distance(x: Array, i: int, centers: Array, k: int) -> float:
 
 @inner
 def nearest_center(x: Array, i: int, centers: Array, offsets: Array) -> int:
-    """By squared distance plus offset. The lowest index wins a tie."""
+    """Return the centre with the least squared distance from row i plus offset.
+
+    The lowest index wins a tie.
+    """
     best, label = np.inf, 0
     for k in range(len(centers)):
         distance = squared_distance(x, i, centers, k) + get(offsets, k)
@@ -46,7 +50,7 @@ def nearest_center(x: Array, i: int, centers: Array, offsets: Array) -> int:
 
 @kernel
 def own_distances(x: Array, centers: Array, labels: Array) -> Array:
-    """Each row's squared distance from the centre that its label names."""
+    """Return each row's squared distance from the centre that its label names."""
     require(centers.shape[1] == x.shape[1])
     require_indices(labels, len(x), 0, len(centers))
     n, d = x.shape
@@ -67,7 +71,7 @@ def own_distances(x: Array, centers: Array, labels: Array) -> Array:
 
 
 def by_column(centers: Array) -> Array:
-    """The centres as (K / 16 rounded up, columns, 16), for the kernels below."""
+    """Return the centres as (K / 16 rounded up, columns, 16): the `columns` of the kernels below."""
     padded = np.concatenate([centers, np.zeros((-len(centers) % 16, centers.shape[1]))])
     return padded.reshape(-1, 16, centers.shape[1]).transpose(0, 2, 1).copy()
 
@@ -79,7 +83,10 @@ def _require_columns(x: Array, columns: Array, n_centers: int) -> None:
 
 @inner
 def sixteen_distances(x: Array, i: int, columns: Array, k: int) -> Any:
-    """From centre `k` on, which is a multiple of 16."""
+    """Return row i's squared distances from 16 centres, as a vector.
+
+    They are those from centre `k` on, which is a multiple of 16.
+    """
     d = x.shape[1]
     distances = splat(0.0, 16)
     for j in range(d):
@@ -90,7 +97,7 @@ def sixteen_distances(x: Array, i: int, columns: Array, k: int) -> Any:
 
 @kernel
 def all_distances(x: Array, columns: Array, n_centers: int) -> Array:
-    """Squared distances, (rows, centres)."""
+    """Return the squared distances of all rows from all centres, as (rows, centres)."""
     _require_columns(x, columns, n_centers)
     out, some = np.empty((len(x), n_centers)), np.empty(16)
     for first in range(0, len(x), 32):  # so many rows share the loading of a centre
@@ -104,14 +111,17 @@ def all_distances(x: Array, columns: Array, n_centers: int) -> Array:
 
 @inner
 def _pad(offsets: Array, added: Array) -> None:
-    """No row goes to the centres that pad `by_column`."""
+    """Copy the offsets to `added`, with infinity for the padding of `by_column`, so no row goes there."""
     for k in range(len(added)):
         put(added, k, get(offsets, k) if k < len(offsets) else np.inf)
 
 
 @kernel
 def nearest_few(x: Array, columns: Array, offsets: Array, n_wanted: int) -> Array:
-    """(n_wanted, rows): each row's nearest centres by squared distance plus offset, the nearest first."""
+    """Return each row's nearest centres by squared distance plus offset.
+
+    The result is (n_wanted, rows), the nearest first.
+    """
     _require_columns(x, columns, len(offsets))
     require(0 < n_wanted <= len(offsets))
     out, added = np.zeros((n_wanted, len(x)), np.int32), np.empty(16 * len(columns))
@@ -141,7 +151,7 @@ def nearest_few(x: Array, columns: Array, offsets: Array, n_wanted: int) -> Arra
 
 @kernel
 def least_other_distances(x: Array, columns: Array, offsets: Array, labels: Array) -> Array:
-    """Each row's least squared distance plus offset, over the centres that its label does not name."""
+    """Return each row's least squared distance plus offset, over the centres other than its own."""
     _require_columns(x, columns, len(offsets))
     require_indices(labels, len(x), 0, len(offsets))
     out, added = np.empty(len(x)), np.empty(16 * len(columns))
@@ -166,9 +176,11 @@ def lengthen_lifetimes(
     enough: float,
     lifetimes: Array,
 ) -> None:
-    """Raise each float32 lifetime below `enough` to the least (d_k - d_own) * scale / (speed_k + speed_own).
+    """Raise each float32 lifetime below `enough` to the best that the true distances allow, in place.
 
-    The slack of 2^-20 and 2^-500 outweighs all rounding and underflow, here and in the definition.
+    A row's *lifetime* is how long it is sure to keep its label while the centres move at their `speeds`: the
+    least (d_k - d_own) * scale / (speed_k + speed_own). The slack of 2^-20 and 2^-500 outweighs all rounding
+    and underflow, here and in the definition.
     """
     _require_columns(x, columns, len(speeds))
     require_indices(labels, len(x), 0, len(speeds))

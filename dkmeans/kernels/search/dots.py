@@ -1,7 +1,10 @@
 """Dot products of a few rows with a panel of centres, on one-byte codes or on float32.
 
 Rows and panels are arrays of 32-bit *words*: four codes, or one float. A panel holds the first word of each
-of its centres, then the second, and so on. CPUs differ only in the line of `PATHS` that they use.
+of its centres, then the second, and so on. A *span* is the words whose products are summed before the sums
+must be widened. CPUs differ only in the line of `PATHS` that they use.
+
+A function that takes a `builder` emits LLVM instructions, as `simd` describes.
 """
 
 from collections.abc import Callable
@@ -17,7 +20,7 @@ _I8, _I16, _I32 = ir.IntType(8), ir.IntType(16), ir.IntType(32)
 
 
 def _as(builder: Any, words: Any, element: Any) -> Any:
-    """The same bits as a vector of smaller integers."""
+    """Emit the same bits as a vector of smaller integers."""
     return builder.bitcast(words, ir.VectorType(element, words.type.count * 32 // element.width))
 
 
@@ -38,14 +41,14 @@ def _sdot(builder: Any, sums: Any, row: Any, centers: Any) -> Any:
 
 
 def _add_halves(builder: Any, halves: Any) -> Any:
-    """Each word's two 16-bit numbers, added in 32 bits."""
+    """Emit the 32-bit sum of each word's two 16-bit numbers."""
     count = halves.type.count
     wide = builder.sext(halves, ir.VectorType(_I32, count))
     return builder.add(*(shuffle(builder, wide, wide, range(first, count, 2)) for first in (0, 1)))
 
 
 def _portable(builder: Any, sums: Any, row: Any, centers: Any) -> Any:
-    """What `_vnni` does. An unsigned byte times a signed one fits 16 bits."""
+    """Emit what `_vnni` does, for any CPU. An unsigned byte times a signed one fits 16 bits."""
     row, centers = _as(builder, row, _I16), _as(builder, centers, _I16)
     byte = ir.Constant(row.type, [8] * row.type.count)
     for a, b in (row, centers), (builder.shl(row, byte), builder.shl(centers, byte)):
@@ -56,6 +59,8 @@ def _portable(builder: Any, sums: Any, row: Any, centers: Any) -> Any:
 
 
 class Path(NamedTuple):
+    """How one kind of CPU multiplies codes, and the size of tile that suits it."""
+
     feature: str  # that the CPU must have
     multiply_add: Callable[..., Any]  # adds the products of a row's word and of `lanes` centres' words
     lanes: int
@@ -98,7 +103,7 @@ def _sum_products(
     stop: Any,
     initial: list[Any],
 ) -> list[Any]:
-    """The loop over words `first` to `stop`. Returns the sums, row by row and piece by piece."""
+    """Emit the loop over words `first` to `stop`, and return the sums, row by row and piece by piece."""
     sums = [[alloca_once_value(builder, piece) for piece in initial] for _ in rows]
     with for_range(builder, stop, start=first) as loop:
         line = builder.gep(panel, [builder.mul(loop.index, first.type(PANEL))])
@@ -122,7 +127,10 @@ def _float_products(builder: Any, rows: list[Any], panel: Any, length: Any) -> l
 
 
 def _code_products(builder: Any, rows: list[Any], panel: Any, length: Any) -> list[Any]:
-    """A span's sums start from a word that takes ROW_OFFSET out again. Those words end the panel."""
+    """Emit a tile's products of codes, as floats.
+
+    A span's sums start from a word that takes ROW_OFFSET out again. Those words end the panel.
+    """
     number = length.type
 
     def span_sums(span: Any, first: Any, stop: Any) -> list[Any]:
@@ -143,6 +151,8 @@ def _code_products(builder: Any, rows: list[Any], panel: Any, length: Any) -> li
 
 
 def _tile(products: Callable[..., list[Any]]) -> Any:
+    """Make the intrinsic that multiplies a tile, from a function that emits its products."""
+
     @intrinsic
     def tile(_: Any, words: Any, members: Any, at: Any, panels: Any, p: Any, length: Any, out: Any) -> Any:
         """Write the products of the ROWS rows `words[members[at:]]` with `panels[p]`, row by row."""

@@ -1,5 +1,8 @@
 """Each row's lower bounds on its distances from groups of centres, in two bytes a group.
 
+`lower` is the uint16 array (rows, groups) of those bounds, and `upper` a bound on a row's distance from its
+own centre. A group's bound *fails* if it does not exceed that.
+
 A packed bound is a float32 between 2^-64 and 2^63 without its sign, first and last 14 bits. So packing never
 raises one by more than the filter's floor, and packed bounds have the order of their values.
 """
@@ -37,6 +40,7 @@ _PACKED_MOST = np.uint16((_MOST.view(np.int32) - _BASE) >> _DROPPED)
 
 @inner
 def pack(bounds: Any) -> Any:
+    """Return a vector of eight float32 bounds in packed form."""
     within = lesser(greater(bounds, splat(_LEAST, 8)), splat(_MOST, 8))  # NaN becomes the least
     return low_half((to_word(within) - splat(_BASE, 8)) >> splat(_DROPPED, 8))
 
@@ -47,19 +51,20 @@ def _unpack(packed: Any) -> Any:
 
 
 def unpack_all(packed: Array) -> Array:
+    """Return an array of packed bounds as float32."""
     return ((packed.astype(np.int32) << _DROPPED) + _BASE).view(np.float32)
 
 
 @inner
 def start_anew(lower: Array, i: int, n_groups: int) -> None:
-    """Nothing is known of the groups, and the rest of the last vector is far away."""
+    """Reset row i's bounds: nothing is known of the groups, and the last vector's padding is far away."""
     for g in range(lower.shape[1]):
         put(lower, i * lower.shape[1] + g, 0 if g < n_groups else _PACKED_MOST)
 
 
 @inner
 def loosen(lower: Array, i: int, group_drifts: Array, upper: Any) -> bool:
-    """Take the drifts off a row's bounds. Returns whether any then fails to exceed `upper`."""
+    """Take the drifts off row i's bounds, and return whether any then fails to exceed `upper`."""
     failed = 0
     for g in range(0, lower.shape[1], 8):
         drifts = load(group_drifts, g, 8)
@@ -73,14 +78,14 @@ def loosen(lower: Array, i: int, group_drifts: Array, upper: Any) -> bool:
 
 @inner
 def admit(lower: Array, i: int, g: int, bound: Any) -> None:
-    """Make a group's bound hold for one more centre."""
+    """Lower row i's bound for group g so that it holds for one more centre, which is `bound` away or more."""
     at = i * lower.shape[1] + g
     put(lower, at, min(lane(pack(splat(bound, 8)), 0), get(lower, at)))
 
 
 @inner
 def plan_visits(lower: Array, i: int, upper: Any, visits: Array, t: int) -> bool:
-    """Set a bit in `visits[:, t]` for each group whose bound fails. Returns whether there is any.
+    """Set a bit in `visits[:, t]` for each group whose bound fails, and return whether there is any.
 
     Those bounds then hold for no centre, until the visit admits them.
     """
@@ -102,7 +107,7 @@ def plan_visits(lower: Array, i: int, upper: Any, visits: Array, t: int) -> bool
 
 @inner
 def list_visitors(visits: Array, m: int, g: int, members: Array) -> int:
-    """List those of the first `m` that must visit group `g`, and return their number."""
+    """List in `members` those of the first `m` rows that must visit group `g`, and return their number."""
     bit, none, at = splat(np.int32(1 << (g & 31)), 16), splat(np.int32(0), 16), (g >> 5) * visits.shape[1]
     tail = 0
     for start in range(0, m, WORD):

@@ -1,6 +1,7 @@
 """Nearest centres for few columns or few centres: rows across the lanes, and one bound per row.
 
-The rounding bound is proved in docs/rounding-bound.md.
+That bound is the row's *gap*: at least how much farther than its own centre every other one is. The rounding
+bound is proved in docs/internals/rounding-bound.md.
 """
 
 from typing import Any
@@ -46,7 +47,7 @@ _ZERO, _ONE = np.float32(0), np.float32(1)
 
 @inner
 def _find_losses(drifts: Array, losses: Array) -> None:
-    """The gap that each centre's rows lose: its own drift, and the largest of the others'."""
+    """Write the gap that each centre's rows lose: its own drift, and the largest of the others'."""
     most = next_most = _ZERO
     for k in range(len(drifts)):
         most, next_most = max(most, get(drifts, k)), max(next_most, min(most, get(drifts, k)))
@@ -56,7 +57,7 @@ def _find_losses(drifts: Array, losses: Array) -> None:
 
 @inner
 def _losses_of(losses: Array, labels: Array, i: int) -> Any:
-    """The losses of LANES rows. A table that fits two registers is looked up in them."""
+    """Return the losses of LANES rows. A table that fits two registers is looked up in them."""
     if CAN_PERMUTE and len(losses) == 2 * LANES:
         picks = load(labels, i, LANES)
         low, high = permute(load(losses, 0, LANES), picks), permute(load(losses, LANES, LANES), picks)
@@ -66,7 +67,7 @@ def _losses_of(losses: Array, labels: Array, i: int) -> Any:
 
 @inner
 def _spend_gaps(gaps: Array, labels: Array, losses: Array, start: int) -> int:
-    """Take the losses off the gaps of WORD rows. Returns a bit for each row that has none left."""
+    """Take the losses off the gaps of WORD rows, and return a bit for each row that has none left."""
     spent = 0
     for t in range(0, WORD, LANES):
         gap = (load(gaps, start + t, LANES) - _losses_of(losses, labels, start + t)) * splat(DOWN, LANES)
@@ -102,7 +103,10 @@ def _rank(score: Any, k: int, best: Any, second: Any, label: Any) -> tuple[Any, 
 def _two_best(
     tile: Array, doubled: Array, norms: Array, x: Array, queue: Array, ahead: int, stop: int
 ) -> tuple[Any, Any, Any]:
-    """Each row's two least scores, and the centre of the least. Fetches `queue[ahead:stop]` meanwhile."""
+    """Return each row's two least scores, and the centre of the least.
+
+    Meanwhile it fetches the rows `queue[ahead:stop]`.
+    """
     d = doubled.shape[1]
     best = second = splat(np.float32(np.inf), _TILE)
     label = splat(np.int32(0), _TILE)
@@ -127,7 +131,7 @@ def _two_best(
 
 @inner
 def _gap(tile: Array, best: Any, second: Any, eps: Any, floor: Any) -> Any:
-    """A lower bound on how much farther than the best centre every other one is, or zero."""
+    """Return a lower bound on how much farther than the best centre every other one is, or zero."""
     norm = zero = splat(_ZERO, _TILE)
     for at in range(0, len(tile), _TILE):
         column = load(tile, at, _TILE)
@@ -141,7 +145,7 @@ def _gap(tile: Array, best: Any, second: Any, eps: Any, floor: Any) -> Any:
 
 @inner
 def _changes(found: Array, labels: Array, queue: Array, head: int) -> int:
-    """A bit for each row of the tile whose label is not the one found."""
+    """Return a bit for each row of the tile whose label is not the one found."""
     changed = 0
     for t in range(0, _TILE, LANES):
         changed |= differing(load(found, t, LANES), gather(labels, queue, head + t, 0)) << t
@@ -150,7 +154,10 @@ def _changes(found: Array, labels: Array, queue: Array, head: int) -> int:
 
 @kernel
 def make_table(centers: Array, offsets: Array, shift: Array, eps: float) -> tuple[Array, Array, bool]:
-    """-2 c and (1 - eps) (|c|^2 + offset) in the frame, padded with losing centres; and whether all fit."""
+    """Return the `doubled` and `norms` that `assign` takes, and whether all centres fit the frame.
+
+    They are -2 c and (1 - eps) (|c|^2 + offset) in the frame, padded with centres that always lose.
+    """
     size, d = (len(centers) + 3) & -4, centers.shape[1]
     require(len(shift) == d + 1 and len(offsets) == len(centers))
     doubled, norms = np.zeros((size, d), np.float32), np.full(size, np.inf, np.float32)
@@ -183,9 +190,11 @@ def assign(
 ) -> tuple[int, int]:
     """Update `labels` and `gaps`, and list (row, old label) of the changed rows in `moves`.
 
-    `shift` ends with the scale. A gap shrinks with the centres' `drifts`, and a row is looked at only when
-    its gap is used up; an empty `drifts` means that there are no gaps yet. Returns the numbers of
-    moves and of distances evaluated.
+    Returns the numbers of moves and of distances evaluated.
+
+    `shift` ends with the scale, and `doubled` and `norms` are from `make_table`. `eps` and `floor` bound the
+    filter's error from rounding and from underflow. A gap shrinks with the centres' `drifts`, and a row is
+    looked at only when its gap is used up; an empty `drifts` means that there are no gaps yet.
     """
     n, d = x.shape
     queue, starts = np.empty(_QUEUE + _AHEAD + 2 * _TILE + WORD, np.int32), np.empty(_TILE, np.int64)

@@ -29,23 +29,26 @@ from dkmeans.kernels.simd import LANES
 from dkmeans.kernels.sparse import nearest as sparse_nearest
 
 _NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty((0, 0), np.int32))
-ROUGHNESS = 2.0**-16  # of the squared distance itself; see docs/rounding-bound.md
+ROUGHNESS = 2.0**-16  # of the squared distance itself; see docs/internals/rounding-bound.md
 _MOST_FILTERED = 8  # of a row's nearest centres. For more, measuring all costs less than a search for each
-_MOST_COLUMNS = 2**18  # as far as the proof in docs/rounding-bound.md reaches
+_MOST_COLUMNS = 2**18  # as far as the proof in docs/internals/rounding-bound.md reaches
 
 
 def is_grouped(n_centers: int, n_columns: int) -> bool:
-    """Whether the shape is `yinyang`'s. For the others, one bound per row is faster."""
+    """Return whether this shape is searched by `yinyang`. For the others, one bound per row is faster."""
     return n_columns >= 16 and n_centers > 32 and n_centers * n_columns >= 512 * max(8, LANES)
 
 
 def codes_pay(n_centers: int, n_columns: int) -> bool:
-    """Whether they save more than it costs to make them, and to measure the centres that they leave."""
+    """Return whether the filter is faster on codes than on float32.
+
+    They must save more than it costs to make them, and to measure the centres that they leave.
+    """
     return n_centers > 32 and 32 <= n_columns <= MOST_CODED_COLUMNS and n_centers * n_columns >= 1 << 14
 
 
 def n_lower_bounds(n_centers: int, n_columns: int, most: int = _MOST_COLUMNS) -> int:
-    """How many group bounds a row keeps. They take at most a quarter of the room of its values."""
+    """Return how many group bounds a row keeps. They take at most a quarter of the room of its values."""
     if not is_grouped(n_centers, n_columns):
         return 0
     width = _width(n_centers, min(most, n_columns // 2 // GROUP_STEP * GROUP_STEP))
@@ -53,12 +56,12 @@ def n_lower_bounds(n_centers: int, n_columns: int, most: int = _MOST_COLUMNS) ->
 
 
 def bounds_bytes(n_lower: int) -> int:
-    """The size of one row's `Bounds`."""
+    """Return the size of one row's `Bounds`."""
     return 8 + 2 * n_lower
 
 
 def _width(n_centers: int, n_groups: int) -> int:
-    """The slots in a group."""
+    """Return the number of slots in a group."""
     return -(-n_centers // (n_groups * PANEL)) * PANEL
 
 
@@ -75,7 +78,7 @@ class Frame:
 
     @staticmethod
     def around(centers: Array, reach: float = 0.0) -> Frame:
-        """A frame for these centres, and for any later ones within a box that is `reach` wide."""
+        """Return a frame for these centres, and for any later ones within a box that is `reach` wide."""
         some = np.sort(centers[:: -(-len(centers) // 31)], axis=0)
         shift = (some[len(some) // 2] + some[(len(some) - 1) // 2]) / 2  # a median ignores an outlier
         reach = max(reach, (centers.max(axis=0) - shift).max(), (shift - centers.min(axis=0)).max())
@@ -87,17 +90,17 @@ class Frame:
 
     @cached_property
     def long_shift(self) -> Array:
-        """As the kernels take it: with the scale at its end."""
+        """The shift as the kernels take it: with the scale at its end."""
         return np.append(self.shift, self.scale)
 
     @cached_property
     def short_shift(self) -> Array | None:
-        """The same in float32, if that is exact."""
+        """`long_shift` in float32, or None if that is not exact."""
         short = np.clip(self.long_shift, -1e38, 1e38).astype(np.float32)
         return short if (short == self.long_shift).all() and self.scale > 1e-37 else None
 
     def grouped(self, centers: Array) -> Frame:
-        """With centres that are near each other in the same group, which makes its bound last longer."""
+        """Return this frame with nearby centres in the same group, which makes its bound last longer."""
         if not (n_groups := n_lower_bounds(*centers.shape)):
             return self
         points = np.empty(centers.shape, np.float32)
@@ -140,7 +143,7 @@ def _drifts(centers: Array, offsets: Array, before: Array, earlier: Array, scale
 
 @dataclass(frozen=True)
 class Bounds:
-    """What rows remember between iterations."""
+    """What rows remember between iterations: their labels, and bounds on their distances."""
 
     n_centers: int
     labels: Array  # int32, -1 before the first
@@ -149,6 +152,7 @@ class Bounds:
 
     @staticmethod
     def blank(n_rows: int, n_centers: int, n_lower: int) -> Bounds:
+        """Return the bounds of rows that have no label yet."""
         lower = np.empty((n_rows, n_lower), np.uint16)
         return Bounds(n_centers, np.full(n_rows, -1, np.int32), np.empty(n_rows, np.float32), lower)
 
@@ -156,7 +160,7 @@ class Bounds:
         return Bounds(self.n_centers, self.labels[rows], self.first[rows], self.lower[rows])
 
     def gaps(self) -> Array:
-        """At least how much farther than its own centre every other one is from each row."""
+        """Return, for each row, at least how much farther than its own centre every other one is."""
         if not self.lower.shape[1]:
             return self.first
         with np.errstate(invalid="ignore"):
@@ -164,13 +168,16 @@ class Bounds:
 
 
 class Search:
-    """Finds rows' nearest centres, exactly as `distances.nearest_center` defines them.
+    """A search for rows' nearest centres, exactly as `distances.nearest_center` defines them.
 
     Threads may share one. Its tables suit this CPU, so they are made on first use and never pickled.
     """
 
     def __init__(self, centers: Array, frame: Frame | None = None, offsets: Array | None = None) -> None:
-        """`offsets` are at least 0, and are added to the squared distances."""
+        """Prepare to search these centres.
+
+        `offsets` are at least 0, and are added to the squared distances.
+        """
         self.centers = frozen(np.ascontiguousarray(centers))
         self._frame = frame
         self.offsets = frozen(np.zeros(len(centers)) if offsets is None else offsets)
@@ -185,16 +192,18 @@ class Search:
         return self._frame or Frame.around(self.centers)
 
     def drifts(self, before: Search) -> Array:
-        """Upper bounds on how far each centre has moved, with its offset's root as one more column.
+        """Return upper bounds on how far each centre has moved since `before`, in the frame's units.
 
-        Zero means that it has not moved at all.
+        The root of its offset counts as one more column. Zero means that it has not moved at all.
         """
         return _drifts(self.centers, self.offsets, before.centers, before.offsets, self.frame.scale)
 
     def is_like(self, other: Search) -> bool:
+        """Return whether the other search has the same centres and offsets."""
         return np.array_equal(self.centers, other.centers) and np.array_equal(self.offsets, other.offsets)
 
     def labels(self, x: Matrix) -> Array:
+        """Return each row's nearest centre."""
         if len(self.centers) == 1:
             return np.zeros(len(x), np.int32)
         n_lower = GROUP_STEP * (codes_pay(*self.centers.shape) and not isinstance(x, Csr))
@@ -203,7 +212,7 @@ class Search:
         return bounds.labels
 
     def ranked(self, x: Matrix, n_wanted: int) -> Array:
-        """(n_wanted, rows): each row's nearest centres, the nearest first."""
+        """Return each row's nearest centres as (n_wanted, rows), the nearest first."""
         if not isinstance(x, Csr) and (n_wanted > _MOST_FILTERED or not is_grouped(*self.centers.shape)):
             return nearest_few(x, self._columns, self.offsets, n_wanted)
         found = np.empty((n_wanted, len(x)), np.int32)
@@ -212,19 +221,25 @@ class Search:
         return found
 
     def own_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
-        """Squared, and without offsets. Unless `exact`, those of sparse rows may be off by ROUGHNESS."""
+        """Return each row's squared distance from the centre that its label names, without the offset.
+
+        Unless `exact`, those of sparse rows may be off by ROUGHNESS.
+        """
         if isinstance(x, Csr):
             return sparse_nearest.own_distances(x.arrays, self.sparse_table, frozen(labels), exact)
         return own_distances(x, self.centers, labels)
 
     def all_distances(self, x: Matrix) -> Array:
-        """(rows, centres), as `own_distances` gives them if they need not be exact."""
+        """Return the squared distances as (rows, centres).
+
+        They are what `own_distances` gives if they need not be exact.
+        """
         if isinstance(x, Csr):
             return sparse_nearest.all_distances(x.arrays, self.sparse_table)
         return all_distances(x, self._columns, len(self.centers))
 
     def other_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
-        """Each row's least squared distance plus offset, over the centres that its label does not name."""
+        """Return each row's least squared distance plus offset, over the centres other than its own."""
         if not isinstance(x, Csr) and not is_grouped(*self.centers.shape):
             return least_other_distances(x, self._columns, self.offsets, labels)
         if len(self.centers) == 1:
@@ -233,6 +248,7 @@ class Search:
         return self.own_distances(x, others, exact) + self.offsets[others]
 
     def _nearest_but(self, x: Matrix, barred: Array) -> Array:
+        """Return each row's nearest centre that is not among its `barred`, which is (any number, rows)."""
         bounds = Bounds.blank(len(x), len(self.centers), 0 if isinstance(x, Csr) else GROUP_STEP)
         self._update(x, bounds, _NO_DRIFTS, frozen(barred))
         return bounds.labels
@@ -286,7 +302,7 @@ class Search:
             raise IndexError("these bounds were made for other rows or centres")
 
     def _table(self, coded: bool | None) -> Any:
-        """`yinyang`'s of either kind, or for None `hamerly`'s."""
+        """Return `yinyang`'s table, with codes or without, or for None `hamerly`'s."""
         with self._lock:
             if coded not in self._tables:
                 self._tables[coded] = self._doubled() if coded is None else self._panels(coded)
@@ -294,6 +310,7 @@ class Search:
 
     @property
     def sparse_table(self) -> sparse_nearest.Table:
+        """The centres as the kernels for sparse rows take them."""
         with self._lock:
             if "sparse" not in self._tables:
                 self._tables["sparse"] = sparse_nearest.make_table(self.centers)
@@ -316,7 +333,7 @@ class Search:
         return yinyang.Table._make([self.centers, self.offsets, *slots, *arrays, coded, *error])
 
     def _floor(self, fits: bool) -> float:
-        """What underflow can take from a distance. Infinity leaves all to the definition."""
+        """Return what underflow can take from a distance. Infinity leaves all to the definition."""
         d = self.centers.shape[1]
         underflow = 3 * math.sqrt(d) * (2.0**-60 + self.frame.scale * 2.0**-536)
         return underflow if fits and underflow < 1e38 and d <= _MOST_COLUMNS else math.inf

@@ -13,7 +13,10 @@ _SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stabl
 
 @inner
 def enqueue(queue: Array, tail: int, start: int, bits: int) -> int:
-    """Append `start` plus the position of each set bit, and return the new tail. Needs room for WORD."""
+    """Append `start` plus the position of each set bit, and return the new tail.
+
+    The queue needs room for WORD more.
+    """
     for t in range(0, WORD, 8):
         byte = bits >> t & 255
         put(queue, tail, load(_SET_BITS, 8 * byte, 8) + splat(np.int32(start + t), 8))

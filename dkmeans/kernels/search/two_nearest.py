@@ -45,6 +45,8 @@ _WORDS_AT_ONCE = 1 << 16  # of rows, which stay in the second-level cache
 
 
 class Slots(NamedTuple):
+    """The arrangement of the centres in slots, with each slot's factor and offset."""
+
     center_of: Array  # -1 for none
     factors: Array
     offsets: Array
@@ -55,7 +57,7 @@ class Slots(NamedTuple):
 def _encode(
     x: Array, i: int, shift: Array, values: Array, offset: int, words: Array, at: int
 ) -> tuple[Any, Any]:
-    """Write a point's codes, plus `offset`. Returns their step, and the squared norm of what they stand for.
+    """Write a point's codes, plus `offset`. Return their step, and the squared norm that they stand for.
 
     `shift` ends with the scale.
     """
@@ -84,7 +86,10 @@ def _encode(
 
 @kernel
 def make_panels(centers: Array, shift: Array, slots: Slots) -> tuple[Array, Array]:
-    """The centres' codes, and by slot a score's terms: squared norm plus offset, -2 step and the factor."""
+    """Return the `table` that `by_codes` takes: the centres' codes, and the terms of their scores.
+
+    The terms are (3, slots): the squared norm plus offset, -2 step, and the factor.
+    """
     d, n_slots = centers.shape[1], len(slots.center_of)
     require(d >= 16 and len(shift) == d + 1 and n_slots % PANEL == 0 and len(slots.factors) == n_slots)
     require(len(slots.offsets) == n_slots)
@@ -112,7 +117,10 @@ def make_panels(centers: Array, shift: Array, slots: Slots) -> tuple[Array, Arra
 
 @inner
 def _offer(scores: Any, first_slot: int, i: int, best: Array, chosen: Array) -> None:
-    """Of 16 slots. `best` is (rows, 2): each row's two least scores so far."""
+    """Let row i consider the scores of 16 slots, updating `best` and `chosen`.
+
+    `best` is (rows, 2): each row's two least scores so far.
+    """
     low = least(scores)
     while low < get(best, 2 * i + 1):
         if not low < get(best, 2 * i):
@@ -140,7 +148,9 @@ def _require_slots(slots: Slots, n_slots: int, visits: Array, n_rows: int) -> No
 def by_codes(
     x: Array, shift: Array, table: tuple[Array, Array], slots: Slots, visits: Array, every: Array
 ) -> tuple[Array, Array]:
-    """Each row's best slot and its two least scores, among the groups that `visits` marks for it.
+    """Return each row's best slot and its two least scores, measured on codes.
+
+    `visits` is (rows, groups), and marks the groups among which each row chooses.
 
     Unless `every` is empty, it is (rows, slots) and gets all the scores instead.
     """
@@ -191,7 +201,10 @@ def by_codes(
 
 @kernel
 def by_values(x: Array, columns: Array, slots: Slots, visits: Array) -> tuple[Array, Array]:
-    """As `by_codes`, with the distances of Lloyd's iterations. `columns` is `by_column` of the slots."""
+    """Return what `by_codes` does, but with the distances of Lloyd's iterations.
+
+    `columns` is `by_column` of the slots.
+    """
     _require_slots(slots, 16 * len(columns), visits, len(x))
     require(columns.shape[1:] == (x.shape[1], 16))
     chosen, best = np.zeros(len(x), np.int32), np.full((len(x), 2), np.inf)
@@ -207,7 +220,10 @@ def by_values(x: Array, columns: Array, slots: Slots, visits: Array) -> tuple[Ar
 
 @kernel
 def projections(x: Array, axes: Array, labels: Array) -> Array:
-    """Of each row on the float32 axis that its label names, summed in 16 interleaved parts."""
+    """Return each row's projection on the float32 axis that its label names.
+
+    It is summed in 16 interleaved parts.
+    """
     require(axes.shape[1] == x.shape[1])
     require_indices(labels, len(x), 0, len(axes))
     out, d = np.empty(len(x)), x.shape[1]
@@ -223,7 +239,7 @@ def projections(x: Array, axes: Array, labels: Array) -> Array:
 
 @kernel
 def sums_by_group(x: Array, groups: Array, n_groups: int) -> Array:
-    """Rounded, in the order of the rows."""
+    """Return the sum of each group's rows. It is not exact, but added up in the order of the rows."""
     require_indices(groups, len(x), 0, n_groups)
     sums, d = np.zeros((n_groups, x.shape[1])), x.shape[1]
     for i in range(len(x)):
@@ -234,7 +250,10 @@ def sums_by_group(x: Array, groups: Array, n_groups: int) -> Array:
 
 @kernel
 def directions(axes: Array, lengths: Array, pulls: Array, rate: float) -> tuple[Array, Array]:
-    """Each of `axes * lengths + rate * pulls` as a float32 axis and a length. A zero keeps its axis."""
+    """Return each of `axes * lengths + rate * pulls` as a float32 axis and a length.
+
+    A zero keeps its axis.
+    """
     require(axes.shape == pulls.shape and len(lengths) == len(axes))
     new_axes, new_lengths, d = axes.copy(), np.zeros(len(axes)), axes.shape[1]
     vector = np.zeros((d + 15) & -16)

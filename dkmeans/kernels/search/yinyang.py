@@ -3,7 +3,9 @@
 Centres lie in *slots*, ordered so that a group's are near each other. A row keeps an upper bound on its
 distance from its own centre and, for each group, a lower bound on that from the group's others. Where that
 fails, the filter gives a lower bound for each centre of the group, and the few that it leaves are measured.
-Rows wait until there are enough to share the loading of a panel. docs/rounding-bound.md has the proofs.
+Rows wait until there are enough to share the loading of a panel.
+
+docs/internals/rounding-bound.md has the proofs.
 """
 
 from typing import Any, NamedTuple
@@ -59,6 +61,8 @@ class Table(NamedTuple):
 
 
 class Rows(NamedTuple):
+    """The rows to be searched, and their labels and bounds, which `assign` writes."""
+
     x: Array
     shift: Array  # ends with the scale
     barred: Array  # (any number, rows): the centres that are left out for each row
@@ -95,7 +99,7 @@ class Visit(NamedTuple):
 
 @inner
 def _measure(values: Array, r: int, table: Table, k: int) -> Any:
-    """The squared distance in float32, plus the offset."""
+    """Return the squared distance of `values[r]` from centre k in float32, plus the offset."""
     width, squares = values.shape[1], splat(_ZERO, 16)
     for j in range(0, width, 16):
         difference = load(values, r * width + j, 16) - load(table.points, k * width + j, 16)
@@ -105,7 +109,7 @@ def _measure(values: Array, r: int, table: Table, k: int) -> Any:
 
 @inner
 def _bounds(square: Any, table: Table, k: int) -> tuple[Any, Any]:
-    """Those on the true distance that follow from `_measure`."""
+    """Return the lower and upper bounds on the true distance that follow from `_measure`."""
     distance = sqrt(square)
     error = distance * (table.eps * _HALF) + get(table.extras, 2 * k + 1)
     return greater((distance - error) * DOWN, _ZERO), (distance + error + table.floor) * UP
@@ -113,7 +117,7 @@ def _bounds(square: Any, table: Table, k: int) -> tuple[Any, Any]:
 
 @inner
 def _is_nearer(x: Array, i: int, table: Table, k: int, label: int) -> bool:
-    """By the definition."""
+    """Return whether centre k beats centre `label` for row i, by the definition."""
     new = squared_distance(x, i, table.centers, k) + get(table.offsets, k)
     old = squared_distance(x, i, table.centers, label) + get(table.offsets, label)
     return new < old or (new == old and k < label)
@@ -129,7 +133,7 @@ def _is_barred(rows: Rows, i: int, k: int) -> bool:
 
 @inner
 def _challenge(rows: Rows, table: Table, waiting: Waiting, t: int, k: int) -> bool:
-    """Measure centre `k` against the best of the row in `values[0]`. Returns whether that was in vain."""
+    """Measure centre `k` against the best of the row in `values[0]`. Return whether that was in vain."""
     i = get(waiting.rows, t)
     if _is_barred(rows, i, k):
         return False
@@ -148,7 +152,10 @@ def _challenge(rows: Rows, table: Table, waiting: Waiting, t: int, k: int) -> bo
 def _find_unsettled(
     rows: Rows, start: int, drifts: Array, group_drifts: Array, n_groups: int, queue: Array, wanted: int
 ) -> tuple[int, int]:
-    """Bring the bounds up to date until so many rows' have failed. Returns their number, and the next row."""
+    """Bring the bounds up to date until `wanted` rows' have failed, and queue those.
+
+    Returns their number, and the next row.
+    """
     tail, i = 0, start
     while tail < wanted and i < len(rows.labels):
         put(queue, tail, i)
@@ -165,7 +172,7 @@ def _find_unsettled(
 
 @inner
 def _own_center(rows: Rows, i: int) -> int:
-    """A row without a label begins with any centre that it may have."""
+    """Return row i's label, or if it has none the first centre that it may have."""
     label = get(rows.labels, i)
     if label < 0:
         label = 0
@@ -176,7 +183,7 @@ def _own_center(rows: Rows, i: int) -> int:
 
 @inner
 def _line_up(rows: Rows, table: Table, queue: Array, tail: int, fetched: int, waiting: Waiting) -> int:
-    """Measure the queued rows' own centres. Those whose bounds still fail wait; returns their number."""
+    """Measure the queued rows' own centres. Those whose bounds still fail wait; return their number."""
     m = 0
     for first in range(0, tail, FEW):
         few, before = range(min(FEW, tail - first)), m
@@ -206,7 +213,7 @@ def _line_up(rows: Rows, table: Table, queue: Array, tail: int, fetched: int, wa
 
 @inner
 def _measure_all(rows: Rows, table: Table, waiting: Waiting, t: int) -> None:
-    """For a row whose scores might overflow."""
+    """Measure every centre for a row whose scores might overflow, in place of its visits."""
     to_frame(rows.x, get(waiting.rows, t), rows.shift, waiting.values, 0)
     for slot in range(len(table.center_of)):
         if slot != get(waiting.own_slots, t):
@@ -217,13 +224,16 @@ def _measure_all(rows: Rows, table: Table, waiting: Waiting, t: int) -> None:
 
 @inner
 def _struck_out(place: int) -> Any:
-    """Infinity at this place of a panel, if it has one, and zero elsewhere."""
+    """Return a vector with infinity at this place of a panel, if it has one, and zero elsewhere."""
     return load(_ONE_OUT, PANEL - max(-1, min(place, PANEL)), PANEL)
 
 
 @inner
 def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: int, scores: Array) -> None:
-    """Lower bounds on the squared distances of a tile of rows from a panel's centres, but for their own."""
+    """Write lower bounds on the squared distances of a tile of rows from a panel's centres to `scores`.
+
+    A row's own centre gets infinity.
+    """
     words, terms = waiting.encoded
     first = 4 * p * PANEL
     norms, steps = load(table.terms, first, PANEL), load(table.terms, first + PANEL, PANEL)
@@ -248,7 +258,7 @@ def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: i
 
 @inner
 def _judge(rows: Rows, table: Table, waiting: Waiting, t: int, p: int, scores: Any) -> int:
-    """Measure the centres that their scores leave, best first. Returns the number of false alarms."""
+    """Measure the centres that their scores leave, best first, and return the number of false alarms."""
     i, left, n_false = get(waiting.rows, t), scores, 0
     to_frame(rows.x, i, rows.shift, waiting.values, 0)
     while True:
@@ -263,7 +273,7 @@ def _judge(rows: Rows, table: Table, waiting: Waiting, t: int, p: int, scores: A
 
 @inner
 def _visit(rows: Rows, table: Table, waiting: Waiting, visit: Visit, count: int, p: int) -> int:
-    """Take the first `count` members through panel `p`. Returns the number of false alarms."""
+    """Take the first `count` members through panel `p`, and return the number of false alarms."""
     members, scores, bounds, packed, queue, unfetched = visit
     g, n_false = p * PANEL // rows.width, 0
     for first in range(0, count, _SCORED):
@@ -315,10 +325,11 @@ def _make_room(size: int, d: int, n_groups: int, coded: bool) -> tuple[Waiting, 
 
 @kernel
 def assign(rows: Rows, start: int, table: Table, drifts: Array, moves: Array) -> tuple[int, int, int]:
-    """As `hamerly.assign`, for 16 columns or more, and from row `start` on.
+    """Update the labels and bounds in `rows` from row `start` on, and list the changes in `moves`.
 
-    Also returns the row at which it stopped. That is early if codes leave so many centres to measure that
-    float32 would be faster.
+    It is `hamerly.assign` for 16 columns or more. After the numbers of moves and of distances, it returns the
+    row at which it stopped. That is early if codes leave so many centres to measure that float32 would be
+    faster.
     """
     (n, d), n_panels, per_group = rows.x.shape, len(table.panels), rows.width // PANEL
     n_groups, group_drifts = -(-n_panels // per_group), np.zeros(rows.lower.shape[1], np.float32)

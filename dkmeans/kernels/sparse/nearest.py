@@ -1,7 +1,9 @@
-"""Distances of sparse rows from centres. docs/rounding-bound.md has the proof.
+"""Distances of sparse rows from centres. docs/internals/rounding-bound.md has the proof.
 
 A *score* is |x|^2 + |c|^2 - 2 x.c in float64, with every sum taken from the first column to the last. It
 costs only the row's non-zeros, and is the same on every CPU. The definition costs the centre's too.
+
+Centre k lies in *slot* k, and empty slots pad the centres to a multiple of 8.
 """
 
 from typing import NamedTuple
@@ -20,7 +22,10 @@ _UP, _DOWN = 1 + 2.0**-21, 1 - 2.0**-21
 
 
 class Table(NamedTuple):
-    """The centres' non-zeros, by centre and by column. A column that many have lists every slot."""
+    """The centres' non-zeros, by centre and by column.
+
+    A column in which many centres have a value lists every slot.
+    """
 
     starts: Array
     columns: Array
@@ -68,6 +73,7 @@ def _tabulate(centers: Array) -> tuple[Array, Array, Array, Array, Array, Array,
 
 
 def make_table(centers: Array) -> Table:
+    """Return the `Table` of these dense centres."""
     return Table(*_tabulate(centers))
 
 
@@ -78,7 +84,7 @@ def _require_fit(x: Sparse, table: Table) -> None:
 
 @inner
 def _score(x: Sparse, i: int, table: Table, scores: Array) -> float:
-    """Fills in the row's scores by slot. Returns its squared norm."""
+    """Write row i's scores by slot, and return its squared norm."""
     starts, columns, values = x
     n_slots, square = len(table.norms), 0.0
     for c in range(0, n_slots, 8):
@@ -106,7 +112,7 @@ def _score(x: Sparse, i: int, table: Table, scores: Array) -> float:
 
 @inner
 def _distance(x: Sparse, i: int, table: Table, k: int) -> float:
-    """`distances.squared_distance`, without the columns in which both are zero."""
+    """Return `distances.squared_distance`, skipping the columns in which row and centre are both zero."""
     starts, columns, values = x
     place, stop, distance = get(table.starts, k), get(table.starts, k + 1), 0.0
     for at in range(get(starts, i), get(starts, i + 1)):
@@ -125,7 +131,7 @@ def _distance(x: Sparse, i: int, table: Table, k: int) -> float:
 
 @inner
 def _two_least(scores: Array) -> tuple[int, float, float]:
-    """The first slot that has the least, that, and the least of the others."""
+    """Return the first slot that has the least score, that score, and the least of the others."""
     low = splat(np.inf, 8)
     for c in range(0, len(scores), 8):
         low = lesser(load(scores, c, 8), low)
@@ -153,7 +159,10 @@ def assign(
     gaps: Array,
     moves: Array,
 ) -> tuple[int, int]:
-    """As `hamerly.assign`. `barred` is (any number, rows): centres that a row may not take."""
+    """Update `labels` and `gaps`, and list the changed rows in `moves`, as `hamerly.assign` does.
+
+    `barred` is (any number, rows): centres that a row may not take.
+    """
     n, k, n_slots = len(labels), len(offsets), len(table.norms)
     _require_fit(x, table)
     require(n == len(x[0]) - 1 == len(gaps) <= len(moves) and k == len(table.starts) - 1)
@@ -209,7 +218,10 @@ def assign(
 
 @kernel
 def own_distances(x: Sparse, table: Table, labels: Array, is_exact: bool) -> Array:
-    """Squared. Unless `is_exact`, a score stands in for the definition where it has digits enough."""
+    """Return each row's squared distance from the centre that its label names.
+
+    Unless `is_exact`, a score stands in for the definition where it has digits enough.
+    """
     _require_fit(x, table)
     require_indices(labels, len(x[0]) - 1, 0, len(table.starts) - 1)
     out, scores = np.empty(len(labels)), np.empty(len(table.norms))
@@ -229,7 +241,7 @@ def _is_precise(squares: float, score: float) -> bool:
 
 @kernel
 def all_distances(x: Sparse, table: Table) -> Array:
-    """(rows, centres), as `own_distances` gives them where it need not be exact."""
+    """Return the squared distances as (rows, centres), as `own_distances` does without `is_exact`."""
     _require_fit(x, table)
     out, scores = np.empty((len(x[0]) - 1, len(table.starts) - 1)), np.empty(len(table.norms))
     for i in range(len(out)):
@@ -243,7 +255,10 @@ def all_distances(x: Sparse, table: Table) -> Array:
 
 @kernel
 def two_nearest(x: Sparse, table: Table, offsets: Array, factors: Array) -> tuple[Array, Array]:
-    """For a mini-batch step: each row's best centre, and its two least of (distance + offset) factor."""
+    """Return each row's best centre in a mini-batch step, and its two least scores.
+
+    Here a score is (squared distance + offset) x factor.
+    """
     _require_fit(x, table)
     require(len(offsets) == len(factors) == len(table.starts) - 1)
     n, scores = len(x[0]) - 1, np.empty(len(table.norms))

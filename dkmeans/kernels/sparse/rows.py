@@ -28,7 +28,7 @@ Sparse = tuple[Array, Array, Array]
 
 @kernel
 def normalized(x: Sparse) -> Array:
-    """The values of `rows.normalize`."""
+    """Return the stored values of the rows at unit length, as `kernels.rows.normalize` makes them."""
     starts, _, values = x
     out = np.empty(len(values))
     for i in range(len(starts) - 1):
@@ -46,7 +46,10 @@ def normalized(x: Sparse) -> Array:
 
 @kernel
 def hash_rows(x: Sparse, width: int) -> Array:
-    """The state is a sum over the columns, so each value replaces one term in that of a row of zeros."""
+    """Return what `hashing.hash_rows` does for the dense rows of `width` columns.
+
+    The state is a sum over the columns, so each value replaces one term in that of a row of zeros.
+    """
     starts, columns, values = x
     out, of_zeros = np.empty(len(starts) - 1, np.uint64), np.uint64(0)
     for j in range(width):
@@ -76,7 +79,7 @@ def _value(x: Sparse, i: int, column: int) -> float:
 
 @kernel
 def descend(x: Sparse, nodes: Array, children: Array, thresholds: Array, picks: Array, known: Array) -> None:
-    """`cuts.descend`, where every cut is along a column."""
+    """Move each row from its node to a leaf as `cuts.descend` does, where every cut is along a column."""
     require(len(picks) == len(thresholds) and len(known) in (0, len(nodes)))
     require_indices(nodes, len(x[0]) - 1, 0, len(children))
     require_indices(children, len(thresholds), -1, len(children) - 1)
@@ -94,7 +97,7 @@ def descend(x: Sparse, nodes: Array, children: Array, thresholds: Array, picks: 
 
 @kernel
 def project(x: Sparse, groups: Array, picks: Array, known: Array) -> Array:
-    """`cuts.project`, where every axis is a column."""
+    """Return each row's projection as `cuts.project` does, where every axis is a column."""
     require_indices(groups, len(x[0]) - 1, -1, len(picks))
     require(len(known) in (0, len(groups)))
     out = np.empty(len(groups))
@@ -124,7 +127,7 @@ def widen_box(x: Sparse, groups: Array, group: int, corners: Array) -> None:
 
 @kernel
 def projections(x: Sparse, axes: Array, labels: Array) -> Array:
-    """`two_nearest.projections`."""
+    """Return each row's projection on the axis that its label names, as `two_nearest.projections` does."""
     starts, columns, values = x
     require_indices(labels, len(starts) - 1, 0, len(axes))
     require_indices(columns, len(values), 0, axes.shape[1])

@@ -1,8 +1,11 @@
-"""Exact sums of sparse rows, kept only for the entries that have a value. An entry is a group and a column.
+"""Exact sums of sparse rows, kept only where a group has a value in a column.
 
-An entry's key is `group * (width + 1) + column`. Column `width` is 1 in every row, and so sums the weights.
-Its fields are int64: the number of values; with squares, the bits of the least and the greatest value; the
-limbs of the sum of w x; and any of the sum of w x^2. The terms are those of `moments.add_moments`.
+Each such pair of a group and a column is an *entry*. Its *key* is `group * (width + 1) + column`. Column
+`width` is 1 in every row, and so sums the weights.
+
+An entry's *fields* are int64: the number of values; with squares, the bits of the least and the greatest
+value; the `n_sums` limbs of the sum of w x; and the `n_squares` limbs, if any, of the sum of w x^2. The terms
+are those of `exact.moments.add_moments`.
 """
 
 import numpy as np
@@ -33,7 +36,7 @@ def _lowest_bit(term: float) -> int:
 
 @inner
 def _add_product(fields: Array, first: int, n_limbs: int, low: int, a: float, b: float) -> int:
-    """Returns the lowest set bit of its terms."""
+    """Add a * b exactly, and return the lowest set bit of its terms."""
     head, tail = two_product(a, b)
     _add(fields, first, n_limbs, low, head)
     if tail:
@@ -53,9 +56,10 @@ def _carry(fields: Array, first: int, n_limbs: int) -> None:
 def sum_entries(
     x: Sparse, w: Array, order: Array, ends: Array, lows: Array, n_sums: int, n_squares: int, finest: Array
 ) -> tuple[Array, Array]:
-    """The keys, in no order, and the carried fields. `order` and `ends` are those of `cuts.members`.
+    """Sum the rows by group and column. Return the entries' keys, in no order, and their carried fields.
 
-    `lows` is (width + 1, 2): the exponents of the first limbs. `finest` is that of `Moments`, or empty.
+    `order` and `ends` are those of `cuts.members`. `lows` is (width + 1, 2): the exponents of the first
+    limbs. `finest` is that of `Moments`, and is lowered in place, or it is empty.
     """
     starts, columns, values = x
     d, n_groups, head = len(lows) - 1, len(ends) - 1, 3 if n_squares else 1
@@ -104,7 +108,10 @@ def sum_entries(
 def merge(
     keys: Array, fields: Array, other_keys: Array, others: Array, n_sums: int, n_squares: int
 ) -> tuple[Array, Array]:
-    """Of two tables whose keys rise. SparseSums that cancel are dropped."""
+    """Return the keys and fields of the sum of two sets of entries, whose keys rise.
+
+    Entries that cancel are dropped.
+    """
     head, most = 3 if n_squares else 1, len(keys) + len(other_keys)
     size = head + n_sums + n_squares
     require(fields.shape == (len(keys), size) and others.shape == (len(other_keys), size))

@@ -1,7 +1,10 @@
 """Projections on an axis: their ranges and histograms, and the descent through a tree of cuts.
 
-`known` has each row's projection on the oblique axis of its node, or NaN. It is filled as they are found,
-so that a row is projected once for all three uses. It may be empty.
+`picks` names the axis of each node or group. A pick of 0 or more is a column. A negative one is the *oblique*
+axis `axes[~pick]` through `origins[~pick]`.
+
+`known` has each row's projection on the oblique axis of its node, or NaN. It is filled as they are found, so
+that a row is projected once for all three uses. It may be empty.
 """
 
 import numpy as np
@@ -16,7 +19,10 @@ from dkmeans.kernels.simd import from_bits, get, load, put, splat, to_bits, tota
 
 @inner
 def _project(x: Array, i: int, pick: int, origins: Array, axes: Array, known: Array) -> float:
-    """Column `pick`, or (x - origin) . axis as four interleaved sums and then the columns left over."""
+    """Return row i's value in column `pick`, or its projection on an oblique axis.
+
+    That is (x - origin) . axis, as four interleaved sums and then the columns left over.
+    """
     d = x.shape[1]
     if pick >= 0:
         return widen(get(x, i * d + pick))
@@ -51,7 +57,11 @@ def descend(
     axes: Array,
     known: Array,
 ) -> None:
-    """Move each row from its node to a leaf. `children` has the left child, or -1; the right is next."""
+    """Move each row from its node to a leaf, writing `nodes` and `known`.
+
+    `children` has each node's left child, or -1. The right child is the next node, and takes the rows whose
+    projection exceeds the threshold.
+    """
     _require_axes(x, picks, origins, axes, known)
     require(len(picks) == len(thresholds))
     require_indices(nodes, len(x), 0, len(children))
@@ -68,7 +78,7 @@ def descend(
 
 @kernel
 def look_up(table: Array, indices: Array) -> Array:
-    """`table[indices]`, without the copy that NumPy makes of int32 indices."""
+    """Return `table[indices]` as int32, without the copy that NumPy makes of int32 indices."""
     require_indices(indices, len(indices), 0, len(table))
     out = np.empty(len(indices), np.int32)
     for i in range(len(indices)):
@@ -78,7 +88,7 @@ def look_up(table: Array, indices: Array) -> Array:
 
 @kernel
 def members(groups: Array, n_groups: int) -> tuple[Array, Array]:
-    """`order` and `ends`, such that group g's rows are `order[ends[g] : ends[g + 1]]`."""
+    """Return `order` and `ends`, such that group g's rows are `order[ends[g] : ends[g + 1]]`."""
     require_indices(groups, len(groups), -1, n_groups)
     order, ends = np.empty(len(groups), np.int64), np.empty(n_groups + 2, np.int64)
     sort_by_group(groups, 0, len(groups), ends, order)
@@ -87,7 +97,10 @@ def members(groups: Array, n_groups: int) -> tuple[Array, Array]:
 
 @kernel
 def project(x: Array, groups: Array, picks: Array, origins: Array, axes: Array, known: Array) -> Array:
-    """Each row on its group's axis. The result is undefined for rows of group -1."""
+    """Return each row's projection on its group's axis, and note the oblique ones in `known`.
+
+    The result is undefined for rows of group -1.
+    """
     _require_axes(x, picks, origins, axes, known)
     require_indices(groups, len(x), -1, len(picks))
     projections = np.empty(len(x))
@@ -99,7 +112,10 @@ def project(x: Array, groups: Array, picks: Array, origins: Array, axes: Array, 
 
 @kernel
 def widen_ranges(projections: Array, groups: Array, ranges: Array) -> None:
-    """Stretch each group's range over its rows' projections. Rows of group -1 are left out."""
+    """Stretch `ranges`, which is (groups, 2), over each group's projections.
+
+    Rows of group -1 are left out.
+    """
     require_indices(groups, len(projections), -1, len(ranges))
     for i in range(len(groups)):
         group, projection = get(groups, i), get(projections, i)
@@ -118,7 +134,11 @@ def _bin(projection: float, lo: float, hi: float, n_bins: int) -> int:
 
 @kernel
 def add_histograms(projections: Array, w: Array, groups: Array, ranges: Array, bins: Array, low: int) -> None:
-    """Add each row's weight to its bin. `bins` is a table of sums with exponent `low`, 0 without weights."""
+    """Add each row's weight to its bin, one of equal parts of its group's range.
+
+    `bins` is a table of sums (groups, limbs, bins) with exponent `low`, which is 0 without weights. Rows of
+    group -1 are left out.
+    """
     require_indices(groups, len(projections), -1, min(len(ranges), len(bins)))
     require_weights(w, len(groups))
     n_limbs, n_bins = bins.shape[1:]
@@ -142,7 +162,7 @@ def add_histograms(projections: Array, w: Array, groups: Array, ranges: Array, b
 
 @kernel
 def nearly_best(weights: Array) -> Array:
-    """The bins after which the variance between the two sides is all but the greatest.
+    """Return the bins after which the variance between the two sides is all but the greatest.
 
     The first and last bins are never empty. Where shares underflow, every bin that has weight is named.
     """
@@ -171,13 +191,13 @@ def nearly_best(weights: Array) -> Array:
 
 @inner
 def _ordered(bits: int) -> int:
-    """Maps a float's bits to an integer of the same rank, and back."""
+    """Map a float's bits to an integer of the same rank, and back."""
     return bits ^ ((bits >> 63) & ((1 << 63) - 1))
 
 
 @kernel
 def bin_edge(last_bin: int, lo: float, hi: float, n_bins: int) -> float:
-    """The greatest projection that falls in `last_bin` or below."""
+    """Return the greatest projection that falls in `last_bin` or below."""
     inside, outside = _ordered(to_bits(lo)), _ordered(to_bits(hi))
     while inside + 1 < outside:
         middle = (inside >> 1) + (outside >> 1) + (inside & outside & 1)

@@ -21,7 +21,7 @@ _BAND = 32  # rows that stay in the CPU's cache while all the others go by
 
 @inner
 def _finish(partial: Any, a: Array, first: int, b: Array, second: int, n: int) -> float:
-    """Every dot product is eight interleaved sums, and then the columns left over."""
+    """Complete a dot product. Every one is eight interleaved sums, and then the columns left over."""
     product = total(partial)
     for j in range(n & ~7, n):
         product += get(a, first + j) * get(b, second + j)
@@ -30,7 +30,7 @@ def _finish(partial: Any, a: Array, first: int, b: Array, second: int, n: int) -
 
 @inner
 def _dot(a: Array, b: Array, start: int, n: int) -> float:
-    """Of the first n values of `a` with those of `b` from `start` on."""
+    """Return the dot product of the first n values of `a` with those of `b` from `start` on."""
     partial = splat(0.0, 8)
     for j in range(0, n - 7, 8):
         partial = partial + load(a, j, 8) * load(b, start + j, 8)
@@ -44,14 +44,14 @@ def _padded(n: int) -> int:
 
 @inner
 def _row_start(i: int, n: int) -> int:
-    """The matrix's entry (i, j) lies j places after this."""
+    """Return the position j places before the matrix's element (i, j)."""
     first = i & ~7
     return first * (_padded(n) - first // 2 + 4) + (i & 7) * (_padded(n) - first) - first
 
 
 @kernel
 def _empty(size: int) -> Array:
-    """From the start of a cache line."""
+    """Return an empty float64 array that starts a cache line."""
     spare = np.empty(size + 8)
     start = -np.int64(spare.ctypes.data) % 64 // 8
     return spare[start : start + size]
@@ -59,7 +59,7 @@ def _empty(size: int) -> Array:
 
 @inner
 def _set(matrix: Array, n: int, i: int, j: int, value: float) -> None:
-    """For j >= i."""
+    """Store element (i, j), for j >= i, and its mirror image where that is stored too."""
     put(matrix, _row_start(i, n) + j, value)
     if j <= i | 7:
         put(matrix, _row_start(j, n) + i, value)
@@ -67,7 +67,7 @@ def _set(matrix: Array, n: int, i: int, j: int, value: float) -> None:
 
 @inner
 def _multiply(matrix: Array, n: int, v: Array, lanes: Array, out: Array, trace: float, squared: bool) -> None:
-    """matrix . v / trace, or the sum of the squares in each row of matrix / trace.
+    """Write matrix . v / trace to `out`, or if `squared` each row's sum of squares in matrix / trace.
 
     Each stored entry is read once. It serves its own row, and as its mirror image it is added to
     `lanes[i % 8, j]`, which is one of the eight sums of row j. Those additions come in the order of the
@@ -101,7 +101,10 @@ def _multiply(matrix: Array, n: int, v: Array, lanes: Array, out: Array, trace: 
 
 @inner
 def _orthogonalize(vector: Array, basis: Array, m: int, n: int) -> float:
-    """Gram-Schmidt, twice over. A sweep takes away one direction and measures the next. Gives the length."""
+    """Make `vector` orthogonal to the first m of `basis`, and return the length that is left.
+
+    It is Gram-Schmidt, twice over. A sweep takes away one direction and measures the next.
+    """
     size = _padded(n)
     factor = -_dot(vector, basis, 0, n) if m else 0.0
     for step in range(2 * m):
@@ -120,7 +123,9 @@ def _orthogonalize(vector: Array, basis: Array, m: int, n: int) -> float:
 
 @inner
 def _top_eigenvalue(diagonal: Array, beside: Array, m: int, ramp: Array) -> float:
-    """Of the tridiagonal T, by 52 bisections of [0, 2]. One sweep tries all the points that four could.
+    """Return the greatest eigenvalue of the tridiagonal T, by 52 bisections of [0, 2].
+
+    One sweep tries all the points that four bisections could.
 
     A value exceeds every eigenvalue just if value * I - T has only positive pivots.
     """
@@ -145,7 +150,7 @@ def _top_eigenvalue(diagonal: Array, beside: Array, m: int, ramp: Array) -> floa
 def _inverse_iteration(
     value: float, diagonal: Array, beside: Array, m: int, pivots: Array, out: Array
 ) -> None:
-    """The eigenvector of T whose eigenvalue lies just below `value`."""
+    """Write to `out` the eigenvector of T whose eigenvalue lies just below `value`."""
     for i in range(m):
         pivots[i] = value - diagonal[i] - (beside[i - 1] * beside[i - 1] / pivots[i - 1] if i else 0.0)
         out[i] = 1.0  # T has no negative entry off its diagonal, so neither has its top vector
@@ -169,7 +174,9 @@ def _combine(weights: Array, rows: Array, m: int, stride: int, out: Array) -> No
 
 @kernel
 def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
-    """Of a positive semi-definite matrix, by Lanczos' method with full reorthogonalisation.
+    """Return the eigenvector of a positive semi-definite matrix's greatest eigenvalue.
+
+    It is found by Lanczos' method with full reorthogonalisation.
 
     The start is a fixed pseudo-random vector, so no pattern in the data is orthogonal to it. Where a
     single column attains the top eigenvalue, the lowest such column is the answer. Mere noise gives zero.
@@ -219,7 +226,7 @@ def _top_eigenvector(matrix: Array, n: int, stop: Array) -> Array:
 
 
 def covariance_axis(products: Array, n: int, stop: Array) -> Array:
-    """The principal axis from the upper triangle of sum w q q', where q is n columns and a one."""
+    """Return the principal axis from the upper triangle of sum w q q', where q is n columns and a one."""
     return _top_eigenvector(_covariance(products, n), n, stop)
 
 
@@ -245,7 +252,7 @@ def _covariance(products: Array, n: int) -> Array:
 
 @inner
 def _precedes(x: Array, w: Array, a: int, b: int) -> bool:
-    """By the bits of the values as unsigned numbers, and then by weight."""
+    """Return whether row a comes before row b: by their values' bits as unsigned numbers, then by weight."""
     for j in range(x.shape[1]):
         if x[a, j] != x[b, j]:
             return bool(np.uint64(to_bits(widen(x[a, j]) + 0.0)) < np.uint64(to_bits(widen(x[b, j]) + 0.0)))
@@ -254,7 +261,10 @@ def _precedes(x: Array, w: Array, a: int, b: int) -> bool:
 
 @kernel
 def centered_rows(x: Array, w: Array, rows: Array, mean: Array, scale: float) -> Array:
-    """These rows less their mean, scaled and weighted, in an order that depends on their values alone."""
+    """Return these rows less their mean, scaled and weighted, for `rows_axis`.
+
+    Their order depends on their values alone.
+    """
     require(len(mean) == x.shape[1])
     require_indices(rows, len(rows), 0, len(x))
     require_weights(w, len(x))
@@ -279,7 +289,10 @@ def centered_rows(x: Array, w: Array, rows: Array, mean: Array, scale: float) ->
 
 @inner
 def _add_dots(x: Array, i: int, j: int, gram: Array) -> None:
-    """Of rows i and i + 1 with rows j and j + 1, for even i <= j. A row past the last is the last again."""
+    """Store the dot products of rows i and i + 1 with rows j and j + 1, for even i <= j.
+
+    A row past the last is the last again.
+    """
     n, d = x.shape
     below, right = min(i + 1, n - 1), min(j + 1, n - 1)
     a, b, p, q = i * d, below * d, j * d, right * d
@@ -295,7 +308,7 @@ def _add_dots(x: Array, i: int, j: int, gram: Array) -> None:
 
 
 def rows_axis(centered: Array, stop: Array) -> Array:
-    """The principal axis, of any length, of fewer rows than columns: from their Gram matrix."""
+    """Return the principal axis, of any length, of fewer rows than columns, from their Gram matrix."""
     gram = _gram(centered, stop)
     return _combination(_top_eigenvector(gram, len(centered), stop), centered)
 
@@ -321,7 +334,10 @@ def _combination(weights: Array, x: Array) -> Array:
 
 @kernel
 def orient(axis: Array) -> None:
-    """Make the largest component positive; of tied components, the first. Those of no size become 0."""
+    """Flip the axis in place so that its largest component is positive; of tied components, the first.
+
+    Components of no size become 0.
+    """
     largest, sign = 0.0, 0.0
     for value in axis:
         largest = max(largest, abs(value))

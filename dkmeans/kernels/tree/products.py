@@ -1,9 +1,11 @@
-"""Exact sums of products of rounded rows, by group. An empty `w` means that every weight is one.
+"""Exact sums of products of rounded rows, by group, from which covariances are made.
 
-A row becomes q = (round((x - origin) * scale), 1), and a group's sums are the upper triangle of
-sum w q q', row by row. They are whole numbers, so any order of additions gives the same ones. That frees
-the work to be arranged like a matrix product: rows are laid out in panels, each two registers wide, and
-a tile of 6 columns by one panel stays in registers while the rows go by.
+A row becomes q = (round((x - origin) * scale), 1), and a group's sums are the upper triangle of sum w q q',
+row by row. They are whole numbers, so any order of additions gives the same ones. That frees the work to be
+arranged like a matrix product: rows are laid out in *panels*, each as many columns as fill two registers, and
+the products of a *strip* of 6 columns with one panel stay in registers while the rows go by.
+
+An empty `w` means that every weight is one.
 """
 
 from typing import Any
@@ -51,7 +53,7 @@ def _register(dtype: Any) -> Vector:
 
 @intrinsic
 def _load(_: Any, array: Any, position: Any) -> Any:
-    """One register."""
+    """Return as many elements from a position on as fill one register."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = address(context, builder, array, *args)
@@ -63,7 +65,7 @@ def _load(_: Any, array: Any, position: Any) -> Any:
 
 @intrinsic
 def _multiply_add(_: Any, value: Any, vector: Any, total: Any) -> Any:
-    """total + value * vector. An int32 stands for two int16, and the two products are added."""
+    """Return total + value * vector. An int32 stands for two int16, and the two products are added."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def pick(values: Any, picks: Any) -> Any:
@@ -82,7 +84,7 @@ def _multiply_add(_: Any, value: Any, vector: Any, total: Any) -> Any:
 
 @intrinsic
 def _as_held(_: Any, panels: Any, values: Any) -> Any:
-    """Whole float64 values in the type of the panels."""
+    """Return whole float64 values in the type of the panels."""
     result = Vector(panels.dtype, values.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -93,6 +95,7 @@ def _as_held(_: Any, panels: Any, values: Any) -> Any:
 
 @inner
 def _is_paired(panels: Array) -> bool:
+    """Return whether the panels are int32, in which two rows share each element."""
     return per_cache_line(panels) == 16
 
 
@@ -103,14 +106,14 @@ def _width(panels: Array) -> int:
 
 @inner
 def _place(panels: Array, column: int) -> int:
-    """Where a column starts. The spare row keeps the panels from competing for the same cache lines."""
+    """Return where a column starts. The spare row keeps panels from competing for the same cache lines."""
     width = _width(panels)
     return (column & -width) * len(panels) + (column & (width - 1))
 
 
 @inner
 def _multiply_tile(strip: Array, panels: Array, start: int, height: int, out: Array, column: int) -> None:
-    """The strip's 6 columns times those of the panel at `start`, into the 6 rows of `out`."""
+    """Multiply the strip's 6 columns by those of the panel at `start`, into the 6 rows of `out`."""
     half, size = _width(panels) // 2, out.shape[1]
     a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = e0 = e1 = f0 = f1 = _load(out, 6 * size)  # zeros
     for t in range(height):
@@ -143,7 +146,7 @@ def _put_pair(out: Array, at: int, half: int, left: Any, right: Any) -> None:
 
 @inner
 def _row_start(i: int, d: int) -> int:
-    """The triangle's entry (i, j) lies j places after this."""
+    """Return the position j places before the triangle's element (i, j)."""
     return i * (2 * d + 1 - i) // 2
 
 
@@ -151,7 +154,7 @@ def _row_start(i: int, d: int) -> int:
 def _add_panels(
     panels: Array, height: int, weights: Array, strip: Array, out: Array, d: int, triangle: Array
 ) -> None:
-    """All but the triangle's last column. The panels are filled up to `height`."""
+    """Add the products of the panels' first `height` rows to all but the triangle's last column."""
     width = _width(panels)
     for i in range(0, d, 6):
         a, b, c = _place(panels, i), _place(panels, i + 2), _place(panels, i + 4)
@@ -175,7 +178,7 @@ def _add_panels(
 
 @inner
 def _rounded(x: Array, i: int, j: int, origin: Array, scale: float, units: Array) -> Any:
-    """Four columns of q; zeros stand in for those past the last of x. `units` is (0, 0, 1, 0, 0, 0)."""
+    """Return four columns of q, with zeros past the last of x. `units` is (0, 0, 1, 0, 0, 0)."""
     d, magic = x.shape[1], splat(1.5 * 2.0**52, 4)
     if j + 4 <= d:
         shifted = widen(load(x, i * d + j, 4)) - load(origin, j, 4)
@@ -190,7 +193,7 @@ def _rounded(x: Array, i: int, j: int, origin: Array, scale: float, units: Array
 def _add_whole(
     x: Array, w: Array, rows: Array, origin: Array, scale: float, panels: Array, triangle: Array
 ) -> None:
-    """Rows of small whole weights, into a triangle of int64."""
+    """Add the products of rows of small whole weights to a triangle of int64."""
     d, paired = x.shape[1], _is_paired(panels)
     room, size = panels.shape[0] - 1, panels.shape[1]
     weights, strip = np.empty(room, panels.dtype), np.empty(6 * room, panels.dtype)
@@ -223,7 +226,7 @@ def _add_whole(
 def _add_groups(
     x: Array, w: Array, groups: Array, origins: Array, scales: Array, products: Array, low: int, panels: Array
 ) -> None:
-    """`add_products` for small whole weights."""
+    """Do what `add_products` does, for small whole weights."""
     _require_groups(x, w, groups, origins, scales, products)
     direct = products.shape[1] == 1
     window = min(_WINDOW, max(16384, 1024 * len(origins)))  # rows that stay in the CPU's cache
@@ -244,7 +247,10 @@ def _add_groups(
 def _add_weighted(
     x: Array, w: Array, groups: Array, origins: Array, scales: Array, products: Array, low: Array
 ) -> None:
-    """`add_products` for any weights. Each term is rounded once, and the terms are added exactly."""
+    """Do what `add_products` does, for any weights.
+
+    Each term is rounded once, and the terms are added exactly.
+    """
     _require_groups(x, w, groups, origins, scales, products)
     d = x.shape[1]
     order, ends = np.empty(len(x), np.int64), np.empty(len(origins) + 2, np.int64)
@@ -277,7 +283,9 @@ def _require_groups(x: Array, w: Array, groups: Array, origins: Array, scales: A
 def add_products(
     x: Array, w: Array, groups: Array, origins: Array, scales: Array, products: Array, low: int, grid: float
 ) -> None:
-    """Add the rows to a table of sums whose exponent is `low`. Rows of group -1 are left out.
+    """Add the rows' products to `products`, a table of sums whose exponent is `low`.
+
+    `origins` and `scales` have one item for each group. Rows of group -1 are left out.
 
     All values and origins are multiples of `grid`, which may be 0, and 0 <= (x - origin) * scale < 2^20.
     A table of one limb has the exponent 0, and takes no weights.

@@ -30,6 +30,7 @@ class Stack:
         return Stack, (self._arrays,)
 
     def take(self, rows: Array) -> Array:
+        """Return a copy of these rows, as one array."""
         out = aligned_empty((len(rows), self._width), self._dtype)
         _take(self._addresses, self._doubles, self._starts, rows, out)
         return out
