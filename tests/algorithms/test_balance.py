@@ -209,6 +209,7 @@ def test_all_that_labels_rows_adds_the_offsets(model, tmp_path):
 
 def test_a_sweep_gives_each_k_its_own_fit():
     found = dkmeans.sweep(X, [2, 5], init="first", balance=0)
+    assert list(found.models) == [2, 5]
     for k, one in found.models.items():
         assert bits(one) == bits(KMeans(k, init="first", balance=0).fit(X))
         assert found.table.calinski_harabasz[k] == dkmeans.calinski_harabasz(X, one)
@@ -256,8 +257,9 @@ def test_offsets_follow_their_centres_and_a_new_centre_is_refused(model):
 
 
 def run(*arguments):
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit) as ended:
         main(list(map(str, arguments)))
+    assert ended.value.code == 0
 
 
 @pytest.mark.parametrize("algorithm", ["lloyd", "minibatch"])

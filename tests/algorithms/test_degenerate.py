@@ -51,7 +51,7 @@ def test_more_clusters_than_usable_rows_are_refused_with_both_numbers(estimator)
 
 def test_too_many_clusters_are_refused_before_any_pass():
     events = []
-    with pytest.raises(InputError, match="300"):
+    with pytest.raises(InputError, match=r"n_clusters=301 .* the 300 usable rows"):
         KMeans(301, progress=events.append).fit(X)
     assert not events
 

@@ -170,7 +170,7 @@ def test_a_sweep_holds_the_separate_fits():
     assert [bits(found.models[k]) for k in (3, 9)] == [
         bits(MiniBatchKMeans(k, max_iter=1).fit(NARROW)) for k in (3, 9)
     ]
-    with pytest.raises(InputError, match="algorithm="):
+    with pytest.raises(InputError, match=r"algorithm=.* one of 'lloyd', 'minibatch', not 'elkan'"):
         dkmeans.sweep(NARROW, [3], algorithm="elkan")
 
 

@@ -34,6 +34,7 @@ def test_arrival_times_are_the_logarithms_of_those_numbers_over_the_rates():
 def test_a_hash_depends_on_the_values_alone():
     x = np.array([[0.0, 1.5, -2]])
     assert hash_rows(frozen(x)) == hash_rows(frozen(np.array([[-0.0, 1.5, -2]], np.float32)))
+    assert hash_rows(frozen(x)) != hash_rows(frozen(-x))
 
 
 def test_rows_of_a_lattice_get_distinct_and_uniform_hashes():

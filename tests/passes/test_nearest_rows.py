@@ -67,5 +67,5 @@ def test_a_kept_column_whose_name_is_taken_gets_another():
 
 @pytest.mark.parametrize("n", [0, -1, 2.5, True, "5", None])
 def test_a_wrong_number_is_refused(n):
-    with pytest.raises(InputError, match="at least 1"):
+    with pytest.raises(InputError, match=rf"n= \(-n\) must be a whole number of at least 1, not {n!r}"):
         model_of(CENTERS).nearest_rows(X, n)

@@ -26,7 +26,7 @@ def read(source, **options):
 
 
 def untidy(kind, dtype):
-    """With many entries for a cell, in no order, and with zeros and NaN among them."""
+    """With many values for one row and column, in no order, and with zeros and NaN among them."""
     rng = np.random.default_rng(0)
     values = (rng.normal(size=900) * 60 * (rng.random(900) > 0.1)).clip(-120, 120).astype(dtype)
     values[5] = np.nan if values.dtype.kind == "f" else 0
@@ -87,7 +87,7 @@ def test_a_dask_array_of_sparse_chunks(kind, chunks):
 
 
 @pytest.mark.parametrize("kind", ["csr", "csc"])
-@pytest.mark.parametrize("name", ["cells.h5ad", "cells.zarr"])
+@pytest.mark.parametrize("name", ["counts.h5ad", "counts.zarr"])
 def test_anndatas_layout_with_weights_beside_it(name, kind, tmp_path):
     matrix, weights, path = sp.csr_array(X).asformat(kind), np.arange(60.0), tmp_path / name
     root = h5py.File(path, "w") if name.endswith("h5ad") else zarr.open_group(path, mode="w")
