@@ -84,7 +84,7 @@ def over_parts(
 
     # Dask takes dataclass arguments apart, but leaves a partial alone.
     ended: list[bool] = []
-    apply = partial(_apply, function, replace(plan, check_cancelled=partial(_check_wanted, ended)))
+    apply = partial(_apply, function, replace(plan, check_cancelled=partial(_cancel_if_ended, ended)))
     tasks = [
         dask.delayed(apply)(part.task) if isinstance(part, Deferred) else dask.delayed(partial(apply, part))()
         for part in parts
@@ -99,7 +99,7 @@ def _apply(function: Callable[[Part, ReadPlan], Any], plan: ReadPlan, part: Part
     return function(part, plan)
 
 
-def _check_wanted(ended: list[bool]) -> None:
+def _cancel_if_ended(ended: list[bool]) -> None:
     """After an error or Ctrl-C, threads that read on would keep the process from ending."""
     if ended:
         raise CancelledError

@@ -295,11 +295,11 @@ class Dataset:
         for dtype in {field.stored or field.dtype for field in fields if not field.integer}:
             if dtype is None or dtype.kind not in "fV":
                 continue
-            for mark in self._nodata:
-                stored = rounded(mark, dtype)
-                if stored == stored and stored not in (*stored_forms(self._nodata), float(mark)):
+            for value in self._nodata:
+                stored = rounded(value, dtype)
+                if stored == stored and stored not in (*stored_forms(self._nodata), float(value)):
                     warn(
-                        f"{dtype} cannot hold nodata={mark!r}, which becomes {stored!r} in it. If that marks "
+                        f"{dtype} cannot hold nodata={value!r}, which becomes {stored!r} in it. If that marks "
                         f"the missing values, give nodata={stored!r}: it is found in any copy of the data."
                     )
 

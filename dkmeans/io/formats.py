@@ -25,12 +25,12 @@ class Format:
     reader: str = ""  # "module:function" within dkmeans.io
     advice: str = ""  # the way out, for a format without a reader
     options: tuple[str, ...] = ()  # of `open_dataset`, beyond those that every format takes
-    yields: bool = False  # in a folder that also holds Parquet, CSV or .npy, it is passed over
+    is_secondary: bool = False  # it is passed over in a folder that also holds Parquet, CSV or .npy
     # What it is recognised by:
     classes: tuple[str, ...] = ()  # "module:Class"
     suffix: str = ""  # a pattern for the end of a file's name
     magic: bytes = b""  # a pattern for a file's first bytes
-    marks: tuple[str, ...] = ()  # a folder holds one of these, or all the names of one such as "a+b"
+    markers: tuple[str, ...] = ()  # a folder holds one of these, or all the names of one such as "a+b"
     member: str = ""  # a pattern for the name of some file in a zip file
 
     def refusal(self, name: str) -> InputError:
@@ -48,14 +48,14 @@ class Format:
 
 _resolve = cache(pkgutil.resolve_name)
 _AXIS = ("feature_dim",)
-PACKED = r"(\.(gz|gzip|bz2|xz|zst|zstd|zip))?"  # after the suffix of a compressed file
+COMPRESSION_SUFFIX = r"(\.(gz|gzip|bz2|xz|zst|zstd|zip))?"  # after the suffix of a compressed file
 
 NUMPY = Format("a NumPy array", "arrays.objects:open_memory", options=_AXIS)  # or whatever converts to one
 CSV = Format(
     "CSV",
     "csv.reader:CsvReader",
     options=CSV_OPTIONS,
-    suffix=r"\.(csv|tsv|tab|psv)" + PACKED,
+    suffix=r"\.(csv|tsv|tab|psv)" + COMPRESSION_SUFFIX,
 )
 PARQUET = Format(
     "Parquet",
@@ -66,27 +66,27 @@ PARQUET = Format(
 JSON_LINES = Format(
     "JSON Lines",
     "tables.json_lines:JsonLinesReader",
-    suffix=r"\.(jsonl|ndjson|jsonlines|ldjson)" + PACKED,
+    suffix=r"\.(jsonl|ndjson|jsonlines|ldjson)" + COMPRESSION_SUFFIX,
     magic=rb'(\xef\xbb\xbf)?\s*\{[ \t]*("([^"\\\n]|\\.)*"[ \t]*:|\})',
 )
 JSON_DOCUMENT = Format(
     "a JSON document",
     advice="Load it with pandas and pass the frame, or store it with one object on each line.",
-    suffix=r"\.(geo)?json" + PACKED,
+    suffix=r"\.(geo)?json" + COMPRESSION_SUFFIX,
 )
-DELTA = Format("a Delta table", PARQUET.reader, marks=("_delta_log",))
+DELTA = Format("a Delta table", PARQUET.reader, markers=("_delta_log",))
 VERSIONED = (  # tables whose folders also hold replaced rows
     DELTA,
     Format(
         "a Hudi or Iceberg table",
         advice="Its folder also holds replaced rows, so give the list of its current files.",
-        marks=(".hoodie", "metadata"),
+        markers=(".hoodie", "metadata"),
     ),
 )
 ARCHIVE = Format(
     "an archive",
     advice="Unpack it, or name the files in it as in zip://*.csv::data.zip or tar://*.csv::data.tar.",
-    suffix=r"\.(tar|tgz|7z|rar)" + PACKED,
+    suffix=r"\.(tar|tgz|7z|rar)" + COMPRESSION_SUFFIX,
     magic=rb"(?s).{257}ustar(  )?\0|7z\xbc\xaf|Rar!\x1a",
 )
 ZARR = Format(
@@ -94,27 +94,27 @@ ZARR = Format(
     "arrays.zarr_stores:open_zarr_path",
     options=ARRAY_OPTIONS,
     suffix=r"\.zarr(\.zip)?",
-    marks=("zarr.json", ".zarray", ".zgroup"),
+    markers=("zarr.json", ".zarray", ".zgroup"),
     member=r"(.*/)?(zarr\.json|\.zarray|\.zgroup)",
 )
 HUGGING_FACE = Format(
     "a Hugging Face data set",
     "tables.hugging_face:open_saved",
     options=("variable",),
-    marks=("dataset_dict.json", "state.json+dataset_info.json"),
+    markers=("dataset_dict.json", "state.json+dataset_info.json"),
 )
 LANCE = Format(
     "a Lance data set",
     "tables.lance_tables:LanceReader",
-    yields=True,
+    is_secondary=True,
     suffix=r"\.lance",
-    marks=("_versions+data", "_versions+_transactions"),
+    markers=("_versions+data", "_versions+_transactions"),
 )
 FOLDERS = (ZARR, HUGGING_FACE, LANCE)  # which their readers take whole
 VECTORS = Format(
     "a file of raw vectors",
     "arrays.vectors:open_vectors",
-    yields=True,
+    is_secondary=True,
     suffix=r"\.([fbi]vecs|(f|i|u8|i8|f16)bin)",
 )
 LFS_POINTER = Format(
@@ -160,7 +160,7 @@ FORMATS = (
         "a .npz file",
         "arrays.npz:open_npz",
         options=ARRAY_OPTIONS,
-        yields=True,
+        is_secondary=True,
         suffix=r"\.npz",
         member=r".*\.npy",
     ),
@@ -168,7 +168,7 @@ FORMATS = (
     Format(
         "an Arrow or Feather file",
         "tables.ipc:IpcReader",
-        yields=True,
+        is_secondary=True,
         suffix=r"\.(arrows?|ipc|feather)",
         magic=b"(?s)ARROW1\0|\xff\xff\xff\xff...\0",
     ),
@@ -176,7 +176,7 @@ FORMATS = (
         "an HDF5 or netCDF file",
         "arrays.hdf5:open_hdf5",
         options=ARRAY_OPTIONS,
-        yields=True,
+        is_secondary=True,
         suffix=r"\.(h5|hdf5?|he5|h5ad|nc4?)",
         magic=b"\x89HDF|CDF[\x01\x02\x05]",
     ),
@@ -184,7 +184,7 @@ FORMATS = (
         "a GeoTIFF",
         "arrays.geotiff:open_geotiff",
         options=_AXIS,
-        yields=True,
+        is_secondary=True,
         suffix=r"\.(geo)?tiff?",
         magic=rb"II[*+]\0|MM\0[*+]",
     ),
@@ -217,7 +217,7 @@ FORMATS = (
     Format(
         "a pickle or a tensor file",
         advice="Load it, if you trust it, and pass the array or frame.",
-        suffix=r"\.(pkl|pickle|joblib|pth?|safetensors)" + PACKED,
+        suffix=r"\.(pkl|pickle|joblib|pth?|safetensors)" + COMPRESSION_SUFFIX,
         member=r".*/data\.pkl",
     ),
     Format(
@@ -244,9 +244,11 @@ def by_magic(head: bytes) -> Format | None:
     return next((row for row in FORMATS if row.magic and re.match(row.magic, head)), None)
 
 
-def by_marks(holds: Callable[[str], object]) -> Format | None:
+def by_markers(holds: Callable[[str], object]) -> Format | None:
     """Of a folder, given whether it holds a name."""
-    return next((row for row in FOLDERS for mark in row.marks if all(map(holds, mark.split("+")))), None)
+    return next(
+        (row for row in FOLDERS for marker in row.markers if all(map(holds, marker.split("+")))), None
+    )
 
 
 def by_members(names: Sequence[str]) -> Format | None:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 ScratchDir = str | Literal[False] | None  # None is the system's; False forbids scratch files
 
 
-def _carry_on() -> None:
+def _never_cancel() -> None:
     """Nobody cancels this reading."""
 
 
@@ -32,7 +32,7 @@ class ReadPlan:
     buffer_bytes: int  # for decoding and rearranging, beside `Source.chunk_bytes`
     scratch_dir: ScratchDir = None
     # Called during long reads; it raises to end them.
-    check_cancelled: Callable[[], None] = field(default=_carry_on, repr=False)
+    check_cancelled: Callable[[], None] = field(default=_never_cancel, repr=False)
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def dtype_with_nan(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return dtype if dtype.kind == "f" else np.result_type(dtype, np.float32)
 
 
-def blank(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
+def masked_to_nan(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
     """`values` with NaN where `missing`; a copy, unless nothing is."""
     if not missing.any():
         return values
@@ -68,28 +68,28 @@ def blank(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
     return values
 
 
-def blank_marks(values: NDArray[Any], marks: Sequence[float]) -> NDArray[Any]:
-    return blank_equal(values, stored_forms(marks, values.dtype)) if marks else values
+def nodata_to_nan(values: NDArray[Any], nodata: Sequence[float]) -> NDArray[Any]:
+    return equal_to_nan(values, stored_forms(nodata, values.dtype)) if nodata else values
 
 
-def blank_equal(values: NDArray[Any], numbers: Sequence[float]) -> NDArray[Any]:
+def equal_to_nan(values: NDArray[Any], numbers: Sequence[float]) -> NDArray[Any]:
     missing = None
     for number in set(numbers):
         if values.dtype.kind != "f" or rounded(number, values.dtype) == float(number):
             equal = values == (float(number) if values.dtype.kind in "bf" else number)
             missing = equal if missing is None else missing | equal
-    return values if missing is None else blank(values, missing)
+    return values if missing is None else masked_to_nan(values, missing)
 
 
-def stored_forms(marks: Sequence[float], dtype: np.dtype[Any] | None = None) -> list[float]:
+def stored_forms(nodata: Sequence[float], dtype: np.dtype[Any] | None = None) -> list[float]:
     """The numbers that stand for marks of missing values: in any data, and in data of this type.
 
     Data that was once float32 holds -9999.9 as -9999.900390625, whatever its type now. But what float32
     makes of a whole number, such as 100,000,000 of 99,999,999, may well be a true value in a wider type.
     """
-    forms = [*marks, *(rounded(m, np.dtype(np.float32)) for m in marks if m % 1 or abs(m) > 2**64)]
+    forms = [*nodata, *(rounded(m, np.dtype(np.float32)) for m in nodata if m % 1 or abs(m) > 2**64)]
     if dtype is not None and dtype.kind == "f":
-        forms += [rounded(mark, dtype) for mark in marks]
+        forms += [rounded(value, dtype) for value in nodata]
     return [form for form in forms if form == form]
 
 

@@ -40,7 +40,7 @@ def with_weights(source: Source, weights: Any, reader: Reader, selection: Select
         if tasks is None:
             return source
         is_sorted = bool(shuffles_in(tasks[0])) and dask_plans.is_sorted_without_ties(weights)
-        weights = _end_to_end(tasks)
+        weights = _series_as_array(tasks)
     return _by_position(source, _as_array(weights, source), is_sorted)
 
 
@@ -54,7 +54,7 @@ def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
     order_matters = not (ours and ours == theirs) and not (is_plain and _are_all_equal(weights))
     checksums: Sequence[int | None] = [None] * len(source.parts)
     if order_matters and deferred and source.any_order:
-        found = over_parts(_survey, source.parts, default_plan(source))
+        found = over_parts(_count_and_checksum, source.parts, default_plan(source))
         counted_parts = (replace(p, n_rows=n) for p, (n, _) in zip(source.parts, found, strict=True))  # type: ignore[type-var]
         source, checksums = replace(source, parts=tuple(counted_parts)), [checksum for _, checksum in found]
     source = counted(source, default_plan(source))
@@ -75,15 +75,15 @@ def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
 
 def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: frozenset[str]) -> None:
     """`ours` and `theirs` are the shuffles behind the rows and behind the weights, which are not the same."""
-    is_unsteady = source.any_order and source.order_caveat
+    order_varies = source.any_order and source.order_caveat
     lengths = tuple(part.n_rows for part in source.parts)
     # Shuffles that are as many, and divide the rows alike, are Dask's two plans for the same frame.
-    are_twins = theirs and len(theirs) == len(ours) and weights.chunks[0] == lengths
-    if are_twins and (are_repeatable(ours | theirs) or not is_unsteady):
+    are_plans_of_one_frame = theirs and len(theirs) == len(ours) and weights.chunks[0] == lengths
+    if are_plans_of_one_frame and (are_repeatable(ours | theirs) or not order_varies):
         return
     what = f"sample_weight to the rows of {source.name} by position"
-    may_be_right = source.order_caveat == SORT_CAVEAT and (are_twins or not theirs)
-    if is_unsteady and not may_be_right:
+    may_be_right = source.order_caveat == SORT_CAVEAT and (are_plans_of_one_frame or not theirs)
+    if order_varies and not may_be_right:
         other_way = " Or call persist() on the frame first, and take both from the result." if ours else ""
         raise InputError(f"cannot match {what}: {source.order_caveat}. {_ADVICE}{other_way}")
     if theirs and not may_be_right:
@@ -108,7 +108,7 @@ def _weighted_chunk(make: Callable[..., Part], checksum: int | None, weights: An
 
 def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:
     """`checksum` is that of the rows when they were counted."""
-    if checksum is not None and _survey(part, ReadPlan(1 << 12, 1 << 26))[1] != checksum:
+    if checksum is not None and _count_and_checksum(part, ReadPlan(1 << 12, 1 << 26))[1] != checksum:
         raise InputError(
             f"cannot match sample_weight to {part.name} by position: it has other rows, or another order, "
             f"each time that it is computed. {_ADVICE}"
@@ -125,7 +125,7 @@ def _with_series(part: Part, weights: Any) -> Part:
     return _weighted(part, _floats(weights))
 
 
-def _survey(part: Part, plan: ReadPlan) -> tuple[int, int]:
+def _count_and_checksum(part: Part, plan: ReadPlan) -> tuple[int, int]:
     """The number of rows, and a checksum that depends on their order but not on the plan."""
     n_rows = checksum = 0
     for block in part.read(plan):
@@ -136,7 +136,7 @@ def _survey(part: Part, plan: ReadPlan) -> tuple[int, int]:
     return n_rows, checksum
 
 
-def _end_to_end(partitions: Sequence[Any]) -> Any:
+def _series_as_array(partitions: Sequence[Any]) -> Any:
     """The partitions of a Dask Series as a Dask array."""
     import dask.array as da
 

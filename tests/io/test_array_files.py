@@ -142,7 +142,7 @@ def test_vectors_whose_header_spells_another_format_are_vectors():
     assert open_dataset("a.u8bin").n_rows == 0x2A4949
 
 
-def test_an_h5ad_offers_its_arrays_and_the_columns_of_its_cells():
+def test_an_h5ad_offers_its_arrays_and_the_columns_of_its_observations():
     path = SAMPLES / "cells.h5ad"
     assert_same(read(path, variable="obsm/X_pca"), SAMPLE_ROWS)
     assert kept(path, "obs/_index", variable="obsm/X_pca") == list("abcd")

@@ -31,7 +31,7 @@ SAMPLE = Path(__file__).parent / "samples" / "labels-v1.tif"
 @pytest.fixture(autouse=True)
 def small_stripes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(geotiff, "_STRIPE_CELLS", 1)
+    monkeypatch.setattr(geotiff, "_STRIPE_PIXELS", 1)
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,7 @@ GRIDS = {
 
 @pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize("name", GRIDS)
-def test_gdal_finds_each_label_at_the_coordinates_of_its_cell(name, stored):
+def test_gdal_finds_each_label_at_the_coordinates_of_its_pixel(name, stored):
     data, crs = GRIDS[name]
     data.to_netcdf("cube.nc")
     first, second = np.meshgrid(*(data[dim] for dim in data.dims[-2:]), indexing="ij")
@@ -221,7 +221,7 @@ def test_labels_that_nothing_places_come_with_a_warning(data, lack):
         (cube().expand_dims(time=2), {}, "two axes"),
         (cube(first=np.arange(40) ** 1.1), {}, "'y' have no even step"),
         (cube(first=np.arange(40).astype("M8[s]")), {}, "no lengths or degrees"),
-        (cube(lat=(("y", "x"), LABELS)).drop_vars(["x", "y"]), {}, "coordinates for each cell"),
+        (cube(lat=(("y", "x"), LABELS)).drop_vars(["x", "y"]), {}, "coordinates for each grid point"),
         (cube(a=((), 0, STALE), b=((), 0, {"crs": "EPSG:4326"})), {}, "several projections"),
         (cube().assign_attrs(crs="the usual"), {}, "projection is not understood"),
     ],

@@ -32,19 +32,19 @@ def within(box: Box, outer: Box) -> Box:
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
 
 
-def consecutive_shape(shape: Sequence[int], most_cells: int) -> tuple[int, ...]:
+def consecutive_shape(shape: Sequence[int], most_elements: int) -> tuple[int, ...]:
     """The largest box of at most so many cells that are consecutive in C order."""
     sides = []
     for size in reversed(shape):
-        sides.append(max(1, min(size, most_cells)))
-        most_cells //= max(1, size)
+        sides.append(max(1, min(size, most_elements)))
+        most_elements //= max(1, size)
     return tuple(reversed(sides))
 
 
-def consecutive_boxes(box: Box, most_cells: int) -> Iterator[Box]:
+def consecutive_boxes(box: Box, most_elements: int) -> Iterator[Box]:
     """Cut a box into boxes of consecutive cells, in C order."""
     shape = shape_of(box)
-    sides = consecutive_shape(shape, most_cells)
+    sides = consecutive_shape(shape, most_elements)
     for index in np.ndindex(*(-(-size // side) for size, side in zip(shape, sides, strict=True))):
         yield tuple(
             slice(outer.start + i * side, min(outer.stop, outer.start + (i + 1) * side))

@@ -16,12 +16,12 @@ from dkmeans.io.locations.location import Location, reading
 _WARNINGS = threading.Lock()  # their filters are the same for all threads
 
 
-def open_raster(path: str, mode: str = "r", *, is_placed: bool = False, **options: Any) -> Any:
+def open_raster(path: str, mode: str = "r", *, is_georeferenced: bool = False, **options: Any) -> Any:
     """Never as another of GDAL's formats, some of which name further files and URLs."""
     import rasterio
 
     with ExitStack() as stack:
-        if not is_placed:  # rasterio may warn
+        if not is_georeferenced:  # rasterio may warn
             stack.enter_context(_WARNINGS)
             category = rasterio.errors.NotGeoreferencedWarning
             stack.enter_context(warnings.catch_warnings(action="ignore", category=category))
@@ -48,7 +48,7 @@ class RasterFile:
         return cls(location, sizes)
 
     @contextmanager
-    def opened(self, *, is_placed: bool = False) -> Iterator[Any]:
+    def opened(self, *, is_georeferenced: bool = False) -> Iterator[Any]:
         """Closing it frees GDAL's cache of its tiles, which knows nothing of the memory limit."""
         import rasterio
 
@@ -58,7 +58,7 @@ class RasterFile:
             try:
                 with (
                     rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
-                    open_raster(path, is_placed=is_placed, opener=opener) as raster,
+                    open_raster(path, is_georeferenced=is_georeferenced, opener=opener) as raster,
                 ):
                     yield raster
                 return

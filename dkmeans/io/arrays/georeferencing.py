@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-MAPPING = "spatial_ref"
+_GRID_MAPPING = "spatial_ref"
 
 
 class Georeferencing(NamedTuple):
     crs: str | None = None  # as WKT
-    # GDAL's six numbers: x = t[0] + column * t[1] + row * t[2] at a cell's corner, and y likewise.
+    # GDAL's six numbers: x = t[0] + column * t[1] + row * t[2] at a pixel's corner, and y likewise.
     transform: tuple[float, ...] | None = None
     points: tuple[tuple[float, ...], ...] = ()  # ground control points: row, column, x, y, z
     polynomials: str = ""  # a sensor's rational polynomial coefficients, as JSON
@@ -42,7 +42,7 @@ class Georeferencing(NamedTuple):
             "rational_polynomials": self.polynomials,
         }
         attributes = {key: value for key, value in attributes.items() if value}
-        coords: dict[str, Any] = {MAPPING: ((), np.array(0), attributes)} if attributes else {}
+        coords: dict[str, Any] = {_GRID_MAPPING: ((), np.array(0), attributes)} if attributes else {}
         if self.transform and not (self.transform[2] or self.transform[4]):  # else it is rotated
             x, width, _, y, _, height = self.transform
             coords["y"] = (("y",), y + (np.arange(shape[0]) + 0.5) * height, {"axis": "Y"})
@@ -51,13 +51,13 @@ class Georeferencing(NamedTuple):
 
     def corners(self, shape: tuple[int, int]) -> NDArray[np.float64]:
         """The x and y of each, for a grid with a transform."""
-        cells = [(1, column, row) for row in (0, shape[0]) for column in (0, shape[1])]
-        return np.array(cells, np.float64) @ np.reshape(self.transform or (), (2, 3)).T
+        corners = [(1, column, row) for row in (0, shape[0]) for column in (0, shape[1])]
+        return np.array(corners, np.float64) @ np.reshape(self.transform or (), (2, 3)).T
 
     def is_like(self, other: Georeferencing, shape: tuple[int, int]) -> bool:
         """Whether both put a grid in the same place, to a hundredth of a cell."""
-        gap, cell = (
+        gap, pixel_side = (
             np.abs(self.corners(shape) - other.corners(shape)).max(),
             np.ptp(self.corners((1, 1)), 0).min(),
         )
-        return self.crs == other.crs and bool(gap <= cell / 100)
+        return self.crs == other.crs and bool(gap <= pixel_side / 100)

@@ -23,7 +23,7 @@ from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.locations.location import Location, require
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file
-from dkmeans.io.values import blank, dtype_with_nan
+from dkmeans.io.values import dtype_with_nan, masked_to_nan
 
 _DIMS = ("band", "y", "x")
 _OPAQUE = (255, 32767, 65535)
@@ -40,14 +40,14 @@ class _Raster(NamedTuple):
     has_mask: bool
     alpha: int | None  # that band's number
     chunks: tuple[int, ...]
-    place: Georeferencing
+    georeferencing: Georeferencing
 
     @property
     def location(self) -> Location:
         return self.file.location
 
     def has_grid_of(self, other: _Raster) -> bool:
-        return self.shape == other.shape and self.place.is_like(other.place, self.shape)
+        return self.shape == other.shape and self.georeferencing.is_like(other.georeferencing, self.shape)
 
     def variable(self, only: int | None = None) -> Variable:
         """All bands, or the one at this position."""
@@ -61,7 +61,7 @@ class _Raster(NamedTuple):
             _DIMS[first:],
             regular_starts(shape, self.chunks)[first:],
             self.codings[only or 0],
-            projection=self.place.attributes(),
+            projection=self.georeferencing.attributes(),
         )
 
 
@@ -75,11 +75,13 @@ def open_geotiff(name: str, files: Sequence[TableFile], paths: tuple[str, ...], 
     names = [os.path.splitext(raster.location.basename)[0] for raster in rasters]
     names = names if len(set(names)) == len(names) else [raster.location.name for raster in rasters]
     bands = dict(zip(names, (raster.variable(0) for raster in rasters), strict=True))
-    return open_group(name, bands, Request(variable=list(bands)), first.place.coords(first.shape), paths)
+    return open_group(
+        name, bands, Request(variable=list(bands)), first.georeferencing.coords(first.shape), paths
+    )
 
 
 def _open_one(raster: _Raster, paths: tuple[str, ...]) -> Reader:
-    name, coords = raster.location.name, raster.place.coords(raster.shape)
+    name, coords = raster.location.name, raster.georeferencing.coords(raster.shape)
     if len(set(raster.codings)) == 1:
         labels: Coords = {"band": (("band",), np.array(raster.names), {})} if raster.names else {}
         return open_array(name, raster.variable(), "band", {**coords, **labels}, paths)
@@ -92,13 +94,13 @@ def _open_one(raster: _Raster, paths: tuple[str, ...]) -> Reader:
 
 def _are_bands_of_one_scene(rasters: Sequence[_Raster]) -> bool:
     """As satellites' products come: a file for each band. Otherwise they are tiles or scenes."""
-    if any(len(raster.bands) > 1 or raster.place.transform is None for raster in rasters):
+    if any(len(raster.bands) > 1 or raster.georeferencing.transform is None for raster in rasters):
         return False
     if all(map(rasters[0].has_grid_of, rasters)):
         return True
-    corners = np.array([raster.place.corners(raster.shape) for raster in rasters])
+    corners = np.array([raster.georeferencing.corners(raster.shape) for raster in rasters])
     low, high = corners.min(1), corners.max(1)
-    _, crs = np.unique([str(raster.place.crs) for raster in rasters], return_inverse=True)
+    _, crs = np.unique([str(raster.georeferencing.crs) for raster in rasters], return_inverse=True)
     for at, center in enumerate(corners.mean(1)):
         over = np.flatnonzero(((low < center) & (center < high)).all(1) & (crs == crs[at]))
         if len(over) > 1:
@@ -164,12 +166,12 @@ def _coding(nodata: float | None, scale: float, offset: float, dtype: np.dtype[A
 
 def _read(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> NDArray[Any]:
     window = tuple((side.start, side.stop) for side in box[-2:])
-    with known.file.opened(is_placed=known.place.transform is not None) as raster:
+    with known.file.opened(is_georeferenced=known.georeferencing.transform is not None) as raster:
         if (raster.shape, raster.dtypes[0], _has_mask(raster)) != (known.shape, known.dtype, known.has_mask):
             raise ReadError(f"{known.location.name} has changed since it was opened. Open it again.")
-        cells = raster.read(list(bands if is_flat else bands[box[0]]), window=window)
+        pixels = raster.read(list(bands if is_flat else bands[box[0]]), window=window)
         masks = [raster.read_masks(1, window=window)] if known.has_mask else []
         masks += [raster.read(known.alpha, window=window)] if known.alpha else []
     for mask in masks:
-        cells = blank(cells, mask == 0).astype(dtype_with_nan(cells.dtype), copy=False)
-    return cells[0] if is_flat else cells
+        pixels = masked_to_nan(pixels, mask == 0).astype(dtype_with_nan(pixels.dtype), copy=False)
+    return pixels[0] if is_flat else pixels

@@ -34,7 +34,7 @@ def open_hdf5(location: Location, paths: tuple[str, ...], request: Request) -> R
     arrays, groups = netcdf3.contents(location) if is_classic else _contents(location)
     with reading(location):
         arrays = with_frames(arrays, groups)
-    arrays = {path: netcdf3.with_joined_letters(node) for path, node in arrays.items()}
+    arrays = {path: netcdf3.with_joined_characters(node) for path, node in arrays.items()}
     return open_tree(location.name, arrays, groups, request, paths)
 
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box, shape_of
-from dkmeans.io.arrays.npy import read_cells, read_packed
+from dkmeans.io.arrays.npy import read_box, read_contiguous
 from dkmeans.io.arrays.trees import Node
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.locations.location import Location, reading
@@ -98,7 +98,7 @@ def contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, A
         if name in in_records:
             read = partial(_read_records, location, start, stride, shape[1:], dtype)
         else:
-            read = partial(read_packed, location, start, shape, dtype, False)
+            read = partial(read_contiguous, location, start, shape, dtype, False)
         variable = Variable(Stored(shape, dtype, read), dims if len(set(dims)) == len(dims) else None)
         arrays[name] = Node(variable, attributes)
     return arrays, {"": header.attributes}
@@ -112,32 +112,32 @@ def _read_records(
     location: Location, start: int, stride: int, shape: tuple[int, ...], dtype: np.dtype[Any], box: Box
 ) -> NDArray[Any]:
     """From an array whose slices, of this shape, take turns with those of other arrays."""
-    cells = np.empty(shape_of(box), dtype)
+    values = np.empty(shape_of(box), dtype)
     step = _READ_BYTES // stride if stride <= _SHORT_RECORD_BYTES else 1
     one = np.dtype((dtype, shape))
     with reading(location), location.open() as file:
-        for first in range(0, len(cells), step):
-            some, offset = cells[first : first + step], start + (box[0].start + first) * stride
+        for first in range(0, len(values), step):
+            some, offset = values[first : first + step], start + (box[0].start + first) * stride
             if step == 1:
-                some[0] = read_cells(file, offset, shape, dtype, False, box[1:])
+                some[0] = read_box(file, offset, shape, dtype, False, box[1:])
             else:
                 data = read_at(file, offset, np.empty((len(some) - 1) * stride + one.itemsize, np.uint8))
                 some[:] = np.ndarray(len(some), one, data, strides=stride)[(slice(None), *box[1:])]
-    return cells
+    return values
 
 
-def with_joined_letters(node: Node) -> Node:
+def with_joined_characters(node: Node) -> Node:
     """netCDF stores text as single letters along one more axis."""
     data, dims, starts = node.variable.data, node.variable.dims, node.variable.chunk_starts
     if data.dtype != "S1" or not dims or not data.shape[-1]:
         return node
-    text = Stored(data.shape[:-1], np.dtype(f"S{data.shape[-1]}"), partial(_read_letters, data))
+    text = Stored(data.shape[:-1], np.dtype(f"S{data.shape[-1]}"), partial(_read_characters, data))
     attributes = {key: value for key, value in node.attributes.items() if key != "_Encoding"}
     return Node(
         replace(node.variable, data=text, dims=dims[:-1], chunk_starts=starts and starts[:-1]), attributes
     )
 
 
-def _read_letters(letters: Stored, box: Box) -> NDArray[Any]:
-    length = letters.shape[-1]
-    return np.ascontiguousarray(letters[(*box, slice(0, length))]).view(f"S{length}")[..., 0]
+def _read_characters(characters: Stored, box: Box) -> NDArray[Any]:
+    length = characters.shape[-1]
+    return np.ascontiguousarray(characters[(*box, slice(0, length))]).view(f"S{length}")[..., 0]

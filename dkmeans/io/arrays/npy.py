@@ -26,28 +26,28 @@ from dkmeans.io.scratch import read_at
 _MAPPED_BYTES = 1 << 24
 
 
-def read_packed(
+def read_contiguous(
     location: Location, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
 ) -> NDArray[Any]:
     with reading(location), location.open() as file:
-        return read_cells(file, offset, shape, dtype, fortran, box)
+        return read_box(file, offset, shape, dtype, fortran, box)
 
 
-def read_cells(
+def read_box(
     file: Any, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
 ) -> NDArray[Any]:
     """From values without gaps, in C or Fortran order."""
     if fortran:
-        return read_cells(file, offset, shape[::-1], dtype, False, box[::-1]).T
-    cells = np.empty(shape_of(box), dtype)
+        return read_box(file, offset, shape[::-1], dtype, False, box[::-1]).T
+    values = np.empty(shape_of(box), dtype)
     # From the last axis that the box cuts, its values are consecutive in the file.
-    axis = max((i for i, size in enumerate(shape) if cells.shape[i] < size), default=0)
+    axis = max((i for i, size in enumerate(shape) if values.shape[i] < size), default=0)
     steps = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
     corner = sum(side.start * step for side, step in zip(box, steps, strict=True))
-    for index in np.ndindex(cells.shape[:axis]):
+    for index in np.ndindex(values.shape[:axis]):
         first = corner + sum(i * step for i, step in zip(index, steps, strict=False))
-        read_at(file, offset + first * cells.itemsize, cells[(*index, ...)])
-    return cells
+        read_at(file, offset + first * values.itemsize, values[(*index, ...)])
+    return values
 
 
 def _read_strided(
@@ -59,17 +59,17 @@ def _read_strided(
     box: Box,
 ) -> NDArray[Any]:
     """From a slice of a mapped file, which is mapped anew for each read."""
-    cells = np.empty(shape_of(box), dtype)
+    values = np.empty(shape_of(box), dtype)
     # A few columns of a wide file touch far more pages than they fill.
-    axis = int(np.argmax(np.abs(strides) * (np.array(cells.shape) - 1)))
+    axis = int(np.argmax(np.abs(strides) * (np.array(values.shape) - 1)))
     step = max(1, _MAPPED_BYTES // max(1, abs(strides[axis])))
     with reading(location):
-        for start in range(0, cells.shape[axis], step):
+        for start in range(0, values.shape[axis], step):
             some = (*(slice(None),) * axis, slice(start, start + step))
-            cells[some] = np.ndarray(shape, dtype, np.memmap(location.path, mode="r"), offset, strides)[box][
+            values[some] = np.ndarray(shape, dtype, np.memmap(location.path, mode="r"), offset, strides)[box][
                 some
             ]
-    return cells
+    return values
 
 
 def read_header(file: IO[bytes]) -> tuple[int, tuple[int, ...], np.dtype[Any], bool]:
@@ -102,7 +102,7 @@ def open_npy(location: Location, paths: tuple[str, ...], request: Request) -> Re
             "bfloat16 is saved. Pass np.load(path, mmap_mode='r').view(the_type)."
         )
     check_size(location.name, size, offset, shape, dtype)
-    data = Stored(shape, dtype, partial(read_packed, location, offset, shape, dtype, fortran))
+    data = Stored(shape, dtype, partial(read_contiguous, location, offset, shape, dtype, fortran))
     return open_array(location.name, Variable(data), request.feature_dim, paths=paths)
 
 
@@ -117,7 +117,7 @@ def open_memmap(array: np.memmap[Any, Any], request: Request) -> Reader | None:
     offset = root.offset + array.ctypes.data - root.ctypes.data  # a slice inherits `offset` unchanged
     place = (location, offset, array.shape, array.dtype)
     if array.flags.c_contiguous or array.flags.f_contiguous:
-        read = partial(read_packed, *place, not array.flags.c_contiguous)
+        read = partial(read_contiguous, *place, not array.flags.c_contiguous)
     else:
         read = partial(_read_strided, *place, array.strides)
     variable = Variable(Stored(array.shape, array.dtype, read))

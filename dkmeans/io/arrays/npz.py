@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import Box, consecutive_shape, whole
-from dkmeans.io.arrays.npy import check_size, pickled_error, read_cells, read_header
+from dkmeans.io.arrays.npy import check_size, pickled_error, read_box, read_header
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.sparse import in_store
@@ -97,7 +97,7 @@ def _read(
         raise pickled_error(what)
     with reading(member.location, what), member.location.open() as file:
         try:
-            return read_cells(_MemberFile(member, file), offset, shape, dtype, fortran, box)
+            return read_box(_MemberFile(member, file), offset, shape, dtype, fortran, box)
         except Exception:
             _states.cache_clear()  # they would be wrong for the file once it is repaired
             raise

@@ -74,7 +74,7 @@ def _names(own: Mapping[str, Node], key: str) -> list[str]:
 def _of_fixed(own: Mapping[str, Node], n_blocks: int) -> Iterator[_Block]:
     for number in range(n_blocks):
         array, attributes = own[f"block{number}_values"]
-        dtype = _meant(array.data.dtype, attributes.get("value_type"))
+        dtype = _column_dtype(array.data.dtype, attributes.get("value_type"))
         yield _Block(_names(own, f"block{number}_items"), array, None, dtype)
 
 
@@ -82,11 +82,11 @@ def _of_table(table: Node) -> Iterator[_Block]:
     stored, attributes = table.variable.data.dtype, table.attributes
     for member in stored.names[1:]:  # after the index
         is_coded = attributes.get(f"{member}_meta") == "category"
-        dtype = UNREAD if is_coded else _meant(stored[member].base, attributes[f"{member}_dtype"])
+        dtype = UNREAD if is_coded else _column_dtype(stored[member].base, attributes[f"{member}_dtype"])
         yield _Block(list(map(str, _loads(attributes[f"{member}_kind"]))), table.variable, member, dtype)
 
 
-def _meant(stored: np.dtype[Any], kind: object) -> np.dtype[Any]:
+def _column_dtype(stored: np.dtype[Any], kind: object) -> np.dtype[Any]:
     """Times are stored as integers, and Python's objects as a pickle."""
     return UNREAD if stored.hasobject or str(kind).startswith(("datetime", "timedelta")) else stored
 

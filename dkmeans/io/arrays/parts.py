@@ -118,7 +118,9 @@ class ArrayPart:
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         wanted = {
-            at: _Wanted(variable, [pick for pick in self.selection.picks if pick.position == at], plan)
+            at: _WantedFeatures(
+                variable, [pick for pick in self.selection.picks if pick.position == at], plan
+            )
             for at, variable in self.variables.items()
         }
         row_bytes = max(1, sum(each.decoded_row_bytes for each in wanted.values()))
@@ -136,10 +138,10 @@ class ArrayPart:
                     )
 
     def _blocks(
-        self, cells: Mapping[int, NDArray[Any]], wanted: Mapping[int, _Wanted], plan: ReadPlan
+        self, arrays: Mapping[int, NDArray[Any]], wanted: Mapping[int, _WantedFeatures], plan: ReadPlan
     ) -> Iterator[RawBlock]:
         def read(box: Box, nodata: tuple[float, ...], pick: Pick) -> NDArray[Any]:
-            stored = cells[pick.position][box]
+            stored = arrays[pick.position][box]
             if pick.elements is not None:
                 stored = stored[..., np.searchsorted(wanted[pick.position].elements, pick.elements)]
             return self.variables[pick.position].coding.decode(stored.reshape(size_of(box), -1), nodata)
@@ -147,10 +149,10 @@ class ArrayPart:
         def kept_column(box: Box, pick: Pick) -> Any:
             variable = self.variables[pick.position]
             if is_text(variable.data.dtype):
-                return as_text(cells[pick.position][box].reshape(-1))
+                return as_text(arrays[pick.position][box].reshape(-1))
             return read(box, (), pick)[:, 0].astype(variable.dtype)
 
-        for box in consecutive_boxes(whole(next(iter(cells.values())).shape[:-1]), plan.block_rows):
+        for box in consecutive_boxes(whole(next(iter(arrays.values())).shape[:-1]), plan.block_rows):
             kept = None
             if self.selection.keep:
                 import pyarrow as pa
@@ -159,7 +161,7 @@ class ArrayPart:
             yield make_block(self.selection, size_of(box), partial(read, box, self.selection.nodata), kept)
 
 
-class _Wanted:
+class _WantedFeatures:
     """The features of one variable that a part reads."""
 
     def __init__(self, variable: Variable, picks: Sequence[Pick], plan: ReadPlan) -> None:
@@ -175,7 +177,7 @@ class _Wanted:
         self.decoded_row_bytes = (self.span.stop - self.span.start) * itemsize
 
     def in_one_chunk(self, box: Box) -> bool:
-        return not any(_inner(self.variable.starts, (*box, self.span)))
+        return not any(_chunk_starts_in(self.variable.starts, (*box, self.span)))
 
     def among(self, features: slice) -> slice:
         """Which of `elements` lie in this range of the feature axis."""
@@ -183,23 +185,26 @@ class _Wanted:
 
     def read(self, box: Box, features: slice | None = None) -> NDArray[Any]:
         features = features or self.span
-        cells = self._read((*box, features))
+        values = self._read((*box, features))
         wanted = self.elements[self.among(features)]
-        return cells if len(wanted) == cells.shape[-1] else cells[..., wanted - features.start]
+        return values if len(wanted) == values.shape[-1] else values[..., wanted - features.start]
 
     def _read(self, box: Box) -> NDArray[Any]:
         self._check_cancelled()
         data, starts = self.variable.data, self.variable.chunk_starts
-        if starts is None or math.prod(len(at) + 1 for at in _inner(starts, box)) <= _CHUNKS_AT_ONCE:
+        if (
+            starts is None
+            or math.prod(len(at) + 1 for at in _chunk_starts_in(starts, box)) <= _CHUNKS_AT_ONCE
+        ):
             return data[box]
-        cells = np.empty(shape_of(box), data.dtype)
+        values = np.empty(shape_of(box), data.dtype)
         for some in _boxes_of_chunks(starts, box, _CHUNKS_AT_ONCE):
-            cells[within(some, box)] = self._read(some)
-        return cells
+            values[within(some, box)] = self._read(some)
+        return values
 
 
 def _through_scratch(
-    wanted: _Wanted, box: Box, budget: int, scratch: Scratch
+    wanted: _WantedFeatures, box: Box, budget: int, scratch: Scratch
 ) -> Callable[[Box], NDArray[Any]]:
     """Decode a large box into the scratch file, and return a function that gathers consecutive rows of it.
 
@@ -208,10 +213,10 @@ def _through_scratch(
     dtype, width = wanted.variable.data.dtype, len(wanted.elements)
 
     def decode(rows: Box, features: slice) -> NDArray[Any]:
-        cells = wanted.read(rows, features)
-        if hasattr(cells, "mask") or cells.dtype != dtype:
+        values = wanted.read(rows, features)
+        if hasattr(values, "mask") or values.dtype != dtype:
             raise TypeError(f"a chunk is not plain {dtype}")
-        return cells
+        return values
 
     held: list[tuple[Box, slice, int | None]] = []
     n_chunks = min(budget, _READ_BYTES) // wanted.variable.chunk_bytes
@@ -224,26 +229,26 @@ def _through_scratch(
 
     def gather(rows: Box) -> NDArray[Any]:
         if size_of((held[0][1],)) < _FEW_FEATURES:  # so that a chunk's values land side by side
-            cells = np.moveaxis(np.empty((width, *shape_of(rows)), dtype), 0, -1)
+            values = np.moveaxis(np.empty((width, *shape_of(rows)), dtype), 0, -1)
         else:
-            cells = np.empty((*shape_of(rows), width), dtype)
+            values = np.empty((*shape_of(rows), width), dtype)
         for chunks, features, offset in held:
             if (shared := overlap(chunks, rows)) is None:
                 continue
-            target = cells[(*within(shared, rows), wanted.among(features))]
+            target = values[(*within(shared, rows), wanted.among(features))]
             if offset is None:
                 target[...] = decode(shared, features)
                 continue
             # The rows are consecutive, so those that these chunks hold are consecutive in the file.
             first = np.ravel_multi_index([side.start for side in within(shared, chunks)], shape_of(chunks))
-            start = offset + int(first) * target.shape[-1] * cells.itemsize
+            start = offset + int(first) * target.shape[-1] * values.itemsize
             target[...] = scratch.read(start, np.empty(target.shape, dtype))
-        return cells
+        return values
 
     return gather
 
 
-def _inner(starts: Sequence[Sequence[int]], box: Box) -> list[Sequence[int]]:
+def _chunk_starts_in(starts: Sequence[Sequence[int]], box: Box) -> list[Sequence[int]]:
     """Along each axis, where chunks begin inside a box."""
     sides = zip(starts, box, strict=True)
     return [at[bisect_right(at, side.start) : bisect_left(at, side.stop)] for at, side in sides]
@@ -252,7 +257,7 @@ def _inner(starts: Sequence[Sequence[int]], box: Box) -> list[Sequence[int]]:
 def _boxes_of_chunks(starts: Sequence[Sequence[int]], box: Box, room: int) -> Iterator[Box]:
     """Cut a box at the edges of chunks, into boxes of `room` chunks at most, but at least one."""
     sides = []
-    for inner, side in zip(_inner(starts, box)[::-1], box[::-1], strict=True):
+    for inner, side in zip(_chunk_starts_in(starts, box)[::-1], box[::-1], strict=True):
         step = max(1, min(room, len(inner) + 1))
         room //= step
         edges = [side.start, *inner[step - 1 :: step], side.stop]

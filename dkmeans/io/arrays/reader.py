@@ -15,7 +15,7 @@ from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
 from dkmeans.io.arrays.variables import Stored, Variable, is_text
 from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
-from dkmeans.io.graphs.shuffles import caveat_of
+from dkmeans.io.graphs.shuffles import order_caveat_of
 from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import (
     Parts,
@@ -65,12 +65,12 @@ class ArrayReader:
             return Parts((), 0, schema)
         if 0 in variables and self.fields[0].row_values:
             found = sparse_parts(self.name if self.paths else "", variables, selection, n_parts)
-            caveat = caveat_of([variables[0].data]) if hasattr(variables[0].data, "dask") else ""
+            caveat = order_caveat_of([variables[0].data]) if hasattr(variables[0].data, "dask") else ""
             return replace(found, kept_schema=schema, order_caveat=caveat, any_order=bool(caveat))
         if any(is_instance(variable.data, "dask.array", "Array") for variable in variables.values()):
             from dkmeans.io.arrays.dask_parts import dask_parts
 
-            caveat = caveat_of(each.data for each in variables.values() if hasattr(each.data, "dask"))
+            caveat = order_caveat_of(each.data for each in variables.values() if hasattr(each.data, "dask"))
             return Parts(*dask_parts(variables, selection), schema, (), caveat, any_order=bool(caveat))
         cuts = find_cuts(variables.values())
         n_bytes = math.prod(cuts.shape) * sum(variable.row_bytes for variable in variables.values())
@@ -131,7 +131,7 @@ def open_array(
     return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths, is_flat)
 
 
-def _with_neighbours(reader: ArrayReader, own: Variable, others: Mapping[str, Variable]) -> ArrayReader:
+def _with_other_arrays(reader: ArrayReader, own: Variable, others: Mapping[str, Variable]) -> ArrayReader:
     """The group's arrays that hold one value for each row may serve as weights or be kept."""
     shape, taken = reader.variables[0].data.shape[:-1], set(reader.fields[0].labels or ())
     dims = reader.grid.dims if reader.grid else (own.dims or ())[:1]
@@ -156,7 +156,7 @@ def open_group(
         variable = variables[wanted[0]]
         reader = open_array(f"{name} ({wanted[0]})", variable, request.feature_dim, coords or None, paths)
         others = {each: other for each, other in variables.items() if other is not variable}
-        return _with_neighbours(reader, variable, others) if isinstance(reader, ArrayReader) else reader
+        return _with_other_arrays(reader, variable, others) if isinstance(reader, ArrayReader) else reader
     for each in wanted:
         check_numeric(variables[each].data.dtype, f"variable {each!r} of {name}")
     feature_dim = None if request.feature_dim is None else str(request.feature_dim)

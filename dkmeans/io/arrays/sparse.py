@@ -23,23 +23,23 @@ _ENTRIES_AT_ONCE = 1 << 18
 class SparseMatrix:
     """Entry e lies in line `lines[e]` at `places[e]`. Lines are rows if `by_row`, and else columns.
 
-    If `is_compressed`, `lines` has instead where each line's entries start. Nothing is trusted.
+    If `is_compressed`, `major` has instead where each line's entries start. Nothing is trusted.
     """
 
     name: str
     shape: tuple[int, int]
     by_row: bool
     is_compressed: bool
-    lines: Any = field(repr=False)  # these three are NumPy arrays or `Stored`
-    places: Any = field(repr=False)
+    major: Any = field(repr=False)  # these three are NumPy arrays or `Stored`
+    minor: Any = field(repr=False)
     values: Any = field(repr=False)
     ndim = 2
 
     def __post_init__(self) -> None:
-        n_lines = self.shape[not self.by_row] + 1 if self.is_compressed else self.n_entries
-        shapes = self.lines.shape, self.places.shape, self.values.shape
-        kinds = {self.lines.dtype.kind, self.places.dtype.kind}
-        if shapes != ((n_lines,), (self.n_entries,), (self.n_entries,)) or not kinds <= {"i", "u"}:
+        n_major = self.shape[not self.by_row] + 1 if self.is_compressed else self.n_entries
+        shapes = self.major.shape, self.minor.shape, self.values.shape
+        kinds = {self.major.dtype.kind, self.minor.dtype.kind}
+        if shapes != ((n_major,), (self.n_entries,), (self.n_entries,)) or not kinds <= {"i", "u"}:
             raise self._damaged(f"its arrays do not suit each other and its shape {self.shape}")
 
     @property
@@ -68,28 +68,28 @@ class SparseMatrix:
             while len(starts) > 1:
                 n = max(1, int(starts.searchsorted(starts[0] + most_entries, "right")) - 1)
                 own = (slice(int(starts[0]), int(starts[n])),)
-                lines, places = (
+                major, minor = (
                     np.repeat(np.arange(n), np.diff(starts[: n + 1])),
-                    self._read(self.places, own, 1),
+                    self._read(self.minor, own, 1),
                 )
                 values = np.asarray(self.values[own], plain_dtype(self.dtype))
-                yield Csr.of_entries(lines, places, values, (n, self.shape[1]))
+                yield Csr.of_entries(major, minor, values, (n, self.shape[1]))
                 starts = starts[n:]
 
     def as_csr(self, rows: range) -> SparseMatrix:
         """These rows in memory. The entries of a cell keep their order."""
         found = [(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, self.dtype))]
         starts = (
-            self._starts(0, self.lines.shape[0] - 1) if self.is_compressed else np.array([0, self.n_entries])
+            self._starts(0, self.major.shape[0] - 1) if self.is_compressed else np.array([0, self.n_entries])
         )
         for first in range(0, starts[-1], _ENTRIES_AT_ONCE):
             own = (slice(first, stop := min(first + _ENTRIES_AT_ONCE, int(starts[-1]))),)
-            places = self._read(self.places, own, self.by_row)
+            minor = self._read(self.minor, own, self.by_row)
             if self.is_compressed:
-                lines = np.repeat(np.arange(len(starts) - 1), np.diff(starts.clip(first, stop)))
+                major = np.repeat(np.arange(len(starts) - 1), np.diff(starts.clip(first, stop)))
             else:
-                lines = self._read(self.lines, own, not self.by_row)
-            down, across = (lines, places) if self.by_row else (places, lines)
+                major = self._read(self.major, own, not self.by_row)
+            down, across = (major, minor) if self.by_row else (minor, major)
             if (kept := (down >= rows.start) & (down < rows.stop)).any():
                 found.append((down[kept] - rows.start, across[kept].astype(np.int32), self.values[own][kept]))
         down, across, values = map(np.concatenate, zip(*found, strict=True))
@@ -103,8 +103,8 @@ class SparseMatrix:
         )
 
     def _starts(self, first: int, stop: int) -> Array:
-        starts = self.lines[(slice(first, stop + 1),)].astype(np.int64)
-        is_last = stop + 1 == self.lines.shape[0]
+        starts = self.major[(slice(first, stop + 1),)].astype(np.int64)
+        is_last = stop + 1 == self.major.shape[0]
         ends = [0 if first else -starts[0], starts[0], self.n_entries - starts[-1]]
         if min(ends) < 0 or (np.diff(starts) < 0).any() or (is_last and ends[-1]):
             raise self._damaged("its indptr does not rise from 0 to the number of its values")
@@ -151,7 +151,7 @@ def in_store(name: str, kind: str, shape: Any, members: Mapping[str, Stored]) ->
     members, sizes = dict(members), (int(shape[0]), int(shape[1]))
     if (coords := members.get("coords")) and coords.shape[:-1] == (2,):
         for axis, each in enumerate(("row", "col")):
-            members[each] = Stored(coords.shape[1:], coords.dtype, _Line(coords, axis))
+            members[each] = Stored(coords.shape[1:], coords.dtype, _CoordsRow(coords, axis))
     wanted = ("row", "col", "data") if kind[:3] == "coo" else ("indptr", "indices", "data")
     if kind[:3] not in ("csr", "csc", "coo") or not members.keys() >= set(wanted):
         return None
@@ -159,7 +159,7 @@ def in_store(name: str, kind: str, shape: Any, members: Mapping[str, Stored]) ->
 
 
 @dataclass(frozen=True)
-class _Line:
+class _CoordsRow:
     array: Stored
     at: int
 

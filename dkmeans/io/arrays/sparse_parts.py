@@ -18,7 +18,7 @@ from dkmeans.io.arrays.variables import as_text, is_text
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.reader import Parts, even_ranges, memory_ranges, stored_part_bytes
 from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan
-from dkmeans.io.values import blank_marks, make_block
+from dkmeans.io.values import make_block, nodata_to_nan
 
 _GUESSED_ROW_VALUES = 128  # of a Dask array, which does not tell
 _SORTED_ENTRIES, _MOST_SORTED_PARTS = 1 << 21, 64  # each part of a CSC or COO file looks at all entries
@@ -68,16 +68,18 @@ class SparsePart:
     def _read(self, x: Csr, rows: slice, nodata: tuple[float, ...], pick: Pick) -> Matrix:
         variable = self.variables[pick.position]
         if pick.position:
-            cells = variable.data[rows, slice(0, 1)]
-            return cells if is_text(variable.data.dtype) else variable.coding.decode(cells, nodata)
+            values = variable.data[rows, slice(0, 1)]
+            return values if is_text(variable.data.dtype) else variable.coding.decode(values, nodata)
         x = x if pick.elements is None else x.take_columns(np.array(pick.elements))
         if nodata:  # they are compared in the stored type
             is_narrow = variable.dtype.kind == "f"
-            x = x.with_values(blank_marks(x.values.astype(variable.dtype) if is_narrow else x.values, nodata))
+            x = x.with_values(
+                nodata_to_nan(x.values.astype(variable.dtype) if is_narrow else x.values, nodata)
+            )
         return x
 
-    def _kept(self, cells: Matrix, pick: Pick) -> Any:
-        variable, column = self.variables[pick.position], dense(cells)[:, 0]
+    def _kept(self, values: Matrix, pick: Pick) -> Any:
+        variable, column = self.variables[pick.position], dense(values)[:, 0]
         return as_text(column) if is_text(variable.data.dtype) else column.astype(variable.dtype)
 
 

@@ -101,11 +101,11 @@ def is_text(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "OSTU"
 
 
-def as_text(cells: NDArray[Any]) -> Any:
+def as_text(values: NDArray[Any]) -> Any:
     """As an Arrow array."""
     import pyarrow as pa
 
-    texts = (each.decode(errors="replace") if isinstance(each, bytes) else each for each in cells.tolist())
+    texts = (each.decode(errors="replace") if isinstance(each, bytes) else each for each in values.tolist())
     return pa.array([None if each is None or each != each else str(each) for each in texts], pa.string())
 
 

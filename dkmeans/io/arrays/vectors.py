@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.arrays.npy import read_packed
+from dkmeans.io.arrays.npy import read_contiguous
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.variables import Stored, Variable
@@ -35,7 +35,7 @@ def open_vectors(location: Location, paths: tuple[str, ...], request: Request) -
                 f"{location.name} has {size:,} bytes, but the {n_rows:,} x {width:,} values that its header "
                 f"announces take {needed:,}. {advice}"
             )
-        read = partial(read_packed, location, 8, shape, dtype, False)
+        read = partial(read_contiguous, location, 8, shape, dtype, False)
     else:  # each row begins with its length
         (width,) = struct.unpack_from("<I", head)
         n_rows, rest = divmod(size, 4 + width * dtype.itemsize)
@@ -50,7 +50,7 @@ def _read_prefixed(
 ) -> NDArray[Any]:
     rows, columns = box
     record = np.dtype([("length", "<u4"), ("values", dtype, (width,))])
-    records = read_packed(location, 0, (n_rows,), record, False, (rows,))
+    records = read_contiguous(location, 0, (n_rows,), record, False, (rows,))
     if len(wrong := np.flatnonzero(records["length"] != width)):
         raise ReadError(
             f"row {rows.start + wrong[0]:,} of {location.name} announces {records['length'][wrong[0]]:,} "

@@ -89,7 +89,7 @@ def _needs_reopening(store: Any) -> bool:
     return type(store) is LocalStore or (type(store) is ZipStore and os.path.exists(store.path))
 
 
-def is_confined(store: ReadOnlyStore) -> bool:
+def is_process_local(store: ReadOnlyStore) -> bool:
     """Whether only this process can read it."""
     return isinstance(store.handle.get(), MemoryStore) or store.handle.describe() is None
 

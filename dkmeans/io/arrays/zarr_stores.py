@@ -23,7 +23,7 @@ from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.arrays.zarr_access import (
     ReadOnlyStore,
-    is_confined,
+    is_process_local,
     read_only,
     store_paths,
     zarr_store,
@@ -54,7 +54,7 @@ def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
 def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
     with reading(location):
         # A web server may show a folder as a page.
-        if location.kind() == "file" and not any(location.child(mark).kind() for mark in ZARR.marks):
+        if location.kind() == "file" and not any(location.child(marker).kind() for marker in ZARR.markers):
             store, root = zipped_store(location), _root_in_zip(location)
         else:
             store, root = zarr_store(location, read_only=True), ""
@@ -65,7 +65,7 @@ def _root_in_zip(location: Location) -> str:
     """A store that was zipped with its folder lies one or more levels down."""
     with location.open() as file, zipfile.ZipFile(file) as archive:
         members = [name.rpartition("/") for name in archive.namelist() if not name.startswith("__MACOSX/")]
-    nodes = {folder for folder, _, name in members if name in ZARR.marks}
+    nodes = {folder for folder, _, name in members if name in ZARR.markers}
     roots = sorted(node for node in nodes if not nodes & set(_folders_above(node)))
     if len(roots) != 1:
         raise InputError(
@@ -147,6 +147,6 @@ def _node(array: Any) -> Node:
     starts = regular_starts(array.shape, array.chunks)
     attributes = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
     return Node(
-        Variable(data, _dims(array), starts, in_memory=is_confined(array.store)),
+        Variable(data, _dims(array), starts, in_memory=is_process_local(array.store)),
         {**attributes, "_FillValue": _fill_value(array)},
     )

@@ -94,7 +94,7 @@ def find_table(found: Sequence[Record], header: bool | int | None, name: str) ->
     return table
 
 
-def checked_for_numbers_as_names(table: Table) -> Table:
+def detect_numeric_header(table: Table) -> Table:
     """Positions, years and wavelengths head columns too, so the first row may be none."""
     if (
         not table.rows

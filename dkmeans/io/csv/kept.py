@@ -27,7 +27,7 @@ def contents(cells: pa.ChunkedArray, notation: Notation) -> set[str]:
             floats.is_valid(), pc.or_kleene(short, pc.equal(floats.cast(pa.string()), cells))
         )
         others = cells.filter(pc.invert(sure)).to_pylist()
-        found.add("fraction" if all(_survives(cell, notation) for cell in others) else "text")
+        found.add("fraction" if all(_round_trips(cell, notation) for cell in others) else "text")
     return found
 
 
@@ -60,7 +60,7 @@ def _plain_floats(cells: pa.ChunkedArray, notation: Notation) -> pa.ChunkedArray
     return pc.replace_substring(plain, ",", ".").cast(pa.float64())
 
 
-def _survives(cell: str, notation: Notation) -> bool:
+def _round_trips(cell: str, notation: Notation) -> bool:
     """Not so 007, +4912, the code 12E3, or a number with more digits than its float64 gives back."""
     value = notation.parse(cell)
     if value is None or re.fullmatch(r"(?i)true|false|-?0\d.*|\+\d+|\d+e\d+|-?\d{16,}", cell):

@@ -17,7 +17,7 @@ _ENOUGH_ROWS = 5  # to tell what is usual
 _MOST_CELLS = 1 << 14  # of the rows below, that are looked at
 _LONG_ORDER = 8  # so many values rise by chance in 1 row of 40,320
 _YEARS = range(1800, 2200)
-_NO_VALUE = re.compile(r"[-\u2013\u2014.*]+|[<>\u2264\u2265] ?[\d.,]+|#[A-Z/0]+[!?]|(?i:n\.[ad]\.?)")
+_PLACEHOLDER = re.compile(r"[-\u2013\u2014.*]+|[<>\u2264\u2265] ?[\d.,]+|#[A-Z/0]+[!?]|(?i:n\.[ad]\.?)")
 _NAME_OF_ROWS = re.compile(
     r"(?i)(.*[ _])?(id|name|index|key|label|class|sample|date|time|country|customer|user|gene|item|site)s?"
 )
@@ -43,9 +43,9 @@ def is_index(column: Cells) -> bool:
     return all(column) and not fractions
 
 
-def is_no_value(word: str) -> bool:
+def is_placeholder(word: str) -> bool:
     """Whether people write this in place of a number, as they do - and <0.01."""
-    return bool(_NO_VALUE.fullmatch(word))
+    return bool(_PLACEHOLDER.fullmatch(word))
 
 
 def is_like_a_row(line: Cells, below: Sequence[Cells], numeric: Sequence[int]) -> bool:
@@ -56,7 +56,7 @@ def is_like_a_row(line: Cells, below: Sequence[Cells], numeric: Sequence[int]) -
         return True
     if not below or len(line) != len(below[0]):
         return False
-    if (words := [line[i] for i in in_numeric if kinds[i] == "word"]) and all(map(is_no_value, words)):
+    if (words := [line[i] for i in in_numeric if kinds[i] == "word"]) and all(map(is_placeholder, words)):
         return True
     texts = set(range(len(line))).difference(numeric)
     return bool(words) and any(_blends_in(line[i], [row[i] for row in below]) for i in texts if line[i])

@@ -42,7 +42,7 @@ def check_not_markup(sample: str, name: str) -> None:
             raise InputError(f"{name} is not CSV but {what}.")
 
 
-def check_no_torn_lists(columns: Sequence[Sequence[str]], delimiter: str, name: str) -> None:
+def check_no_split_lists(columns: Sequence[Sequence[str]], delimiter: str, name: str) -> None:
     """Cutting `[1, 2, 3]` at its commas would make text of the first and last number."""
 
     def mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:

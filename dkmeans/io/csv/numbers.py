@@ -16,10 +16,12 @@ CellKind = Literal["missing", "number", "word"]
 _TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?(inf|infinity|nan)", re.I | re.A)
-_GAPS = " '\u00a0\u2009\u202f\u2019"  # between thousands, whatever the decimal mark
+_DIGIT_SEPARATORS = " '\u00a0\u2009\u202f\u2019"  # between thousands, whatever the decimal mark
 _SIGNS = r"[$%\u00a3\u00a5\u20ac\u20b9]"
 # Amounts, shares, an accountant's negatives and a spreadsheet's forced text: meant as numbers, but which?
-_DRESSED = re.compile(rf"[-+(]?(?:{_SIGNS}\s?|'|=\")?[-+(]?([\d.,{_GAPS}]*\d)(?:\s?{_SIGNS})?[-)\"]?")
+_FORMATTED = re.compile(
+    rf"[-+(]?(?:{_SIGNS}\s?|'|=\")?[-+(]?([\d.,{_DIGIT_SEPARATORS}]*\d)(?:\s?{_SIGNS})?[-)\"]?"
+)
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ POINT, COMMA = Notation(".", True), Notation(",", True)
 
 @cache
 def _number(decimal: str, grouped: bool) -> re.Pattern[str]:
-    gaps = _GAPS + (".,".replace(decimal, "") if grouped else "")
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{gaps}])(?:\d{{2,3}}\1)*\d{{3}})"
+    separators = _DIGIT_SEPARATORS + (".,".replace(decimal, "") if grouped else "")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{separators}])(?:\d{{2,3}}\1)*\d{{3}})"
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.A)
 
 
@@ -51,5 +53,5 @@ def kind_of(cell: str) -> CellKind:
         return "missing"
     if _PLAIN.fullmatch(cell):  # most cells, and much cheaper than parsing
         return "number"
-    bare = match[1] if (match := _DRESSED.fullmatch(cell)) else cell
+    bare = match[1] if (match := _FORMATTED.fullmatch(cell)) else cell
     return "word" if POINT.parse(bare) is None and COMMA.parse(bare) is None else "number"

@@ -20,11 +20,11 @@ from pyarrow import csv
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Pick, Selection, for_each_column
 from dkmeans.io.csv.kept import converted
-from dkmeans.io.csv.likeness import is_no_value
+from dkmeans.io.csv.likeness import is_placeholder
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, kind_of
 from dkmeans.io.csv.sniffing import TOTAL, Dialect
 from dkmeans.io.csv.text import (
-    LEGACY,
+    FALLBACK_ENCODING,
     LONGEST_RECORD,
     SPACES,
     UNDECODED,
@@ -39,7 +39,7 @@ from dkmeans.io.csv.text import (
 )
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile
-from dkmeans.io.values import blank_marks, make_block
+from dkmeans.io.values import make_block, nodata_to_nan
 
 _BLOCK_CHARS = 1 << 19  # which take a fraction of a second even cell by cell, so that Ctrl-C is felt
 _MANY_COLUMNS = 256  # beyond which blocks are longer, as each column of a block has a cost of its own
@@ -75,7 +75,7 @@ class CsvPart:
         n_chars, n_left_out = _BLOCK_CHARS * (4 if self.dialect.width > _MANY_COLUMNS else 1), 0
         for line, text in self._texts(max(1, min(n_chars, plan.buffer_bytes // _PARSING_FACTOR))):
             plan.check_cancelled()
-            self._check_not_headed_again(text, line)
+            self._check_header_not_repeated(text, line)
             parsed = self._by_arrow(text) or self._by_cell(text, line)
             n_left_out += parsed.n_left_out
             for block in self._blocks(parsed, plan.block_rows):
@@ -105,7 +105,7 @@ class CsvPart:
                     f"or it has more than {LONGEST_RECORD:,} characters. Repair that line."
                 ) from None
 
-    def _check_not_headed_again(self, text: str, line: int) -> None:
+    def _check_header_not_repeated(self, text: str, line: int) -> None:
         """As in files that were joined end to end. Names that are words fail when they are parsed."""
         if (names := self.dialect.numbers_as_names) and (at := f"\n{text}".find(f"\n{names}\n")) >= 0:
             where = self._where(line + text.count("\n", 0, at))
@@ -123,7 +123,7 @@ class CsvPart:
             rows = slice(start, min(start + block_rows, n_rows))
 
             def read(pick: Pick, rows: slice = rows) -> NDArray[Any]:
-                return blank_marks(values[pick.name][rows], selection.nodata)
+                return nodata_to_nan(values[pick.name][rows], selection.nodata)
 
             yield make_block(selection, rows.stop - start, read, None if kept is None else kept[rows])
 
@@ -213,7 +213,7 @@ class CsvPart:
         return rows, n_left_out
 
     def _is_misdecoded(self, text: str) -> bool:
-        guessed = self.dialect.encoding == LEGACY and not self.dialect.encoding_given
+        guessed = self.dialect.encoding == FALLBACK_ENCODING and not self.dialect.encoding_given
         return not text.isascii() and (guessed or UNDECODED in text)
 
     def _text(self, row: Record, name: str) -> str:
@@ -257,7 +257,7 @@ class CsvPart:
         """Advice to make a line the header must not cost a row."""
         cells = [row.cells[at] for at in self._stored(self.selection.numbers).values()]
         kinds, is_first = list(map(kind_of, cells)), row.line == self.dialect.first_filled_line
-        words = [c for c, kind in zip(cells, kinds, strict=True) if kind == "word" and not is_no_value(c)]
+        words = [c for c, kind in zip(cells, kinds, strict=True) if kind == "word" and not is_placeholder(c)]
         if not words or not self._is_near_the_top(row.line):
             return False
         only_words = kinds.count("word") > 1 and "number" not in kinds

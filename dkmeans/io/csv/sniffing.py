@@ -12,12 +12,12 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, check_width
-from dkmeans.io.csv.header import Table, checked_for_numbers_as_names, find_table, is_numeric
+from dkmeans.io.csv.header import Table, detect_numeric_header, find_table, is_numeric
 from dkmeans.io.csv.likeness import are_whole_above_fractions
-from dkmeans.io.csv.lookalikes import check_no_torn_lists, check_not_binary, check_not_markup
+from dkmeans.io.csv.lookalikes import check_no_split_lists, check_not_binary, check_not_markup
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, Notation, kind_of
 from dkmeans.io.csv.text import (
-    LEGACY,
+    FALLBACK_ENCODING,
     LONGEST_RECORD,
     SPACES,
     UNDECODED,
@@ -31,16 +31,16 @@ from dkmeans.io.csv.text import (
 )
 from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Request
-from dkmeans.io.tables.arrow_columns import text_in_words
+from dkmeans.io.tables.arrow_columns import why_text_is_left_out
 
 _SAMPLE_CHARS = 1 << 16
 _SAMPLE_LINES = 12  # at least, however long they are
 _TRIAL_RECORDS = 200
 _DELIMITERS = ("\t", ";", "|", ",")  # the rarer in text and numbers, the earlier
-_CUTTABLE = ("utf-8", "utf-8-sig", "ascii", "iso8859-1", LEGACY)  # byte 10 is always a line feed
+_CUTTABLE = ("utf-8", "utf-8-sig", "ascii", "iso8859-1", FALLBACK_ENCODING)  # byte 10 is always a line feed
 _DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": SPACES}
 _HEADER_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": False}
-_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's
 TOTAL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|mean|average)\b", re.I)
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 
@@ -86,7 +86,7 @@ def sniff(location: Location, request: Request) -> Sniffed:
     check_not_binary(head, sample, request.encoding, name)
     check_not_markup(sample, name)
     delimiter = _delimiter_option(request.delimiter)
-    if declared := _DECLARATION.match(sample):
+    if declared := _SEP_LINE.match(sample):
         delimiter, sample = delimiter or _delimiter_option(declared[1]), sample[declared.end() - 1 :]
     delimiter = delimiter or _find_delimiter(sample, header, request.decimal, name)
     if not complete and (opened := open_quote(sample, delimiter)) is not None:
@@ -95,9 +95,9 @@ def sniff(location: Location, request: Request) -> Sniffed:
     table = find_table([record for record in found if not record.blank], header, name)
     check_width(table.width, name)
     if header is None and not table.doubt:
-        table = checked_for_numbers_as_names(table)
+        table = detect_numeric_header(table)
     columns = [table.column(i) for i in range(table.width)]
-    check_no_torn_lists(columns, delimiter, name)
+    check_no_split_lists(columns, delimiter, name)
     if table.header and table.doubt and header is None:
         line = table.header.line + 1
         raise InputError(
@@ -108,7 +108,11 @@ def sniff(location: Location, request: Request) -> Sniffed:
     notation = _notation(table, numeric, delimiter, request.decimal, name)
     names = table.names
     notes = [f"in {name}, {note}" for note in table.notes]
-    if encoding == LEGACY and request.encoding is None and (odd := [n for n in names if not n.isascii()]):
+    if (
+        encoding == FALLBACK_ENCODING
+        and request.encoding is None
+        and (odd := [n for n in names if not n.isascii()])
+    ):
         notes.append(
             f"{name} is not UTF-8, so it is read as Windows-1252, with a column named {odd[0]!r}. "
             "The numbers do not depend on this. Give encoding= (--encoding) to confirm or correct it."
@@ -242,7 +246,7 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
     tables: dict[str, Table] = {}
     digits: dict[str, int] = {}
 
-    def merit(delimiter: str) -> tuple[bool, bool, int, bool]:
+    def score(delimiter: str) -> tuple[bool, bool, int, bool]:
         found = list(islice(filled_records(sample, delimiter), _TRIAL_RECORDS + int(header or 0)))
         tables[delimiter] = table = find_table(found, header, name)
         cells = (cell for row in table.rows if len(row.cells) == table.width for cell in row.cells)
@@ -250,9 +254,9 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
         return digits[delimiter] > 0, _has_plain_header(table), digits[delimiter], table.width > 1
 
     absent = next((each for each in _DELIMITERS if each not in sample), None)  # reads a single column
-    best = max((each for each in _DELIMITERS if each in sample or each == absent), key=merit)
+    best = max((each for each in _DELIMITERS if each in sample or each == absent), key=score)
     if tables[best].width <= 1 or not digits[best]:
-        best = max((best, SPACES), key=merit)
+        best = max((best, SPACES), key=score)
     table = tables[best]
     if best == "," and table.width == 2 and absent is not None and digits[absent] >= digits[best]:
         lone = tables[absent].header
@@ -272,8 +276,8 @@ def _has_plain_header(table: Table) -> bool:
     if not table.header or not table.rows or table.rows[0].line != table.header.line + 1:
         return False
     names = table.header.cells
-    torn = any(kind_of(name) == "number" or re.search(r"[\t;|]", name) for name in names)
-    return len(names) >= max(2, table.width) and not torn
+    is_badly_split = any(kind_of(name) == "number" or re.search(r"[\t;|]", name) for name in names)
+    return len(names) >= max(2, table.width) and not is_badly_split
 
 
 def _notation(
@@ -304,7 +308,7 @@ def _notation(
 
 def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool, complete: bool) -> Field:
     """`name` is None in a file without a header."""
-    left_out = None if numeric else text_in_words(cells)
+    left_out = None if numeric else why_text_is_left_out(cells)
     if not name and cells and not any(cells):  # a delimiter ends each line, or the sheet has a margin
         left_out = "" if complete else "empty in the first rows"
     elif name == "" and position == 0:

@@ -21,12 +21,12 @@ from dkmeans.io.formats import ARCHIVE, by_members
 from dkmeans.io.locations.location import Location, reading
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
-LEGACY = "cp1252"
+FALLBACK_ENCODING = "cp1252"
 LONGEST_RECORD = 1 << 25
 COMPRESSION_RATIO = 3  # a guess, by which tasks are balanced
 UNDECODED = "\ufdd0"  # stands for bytes that could not be decoded. Unlike U+FFFD, it is in no real text
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -88,7 +88,7 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
 
 
 def guess_encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
     if 4 * head.count(0) > len(head):  # digits and delimiters have one zero byte each
@@ -96,7 +96,7 @@ def guess_encoding(head: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return LEGACY
+        return FALLBACK_ENCODING
     return "utf-8"
 
 

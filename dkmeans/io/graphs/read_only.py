@@ -50,7 +50,7 @@ def read_only_graph(graph: Any, paths: list[str]) -> Any:
     return HighLevelGraph(layers, graph.dependencies)
 
 
-def check_harmless(graph: Any) -> None:
+def check_no_writable_zip(graph: Any) -> None:
     """For a graph that Dask sends as it is. Unpickling a zip store opens it again in its old mode."""
     for value in found_in(graph, _ZARR):
         from dkmeans.io.arrays.zarr_access import innermost

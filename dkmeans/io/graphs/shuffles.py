@@ -32,7 +32,7 @@ def shuffles_in(collection: Any) -> frozenset[str]:
     return _steps(collection.dask, _SHUFFLE)
 
 
-def caveat_of(arrays: Iterable[Any]) -> str:
+def order_caveat_of(arrays: Iterable[Any]) -> str:
     """Of Dask arrays. Unlike a frame, one no longer has the keys of a sort, which may have had no ties."""
     caveat = ""
     for array in arrays:

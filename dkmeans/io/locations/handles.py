@@ -24,18 +24,18 @@ class Handle:
 
     def __init__(self, value: Any, *, thread_safe: bool = True) -> None:
         self._thread_safe = thread_safe
-        self._opened = {} if value is None else {self._user(): value}
+        self._opened = {} if value is None else {self._owner(): value}
         self._description: bytes | None = None
         self._obstacle = ""  # why there is no description
 
     def get(self) -> Any:
-        if (user := self._user()) not in self._opened:
-            return self._opened.setdefault(user, self._open())
-        return self._opened[user]
+        if (owner := self._owner()) not in self._opened:
+            return self._opened.setdefault(owner, self._open())
+        return self._opened[owner]
 
     def reopen(self) -> None:
         """Leave the caller's own object alone from now on."""
-        self._opened = {self._user(): self._open()}
+        self._opened = {self._owner(): self._open()}
 
     def describe(self) -> bytes | None:
         """None if the object cannot leave this process."""
@@ -52,7 +52,7 @@ class Handle:
         self.describe()
         return {**vars(self), "_opened": {}}
 
-    def _user(self) -> tuple[int, int]:
+    def _owner(self) -> tuple[int, int]:
         """A forked child must not share the position of its parent's open files."""
         return os.getpid(), 0 if self._thread_safe else threading.get_ident()
 

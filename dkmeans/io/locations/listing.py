@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
 
-from dkmeans.io.formats import VERSIONED, ZARR, Format, by_marks
+from dkmeans.io.formats import VERSIONED, ZARR, Format, by_markers
 from dkmeans.io.limits import check_limit
 from dkmeans.io.locations.location import Location
 
@@ -21,10 +21,12 @@ _HELPER = re.compile(
     r"|(?i:.*\.(aux\.xml|tiff?\.(ovr|msk)|tfw))"  # which GDAL reads with their GeoTIFF
     r"|(?i:(readme|licen[cs]e)(\.(md|rst|txt))?)"
 )
-_TABLE_MARKS = {mark for row in VERSIONED for mark in row.marks}
+_TABLE_MARKERS = {marker for row in VERSIONED for marker in row.markers}
 
 Steps = tuple[str, ...]  # of a pattern, between its slashes
-Way = tuple[str, ...]  # the real paths of where a search of any depth began, and of the links it has followed
+Visited = tuple[
+    str, ...
+]  # the real paths of where a search of any depth began, and of the links it has followed
 
 
 class Listing:
@@ -46,7 +48,7 @@ class Listing:
         self._remote: dict[str, dict[str, bool]] = {}  # the entries of each folder
         self._match(self.root.path, steps)
 
-    def _match(self, folder: str, steps: Steps, way: Way = ()) -> None:
+    def _match(self, folder: str, steps: Steps, visited: Visited = ()) -> None:
         if (folder, steps) in self._done:
             return
         self._done.add((folder, steps))
@@ -56,7 +58,7 @@ class Listing:
             entries = self._entries(folder, deep=True)
             self._match(folder, steps[1:] if any(steps[1:]) else ("*", *steps[1:]))
             for path in (_join(folder, name) for name, is_folder in entries.items() if is_folder):
-                if self._admits(path) and (further := self._way_to(path, way)):
+                if self._admits(path) and (further := self._visit(path, visited)):
                     self._match(path, steps, further)
         else:
             for name, is_folder in self._entries(folder, deep=False).items():
@@ -67,9 +69,9 @@ class Listing:
                     self.matched.add(path)
                     self._count()
 
-    def _take(self, folder: str, top: str, way: Way) -> None:
+    def _take(self, folder: str, top: str, visited: Visited) -> None:
         entries = self._entries(folder, deep=True)
-        if row := by_marks(entries.__contains__):
+        if row := by_markers(entries.__contains__):
             if folder == top:
                 self.matched.add(folder)
                 self.stores[folder] = row
@@ -84,7 +86,7 @@ class Listing:
             if not is_folder:
                 files.append(path)
                 self._count()
-            elif further := self._way_to(path, way):
+            elif further := self._visit(path, visited):
                 self._take(path, top, further)
 
     def _count(self) -> None:
@@ -103,16 +105,16 @@ class Listing:
         self.passed_over[path] = "hidden"
         return False
 
-    def _way_to(self, folder: str, way: Way) -> Way:
+    def _visit(self, folder: str, visited: Visited) -> Visited:
         """Empty for a link that leads in a circle, or to a folder that the search finds anyway."""
-        way = way or (os.path.join(os.path.realpath(os.path.dirname(folder)), ""),)
+        visited = visited or (os.path.join(os.path.realpath(os.path.dirname(folder)), ""),)
         if folder not in self.links:
-            return way
+            return visited
         real = os.path.join(os.path.realpath(folder), "")
-        if any(real.startswith(each) or each.startswith(real) for each in way):
+        if any(real.startswith(each) or each.startswith(real) for each in visited):
             self.passed_over[folder] = "a link that leads back to this folder's files"
             return ()
-        return (*way, real)
+        return (*visited, real)
 
     def _entries(self, folder: str, *, deep: bool) -> Mapping[str, bool]:
         """Each name in a folder, and whether it is a folder itself."""
@@ -125,7 +127,7 @@ class Listing:
                     entries[entry.name] = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
                     if entry.is_symlink():
                         self.links.add(_join(folder, entry.name))
-        if _TABLE_MARKS.isdisjoint(entries):
+        if _TABLE_MARKERS.isdisjoint(entries):
             self.unmarked.add(folder)
         return entries
 

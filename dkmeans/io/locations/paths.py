@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import listing as in_words
-from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_marks, by_name
+from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_markers, by_name
 from dkmeans.io.locations.listing import Listing
 from dkmeans.io.locations.location import Location, PathLike, locate, reading
 from dkmeans.io.locations.recognising import format_of
@@ -53,10 +53,10 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
 
 def _folder_format(location: Location, kind: str | None) -> Format | None:
     may_be_folder = kind == "directory" or (location.is_on_the_web and ".zarr" in location.name)
-    if may_be_folder and (row := by_marks(lambda mark: location.child(mark).kind())):
+    if may_be_folder and (row := by_markers(lambda marker: location.child(marker).kind())):
         return row
     if kind == "directory" and location.basename.lower().endswith(".zarr"):
-        raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.marks}.")
+        raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.markers}.")
     return None
 
 
@@ -102,7 +102,7 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
     if reasons:
         warn(f"in {location.name}, passed over {passed_over}. To silence this, name only the files to read.")
     if listing.links:
-        _warn_of_twins([file.location for file, _ in found])
+        _warn_of_duplicates([file.location for file, _ in found])
     rows = {file.location.path: row for file, row in found}
     files = in_natural_order(file for file, _ in found)
     return [(file, rows[file.location.path]) for file in files]
@@ -128,13 +128,15 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
         elif row is JSON_LINES:  # which often describes a table of another format
             ranked.setdefault(2 if is_named else 3, []).append((file, row))
         else:
-            ranked.setdefault(4 if row is CSV and not is_named else int(row.yields), []).append((file, row))
+            ranked.setdefault(4 if row is CSV and not is_named else int(row.is_secondary), []).append(
+                (file, row)
+            )
     found = ranked.pop(0 if known else min(ranked, default=0), [])
     if doubtful := [each for some in ranked.values() for each in some]:
         first, table_format = (known or found)[0]
         columns = _numeric_columns(first, table_format, request)
         for file, row in doubtful:
-            if row.yields and row is not table_format:
+            if row.is_secondary and row is not table_format:
                 passed_over[file.location.path] = row.name
             elif row is table_format and (not columns or columns & _numeric_columns(file, row, request)):
                 found.append((file, row))
@@ -154,12 +156,13 @@ def _numeric_columns(file: TableFile, row: Format, request: Request) -> set[str]
     return {field.name for field in fields if field.dtype is not None}
 
 
-def _warn_of_twins(files: Sequence[Location]) -> None:
+def _warn_of_duplicates(files: Sequence[Location]) -> None:
     names: dict[str, list[str]] = {}
     for file in files:
         names.setdefault(os.path.realpath(file.path), []).append(file.name)
-    if twins := [" and ".join(sorted(same)) for same in names.values() if len(same) > 1]:
+    if duplicates := [" and ".join(sorted(same)) for same in names.values() if len(same) > 1]:
+        shown = in_words(duplicates, 3, str)
         warn(
-            f"links lead to the same file, whose rows are read once for each: {in_words(twins, 3, str)}. "
+            f"links lead to the same file, whose rows are read once for each: {shown}. "
             "Remove the link, or name only the files to read."
         )

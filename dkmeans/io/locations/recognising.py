@@ -9,10 +9,10 @@ import zipfile
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.formats import (
     ARCHIVE,
+    COMPRESSION_SUFFIX,
     CSV,
     JSON_LINES,
     LFS_POINTER,
-    PACKED,
     VECTORS,
     ZARR,
     Format,
@@ -25,13 +25,13 @@ from dkmeans.io.reader import CSV_OPTIONS, Request
 
 _HEAD_BYTES = 512
 # Names that any text may have: those of Dask's and Hive's parts, rotated logs, and no suffix at all.
-_TEXT = r"(\.(txt|dat|data|\d+)|^\d+\.part|^[^.]*)" + PACKED + r"$|\.(gz|bz2|xz|zst|zip)$"
+_TEXT = r"(\.(txt|dat|data|\d+)|^\d+\.part|^[^.]*)" + COMPRESSION_SUFFIX + r"$|\.(gz|bz2|xz|zst|zip)$"
 
 
 def format_of(location: Location, request: Request, *, trust_name: bool = False) -> Format | None:
     """With `trust_name`, a file that is named for a format with a reader is not opened."""
     named = by_name(location.basename)
-    if location.basename in ZARR.marks:
+    if location.basename in ZARR.markers:
         raise InputError(f"{location.name} only describes a Zarr store. Give the store's folder.")
     is_sure = named is not None and bool(named.reader)
     if is_sure and trust_name:

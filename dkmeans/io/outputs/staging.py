@@ -17,7 +17,7 @@ from dkmeans.io.locations.files import check_free
 from dkmeans.io.locations.location import Location
 from dkmeans.io.outputs.moving import is_whole, move, remove
 
-_MARK = "begun"  # libraries make missing folders anew, so the folder's presence alone proves nothing
+_MARKER_FILE = "begun"  # libraries make missing folders anew, so the folder's presence alone proves nothing
 _OLD = "old"  # the output that is being replaced
 
 
@@ -42,10 +42,10 @@ class Staging:
                     self.discard(self.target.at(path.rstrip("/")))
         check_free(self.target, self._overwrite)
         make_folder(self._folder)
-        fs.pipe_file(self._folder.child(_MARK).path, b"")
+        fs.pipe_file(self._folder.child(_MARKER_FILE).path, b"")
 
     def check_present(self) -> None:
-        if self._folder.child(_MARK).kind() is None:
+        if self._folder.child(_MARKER_FILE).kind() is None:
             raise DkmeansError(
                 f"cannot write {self.target.name}: its staging folder {self._folder.name} is not there. On a "
                 "cluster, write to a shared file system or an object store that every worker sees; and let "
@@ -90,7 +90,7 @@ class Staging:
         """
         folder = folder or self._folder
         with suppress(Exception):  # what is left is hidden, and the next writer tries again
-            remove(folder.child(_MARK))
+            remove(folder.child(_MARKER_FILE))
             if not is_whole(self.target):
                 remove(self.target)
                 if is_whole(folder.child(_OLD)):

@@ -16,7 +16,7 @@ from dkmeans.csr import Csr, Matrix, dense
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.source import RawBlock
-from dkmeans.io.values import blank_marks, dtype_with_nan, make_block
+from dkmeans.io.values import dtype_with_nan, make_block, nodata_to_nan
 
 Where = Callable[[int], str]  # names a block's row in a message
 
@@ -58,7 +58,7 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
     return Field(name, None, left_out="lists without values")
 
 
-def text_in_words(cells: Sequence[Any]) -> str:
+def why_text_is_left_out(cells: Sequence[Any]) -> str:
     """Why a column of text is no feature, given its first cells."""
     texts = [cell for cell in cells[:20] if isinstance(cell, str) and cell]
     lists = texts and all(map(_LIST_AS_TEXT.fullmatch, texts))
@@ -119,8 +119,8 @@ def arrow_block(
     def read(pick: Pick) -> Matrix:
         found = _numbers(column(pick), pick, where)
         if isinstance(found, Csr) and selection.row_values:
-            return found.with_values(blank_marks(found.values, selection.nodata))
-        return blank_marks(dense(found), selection.nodata)
+            return found.with_values(nodata_to_nan(found.values, selection.nodata))
+        return nodata_to_nan(dense(found), selection.nodata)
 
     return make_block(selection, n_rows, read, kept_table(selection, schema, column, where))
 

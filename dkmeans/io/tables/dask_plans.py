@@ -18,7 +18,7 @@ from dask.optimization import cull
 
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
-from dkmeans.io.graphs.read_only import check_harmless, found_in, read_only_graph
+from dkmeans.io.graphs.read_only import check_no_writable_zip, found_in, read_only_graph
 from dkmeans.io.graphs.scheduling import active_client, compute, local_threads, thread_pool
 from dkmeans.io.graphs.shuffles import can_find_shuffles, shuffles_in
 
@@ -131,7 +131,7 @@ def _planning(*frames: Any) -> Iterator[None]:
     """Dask computes while it plans a sort, and plans shuffles for any client that exists, in use or not."""
     persisted = [dict(layer) for frame in frames for layer in _operands(frame, "layer")]
     if (client := active_client(*persisted)) is not None:
-        check_harmless([frame.expr for frame in frames])
+        check_no_writable_zip([frame.expr for frame in frames])
         with client.as_current():
             yield
         return

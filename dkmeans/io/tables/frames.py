@@ -17,7 +17,7 @@ from dkmeans.io.source import RawBlock
 from dkmeans.io.tables.arrow_columns import Where, kept_schema, kept_table
 from dkmeans.io.tables.arrow_tables import TablePart
 from dkmeans.io.tables.pandas_columns import arrow_type, as_arrow, as_numbers, field_of
-from dkmeans.io.values import blank_marks, make_block
+from dkmeans.io.values import make_block, nodata_to_nan
 
 
 class FramePart(TablePart):
@@ -28,7 +28,7 @@ class FramePart(TablePart):
         types = dict(zip(selection.keep.values(), schema.types if schema else (), strict=True))
 
         def read(pick: Pick) -> NDArray[Any]:
-            return blank_marks(as_numbers(self._column(pick), pick, where), selection.nodata)
+            return nodata_to_nan(as_numbers(self._column(pick), pick, where), selection.nodata)
 
         def keep(pick: Pick) -> pa.Array:
             return as_arrow(self._column(pick), None if pick.elements else types[pick])

@@ -17,7 +17,7 @@ from dkmeans.io.csv.text import open_bytes
 from dkmeans.io.formats import JSON_DOCUMENT, by_name
 from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
-from dkmeans.io.tables.arrow_columns import describe, kept_schema, text_in_words
+from dkmeans.io.tables.arrow_columns import describe, kept_schema, why_text_is_left_out
 from dkmeans.io.tables.folders import FilesReader, TableFile, each_file, shared_fields
 from dkmeans.io.tables.json_parts import JsonPart, blocks_of_lines, objects_in
 
@@ -108,7 +108,7 @@ def _array(values: list[Any]) -> pa.Array:
 
 def _field(name: str, array: pa.Array) -> Field:
     if array.type == pa.string():
-        return Field(name, None, left_out=text_in_words(array[:20].to_pylist()))
+        return Field(name, None, left_out=why_text_is_left_out(array[:20].to_pylist()))
     if pa.types.is_struct(array.type):
         return Field(name, None, left_out="nested objects")
     field = describe(name, array.type, lambda: [array])

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick
-from dkmeans.io.tables.arrow_columns import Where, describe, numbers, ragged_error, text_in_words
+from dkmeans.io.tables.arrow_columns import Where, describe, numbers, ragged_error, why_text_is_left_out
 from dkmeans.io.values import check_numeric, is_real, plain_dtype
 
 _SAMPLE_ROWS = 1000
@@ -42,7 +42,7 @@ def field_of(name: str, dtype: Any, cells: Callable[[], Any]) -> Field:
     starts = range(0, len(column), _SAMPLE_ROWS)
     kind = as_arrow(column[:_SAMPLE_ROWS]).type
     found = describe(name, kind, lambda: (as_arrow(column[at : at + _SAMPLE_ROWS]) for at in starts))
-    return replace(found, left_out=text_in_words(column)) if found.left_out == "text" else found
+    return replace(found, left_out=why_text_is_left_out(column)) if found.left_out == "text" else found
 
 
 def first_present(column: Any, most: int = _SAMPLE_ROWS) -> Any:

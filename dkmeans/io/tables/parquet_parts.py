@@ -113,11 +113,11 @@ class ParquetPart:
             for block in _decode(parquet, self.groups, names, block_rows):
                 yield len(block), _columns([block])
             return
-        turns = [names[i : i + most_open] for i in range(0, len(names), most_open)]
+        bands = [names[i : i + most_open] for i in range(0, len(names), most_open)]
         n_held = max(1, budget // (block_rows * self.row_bytes))
         for group in self.groups:
             with Scratch(plan.scratch_dir) as scratch:
-                for columns in _in_turns(parquet, group, turns, block_rows, n_held, scratch, plan):
+                for columns in _in_column_bands(parquet, group, bands, block_rows, n_held, scratch, plan):
                     yield len(columns[names[0]]), columns
 
 
@@ -140,10 +140,10 @@ def _columns(blocks: Sequence[pa.RecordBatch]) -> Columns:
     }
 
 
-def _in_turns(
+def _in_column_bands(
     parquet: pq.ParquetFile,
     group: int,
-    turns: list[list[str]],
+    bands: list[list[str]],
     block_rows: int,
     n_held: int,
     scratch: Scratch,
@@ -159,14 +159,14 @@ def _in_turns(
             plan.check_cancelled()
             yield block
 
-    spilled = [_spill(decode(names), scratch) if scratch.has_room else None for names in turns]
+    spilled = [_spill(decode(names), scratch) if scratch.has_room else None for names in bands]
     n_blocks = -(-parquet.metadata.row_group(group).num_rows // block_rows)
     for first in range(0, n_blocks, n_held):
         blocks = [
             list(islice(decode(names), first, first + n_held))
             if places is None
             else (_load(scratch, *place) for place in places[first : first + n_held])
-            for names, places in zip(turns, spilled, strict=True)
+            for names, places in zip(bands, spilled, strict=True)
         ]
         yield from map(_columns, zip(*blocks, strict=True))
 

@@ -120,12 +120,12 @@ def _table_format(folder: Location) -> Format | None:
     if not (folder.path or folder.chain) or folder.path.endswith((":", ":/")):  # above a host or the root
         return None
     for row in VERSIONED:
-        for mark in map(folder.child, row.marks):
+        for marker in map(folder.child, row.markers):
             # One need not be allowed to look above one's own folder, and a web server may answer anything.
             with suppress(Exception if folder.is_on_the_web else PermissionError):
-                if mark.kind() is None:
+                if marker.kind() is None:
                     continue
-                inside = (path[len(mark.path) :] for path in mark.fs.ls(mark.path, detail=False))
-                if any(re.fullmatch(_INSIDE[mark.basename], name) for name in inside):
+                inside = (path[len(marker.path) :] for path in marker.fs.ls(marker.path, detail=False))
+                if any(re.fullmatch(_INSIDE[marker.basename], name) for name in inside):
                     return row
     return None

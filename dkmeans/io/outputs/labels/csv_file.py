@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pyarrow.csv import WriteOptions, write_csv
 
 from dkmeans.io.locations.files import new_file
-from dkmeans.io.outputs.labels.spelling import has_spelling, spelt
+from dkmeans.io.outputs.labels.spelling import has_text_form, to_text
 from dkmeans.io.outputs.labels.writer import Writer
 from dkmeans.io.source import Source
 
@@ -43,7 +43,7 @@ class CsvWriter(Writer):
 
 
 def fits_a_cell(kind: pa.DataType) -> bool:
-    return (pa.types.is_primitive(kind) or has_spelling(kind)) and not pa.types.is_interval(kind)
+    return (pa.types.is_primitive(kind) or has_text_form(kind)) and not pa.types.is_interval(kind)
 
 
 def save_csv(table: pa.Table, file: IO[bytes]) -> None:
@@ -66,11 +66,11 @@ def _cells(column: pa.Array) -> pa.Array:
     if pa.types.is_floating(column.type):
         column = column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
         return pc.if_else(pc.is_nan(column), None, column)
-    if not has_spelling(column.type):
+    if not has_text_form(column.type):
         return column
     if pa.types.is_duration(column.type):  # a negative one is no formula
-        return spelt(column)
-    column = spelt(column)
+        return to_text(column)
+    column = to_text(column)
     formula = pc.and_not(
         pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _NUMBER)
     )

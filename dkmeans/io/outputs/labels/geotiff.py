@@ -24,9 +24,9 @@ from dkmeans.io.outputs.moving import remove
 from dkmeans.io.source import Source
 
 _TILE = 256
-_STRIPE_CELLS = 1 << 22  # held at once, as long as that leaves a tile the 16 rows that TIFF asks for
-_NOTES = ".aux.xml"  # where GDAL keeps what a GeoTIFF cannot hold
-_SIDECARS = (_NOTES, ".ovr", ".msk")
+_STRIPE_PIXELS = 1 << 22  # held at once, as long as that leaves a tile the 16 rows that TIFF asks for
+_AUX_XML = ".aux.xml"  # where GDAL keeps what a GeoTIFF cannot hold
+_SIDECARS = (_AUX_XML, ".ovr", ".msk")
 
 
 class GeoTiffWriter(Writer):
@@ -38,7 +38,7 @@ class GeoTiffWriter(Writer):
                 f"{name} can hold the labels alone. For distance= (--distance) and keep= (--keep), write to "
                 ".zarr, .parquet or .csv."
             )
-        self._image, self._notes = image_of(kept.grid, name), b""
+        self._image, self._aux_xml = image_of(kept.grid, name), b""
 
     def commit(self, receipts: Sequence[Receipt]) -> int:
         n_rows, target = super().commit(receipts), self.staging.target
@@ -46,8 +46,8 @@ class GeoTiffWriter(Writer):
             for suffix in _SIDECARS:  # GDAL would show an older file's overviews and statistics
                 if (sidecar := target.at(target.path + suffix)).kind() == "file":
                     remove(sidecar)
-            if self._notes:
-                target.fs.pipe_file(target.path + _NOTES, self._notes)
+            if self._aux_xml:
+                target.fs.pipe_file(target.path + _AUX_XML, self._aux_xml)
         return n_rows
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
@@ -61,59 +61,61 @@ class GeoTiffWriter(Writer):
                 shutil.copyfileobj(whole, file)
 
     def _write(self, path: str, tables: Iterable[pa.Table]) -> None:
-        (n_lines, length), transposed, place = self._image
-        lines = max(16, min(_TILE, _STRIPE_CELLS // length // 16 * 16))
-        way = -1 if transposed else 1
-        windows = [((i, min(i + lines, n_lines)), (0, length))[::way] for i in range(0, n_lines, lines)]
+        (n_lines, length), transposed, georeferencing = self._image
+        lines = max(16, min(_TILE, _STRIPE_PIXELS // length // 16 * 16))
+        axis_order = -1 if transposed else 1
+        windows = [
+            ((i, min(i + lines, n_lines)), (0, length))[::axis_order] for i in range(0, n_lines, lines)
+        ]
         written = found = 0
         with open_raster(
-            path, "w", **self._profile((n_lines, length)[::way], (lines, _TILE)[::way])
+            path, "w", **self._profile((n_lines, length)[::axis_order], (lines, _TILE)[::axis_order])
         ) as raster:
             raster.set_band_description(1, "label")
             raster.update_tags(**{VERSION_KEY: VERSION})
-            if place.polynomials:
-                raster.update_tags(ns="RPC", **json.loads(place.polynomials))
+            if georeferencing.polynomials:
+                raster.update_tags(ns="RPC", **json.loads(georeferencing.polynomials))
             for window, labels in zip(windows, _stripes(tables, lines * length), strict=True):
-                cells = np.ascontiguousarray(labels.reshape(-1, length).transpose((0, 1)[::way]))
-                raster.write(cells, 1, window=window)
-                written = zlib.crc32(cells.data, written)
+                pixels = np.ascontiguousarray(labels.reshape(-1, length).transpose((0, 1)[::axis_order]))
+                raster.write(pixels, 1, window=window)
+                written = zlib.crc32(pixels.data, written)
         for window in windows:  # GDAL only logs a failure to write the last tiles
             with open_raster(path) as raster:
                 found = zlib.crc32(raster.read(1, window=window).data, found)
         if found != written:
             raise OSError("it does not read back as it was written, as when the disk is full")
-        if os.path.exists(path + _NOTES):
-            with open(path + _NOTES, "rb") as file:
-                self._notes = file.read()
+        if os.path.exists(path + _AUX_XML):
+            with open(path + _AUX_XML, "rb") as file:
+                self._aux_xml = file.read()
 
     def _profile(self, shape: tuple[int, ...], tile: tuple[int, ...]) -> dict[str, Any]:
         from rasterio import Affine
         from rasterio.control import GroundControlPoint
         from rasterio.crs import CRS
 
-        place = self._image.place
+        georeferencing = self._image.georeferencing
         return {
             **dict(zip(("height", "width", "blockysize", "blockxsize"), (*shape, *tile), strict=True)),
             "count": 1,
             "dtype": "int32",
             "nodata": -1,
-            "crs": place.crs or CRS(),
-            "transform": place.transform and Affine.from_gdal(*place.transform),
-            "gcps": [GroundControlPoint(*point) for point in place.points],
+            "crs": georeferencing.crs or CRS(),
+            "transform": georeferencing.transform and Affine.from_gdal(*georeferencing.transform),
+            "gcps": [GroundControlPoint(*point) for point in georeferencing.points],
             "tiled": True,
             "compress": "deflate",
             "bigtiff": "if_safer",
         }
 
 
-def _stripes(tables: Iterable[pa.Table], n_cells: int) -> Iterator[NDArray[np.int32]]:
+def _stripes(tables: Iterable[pa.Table], n_pixels: int) -> Iterator[NDArray[np.int32]]:
     """The labels, so many at a time."""
     held, n_held = [], 0
     for table in tables:
         held.append(np.asarray(table["label"]))
         n_held += len(table)
-        if n_held >= n_cells:
-            *full, rest = np.split(np.concatenate(held), range(n_cells, n_held + 1, n_cells))
+        if n_held >= n_pixels:
+            *full, rest = np.split(np.concatenate(held), range(n_pixels, n_held + 1, n_pixels))
             yield from full
             held, n_held = [rest], len(rest)
     if n_held:

@@ -34,9 +34,9 @@ _OTHER_WAY = "Write to .zarr, which keeps any grid with its coordinates."
 
 
 class Image(NamedTuple):
-    shape: tuple[int, int]  # of the grid, whose cells come in this C order
+    shape: tuple[int, int]  # of the grid, whose pixels come in this C order
     transposed: bool  # its first axis runs from west to east, so its rows are the image's columns
-    place: Georeferencing
+    georeferencing: Georeferencing
 
 
 def image_of(grid: Grid | None, name: str) -> Image:
@@ -66,20 +66,26 @@ def image_of(grid: Grid | None, name: str) -> Image:
         )
     if crs is None and _is(_LONGITUDE, grid, x) and _is(_LATITUDE, grid, y):
         crs = _crs({"crs": "EPSG:4326"}, name)
-    place = Georeferencing(
+    georeferencing = Georeferencing(
         crs and crs.to_wkt(),
         _transform(grid, x, y, _stated_transform(attributes), crs, name),
         tuple(map(tuple, json.loads(attributes.get("ground_control_points", "[]")))),
         attributes.get("rational_polynomials", ""),
     )
-    if not (place.points or place.polynomials):
-        if place.transform is None and any({x, y} <= set(dims) for dims, _, _ in grid.coords.values()):
+    if not (georeferencing.points or georeferencing.polynomials):
+        if georeferencing.transform is None and any(
+            {x, y} <= set(dims) for dims, _, _ in grid.coords.values()
+        ):
             raise InputError(
-                f"cannot write {name}: the grid has coordinates for each cell, not axes. {_OTHER_WAY}"
+                f"cannot write {name}: the grid has coordinates for each grid point, not axes. {_OTHER_WAY}"
             )
-        if lacking := "no coordinates" if place.transform is None else "no projection" * (crs is None):
+        if (
+            lacking := "no coordinates"
+            if georeferencing.transform is None
+            else "no projection" * (crs is None)
+        ):
             warn(f"the input has {lacking}, so nothing says where on Earth {name} lies.")
-    return Image((height, width), transposed, place)
+    return Image((height, width), transposed, georeferencing)
 
 
 def _is(pattern: re.Pattern[str], grid: Grid, dim: str) -> bool:

@@ -8,13 +8,13 @@ import pyarrow.compute as pc
 _PRINTED = ("arrow.uuid", "arrow.json", "pandas.period", "pandas.interval")
 
 
-def has_spelling(kind: pa.DataType) -> bool:
+def has_text_form(kind: pa.DataType) -> bool:
     plain = (pa.types.is_string, pa.types.is_decimal, pa.types.is_time, pa.types.is_duration)
     return any(test(kind) for test in plain) or getattr(kind, "extension_name", "") in _PRINTED
 
 
-def spelt(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """For a type that `has_spelling`."""
+def to_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """For a type that `has_text_form`."""
     kind = column.type
     if pa.types.is_duration(kind):  # Arrow would leave out the unit
         return pc.binary_join_element_wise(column.cast(pa.string()), kind.unit, "")

@@ -14,7 +14,7 @@ from dkmeans.io.arrays.boxes import consecutive_boxes, consecutive_shape, whole
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.source import Grid
 
-_CHUNK_CELLS = 1 << 20
+_CHUNK_ELEMENTS = 1 << 20
 
 
 def link_attributes(grid: Grid) -> dict[str, Any]:
@@ -38,14 +38,14 @@ def write_coordinates(group: Any, grid: Grid) -> None:
         array = group.create_array(
             name,
             shape=values.shape,
-            chunks=consecutive_shape(values.shape, _CHUNK_CELLS),
+            chunks=consecutive_shape(values.shape, _CHUNK_ELEMENTS),
             dtype=str if text else values.dtype,
             dimension_names=dims,
             attributes=_storable(attributes, values.dtype),
         )
-        for box in consecutive_boxes(whole(values.shape), _CHUNK_CELLS):
-            cells = computed(values[box])
-            array[box] = np.vectorize(_text, otypes=[object])(cells) if text else cells
+        for box in consecutive_boxes(whole(values.shape), _CHUNK_ELEMENTS):
+            chunk = computed(values[box])
+            array[box] = np.vectorize(_text, otypes=[object])(chunk) if text else chunk
 
 
 def _holds_times(values: Any) -> bool:

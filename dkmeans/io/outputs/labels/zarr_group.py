@@ -19,14 +19,14 @@ from dkmeans.errors import DkmeansError
 from dkmeans.io.arrays.boxes import Box, consecutive_shape, shape_of, size_of
 from dkmeans.io.arrays.zarr_access import zarr_store
 from dkmeans.io.counting import over_parts
-from dkmeans.io.outputs.labels.spelling import has_spelling, spelt
+from dkmeans.io.outputs.labels.spelling import has_text_form, to_text
 from dkmeans.io.outputs.labels.writer import VERSION, VERSION_KEY, Writer
 from dkmeans.io.outputs.labels.zarr_coordinates import link_attributes, write_coordinates
 from dkmeans.io.source import Grid, Part, ReadPlan, Source, default_plan
 
 CHUNK_ROWS = 1 << 18
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_NO_GAPS = "it has missing values, which a Zarr array of integers or booleans cannot hold"
+_HAS_MISSING = "it has missing values, which a Zarr array of integers or booleans cannot hold"
 _NOT_A_TIME = np.iinfo(np.int64).min
 
 Placed = tuple[int, pa.Table]  # rows, after the number of the first
@@ -46,9 +46,9 @@ class ZarrWriter(Writer):
             if _stored_as(column.type) is None:
                 raise self._cannot_keep(name, f"a Zarr array cannot hold values of type {column.type}")
         if any(map(_cannot_be_missing, kept.kept_schema.types if kept.kept_schema else ())):
-            found = over_parts(_columns_with_gaps, kept.parts, default_plan(kept), kept.in_memory)
+            found = over_parts(_columns_with_missing, kept.parts, default_plan(kept), kept.in_memory)
             if names := set().union(*found):
-                raise self._cannot_keep(min(names), _NO_GAPS)
+                raise self._cannot_keep(min(names), _HAS_MISSING)
 
     def _prepare(self, source: Source) -> None:
         assert source.n_rows is not None
@@ -109,10 +109,10 @@ class ZarrWriter(Writer):
             column = column.cast(pa.timestamp("s"))
         if pa.types.is_timestamp(column.type) or pa.types.is_duration(kind):
             column = column.cast(pa.int64()).fill_null(_NOT_A_TIME)
-        elif has_spelling(kind):
-            column = spelt(column).fill_null("")
+        elif has_text_form(kind):
+            column = to_text(column).fill_null("")
         elif column.null_count and _cannot_be_missing(kind):
-            raise self._cannot_keep(name, _NO_GAPS)
+            raise self._cannot_keep(name, _HAS_MISSING)
         return column.to_numpy()
 
 
@@ -122,7 +122,7 @@ def _stored_as(kind: pa.DataType) -> tuple[Any, dict[str, Any]] | None:
         return pa.array([], kind).to_numpy(zero_copy_only=False).dtype, {}
     if pa.types.is_duration(kind):
         return np.int64, {"units": _TIME_UNITS[kind.unit], "dtype": f"timedelta64[{kind.unit}]"}
-    if has_spelling(kind):
+    if has_text_form(kind):
         return str, {}
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         unit = _TIME_UNITS[getattr(kind, "unit", "s")]
@@ -135,7 +135,7 @@ def _cannot_be_missing(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_boolean(kind)
 
 
-def _columns_with_gaps(part: Part, plan: ReadPlan) -> set[str]:
+def _columns_with_missing(part: Part, plan: ReadPlan) -> set[str]:
     """The kept columns that have missing values, though their type in Zarr has none."""
     names = set()
     for block in part.read(plan):
