@@ -17,9 +17,8 @@ from distributed import futures_of
 from numpy.typing import NDArray
 
 from dkmeans import dask_internals
-from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.arrays.parts import ArrayPart, Variables, find_cuts
+from dkmeans.io.arrays.parts import ArrayPart, Variables, chunk_shape_error, find_cuts
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.columns import Selection
 from dkmeans.io.source import Deferred, Part
@@ -113,9 +112,7 @@ def _part_of_chunks(
     part = _whole(name, variables, selection)
     wrong_width = any(variables[p.position].data.shape[-1] != (p.width or 1) for p in selection.picks)
     if wrong_width or n_rows not in (None, part.n_rows):
-        raise ReadError(
-            f"{name} has shape {chunks[0].shape}, not the one declared. Correct the array's chunks."
-        )
+        raise chunk_shape_error(name, chunks[0].shape)
     return part
 
 

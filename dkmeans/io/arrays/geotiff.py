@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.errors import InputError, ReadError
+from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import Coding, coding_of
 from dkmeans.io.arrays.gdal_access import RasterFile
@@ -20,7 +20,7 @@ from dkmeans.io.arrays.georeferencing import Georeferencing
 from dkmeans.io.arrays.reader import Coords, open_array, open_group
 from dkmeans.io.arrays.shards import joined
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.locations.location import Location, require
+from dkmeans.io.locations.location import Location, changed_error, require
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file
 from dkmeans.io.values import dtype_with_nan, masked_to_nan
@@ -168,7 +168,7 @@ def _read(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> NDAr
     window = tuple((side.start, side.stop) for side in box[-2:])
     with known.file.opened(is_georeferenced=known.georeferencing.transform is not None) as raster:
         if (raster.shape, raster.dtypes[0], _has_mask(raster)) != (known.shape, known.dtype, known.has_mask):
-            raise ReadError(f"{known.location.name} has changed since it was opened. Open it again.")
+            raise changed_error(known.location.name)
         pixels = raster.read(list(bands if is_flat else bands[box[0]]), window=window)
         masks = [raster.read_masks(1, window=window)] if known.has_mask else []
         masks += [raster.read(known.alpha, window=window)] if known.alpha else []

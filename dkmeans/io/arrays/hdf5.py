@@ -18,7 +18,7 @@ from dkmeans.io.arrays.pandas_stores import with_frames
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.locations.location import Location, reading, require
+from dkmeans.io.locations.location import Location, changed_error, reading, require
 from dkmeans.io.reader import Reader, Request
 
 # With which HDF5 and netCDF-4 tie arrays to their axes.
@@ -114,7 +114,7 @@ def _read(
     with reading(location, what), _opened(location) as file:
         array = file[path]
         if (array.shape, array.dtype) != (shape, dtype):
-            raise ReadError(f"{what} has changed since it was opened. Open it again.")
+            raise changed_error(what)
         _load_filters(array, what)
         if array.is_virtual:
             _check_sources(array, location, what)

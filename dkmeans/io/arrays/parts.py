@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box, consecutive_boxes, overlap, shape_of, size_of, whole, within
 from dkmeans.io.arrays.variables import Variable, as_text, is_text
 from dkmeans.io.columns import Pick, Selection
@@ -84,6 +85,11 @@ class Cuts:
             side = slice(self.starts[low], self.starts[high] if high < len(self.starts) else size)
             yield (*(slice(int(i), int(i) + 1) for i in before), side, *whole(after))
             first += high - low
+
+
+def chunk_shape_error(name: str, shape: tuple[int, ...]) -> ReadError:
+    """Return the error for a computed Dask chunk whose shape differs from the declared one."""
+    return ReadError(f"{name} has shape {shape}, not the one declared. Correct the array's chunks.")
 
 
 def find_cuts(variables: Collection[Variable]) -> Cuts:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.csr import VALUE_BYTES, Csr, Matrix, dense, side_by_side
-from dkmeans.errors import InputError, ReadError
-from dkmeans.io.arrays.parts import Variables
+from dkmeans.csr import Matrix
+from dkmeans.csr import VALUE_BYTES, Csr, dense, side_by_side
+from dkmeans.errors import InputError
+from dkmeans.io.arrays.parts import Variables, chunk_shape_error
 from dkmeans.io.arrays.sparse import SparseMatrix, in_memory, is_sparse
 from dkmeans.io.arrays.variables import as_text, is_text
 from dkmeans.io.columns import Pick, Selection
@@ -121,9 +122,7 @@ def _part_of_chunks(
 ) -> Part:
     n_rows = chunks[0].shape[0] if n_rows is None else n_rows
     if [chunk.shape for chunk in chunks] != [(n_rows, width) for width in widths]:
-        raise ReadError(
-            f"{name} has shape {chunks[0].shape}, not the one declared. Correct the array's chunks."
-        )
+        raise chunk_shape_error(name, chunks[0].shape)
     if any(map(np.ma.isMaskedArray, chunks)):
         raise InputError(f"{name} is masked, but the array is sparse. Store NaN for what is missing.")
     matrix, *others = (

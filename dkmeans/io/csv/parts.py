@@ -24,7 +24,6 @@ from dkmeans.io.csv.likeness import is_placeholder
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, kind_of
 from dkmeans.io.csv.sniffing import TOTAL, Dialect
 from dkmeans.io.csv.text import (
-    FALLBACK_ENCODING,
     LONGEST_RECORD,
     SPACES,
     UNDECODED,
@@ -213,8 +212,7 @@ class CsvPart:
         return rows, n_left_out
 
     def _is_misdecoded(self, text: str) -> bool:
-        guessed = self.dialect.encoding == FALLBACK_ENCODING and not self.dialect.encoding_given
-        return not text.isascii() and (guessed or UNDECODED in text)
+        return not text.isascii() and (self.dialect.is_encoding_guessed or UNDECODED in text)
 
     def _text(self, row: Record, name: str) -> str:
         if self._is_misdecoded(cell := row.untrimmed[self.positions[name]]):

@@ -13,7 +13,7 @@ from dkmeans.io.counting import over_parts
 from dkmeans.io.csv.kept import contents, type_for
 from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.csv.sniffing import Dialect, Sniffed, sniff
-from dkmeans.io.csv.text import COMPRESSION_RATIO, FALLBACK_ENCODING, filled_records
+from dkmeans.io.csv.text import COMPRESSION_RATIO, filled_records
 from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.source import Part, ReadPlan
@@ -61,9 +61,7 @@ class CsvReader(FilesReader):
         So is text in a guessed encoding, which is then refused before any other work.
         """
         stored = {each.name for _, found in self._files for each in found.fields}
-        guessed = any(
-            f.dialect.encoding == FALLBACK_ENCODING and not f.dialect.encoding_given for _, f in self._files
-        )
+        guessed = any(found.dialect.is_encoding_guessed for _, found in self._files)
         unsure = {}
         for pick in selection.keep.values():
             if pick.name not in stored:

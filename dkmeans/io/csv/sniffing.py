@@ -61,6 +61,11 @@ class Dialect(NamedTuple):
     padded: bool  # spaces around cells only align them, and are no part of a text
     n_bytes: int  # of the file as stored
 
+    @property
+    def is_encoding_guessed(self) -> bool:
+        """Whether the file is not UTF-8, and Windows-1252 is merely assumed."""
+        return self.encoding == FALLBACK_ENCODING and not self.encoding_given
+
 
 class Sniffed(NamedTuple):
     """What the beginning of a file tells."""

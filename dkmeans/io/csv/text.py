@@ -16,9 +16,8 @@ from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from dkmeans.errors import ReadError
 from dkmeans.io.formats import ARCHIVE, by_members
-from dkmeans.io.locations.location import Location, reading
+from dkmeans.io.locations.location import Location, changed_error, reading
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 FALLBACK_ENCODING = "cp1252"
@@ -76,7 +75,7 @@ def reading_unchanged(location: Location, n_bytes: int) -> Iterator[IO[bytes]]:
     """The decompressed stream of a file that had so many bytes when it was cut into parts."""
     with reading(location), open_bytes(location) as (stream, _):
         if location.fs.size(location.path) != n_bytes:
-            raise ReadError(f"{location.name} has changed since it was opened. Open it again.")
+            raise changed_error(location.name)
         yield stream
 
 

@@ -165,6 +165,10 @@ def missing_extra(name: str, package: str, extra: str = "", doing: str = "readin
     return MissingReaderError(f"{doing} {name} needs {package}. Run pip install {package}{in_clone}.")
 
 
+def changed_error(name: str) -> ReadError:
+    return ReadError(f"{name} has changed since it was opened. Open it again.")
+
+
 def require(module: str, name: str, package: str, extra: str = "", doing: str = "reading") -> Any:
     """Import a module that only some formats need."""
     try:

@@ -16,6 +16,7 @@ from contextlib import contextmanager
 from dkmeans.io.locations.location import Location
 
 _GUARD = "incomplete-dkmeans-output.parquet"
+_CLUSTER_GUARD = f"cluster=0/{_GUARD}"
 _CLUSTER_FILE = re.compile(r"/cluster=-?\d+/part-0\.parquet$")
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 _REQUESTS_AT_ONCE = 16
@@ -70,7 +71,7 @@ def _guarded(folder: Location, paths: list[str]) -> Iterator[None]:
     """A failure leaves the guards. Clusters get a second one, where a glob such as */*.parquet finds it."""
     guards = [folder.child(_GUARD).path]
     if any(_CLUSTER_FILE.search(path) for path in paths):
-        guards.append(folder.child(f"cluster=0/{_GUARD}").path)
+        guards.append(folder.child(_CLUSTER_GUARD).path)
     for guard in guards:
         if not folder.fs.async_impl:
             folder.fs.makedirs(guard.rpartition("/")[0], exist_ok=True)
@@ -86,7 +87,7 @@ def _in_order(folder: Location) -> tuple[list[str], list[str], list[str]]:
     stages: tuple[list[str], list[str], list[str]] = ([], [], [])
     for path in folder.fs.find(folder.path):
         parent, _, name = path.rpartition("/")
-        if path not in (folder.child(_GUARD).path, folder.child(f"cluster=0/{_GUARD}").path):
+        if path not in (folder.child(_GUARD).path, folder.child(_CLUSTER_GUARD).path):
             stages[0 if name not in _ZARR_METADATA else 2 if parent == folder.path else 1].append(path)
     return stages
 

@@ -142,9 +142,7 @@ def _numbers(array: pa.Array, pick: Pick, where: Where) -> Matrix:
         array = pc.struct_field(array, "values")
     if not isinstance(array.type, _LISTS):
         raise InputError(f"column {pick.name!r} holds {array.type} instead of lists, from {where(0)} on.")
-    lengths = pc.list_value_length(array)
-    if (row := pc.index(pc.not_equal(lengths, pick.width), True).as_py()) >= 0:
-        raise ragged_error(pick, where(row), lengths[row].as_py())
+    _check_lengths(pc.list_value_length(array), pick, where)
     values = _scalars(array.flatten(), pick, where).reshape(-1, pick.width)
     if array.null_count:  # `flatten` has dropped those rows
         present, values = values, np.full((len(array), pick.width), np.nan, dtype_with_nan(values.dtype))
@@ -161,8 +159,7 @@ def _vector_lengths(vectors: pa.Array) -> pa.Array:
 def _sparse_vectors(vectors: pa.Array, pick: Pick, where: Where) -> Csr:
     """Spark's, of which some may be dense or null."""
     (kind, _, indices, values), width, lengths = vectors.flatten(), pick.width or 0, _vector_lengths(vectors)
-    if (row := pc.index(pc.not_equal(lengths, width), True).as_py()) >= 0:
-        raise ragged_error(pick, where(row), lengths[row].as_py())
+    _check_lengths(lengths, pick, where)
     is_sparse = pc.equal(kind, 0).fill_null(False).to_numpy(zero_copy_only=False)
     n_values, n_indices = (pc.list_value_length(each).fill_null(0).to_numpy() for each in (values, indices))
     rows = np.repeat(np.arange(len(vectors)), n_values)
@@ -183,6 +180,11 @@ def _sparse_vectors(vectors: pa.Array, pick: Pick, where: Where) -> Csr:
         (len(vectors), width),
     )
     return x if pick.elements is None else x.take_columns(np.array(pick.elements))
+
+
+def _check_lengths(lengths: pa.Array, pick: Pick, where: Where) -> None:
+    if (row := pc.index(pc.not_equal(lengths, pick.width), True).as_py()) >= 0:
+        raise ragged_error(pick, where(row), lengths[row].as_py())
 
 
 def ragged_error(pick: Pick, row: str, length: int) -> InputError:

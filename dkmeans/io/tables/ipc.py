@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import pyarrow as pa
 
-from dkmeans.errors import ReadError, warn
-from dkmeans.io.locations.location import Location, reading
+from dkmeans.errors import warn
+from dkmeans.io.locations.location import Location, changed_error, reading
 from dkmeans.io.reader import even_ranges
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.ipc_layout import Batch, layout
@@ -78,7 +78,7 @@ def _read(
     most_rows: int,
 ) -> Iterator[pa.RecordBatch]:
     if location.fs.size(location.path) != size:
-        raise ReadError(f"{location.name} has changed since it was opened. Open it again.")
+        raise changed_error(location.name)
     if not _is_mapped(location, batches):
         with pa.OSFile(location.path) if location.is_local else location.open() as file:
             yield from _slices(file, is_stream, batches, names, rows)
