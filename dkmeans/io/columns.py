@@ -1,4 +1,4 @@
-"""Which of a data set's columns are features, weights or carried over."""
+"""Looks up a data set's columns by name, and records which are features, weights or kept."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ class Field:
     row_values: float | None = None  # if it is sparse: about how many values of a row are not zero
 
     def column_names(self) -> Sequence[str]:
+        """Return the name of each of its columns."""
         if self.width is None:
             return (self.name,)
         if self.labels is not None:
@@ -41,7 +42,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Pick:
-    """Columns of one field."""
+    """The chosen columns of one field."""
 
     position: int  # of the field
     name: str
@@ -57,7 +58,10 @@ class Pick:
 
 @dataclass(frozen=True)
 class Selection:
-    """What a part reads. It travels with every part, so it holds no more than that."""
+    """The features, weights and kept columns that a part reads.
+
+    It travels with every part, so it holds no more than that.
+    """
 
     features: tuple[Pick, ...]
     weights: Pick | None = None
@@ -72,10 +76,12 @@ class Selection:
 
     @property
     def numbers(self) -> tuple[Pick, ...]:
+        """The picks that are read as numbers: the features and the weights."""
         return (*self.features, self.weights) if self.weights else self.features
 
     @property
     def picks(self) -> tuple[Pick, ...]:
+        """All picks: the features, the weights and the kept columns."""
         return (*self.numbers, *self.keep.values())
 
 
@@ -83,7 +89,7 @@ Column = tuple[int, int | None]  # a field's position, and an element of it or N
 
 
 class Catalog:
-    """Looks columns up by name."""
+    """An index of a data set's columns by name. `where` names the data in messages."""
 
     def __init__(self, fields: Sequence[Field], where: str) -> None:
         self.fields = fields
@@ -92,6 +98,10 @@ class Catalog:
         self._repeated: set[str] = set()
 
     def find(self, name: object, purpose: str = "") -> Column:
+        """Return the column of this name, or raise an error that suggests a similar one.
+
+        `purpose`, such as " to keep", follows the name in the message.
+        """
         if not self._by_name:
             self._index()
         name = str(name)
@@ -109,6 +119,7 @@ class Catalog:
         return self._by_name[name]
 
     def find_all(self, names: Sequence[str], purpose: str = "") -> list[Column]:
+        """Return the columns of these names. If several are absent, the error counts them."""
         if not self._by_name:
             self._index()
         absent = [name for name in names if name not in self._by_name]
@@ -118,10 +129,12 @@ class Catalog:
         return [self.find(name, purpose) for name in names]
 
     def numbers(self, names: Sequence[str], purpose: str = "") -> list[Column]:
+        """Return the columns of these names, which must be numeric."""
         self.find_all(names, purpose)
         return for_each_column(names, self.number)
 
     def number(self, name: object, purpose: str = "") -> Column:
+        """Return the column of this name, which must be numeric."""
         column = self.find(name, purpose)
         found = self.fields[column[0]]
         if found.dtype is None:
@@ -133,6 +146,7 @@ class Catalog:
         return column
 
     def without(self, columns: Iterable[Column], dropped: Iterable[Column]) -> list[Column]:
+        """Return `columns` less `dropped`. A field that loses some elements is split into the others."""
         gone = set(dropped)
         broken = {position for position, element in gone if element is not None}
         left: list[Column] = []
@@ -147,7 +161,10 @@ class Catalog:
         return left
 
     def picks(self, columns: Iterable[Column]) -> tuple[Pick, ...]:
-        """Join neighbouring elements of a field, so that a whole embedding stays one copy."""
+        """Group columns into picks.
+
+        Neighbouring elements of a field are joined, so that a whole embedding stays one copy.
+        """
         joined: list[tuple[int, list[int] | None]] = []
         for position, element in columns:
             if element is not None and joined and joined[-1][0] == position and joined[-1][1] is not None:
@@ -162,6 +179,7 @@ class Catalog:
         return tuple(picks)
 
     def names(self, picks: Iterable[Pick]) -> tuple[str, ...]:
+        """Return the names of the picked columns, and refuse one that occurs twice."""
         names: list[str] = []
         for pick in picks:
             every = self.fields[pick.position].column_names()
@@ -188,7 +206,10 @@ class Catalog:
 
 
 def for_each_column(columns: Iterable[T], function: Callable[[T], U]) -> list[U]:
-    """Where many columns fail, the error about the first says how many, so they can be mended at once."""
+    """Apply a function to each column, and return the results.
+
+    Where many columns fail, the error about the first says how many, so they can be mended at once.
+    """
     results, first, n_others = [], None, 0
     for column in columns:
         try:
@@ -205,6 +226,7 @@ def for_each_column(columns: Iterable[T], function: Callable[[T], U]) -> list[U]
 
 
 def check_width(n_columns: int, where: str, is_sparse: bool = False) -> None:
+    """Refuse data with more columns than the limit."""
     if n_columns > (most := MAX_SPARSE_COLUMNS if is_sparse else MAX_COLUMNS):
         raise InputError(
             f"{where} has {n_columns:,} columns; the limit is {most:,}. Choose fewer with columns= "
@@ -214,6 +236,7 @@ def check_width(n_columns: int, where: str, is_sparse: bool = False) -> None:
 
 
 def listing(names: Iterable[str], most: int = 12, show: Callable[[str], str] = repr) -> str:
+    """Join names for a message: the first `most` of them, and how many more there are."""
     every = list(names)
     shown = ", ".join(map(show, every[:most])) or "none"
     return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"

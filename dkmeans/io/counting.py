@@ -1,4 +1,4 @@
-"""Counting what only reading can tell."""
+"""Counts rows and distinct values where only reading the data can tell."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan, Source, defaul
 
 @dataclass(frozen=True)
 class CountedPart:
-    """Labels and weights are placed by row number, so this part fails if its length changes."""
+    """A part whose number of rows is known, optionally with weights for them.
+
+    Labels and weights are placed by row number, so reading it fails if its length has changed.
+    """
 
     part: Part
     n_rows: int
@@ -46,7 +49,7 @@ class CountedPart:
 
 
 def counted(source: Source, plan: ReadPlan) -> Source:
-    """The same source with every length known."""
+    """Return the same source with every part's length known, reading those that do not state it."""
     unknown = [part for part in source.parts if part.n_rows is None]
     if not unknown and source.n_rows is not None:
         return source
@@ -58,7 +61,11 @@ def counted(source: Source, plan: ReadPlan) -> Source:
 
 
 def warn_of_empty_lines(source: Source, n_lines: int) -> None:
-    """Only reading all of a CSV file finds them. Kept columns make the rows' positions needless."""
+    """Warn that so many lines of a CSV file hold no value, and so get no label.
+
+    Only reading all of the file finds them. With kept columns there is no warning, as they make the rows'
+    positions needless.
+    """
     if n_lines and source.kept_schema is None:
         warn(
             f"lines without any value get no label, and {source.name} has {n_lines:,}. Other readers count "
@@ -68,14 +75,14 @@ def warn_of_empty_lines(source: Source, n_lines: int) -> None:
 
 
 def count_distinct(source: Source) -> int:
-    """The number of different values in the one kept column, not counting missing ones."""
+    """Return the number of different values in the one kept column, not counting missing ones."""
     return len(set().union(*over_parts(_distinct, source.parts, default_plan(source), source.in_memory)))
 
 
 def over_parts(
     function: Callable[[Part, ReadPlan], Any], parts: Sequence[Any], plan: ReadPlan, in_memory: bool = False
 ) -> list[Any]:
-    """`function` of each part, computed by Dask unless the rows lie in the caller's memory."""
+    """Return `function` of each part, computed by Dask unless the rows lie in the caller's memory."""
     if in_memory:
         return [function(part, plan) for part in parts]
     import dask
@@ -100,7 +107,10 @@ def _apply(function: Callable[[Part, ReadPlan], Any], plan: ReadPlan, part: Part
 
 
 def _cancel_if_ended(ended: list[bool]) -> None:
-    """After an error or Ctrl-C, threads that read on would keep the process from ending."""
+    """Stop a read whose result is no longer wanted.
+
+    After an error or Ctrl-C, threads that read on would keep the process from ending.
+    """
     if ended:
         raise CancelledError
 
@@ -110,7 +120,7 @@ def _with_length(part: Part | Deferred, n_rows: int) -> Part | Deferred:
 
 
 def _count(part: Part, plan: ReadPlan) -> tuple[int, int]:
-    """The rows, and the empty lines that are left out."""
+    """Count a part's rows, and the empty lines that are left out."""
     if part.n_rows is not None:
         return part.n_rows, 0
     counts = [(len(block.values), block.n_left_out) for block in part.read(plan)]

@@ -1,4 +1,4 @@
-"""The public description of what to cluster."""
+"""`open_dataset` and `Dataset`: the public way to say which data and which columns to cluster."""
 
 from __future__ import annotations
 
@@ -39,28 +39,67 @@ def open_dataset(
     decimal: str | None = None,
     header: bool | int | str | None = None,
 ) -> Dataset:
-    """Describe what to cluster, reading no more than metadata and the first rows.
+    """Open data for clustering and choose its columns, reading only metadata and the first rows.
+
+    An estimator's `fit` and `predict` take a path, array or frame as it is. Call this first to choose columns
+    or an array, to mark values as missing, or to say how a CSV file is written.
 
     Parameters
     ----------
-    source
-        A path, folder, glob or fsspec URL, a list of these, or an array, frame, table or xarray object.
-        docs/inputs.md lists the formats.
-    columns, exclude
-        The columns to use, in this order, and to leave out: names, or positions where there are no
-        names. By default every numeric column is used.
-    variable
+    source : str, path, list of these, array, frame, table, xarray object or Dataset
+        The data. A path may be a file, a folder, a glob or an fsspec URL; docs/inputs.md lists the formats.
+        Of a `Dataset`, only `columns`, `exclude`, `nodata` and `storage_options` can be changed.
+    columns : str, int or iterable of these, default=None
+        The columns to use as features, in this order: names, or positions where there are no names. By
+        default the numeric columns are used, except for an index and partition keys.
+    exclude : str, int or iterable of these, default=None
+        The columns to leave out, given as in `columns`.
+    variable : str or sequence of str, default=None
         The array of a Zarr group, an HDF5, netCDF or ``.npz`` file or an xarray Dataset, or a list of
-        arrays that are one feature each. Also the splits of a Hugging Face folder.
-    feature_dim
-        The name or position of the axis that holds the features. The other axes form the grid of rows.
-    nodata
+        arrays that are one feature each. Also the splits of a Hugging Face folder. It is not needed where
+        there is only one array.
+    feature_dim : str or int, default=None
+        The name or position of the axis that holds the features. The other axes form a grid, each point of
+        which is a row. By default it is the second axis of a matrix; an array of more axes needs it.
+    nodata : float or sequence of float, default=None
         A stored value, or several, that means missing.
-    storage_options
-        For the fsspec file system of a URL.
-    encoding, delimiter, decimal, header
-        For CSV files that leave these ambiguous. `header` is True, False, or the number of the line
-        that holds the names, counted from 1.
+    storage_options : mapping, default=None
+        Options for the fsspec file system of a URL, such as credentials.
+    encoding : str, default=None
+        The text encoding of a CSV file. By default it is detected, as are the next three.
+    delimiter : str, default=None
+        The separator of a CSV file's cells: one ASCII character, "tab", or "space" for any run of spaces.
+    decimal : {".", ","}, default=None
+        The decimal mark of a CSV file.
+    header : bool, int or str, default=None
+        Whether a CSV file has a header, or the number of the line that holds the names, counted from 1.
+        A string such as "yes", "no" or "3" means the same.
+
+    Returns
+    -------
+    Dataset
+        The data with its columns chosen, which the estimators take in place of an array.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be read, a column is absent, an option does not apply to the format, or a CSV
+        file is ambiguous.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dkmeans
+    >>> frame = pd.DataFrame({"site": ["a", "b"], "depth": [40.5, 12.0], "salt": [35.1, 34.2]})
+    >>> dkmeans.open_dataset(frame, columns=["salt", "depth"]).columns
+    ('salt', 'depth')
+
+    An image of three bands has one row for each pixel:
+
+    >>> import numpy as np
+    >>> image = dkmeans.open_dataset(np.zeros((3, 20, 10)), feature_dim=0)
+    >>> image.n_rows, image.n_features
+    (200, 3)
     """
     request = Request(
         _names(columns), variable, feature_dim, storage_options, encoding, delimiter, decimal, header
@@ -81,7 +120,23 @@ def open_dataset(
 
 
 class Dataset:
-    """Rows to cluster, with their columns chosen. `open_dataset` makes one."""
+    """The rows to cluster, with their columns chosen.
+
+    Make one with `open_dataset`, and give it to an estimator in place of an array. It only describes the
+    data: the rows are read when they are needed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dkmeans
+    >>> frame = pd.DataFrame({"site": ["a", "b"], "depth": [40.5, 12.0], "salt": [35.1, 34.2]})
+    >>> dkmeans.open_dataset(frame)
+    <dkmeans.Dataset>
+    source:   the frame
+    rows:     2
+    features: 2: 'depth', 'salt'
+    left out: 'site' (text)
+    """
 
     def __init__(
         self, reader: Reader, request: Request, exclude: tuple[str, ...] | None, nodata: tuple[float, ...]
@@ -109,27 +164,91 @@ class Dataset:
 
     @property
     def columns(self) -> tuple[str, ...] | None:
-        """The features' names, or None when the data has none."""
+        """The names of the features, in order.
+
+        Returns
+        -------
+        tuple of str or None
+            None when the data has no names, as a plain array has none.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> dkmeans.open_dataset(pd.DataFrame({"depth": [40.5], "salt": [35.1]})).columns
+        ('depth', 'salt')
+        """
         return self._catalog.names(self._features) if self._reader.named else None
 
     @property
     def n_features(self) -> int:
+        """The number of features.
+
+        Returns
+        -------
+        int
+            The number of chosen columns. An embedding counts once for each of its elements.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> dkmeans.open_dataset([[1, 2, 3], [4, 5, 6]], exclude=0).n_features
+        2
+        """
         return sum(pick.n_columns for pick in self._features)
 
     @property
     def n_rows(self) -> int | None:
-        """None when only reading everything can tell."""
+        """The number of rows, if it is known without reading them.
+
+        Returns
+        -------
+        int or None
+            None when only reading everything can tell, as for a CSV file or a Dask frame.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> dkmeans.open_dataset([[1, 2, 3], [4, 5, 6]]).n_rows
+        2
+        """
         return self._reader.n_rows
 
     @property
     def left_out(self) -> dict[str, str]:
-        """The columns that were left out unasked, each with the reason."""
+        """The columns that were left out of the features automatically, each with the reason.
+
+        Returns
+        -------
+        dict of str to str
+            The reason for each column's name. It has none of those in `exclude`, and is empty if `columns`
+            was given.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> dkmeans.open_dataset(pd.DataFrame({"site": ["a"], "depth": [40.5]})).left_out
+        {'site': 'text'}
+        """
         return dict(self._left_out)
 
     def to_dask(self) -> da.Array:
-        """The features as a Dask array chunked by whole rows. Missing values are NaN.
+        """Return the features as a lazy Dask array, chunked by whole rows.
 
-        The chunks of sparse data are SciPy's CSR arrays.
+        If the number of rows is not known, the data is read once to count them.
+
+        Returns
+        -------
+        dask.array.Array of shape (n_rows, n_features)
+            Missing values are NaN. The chunks of sparse data are SciPy's CSR arrays.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> dataset = dkmeans.open_dataset([[1.5, -9999.0], [3.0, 4.0]], nodata=-9999)
+        >>> dataset.to_dask().compute().tolist()
+        [[1.5, nan], [3.0, 4.0]]
         """
         from dkmeans.io.graphs.lazy import to_dask
 
@@ -168,7 +287,7 @@ class Dataset:
         return self._request.storage_options
 
     def _options_for(self, output: PathLike) -> Mapping[str, Any] | None:
-        """The storage options for an output, unless they are meant for another kind of store."""
+        """Return the storage options for an output, unless they are meant for another kind of store."""
         inputs = set(map(protocol_of, self._paths)) - {"file"}
         protocol = protocol_of(output)
         return self._storage_options if protocol != "file" and inputs <= {protocol} else None
@@ -219,13 +338,13 @@ class Dataset:
         return with_weights(source, weights, reader, selection)
 
     def _count_distinct(self, column: str) -> int:
-        """The number of different values in a column, not counting missing ones."""
+        """Return the number of different values in a column, not counting missing ones."""
         from dkmeans.io.counting import count_distinct
 
         return count_distinct(self._kept_source([column]))
 
     def _kept_source(self, keep: Sequence[str]) -> Source:
-        """These columns alone, without any features."""
+        """Return a source of these kept columns alone, without any features."""
         reader, kept = self._reader, {name: self._kept(name) for name in _names(keep) or ()}
         source = Source(reader.name, (), 0, None, reader.n_rows, reader.in_memory, grid=reader.grid)
         if not kept:
@@ -253,14 +372,20 @@ class Dataset:
         return Selection(picks, weight, kept, self._nodata, row_values=row_values)
 
     def _row_values(self, picks: Sequence[Pick]) -> float | None:
-        """The rows are sparse if any of these fields is."""
+        """Return about how many values of a row are not zero, or None if the rows are dense.
+
+        The rows are sparse if any of these fields is.
+        """
         each = [self._reader.fields[pick.position].row_values for pick in picks]
         if not any(each):
             return None
         return sum(min(own or pick.n_columns, pick.n_columns) for own, pick in zip(each, picks, strict=True))
 
     def _check_embeddings(self, picks: Sequence[Pick]) -> None:
-        """A longer embedding has every name that the model needs, but it is another embedding."""
+        """Refuse an embedding that is longer than the model's.
+
+        It has every name that the model needs, but it is another embedding.
+        """
         for pick in picks:
             own = self._reader.fields[pick.position].labels is None and pick not in self._features
             if own and pick.elements == tuple(range(pick.n_columns)):
@@ -290,7 +415,10 @@ class Dataset:
             )
 
     def _warn_of_rounding(self) -> None:
-        """A mark that a narrow type cannot hold became another number there, which may be a true value."""
+        """Warn of a `nodata` value that a column's narrow type cannot hold.
+
+        It became another number there, which may be a true value.
+        """
         fields = (self._reader.fields[pick.position] for pick in self._features)
         for dtype in {field.stored or field.dtype for field in fields if not field.integer}:
             if dtype is None or dtype.kind not in "fV":
@@ -299,8 +427,9 @@ class Dataset:
                 stored = rounded(value, dtype)
                 if stored == stored and stored not in (*stored_forms(self._nodata), float(value)):
                     warn(
-                        f"{dtype} cannot hold nodata={value!r}, which becomes {stored!r} in it. If that marks "
-                        f"the missing values, give nodata={stored!r}: it is found in any copy of the data."
+                        f"{dtype} cannot hold nodata={value!r}, which becomes {stored!r} in it. "
+                        f"If that marks the missing values, give nodata={stored!r}: "
+                        "it is found in any copy of the data."
                     )
 
     def _warn(self, selection: Selection, notes: Sequence[str]) -> None:

@@ -16,6 +16,7 @@ from dkmeans.io.tables.embeddings import as_table
 
 
 def open_reader(source: Any, request: Request) -> Reader:
+    """Open an object, a path or a list of paths with the reader of its format."""
     found = NUMPY
     # For a plain array, the search would take as long as a small fit.
     if type(source) is not np.ndarray or source.dtype.kind == "O":
@@ -34,7 +35,7 @@ def open_reader(source: Any, request: Request) -> Reader:
 
 
 def _converted(source: Any) -> Any:
-    """An object that has no reader of its own, as one that has."""
+    """Convert an object that has no reader of its own to one that has."""
     source = as_table(source)
     if is_instance(source, "polars", "DataFrame"):
         from dkmeans.io.tables.polars_frames import to_arrow

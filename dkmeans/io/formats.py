@@ -34,6 +34,7 @@ class Format:
     member: str = ""  # a pattern for the name of some file in a zip file
 
     def refusal(self, name: str) -> InputError:
+        """Return the error that says that this format is not read, and what to do instead."""
         return InputError(f"{name} is {self.name}, which dkmeans does not read. {self.advice}")
 
     def check(self, name: str, request: Request) -> None:
@@ -43,6 +44,7 @@ class Format:
         request.refuse([each for each in ARRAY_OPTIONS + CSV_OPTIONS if each not in self.options], self.name)
 
     def load(self) -> Any:
+        """Import and return the class or function that opens this format."""
         return _resolve(f"dkmeans.io.{self.reader}")
 
 
@@ -237,21 +239,23 @@ FORMATS = (
 
 
 def by_name(name: str) -> Format | None:
+    """Return the format that a file's suffix stands for, if any."""
     return next((row for row in FORMATS if row.suffix and re.search(f"{row.suffix}$", name, re.I)), None)
 
 
 def by_magic(head: bytes) -> Format | None:
+    """Return the format that a file's first bytes stand for, if any."""
     return next((row for row in FORMATS if row.magic and re.match(row.magic, head)), None)
 
 
 def by_markers(holds: Callable[[str], object]) -> Format | None:
-    """Of a folder, given whether it holds a name."""
+    """Return the format of a folder, if any, given a test of whether it holds a name."""
     return next(
         (row for row in FOLDERS for marker in row.markers if all(map(holds, marker.split("+")))), None
     )
 
 
 def by_members(names: Sequence[str]) -> Format | None:
-    """Of a zip file."""
+    """Return the format of a zip file, if any, given the names of the files in it."""
     marked = (row for row in FORMATS if row.member for name in names if re.fullmatch(row.member, name))
     return next(marked, None)

@@ -1,4 +1,7 @@
-"""The largest data that is taken on. Beyond it lies a wrong shape, whose fit would never end."""
+"""The limits on rows, chunks, files and stored columns.
+
+Data beyond them has a wrong shape, and its fit would never end.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,9 @@ _ADVICE = {
 
 
 def check_limit(what: str, count: float | None, where: str) -> None:
-    """A count that is not known yet is None or NaN."""
+    """Refuse data that has more of `what` than `LIMITS` allows.
+
+    A count that is not known yet is None or NaN.
+    """
     if count is not None and count > LIMITS[what]:
         raise InputError(f"{where} has {count:,} {what}; the limit is {LIMITS[what]:,}. {_ADVICE[what]}")

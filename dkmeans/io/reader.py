@@ -1,4 +1,4 @@
-"""What a Dataset needs from a format."""
+"""The `Reader` interface that every format implements, and helpers that cut rows into parts."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ class Request:
     header: bool | int | str | None = None
 
     def refuse(self, options: Sequence[str], kind: str) -> None:
-        """An option that is quietly ignored would look as if it had worked."""
+        """Raise an error if any of these options was given, as they do not apply to this kind of data.
+
+        An option that is quietly ignored would look as if it had worked.
+        """
         for option in options:
             if getattr(self, option) is not None:
                 raise InputError(
@@ -48,6 +51,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Parts:
+    """A reader's rows cut into parts, with what a `Source` must know about them."""
+
     parts: tuple[Part | Deferred, ...]
     chunk_bytes: int = 0
     kept_schema: pa.Schema | None = None
@@ -72,12 +77,16 @@ class Reader(Protocol):
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:
-    """`isinstance` without the import: nothing is an instance of a class that was never loaded."""
+    """Test for the named classes of a module, without importing it.
+
+    Nothing is an instance of a class that was never loaded.
+    """
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name, ()) for name in names))
 
 
 def even_ranges(length: int, n_ranges: int) -> list[tuple[int, int]]:
+    """Cut `range(length)` into at most `n_ranges` (start, stop) pairs of about equal length, none empty."""
     n_ranges = max(1, min(n_ranges, length))
     if n_ranges == 1:
         return [(0, length)] if length else []
@@ -85,8 +94,10 @@ def even_ranges(length: int, n_ranges: int) -> list[tuple[int, int]]:
 
 
 def memory_ranges(n_rows: int, n_bytes: int, n_parts: int) -> list[tuple[int, int]]:
+    """Cut rows in memory into at most `n_parts` ranges, fewer if they would be small."""
     return even_ranges(n_rows, min(n_parts, n_bytes // SMALLEST_MEMORY_PART))
 
 
 def stored_part_bytes(n_bytes: int, n_parts: int) -> int:
+    """Return the size to aim for in cutting `n_bytes` of stored data into `n_parts` parts."""
     return max(SMALLEST_STORED_PART, min(n_bytes // max(1, n_parts), LARGEST_STORED_PART))

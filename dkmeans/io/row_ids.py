@@ -22,7 +22,10 @@ _CONVINCING_RISE = 50  # rows that must rise before a column without a telling n
 
 
 def id_like(reader: Reader, features: Sequence[Pick]) -> list[str]:
-    """Features whose first rows are distinct whole numbers, and that rise or are named like an id."""
+    """Return the names of the features that look like row ids.
+
+    Their first rows are distinct whole numbers, and they rise or are named like an id.
+    """
     suspects = [
         pick
         for pick in features

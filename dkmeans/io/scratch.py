@@ -18,10 +18,12 @@ _SPARE_BYTES = 1 << 28  # left free on the disk, for checkpoints and everyone el
 
 
 class Scratch:
-    """It has no name, so the system removes it however the process ends.
+    """A temporary file to which threads append buffers, and from which they read them back.
 
-    It is read and written with system calls: mapped pages would count as resident memory, and unmapping
-    them stalls other threads.
+    It has no name, so the system removes it however the process ends.
+
+    It is read and written with system calls: mapped pages would count as resident memory, and unmapping them
+    stalls other threads.
     """
 
     def __init__(self, folder: ScratchDir) -> None:
@@ -62,7 +64,7 @@ class Scratch:
         return offset
 
     def read(self, offset: int, out: Array) -> Array:
-        """Fill a contiguous array."""
+        """Fill a contiguous array with the bytes stored at `offset`."""
         if hasattr(os, "preadv"):
             return read_at(self._file, offset, out, shared=True)
         with self._lock:
@@ -76,7 +78,10 @@ class Scratch:
 
 
 def read_at(file: Any, offset: int, out: Array, *, shared: bool = False) -> Array:
-    """Fill a contiguous array. The position of a file that threads share is left alone."""
+    """Fill a contiguous array with a file's bytes from `offset` on.
+
+    With `shared`, for a file that threads share, its position is left alone.
+    """
     left = out.reshape(-1).view(np.uint8).data
     if not shared:
         file.seek(offset)

@@ -21,12 +21,12 @@ ScratchDir = str | Literal[False] | None  # None is the system's; False forbids 
 
 
 def _never_cancel() -> None:
-    """Nobody cancels this reading."""
+    """Do nothing: the default check, for a read that nobody cancels."""
 
 
 @dataclass(frozen=True)
 class ReadPlan:
-    """What one thread may use while it reads one part."""
+    """The block length, memory and scratch folder that one thread may use to read one part."""
 
     block_rows: int  # no block is longer
     buffer_bytes: int  # for decoding and rearranging, beside `Source.chunk_bytes`
@@ -52,14 +52,14 @@ class RawBlock:
         return self.values.nbytes + (0 if self.weights is None else self.weights.nbytes)
 
     def floats(self) -> Matrix:
-        """The values in the narrowest float type that kernels take and that holds them."""
+        """Return the values in the narrowest float type that kernels take and that holds them."""
         dtype = self.values.dtype
         if not isinstance(self.values, Csr) and dtype.char not in "fd":
             return frozen(self.values.astype(np.float32 if dtype.itemsize <= 2 else np.float64))
         return frozen(self.values)
 
     def place(self, row: int) -> tuple[str, int]:
-        """The name of the part that holds a row, and the row's number there."""
+        """Return the name of the part that holds a row, and the row's number there."""
         start, name = next(place for place in reversed(self.places) if place[0] <= row)
         return name, row - start
 
@@ -73,7 +73,7 @@ class Part(Protocol):
 
     @property
     def n_rows(self) -> int | None:
-        """None when only reading can tell."""
+        """The number of rows, or None when only reading can tell."""
 
     @property
     def n_bytes(self) -> int:
@@ -98,7 +98,7 @@ class Deferred:
 
     @cached_property
     def task(self) -> Delayed:
-        """It computes to the `Part`."""
+        """The delayed value that computes to the `Part`."""
         import dask
 
         return dask.delayed(self.make)(*self.inputs)
@@ -106,7 +106,7 @@ class Deferred:
 
 @dataclass(frozen=True)
 class Grid:
-    """The shape that the rows came from. Rows are its cells in C order."""
+    """The N-dimensional shape that the rows came from. The rows are its grid points in C order."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -161,6 +161,6 @@ def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
 
 
 def default_plan(source: Source) -> ReadPlan:
-    """A modest plan for reading that no memory limit governs."""
+    """Return a modest plan for reading that no memory limit governs."""
     n_values = int(source.row_values or source.n_features)
     return ReadPlan(block_rows=max(1, (1 << 19) // max(1, n_values)), buffer_bytes=1 << 26)

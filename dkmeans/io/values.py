@@ -1,4 +1,4 @@
-"""From stored numbers to the values of a block."""
+"""Turns stored numbers into the values of a block: plain dtypes, NaN for missing, columns side by side."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _FEW_COLUMNS = 8
 
 
 def check_numeric(dtype: np.dtype[Any], name: str) -> None:
+    """Refuse a dtype that does not hold real numbers."""
     if dtype.kind == "c":
         raise InputError(
             f"Complex data not supported: give the real and imaginary parts of {name} as columns."
@@ -30,6 +31,7 @@ def check_numeric(dtype: np.dtype[Any], name: str) -> None:
 
 
 def sparse_error(name: str) -> InputError:
+    """Return the error for sparse data in a form that is not read."""
     return InputError(
         f"{name} is sparse in a form that dkmeans does not read. Give a SciPy matrix, a Dask array whose "
         "chunks and meta are such, or a CSR, CSC or COO matrix as SciPy or AnnData store it."
@@ -37,16 +39,17 @@ def sparse_error(name: str) -> InputError:
 
 
 def is_real(dtype: np.dtype[Any]) -> bool:
+    """Return whether a dtype holds booleans, integers or floats, including those of `ml_dtypes`."""
     return dtype.kind in "biuf" or (_is_ml(dtype) and "complex" not in dtype.name)
 
 
 def _is_ml(dtype: np.dtype[Any]) -> bool:
-    """bfloat16, float8 and their like, all of whose values float32 holds."""
+    """Return whether this is bfloat16, float8 or their like, all of whose values float32 holds."""
     return dtype.isbuiltin == 2 and dtype.type.__module__.startswith("ml_dtypes")
 
 
 def plain_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """One of NumPy's own, in this machine's byte order, and no wider than float64."""
+    """Return the dtype to read as: one of NumPy's own, in native byte order, and no wider than float64."""
     if _is_ml(dtype):
         return np.dtype(np.float32)
     if dtype.itemsize > 8:
@@ -55,12 +58,13 @@ def plain_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def dtype_with_nan(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the float dtype in which values of this dtype are held if some may be missing."""
     dtype = plain_dtype(dtype)
     return dtype if dtype.kind == "f" else np.result_type(dtype, np.float32)
 
 
 def masked_to_nan(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
-    """`values` with NaN where `missing`; a copy, unless nothing is."""
+    """Return `values` with NaN where `missing`. It is a copy, unless nothing is missing."""
     if not missing.any():
         return values
     values = values.astype(dtype_with_nan(values.dtype))
@@ -69,10 +73,12 @@ def masked_to_nan(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[A
 
 
 def nodata_to_nan(values: NDArray[Any], nodata: Sequence[float]) -> NDArray[Any]:
+    """Return `values` with NaN in place of the `nodata` values, in any of their `stored_forms`."""
     return equal_to_nan(values, stored_forms(nodata, values.dtype)) if nodata else values
 
 
 def equal_to_nan(values: NDArray[Any], numbers: Sequence[float]) -> NDArray[Any]:
+    """Return `values` with NaN wherever they equal one of `numbers` exactly."""
     missing = None
     for number in set(numbers):
         if values.dtype.kind != "f" or rounded(number, values.dtype) == float(number):
@@ -82,10 +88,10 @@ def equal_to_nan(values: NDArray[Any], numbers: Sequence[float]) -> NDArray[Any]
 
 
 def stored_forms(nodata: Sequence[float], dtype: np.dtype[Any] | None = None) -> list[float]:
-    """The numbers that stand for marks of missing values: in any data, and in data of this type.
+    """Return the numbers as which `nodata` values may be stored: in any data, and in data of this type.
 
-    Data that was once float32 holds -9999.9 as -9999.900390625, whatever its type now. But what float32
-    makes of a whole number, such as 100,000,000 of 99,999,999, may well be a true value in a wider type.
+    Data that was once float32 holds -9999.9 as -9999.900390625, whatever its type now. But what float32 makes
+    of a whole number, such as 100,000,000 of 99,999,999, may well be a true value in a wider type.
     """
     forms = [*nodata, *(rounded(m, np.dtype(np.float32)) for m in nodata if m % 1 or abs(m) > 2**64)]
     if dtype is not None and dtype.kind == "f":
@@ -94,7 +100,7 @@ def stored_forms(nodata: Sequence[float], dtype: np.dtype[Any] | None = None) ->
 
 
 def rounded(number: float, dtype: np.dtype[Any]) -> float:
-    """What a float type makes of a number. NaN if that is out of its range, at either end."""
+    """Return a number as a float type stores it, or NaN if it is out of that type's range at either end."""
     with np.errstate(all="ignore"):
         stored = float(np.array(float(number)).astype(dtype))
     return stored if stored == number or (stored != 0 and math.isfinite(stored)) else math.nan
@@ -103,7 +109,10 @@ def rounded(number: float, dtype: np.dtype[Any]) -> float:
 def make_block(
     selection: Selection, n_rows: int, read: Callable[[Pick], Matrix], kept: pa.Table | None
 ) -> RawBlock:
-    """`read` gives the columns of a pick as a (rows, columns) array."""
+    """Assemble a block from the selected features and weights, and the kept columns.
+
+    `read` gives the columns of a pick as a (rows, columns) array.
+    """
     picked = for_each_column(selection.features, read)
     values: Matrix
     if selection.row_values:

@@ -1,4 +1,4 @@
-"""Joins weights that are given apart from the data to its rows, or refuses if they could land on others."""
+"""Attaches a separate `sample_weight` to the data's rows, or refuses if their orders may differ."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ _ADVICE = "Make the weights a column of the data, and give its name as sample_we
 
 
 def with_weights(source: Source, weights: Any, reader: Reader, selection: Selection) -> Source:
-    """`source` is what `reader` makes of `selection`."""
+    """Return the source with `weights`, an array, Series or number, attached to its rows.
+
+    `source` is what `reader` makes of `selection`.
+    """
     source, is_sorted = replace(source, weighted=True), False
     if is_instance(weights, "dask.dataframe", "Series"):
         from dkmeans.io.tables import dask_frames, dask_plans
@@ -45,7 +48,10 @@ def with_weights(source: Source, weights: Any, reader: Reader, selection: Select
 
 
 def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
-    """`is_sorted` says that the weights' order is fixed, whatever shuffles they went through."""
+    """Attach the i-th weight to the i-th row.
+
+    `is_sorted` says that the weights' order is fixed, whatever shuffles they went through.
+    """
     deferred = next((part for part in source.parts if isinstance(part, Deferred)), None)
     is_plain = isinstance(weights, np.ndarray)
     ours = shuffles_in(deferred.task) if deferred else frozenset()
@@ -74,7 +80,10 @@ def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
 
 
 def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: frozenset[str]) -> None:
-    """`ours` and `theirs` are the shuffles behind the rows and behind the weights, which are not the same."""
+    """Refuse, or warn, if the rows and the weights may come in different orders.
+
+    `ours` and `theirs` are the shuffles behind the rows and behind the weights, which are not the same.
+    """
     order_varies = source.any_order and source.order_caveat
     lengths = tuple(part.n_rows for part in source.parts)
     # Shuffles that are as many, and divide the rows alike, are Dask's two plans for the same frame.
@@ -107,7 +116,10 @@ def _weighted_chunk(make: Callable[..., Part], checksum: int | None, weights: An
 
 
 def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:
-    """`checksum` is that of the rows when they were counted."""
+    """Attach weights to one part.
+
+    `checksum` is that of the rows when they were counted.
+    """
     if checksum is not None and _count_and_checksum(part, ReadPlan(1 << 12, 1 << 26))[1] != checksum:
         raise InputError(
             f"cannot match sample_weight to {part.name} by position: it has other rows, or another order, "
@@ -126,7 +138,7 @@ def _with_series(part: Part, weights: Any) -> Part:
 
 
 def _count_and_checksum(part: Part, plan: ReadPlan) -> tuple[int, int]:
-    """The number of rows, and a checksum that depends on their order but not on the plan."""
+    """Return the number of rows, and a checksum that depends on their order but not on the plan."""
     n_rows = checksum = 0
     for block in part.read(plan):
         n_rows += len(block.values)
@@ -137,7 +149,7 @@ def _count_and_checksum(part: Part, plan: ReadPlan) -> tuple[int, int]:
 
 
 def _series_as_array(partitions: Sequence[Any]) -> Any:
-    """The partitions of a Dask Series as a Dask array."""
+    """Return the partitions of a Dask Series as a Dask array."""
     import dask.array as da
 
     lengths, floats = compute(*map(dask.delayed(len), partitions)), map(dask.delayed(_floats), partitions)
@@ -147,7 +159,7 @@ def _series_as_array(partitions: Sequence[Any]) -> Any:
 
 
 def _as_array(weights: Any, source: Source) -> Any:
-    """A NumPy array, or a Dask array with known chunks."""
+    """Return the weights as a NumPy array, or as a Dask array with known chunks."""
     if is_instance(weights, "xarray", "DataArray"):
         if source.grid and set(weights.dims) == set(source.grid.dims):
             weights = _in_order_of(source.grid, weights)
@@ -158,7 +170,10 @@ def _as_array(weights: Any, source: Source) -> Any:
 
 
 def _in_order_of(grid: Grid, weights: Any) -> Any:
-    """A DataArray may have the grid's axes in another order, and its coordinates too, as when y descends."""
+    """Reorder a DataArray of weights to match the grid.
+
+    It may have the grid's axes in another order, and its coordinates too, as when y descends.
+    """
     for dim in grid.coords.keys() & weights.indexes.keys() & set(grid.dims):
         ours, theirs = np.asarray(grid.coords[dim][1][:]), weights.indexes[dim]
         if theirs.is_unique and len(theirs) == len(ours):

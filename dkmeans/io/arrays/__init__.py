@@ -1,1 +1,1 @@
-"""Arrays of any dimension: NumPy, Dask, Zarr and xarray."""
+"""Readers of arrays of any dimension: NumPy, Dask, sparse, xarray, Zarr, HDF5, netCDF and GeoTIFF."""

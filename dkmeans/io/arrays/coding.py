@@ -1,4 +1,4 @@
-"""How an array's stored numbers stand for values, after the CF conventions."""
+"""Decodes an array's stored numbers by the CF conventions: fill values, scale, offset and signedness."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ _ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Un
 
 @dataclass(frozen=True)
 class Coding:
+    """How an array's stored numbers stand for its values."""
+
     sentinels: tuple[float, ...] = ()  # stored numbers that mean missing
     scale: Any = None
     offset: Any = None
@@ -27,9 +29,11 @@ class Coding:
 
     @property
     def is_packed(self) -> bool:
+        """Whether the values are stored with a scale or an offset."""
         return self.scale is not None or self.offset is not None
 
     def dtype(self, held: np.dtype[Any]) -> np.dtype[Any]:
+        """Return the dtype that `decode` needs for an array of dtype `held`."""
         if self.decoded_from is not None:
             return plain_dtype(held)
         if self.is_packed:
@@ -37,6 +41,7 @@ class Coding:
         return dtype_with_nan(held) if self.sentinels else self.true_dtype or plain_dtype(held)
 
     def decode(self, held: NDArray[Any], nodata: tuple[float, ...]) -> NDArray[Any]:
+        """Return the values that stored numbers stand for, with NaN for missing ones and for `nodata`."""
         values = np.asarray(held).astype(plain_dtype(held.dtype), copy=False)
         if self.decoded_from is not None:
             return equal_to_nan(
@@ -50,7 +55,7 @@ class Coding:
         return self._unpack(values, np.dtype(np.float64)) if self.is_packed else values
 
     def _unpack(self, stored: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
-        """The same steps as xarray's, which give the same bits."""
+        """Apply the scale and offset, in the same steps as xarray, which give the same bits."""
         values = np.array(stored, dtype)
         if self.scale is not None:
             values *= self.scale
@@ -59,7 +64,7 @@ class Coding:
         return values
 
     def _pack(self, value: float, stored: np.dtype[Any]) -> int | None:
-        """The stored integer that stands for this value, if one does."""
+        """Return the stored integer that stands for this value, if one does."""
         if stored.kind not in "iu" or not self.is_packed:
             return None
         steps = (value - float(self.offset or 0)) / float(self.scale or 1)
@@ -84,7 +89,11 @@ class Coding:
     def _sentinels_left_by_xarray(
         self, decoded: np.dtype[Any], stored: np.dtype[Any], nodata: tuple[float, ...]
     ) -> list[float]:
-        """`nodata`, and the marks that xarray misses, as storing rounded them or changed their sign."""
+        """Return the decoded values that still mean missing after xarray's decoding.
+
+        They are `nodata`, and the sentinels that xarray misses because storing rounded them or changed their
+        sign.
+        """
         stored = self.true_dtype or stored
         missed = [
             sentinel
@@ -108,7 +117,10 @@ UNCODED = Coding()
 
 
 def coding_of(attributes: Mapping[Any, Any], stored: np.dtype[Any], *, decoded: bool = False) -> Coding:
-    """From CF attributes. With `decoded`, they are the encoding that xarray has undone."""
+    """Return the coding that CF attributes describe.
+
+    With `decoded`, they are the encoding that xarray has undone.
+    """
     if stored.kind == "b" or not is_real(stored) or all(attributes.get(key) is None for key in _ATTRIBUTES):
         return UNCODED
     sentinels = []
@@ -137,5 +149,5 @@ def _factor(attributes: Mapping[Any, Any], key: str) -> Any:
 
 
 def _holds(dtype: np.dtype[Any], number: float) -> bool:
-    """Whether this is one of an integer type's values."""
+    """Return whether this is one of an integer type's values."""
     return dtype.kind in "iu" and np.iinfo(dtype).min <= number <= np.iinfo(dtype).max and number % 1 == 0

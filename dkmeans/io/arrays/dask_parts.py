@@ -29,7 +29,7 @@ _UNKNOWN_CHUNK_BYTES = 1 << 24
 
 
 def dask_parts(variables: Variables, selection: Selection) -> tuple[tuple[Part | Deferred, ...], int]:
-    """The parts, and the size of the largest box that is computed whole."""
+    """Cut Dask arrays into parts. Also return the bytes of the largest box that is computed whole."""
     arrays = {at: _as_dask(variable.data) for at, variable in variables.items()}
     # Everything but the data, which each part would otherwise drag along.
     templates = {at: replace(variable, data=None) for at, variable in variables.items()}
@@ -86,7 +86,7 @@ def _whole(name: str, variables: Variables, selection: Selection) -> ArrayPart:
 def _deferred(
     arrays: Mapping[int, da.Array], templates: Variables, selection: Selection, row_bytes: int
 ) -> tuple[Deferred, ...]:
-    """One part for each chunk of arrays whose chunks hold whole rows."""
+    """Return one part for each chunk of arrays whose chunks hold whole rows."""
     first = next(iter(arrays.values()))
     lengths = map(math.prod, product(*first.chunks[: max(1, first.ndim - 1)]))
     # An optimised graph keeps only the keys of futures, so a persisted array could vanish under lazy labels.
@@ -119,7 +119,10 @@ def _part_of_chunks(
 def _computed_in_task(
     arrays: Mapping[int, da.Array], templates: Variables, selection: Selection, box: Box
 ) -> Part:
-    """A part that computes its chunks one by one as it is read. The scheduler would hold them all at once."""
+    """Return a part that computes its chunks one by one as it is read.
+
+    The scheduler would hold them all at once.
+    """
     variables = {}
     for at, array in arrays.items():
         (rows,) = dask.optimize(array[box])  # drops the tasks of other rows

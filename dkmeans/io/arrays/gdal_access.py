@@ -17,7 +17,10 @@ _WARNINGS = threading.Lock()  # their filters are the same for all threads
 
 
 def open_raster(path: str, mode: str = "r", *, is_georeferenced: bool = False, **options: Any) -> Any:
-    """Never as another of GDAL's formats, some of which name further files and URLs."""
+    """Open a file as GeoTIFF with rasterio.
+
+    It is never opened as another of GDAL's formats, some of which name further files and URLs.
+    """
     import rasterio
 
     with ExitStack() as stack:
@@ -30,13 +33,17 @@ def open_raster(path: str, mode: str = "r", *, is_georeferenced: bool = False, *
 
 @dataclass(frozen=True)
 class RasterFile:
-    """GDAL looks for dozens of files beside a GeoTIFF. A server is asked for a few of them, and only once."""
+    """A local or remote GeoTIFF, with its sidecar files.
+
+    GDAL looks for dozens of files beside a GeoTIFF. A server is asked for a few of them, and only once.
+    """
 
     location: Location
     sizes: dict[str, int]  # of a remote file and those beside it, by name
 
     @classmethod
     def at(cls, location: Location) -> RasterFile:
+        """Describe the GeoTIFF at a location, looking up its sidecar files if it is remote."""
         sizes, name = {}, location.basename
         if not location.is_local:
             with reading(location):
@@ -49,7 +56,10 @@ class RasterFile:
 
     @contextmanager
     def opened(self, *, is_georeferenced: bool = False) -> Iterator[Any]:
-        """Closing it frees GDAL's cache of its tiles, which knows nothing of the memory limit."""
+        """Open the file with rasterio for the length of a `with` block.
+
+        Closing it frees GDAL's cache of its tiles, which knows nothing of the memory limit.
+        """
         import rasterio
 
         location = self.location

@@ -1,4 +1,4 @@
-"""Where a grid lies on the Earth, and the coordinates that say so after CF's and rioxarray's conventions."""
+"""Where a grid lies on the Earth, and its coordinates by CF's and rioxarray's conventions."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ _GRID_MAPPING = "spatial_ref"
 
 
 class Georeferencing(NamedTuple):
+    """A raster's coordinate reference system, and what maps its pixels into that."""
+
     crs: str | None = None  # as WKT
     # GDAL's six numbers: x = t[0] + column * t[1] + row * t[2] at a pixel's corner, and y likewise.
     transform: tuple[float, ...] | None = None
@@ -30,10 +32,11 @@ class Georeferencing(NamedTuple):
         )
 
     def attributes(self) -> dict[str, Any]:
-        """For an array on the grid."""
+        """Return the attributes that give an array on the grid its projection."""
         return {"crs_wkt": self.crs} if self.crs and self.transform else {}
 
     def coords(self, shape: tuple[int, int]) -> dict[str, Any]:
+        """Return the coordinates of a grid of this shape, in the form of `Grid.coords`."""
         attributes = {
             "crs_wkt": self.crs,
             "spatial_ref": self.crs,
@@ -50,12 +53,12 @@ class Georeferencing(NamedTuple):
         return coords
 
     def corners(self, shape: tuple[int, int]) -> NDArray[np.float64]:
-        """The x and y of each, for a grid with a transform."""
+        """Return the x and y of the four corners of a grid that has a transform."""
         corners = [(1, column, row) for row in (0, shape[0]) for column in (0, shape[1])]
         return np.array(corners, np.float64) @ np.reshape(self.transform or (), (2, 3)).T
 
     def is_like(self, other: Georeferencing, shape: tuple[int, int]) -> bool:
-        """Whether both put a grid in the same place, to a hundredth of a cell."""
+        """Return whether both put a grid in the same place, to a hundredth of a pixel."""
         gap, pixel_side = (
             np.abs(self.corners(shape) - other.corners(shape)).max(),
             np.ptp(self.corners((1, 1)), 0).min(),

@@ -1,4 +1,4 @@
-"""GeoTIFF, through GDAL: the bands are the features, and the pixels the rows."""
+"""Reads GeoTIFF through GDAL: the bands are the features, and the pixels the rows."""
 
 from __future__ import annotations
 
@@ -31,6 +31,8 @@ _SAMPLE_SIDE = 64
 
 
 class _Raster(NamedTuple):
+    """What is known of one GeoTIFF before its pixels are read."""
+
     file: RasterFile
     shape: tuple[int, int]
     bands: tuple[int, ...]  # GDAL's numbers, without that of an alpha band
@@ -50,7 +52,7 @@ class _Raster(NamedTuple):
         return self.shape == other.shape and self.georeferencing.is_like(other.georeferencing, self.shape)
 
     def variable(self, only: int | None = None) -> Variable:
-        """All bands, or the one at this position."""
+        """Return all bands as a variable, or only the one at this position."""
         bands = self.bands if only is None else (self.bands[only],)
         shape = (len(bands), *self.shape)
         dtype = dtype_with_nan(self.dtype) if self.has_mask or self.alpha else self.dtype
@@ -66,6 +68,7 @@ class _Raster(NamedTuple):
 
 
 def open_geotiff(name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request) -> Reader:
+    """Open GeoTIFF files, either as the bands of one scene or as rasters whose rows follow each other."""
     require("rasterio", name, "rasterio", "geotiff")
     if request.feature_dim not in (None, "band", 0, "0"):
         raise InputError(f"the features of {name} are its bands. Leave feature_dim= (--feature-dim) out.")
@@ -93,7 +96,10 @@ def _open_one(raster: _Raster, paths: tuple[str, ...]) -> Reader:
 
 
 def _are_bands_of_one_scene(rasters: Sequence[_Raster]) -> bool:
-    """As satellites' products come: a file for each band. Otherwise they are tiles or scenes."""
+    """Return whether each file is one band of the same scene, as satellites' products come.
+
+    Otherwise they are tiles or scenes.
+    """
     if any(len(raster.bands) > 1 or raster.georeferencing.transform is None for raster in rasters):
         return False
     if all(map(rasters[0].has_grid_of, rasters)):
@@ -147,7 +153,10 @@ def _has_mask(raster: Any) -> bool:
 
 
 def _ends_in_alpha(raster: Any) -> bool:
-    """GDAL calls the last of any four bands of bytes alpha, though it is often infrared. Its values tell."""
+    """Return whether the last band is an alpha band, judging by a sample of its values.
+
+    GDAL calls the last of any four bands of bytes alpha, though it is often infrared.
+    """
     from rasterio.enums import ColorInterp
 
     if raster.colorinterp[-1] is not ColorInterp.alpha:

@@ -1,4 +1,4 @@
-"""HDF5 files, and through them netCDF-4 and AnnData's `.h5ad`."""
+"""Reads HDF5 files, and through them netCDF-4 and AnnData's `.h5ad`."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ _RENAMED = "_nc4_non_coord_"  # begins the name of a variable that is named like
 
 @sharded
 def open_hdf5(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
+    """Open one HDF5 or netCDF file."""
     with reading(location), location.open() as file:
         is_classic = file.read(3) == b"CDF"
     arrays, groups = netcdf3.contents(location) if is_classic else _contents(location)
@@ -122,7 +123,7 @@ def _read(
 
 
 def _load_filters(array: Any, what: str) -> None:
-    """Such as Blosc and Zstandard, which HDF5 itself lacks."""
+    """Load the plugin for any filter that HDF5 itself lacks, such as Blosc and Zstandard."""
     import h5py
 
     properties = array.id.get_create_plist()
@@ -133,7 +134,10 @@ def _load_filters(array: Any, what: str) -> None:
 
 
 def _check_sources(array: Any, location: Location, what: str) -> None:
-    """HDF5 makes up fill values for a file that it does not find."""
+    """Refuse a virtual array whose source files are out of reach.
+
+    HDF5 makes up fill values for a file that it does not find.
+    """
     for name in {source.file_name for source in array.virtual_sources()} - {"."}:
         places = (
             os.path.join(os.path.dirname(location.path), each) for each in (name, os.path.basename(name))

@@ -1,4 +1,4 @@
-"""Classic netCDF, in its versions 1, 2 and 5: a header, then the values uncompressed.
+"""Reads classic netCDF, in its versions 1, 2 and 5: a header, then the values uncompressed.
 
 SciPy and the netCDF library take only local files without loading them whole, so the header is read here.
 """
@@ -30,6 +30,8 @@ _READ_BYTES = 1 << 20
 
 
 class _Entry(NamedTuple):
+    """What the header says of one variable."""
+
     dims: list[int]
     attributes: dict[str, Any]
     dtype: np.dtype[Any]
@@ -37,6 +39,8 @@ class _Entry(NamedTuple):
 
 
 class _Header:
+    """A file's parsed header: its axes, attributes and variables."""
+
     def __init__(self, file: IO[bytes], size: int) -> None:
         self._file, self._size = file, size
         if (version := self._bytes(4)[3]) not in (1, 2, 5):
@@ -80,6 +84,7 @@ class _Header:
 
 
 def contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, Any]]]:
+    """Return a file's arrays and its attributes, in the form that `open_tree` takes."""
     with reading(location), location.open() as file:
         header = _Header(file, size := location.fs.size(location.path))
         axes = {name: [header.dims[i] for i in entry.dims] for name, entry in header.entries.items()}
@@ -111,7 +116,7 @@ def _padded(n_bytes: int) -> int:
 def _read_records(
     location: Location, start: int, stride: int, shape: tuple[int, ...], dtype: np.dtype[Any], box: Box
 ) -> NDArray[Any]:
-    """From an array whose slices, of this shape, take turns with those of other arrays."""
+    """Read a box of a record variable, whose slices of this shape alternate with those of other arrays."""
     values = np.empty(shape_of(box), dtype)
     step = _READ_BYTES // stride if stride <= _SHORT_RECORD_BYTES else 1
     one = np.dtype((dtype, shape))
@@ -127,7 +132,10 @@ def _read_records(
 
 
 def with_joined_characters(node: Node) -> Node:
-    """netCDF stores text as single letters along one more axis."""
+    """Return an array of characters as one of strings, and any other array as it is.
+
+    netCDF stores text as single characters along one more axis.
+    """
     data, dims, starts = node.variable.data, node.variable.dims, node.variable.chunk_starts
     if data.dtype != "S1" or not dims or not data.shape[-1]:
         return node

@@ -1,4 +1,4 @@
-"""Arrays that lie uncompressed in a file: `.npy` and `np.memmap`.
+"""Reads arrays that lie uncompressed in a file: `.npy` and `np.memmap`.
 
 Pages read through a lasting mapping stay resident, so each read goes to the file itself.
 """
@@ -29,6 +29,7 @@ _MAPPED_BYTES = 1 << 24
 def read_contiguous(
     location: Location, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
 ) -> NDArray[Any]:
+    """Open a file, and read a box of the array that begins at `offset`, as `read_box` does."""
     with reading(location), location.open() as file:
         return read_box(file, offset, shape, dtype, fortran, box)
 
@@ -36,7 +37,7 @@ def read_contiguous(
 def read_box(
     file: Any, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
 ) -> NDArray[Any]:
-    """From values without gaps, in C or Fortran order."""
+    """Read a box of an array that an open file stores without gaps, in C or Fortran order."""
     if fortran:
         return read_box(file, offset, shape[::-1], dtype, False, box[::-1]).T
     values = np.empty(shape_of(box), dtype)
@@ -58,7 +59,7 @@ def _read_strided(
     strides: tuple[int, ...],
     box: Box,
 ) -> NDArray[Any]:
-    """From a slice of a mapped file, which is mapped anew for each read."""
+    """Read a box of a slice of a mapped file, which is mapped anew for each read."""
     values = np.empty(shape_of(box), dtype)
     # A few columns of a wide file touch far more pages than they fill.
     axis = int(np.argmax(np.abs(strides) * (np.array(values.shape) - 1)))
@@ -73,7 +74,7 @@ def _read_strided(
 
 
 def read_header(file: IO[bytes]) -> tuple[int, tuple[int, ...], np.dtype[Any], bool]:
-    """Where the values begin, their shape and type, and whether they are in Fortran order."""
+    """Read a `.npy` header: where the values begin, their shape and type, and if their order is Fortran's."""
     major, _ = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read(file)
@@ -81,16 +82,19 @@ def read_header(file: IO[bytes]) -> tuple[int, tuple[int, ...], np.dtype[Any], b
 
 
 def check_size(name: str, size: int, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Refuse a file that is too short for the array that its header announces."""
     if size < (needed := offset + math.prod(shape) * dtype.itemsize) or min(shape, default=0) < 0:
         raise ReadError(f"{name} is truncated: it has {size:,} bytes of {needed:,}. Copy it again.")
 
 
 def pickled_error(name: str) -> InputError:
+    """Return the error for an array of pickled objects."""
     return InputError(f"{name} holds pickled objects, which are never loaded. Save plain numbers or text.")
 
 
 @sharded
 def open_npy(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
+    """Open one `.npy` file."""
     with reading(location), location.open() as file:
         offset, shape, dtype, fortran = read_header(file)
         size = location.fs.size(location.path)
@@ -107,7 +111,10 @@ def open_npy(location: Location, paths: tuple[str, ...], request: Request) -> Re
 
 
 def open_memmap(array: np.memmap[Any, Any], request: Request) -> Reader | None:
-    """None when the file does not hold the array's values: a copy, private changes or a deleted file."""
+    """Open a memory-mapped array through its file.
+
+    Return None when the file does not hold the array's values: a copy, private changes or a deleted file.
+    """
     root: Any = array
     while isinstance(root.base, np.ndarray):
         root = root.base

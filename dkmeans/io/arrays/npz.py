@@ -1,7 +1,7 @@
-"""NumPy's `.npz`: a zip file of `.npy` arrays, compressed or not.
+"""Reads NumPy's `.npz`: a zip file of `.npy` arrays, compressed or not.
 
-A member can only be inflated, and its checksum computed, from its start. So each process remembers the
-state of both at the start of every piece that it has passed, and goes on from the nearest.
+A member can only be inflated, and its checksum computed, from its start. So each process remembers the state
+of both at the start of every piece that it has passed, and goes on from the nearest.
 """
 
 from __future__ import annotations
@@ -34,6 +34,8 @@ _INPUT_BYTES = 1 << 16
 
 
 class _Member(NamedTuple):
+    """One file within the zip file."""
+
     location: Location
     name: str
     start: int  # of its bytes in the file
@@ -48,7 +50,11 @@ class _Member(NamedTuple):
 
 @lru_cache(max(4, os.cpu_count() or 1))
 def _states(member: _Member) -> dict[int, tuple[int, Any, int]]:
-    """For each piece that was reached: where it begins in the file, the inflater, and the checksum so far."""
+    """Return this process's table of the points from which inflating a member can resume.
+
+    For each piece that was reached, it has where that begins in the file, the inflater, and the checksum so
+    far.
+    """
     return {0: (member.start, zlib.decompressobj(-zlib.MAX_WBITS) if member.deflated else None, 0)}
 
 
@@ -105,6 +111,7 @@ def _read(
 
 @sharded
 def open_npz(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
+    """Open one `.npz` file, as a group of arrays or as SciPy's sparse matrix."""
     with reading(location), location.open() as file, zipfile.ZipFile(file) as archive:
         arrays = {
             info.filename.removesuffix(".npy"): Node(_variable(location, file, archive, info), {})

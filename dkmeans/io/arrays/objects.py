@@ -1,4 +1,4 @@
-"""NumPy and Dask arrays, and anything that converts to a NumPy array."""
+"""Opens array objects: NumPy, Dask, sparse matrices, and anything that converts to a NumPy array."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from dkmeans.io.values import check_numeric, sparse_error
 
 
 def open_memory(source: Any, request: Request) -> Reader:
+    """Open a NumPy array, or an object that converts to one."""
     if isinstance(source, np.memmap) and source.ndim > 1 and (reader := open_memmap(source, request)):
         return reader
     values = source if type(source) is np.ndarray else _as_array(source)
@@ -32,12 +33,14 @@ def open_memory(source: Any, request: Request) -> Reader:
 
 
 def open_sparse(matrix: Any, request: Request) -> Reader:
+    """Open a sparse matrix in memory."""
     _check_not_flat(matrix.shape)
     variable = Variable(in_memory(matrix, "the matrix"), in_memory=True)
     return open_array("the matrix", variable, request.feature_dim)
 
 
 def open_dask_array(array: Any, request: Request) -> Reader:
+    """Open a Dask array. Unknown chunk lengths are computed, unless only the number of rows is unknown."""
     _check_not_flat(array.shape)
     if is_sparse(dask_internals.meta_of(array)) and array.ndim != 2:
         raise InputError(
@@ -84,7 +87,10 @@ def _as_array(source: Any) -> NDArray[Any]:
 
 
 def _numbers(objects: NDArray[Any]) -> NDArray[np.float64]:
-    """An object that is no number at all raises TypeError, as in scikit-learn."""
+    """Convert an array of objects to floats.
+
+    An object that is no number at all raises TypeError, as in scikit-learn.
+    """
     try:
         return objects.astype(np.float64)
     except (ValueError, OverflowError) as error:

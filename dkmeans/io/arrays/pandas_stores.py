@@ -1,4 +1,7 @@
-"""The frames that pandas' `to_hdf` writes. It stores columns of one type together, as a block."""
+"""Reads the frames that pandas' `to_hdf` writes.
+
+pandas stores the columns of one type together, as a block.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ class _Block(NamedTuple):
 
 
 class _PlainData(pickle.Unpickler):
-    """Takes lists, numbers and text. Whatever could run code is refused."""
+    """An unpickler that takes only lists, numbers and text. Whatever could run code is refused."""
 
     def find_class(self, module: str, name: str) -> NoReturn:
         raise pickle.UnpicklingError(
@@ -33,7 +36,7 @@ class _PlainData(pickle.Unpickler):
 
 
 def with_frames(arrays: Mapping[str, Node], groups: Mapping[str, Attributes]) -> dict[str, Node]:
-    """Each frame is one array of records, in place of the arrays of its group."""
+    """Return a file's arrays with each frame as one array of records, in place of the arrays of its group."""
     found = dict(arrays)
     for path, attributes in groups.items():
         kind = str(attributes.get("pandas_type"))
@@ -87,7 +90,10 @@ def _of_table(table: Node) -> Iterator[_Block]:
 
 
 def _column_dtype(stored: np.dtype[Any], kind: object) -> np.dtype[Any]:
-    """Times are stored as integers, and Python's objects as a pickle."""
+    """Return the dtype of a block's columns, or `UNREAD` for those that only pandas decodes.
+
+    Times are stored as integers, and Python's objects as a pickle.
+    """
     return UNREAD if stored.hasobject or str(kind).startswith(("datetime", "timedelta")) else stored
 
 

@@ -37,7 +37,10 @@ Variables = Mapping[int, Variable]  # arranged, by the position of their field
 
 @dataclass(frozen=True)
 class MatrixPart:
-    """All columns of a plain matrix. It must cost next to nothing, as a small fit takes microseconds."""
+    """A part that takes all columns of a plain NumPy matrix.
+
+    It must cost next to nothing, as a small fit takes microseconds.
+    """
 
     values: NDArray[Any]
     name = ""
@@ -70,6 +73,7 @@ class Cuts:
         return math.prod(self.shape[: self.axis]) * len(self.starts) if all(self.shape) else 0
 
     def row_at(self, cut: int) -> int:
+        """Return the number of the first row after a cut."""
         outer, inner = divmod(cut, len(self.starts))
         return (outer * self.shape[self.axis] + self.starts[inner]) * math.prod(self.shape[self.axis + 1 :])
 
@@ -93,6 +97,7 @@ def chunk_shape_error(name: str, shape: tuple[int, ...]) -> ReadError:
 
 
 def find_cuts(variables: Collection[Variable]) -> Cuts:
+    """Return the places at which the rows of these arranged variables can be cut."""
     shape = next(iter(variables)).data.shape[:-1]
     row_bytes = sum(each.row_bytes for each in variables)
     for axis in range(len(shape)):
@@ -104,7 +109,7 @@ def find_cuts(variables: Collection[Variable]) -> Cuts:
 
 @dataclass(frozen=True)
 class ArrayPart:
-    """The rows from cut `first` to cut `stop`."""
+    """A part of one or more arrays: the rows from cut `first` to cut `stop`."""
 
     name: str
     variables: Variables
@@ -186,7 +191,7 @@ class _WantedFeatures:
         return not any(_chunk_starts_in(self.variable.starts, (*box, self.span)))
 
     def among(self, features: slice) -> slice:
-        """Which of `elements` lie in this range of the feature axis."""
+        """Return which of `elements` lie in this range of the feature axis."""
         return slice(*np.searchsorted(self.elements, [features.start, features.stop]).tolist())
 
     def read(self, box: Box, features: slice | None = None) -> NDArray[Any]:
@@ -255,7 +260,7 @@ def _through_scratch(
 
 
 def _chunk_starts_in(starts: Sequence[Sequence[int]], box: Box) -> list[Sequence[int]]:
-    """Along each axis, where chunks begin inside a box."""
+    """Return, along each axis, where chunks begin inside a box."""
     sides = zip(starts, box, strict=True)
     return [at[bisect_right(at, side.start) : bisect_left(at, side.stop)] for at, side in sides]
 

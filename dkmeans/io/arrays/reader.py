@@ -37,6 +37,8 @@ Coords = Mapping[str, tuple[tuple[str, ...], Any, Mapping[str, Any]]]
 
 @dataclass
 class ArrayReader:
+    """The `Reader` of one array, or of several on one grid."""
+
     name: str
     variables: tuple[Variable, ...]  # arranged; one for each field
     fields: Sequence[Field]
@@ -85,7 +87,7 @@ class ArrayReader:
         return Parts(parts, sum(each.chunk_bytes for each in variables.values() if each.chunk_starts), schema)
 
     def _plain_matrix(self, selection: Selection) -> Any:
-        """The array in memory, if it is what is selected just as it stands."""
+        """Return the array in memory, if it is what is selected just as it stands."""
         first, *others = selection.picks
         variable = self.variables[first.position]
         if others or first.elements is not None or selection.nodata or selection.keep:
@@ -113,7 +115,10 @@ def open_array(
     coords: Coords | None = None,
     paths: tuple[str, ...] = (),
 ) -> Reader:
-    """One array with its features along an axis. Given `coords`, even a single axis of rows is a grid."""
+    """Open one array that has its features along an axis.
+
+    Given `coords`, even a single axis of rows is a grid.
+    """
     if variable.data.dtype.names and variable.data.ndim == 1 and isinstance(variable.data, Stored):
         from dkmeans.io.tables.records import RecordsReader
 
@@ -132,7 +137,7 @@ def open_array(
 
 
 def _with_other_arrays(reader: ArrayReader, own: Variable, others: Mapping[str, Variable]) -> ArrayReader:
-    """The group's arrays that hold one value for each row may serve as weights or be kept."""
+    """Add the group's arrays that hold one value for each row, so that they may be weights or be kept."""
     shape, taken = reader.variables[0].data.shape[:-1], set(reader.fields[0].labels or ())
     dims = reader.grid.dims if reader.grid else (own.dims or ())[:1]
     variables, fields = list(reader.variables), list(reader.fields)
@@ -150,7 +155,7 @@ def _with_other_arrays(reader: ArrayReader, own: Variable, others: Mapping[str, 
 def open_group(
     name: str, variables: Mapping[str, Variable], request: Request, coords: Coords, paths: tuple[str, ...]
 ) -> Reader:
-    """One array of a group, or several that lie on one grid."""
+    """Open one array of a group, or several that lie on one grid."""
     wanted, several = chosen_variables(name, list(variables), request)
     if not several:
         variable = variables[wanted[0]]
@@ -201,7 +206,7 @@ def open_group(
 
 
 def chosen_variables(name: str, names: Sequence[str], request: Request) -> tuple[list[str], bool]:
-    """The variables asked for, and whether they are a list of features rather than one array of them."""
+    """Return the variables asked for, and whether they are a list of features rather than one array."""
     variable = request.variable
     if isinstance(variable, str):
         variable = variable.strip("/")
@@ -250,7 +255,10 @@ def _feature_axis(variable: Variable, feature_dim: str | int | None, name: str) 
 
 
 def _labels(variable: Variable, axis: int | None, coords: Coords) -> list[str] | None:
-    """Only text names features: a model of one year's months should apply to another's."""
+    """Return the features' names from the coordinate of their axis, if it has distinct text.
+
+    Only text names features: a model of one year's months should apply to another's.
+    """
     if axis is None or variable.dims is None or variable.dims[axis] not in coords:
         return None
     values = coords[variable.dims[axis]][1]

@@ -1,4 +1,4 @@
-"""Several files of arrays as one data set, whose rows follow each other."""
+"""Reads several files of arrays (shards) as one data set, whose rows follow each other."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ Opener = Callable[[str, Sequence[TableFile], tuple[str, ...], Request], Reader]
 
 
 def sharded(open_one: Callable[[Location, tuple[str, ...], Request], Reader]) -> Opener:
-    """The reader of a format, from a function that opens one file."""
+    """Turn a function that opens one file into one that opens any number of them as one data set."""
 
     def open_all(name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request) -> Reader:
         return joined(name, each_file(lambda file: open_one(file.location, paths, request), files))
@@ -28,12 +28,15 @@ def sharded(open_one: Callable[[Location, tuple[str, ...], Request], Reader]) ->
 
 
 def joined(name: str, shards: Sequence[Reader]) -> Reader:
+    """Return one reader for the rows of all shards, in order."""
     # Writers give an array without rows any shape.
     filled = [shard for shard in shards if shard.n_rows] or shards[:1]
     return filled[0] if len(filled) == 1 else _Shards(name, filled)
 
 
 class _Shards:
+    """The `Reader` of several shards that have the same features."""
+
     in_memory = False
     grid: Grid | None = None  # nothing says how the files' grids would lie beside each other
 
@@ -57,7 +60,7 @@ class _Shards:
         self.fields: Sequence[Field] = [each for each in map(self._shared, first.fields) if each]
 
     def _shared(self, field: Field) -> Field | None:
-        """None unless every file has it."""
+        """Return a field as it is across all files, or None unless every file has it."""
         dtypes: set[Any] = set()
         owns: list[Field] = []
         for shard, positions in zip(self._shards, self._positions, strict=True):
@@ -99,7 +102,7 @@ def _types(schema: Any) -> str:
 
 
 def _moved(selection: Selection, positions: dict[str, int]) -> Selection:
-    """The same columns, where one file has them."""
+    """Return the same selection, with the positions that its columns have in one file."""
 
     def move(pick: Pick) -> Pick:
         return replace(pick, position=positions[pick.name])

@@ -1,4 +1,4 @@
-"""Sparse matrices: SciPy's, and the arrays as which SciPy and AnnData store them."""
+"""Reads and validates sparse matrices: SciPy's objects, and the arrays that SciPy and AnnData store."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ _ENTRIES_AT_ONCE = 1 << 18
 
 @dataclass(frozen=True)
 class SparseMatrix:
-    """Entry e lies in line `lines[e]` at `places[e]`. Lines are rows if `by_row`, and else columns.
+    """A CSR, CSC or COO matrix, in memory or in a store.
+
+    Entry e lies at `major[e]` along the major axis and at `minor[e]` along the other. The major axis is that
+    of the rows if `by_row`, and else that of the columns.
 
     If `is_compressed`, `major` has instead where each line's entries start. Nothing is trusted.
     """
@@ -52,14 +55,14 @@ class SparseMatrix:
 
     @property
     def is_csr(self) -> bool:
-        """Otherwise any rows take a look at all entries."""
+        """Whether it is compressed by row. Otherwise reading any rows takes a look at all entries."""
         return self.by_row and self.is_compressed
 
     def transpose(self, _: Any) -> SparseMatrix:
         return replace(self, shape=self.shape[::-1], by_row=not self.by_row)
 
     def blocks(self, rows: range, most_rows: int, most_entries: int) -> Iterator[Csr]:
-        """These rows, in blocks within both limits, or of one row."""
+        """Yield these rows, in blocks that are within both limits or have one row."""
         if not self.is_csr:
             yield from self.as_csr(rows).blocks(range(len(rows)), most_rows, most_entries)
             return
@@ -77,7 +80,7 @@ class SparseMatrix:
                 starts = starts[n:]
 
     def as_csr(self, rows: range) -> SparseMatrix:
-        """These rows in memory. The entries of a cell keep their order."""
+        """Load these rows as a CSR matrix in memory. Entries at the same position keep their order."""
         found = [(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, self.dtype))]
         starts = (
             self._starts(0, self.major.shape[0] - 1) if self.is_compressed else np.array([0, self.n_entries])
@@ -121,14 +124,14 @@ class SparseMatrix:
 
 
 def is_sparse(array: Any) -> bool:
-    """SciPy's, or of the package `sparse`."""
+    """Return whether this is a sparse array of SciPy or of the package `sparse`."""
     return is_instance(array, "scipy.sparse", "spmatrix", "sparray") or is_instance(
         array, "sparse", "SparseArray"
     )
 
 
 def in_memory(matrix: Any, name: str) -> SparseMatrix:
-    """Of a `Csr`, or of anything that `is_sparse`. The matrix is not changed."""
+    """Wrap a `Csr`, or anything that `is_sparse`. The matrix is not changed."""
     if isinstance(matrix, Csr):
         return SparseMatrix(name, matrix.shape, True, True, *matrix.arrays)
     if matrix.ndim != 2 or getattr(matrix, "fill_value", 0) != 0:
@@ -145,7 +148,10 @@ def in_memory(matrix: Any, name: str) -> SparseMatrix:
 
 
 def in_store(name: str, kind: str, shape: Any, members: Mapping[str, Stored]) -> SparseMatrix | None:
-    """`kind` begins with SciPy's name of the format. None if it is not one that is read."""
+    """Wrap the stored arrays of a sparse matrix, or return None if its format is not one that is read.
+
+    `kind` begins with SciPy's name of the format.
+    """
     if np.shape(shape) != (2,) or np.asarray(shape).dtype.kind not in "iu" or min(shape) < 0:
         return None
     members, sizes = dict(members), (int(shape[0]), int(shape[1]))
@@ -160,6 +166,8 @@ def in_store(name: str, kind: str, shape: Any, members: Mapping[str, Stored]) ->
 
 @dataclass(frozen=True)
 class _CoordsRow:
+    """A function that reads one row of a COO matrix's `coords`: its row or its column indices."""
+
     array: Stored
     at: int
 

@@ -27,7 +27,7 @@ _SORTING_BYTES = 24  # for an entry; the plan allows twice a chunk
 
 
 def row_values(data: Any) -> float | None:
-    """How many values a row has on average, if the array is sparse."""
+    """Return how many entries a row has on average, or None if the array is dense."""
     if isinstance(data, SparseMatrix):
         return max(1.0, data.n_entries / max(1, data.shape[0]))
     return min(_GUESSED_ROW_VALUES, data.shape[-1]) if is_sparse(getattr(data, "_meta", None)) else None
@@ -35,7 +35,10 @@ def row_values(data: Any) -> float | None:
 
 @dataclass(frozen=True)
 class SparsePart:
-    """The first variable is the matrix. Any others have one value for each row."""
+    """A part of a sparse matrix.
+
+    The first variable is the matrix. Any others have one value for each row.
+    """
 
     name: str
     variables: Variables
@@ -85,6 +88,7 @@ class SparsePart:
 
 
 def sparse_parts(name: str, variables: Variables, selection: Selection, n_parts: int) -> Parts:
+    """Cut the sparse matrix in `variables[0]` into parts."""
     matrix, chunk_bytes = variables[0].data, 0
     if not isinstance(matrix, SparseMatrix):
         return Parts(_deferred(variables, selection))
@@ -103,7 +107,7 @@ def sparse_parts(name: str, variables: Variables, selection: Selection, n_parts:
 
 
 def _deferred(variables: Variables, selection: Selection) -> tuple[Deferred, ...]:
-    """A part for each row of chunks."""
+    """Return a part for each row of chunks of a Dask array."""
     from distributed import futures_of
 
     array, parts = variables[0].data, []

@@ -1,4 +1,4 @@
-"""Groups of named arrays in Zarr, HDF5, netCDF and `.npz`, after CF's and AnnData's conventions."""
+"""Finds the arrays to cluster in the groups of Zarr, HDF5, netCDF and `.npz`, as CF and AnnData name them."""
 
 from __future__ import annotations
 
@@ -26,11 +26,13 @@ _TEXT_GROUPS = ("categorical", "nullable-string-array")
 
 
 class Node(NamedTuple):
+    """An array of a group, with its attributes."""
+
     variable: Variable  # without what its attributes say
     attributes: Attributes
 
     def described(self, *groups: Attributes) -> Variable:
-        """With its coding, and the projection that it has or else the first of these groups."""
+        """Return the variable with its coding, and its own projection or else the first of these groups'."""
         projection = next(filter(None, map(projection_in, (self.attributes, *groups))), {})
         coding = coding_of(self.attributes, self.variable.data.dtype)
         return replace(self.variable, coding=coding, projection=projection)
@@ -43,7 +45,10 @@ def open_tree(
     request: Request,
     paths: tuple[str, ...],
 ) -> Reader:
-    """Arrays and groups are given by their paths. That of the root is empty."""
+    """Open the requested arrays of a hierarchy of groups, with their coordinates.
+
+    Arrays and groups are given by their paths. That of the root is empty.
+    """
     matrices = {
         path: _matrix(name, path, own, arrays)
         for path, own in groups.items()
@@ -120,7 +125,7 @@ def _may_be_rows(variable: Variable) -> bool:
 
 
 def _lies_above(path: str, folder: str) -> bool:
-    """In the folder, or in one that holds it."""
+    """Return whether an array lies in the folder, or in one that holds it."""
     parent = path.rpartition("/")[0]
     return not parent or f"{folder}/".startswith(f"{parent}/")
 
@@ -135,7 +140,7 @@ def _coordinate_names(arrays: Mapping[str, Node], groups: Mapping[str, Attribute
 
 
 def _named(folder: str, attributes: Attributes, key: str) -> set[str]:
-    """The paths of the arrays that an attribute lists."""
+    """Return the paths of the arrays that an attribute lists."""
     return {f"{folder}/{name}".lstrip("/") for name in str(attributes.get(key, "")).replace(":", " ").split()}
 
 
@@ -149,7 +154,7 @@ def _coordinate(node: Node) -> tuple[tuple[str, ...], Any, Attributes]:
 
 @dataclass(frozen=True)
 class _Sliceable(Stored):
-    """Takes integers and any slices too, as Dask and xarray give them to a coordinate."""
+    """A stored array that also takes integers and any slices, as Dask and xarray index a coordinate."""
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
         sides = () if index is ... else index if isinstance(index, tuple) else (index,)
@@ -163,7 +168,10 @@ class _Sliceable(Stored):
 
 
 def _text_columns(arrays: Mapping[str, Node], groups: Mapping[str, Attributes]) -> dict[str, Node]:
-    """AnnData stores categories, and text that may be missing, as groups of two arrays."""
+    """Return AnnData's categories and nullable text as plain arrays of text.
+
+    It stores each of them as a group of two arrays.
+    """
     found = {path: node.variable for path, node in arrays.items()}
     for path in sorted(groups, key=len, reverse=True):  # the categories may be such a group themselves
         for members, read in ((("codes", "categories"), _read_coded), (("values", "mask"), _read_masked)):

@@ -1,4 +1,4 @@
-"""An N-dimensional array of any origin."""
+"""`Variable` and `Stored`: the common form of an N-dimensional array of any origin."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _PROJECTION = re.compile(r"_CRS|crs|crs_wkt|transform|GeoTransform|(proj|spatial
 
 @dataclass(frozen=True)
 class Stored:
-    """An array that is not in memory. Indexing it with a box reads those cells."""
+    """An array that is not in memory. Indexing it with a box reads those elements."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -39,7 +39,7 @@ class Stored:
 
 @dataclass(frozen=True)
 class Variable:
-    """What every array format is opened as."""
+    """An array with its axes' names, chunks and coding. Every array format is opened as one."""
 
     data: Any = field(repr=False)  # a NumPy or Dask array, or `Stored`
     dims: tuple[str, ...] | None = None
@@ -50,17 +50,21 @@ class Variable:
 
     @property
     def sizes(self) -> dict[str, int]:
+        """The length of each axis, by name."""
         return dict(
             zip(self.dims or (f"dim_{i}" for i in range(self.data.ndim)), self.data.shape, strict=True)
         )
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """Of the decoded values."""
+        """The dtype of the decoded values."""
         return self.coding.dtype(self.data.dtype)
 
     def arranged(self, grid_axes: Sequence[int], feature_axis: int | None) -> Variable:
-        """With the features last, as parts expect. Without a feature axis, the variable is one feature."""
+        """Return the variable with the features along its last axis, as parts expect.
+
+        Without a feature axis, the variable is one feature.
+        """
         axes = (*grid_axes, feature_axis)
         if axes == tuple(range(self.data.ndim)):
             return self
@@ -76,12 +80,15 @@ class Variable:
 
     @property
     def starts(self) -> tuple[Sequence[int], ...]:
-        """Along each axis, where a read may begin. Without chunks, any row can be read alone."""
+        """The indices along each axis at which a read may begin.
+
+        Without chunks, any row can be read alone.
+        """
         return self.chunk_starts or (*map(range, self.data.shape[:-1]), (0,))
 
     @property
     def chunk_shape(self) -> tuple[int, ...]:
-        """Of the largest chunk."""
+        """The shape of the largest chunk."""
         return tuple(map(_longest, self.starts, self.data.shape))
 
     @property
@@ -102,7 +109,7 @@ def is_text(dtype: np.dtype[Any]) -> bool:
 
 
 def as_text(values: NDArray[Any]) -> Any:
-    """As an Arrow array."""
+    """Convert a one-dimensional array to Arrow strings. None and NaN become null."""
     import pyarrow as pa
 
     texts = (each.decode(errors="replace") if isinstance(each, bytes) else each for each in values.tolist())
@@ -110,10 +117,12 @@ def as_text(values: NDArray[Any]) -> Any:
 
 
 def projection_in(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return those of the attributes that describe a map projection."""
     return {key: value for key, value in attributes.items() if _PROJECTION.fullmatch(str(key))}
 
 
 def regular_starts(shape: Sequence[int], chunks: Sequence[int]) -> tuple[range, ...]:
+    """Return where chunks of one shape begin along each axis."""
     return tuple(range(0, max(1, size), max(1, chunk)) for size, chunk in zip(shape, chunks, strict=True))
 
 

@@ -1,4 +1,4 @@
-"""The files of the benchmarks for nearest neighbours: `.fvecs`, `.fbin` and their like."""
+"""Reads the files of the benchmarks for nearest neighbours: `.fvecs`, `.fbin` and their like."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ _TYPES = {"f": "<f4", "i": "<i4", "b": "u1", "u8": "u1", "i8": "i1", "f16": "<f2
 
 @sharded
 def open_vectors(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
+    """Open one file of raw vectors. Its suffix gives the layout and the dtype."""
     suffix = location.basename.rpartition(".")[2].lower()
     dtype = np.dtype(_TYPES[suffix.removesuffix("vecs").removesuffix("bin")])
     with reading(location), location.open() as file:

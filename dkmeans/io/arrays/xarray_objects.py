@@ -1,4 +1,4 @@
-"""xarray's DataArray and Dataset: in memory, on Dask, or opened lazily."""
+"""Opens xarray's DataArray and Dataset: in memory, on Dask, or loaded lazily."""
 
 from __future__ import annotations
 

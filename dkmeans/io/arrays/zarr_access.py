@@ -17,7 +17,7 @@ from dkmeans.io.locations.location import Location, named, reading
 
 
 class ReadOnlyStore(WrapperStore[Any]):
-    """Another store, which opens nothing as it is unpickled.
+    """A read-only wrapper of a Zarr store, which opens nothing as it is unpickled.
 
     An absent chunk reads as the fill value, so an absent store would read as data. Given the key of an
     array's `metadata`, this store tells the two apart.
@@ -61,7 +61,7 @@ class ReadOnlyStore(WrapperStore[Any]):
 
 
 def read_only(node: Any, location: Location | None = None) -> Any:
-    """The same Zarr array, group or store, behind a `ReadOnlyStore`."""
+    """Return the same Zarr array, group or store, behind a `ReadOnlyStore`."""
     store = node if isinstance(node, Store) else node.store
     if isinstance(store, ReadOnlyStore):
         handle, location = store.handle, store.location
@@ -83,23 +83,27 @@ def read_only(node: Any, location: Location | None = None) -> Any:
 
 
 def _needs_reopening(store: Any) -> bool:
-    """A folder's path may be relative. In a forked child, an open file or connection is the parent's too."""
+    """Return whether to read through a fresh copy of a store, rather than the caller's.
+
+    A folder's path may be relative. In a forked child, an open file or connection is the parent's too.
+    """
     if isinstance(store, FsspecStore):
         return getattr(store.fs, "_pid", None) != os.getpid()
     return type(store) is LocalStore or (type(store) is ZipStore and os.path.exists(store.path))
 
 
 def is_process_local(store: ReadOnlyStore) -> bool:
-    """Whether only this process can read it."""
+    """Return whether only this process can read the store."""
     return isinstance(store.handle.get(), MemoryStore) or store.handle.describe() is None
 
 
 def innermost(store: Any) -> Any:
+    """Return the store behind any wrappers."""
     return innermost(store._store) if isinstance(store, WrapperStore) else store
 
 
 def store_paths(store: Any) -> list[str]:
-    """Where a store lies, so that no output replaces it."""
+    """Return the paths at which a store lies, so that no output replaces it."""
     store = innermost(store)
     if isinstance(store, FsspecStore):
         fs = getattr(store.fs, "sync_fs", store.fs)
@@ -111,6 +115,7 @@ def store_paths(store: Any) -> list[str]:
 
 
 def zarr_store(location: Location, *, read_only: bool) -> Any:
+    """Return the Zarr store of a folder or URL."""
     if location.is_local:
         return LocalStore(location.path, read_only=read_only)
     if location.chain:
@@ -119,6 +124,7 @@ def zarr_store(location: Location, *, read_only: bool) -> Any:
 
 
 def zipped_store(location: Location) -> Any:
+    """Return a read-only Zarr store of a zip file."""
     if location.is_local:
         return ZipStore(location.path, mode="r")
     archive = AsyncFileSystemWrapper(ZipFileSystem(location.open()), asynchronous=True)
@@ -126,7 +132,11 @@ def zipped_store(location: Location) -> Any:
 
 
 class _Chained(AsyncFileSystemWrapper):
-    """Zarr would take a cache for the store behind it, and let its threads share a tar file's position."""
+    """The file system of a chained URL, wrapped for Zarr.
+
+    Unwrapped, Zarr would take a cache for the store behind it, and let its threads share a tar file's
+    position.
+    """
 
     cachable = False
 

@@ -1,4 +1,4 @@
-"""Zarr arrays and groups of formats 2 and 3, including those that xarray and AnnData write."""
+"""Reads Zarr arrays and groups of formats 2 and 3, including those that xarray and AnnData write."""
 
 from __future__ import annotations
 
@@ -52,6 +52,7 @@ def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
 
 @sharded
 def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
+    """Open the Zarr store in a folder or zip file."""
     with reading(location):
         # A web server may show a folder as a page.
         if location.kind() == "file" and not any(location.child(marker).kind() for marker in ZARR.markers):
@@ -62,7 +63,10 @@ def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request)
 
 
 def _root_in_zip(location: Location) -> str:
-    """A store that was zipped with its folder lies one or more levels down."""
+    """Return the path of the one Zarr store in a zip file.
+
+    A store that was zipped with its folder lies one or more levels down.
+    """
     with location.open() as file, zipfile.ZipFile(file) as archive:
         members = [name.rpartition("/") for name in archive.namelist() if not name.startswith("__MACOSX/")]
     nodes = {folder for folder, _, name in members if name in ZARR.markers}
@@ -81,7 +85,7 @@ def _folders_above(path: str) -> list[str]:
 
 
 def open_zarr_object(node: Any, request: Request) -> Reader:
-    """An array, group or store that the caller has opened."""
+    """Open a Zarr array, group or store object that the caller has made."""
     node = read_only(node)
     store = node if isinstance(node, ReadOnlyStore) else node.store
     with reading(store.location):
@@ -129,7 +133,7 @@ def _dims(array: Any) -> tuple[str, ...] | None:
 
 
 def _fill_value(array: Any) -> Any:
-    """What xarray takes as `_FillValue`. In any other store the fill value is an ordinary value."""
+    """Return what xarray takes as `_FillValue`. In any other store the fill value is an ordinary value."""
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs:
         return array.metadata.fill_value
     fill = array.attrs.get("_FillValue")

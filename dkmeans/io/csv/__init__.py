@@ -1,1 +1,1 @@
-"""Delimited text, as people and spreadsheets save it."""
+"""Reads CSV and other delimited text. `sniffing.py` decides a file's separator, encoding and decimal mark."""

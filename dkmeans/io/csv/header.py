@@ -17,6 +17,8 @@ _IF_ROW = "Say header=False (--header no) if it is a row, or header=True (--head
 
 @dataclass(frozen=True)
 class Table:
+    """The table that a file's first records hold: its width, header and rows."""
+
     width: int
     header: Record | None
     rows: Sequence[Record]
@@ -25,7 +27,7 @@ class Table:
 
     @property
     def names(self) -> list[str]:
-        """Empty for a column without a name."""
+        """The columns' names. That of a column without one is empty."""
         cells = list(self.header.cells) if self.header else []
         if cells and cells[0].startswith("# "):  # as NumPy writes it
             cells[0] = cells[0][2:].strip()
@@ -36,19 +38,25 @@ class Table:
         return (cells + [""] * self.width)[: self.width]
 
     def column(self, position: int) -> list[str]:
+        """Return one column's cells, from the rows that have the table's width."""
         return [row.cells[position] for row in self.rows if len(row.cells) == self.width]
 
     def whole_rows(self, start: int = 0) -> list[list[str]]:
+        """Return the cells of the rows, from `start` on, that have the table's width."""
         return [row.cells for row in self.rows[start:] if len(row.cells) == self.width]
 
 
 def is_numeric(cells: Sequence[str]) -> bool:
-    """A stray word among numbers is an error when it is read, not a reason to drop the column."""
+    """Return whether a column has a number, and no more words than numbers.
+
+    A stray word among numbers is an error when it is read, not a reason to drop the column.
+    """
     kinds = Counter(map(kind_of, cells))
     return kinds["number"] >= max(1, kinds["word"])
 
 
 def find_table(found: Sequence[Record], header: bool | int | None, name: str) -> Table:
+    """Skip any titles, and tell the header from the rows. `header` is the user's option."""
     if not isinstance(header, bool | None):
         rest = [record for record in found if record.line >= header - 1]
         if not rest or rest[0].line != header - 1:
@@ -95,7 +103,10 @@ def find_table(found: Sequence[Record], header: bool | int | None, name: str) ->
 
 
 def detect_numeric_header(table: Table) -> Table:
-    """Positions, years and wavelengths head columns too, so the first row may be none."""
+    """Take a first row of numbers as the header, or note a doubt, if it is unlike the rows below.
+
+    Positions, years and wavelengths head columns too.
+    """
     if (
         not table.rows
         or len((first := table.rows[0]).cells) != table.width
@@ -141,7 +152,10 @@ def _under(header: Record, rows: Sequence[Record]) -> Table:
 
 
 def _likeliest(found: Sequence[Record], candidates: Sequence[int], width: int) -> int:
-    """The fullest line. Of equal neighbours the first, for the others may be rows that hold stray words."""
+    """Return the candidate that is likeliest to be the header: the fullest line.
+
+    Of equal neighbours it is the first, for the others may be rows that hold stray words.
+    """
     fullness = {i: (len(found[i].cells) <= width, sum(map(bool, found[i].cells))) for i in candidates}
     best = max(reversed(candidates), key=fullness.__getitem__)
     while fullness.get(best - 1) == fullness[best] and found[best - 1].line + 1 == found[best].line:

@@ -1,4 +1,4 @@
-"""Gives a column that is carried over from CSV a numeric type, if all its cells lose nothing by that."""
+"""Gives a kept CSV column a numeric type, if none of its cells loses anything by that."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _EXACT_DIGITS = 15  # a float64 gives back any number of so many
 
 
 def contents(cells: pa.ChunkedArray, notation: Notation) -> set[str]:
-    """Which of "whole", "long whole", "fraction" and "text" these cells need."""
+    """Return which of the kinds "whole", "long whole", "fraction" and "text" occur among these cells."""
     cells = _present(cells).drop_null()
     whole = pc.match_substring_regex(cells, r"^(0|-?[1-9][0-9]{0,17})$")
     found = set()
@@ -32,12 +32,14 @@ def contents(cells: pa.ChunkedArray, notation: Notation) -> set[str]:
 
 
 def type_for(found: Set[str]) -> pa.DataType:
+    """Return the Arrow type that holds all the kinds of cell that `contents` has found."""
     if not found or "text" in found or found >= {"long whole", "fraction"}:
         return pa.string()
     return pa.float64() if "fraction" in found else pa.int64()
 
 
 def converted(cells: pa.ChunkedArray, kind: pa.DataType, notation: Notation) -> pa.ChunkedArray:
+    """Convert cells of text to the type that `type_for` has chosen. Missing ones become null."""
     if kind == pa.string():
         return pc.if_else(pc.equal(cells, ""), None, cells)
     cells = _present(cells)
@@ -54,14 +56,17 @@ def _present(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _plain_floats(cells: pa.ChunkedArray, notation: Notation) -> pa.ChunkedArray:
-    """Null where a cell is spelled in a way that takes a closer look."""
+    """Parse the plainly written floats, giving null for a cell that takes a closer look."""
     pattern = rf"^-?(0|[1-9][0-9]*)([{notation.decimal}][0-9]+(e[-+][0-9][0-9]?)?)?$"
     plain = pc.if_else(pc.match_substring_regex(cells, pattern), cells, None)
     return pc.replace_substring(plain, ",", ".").cast(pa.float64())
 
 
 def _round_trips(cell: str, notation: Notation) -> bool:
-    """Not so 007, +4912, the code 12E3, or a number with more digits than its float64 gives back."""
+    """Return whether a cell loses nothing as a float64.
+
+    Not so 007, +4912, the code 12E3, or a number with more digits than its float64 gives back.
+    """
     value = notation.parse(cell)
     if value is None or re.fullmatch(r"(?i)true|false|-?0\d.*|\+\d+|\d+e\d+|-?\d{16,}", cell):
         return False

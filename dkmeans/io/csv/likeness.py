@@ -1,4 +1,7 @@
-"""Whether a line is like the rows below it: a header may hold numbers, and a row may hold words."""
+"""Judges whether a line is a header or a row, by how much it is like the rows below it.
+
+A header may hold numbers, and a row may hold words.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,10 @@ _NAME_OF_ROWS = re.compile(
 
 
 def signs_of_header(line: Cells, below: Sequence[Cells], numeric: Sequence[int]) -> tuple[int, str]:
-    """How much speaks for a line of numbers being names, such as years or wavelengths, and what does."""
+    """Weigh the evidence that a line of numbers holds names, such as years or wavelengths.
+
+    Return its weight, to be compared with `CONVINCING`, and a description of it.
+    """
     below = below[: max(20, _MOST_CELLS // len(line))]
     columns = [i for i in numeric if kind_of(line[i]) == "number"]
     names, rows = [line[i] for i in columns], [[row[i] for i in columns] for row in below]
@@ -38,18 +44,18 @@ def signs_of_header(line: Cells, below: Sequence[Cells], numeric: Sequence[int])
 
 
 def is_index(column: Cells) -> bool:
-    """Whether the cells could be the names or numbers of the rows."""
+    """Return whether the cells could be the names or numbers of the rows."""
     fractions = any(kind_of(cell) == "number" and not _is_whole(cell) for cell in column)
     return all(column) and not fractions
 
 
 def is_placeholder(word: str) -> bool:
-    """Whether people write this in place of a number, as they do - and <0.01."""
+    """Return whether people write this in place of a number, as they do - and <0.01."""
     return bool(_PLACEHOLDER.fullmatch(word))
 
 
 def is_like_a_row(line: Cells, below: Sequence[Cells], numeric: Sequence[int]) -> bool:
-    """For a line with words where the rows have numbers."""
+    """Return whether a line is like a row, although it has words where the rows have numbers."""
     kinds = [kind_of(cell) for cell in line]
     in_numeric = [i for i in numeric if i < len(line)]
     if kinds.count("word") == 1 and any(kinds[i] == "number" for i in in_numeric):
@@ -63,7 +69,7 @@ def is_like_a_row(line: Cells, below: Sequence[Cells], numeric: Sequence[int]) -
 
 
 def has_usual_number(line: Cells, below: Sequence[Cells], numeric: Sequence[int]) -> bool:
-    """Whether some cell lies within the range of its column."""
+    """Return whether some cell lies within the range of its column."""
     if not below or len(line) != len(below[0]):
         return False
     return any(
@@ -72,6 +78,7 @@ def has_usual_number(line: Cells, below: Sequence[Cells], numeric: Sequence[int]
 
 
 def are_whole_above_fractions(names: Cells, rows: Sequence[Cells]) -> bool:
+    """Return whether all names are whole numbers, while at least half of the cells below are not."""
     n_fractions = sum(not _is_whole(cell) for row in rows for cell in row)
     return all(map(str.isdecimal, names)) and 2 * n_fractions >= len(rows) * len(names)
 
@@ -119,7 +126,7 @@ def _steps(cells: Cells) -> Iterator[float]:
 
 
 def _direction(cells: Cells) -> int:
-    """1 if the values rise from left to right, -1 if they fall, and 0 otherwise."""
+    """Return 1 if the values rise from left to right, -1 if they fall, and 0 otherwise."""
     return all(step > 0 for step in _steps(cells)) - all(step < 0 for step in _steps(cells))
 
 
@@ -128,7 +135,7 @@ def _has_equal_steps(cells: Cells) -> bool:
 
 
 def _beyond(cell: str, column: Cells) -> float:
-    """How far a value lies outside a column's range, in widths of that range. NaN if that has no width."""
+    """Return how far a value lies outside a column's range, in widths of it, or NaN if it has no width."""
     values, value = [value for value in map(_value, column) if math.isfinite(value)], _value(cell)
     low, high = min(values, default=0), max(values, default=0)
     return max(low - value, value - high, 0) / (high - low) if high > low else math.nan
@@ -146,7 +153,7 @@ def _stands_out(word: str, column: Cells) -> bool:
 
 
 def _blends_in(word: str, column: Cells) -> bool:
-    """It is one of the column's categories, or a date or an id like all the others."""
+    """Return whether a word is one of the column's categories, or a date or an id like all the others."""
     pattern = re.sub(r"\d+", "0", word)
     alike = any(map(str.isdigit, word)) and all(re.sub(r"\d+", "0", cell) == pattern for cell in column)
     return alike or column.count(word) > 2

@@ -25,7 +25,10 @@ _CLOSING = re.compile(r"[-+]?[\d.][\d.eE+-]*\s*[\])}]")
 
 
 def check_not_binary(head: bytes, sample: str, encoding: str | None, name: str) -> None:
-    """`head` are the first bytes, unpacked, and `encoding` is the one that the user gave."""
+    """Refuse a file that is not text.
+
+    `head` are the first bytes, unpacked, and `encoding` is the one that the user gave.
+    """
     if b"\0" in head and (found := by_magic(head)):
         raise InputError(f"{name} is not text but {found.name}. {found.advice or 'Unpack or rename it.'}")
     if 100 * len(re.findall("[\0-\x08]", sample)) > len(sample) and "\0" in sample:
@@ -37,13 +40,17 @@ def check_not_binary(head: bytes, sample: str, encoding: str | None, name: str) 
 
 
 def check_not_markup(sample: str, name: str) -> None:
+    """Refuse JSON, XML, HTML, YAML, Matrix Market and LIBSVM text."""
     for pattern, what in _TEXT.items():
         if re.match(pattern, sample):
             raise InputError(f"{name} is not CSV but {what}.")
 
 
 def check_no_split_lists(columns: Sequence[Sequence[str]], delimiter: str, name: str) -> None:
-    """Cutting `[1, 2, 3]` at its commas would make text of the first and last number."""
+    """Refuse a file whose lists in brackets the delimiter would split.
+
+    Cutting `[1, 2, 3]` at its commas would make text of the first and last number.
+    """
 
     def mostly(pattern: re.Pattern[str], cells: Sequence[str]) -> bool:
         return 2 * sum(bool(pattern.search(cell)) for cell in cells[:20]) > len(cells[:20])

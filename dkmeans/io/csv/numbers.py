@@ -1,4 +1,4 @@
-"""The ways in which a cell spells a number."""
+"""Parses a cell as a number, with a decimal point or comma and with separators of thousands."""
 
 from __future__ import annotations
 
@@ -26,11 +26,13 @@ _FORMATTED = re.compile(
 
 @dataclass(frozen=True)
 class Notation:
+    """How a file writes its numbers: the decimal mark, and whether the other mark groups thousands."""
+
     decimal: str
     grouped: bool  # the other mark may stand between thousands, which is safe only if `decimal` is certain
 
     def parse(self, cell: str) -> float | None:
-        """The nearest float64, or None if the cell is no number."""
+        """Return the nearest float64, or None if the cell is no number."""
         cell = cell.replace("\u2212", "-")
         if match := _number(self.decimal, self.grouped).fullmatch(cell):
             return float((cell.replace(match[1], "") if match[1] else cell).replace(",", "."))
@@ -48,7 +50,10 @@ def _number(decimal: str, grouped: bool) -> re.Pattern[str]:
 
 
 def kind_of(cell: str) -> CellKind:
-    """A cell that is meant as a number counts as one, so that reading it fails instead of dropping it."""
+    """Classify a cell as missing, a number or a word.
+
+    A cell that is meant as a number counts as one, so that reading it fails instead of dropping it.
+    """
     if cell in MISSING:
         return "missing"
     if _PLAIN.fullmatch(cell):  # most cells, and much cheaper than parsing

@@ -56,6 +56,8 @@ class _Parsed(NamedTuple):
 
 @dataclass(frozen=True)
 class CsvPart:
+    """A part of a CSV file: the records in a range of its bytes."""
+
     file: TableFile
     dialect: Dialect
     positions: Mapping[str, int]  # of the wanted columns in this file
@@ -82,7 +84,7 @@ class CsvPart:
                 n_left_out = 0
 
     def _texts(self, n_chars: int) -> Iterator[tuple[int, str]]:
-        """Whole records, each time with the number of this part's lines before them."""
+        """Yield blocks of whole records, each with the number of this part's lines before it."""
         location, dialect, line = self.file.location, self.dialect, 0
         is_last = self.stop == dialect.n_bytes
         with reading_unchanged(location, dialect.n_bytes) as stream:
@@ -105,7 +107,10 @@ class CsvPart:
                 ) from None
 
     def _check_header_not_repeated(self, text: str, line: int) -> None:
-        """As in files that were joined end to end. Names that are words fail when they are parsed."""
+        """Refuse a repeat of a header of numbers, as in files that were joined end to end.
+
+        Names that are words fail when they are parsed.
+        """
         if (names := self.dialect.numbers_as_names) and (at := f"\n{text}".find(f"\n{names}\n")) >= 0:
             where = self._where(line + text.count("\n", 0, at))
             raise InputError(f"{where} repeats the header. Remove that line.")
@@ -139,6 +144,7 @@ class CsvPart:
         return {pick.name: self.positions[pick.name] for pick in picks if pick.name in self.positions}
 
     def _by_arrow(self, text: str) -> _Parsed | None:
+        """Parse a block of text with Arrow, or return None if it must be parsed cell by cell."""
         delimiter = self.dialect.delimiter
         if delimiter == SPACES:
             if '"' in text:
@@ -191,7 +197,7 @@ class CsvPart:
         return _Parsed(len(rows), numbers, texts, n_left_out)
 
     def _rows(self, text: str, line: int) -> tuple[list[Record], int]:
-        """The rows, and the number of blank lines that other readers might count among them."""
+        """Return the rows, and the number of blank lines that other readers might count among them."""
         width, delimiter = self.dialect.width, self.dialect.delimiter
         fewest = max([self.dialect.fewest_cells, *(at + 1 for at in self.positions.values())])
         rows, n_left_out = [], 0
@@ -231,7 +237,7 @@ class CsvPart:
         raise self._bad_cell(row, name, "a number", self._advice(row, name))
 
     def _advice(self, row: Record, name: str) -> str:
-        """For a cell that is no number."""
+        """Return the advice for a cell that is no number."""
         cell, notation, line = row.cells[self.positions[name]], self.dialect.notation, row.line + 1
         if cell == name:
             return "That line repeats the header: remove it."
@@ -252,7 +258,10 @@ class CsvPart:
         return f"{advice} If that line holds names or units, say header={line} (--header {line})."
 
     def _may_hold_names(self, row: Record) -> bool:
-        """Advice to make a line the header must not cost a row."""
+        """Return whether a line could be a header.
+
+        Advice to make a line the header must not cost a row.
+        """
         cells = [row.cells[at] for at in self._stored(self.selection.numbers).values()]
         kinds, is_first = list(map(kind_of, cells)), row.line == self.dialect.first_filled_line
         words = [c for c, kind in zip(cells, kinds, strict=True) if kind == "word" and not is_placeholder(c)]
@@ -272,7 +281,10 @@ class CsvPart:
         return InputError(f"column {name!r} holds {cell!r:.60} in {where}, which is not {expected}. {advice}")
 
     def _where(self, line: int) -> str:
-        """Only a message needs the number of lines before this part, so only then are they counted."""
+        """Name a line of this part for a message, by its number in the file.
+
+        Only a message needs the number of lines before this part, so only then are they counted.
+        """
         with open_bytes(self.file.location) as (stream, _):
             text = as_text(stream, self.dialect.encoding, self.start)
             while lines := text.read(_BLOCK_CHARS):

@@ -1,4 +1,4 @@
-"""CSV files and folders: what they hold, and where to cut them."""
+"""Opens CSV files and folders: finds their columns, and cuts them into parts."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ _TEXT_PLAN = ReadPlan(block_rows=1 << 20, buffer_bytes=1 << 26)
 
 
 class CsvReader(FilesReader):
+    """The `Reader` of one or more CSV files."""
+
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
         sniffed = each_file(lambda file: sniff(file.location, request), files)
         self._files = [(file, found) for file, found in zip(files, sniffed, strict=True) if found.has_rows]
@@ -56,7 +58,9 @@ class CsvReader(FilesReader):
         return Parts(tuple(parts), 0, schema, _notes(self._files, self.name), self._order_caveat)
 
     def _find_kept_types(self, selection: Selection) -> None:
-        """Columns that begin with numbers are read to their end, as 007 may follow a million plain ids.
+        """Decide the Arrow type of each kept column.
+
+        Columns that begin with numbers are read to their end, as 007 may follow a million plain ids.
 
         So is text in a guessed encoding, which is then refused before any other work.
         """
@@ -79,7 +83,7 @@ class CsvReader(FilesReader):
 
 
 def _contents(part: Part, plan: ReadPlan) -> set[tuple[str, str]]:
-    """The kinds of cell in each kept column."""
+    """Return the kinds of cell in each kept column."""
     assert isinstance(part, CsvPart)
     found = set()
     for block in part.read(plan):
@@ -115,7 +119,7 @@ def _notes(files: Sequence[tuple[TableFile, Sniffed]], name: str) -> tuple[str, 
 
 
 def _cuts(location: Location, found: Sniffed, part_bytes: int) -> list[int]:
-    """Where records begin, about `part_bytes` apart."""
+    """Return offsets at which records begin, about `part_bytes` apart."""
     ranges = even_ranges(found.dialect.n_bytes, round(found.dialect.n_bytes / part_bytes))[1:]
     if not ranges or found.first_cut is None:
         return []
@@ -131,7 +135,10 @@ def _cuts(location: Location, found: Sniffed, part_bytes: int) -> list[int]:
 
 
 def _are_rows(lines: bytes, dialect: Dialect) -> bool:
-    """Not so inside a quoted cell. Were this fooled, the part before would fail on its open quote."""
+    """Return whether these lines are whole rows, as they are not inside a quoted cell.
+
+    Were this fooled, the part before would fail on its open quote.
+    """
     text = lines.decode(dialect.encoding, "replace").replace("\r", "")
     widths = {len(record.cells) for record in filled_records(text, dialect.delimiter)}
     return widths == {dialect.width} and not any(line.count('"') % 2 for line in text.split("\n"))

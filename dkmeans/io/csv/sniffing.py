@@ -1,4 +1,9 @@
-"""Works out from its beginning how a CSV file is written, or says what is ambiguous."""
+"""Decides a CSV file's separator (delimiter), encoding, decimal mark and header from its first lines.
+
+`sniff` takes the steps in order, and raises an error that names the option to give if one is ambiguous. The
+separator is the user's `delimiter=`, else that of Excel's `sep=` line, else the one that `_find_delimiter`
+scores highest.
+"""
 
 from __future__ import annotations
 
@@ -80,6 +85,7 @@ class Sniffed(NamedTuple):
 
 
 def sniff(location: Location, request: Request) -> Sniffed:
+    """Work out a file's dialect and columns from its first lines and the user's options."""
     name, header = location.name, _header_option(request.header)
     with reading(location):
         with open_bytes(location) as (stream, compressed):
@@ -165,7 +171,10 @@ def _distinct_first_row(table: Table) -> tuple[str, ...]:
 
 
 def _first_line(found: Sequence[Record], table: Table) -> int:
-    """Where the rows begin. The first may be empty, but an empty line under a title is no row."""
+    """Return the line on which the rows begin.
+
+    The first row may be empty, but an empty line under a title is no row.
+    """
     at = found.index(table.header) + 1 if table.header else 0
     is_adjacent = next(record for record in found[at:] if not record.blank) == table.rows[0]
     return (found[at] if is_adjacent else table.rows[0]).line
@@ -178,7 +187,10 @@ def _has_whole_names(table: Table, numeric: Sequence[bool]) -> bool:
 
 
 def _is_padded(table: Table, numeric: Sequence[bool]) -> bool:
-    """Spaces around numbers, or before all names but the first, can mean nothing else."""
+    """Return whether spaces around the cells only align them.
+
+    Spaces around numbers, or before all names but the first, can mean nothing else.
+    """
     names = table.header.untrimmed[1:] if table.header else []
     cells = (
         pair for row in table.rows[:_TRIAL_RECORDS] for pair in zip(row.untrimmed, numeric, strict=False)
@@ -188,7 +200,7 @@ def _is_padded(table: Table, numeric: Sequence[bool]) -> bool:
 
 
 def _sample(location: Location, encoding: str, n_lines: int) -> tuple[str, bool]:
-    """The first lines, and whether they are all."""
+    """Return the first lines, and whether they are all."""
     with open_bytes(location) as (stream, _):
         text = as_text(stream, encoding)
         lines: list[str] = []
@@ -202,7 +214,7 @@ def _sample(location: Location, encoding: str, n_lines: int) -> tuple[str, bool]
 
 
 def _last_line(location: Location, whole_text: str | None, encoding: str) -> str:
-    """Empty where it would take decompressing the whole file."""
+    """Return the file's last line, or "" where that would take decompressing the whole file."""
     if whole_text is None:
         with reading(location), open_bytes(location) as (stream, compressed):
             if compressed:
@@ -247,7 +259,13 @@ def _header_option(given: bool | int | str | None) -> bool | int | None:
 
 
 def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None, name: str) -> str:
-    """The one that gives numbers under a header, or failing that the most digits in numbers."""
+    """Choose the separator by parsing the sample with each candidate: tab, semicolon, bar and comma.
+
+    The best one gives numbers under a plain header, or failing that the most digits in numbers. A tie goes to
+    one that gives several columns, and then to the earliest. Runs of spaces are tried only if the best gives
+    a single column or no number. Lines such as 1,5 under a single name may be one number or two, so they are
+    an error unless an option settles it.
+    """
     tables: dict[str, Table] = {}
     digits: dict[str, int] = {}
 
@@ -277,7 +295,10 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
 
 
 def _has_plain_header(table: Table) -> bool:
-    """Not a title that happens to hold a comma, nor a row that was divided at the wrong sign."""
+    """Return whether a header of proper names stands right above the rows.
+
+    A title that happens to hold a comma is none, nor is a row that was divided at the wrong sign.
+    """
     if not table.header or not table.rows or table.rows[0].line != table.header.line + 1:
         return False
     names = table.header.cells
@@ -288,6 +309,7 @@ def _has_plain_header(table: Table) -> bool:
 def _notation(
     table: Table, numeric: Sequence[bool], delimiter: str, given: str | None, name: str
 ) -> Notation:
+    """Decide the decimal mark: the one given, or else the one that more of the unambiguous cells use."""
     if given is not None:
         if given not in (".", ","):
             raise InputError(f"decimal= (--decimal) must be '.' or ',', not {given!r}.")
@@ -312,7 +334,10 @@ def _notation(
 
 
 def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool, complete: bool) -> Field:
-    """`name` is None in a file without a header."""
+    """Describe one column from its first cells.
+
+    `name` is None in a file without a header.
+    """
     left_out = None if numeric else why_text_is_left_out(cells)
     if not name and cells and not any(cells):  # a delimiter ends each line, or the sheet has a margin
         left_out = "" if complete else "empty in the first rows"

@@ -1,4 +1,4 @@
-"""From a file's bytes to blocks of text that hold whole records, and from those to cells."""
+"""Decompresses and decodes a text file, and splits it into blocks of whole records and into cells."""
 
 from __future__ import annotations
 
@@ -39,6 +39,8 @@ codecs.register_error(__name__, lambda error: (UNDECODED, error.end))  # type: i
 
 
 class Record(NamedTuple):
+    """One line of a CSV file, or several if a quoted cell holds line breaks, split into cells."""
+
     line: int  # on which it begins, counted from 0 in the text
     cells: list[str]  # unquoted and trimmed
     untrimmed: list[str]
@@ -46,12 +48,18 @@ class Record(NamedTuple):
 
 
 class UnendingRecordError(Exception):
-    """Its argument is the number of lines before the record, in the block that was being read."""
+    """A record has a quote that is never closed, or is too long.
+
+    Its argument is the number of lines before the record, in the block that was being read.
+    """
 
 
 @contextmanager
 def open_bytes(location: Location) -> Iterator[tuple[IO[bytes], bool]]:
-    """The decompressed stream, and whether it was compressed. The content tells, whatever the name."""
+    """Open a file, giving its decompressed stream and whether it was compressed.
+
+    The content tells, whatever the name.
+    """
     with ExitStack() as stack:
         file = stack.enter_context(location.open())
         head = file.read(10)
@@ -72,7 +80,7 @@ def open_bytes(location: Location) -> Iterator[tuple[IO[bytes], bool]]:
 
 @contextmanager
 def reading_unchanged(location: Location, n_bytes: int) -> Iterator[IO[bytes]]:
-    """The decompressed stream of a file that had so many bytes when it was cut into parts."""
+    """Open a file's decompressed stream, and refuse it unless it still has `n_bytes` bytes as stored."""
     with reading(location), open_bytes(location) as (stream, _):
         if location.fs.size(location.path) != n_bytes:
             raise changed_error(location.name)
@@ -87,6 +95,7 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
 
 
 def guess_encoding(head: bytes) -> str:
+    """Guess the encoding from a file's first bytes: by a byte order mark, zero bytes, or valid UTF-8."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -120,14 +129,17 @@ class _Limited(io.RawIOBase):
 def as_text(
     stream: IO[bytes], encoding: str, n_bytes: int | None = None, newline: str | None = None
 ) -> IO[str]:
-    """Unless `newline` says otherwise, every kind of line ending becomes a line feed."""
+    """Decode a stream, or its next `n_bytes`, as text.
+
+    Unless `newline` says otherwise, every kind of line ending becomes a line feed.
+    """
     return io.TextIOWrapper(
         io.BufferedReader(_Limited(stream, n_bytes), 1 << 16), encoding, __name__, newline
     )
 
 
 def with_line_feeds(text: str, delimiter: str) -> str:
-    """Every record ends in a line feed, but a line break within quotes stays as it is."""
+    """End every record in a line feed. A line break within quotes stays as it is."""
     if "\r" not in text:
         return text
     if '"' not in text:
@@ -136,7 +148,7 @@ def with_line_feeds(text: str, delimiter: str) -> str:
 
 
 def read_block(text: IO[str], n_chars: int, delimiter: str) -> str:
-    """About so many characters, up to the end of a record. Empty at the end of the text."""
+    """Read about so many characters, up to the end of a record. Return "" at the end of the text."""
     block = text.read(n_chars) + _line(text, 0)
     if block and not block.endswith("\n"):
         block += "\n"
@@ -157,7 +169,10 @@ def _line(text: IO[str], n_before: int) -> str:
 
 
 def open_quote(text: str, delimiter: str) -> int | None:
-    """Where a quoted cell begins that the text does not close. A quote inside a cell is a plain sign."""
+    """Return where a quoted cell begins that the text does not close, or None.
+
+    A quote inside a cell is an ordinary character.
+    """
     if '"' not in text:
         return None
     match = _closed(delimiter).match(text)
@@ -165,6 +180,7 @@ def open_quote(text: str, delimiter: str) -> int | None:
 
 
 def records(text: str, delimiter: str) -> Iterator[Record]:
+    """Split text into records."""
     pattern, position, line = _cell(delimiter), 0, 0
     while position < len(text):
         start, end = position, text.find("\n", position) % (len(text) + 1)
@@ -185,6 +201,7 @@ def records(text: str, delimiter: str) -> Iterator[Record]:
 
 
 def filled_records(text: str, delimiter: str) -> Iterator[Record]:
+    """Split text into records, leaving out the blank ones."""
     return (record for record in records(text, delimiter) if not record.blank)
 
 

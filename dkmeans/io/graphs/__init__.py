@@ -1,1 +1,1 @@
-"""Care for the Dask graphs that callers give us, and for those that we give back."""
+"""Dask graphs: inspecting and computing those that callers give us, and building those that we return."""

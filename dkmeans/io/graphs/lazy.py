@@ -1,4 +1,4 @@
-"""A source, or a function of its rows, as a lazy Dask array."""
+"""Turns a source, or a function of its rows, into a lazy Dask array."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ RowFunction = Callable[[Matrix, int, str], NDArray[Any]]  # values, their first 
 
 
 def to_dask(source: Source, plan: ReadPlan) -> da.Array:
-    """The features, with one chunk of whole rows for each part."""
+    """Return the features as a Dask array, with one chunk of whole rows for each part."""
     if not source.is_sparse:
         return map_rows(source, plan, lambda values, *_: values, dtype=source.dtype, width=source.n_features)
     from scipy.sparse import csr_array
@@ -39,13 +39,19 @@ def _sparse_chunk(plan: ReadPlan, meta: Any, part: Part, first_row: int, n_rows:
 def map_rows(
     source: Source, plan: ReadPlan, function: RowFunction, *, dtype: DTypeLike, width: int | None
 ) -> da.Array:
-    """`function` of every block's values: `width` numbers a row, or a 1-D array if that is None."""
+    """Apply `function` lazily to every block's values.
+
+    The result has `width` numbers a row, or is a 1-D array if that is None.
+    """
     tail = () if width is None else (width,)
     return _by_part(source, plan, partial(_apply, function, plan, dtype, tail), np.empty((0, *tail), dtype))
 
 
 def _by_part(source: Source, plan: ReadPlan, chunk: Callable[[Part, int, int], Any], meta: Any) -> da.Array:
-    """`chunk` gets a part, the number of its first row, and its length."""
+    """Build a Dask array with one chunk for each part.
+
+    `chunk` gets a part, the number of its first row, and its length.
+    """
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
@@ -70,7 +76,7 @@ def _by_part(source: Source, plan: ReadPlan, chunk: Callable[[Part, int, int], A
 
 
 def on_grid(values: Any, grid: Grid) -> Any:
-    """One value a row, laid on the grid: a DataArray if xarray is installed, else the bare array."""
+    """Lay one value a row on the grid: as a DataArray if xarray is installed, else as a bare array."""
     shaped = values.reshape(grid.shape)
     try:
         import xarray as xr
@@ -88,6 +94,7 @@ def on_grid(values: Any, grid: Grid) -> Any:
 
 
 def computed(values: Any) -> NDArray[Any]:
+    """Return an array as a NumPy array, computing it first if it is a Dask array."""
     if hasattr(values, "dask"):
         from dkmeans.io.graphs.scheduling import compute
 
@@ -96,7 +103,10 @@ def computed(values: Any) -> NDArray[Any]:
 
 
 def _lazily(data: Any) -> Any:
-    """Two-dimensional coordinates are as large as the labels, so stored ones stay in their store."""
+    """Return a coordinate's values for xarray, without loading those of several dimensions.
+
+    Two-dimensional coordinates are as large as the labels, so stored ones stay in their store.
+    """
     if isinstance(data, np.ndarray) or hasattr(data, "dask"):
         return data
     if data.ndim < 2:

@@ -1,4 +1,7 @@
-"""Makes the stores behind a caller's arrays and graphs safe to read from any process, wherever they hide."""
+"""Replaces the open files and stores inside a caller's arrays and graphs with read-only stand-ins.
+
+They are then safe to read from any process.
+"""
 
 from __future__ import annotations
 
@@ -33,12 +36,16 @@ _WRITING_LAYERS = ("store", "load-store")  # Dask's names
 
 
 def read_only_dask_array(array: Any, paths: list[str]) -> Any:
-    """The same array, over a graph that opens nothing as it is unpickled. Its inputs join `paths`."""
+    """Return the same array, over a graph that opens nothing as it is unpickled.
+
+    The paths of its inputs are appended to `paths`.
+    """
     rebuild, arguments = array.__dask_postpersist__()
     return rebuild(read_only_graph(array.dask, paths), *arguments)
 
 
 def read_only_graph(graph: Any, paths: list[str]) -> Any:
+    """Return a graph with stand-ins for its open files and stores, whose paths are appended to `paths`."""
     from dask.highlevelgraph import HighLevelGraph
 
     if not isinstance(graph, HighLevelGraph):
@@ -51,7 +58,10 @@ def read_only_graph(graph: Any, paths: list[str]) -> Any:
 
 
 def check_no_writable_zip(graph: Any) -> None:
-    """For a graph that Dask sends as it is. Unpickling a zip store opens it again in its old mode."""
+    """Refuse a graph that holds a Zarr zip store that was opened for writing.
+
+    This is for a graph that Dask sends as it is. Unpickling a zip store opens it again in its old mode.
+    """
     for value in found_in(graph, _ZARR):
         from dkmeans.io.arrays.zarr_access import innermost
 
@@ -64,7 +74,10 @@ def check_no_writable_zip(graph: Any) -> None:
 
 
 def read_only_array(array: Any, location: Location, paths: list[str]) -> Stored:
-    """Any array that reads a file when it is indexed. Its inputs join `paths`."""
+    """Wrap any array that reads a file when it is indexed, so that other processes can read it.
+
+    The paths of its inputs are appended to `paths`.
+    """
     stores: list[str] = []
     handle = Handle(_with_stand_ins(array, stores))
     paths += stores
@@ -79,7 +92,7 @@ def _read(location: Location, handle: Handle, index: Any) -> NDArray[Any]:
 
 
 class _Archive:
-    """Stands for a zip or tar file system, which would open its file as it is unpickled."""
+    """A stand-in for a zip or tar file system, which would open its file as it is unpickled."""
 
     def __init__(self, fs: Any) -> None:
         self._handle, self._location = Handle(fs), named("the archive behind the Dask collection")
@@ -107,7 +120,7 @@ def _stand_in(value: Any, paths: list[str]) -> Any:
 
 
 def _with_stand_ins(whole: Any, paths: list[str]) -> Any:
-    """A copy with stand-ins for the open objects inside it, or `whole` itself if there are none."""
+    """Return a copy with stand-ins for the open objects inside it, or `whole` itself if there are none."""
     if not found_in(whole, _OPENERS):
         return whole
     stream, openers = io.BytesIO(), _classes(_OPENERS)
@@ -123,7 +136,7 @@ def _with_stand_ins(whole: Any, paths: list[str]) -> Any:
 
 
 def found_in(whole: Any, names: Sequence[str]) -> list[Any]:
-    """The objects of these classes that would travel with `whole`."""
+    """Return the objects of these classes that would travel with `whole`."""
     if kinds := _classes(names):
         # What cannot be pickled never leaves this process.
         with suppress(Exception):
@@ -133,7 +146,10 @@ def found_in(whole: Any, names: Sequence[str]) -> list[Any]:
 
 
 def _pickle(whole: Any, stream: Any, also: Sequence[str] = ()) -> list[Any]:
-    """Only a pickler finds every object that would travel. It holds back, and returns, openers and data."""
+    """Pickle `whole` without the objects in it that open files or hold data, and return those.
+
+    Only a pickler finds every object that would travel.
+    """
     held: list[Any] = []
     kinds = (Handle, *_classes([*_OPENERS, *_NOT_COPIED, *also]))
 
@@ -149,10 +165,10 @@ def _pickle(whole: Any, stream: Any, also: Sequence[str] = ()) -> list[Any]:
 
 
 def _classes(names: Iterable[str]) -> tuple[type, ...]:
-    """Those that have been loaded, since nothing is an instance of any other."""
+    """Return those of the named classes that are loaded, since nothing is an instance of any other."""
     pairs = (name.split(":") for name in names)
     return tuple(filter(None, (getattr(sys.modules.get(module), name, None) for module, name in pairs)))
 
 
 def _held(index: int) -> None:
-    """Only a name in the pickle, for an object that was held back."""
+    """Do nothing. Its name stands in the pickle for an object that was held back."""

@@ -1,4 +1,4 @@
-"""Where Dask computes: on the active client if waiting for it cannot hang, and else on threads."""
+"""Decides where Dask computes: on the active client if waiting for it cannot hang, and else on threads."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 
 def local_threads() -> int:
+    """Return how many threads to use in this process, by Dask's settings, the worker or the CPUs."""
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     worker = current_worker()
@@ -30,7 +31,7 @@ def local_threads() -> int:
 
 
 def current_worker() -> Worker | None:
-    """The worker whose task this thread runs."""
+    """Return the worker whose task this thread runs, if any."""
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError, AttributeError):
             return distributed.get_worker()
@@ -38,10 +39,13 @@ def current_worker() -> Worker | None:
 
 
 def active_client(*collections: Any) -> Client | None:
-    """None also in a task on a worker, since tasks that wait for tasks can take up all the threads there are.
+    """Return the client to compute on, or None to compute on local threads.
 
-    A task does use the cluster once it has given up its thread, as `worker_client` does. It is made to if
-    any of `collections` lies on the cluster.
+    It is None also in a task on a worker, since tasks that wait for tasks can take up all the threads there
+    are.
+
+    A task does use the cluster once it has given up its thread, as `worker_client` does. It is made to if any
+    of `collections` lies on the cluster.
     """
     if (distributed := sys.modules.get("distributed")) is None:
         return None
@@ -68,7 +72,10 @@ def active_client(*collections: Any) -> Client | None:
 
 
 def _can_wait_for(client: Any) -> bool:
-    """Its event loop must run in another thread. A forked child inherits the client, but not that thread."""
+    """Return whether the client is synchronous, and its event loop runs in another thread.
+
+    A forked child inherits the client, but not that thread.
+    """
     with suppress(AttributeError, RuntimeError):
         others = {thread.ident for thread in threading.enumerate()} - {threading.get_ident()}
         return dask_internals.event_loop_thread(client) in others and not client.asynchronous
@@ -77,7 +84,10 @@ def _can_wait_for(client: Any) -> bool:
 
 @contextmanager
 def thread_pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
-    """A new one, as those that Dask keeps are dead in a forked child. Leaving does not wait for its work."""
+    """Open a new thread pool. Leaving the block does not wait for its work.
+
+    The pools that Dask keeps are dead in a forked child.
+    """
     pool = ThreadPoolExecutor(n_threads, "dkmeans")
     try:
         yield pool
@@ -86,6 +96,7 @@ def thread_pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
 
 
 def compute(*collections: Any) -> tuple[Any, ...]:
+    """Compute Dask collections on the `active_client`, or on local threads if there is none."""
     if (client := active_client(*collections)) is None:
         if (n_threads := local_threads()) == 1:
             return dask.compute(*collections, scheduler="sync")
@@ -97,14 +108,17 @@ def compute(*collections: Any) -> tuple[Any, ...]:
 
 
 def settle(client: Client) -> None:
-    """A client releases tasks one turn of its loop later. A graph that overtook the release, and shared
-    chunks with the released one, would strand them on the scheduler."""
+    """Wait until the client has released the tasks that it no longer needs.
+
+    It does so one turn of its loop later. A graph that overtook the release, and shared chunks with the
+    released one, would strand them on the scheduler.
+    """
     if client.status == "running":
         client.sync(asyncio.sleep, 0)
 
 
 def with_known_chunks(array: Any) -> Any:
-    """A Dask array with its chunks' lengths, as `compute_chunk_sizes` finds them but through `compute`."""
+    """Return a Dask array with known chunk lengths, as `compute_chunk_sizes` does but through `compute`."""
     import dask.array as da
 
     if not np.isnan(array.shape).any():

@@ -23,7 +23,10 @@ _SHUFFLE = f"{UNORDERED_SHUFFLE}|{TASK_SHUFFLE}"
 
 
 def shuffles_in(collection: Any) -> frozenset[str]:
-    """A name for each shuffle that a Dask array or delayed value rests on. Equal names are one shuffle."""
+    """Return a name for each shuffle that a Dask array or delayed value rests on.
+
+    Equal names are one shuffle.
+    """
     if "dask.dataframe" in sys.modules and not can_find_shuffles():
         warn(
             "dkmeans cannot find the shuffles of this version of Dask. After a merge or a sort, give "
@@ -33,7 +36,10 @@ def shuffles_in(collection: Any) -> frozenset[str]:
 
 
 def order_caveat_of(arrays: Iterable[Any]) -> str:
-    """Of Dask arrays. Unlike a frame, one no longer has the keys of a sort, which may have had no ties."""
+    """Return why the order of these Dask arrays' rows may vary, or "" if it is fixed.
+
+    Unlike a frame, an array no longer has the keys of a sort, which may have had no ties.
+    """
     caveat = ""
     for array in arrays:
         if shuffles := shuffles_in(array):
@@ -44,12 +50,16 @@ def order_caveat_of(arrays: Iterable[Any]) -> str:
 
 
 def are_repeatable(shuffles: Set[str]) -> bool:
+    """Return whether all these shuffles are by tasks, and so give the same order each time."""
     return all(re.match(TASK_SHUFFLE, name) for name in shuffles)
 
 
 @cache
 def can_find_shuffles() -> bool:
-    """Dask does not promise to keep the names, so they are tried on a plan of each kind."""
+    """Return whether the names by which shuffles are found hold in this version of Dask.
+
+    Dask does not promise to keep them, so they are tried on a plan of each kind.
+    """
     import dask.dataframe as dd
 
     with suppress(Exception):
@@ -66,7 +76,7 @@ def _steps(keys: Iterable[Any], pattern: str) -> frozenset[str]:
 
 
 def _unfused(graph: Mapping[Any, Any]) -> Iterator[Any]:
-    """Its keys, and those of the steps that Dask has fused into one task."""
+    """Yield a graph's keys, and those of the steps that Dask has fused into one task."""
     for key, task in graph.items():
         yield key
         for argument in getattr(task, "args", ()):

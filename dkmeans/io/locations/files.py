@@ -1,4 +1,7 @@
-"""Small whole files (models, checkpoints, reports) by path or URL, and the checks before any output."""
+"""Reads and atomically writes small files by path or URL, and checks a place before any output.
+
+Models, checkpoints and reports are such files.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ def exists(path: PathLike, storage_options: Options = None) -> bool:
 
 @contextmanager
 def opened(path: PathLike, storage_options: Options = None) -> Iterator[IO[bytes]]:
-    """A file, for reading. Only a failure of its store is blamed on the store."""
+    """Open a file for reading. Only a failure of its store is blamed on the store."""
     location = locate(path, storage_options)
     with reading(location):
         if (kind := location.kind()) is None:
@@ -38,7 +41,10 @@ def opened(path: PathLike, storage_options: Options = None) -> Iterator[IO[bytes
 
 
 def read_rest(stream: IO[bytes], limit: int, name: str) -> bytes:
-    """It may hold at most `limit` bytes. Pipes and some servers do not tell their size beforehand."""
+    """Read the rest of a stream, and refuse more than `limit` bytes.
+
+    Pipes and some servers do not tell their size beforehand.
+    """
     data = bytearray()
     while more := stream.read(1 << 24):
         data += more
@@ -48,13 +54,17 @@ def read_rest(stream: IO[bytes], limit: int, name: str) -> bytes:
 
 
 def read_bytes(path: PathLike, *, limit: int, storage_options: Options = None) -> bytes:
+    """Read a whole file, and refuse one of more than `limit` bytes."""
     with opened(path, storage_options) as stream:
         return read_rest(stream, limit, display(path))
 
 
 @contextmanager
 def replacing(path: PathLike, storage_options: Options = None) -> Iterator[IO[bytes]]:
-    """A stream whose content replaces the file in one step, if the block ends well. Its folder is created."""
+    """Open a stream whose content replaces the file in one step, if the block ends well.
+
+    The file's folder is created.
+    """
     location = locate(path, storage_options)
     with writing(location):
         if not location.is_local:
@@ -68,13 +78,14 @@ def replacing(path: PathLike, storage_options: Options = None) -> Iterator[IO[by
 
 
 def write_atomic(path: PathLike, data: bytes, *, storage_options: Options = None) -> None:
+    """Replace a file's content in one step."""
     with replacing(path, storage_options) as stream:
         stream.write(data)
 
 
 @contextmanager
 def new_file(location: Location, *, durable: bool = False) -> Iterator[IO[bytes]]:
-    """A stream whose file appears only if the block ends well."""
+    """Open a stream whose file appears only if the block ends well."""
     if not location.is_local:
         remote = location.fs.open(location.path, "wb", autocommit=False)
         try:
@@ -122,7 +133,7 @@ def check_place(location: Location, *, overwrite: bool, inputs: Iterable[PathLik
 
 
 def check_free(location: Location, overwrite: bool) -> str | None:
-    """Return the kind of what is there, if it may be replaced."""
+    """Refuse an existing output unless it may be replaced. Return the kind of what is there."""
     if (kind := location.kind()) is not None and not overwrite:
         raise InputError(f"{location.name} already exists. Use overwrite=True (--overwrite) to replace it.")
     return kind
@@ -155,7 +166,7 @@ def _protocols(location: Location) -> tuple[str, ...]:
 
 
 def _probe(location: Location) -> None:
-    """Only writing tells whether one may write."""
+    """Check that a place is writable by writing a file beside it, as nothing else can tell."""
     name = f".{uuid.uuid4().hex}.partial"
     if not location.is_local:
         probe = f"{location.path.rpartition('/')[0]}/{name}"

@@ -20,7 +20,7 @@ from dkmeans.io.reader import is_instance
 
 
 class Handle:
-    """Holds an open object. Another process opens its own on first use, and only for reading."""
+    """A holder of an open object. Another process opens its own on first use, and only for reading."""
 
     def __init__(self, value: Any, *, thread_safe: bool = True) -> None:
         self._thread_safe = thread_safe
@@ -29,16 +29,17 @@ class Handle:
         self._obstacle = ""  # why there is no description
 
     def get(self) -> Any:
+        """Return the object, opening it first if this process or thread has none of its own."""
         if (owner := self._owner()) not in self._opened:
             return self._opened.setdefault(owner, self._open())
         return self._opened[owner]
 
     def reopen(self) -> None:
-        """Leave the caller's own object alone from now on."""
+        """Open a copy of the object, and leave the caller's own alone from now on."""
         self._opened = {self._owner(): self._open()}
 
     def describe(self) -> bytes | None:
-        """None if the object cannot leave this process."""
+        """Return the pickle from which the object is reopened, or None if it cannot leave this process."""
         if self._description is None and self._opened:
             stream = io.BytesIO()
             try:
@@ -53,7 +54,10 @@ class Handle:
         return {**vars(self), "_opened": {}}
 
     def _owner(self) -> tuple[int, int]:
-        """A forked child must not share the position of its parent's open files."""
+        """Return the key of the process, or thread, that may share one open object.
+
+        A forked child must not share the position of its parent's open files.
+        """
         return os.getpid(), 0 if self._thread_safe else threading.get_ident()
 
     def _open(self) -> Any:
@@ -66,7 +70,7 @@ class Handle:
 
 
 class _Describer(cloudpickle.Pickler):
-    """Pickles what is open, at any depth, as an absolute path that is to be opened for reading."""
+    """A pickler that stores what is open, at any depth, as an absolute path to be opened for reading."""
 
     def reducer_override(self, value: Any) -> Any:
         if is_instance(value, "zarr.storage", "ZipStore"):

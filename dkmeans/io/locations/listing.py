@@ -30,7 +30,9 @@ Visited = tuple[
 
 
 class Listing:
-    """Matches as Python's `glob` does, and takes a folder that matches with all that is in it.
+    """The files of a folder or glob.
+
+    It matches as Python's `glob` does, and takes a folder that matches with all that is in it.
 
     Files and folders are given by their paths in the file system of `root`.
     """
@@ -94,7 +96,10 @@ class Listing:
         check_limit("files", self._n_files, f"what has been listed of {self._name}")
 
     def _admits(self, path: str, step: str = "*", is_file: bool = False) -> bool:
-        """A name that begins with . or _ is hidden, unless this step of the pattern asks for it."""
+        """Return whether a file or folder is listed, rather than passed over.
+
+        A name that begins with . or _ is hidden, unless this step of the pattern asks for it.
+        """
         name = path.rpartition("/")[2]
         if _HELPER.fullmatch(name):
             return name == step
@@ -106,7 +111,10 @@ class Listing:
         return False
 
     def _visit(self, folder: str, visited: Visited) -> Visited:
-        """Empty for a link that leads in a circle, or to a folder that the search finds anyway."""
+        """Return the real paths that the search has visited once it enters this folder.
+
+        The result is empty for a link that leads in a circle, or to a folder that the search finds anyway.
+        """
         visited = visited or (os.path.join(os.path.realpath(os.path.dirname(folder)), ""),)
         if folder not in self.links:
             return visited
@@ -117,7 +125,7 @@ class Listing:
         return (*visited, real)
 
     def _entries(self, folder: str, *, deep: bool) -> Mapping[str, bool]:
-        """Each name in a folder, and whether it is a folder itself."""
+        """Return each name in a folder, and whether it is a folder itself."""
         entries = {}
         with suppress(FileNotFoundError, NotADirectoryError):
             if not self.root.is_local:
@@ -132,7 +140,10 @@ class Listing:
         return entries
 
     def _remote_entries(self, folder: str, deep: bool) -> dict[str, bool]:
-        """An object store lists a whole tree far faster than folder by folder."""
+        """List a remote folder. With `deep`, list and remember the whole tree below it.
+
+        An object store lists a whole tree far faster than folder by folder.
+        """
         fs, folder = self.root.fs, folder.rstrip("/")
         if folder in self._remote:
             return self._remote[folder]
@@ -156,7 +167,10 @@ def _join(folder: str, name: str) -> str:
 
 
 def _split(pattern: Location) -> tuple[Location, Steps]:
-    """The folder in which a pattern begins, and the rest. A folder such as run[1] is taken at its word."""
+    """Split a pattern into the folder in which it begins, and the rest.
+
+    The name of an existing folder, such as run[1], is not taken as a pattern.
+    """
     steps = (pattern.path.replace(os.sep, "/") if pattern.is_local else pattern.path).split("/")
     n_fixed = 0
     for step in steps[:-1]:

@@ -1,4 +1,4 @@
-"""A path or URL with its file system, and how to speak of it without giving away credentials."""
+"""`Location`: a path or URL with its file system, and errors that name it without its credentials."""
 
 from __future__ import annotations
 
@@ -30,19 +30,19 @@ class MissingReaderError(MissingExtraError, InputError):
 
 
 def display(path: PathLike) -> str:
-    """The path as messages show it: a URL loses its user, password and query."""
+    """Return the path as messages show it: a URL loses its user, password and query."""
     return "::".join(_QUERY.sub(r"\1", _USER.sub("", link)) for link in _LINK.split(os.fspath(path)))
 
 
 def protocol_of(path: PathLike) -> str:
-    """One name for each kind of store, such as 's3' for s3a:// too. A plain path has 'file'."""
+    """Return one name for each kind of store, such as 's3' for s3a:// too. A plain path has 'file'."""
     protocol, is_url, _ = _LINK.split(os.fspath(path))[-1].partition("://")
     return _ALIASES.get(protocol, protocol) if is_url else "file"
 
 
 @dataclass(frozen=True)
 class Location:
-    """Means the same place in every process that shares the file system."""
+    """A path or URL that means the same place in every process that shares the file system."""
 
     name: str  # for messages
     path: str = field(repr=False)  # absolute, as `fs` spells it
@@ -56,20 +56,21 @@ class Location:
 
     @property
     def fs(self) -> Any:
+        """The fsspec file system."""
         import fsspec
 
         return fsspec.filesystem("file") if self.remote is None else self.remote.get()
 
     @property
     def url(self) -> str:
-        """Of what holds the bytes: for a member of an archive, the archive."""
+        """The path or URL of what holds the bytes: for a member of an archive, the archive."""
         if self.chain:
             return self.chain.rpartition("::")[2]
         return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
 
     @property
     def is_on_the_web(self) -> bool:
-        """There a folder is a page, if it is shown at all."""
+        """Whether it is an HTTP URL. There a folder is a page, if it is shown at all."""
         return self.path.startswith(("http://", "https://"))
 
     @property
@@ -77,13 +78,14 @@ class Location:
         return (display(self.path) if self.chain else self.name).rstrip("/").rpartition("/")[2]
 
     def child(self, name: str) -> Location:
+        """Return the location of a name within this folder."""
         path = f"{self.path.rstrip('/')}/{name}" if self.path else name
         if self.chain:
             return self.at(path)
         return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=path)
 
     def at(self, path: str) -> Location:
-        """Another path of the same file system."""
+        """Return the location of another path of the same file system."""
         if not self.chain:
             name = path if self.is_local else display(self.fs.unstrip_protocol(path))
             return replace(self, name=name, path=path)
@@ -94,7 +96,7 @@ class Location:
         return replace(self, name=display("::".join(links)), path=path, chain="::".join(links))
 
     def kind(self) -> str | None:
-        """'file' or 'directory', or None where there is nothing."""
+        """Return 'file' or 'directory', or None where there is nothing."""
         self.fs.invalidate_cache()
         try:
             return "directory" if self.fs.info(self.path)["type"] == "directory" else "file"
@@ -102,11 +104,11 @@ class Location:
             return None
 
     def open(self, ahead: int = 1 << 20) -> Any:
-        """A binary stream for reading, which asks a server for so many bytes at least."""
+        """Open a binary stream for reading, which asks a server for `ahead` bytes at least."""
         return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb", block_size=ahead)
 
     def explain(self, error: BaseException) -> str:
-        """Another library's message, with credentials removed."""
+        """Return another library's message, with credentials removed."""
         text = display(getattr(error, "strerror", None) or str(error) or type(error).__name__)
         for secret in self.secrets:
             text = text.replace(secret, "***")
@@ -145,7 +147,10 @@ def locate(path: PathLike, storage_options: Options = None) -> Location:
 
 
 def _absolute(path: str) -> str:
-    """As the system reads it, for which link/.. is the folder above the link's target."""
+    """Make a path absolute as the system reads it, for which link/..
+
+    is the folder above the link's target.
+    """
     steps = path.replace(os.sep, "/").split("/")
     if ".." in steps:
         rest = steps[::-1].index("..")
@@ -156,16 +161,21 @@ def _absolute(path: str) -> str:
 
 
 def named(name: str) -> Location:
-    """For messages about data that the caller has opened. Its errors may quote a signed URL."""
+    """Return a location that is only a name, for messages about data that the caller has opened.
+
+    It counts as remote, since errors about that data may quote a signed URL.
+    """
     return Location(display(name), "", Handle(None))
 
 
 def missing_extra(name: str, package: str, extra: str = "", doing: str = "reading") -> MissingReaderError:
+    """Return the error that says which package to install."""
     in_clone = f', or pip install ".[{extra}]" in a clone of dkmeans' if extra else ""
     return MissingReaderError(f"{doing} {name} needs {package}. Run pip install {package}{in_clone}.")
 
 
 def changed_error(name: str) -> ReadError:
+    """Return the error for data that has changed since it was opened."""
     return ReadError(f"{name} has changed since it was opened. Open it again.")
 
 

@@ -20,6 +20,7 @@ Found = list[tuple[TableFile, Format]]
 
 
 def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
+    """Open the files of these paths, which must all have one format, as one data set."""
     locations = [locate(path, request.storage_options) for path in paths]
     name = locations[0].name if len(paths) == 1 else f"{locations[0].name} and {len(paths) - 1:,} more"
     tables = VersionedTables()
@@ -61,7 +62,11 @@ def _folder_format(location: Location, kind: str | None) -> Format | None:
 
 
 def _format(location: Location, request: Request, *, is_alone: bool = False) -> Format:
-    """Looking into each of many remote files would be slow."""
+    """Return a file's format, or raise an error if it has none that is known.
+
+    The names of remote files are trusted unless there is only one, as looking into each of many would be
+    slow.
+    """
     if row := format_of(location, request, trust_name=not (location.is_local or is_alone)):
         return row
     known = ", ".join(row.name for row in FORMATS if row.reader and row.suffix)
@@ -72,7 +77,7 @@ def _format(location: Location, request: Request, *, is_alone: bool = False) -> 
 
 
 def _listed(location: Location, listing: Listing, tables: VersionedTables, request: Request) -> Found:
-    """The data files of a folder or glob."""
+    """Return the data files of a folder or glob."""
     root = listing.root
 
     def file_at(path: str) -> TableFile:
@@ -109,7 +114,7 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
 
 
 def _data_among(files: list[TableFile], known: Found, request: Request, passed_over: dict[str, str]) -> Found:
-    """Of the files that merely lie in a folder, those that belong to its table.
+    """Return those of the files that merely lie in a folder that belong to its table.
 
     The files that say most plainly what they are decide the format. Text that could be anything, such as
     notes.txt, joins them only if it has some of their columns.
@@ -146,7 +151,7 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
 
 
 def _numeric_columns(file: TableFile, row: Format, request: Request) -> set[str]:
-    """Of a file of text."""
+    """Return the names of a text file's numeric columns. Other and unreadable files have none."""
     try:
         fields = (
             row.load()("", [TableFile(file.location)], (), request).fields if row in (CSV, JSON_LINES) else ()

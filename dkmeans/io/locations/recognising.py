@@ -29,7 +29,10 @@ _TEXT = r"(\.(txt|dat|data|\d+)|^\d+\.part|^[^.]*)" + COMPRESSION_SUFFIX + r"$|\
 
 
 def format_of(location: Location, request: Request, *, trust_name: bool = False) -> Format | None:
-    """With `trust_name`, a file that is named for a format with a reader is not opened."""
+    """Return a file's format, or None if nothing tells.
+
+    With `trust_name`, a file that is named for a format with a reader is not opened.
+    """
     named = by_name(location.basename)
     if location.basename in ZARR.markers:
         raise InputError(f"{location.name} only describes a Zarr store. Give the store's folder.")
@@ -60,7 +63,7 @@ def format_of(location: Location, request: Request, *, trust_name: bool = False)
 
 
 def _of_zip(names: list[str], named: Format | None) -> Format | None:
-    """None if it is just one compressed file."""
+    """Return the format of a zip file with these members, or None if it is just one compressed file."""
     names = [name for name in names if not name.endswith("/") and not name.startswith("__MACOSX/")]
     if (found := by_members(names)) or len(names) == 1:
         return found

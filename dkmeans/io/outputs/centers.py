@@ -1,4 +1,4 @@
-"""The centres alone, for other programs: as .npy, CSV or Parquet."""
+"""Writes the centres alone, for other programs: as .npy, CSV or Parquet."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _SUFFIXES = (".npy", ".csv", ".parquet")
 
 
 def centers_suffix(path: PathLike) -> str:
+    """Return the suffix that decides the format of a file of centres, or refuse an unknown one."""
     for suffix in _SUFFIXES:
         if display(path).lower().endswith(suffix):
             return suffix
@@ -27,7 +28,10 @@ def centers_suffix(path: PathLike) -> str:
 
 
 def save_centers(centers: Array, names: Sequence[str], path: PathLike, storage_options: Options) -> None:
-    """Row k is the centre of cluster k, and reads back to the same bits."""
+    """Write the centres in the format that the path's suffix names.
+
+    Row k is the centre of cluster k, and reads back to the same bits.
+    """
     import pyarrow as pa
     import pyarrow.parquet as pq
 

@@ -23,12 +23,16 @@ _REQUESTS_AT_ONCE = 16
 
 
 def is_whole(place: Location) -> bool:
+    """Return whether an output is there, and not in the middle of being copied or removed."""
     kind = place.kind()
     return kind == "file" or (kind == "directory" and place.child(_GUARD).kind() is None)
 
 
 def move(origin: Location, target: Location) -> None:
-    """Only a file may be at `target` already, and only if `origin` is one."""
+    """Move a file or folder.
+
+    Only a file may be at `target` already, and only if `origin` is one.
+    """
     fs = origin.fs
     if origin.is_local:
         os.replace(origin.path, target.path)
@@ -52,6 +56,7 @@ def move(origin: Location, target: Location) -> None:
 
 
 def remove(place: Location) -> None:
+    """Remove a file or folder, if it is there."""
     kind = place.kind()
     if kind == "file":
         place.fs.rm_file(place.path)
@@ -68,7 +73,10 @@ def remove(place: Location) -> None:
 
 @contextmanager
 def _guarded(folder: Location, paths: list[str]) -> Iterator[None]:
-    """A failure leaves the guards. Clusters get a second one, where a glob such as */*.parquet finds it."""
+    """Mark a folder as incomplete during a block, with guard files on which Parquet readers fail.
+
+    A failure leaves the guards. Clusters get a second one, where a glob such as */*.parquet finds it.
+    """
     guards = [folder.child(_GUARD).path]
     if any(_CLUSTER_FILE.search(path) for path in paths):
         guards.append(folder.child(_CLUSTER_GUARD).path)
@@ -82,7 +90,7 @@ def _guarded(folder: Location, paths: list[str]) -> Iterator[None]:
 
 
 def _in_order(folder: Location) -> tuple[list[str], list[str], list[str]]:
-    """The data, the metadata of the arrays, and that of the group."""
+    """List a folder's files in the order of copying: the data, the arrays' metadata, and the group's."""
     folder.fs.invalidate_cache()
     stages: tuple[list[str], list[str], list[str]] = ([], [], [])
     for path in folder.fs.find(folder.path):

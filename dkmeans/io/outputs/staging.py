@@ -22,6 +22,11 @@ _OLD = "old"  # the output that is being replaced
 
 
 class Staging:
+    """The staging folder of one output.
+
+    Writers build `output` in it, and `publish` moves that to `target`.
+    """
+
     def __init__(self, target: Location, overwrite: bool) -> None:
         if target.is_local:  # a link keeps pointing at the output, and renaming stays on one file system
             target = replace(target, path=os.path.realpath(target.path).replace(os.sep, "/"))
@@ -33,7 +38,10 @@ class Staging:
         self.output = self._folder.child("new")
 
     def create(self) -> None:
-        """Also clears up after earlier writers to the same place. One that still runs will fail."""
+        """Make the staging folder, and clear up after earlier writers to the same place.
+
+        One of those that still runs will fail.
+        """
         fs = self.target.fs
         fs.invalidate_cache()
         with suppress(FileNotFoundError, PermissionError):
@@ -45,6 +53,7 @@ class Staging:
         fs.pipe_file(self._folder.child(_MARKER_FILE).path, b"")
 
     def check_present(self) -> None:
+        """Raise an error if this process cannot see the staging folder."""
         if self._folder.child(_MARKER_FILE).kind() is None:
             raise DkmeansError(
                 f"cannot write {self.target.name}: its staging folder {self._folder.name} is not there. On a "
@@ -53,17 +62,21 @@ class Staging:
             )
 
     def draft(self, number: int) -> Location:
-        """A file in which a worker leaves rows to the client."""
+        """Return the location of a draft: a file in which a worker leaves rows to the client."""
         return self._folder.child(f"draft-{number}")
 
     def take_drafts(self, numbers: Iterable[int]) -> Iterator[IO[bytes]]:
-        """Each is removed once it has been read, so that the disk does not hold the output twice."""
+        """Yield these drafts in turn, as open files.
+
+        Each is removed once it has been read, so that the disk does not hold the output twice.
+        """
         for draft in map(self.draft, numbers):
             with draft.open() as file:
                 yield file
             remove(draft)
 
     def publish(self) -> None:
+        """Move the finished output to its place, and remove the staging folder."""
         self.check_present()
         if self.output.is_local:
             for unfinished in Path(self.output.path).rglob("*.partial"):  # left by a worker that was killed
@@ -77,6 +90,7 @@ class Staging:
 
     @contextmanager
     def discarded_on_failure(self) -> Iterator[None]:
+        """Discard the staging folder if the block raises."""
         try:
             yield
         except BaseException:

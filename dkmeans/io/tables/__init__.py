@@ -1,1 +1,1 @@
-"""Tables: Parquet, Arrow, and pandas and Dask frames."""
+"""Readers of tables: Parquet, Arrow, JSON Lines, Delta, Lance, and pandas, Polars and Dask frames."""

@@ -1,4 +1,4 @@
-"""Arrow columns as numbers. Every tabular format is read through these."""
+"""Describes Arrow columns and converts them to numbers. Every tabular format is read through these."""
 
 from __future__ import annotations
 
@@ -26,11 +26,15 @@ _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, 
 
 
 def rows_of(name: str, first_row: int) -> Where:
+    """Return a function that names, for messages, the rows of a block that begins at `first_row`."""
     return lambda row: f"row {first_row + row:,} of {name}"
 
 
 def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Array]]) -> Field:
-    """`sample` yields the column an array at a time. It is read only as far as an embedding's first row."""
+    """Return the field for an Arrow column: a number, an embedding, or something that is left out.
+
+    `sample` yields the column an array at a time. It is read only as far as an embedding's first row.
+    """
     kind = _storage(kind)
     if pa.types.is_dictionary(kind):
         dtype = _number_dtype(kind.value_type)
@@ -59,14 +63,14 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
 
 
 def why_text_is_left_out(cells: Sequence[Any]) -> str:
-    """Why a column of text is no feature, given its first cells."""
+    """Return the reason why a column of text is no feature, given its first cells."""
     texts = [cell for cell in cells[:20] if isinstance(cell, str) and cell]
     lists = texts and all(map(_LIST_AS_TEXT.fullmatch, texts))
     return "lists of numbers that have become text: parse them, or store them in Parquet" if lists else "text"
 
 
 def kept_type(kind: pa.DataType) -> pa.DataType:
-    """One type for every block, and one that every writer takes."""
+    """Return the type in which to keep a column: one for all blocks, and one that every writer takes."""
     if pa.types.is_dictionary(kind):
         return kept_type(kind.value_type)
     if pa.types.is_string_view(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
@@ -75,7 +79,10 @@ def kept_type(kind: pa.DataType) -> pa.DataType:
 
 
 def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType | None:
-    """In which to keep a column that has these types in its files or partitions, if one holds them all."""
+    """Return the type in which to keep a column that has these types in its files or partitions.
+
+    It is None if no type holds them all.
+    """
     schemas = [pa.schema({"": kept_type(kind)}) for kind in kinds if kind != pa.null()]
     with suppress(pa.ArrowException):
         return pa.unify_schemas(schemas, promote_options="permissive").types[0] if schemas else pa.null()
@@ -83,6 +90,7 @@ def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType | None:
 
 
 def kept_schema(selection: Selection, type_of: Callable[[Pick], pa.DataType]) -> pa.Schema | None:
+    """Return the schema of the kept columns, or None if there are none."""
     if not selection.keep:
         return None
     keep = selection.keep.items()
@@ -92,6 +100,7 @@ def kept_schema(selection: Selection, type_of: Callable[[Pick], pa.DataType]) ->
 def kept_table(
     selection: Selection, schema: pa.Schema | None, column: Callable[[Pick], pa.Array], where: Where
 ) -> pa.Table | None:
+    """Return a block's kept columns, cast to `schema`. `column` gives the array of a pick."""
     if schema is None:
         return None
     arrays = []
@@ -116,6 +125,8 @@ def arrow_block(
     column: Callable[[Pick], pa.Array],
     where: Where,
 ) -> RawBlock:
+    """Make a block from Arrow arrays. `column` gives the array of a pick."""
+
     def read(pick: Pick) -> Matrix:
         found = _numbers(column(pick), pick, where)
         if isinstance(found, Csr) and selection.row_values:
@@ -126,7 +137,7 @@ def arrow_block(
 
 
 def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
-    """A (rows, columns) array, without a copy where Arrow's format allows."""
+    """Convert a column to a (rows, columns) array, without a copy where Arrow's format allows."""
     return dense(_numbers(array, pick, where))
 
 
@@ -151,13 +162,16 @@ def _numbers(array: pa.Array, pick: Pick, where: Where) -> Matrix:
 
 
 def _vector_lengths(vectors: pa.Array) -> pa.Array:
-    """A sparse one is of type 0, and states its length."""
+    """Return the length of each of Spark's vectors.
+
+    A sparse one is of type 0, and states its length.
+    """
     kind, size, _, values = vectors.flatten()
     return pc.if_else(pc.equal(kind, 0), size.cast(pa.int64()), pc.list_value_length(values).cast(pa.int64()))
 
 
 def _sparse_vectors(vectors: pa.Array, pick: Pick, where: Where) -> Csr:
-    """Spark's, of which some may be dense or null."""
+    """Convert Spark's vectors, of which some may be dense or null, to sparse rows."""
     (kind, _, indices, values), width, lengths = vectors.flatten(), pick.width or 0, _vector_lengths(vectors)
     _check_lengths(lengths, pick, where)
     is_sparse = pc.equal(kind, 0).fill_null(False).to_numpy(zero_copy_only=False)
@@ -188,6 +202,7 @@ def _check_lengths(lengths: pa.Array, pick: Pick, where: Where) -> None:
 
 
 def ragged_error(pick: Pick, row: str, length: int) -> InputError:
+    """Return the error for a row whose embedding has another length than the others."""
     return InputError(
         f"column {pick.name!r} is ragged: {row} has {length} values where others have {pick.width}. "
         "Repair that row, or leave the column out with exclude= (--exclude)."
@@ -218,7 +233,10 @@ def _number_dtype(kind: pa.DataType) -> np.dtype[Any] | None:
 
 
 def _storage(kind: pa.DataType) -> pa.DataType:
-    """Tensors are lists underneath. Other extensions, such as periods, only look like numbers."""
+    """Return the list type underneath a tensor type, and any other type as it is.
+
+    Other extensions, such as periods, only look like numbers.
+    """
     extension = isinstance(kind, pa.BaseExtensionType)
     return kind.storage_type if extension and isinstance(kind.storage_type, _LISTS) else kind
 

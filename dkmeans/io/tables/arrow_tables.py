@@ -1,4 +1,4 @@
-"""Arrow tables in memory, and through them Polars frames."""
+"""Reads Arrow tables in memory, and through them Polars frames."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from dkmeans.io.tables.arrow_columns import Where, arrow_block, describe, kept_s
 
 @dataclass(frozen=True)
 class TablePart:
-    """Rows in memory."""
+    """A part of a table in memory."""
 
     name: str
     table_name: str  # for messages
@@ -39,6 +39,7 @@ class TablePart:
         )
 
     def divided(self, n_parts: int) -> Parts:
+        """Cut these rows into at most `n_parts` parts."""
         ranges = memory_ranges(self.n_rows, self.n_bytes, n_parts)
         return Parts(tuple(self[start:stop] for start, stop in ranges), 0, self.kept_schema)
 
@@ -54,6 +55,8 @@ class TablePart:
 
 
 class TableReader:
+    """The `Reader` of an Arrow table."""
+
     name = "the table"
     in_memory = True
     grid = None

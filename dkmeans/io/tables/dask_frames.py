@@ -1,4 +1,4 @@
-"""Dask frames, each partition of which is read as a pandas frame."""
+"""Reads Dask frames, each partition as a pandas frame."""
 
 from __future__ import annotations
 
@@ -32,6 +32,8 @@ _MakePart = Callable[[str, Any], Part]  # from its name and its partition
 
 
 class DaskFrameReader:
+    """The `Reader` of a Dask frame, with one part for each partition."""
+
     name = "the Dask frame"
     in_memory = False
     n_rows = None
@@ -59,7 +61,9 @@ class DaskFrameReader:
     def weighted_parts(
         self, selection: Selection, series: Any, weigh: Callable[[Part, pd.Series], Part]
     ) -> tuple[tuple[Deferred, ...], list[Delayed] | None]:
-        """The parts, with a Dask Series joined to them by `weigh` if its partitions pair off with theirs.
+        """Return the parts, with a Dask Series joined to them by `weigh` if the partitions pair off.
+
+        If they do not, the Series' partitions are the second result, from the same graph.
 
         If not, its partitions come second, from the same graph.
         """
@@ -69,7 +73,7 @@ class DaskFrameReader:
         return _deferred(make if unpaired else partial(_weighted_part, make, weigh), tasks), unpaired
 
     def _reading(self, selection: Selection) -> tuple[Any, _MakePart]:
-        """The frame to compute, and the function that makes a part of one of its partitions."""
+        """Return the frame to compute, and the function that makes a part of one of its partitions."""
         frame, positions = self._narrowed(selection.picks)
         schema = kept_schema(selection, self._kept_type)
         return frame, partial(_part, selection, schema, list(frame.columns), positions)
@@ -79,7 +83,7 @@ class DaskFrameReader:
         return dask_plans.is_sorted_without_ties(self._frame)
 
     def _narrowed(self, picks: Sequence[Pick]) -> tuple[Any, list[int]]:
-        """A frame that reads no other columns, and where its columns and index levels lie in the whole."""
+        """Return a frame of only these columns, and where its columns and index levels lie in the whole."""
         frame, labels = self._frame, list(self._frame.columns)
         used = sorted({pick.position for pick in picks if pick.position < len(labels)})
         if not used or not frame.columns.is_unique:
@@ -87,7 +91,10 @@ class DaskFrameReader:
         return frame[[labels[at] for at in used]], [*used, *range(len(labels), len(self.fields))]
 
     def _kept_type(self, pick: Pick) -> pa.DataType:
-        """Dask declares neither what objects are, nor the type of categories that it has not seen."""
+        """Return the Arrow type of a kept column, computing the column if need be.
+
+        Dask declares neither what objects are, nor the type of categories that it has not seen.
+        """
         declared = column_at(dask_internals.meta_of(self._frame), pick.position)
         if declared.dtype != np.dtype(object) and not isinstance(declared.dtype, pd.CategoricalDtype):
             return arrow_type(declared)
@@ -101,7 +108,10 @@ class DaskFrameReader:
 
 
 def _fields(frame: Any) -> list[Field]:
-    """Only values tell numbers and embeddings from other objects, and how long an embedding is."""
+    """Describe a frame's columns, computing as few partitions as it takes.
+
+    Only values tell numbers and embeddings from other objects, and how long an embedding is.
+    """
     unsure = [at for at, kind in enumerate(frame.dtypes) if kind == np.dtype(object) or "list" in str(kind)]
     labels, samples = list(frame.columns), dict[int, Any]()
     tasks = dask_plans.partitions(frame) if unsure else []

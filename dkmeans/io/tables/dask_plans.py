@@ -34,6 +34,7 @@ _CONFIG_LOCK = threading.RLock()
 
 
 def partitions(frame: Any) -> list[Delayed]:
+    """Return a delayed value for each partition of a Dask frame or Series."""
     with _planning(frame):
         tasks = frame.to_delayed()
     graph = read_only_graph(tasks[0].dask, [])
@@ -41,7 +42,7 @@ def partitions(frame: Any) -> list[Delayed]:
 
 
 def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[Delayed] | None]:
-    """The partitions of each or, if they pair off one by one, the pairs and None.
+    """Return the partitions of a frame and of a Series or, if they pair off one by one, the pairs and None.
 
     A step that the two have in common is computed once, so its rows reach both in the same order.
     """
@@ -67,7 +68,10 @@ def partitions_together(frame: Any, series: Any) -> tuple[list[Delayed], list[De
 
 
 def is_sorted_without_ties(frame: Any) -> bool:
-    """If so, no shuffle unsettles the order of its rows. This computes the keys of the sort."""
+    """Return whether a frame is sorted by distinct keys, so that no shuffle unsettles its order.
+
+    This computes the keys of the sort.
+    """
     step = frame.expr
     while isinstance(step, _planner.Blockwise | _planner.Repartition) and step.dependencies():
         step = step.dependencies()[0]
@@ -81,7 +85,7 @@ def is_sorted_without_ties(frame: Any) -> bool:
 
 
 def with_objects(frame: Any) -> Any:
-    """The frame without Dask's conversion of all objects to text, which spoils lists and arrays."""
+    """Return the frame without Dask's conversion of all objects to text, which spoils lists and arrays."""
     expr = frame.expr
     while (step := next(filter(_converts_objects, expr.walk()), None)) is not None:
         if isinstance(step, _planner.ArrowStringConversion):
@@ -92,7 +96,7 @@ def with_objects(frame: Any) -> Any:
 
 
 def input_paths(frame: Any) -> tuple[str, ...]:
-    """What `read_parquet` or `read_csv` was given, so that no output replaces it."""
+    """Return the paths that `read_parquet` or `read_csv` was given, so that no output replaces them."""
     files = found_in(frame.expr, ["fsspec.core:OpenFile"])
     given = [*_operands(frame, "path"), *(file.full_name for file in files)]
     paths = (path for each in given for path in (each if isinstance(each, list | tuple) else [each]))
@@ -128,7 +132,10 @@ def _delayed(graph: dict[Any, Any], keys: list[Any]) -> list[Delayed]:
 
 @contextmanager
 def _planning(*frames: Any) -> Iterator[None]:
-    """Dask computes while it plans a sort, and plans shuffles for any client that exists, in use or not."""
+    """Make Dask plan, during the block, for the scheduler that will run the frames.
+
+    Dask computes while it plans a sort, and plans shuffles for any client that exists, in use or not.
+    """
     persisted = [dict(layer) for frame in frames for layer in _operands(frame, "layer")]
     if (client := active_client(*persisted)) is not None:
         check_no_writable_zip([frame.expr for frame in frames])

@@ -1,4 +1,4 @@
-"""The current files of a Delta table, which are then read like any other Parquet files."""
+"""Finds the current files of a Delta table, which are then read like any other Parquet files."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from dkmeans.io.tables.folders import TableFile
 
 
 def current_files(table: Location) -> dict[str, TableFile]:
-    """By their paths within the table."""
+    """Return a Delta table's current files, by their paths within the table."""
     if find_spec("deltalake") is None:
         raise missing_extra(f"the Delta table {table.name}", "deltalake", "delta")
     import pyarrow as pa
@@ -53,7 +53,10 @@ def current_files(table: Location) -> dict[str, TableFile]:
 
 
 def _copy_log(table: Location, copy: Path) -> None:
-    """deltalake knows neither fsspec's file systems nor their options, so it is given a local copy."""
+    """Copy a remote table's log and deletion vectors to a local folder.
+
+    deltalake knows neither fsspec's file systems nor their options.
+    """
     paths = {path[len(table.path) :].lstrip("/"): path for path in table.fs.find(table.path)}
     checkpoint = paths.get("_delta_log/_last_checkpoint")
     first = json.loads(table.fs.cat_file(checkpoint))["version"] if checkpoint else 0

@@ -18,7 +18,7 @@ _READER_FEATURES |= {"columnMapping", "deletionVectors"}
 
 
 def current_files(folder: str) -> tuple[dict[str, str], list[tuple[str, dict[str, Any], bytes]]]:
-    """Each column's name in the files; and each file's path, partition keys and deleted rows, as bits."""
+    """Return each column's stored name, and each file's path, partition keys and deleted rows as bits."""
     import numpy as np
     import pyarrow as pa
     from deltalake import DeltaTable

@@ -1,4 +1,4 @@
-"""A column of embeddings that comes alone, as a table of the same library."""
+"""Wraps a lone column of embeddings in a table of the same library."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from dkmeans.io.reader import is_instance
 
 
 def as_table(source: Any) -> Any:
-    """Anything but a column of lists is returned as it is."""
+    """Return a column of lists as a table of one column, and anything else as it is."""
     if is_instance(source, "dask.dataframe", "Series"):  # a column of numbers is refused without computing it
         return source.to_dask_array() if source.dtype.kind in "biuf" else source.to_frame()
     if is_instance(source, "dask.array", "Array") and source.dtype.kind == "O" and source.ndim == 1:

@@ -31,6 +31,8 @@ _FILES_AT_ONCE = 16
 
 @dataclass(frozen=True)
 class TableFile:
+    """One file of a data set, with what its folders or its table's log say of it."""
+
     location: Location
     keys: Mapping[str, Any] = field(default_factory=dict)  # from folders named key=value, or a table's log
     order_caveat: str = ""  # see `Source`
@@ -40,7 +42,7 @@ class TableFile:
 
 
 class FilesReader(ABC):
-    """What the readers of tables in files share."""
+    """The base of the readers of tables in files. It gives each partition key one type."""
 
     named = True
     in_memory = False
@@ -66,7 +68,7 @@ class FilesReader(ABC):
         """Find the columns. Each of these files has every key, as an Arrow scalar."""
 
     def _kept_type(self, column: str, types: set[pa.DataType]) -> pa.DataType:
-        """For a column that files store in these types."""
+        """Return the type in which to keep a column that files store in these types."""
         from dkmeans.io.tables.arrow_columns import common_type
 
         if (kind := common_type(types)) is None:
@@ -78,7 +80,9 @@ class FilesReader(ABC):
 
 
 def in_natural_order(files: Iterable[TableFile]) -> list[TableFile]:
-    """The files of a folder or glob. The first says so if other readers order them differently.
+    """Sort the files of a folder or glob, so that part.2 comes before part.10.
+
+    The first file gets an `order_caveat` if other readers order them differently.
 
     The parts that Dask has written need no caveat: it wrote the rows in this order, and reads them so too.
     """
@@ -94,7 +98,7 @@ def in_natural_order(files: Iterable[TableFile]) -> list[TableFile]:
 
 
 def _natural(path: str) -> tuple[list[Any], str]:
-    """part.2 comes before part.10."""
+    """Return the sort key by which part.2 comes before part.10."""
     return list(map(_numbered, path.split("/"))), path
 
 
@@ -103,7 +107,7 @@ def _numbered(text: str) -> list[Any]:
 
 
 def each_file(function: Callable[[TableFile], T], files: Sequence[TableFile]) -> list[T]:
-    """Several at once where each must wait for a server."""
+    """Apply a function to each file, to several at once where each must wait for a server."""
     if files[0].location.is_local:
         return list(map(function, files))
     from dkmeans.io.graphs.scheduling import thread_pool
@@ -113,12 +117,16 @@ def each_file(function: Callable[[TableFile], T], files: Sequence[TableFile]) ->
 
 
 def hive_keys(folders: Iterable[str]) -> dict[str, str | None]:
+    """Return the partition keys of folders that are named key=value."""
     pairs = (folder.partition("=") for folder in folders if "=" in folder)
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, _, value in pairs}
 
 
 def _key_column(values: Sequence[Any]) -> pa.Array:
-    """Numbers only if they spell the same again, as 007 and 1.10 do not."""
+    """Return the files' values of one partition key as an Arrow array.
+
+    They become numbers only if those are written the same again, as 007 and 1.10 are not.
+    """
     import pyarrow as pa
 
     if types := {value.type for value in values if isinstance(value, pa.Scalar)}:
@@ -136,7 +144,7 @@ def _key_column(values: Sequence[Any]) -> pa.Array:
 
 
 def shared_fields(of_files: Iterable[Sequence[Field]], files: Sequence[TableFile]) -> list[Field]:
-    """Every column of any file, matched by name. Where files disagree, numbers win."""
+    """Return every column of any file, matched by name. Where files disagree, numbers win."""
     merged: dict[tuple[str, int], Field] = {}
     for fields in of_files:
         seen: dict[str, int] = {}
@@ -167,7 +175,10 @@ def file_block(
     rows: range,
     where: Callable[[int], str],
 ) -> RawBlock:
-    """Some rows of columns that were read from a file, with its keys. A column that it lacks is null."""
+    """Make a block from some rows of the columns that were read from a file, and from its keys.
+
+    A column that the file lacks is null.
+    """
     import pyarrow as pa
 
     from dkmeans.io.tables.arrow_columns import arrow_block, kept_table
@@ -178,7 +189,7 @@ def file_block(
         return pa.repeat(file.keys.get(pick.name), len(rows))
 
     def numbers(pick: Pick) -> pa.Array:
-        """A key such as 007 is kept as text, but may be chosen as a number."""
+        """Return a column as numbers. A key such as 007 is kept as text, but may be chosen as a number."""
         return column(pick) if pick.name in columns else column(pick).cast(pa.float64(), safe=False)
 
     block = arrow_block(selection, None, len(rows), numbers, where)
@@ -186,6 +197,7 @@ def file_block(
 
 
 def check_present(selection: Selection, file: TableFile, names: Iterable[str]) -> None:
+    """Refuse a file that lacks a selected column. `names` are the columns that it stores."""
     present = {*names, *file.keys, *file.columns}
     for pick in selection.picks:
         if pick.name not in present:

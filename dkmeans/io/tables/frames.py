@@ -1,4 +1,4 @@
-"""pandas frames."""
+"""Reads pandas frames."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from dkmeans.io.values import make_block, nodata_to_nan
 
 
 class FramePart(TablePart):
-    """Its columns are NumPy or extension arrays."""
+    """A part of a pandas frame. Its columns are NumPy or extension arrays."""
 
     def _block(self, where: Where) -> RawBlock:
         selection, schema = self.selection, self.kept_schema
@@ -37,6 +37,8 @@ class FramePart(TablePart):
 
 
 class FrameReader:
+    """The `Reader` of a pandas frame."""
+
     name = "the frame"
     in_memory = True
     grid = None
@@ -55,7 +57,10 @@ class FrameReader:
 
 
 def column_at(frame: pd.DataFrame, position: int) -> Any:
-    """A NumPy or extension array. The levels of the index count on from the last column."""
+    """Return a column as a NumPy or extension array.
+
+    The levels of the index count on from the last column.
+    """
     level = position - frame.shape[1]
     series = frame.iloc[:, position] if level < 0 else frame.index.get_level_values(level)
     plain = isinstance(series.dtype, np.dtype | pd.SparseDtype)
@@ -63,7 +68,10 @@ def column_at(frame: pd.DataFrame, position: int) -> Any:
 
 
 def fields_of(frame: pd.DataFrame, samples: Mapping[int, Any]) -> list[Field]:
-    """`samples` stand in for the columns at these positions."""
+    """Describe a frame's columns, and then the levels of its index.
+
+    `samples` stand in for the columns at these positions.
+    """
 
     def cells(at: int) -> Any:
         return samples[at] if at in samples else column_at(frame, at)

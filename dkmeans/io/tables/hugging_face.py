@@ -1,4 +1,4 @@
-"""The folders that Hugging Face's `save_to_disk` writes: Arrow streams, and a list of those that count."""
+"""Reads the folders of Hugging Face's `save_to_disk`: Arrow streams, and a list of those that count."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ _SPLIT = "split"
 
 
 def open_saved(name: str, folders: Sequence[TableFile], paths: tuple[str, ...], request: Request) -> Reader:
+    """Open saved Hugging Face data sets, with all their splits or those that `variable` names."""
     files = [
         replace(folder, location=file, keys={**folder.keys, **keys})
         for folder in folders
@@ -34,7 +35,7 @@ def open_saved(name: str, folders: Sequence[TableFile], paths: tuple[str, ...], 
 
 
 def _splits(folder: Location, request: Request) -> list[tuple[Location, dict[str, str]]]:
-    """The folder of each, and the column that names it."""
+    """Return the folder of each chosen split, and the column that names it."""
     with reading(index := folder.child("dataset_dict.json")):
         if index.kind() is None:
             request.refuse(["variable"], "a Hugging Face data set without splits")
@@ -50,7 +51,7 @@ def _splits(folder: Location, request: Request) -> list[tuple[Location, dict[str
 
 
 def _data_files(folder: Location) -> list[Location]:
-    """Not the caches that `map` and `filter` leave beside them."""
+    """Return the files that hold the rows, without the caches that `map` and `filter` leave beside them."""
     with reading(index := folder.child("state.json")):
         state = json.loads(index.fs.cat_file(index.path))
         if state.get("_indices_data_files"):

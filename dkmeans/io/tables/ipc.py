@@ -1,4 +1,4 @@
-"""Arrow's files and streams, and so Feather."""
+"""Reads Arrow's IPC files and streams, and so Feather."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ class _Contents(StoredTable):
 
 
 class IpcReader(StoredTablesReader[_Contents]):
+    """The `Reader` of Arrow files and streams."""
+
     def _describe(self, file: TableFile) -> _Contents:
         location = file.location
         with reading(location):
@@ -64,7 +66,7 @@ class IpcReader(StoredTablesReader[_Contents]):
 
 
 def _is_mapped(location: Location, batches: Sequence[Batch]) -> bool:
-    """Then some rows of a batch can be read without the others."""
+    """Return whether a file is read by mapping it, so that some rows of a batch can be read alone."""
     return location.is_local and not any(batch.compressed for batch in batches)
 
 
@@ -94,7 +96,10 @@ def _read(
 def _slices(
     file: pa.NativeFile, is_stream: bool, batches: Sequence[Batch], names: list[str], rows: range
 ) -> Iterator[pa.RecordBatch]:
-    """`batches` are those that hold the rows, after any whose dictionaries they need."""
+    """Yield these rows of the named columns, a batch at a time.
+
+    `batches` are those that hold the rows, after any whose dictionaries they need.
+    """
     open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
     stored = open_reader(file).schema.names
     file.seek(0)

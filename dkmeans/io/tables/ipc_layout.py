@@ -1,7 +1,7 @@
-"""Where the record batches of an Arrow file or stream lie, and how many rows each has.
+"""Finds where the record batches of an Arrow file or stream lie, and how many rows each has.
 
-pyarrow tells a batch's length only by decoding it, so these few numbers are taken from the FlatBuffers of
-the format's Message.fbs and File.fbs.
+pyarrow tells a batch's length only by decoding it, so these few numbers are taken from the FlatBuffers of the
+format's Message.fbs and File.fbs.
 """
 
 from __future__ import annotations
@@ -15,6 +15,8 @@ _DICTIONARY, _RECORD_BATCH = 2, 3
 
 
 class Batch(NamedTuple):
+    """The position and size of one record batch."""
+
     number: int
     offset: int  # in a stream, that of any dictionaries just before it
     first_row: int
@@ -25,6 +27,8 @@ class Batch(NamedTuple):
 
 
 class _Table(NamedTuple):
+    """A FlatBuffers table that begins at `start` in `data`."""
+
     data: bytes
     start: int
 
@@ -32,7 +36,7 @@ class _Table(NamedTuple):
         return struct.unpack_from(f"<{code}", self.data, at)[0]
 
     def field(self, slot: int) -> int:
-        """Where it lies, or 0 if it is absent."""
+        """Return where the field in a slot lies, or 0 if it is absent."""
         slots = self.start - self.unpack("i", self.start)
         offset = self.unpack("H", slots + 4 + 2 * slot) if 4 + 2 * slot < self.unpack("H", slots) else 0
         return offset and self.start + offset
@@ -45,7 +49,7 @@ class _Table(NamedTuple):
 
 
 def layout(file: IO[bytes], size: int) -> tuple[bool, list[Batch], bool]:
-    """Whether it is a stream, its batches, and whether it has the end that its writer gives it."""
+    """Return whether a file is a stream, its batches, and whether it has the end that its writer gives it."""
 
     def read(offset: int, n_bytes: int) -> bytes:
         if not 0 <= offset <= offset + n_bytes <= size:
@@ -54,7 +58,7 @@ def layout(file: IO[bytes], size: int) -> tuple[bool, list[Batch], bool]:
         return file.read(n_bytes)
 
     def message_at(offset: int) -> tuple[_Table | None, int]:
-        """None for the mark of the end. Also where the next begins."""
+        """Return the message at an offset, or None for the end marker, and where the next begins."""
         offset += 4 * (read(offset, 4) == b"\xff" * 4)  # which the first versions did not write
         if not (length := int.from_bytes(read(offset, 4), "little")):
             return None, offset + 4

@@ -1,4 +1,7 @@
-"""JSON Lines: one object on each line, whose keys are the columns. Their first values give their types."""
+"""Opens JSON Lines: one object on each line, whose keys are the columns.
+
+The columns' first values give their types.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +36,8 @@ class _Sample(NamedTuple):
 
 
 class JsonLinesReader(FilesReader):
+    """The `Reader` of one or more files of JSON Lines."""
+
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
         self._files, self._request = files, request
         self._samples = each_file(_sample, self._files)
@@ -74,7 +79,7 @@ class JsonLinesReader(FilesReader):
 
 
 def _sample(file: TableFile, late: Collection[str] = ()) -> _Sample:
-    """From the first lines, and on until each of the `late` columns has had a value."""
+    """Find a file's columns from its first lines, reading on until each of the `late` ones has a value."""
     location, columns, n_lines = file.location, dict[str, list[Any]](), 0
     with reading(location), open_bytes(location) as (stream, compressed):
         for offset, lines in blocks_of_lines(location, stream, 0, None, _SAMPLE_BYTES):
@@ -93,7 +98,7 @@ def _sample(file: TableFile, late: Collection[str] = ()) -> _Sample:
 
 
 def _array(values: list[Any]) -> pa.Array:
-    """Of the commonest kind of value, so that reading blames the stray ones."""
+    """Return the values of the commonest kind as an Arrow array, so that reading blames the stray ones."""
     kinds = [float if type(value) is int else type(value) for value in values]
     commonest = Counter(kinds).most_common(1)[0][0]
     values = [value for value, kind in zip(values, kinds, strict=True) if kind is commonest]

@@ -33,6 +33,8 @@ _NO_OBJECT = re.compile(rb"\n[^{]")
 
 @dataclass(frozen=True)
 class JsonPart:
+    """A part of a file of JSON Lines: the lines that begin in a range of its bytes."""
+
     file: TableFile
     start: int  # its rows are the lines that begin from this byte on, and before `stop`
     stop: int
@@ -106,7 +108,7 @@ class JsonPart:
 def blocks_of_lines(
     location: Location, stream: IO[bytes], start: int, stop: int | None, n_bytes: int
 ) -> Iterator[tuple[int, bytes]]:
-    """The lines that begin from `start` to `stop`, about `n_bytes` at a time, each after its first byte."""
+    """Yield the lines that begin from `start` to `stop`, about `n_bytes` at a time, as (offset, lines)."""
     if start:
         stream.seek(start - 1)
     lines = io.BufferedReader(stream) if isinstance(stream, pa.NativeFile) else stream
@@ -123,7 +125,7 @@ def blocks_of_lines(
 
 
 def objects_in(location: Location, offset: int, lines: bytes) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each with the number of its line among these. A blank line is no row."""
+    """Yield the object on each line, after the line's number among these. A blank line is no row."""
     for number, line in enumerate(lines.split(b"\n")):
         if not line.strip():
             continue
@@ -142,7 +144,10 @@ def objects_in(location: Location, offset: int, lines: bytes) -> Iterator[tuple[
 
 
 def _place(location: Location, offset: int, line: int) -> str:
-    """Only a message needs the number of lines before an offset, so only then are they counted."""
+    """Name a line after an offset for a message, by its number in the file.
+
+    Only a message needs the number of lines before an offset, so only then are they counted.
+    """
     with open_bytes(location) as (stream, _):
         while offset and (block := stream.read(min(offset, _BLOCK_BYTES))):
             line, offset = line + block.count(b"\n"), offset - len(block)
@@ -154,7 +159,7 @@ def _has_numbers(value: Any) -> bool:
 
 
 def _fitted(value: Any, kind: pa.DataType) -> Any:
-    """The value as Arrow's type takes it. Raises if it would change."""
+    """Return the value as Arrow's type takes it. Raises if it would change."""
     if value is None:
         return None
     if kind == pa.float64() and isinstance(value, int | float):

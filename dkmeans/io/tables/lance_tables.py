@@ -1,4 +1,4 @@
-"""Lance data sets, in the version that was the latest when they were opened."""
+"""Reads Lance data sets, in the version that was the latest when they were opened."""
 
 from __future__ import annotations
 
@@ -41,6 +41,8 @@ class _Version(StoredTable):
 
 
 class LanceReader(StoredTablesReader[_Version]):
+    """The `Reader` of Lance data sets."""
+
     def _describe(self, file: TableFile) -> _Version:
         location = file.location
         require("lance", location.name, "pylance", "lance")
@@ -95,7 +97,10 @@ def _store_options(location: Location) -> dict[str, str] | None:
 def _read(
     location: Location, version: int, names: list[str], rows: range, most_rows: int
 ) -> Iterator[pa.RecordBatch]:
-    """A scan reads far ahead of its reader, so each is given only the rows that may be held."""
+    """Yield these rows of the named columns, with one scan for every `most_rows`.
+
+    A scan reads far ahead of its reader, so each is given only the rows that may be held.
+    """
     data = _open(location, version)
     for start in rows[::most_rows]:
         n_rows = min(most_rows, rows.stop - start)

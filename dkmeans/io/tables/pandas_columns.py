@@ -1,4 +1,4 @@
-"""A pandas column, as a NumPy or extension array: what it holds, its numbers, and its Arrow form."""
+"""Describes a pandas column, given as a NumPy or extension array, and converts it to numbers or Arrow."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ _NO_ARROW_FORM = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
 
 def field_of(name: str, dtype: Any, cells: Callable[[], Any]) -> Field:
-    """`cells` gives the column, and is called only if the dtype does not tell enough."""
+    """Return the field for a pandas column.
+
+    `cells` gives the column, and is called only if the dtype does not tell enough.
+    """
     if isinstance(dtype, pd.SparseDtype):  # made dense a block at a time
         dtype = dtype.subtype
     if isinstance(dtype, np.dtype) and (is_real(dtype) or dtype.kind == "c"):
@@ -46,7 +49,7 @@ def field_of(name: str, dtype: Any, cells: Callable[[], Any]) -> Field:
 
 
 def first_present(column: Any, most: int = _SAMPLE_ROWS) -> Any:
-    """Some of the first cells that are not missing."""
+    """Return some of the first cells that are not missing."""
     for start in range(0, len(column), _SAMPLE_ROWS):
         cells = column[start : start + _SAMPLE_ROWS]
         if len(present := cells[~pd.isna(cells)]):
@@ -55,7 +58,7 @@ def first_present(column: Any, most: int = _SAMPLE_ROWS) -> Any:
 
 
 def as_numbers(column: Any, pick: Pick, where: Where) -> NDArray[Any]:
-    """A (rows, columns) array."""
+    """Convert a column to a (rows, columns) array, with NaN for missing values."""
     if isinstance(column, pd.arrays.SparseArray):
         column = np.asarray(column)
     if isinstance(column, np.ndarray) and is_real(column.dtype) and pick.width is None:
@@ -83,7 +86,10 @@ def as_numbers(column: Any, pick: Pick, where: Where) -> NDArray[Any]:
 
 
 def arrow_type(column: Any) -> pa.DataType:
-    """One that holds every cell. Among objects, the last may need more digits or keys than the first."""
+    """Return an Arrow type that holds every cell of a column.
+
+    Among objects, the last may need more digits or keys than the first.
+    """
     if not len(column) and isinstance(column.dtype, pd.CategoricalDtype):
         return pa.null()  # Dask makes up categories for an empty partition
     if column.dtype != np.dtype(object):
@@ -92,7 +98,10 @@ def arrow_type(column: Any) -> pa.DataType:
 
 
 def as_arrow(column: Any, kind: pa.DataType | None = None) -> pa.Array:
-    """Objects become values of type `kind` if that is given, and text if Arrow has no type for them."""
+    """Convert a column to an Arrow array.
+
+    Objects become values of type `kind` if that is given, and text if Arrow has no type for them.
+    """
     if isinstance(column, pd.arrays.SparseArray):
         column = np.asarray(column)
     if isinstance(column, np.ndarray) and is_real(column.dtype):
@@ -109,7 +118,7 @@ def as_arrow(column: Any, kind: pa.DataType | None = None) -> pa.Array:
 
 
 def _objects_as_arrow(column: NDArray[Any], kind: pa.DataType | None) -> pa.Array | None:
-    """None where Arrow would change values to make them alike, such as text to bytes."""
+    """Convert objects to Arrow, or return None where it would change them, such as text to bytes."""
     inferred = pd.api.types.infer_dtype(column)
     if inferred == "mixed-integer" or (kind == pa.string() and inferred != "string"):
         return None
@@ -133,7 +142,10 @@ def _sort_of(cell: Any) -> Any:
 
 
 def _field_of_objects(name: str, cells: NDArray[Any]) -> Field | None:
-    """A stray word among numbers is an error when it is read, not a reason to drop the column."""
+    """Return the field for a column of objects, or None unless most are numbers or vectors.
+
+    A stray word among numbers is an error when it is read, not a reason to drop the column.
+    """
     if 2 * sum(isinstance(cell, _NUMBERS) for cell in cells) >= len(cells):
         return Field(name, np.dtype(np.float64))
     if len(shape := getattr(cells[0], "shape", ())) > 1:
@@ -148,6 +160,7 @@ def _field_of_objects(name: str, cells: NDArray[Any]) -> Field | None:
 
 
 def is_list(cell: Any) -> bool:
+    """Return whether a cell holds a list, tuple, array or tensor."""
     if isinstance(cell, list | tuple | array.array):
         return True
     return hasattr(cell, "__array__") and len(getattr(cell, "shape", ())) > 0
@@ -160,7 +173,7 @@ def _number(cell: Any) -> float | None:
 
 
 def _vector(cell: Any) -> NDArray[Any] | None:
-    """The numbers in a list, array or tensor, with NaN for missing ones. None for any other cell."""
+    """Return the numbers in a list, array or tensor, with NaN for missing ones. None for any other cell."""
     if type(cell) is np.ndarray and cell.ndim == 1 and cell.dtype.char in "fd":  # nearly all embeddings
         return cell
     if not is_list(cell):

@@ -1,4 +1,4 @@
-"""Parquet files and folders: what they hold, and where to cut them."""
+"""Opens Parquet files and folders: finds their columns, and cuts them into parts."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ class _Footer(StoredTable):
 
 
 class ParquetReader(StoredTablesReader[_Footer]):
+    """The `Reader` of one or more Parquet files."""
+
     def _describe(self, file: TableFile) -> _Footer:
         return _read_footer(file)
 
@@ -61,7 +63,7 @@ def _read_footer(file: TableFile) -> _Footer:
 
 
 def _ranges(group_rows: Sequence[int], part_rows: int) -> Iterator[tuple[range, int, int]]:
-    """Consecutive row groups of about `part_rows` rows, with their first and last row."""
+    """Yield consecutive row groups of about `part_rows` rows, with the start and stop of their rows."""
     first = start = stop = 0
     for group, n_rows in enumerate(group_rows):
         stop += n_rows

@@ -32,6 +32,7 @@ Columns = dict[str, pa.Array]
 
 @contextmanager
 def open_parquet(location: Location) -> Iterator[pq.ParquetFile]:
+    """Open a Parquet file for streaming, with its pages' checksums verified."""
     with pa.OSFile(location.path) if location.is_local else location.open() as file:
         yield pq.ParquetFile(
             file, pre_buffer=False, buffer_size=_STREAM_BYTES, page_checksum_verification=True
@@ -40,6 +41,8 @@ def open_parquet(location: Location) -> Iterator[pq.ParquetFile]:
 
 @dataclass(frozen=True)
 class ParquetPart:
+    """A part of a Parquet file: consecutive row groups, or a share of one."""
+
     file: TableFile
     groups: range
     first_row: int  # of the first group, in the file
@@ -77,7 +80,10 @@ class ParquetPart:
         )
 
     def _current(self, columns: Columns, rows: range, first_row: int) -> Iterator[RawBlock]:
-        """These rows of the columns as one block, without the deleted ones. `first_row` is in the file."""
+        """Yield these rows of the columns as one block, without the deleted ones.
+
+        `first_row` is counted in the file.
+        """
         numbers: Any = range(len(rows))
         if self.file.deleted:
             numbers = np.flatnonzero(~_deleted(self.file, first_row, first_row + len(rows)))
@@ -90,7 +96,7 @@ class ParquetPart:
             )
 
     def _blocks(self, parquet: pq.ParquetFile, plan: ReadPlan) -> Iterator[tuple[int, Columns]]:
-        """The wanted columns that the file has, by their names in the table."""
+        """Yield the wanted columns that the file has, by their names in the table."""
         file, stored = self.file, set(parquet.schema_arrow.names)
         wanted = {file.columns.get(pick.name, pick.name): pick.name for pick in self.selection.picks}
         for old, name in wanted.items():
@@ -122,6 +128,7 @@ class ParquetPart:
 
 
 def n_deleted(file: TableFile, start: int, stop: int) -> int:
+    """Count the rows of a file, from `start` to `stop`, that its Delta table has deleted."""
     return int(_deleted(file, start, stop).sum()) if file.deleted else 0
 
 
@@ -149,7 +156,7 @@ def _in_column_bands(
     scratch: Scratch,
     plan: ReadPlan,
 ) -> Iterator[Columns]:
-    """A row group with too many columns to have open at once, decoded some columns at a time.
+    """Decode a row group some columns at a time, as it has too many to have open at once.
 
     Columns that the scratch file has no room for are decoded again for every `n_held` blocks.
     """

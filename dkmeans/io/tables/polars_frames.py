@@ -1,4 +1,4 @@
-"""Polars frames. An eager one becomes an Arrow table, and Polars streams a lazy one as a single part."""
+"""Reads Polars frames: an eager one as an Arrow table, and a lazy one as one part that Polars streams."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _CAVEATS = {  # by the steps of a plan
 
 @dataclass(frozen=True)
 class QueryPart:
+    """The one part of a lazy Polars frame. Each read runs the query."""
+
     query: Any = field(repr=False)
     selection: Selection
     kept_schema: pa.Schema | None
@@ -47,6 +49,8 @@ class QueryPart:
 
 
 class QueryReader:
+    """The `Reader` of a lazy Polars frame."""
+
     name = _NAME
     named = True
     in_memory = False
@@ -75,7 +79,10 @@ class QueryReader:
 
 
 def to_arrow(frame: pl.DataFrame) -> pa.Table:
-    """Integers of 128 bits, which Arrow lacks, and objects, whose addresses it would get, become text."""
+    """Convert a Polars frame to an Arrow table.
+
+    Integers of 128 bits, which Arrow lacks, and objects, whose addresses it would get, become text.
+    """
     texts = [
         _printed(column) if column.dtype == pl.Object else column.cast(pl.String)
         for column in frame
@@ -97,5 +104,8 @@ def _tables(query: pl.LazyFrame, positions: Sequence[int], n_rows: int) -> Itera
 
 
 def _failed(error: Exception) -> InputError:
-    """Not a `ReadError`, after which reading would resume at a row's position."""
+    """Return the error for a query that has failed.
+
+    It is not a `ReadError`, after which reading would resume at a row's position.
+    """
     return InputError(f"{_NAME} failed: {error}")

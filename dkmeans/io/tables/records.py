@@ -1,4 +1,4 @@
-"""Arrays of records as tables: NumPy's structured types and HDF5's compound ones."""
+"""Reads arrays of records as tables: NumPy's structured types and HDF5's compound ones."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ _READ_BYTES = 1 << 20
 
 
 class RecordsReader(StoredTablesReader[StoredTable]):
+    """The `Reader` of a stored array of records."""
+
     def __init__(self, name: str, records: Variable, paths: tuple[str, ...]) -> None:
         self._records = records
         self._step = records.chunk_shape[0] if records.chunk_starts else 1

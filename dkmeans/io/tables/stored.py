@@ -1,4 +1,7 @@
-"""Tables in files that state their columns and their length, and are read as Arrow's record batches."""
+"""The base of the readers whose files state their columns and length: Parquet, Arrow, Lance and records.
+
+They are all read as Arrow's record batches.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +37,8 @@ Batches = Callable[[list[str], range, int], Iterable[pa.RecordBatch]]
 
 @dataclass(frozen=True)
 class StoredTable:
+    """What one file says of its columns and its length."""
+
     file: TableFile
     schema: pa.Schema
     fields: Sequence[Field]
@@ -57,15 +62,17 @@ Table = TypeVar("Table", bound=StoredTable)
 
 
 class StoredTablesReader(FilesReader, Generic[Table]):
+    """A `Reader` of such files. A format implements `_describe` and `_cut`."""
+
     @abstractmethod
     def _describe(self, file: TableFile) -> Table: ...
 
     @abstractmethod
     def _cut(self, table: Table, wanted: Wanted, part_rows: int, n_parts: int) -> Iterable[Part]:
-        """Into parts of about `part_rows` rows. All files together should give `n_parts`."""
+        """Cut one file into parts of about `part_rows` rows. All files together should give `n_parts`."""
 
     def _chunk_bytes(self, table: Table, wanted: Wanted) -> int:
-        """Of what must be decoded whole."""
+        """Return the bytes of the largest portion of a file that must be decoded whole."""
         return 0
 
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
@@ -103,6 +110,8 @@ class StoredTablesReader(FilesReader, Generic[Table]):
 
 
 def fields_of(schema: pa.Schema, batches: Batches, n_rows: int) -> list[Field]:
+    """Describe a schema's columns, reading from `batches` only to find the length of an embedding."""
+
     def described(name: str, kind: pa.DataType) -> Field:
         return describe(
             name, kind, lambda: (b.column(0) for b in batches([name], range(n_rows), _SAMPLE_ROWS))
@@ -113,6 +122,8 @@ def fields_of(schema: pa.Schema, batches: Batches, n_rows: int) -> list[Field]:
 
 @dataclass(frozen=True)
 class BatchesPart:
+    """A part that gets a range of a file's rows from a function that yields record batches."""
+
     file: TableFile
     rows: range  # in the file
     wanted: Wanted

@@ -1,4 +1,4 @@
-"""Tables whose folders also hold replaced rows: Delta's are read, and others refused."""
+"""Detects tables whose folders also hold replaced rows: Delta is read, Hudi and Iceberg are refused."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _INSIDE = {  # what a table has in the folder that marks it
 
 
 class _Place(NamedTuple):
-    """Of a folder within a table."""
+    """Where a folder lies within a table."""
 
     table: Location
     format: Format
@@ -32,7 +32,7 @@ class _Place(NamedTuple):
 
 
 class VersionedTables:
-    """Finds the table that a file lies in, looking at each folder and each log once."""
+    """A lookup of the table that a file lies in, which reads each folder and each log once."""
 
     def __init__(self) -> None:
         self._formats: dict[str, Format | None] = {}
@@ -41,7 +41,10 @@ class VersionedTables:
         self._warned: set[str] = set()
 
     def named_file(self, location: Location) -> TableFile:
-        """It is read even if the table has replaced it, as an earlier version may be what is wanted."""
+        """Return a file that the user has named, with what its table's log says of it.
+
+        It is read even if the table has replaced it, as an earlier version may be what is wanted.
+        """
         folder, _, name = location.path.rpartition("/")
         may_be_in_table = _may_be_parquet(location) and not location.is_on_the_web
         if not may_be_in_table or (place := self._place(location.at(folder), ())) is None:
@@ -66,7 +69,7 @@ class VersionedTables:
         return TableFile(location)
 
     def take_from(self, listing: Listing) -> list[TableFile]:
-        """The current files of the tables that a listing touches. It is left with no file of theirs."""
+        """Return the current files of the tables that a listing touches, and take all theirs out of it."""
         root, taken = listing.root, dict[str, TableFile]()
         matched = [path for path in listing.matched - listing.stores.keys() if _may_be_parquet(root.at(path))]
         for path in sorted([*listing.folders, *matched]):
@@ -90,7 +93,10 @@ class VersionedTables:
         return list(taken.values())
 
     def _current(self, place: _Place, name: str) -> list[TableFile] | None:
-        """Of a folder, or the file of this name in it. None for a folder that the table does not use."""
+        """Return the current files of a folder, or the file of this name in it.
+
+        The result is None for a folder that the table does not use.
+        """
         if (below := self._logs.get(place.table.name)) is None:
             below = self._logs[place.table.name] = {"": []}
             for path, file in current_files(place.table).items():

@@ -1,1 +1,1 @@
-"""The rows grouped by cluster and sorted by distance, as Parquet: an external merge sort."""
+"""Writes the rows grouped by cluster and sorted by distance, as Parquet, by an external merge sort."""

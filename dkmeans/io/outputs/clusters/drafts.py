@@ -1,7 +1,7 @@
-"""Sorted rows in files of the staging folder, and their merging within a given memory.
+"""Stores sorted rows in temporary files (drafts), and merges those within a given memory.
 
-A draft is a series of pages, each an Arrow stream of its own. A page is read by its offsets, so a merge
-holds no file open, however many drafts it reads.
+A draft is a series of pages, each an Arrow stream of its own. A page is read by its offsets, so a merge holds
+no file open, however many drafts it reads.
 """
 
 from __future__ import annotations
@@ -45,6 +45,8 @@ class Pages(NamedTuple):
 
 @dataclass(frozen=True)
 class Drafts:
+    """The drafts in one staging folder: sorted files of rows that wait to be merged."""
+
     staging: Staging
     n_bytes: int  # of the rows that a thread sorts at once
 
@@ -59,7 +61,10 @@ class Drafts:
         return found
 
     def merged(self, inputs: Sequence[Pages], check_cancelled: Callable[[], None]) -> Iterator[pa.Table]:
-        """All their rows in order. Until a page of each fits in memory, some are merged into one first."""
+        """Yield all rows of the inputs in order.
+
+        Until a page of each fits in memory, some are merged into one first.
+        """
         queue, given, room = deque(inputs), {pages.draft for pages in inputs}, self.n_bytes // 2
 
         def remove_spent(merged: Iterable[Pages]) -> None:
@@ -89,8 +94,11 @@ class Drafts:
             return _append(file, number, pages())
 
     def _merge(self, inputs: Sequence[Pages]) -> Iterator[pa.Table]:
-        """The next page always comes from the input whose last row read is least. No unread row precedes
-        that one, so the rows up to it are final, and at most a page of each other input lies beyond."""
+        """Merge the inputs in one pass.
+
+        The next page always comes from the input whose last row read is least. No unread row precedes that
+        one, so the rows up to it are final, and at most a page of each other input lies beyond.
+        """
         enough = min(self.n_bytes // 2, max(_MERGE_BYTES, 2 * sum(pages.largest for pages in inputs)))
         waiting: list[tuple[tuple[int, ...], int, int]] = [((), at, 0) for at in range(len(inputs))]
         files, held, n_new = [self.staging.draft(pages.draft) for pages in inputs], [], 0
@@ -126,7 +134,10 @@ class Drafts:
 
 
 def _sorted(tables: list[pa.Table]) -> pa.Table:
-    """The list is left empty, so that there are never more than two copies of the rows."""
+    """Join and sort the tables.
+
+    The list is left empty, so that there are never more than two copies of the rows.
+    """
     table = pa.concat_tables(tables)
     tables.clear()
     table = table.combine_chunks()
@@ -134,7 +145,10 @@ def _sorted(tables: list[pa.Table]) -> pa.Table:
 
 
 def _new_number() -> int:
-    """A task that runs twice may cut other pages, so it must not replace its twin's drafts."""
+    """Return a random number for a new draft.
+
+    A task that runs twice may cut other pages, so it must not replace the other attempt's drafts.
+    """
     return uuid.uuid4().int
 
 

@@ -1,4 +1,4 @@
-"""The features as columns of the output. While rows are sorted, a row's features are one run of bytes."""
+"""Packs a row's features into bytes while rows are sorted, and unpacks them into the output's columns."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ _VECTOR = pa.struct(
 
 @dataclass(frozen=True)
 class Features:
+    """The layout of the features as columns of the output."""
+
     schema: pa.Schema
     starts: Sequence[int]  # of each column of the schema, among the features
     dtype: np.dtype[Any]  # holds them all
@@ -29,7 +31,9 @@ class Features:
 
     @staticmethod
     def of(dataset: Dataset, picks: Sequence[Pick], kept: Collection[str]) -> Features:
-        """A whole embedding stays a list, and features without names become one.
+        """Lay out these features of a data set.
+
+        A whole embedding stays a list, and features without names become one.
 
         Sparse ones become one vector. What is kept anyway is not written twice.
         """
@@ -55,6 +59,7 @@ class Features:
         return Features(pa.schema([each[:2] for each in found]), [each[2] for each in found], dtype, width)
 
     def packed(self, values: Matrix) -> pa.Array:
+        """Return each row's features as one binary value."""
         if isinstance(values, Csr):
             entries = np.rec.fromarrays([values.columns, values.values], _ENTRY).view(np.uint8)
             buffers = [None, pa.py_buffer(values.starts * _ENTRY.itemsize), pa.py_buffer(entries)]
@@ -63,6 +68,7 @@ class Features:
         return pa.Array.from_buffers(pa.binary(self.width * self.dtype.itemsize), len(values), [None, data])
 
     def unpacked(self, packed: pa.Array) -> list[pa.Array]:
+        """Return the columns of `schema`, from what `packed` has made."""
         if self.dtype == _ENTRY:
             return [self._vectors(packed)]
         values = np.frombuffer(packed.buffers()[1], self.dtype, (packed.offset + len(packed)) * self.width)
@@ -90,5 +96,5 @@ def _arrow(values: Array, kind: pa.DataType) -> pa.Array:
 
 
 def _widely_read(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Many Parquet readers lack float16."""
+    """Return float32 in place of float16, which many Parquet readers lack."""
     return np.dtype(np.float32) if dtype == np.float16 else dtype

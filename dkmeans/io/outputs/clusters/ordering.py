@@ -1,4 +1,4 @@
-"""The order of rows by cluster, then distance, then row number.
+"""Sorts rows by cluster, then distance, then row number.
 
 The tables here have the columns `cluster`, `row` and `distance`. A scan may not know how many rows come
 before its run, so until all are counted, `row` holds a *place*: the run's index above the row's number in it.
@@ -18,6 +18,7 @@ _ROW_BITS = 40  # the limit on rows is below 2^40
 
 
 def check_sortable(kept: pa.Schema) -> None:
+    """Refuse kept columns of types that Arrow cannot reorder."""
     for column in kept:
         try:
             pa.nulls(1, column.type).take([0])
@@ -29,22 +30,27 @@ def check_sortable(kept: pa.Schema) -> None:
 
 
 def places(run_index: int, start: int, n_rows: int) -> Array:
+    """Return the places of `n_rows` rows of a run, from its row `start` on."""
     return np.arange(n_rows, dtype=np.int64) + (start + (run_index << _ROW_BITS))
 
 
 def row_numbers(row_places: Array, run_lengths: Sequence[int] | Array) -> Array:
+    """Convert places to row numbers, given the length of every run."""
     starts = np.cumsum(run_lengths, dtype=np.int64) - run_lengths
     return starts[row_places >> _ROW_BITS] + (row_places & ((1 << _ROW_BITS) - 1))
 
 
 def distance_keys(distances: Array, farthest: bool = False) -> Array:
-    """Integers below 2^63 in the wanted order. Floats that are not negative are ordered as their bits."""
+    """Return integers below 2^63 that sort as the distances do, or in reverse if `farthest`.
+
+    Floats that are not negative are ordered as their bits.
+    """
     bits = distances.view(np.int64)
     return np.iinfo(np.int64).max - bits if farthest else bits
 
 
 def order_of(clusters: Array, keys: Array, rows: Array) -> Array:
-    """As `np.lexsort((rows, keys, clusters))`, several times faster.
+    """Return `np.lexsort((rows, keys, clusters))`, several times faster.
 
     A row's cluster, the leading bits of its key and its position share one integer, which NumPy sorts with
     vector instructions. Only rows that tie in those leading bits are compared in full.
@@ -68,11 +74,12 @@ def order_of(clusters: Array, keys: Array, rows: Array) -> Array:
 
 
 def table_order(table: pa.Table, farthest: bool = False) -> Array:
+    """Return the indices that sort a table's rows."""
     clusters, distances, rows = (table[name].to_numpy() for name in ("cluster", "distance", "row"))
     return order_of(clusters, distance_keys(distances, farthest), rows)
 
 
 def key_of(table: pa.Table, at: int) -> tuple[int, int, int]:
-    """One row's, which compares in the same order."""
+    """Return one row's sort key, a tuple that compares in the same order."""
     bits = np.float64(table["distance"][at].as_py()).view(np.int64)
     return table["cluster"][at].as_py(), int(bits), table["row"][at].as_py()

@@ -60,7 +60,10 @@ def open_cluster_writer(
 
 
 def _check_replaceable(target: Location, kind: str) -> None:
-    """Labels need a suffix, but here any name will do, so a slip could cost somebody's whole folder."""
+    """Refuse to replace a folder that holds other things than clusters.
+
+    Labels need a suffix, but here any name will do, so a slip could cost somebody's whole folder.
+    """
     if kind == "directory" and not target.basename.lower().endswith(".parquet"):
         with reading(target):
             names = [path.rstrip("/").rpartition("/")[2] for path in target.fs.ls(target.path, detail=False)]
@@ -102,7 +105,10 @@ class ClusterRange:
 
 
 class ClusterWriter:
-    """`draft` and `write` run in any process, in any order and more than once; all else on the client."""
+    """The writer of a Parquet folder for each cluster, with its rows sorted by distance.
+
+    `draft` and `write` run in any process, in any order and more than once; all else on the client.
+    """
 
     def __init__(self, staging: Staging, kept: pa.Schema, features: Features | None) -> None:
         self.staging, self.keep = staging, kept.names
@@ -114,7 +120,10 @@ class ClusterWriter:
         self._draft_names = whole.names[: len(_OURS) + len(kept) + bool(self._features)]
 
     def begin(self, n_clusters: int, n_runs: int, room: int) -> None:
-        """`room` is the bytes that each thread may take."""
+        """Create the staging folder, and divide the clusters into ranges that are merged separately.
+
+        `room` is the bytes that each thread may take.
+        """
         self._drafts = Drafts(self.staging, min(max(room // _COPIES, _LEAST_SORTED), _MOST_SORTED))
         n_ranges = min(n_clusters, _RANGES_PER_RUN * n_runs, _MOST_RANGES)
         self._first_clusters = [-1, *(n_clusters * at // n_ranges for at in range(n_ranges))]
@@ -140,7 +149,7 @@ class ClusterWriter:
         return Drafted(n_rows, drafts)
 
     def sorted_rows(self, runs: Sequence[Drafted]) -> Source:
-        """The input of `write`, given what every run has drafted, in order."""
+        """Return the input of `write`, given what every run has drafted, in order."""
         self._run_lengths = np.array([run.n_rows for run in runs], np.int64)
         drafts = [draft for run in runs for draft in run.drafts]
         ranges = ([each[at] for each in drafts if at in each] for at in range(len(self._first_clusters)))
@@ -168,6 +177,7 @@ class ClusterWriter:
         return n_rows
 
     def commit(self) -> None:
+        """Put the output in place, once all clusters are written."""
         if not self._run_lengths.any():  # readers need a file to find the columns in
             self._save(0, [])
         with writing(self.staging.target):

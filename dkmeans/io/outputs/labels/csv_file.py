@@ -1,4 +1,4 @@
-"""Labels as CSV in which no cell is a formula."""
+"""Writes labels as CSV, in which no cell is a spreadsheet formula."""
 
 from __future__ import annotations
 
@@ -23,13 +23,15 @@ _NUMBER = r"^[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
 
 
 class CsvWriter(Writer):
+    """The writer of labels as one CSV file."""
+
     def _check(self, kept: Source) -> None:
         for column in self.schema:
             if not fits_a_cell(column.type):
                 raise self._cannot_keep(column.name, f"a cell cannot hold values of type {column.type}")
 
     def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
-        """The draft is text already, so that the workers share the formatting."""
+        """Store one run in a draft that is text already, so that the workers share the formatting."""
         with new_file(self.staging.draft(index)) as file:
             for table in tables:
                 _write_rows(table, file)
@@ -43,10 +45,12 @@ class CsvWriter(Writer):
 
 
 def fits_a_cell(kind: pa.DataType) -> bool:
+    """Return whether values of this Arrow type can be written to a CSV cell."""
     return (pa.types.is_primitive(kind) or has_text_form(kind)) and not pa.types.is_interval(kind)
 
 
 def save_csv(table: pa.Table, file: IO[bytes]) -> None:
+    """Write a table as CSV with a header, escaping text that a spreadsheet would run as a formula."""
     _write_header(table.column_names, file)
     _write_rows(table, file)
 

@@ -1,4 +1,4 @@
-"""Labels as a tiled and compressed GeoTIFF of one band, which the client puts together."""
+"""Writes labels as a tiled and compressed GeoTIFF of one band, which the client puts together."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _SIDECARS = (_AUX_XML, ".ovr", ".msk")
 
 
 class GeoTiffWriter(Writer):
+    """The writer of a grid's labels as a GeoTIFF."""
+
     def _check(self, kept: Source) -> None:
         name = self.staging.target.name
         require("rasterio", name, "rasterio", "geotiff", "writing")
@@ -109,7 +111,7 @@ class GeoTiffWriter(Writer):
 
 
 def _stripes(tables: Iterable[pa.Table], n_pixels: int) -> Iterator[NDArray[np.int32]]:
-    """The labels, so many at a time."""
+    """Yield the labels, `n_pixels` at a time."""
     held, n_held = [], 0
     for table in tables:
         held.append(np.asarray(table["label"]))

@@ -34,13 +34,18 @@ _OTHER_WAY = "Write to .zarr, which keeps any grid with its coordinates."
 
 
 class Image(NamedTuple):
+    """A grid as a GeoTIFF holds it: its two axes, and where it lies."""
+
     shape: tuple[int, int]  # of the grid, whose pixels come in this C order
     transposed: bool  # its first axis runs from west to east, so its rows are the image's columns
     georeferencing: Georeferencing
 
 
 def image_of(grid: Grid | None, name: str) -> Image:
-    """`name` is the output's."""
+    """Return the image that a grid makes, or refuse a grid that a GeoTIFF cannot hold.
+
+    `name` is the output's, for messages.
+    """
     if grid is None:
         raise InputError(
             f"cannot write {name}: a GeoTIFF needs one grid, but the input is a list of rows, or several "
@@ -129,7 +134,10 @@ def _stated_transform(attributes: Mapping[str, Any]) -> tuple[float, ...] | None
 def _transform(
     grid: Grid, x: str, y: str, stated: tuple[float, ...] | None, crs: Any, name: str
 ) -> tuple[float, ...] | None:
-    """Coordinates come first, as slicing an xarray object leaves its stated transform as it was."""
+    """Return GDAL's geotransform, from the coordinates of the axes or else the stated one.
+
+    Coordinates come first, as slicing an xarray object leaves its stated transform as it was.
+    """
     if x not in grid.coords or y not in grid.coords:
         return stated
     known = (stated[:2], stated[3::2]) if stated else (None, None)
@@ -138,7 +146,10 @@ def _transform(
 
 
 def _axis(grid: Grid, dim: str, stated: tuple[float, ...] | None, crs: Any, name: str) -> tuple[float, ...]:
-    """The first cell's outer edge, and the step. The stated ones keep their bits if the coordinates agree."""
+    """Return the first pixel's outer edge along an axis, and the step.
+
+    The stated ones keep their bits if the coordinates agree.
+    """
     _, values, attributes = grid.coords[dim]
     stored, units = computed(values[:]), str(attributes.get("units")).lower()
     if stored.dtype.kind not in "iuf" or units.startswith("rad"):

@@ -1,4 +1,4 @@
-"""Names for the input's columns beside our own."""
+"""Renames kept columns whose names clash with an output's own, such as `label`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from dkmeans.errors import warn
 
 
 def beside(ours: pa.Schema, theirs: pa.Schema, fold: Callable[[str], str] = str) -> pa.Schema:
-    """Our columns, then theirs under names that are free. Names clash if `fold` makes them equal."""
+    """Return a schema of our columns, then theirs under names that are free.
+
+    Names clash if `fold` makes them equal.
+    """
     columns, reserved = list(ours), set(map(fold, ours.names))
     taken = reserved | set(map(fold, theirs.names))
     for column in theirs:

@@ -1,4 +1,4 @@
-"""Labels as one NumPy array."""
+"""Writes labels as one NumPy array."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ _DTYPE = "<i4"
 
 
 class NpyWriter(Writer):
+    """The writer of labels as a `.npy` file."""
+
     def _check(self, kept: Source) -> None:
         if len(self.schema) > 1:
             raise InputError(

@@ -1,4 +1,4 @@
-"""Labels as Parquet: one file that the client joins, or on a cluster a folder with a file for each run."""
+"""Writes labels as Parquet: one file that the client joins, or on a cluster a file for each run."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ _GROUP_BYTES = 1 << 22
 
 
 class ParquetWriter(Writer):
+    """The writer of labels as a Parquet file, or on a cluster as a folder of them."""
+
     def _check(self, kept: Source) -> None:
         check_types(self.schema)
 
@@ -43,6 +45,7 @@ class ParquetWriter(Writer):
 
 
 def check_types(schema: pa.Schema) -> None:
+    """Refuse columns of types that Parquet cannot hold."""
     for column in schema:
         try:
             pq.ParquetWriter(pa.BufferOutputStream(), pa.schema([column])).close()
@@ -54,6 +57,7 @@ def check_types(schema: pa.Schema) -> None:
 
 
 def save_parquet(location: Location, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+    """Write tables to one Parquet file, which appears whole or not at all."""
     repetitive = ["label", *(column.name for column in schema if pa.types.is_string(column.type))]
 
     def write(file: Any, groups: Iterable[pa.Table]) -> None:

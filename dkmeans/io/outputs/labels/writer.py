@@ -1,4 +1,4 @@
-"""The steps that writing labels takes in every format."""
+"""`Writer`: the steps that writing labels takes in every format."""
 
 from __future__ import annotations
 
@@ -27,7 +27,9 @@ class Receipt(NamedTuple):
 
 
 class Writer(ABC):
-    """Builds the output in a staging folder. `write` runs in any process, and all else on the client.
+    """The base of the writers of labels, which build the output in a staging folder.
+
+    `write` runs in any process, and all else on the client.
 
     A format needs only `_join`: by default each run leaves its rows in a draft, as an Arrow stream.
     """
@@ -41,6 +43,7 @@ class Writer(ABC):
         self._check(kept)
 
     def begin(self, source: Source, on_cluster: bool) -> None:
+        """Create the staging folder, before any run is written."""
         self._n_rows, self._on_cluster = source.n_rows, on_cluster
         self._grid_shape = source.grid.shape if source.grid else None
         with writing(self.staging.target):

@@ -18,7 +18,7 @@ _CHUNK_ELEMENTS = 1 << 20
 
 
 def link_attributes(grid: Grid) -> dict[str, Any]:
-    """What ties an array to the coordinates that are no axis, and to the map projection."""
+    """Return the attributes that tie an array to the coordinates that are no axis, and to the projection."""
     links = _storable(grid.projection, np.dtype(np.int32))
     if "crs_wkt" in links:  # GDAL finds the projection of a Zarr array only here
         links.setdefault("_CRS", {"wkt": links["crs_wkt"]})
@@ -31,6 +31,7 @@ def link_attributes(grid: Grid) -> dict[str, Any]:
 
 
 def write_coordinates(group: Any, grid: Grid) -> None:
+    """Store each of a grid's coordinates as an array of a Zarr group."""
     for name, (dims, values, attributes) in grid.coords.items():
         if _holds_times(values):
             values, attributes = _times_as_numbers(dims, values, attributes)

@@ -1,7 +1,7 @@
-"""Labels as a Zarr group that xarray opens.
+"""Writes labels as a Zarr group that xarray opens.
 
-A chunk may have only one writer. Each holds consecutive rows, so a worker stores the chunks that lie
-within its run, and leaves its share of the two at its ends to the client, in drafts named by their first row.
+A chunk may have only one writer. Each holds consecutive rows, so a worker stores the chunks that lie within
+its run, and leaves its share of the two at its ends to the client, in drafts named by their first row.
 """
 
 from __future__ import annotations
@@ -33,6 +33,8 @@ Placed = tuple[int, pa.Table]  # rows, after the number of the first
 
 
 class ZarrWriter(Writer):
+    """The writer of labels as a Zarr group, with an array for each column."""
+
     needs_rows = True
 
     def _check(self, kept: Source) -> None:
@@ -117,7 +119,7 @@ class ZarrWriter(Writer):
 
 
 def _stored_as(kind: pa.DataType) -> tuple[Any, dict[str, Any]] | None:
-    """The dtype, and the CF attributes with which xarray restores the values."""
+    """Return the dtype, and the CF attributes with which xarray restores the values."""
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return pa.array([], kind).to_numpy(zero_copy_only=False).dtype, {}
     if pa.types.is_duration(kind):
@@ -136,7 +138,7 @@ def _cannot_be_missing(kind: pa.DataType) -> bool:
 
 
 def _columns_with_missing(part: Part, plan: ReadPlan) -> set[str]:
-    """The kept columns that have missing values, though their type in Zarr has none."""
+    """Return the kept columns that have missing values, though their type in Zarr has none."""
     names = set()
     for block in part.read(plan):
         assert block.kept is not None
@@ -152,7 +154,7 @@ def _numbered(tables: Iterable[pa.Table], row: int) -> Iterator[Placed]:
 
 
 def _by_chunk(tables: Iterable[Placed], array: Any) -> Iterator[tuple[int, Box, pa.Table]]:
-    """For each chunk that the rows touch: the first of them, the chunk, and all of them in it."""
+    """Yield, for each chunk that the rows touch: the first one's number, the chunk, and those in it."""
     held: list[pa.Table] = []
     first = stop = 0
     box: Box = ()
