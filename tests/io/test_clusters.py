@@ -305,9 +305,11 @@ def test_a_failure_leaves_the_old_output_and_nothing_else(model, step, error, ou
     with pytest.raises(InputError, match="already exists"):
         model.write_clusters(X[:9], out)
     monkeypatch.setattr(step, fail)
-    with pytest.raises((DkmeansError, KeyboardInterrupt)) as raised, dask.config.set(scheduler="sync"):
+    kind, message = (
+        (DkmeansError, "out: the disk is full") if isinstance(error, OSError) else (type(error), None)
+    )
+    with pytest.raises(kind, match=message), dask.config.set(scheduler="sync"):
         model.write_clusters(X[:9], out, overwrite=True)
-    assert raised.type is KeyboardInterrupt or "out: the disk is full" in str(raised.value)
     assert os.listdir(tmp_path) == ["out"]
     assert_same(stored(out), WANTED)
 

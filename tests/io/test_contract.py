@@ -49,10 +49,12 @@ def test_rows_come_in_order_and_no_block_is_longer_than_planned(dataset, values,
 def test_a_pickled_part_reads_the_same_blocks_from_another_folder(dataset, tmp_path, monkeypatch):
     parts = parts_of(dataset._source())
     monkeypatch.chdir(tmp_path)
-    plan = ReadPlan(50, 1 << 26)
+    plan, n_rows = ReadPlan(50, 1 << 26), 0
     for part in parts:
         for ours, theirs in zip(part.read(plan), pickle.loads(pickle.dumps(part)).read(plan), strict=True):
             np.testing.assert_array_equal(ours.values, theirs.values, strict=True)
+            n_rows += len(theirs.values)
+    assert n_rows == 120
 
 
 def test_counted_lengths_are_the_lengths_read(dataset):
@@ -60,6 +62,7 @@ def test_counted_lengths_are_the_lengths_read(dataset):
     plan = default_plan(source)
     lengths = [sum(len(block.values) for block in part.read(plan)) for part in parts_of(source)]
     assert [part.n_rows for part in counted(source, plan).parts] == lengths
+    assert sum(lengths) == 120
     assert source.n_rows in (None, 120)
 
 

@@ -169,7 +169,8 @@ def test_a_fault_is_an_error_that_says_where(save, content, message):
     ids=str,
 )
 def test_a_wrong_option_is_named(save, option):
-    with pytest.raises(InputError, match=f"--{next(iter(option))}"):
+    (name,) = option
+    with pytest.raises(InputError, match=rf"^{name}= \(--{name}\) (is|must be) "):
         open_dataset(save(CLEAN), **option)
 
 

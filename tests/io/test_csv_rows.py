@@ -22,7 +22,7 @@ NUMBERS_AS_NAMES = {
 }
 
 
-def heard(path):
+def rows_and_messages(path):
     """The number of rows that were read, and all that was said about the header."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -41,7 +41,7 @@ def test_a_header_of_numbers_is_found_or_asked_about(tmp_path, names, whole, cor
     values = rng.poisson(20, shape) if whole else rng.random(shape).round(4)
     index = pd.Index([f"c{i}" for i in range(50)], name=corner or None)
     pd.DataFrame(values, index, names).to_csv(path := tmp_path / "rows.csv", index=corner is not False)
-    n_rows, said = heard(path)
+    n_rows, said = rows_and_messages(path)
     assert n_rows == 50 or "--header" in said
     assert_same(read(path, header=True), values)
 
@@ -50,7 +50,7 @@ def test_a_header_of_numbers_is_found_or_asked_about(tmp_path, names, whole, cor
 def test_names_amid_the_values_are_noticed_by_their_spelling(tmp_path, names):
     values = np.random.default_rng(0).random((20, len(names)))
     pd.DataFrame(values, columns=names).to_csv(path := tmp_path / "rows.csv", index=False)
-    assert "--header" in heard(path)[1]
+    assert "--header" in rows_and_messages(path)[1]
 
 
 def test_a_header_of_numbers_that_is_repeated_is_no_row(tmp_path):
@@ -65,7 +65,7 @@ def test_ordinary_rows_raise_no_doubt(tmp_path, width):
     rng = np.random.default_rng(width)
     for values in rng.normal(size=(60, width)), rng.poisson(9, (60, width)), np.sort(rng.random((60, width))):
         pd.DataFrame(values).to_csv(path := tmp_path / "rows.csv", index=False, header=False)
-        assert heard(path) == (60, "")
+        assert rows_and_messages(path) == (60, "")
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_ordinary_rows_raise_no_doubt(tmp_path, width):
 )
 def test_rows_may_begin_with_small_whole_numbers(tmp_path, values):
     np.savetxt(path := tmp_path / "rows.csv", values, "%g", ",")
-    assert heard(path) == (len(values), "")
+    assert rows_and_messages(path) == (len(values), "")
 
 
 def test_a_header_of_intervals_is_no_json(tmp_path):
@@ -86,7 +86,7 @@ def test_a_header_of_intervals_is_no_json(tmp_path):
 @pytest.mark.parametrize("first", ["s0,-,-", "s0,<0.01,2.5", "s0,n.d.,n.d.", "s0,,", "s0,oops,oops"])
 def test_a_row_with_words_is_not_dropped_as_a_header_in_silence(tmp_path, first):
     (path := tmp_path / "rows.csv").write_text("\n".join([first, *(f"s{i},{i}.5,7" for i in range(1, 9))]))
-    n_rows, said = heard(path)
+    n_rows, said = rows_and_messages(path)
     assert n_rows == 9 or "line 1" in said
 
 
@@ -94,7 +94,7 @@ def test_a_first_line_that_all_files_share_is_asked_about(tmp_path):
     values = np.random.default_rng(0).integers(0, 9, (3, 20, 3))
     for at, rows in enumerate(values):
         pd.DataFrame(rows, columns=[5, 2, 7]).to_csv(tmp_path / f"{at}.csv", index=False)
-    assert "all 3 files" in heard(tmp_path)[1]
+    assert "all 3 files" in rows_and_messages(tmp_path)[1]
     assert_same(values_of(open_dataset(tmp_path, header=True)._source()), values.reshape(-1, 3))
     assert len(values_of(open_dataset(tmp_path, header=False)._source())) == 63
 
@@ -104,7 +104,9 @@ def test_a_doubt_about_one_file_does_not_hide_that_about_another(tmp_path):
     (tmp_path / "2.csv").write_text("name,a\ny,2\nSum,2\n")
     with pytest.warns(DkmeansWarning) as caught:
         open_dataset(tmp_path, columns="a")._source()
-    assert ["'Total'" in str(each.message) for each in caught] == [True, False]
+    first, second = (str(each.message) for each in caught)
+    assert "1.csv begins with 'Total'" in first
+    assert "2.csv begins with 'Sum'" in second
 
 
 @pytest.mark.parametrize("line", [2, 12])

@@ -108,7 +108,7 @@ def test_the_values_of_a_dask_series(tmp_path):
 
 def test_the_file_of_a_polars_query_counts_as_input(tmp_path):
     path = stored(VALUES, tmp_path)
-    with pytest.raises(InputError, match="input"):
+    with pytest.raises(InputError, match=r"e\.parquet is the input"):
         dkmeans.KMeans(1).fit(VALUES).write_labels(pl.scan_parquet(path), path, overwrite=True)
 
 

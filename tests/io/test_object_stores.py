@@ -40,7 +40,7 @@ def test_every_stored_format_is_read_and_no_repr_holds_the_keys(store, tmp_path)
         assert "dummy" not in f"{dataset!r} {dataset._repr_html_()} {source!r}"
         assert dataset._options_for(f"{url}/labels.csv") == options
         assert dataset._options_for("memory://labels.csv") is dataset._options_for(tmp_path) is None
-        with pytest.raises(InputError, match="the input"):
+        with pytest.raises(InputError, match=r"the output .* is the input"):
             files.check_new_file(remote, overwrite=True, inputs=dataset._paths, storage_options=options)
 
 

@@ -23,6 +23,7 @@ def test_a_part_whose_files_are_out_of_sight_raises_a_read_error(tmp_path, name)
     source = open_dataset(READERS[name](VALUES, tmp_path / "mount"))._source()
     sent = [pickle.dumps(part) for part in source.parts]
     (tmp_path / "mount").rename(tmp_path / "elsewhere")
+    assert sent
     for part in sent:
         with pytest.raises(ReadError, match=r"mount.*every worker"):
             next(pickle.loads(part).read(default_plan(source)))

@@ -78,7 +78,7 @@ def test_a_run_that_failed_half_way_can_be_written_again(folder, suffix):
         raise KeyError("not the output's fault")
 
     writer = begin(f"{folder}/labels{suffix}", rows_of(6), on_cluster=True)
-    with pytest.raises(KeyError):
+    with pytest.raises(KeyError, match="not the output's fault"):
         writer.write(0, 0, failing())
     writer.commit(write_runs(writer, NEW))
     assert labels_in(f"{folder}/labels{suffix}") == NEW
@@ -96,7 +96,8 @@ def test_the_next_writer_clears_up_and_the_abandoned_one_cannot_commit(folder, s
     path = f"{folder}/labels{suffix}"
     abandoned = begin(path, rows_of(3), overwrite=True)
     receipts = write_runs(abandoned, OLD)
-    assert all(name.startswith(".") for name in names_in(folder))
+    (staging,) = names_in(folder)
+    assert staging.startswith(".dkmeans-")
     write(path, NEW)
     assert names_in(folder) == [f"labels{suffix}"]
     with pytest.raises(DkmeansError, match="only one program"):

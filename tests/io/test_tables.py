@@ -193,8 +193,8 @@ def test_a_damaged_page_names_the_file(tmp_path):
         read(path)
 
 
-def test_a_table_format_with_replaced_rows_is_refused(tmp_path):
+def test_a_delta_table_with_a_damaged_log_is_not_read_as_plain_parquet(tmp_path):
     save(tmp_path / "0.parquet", x=[1.0])
     save(tmp_path / "_delta_log" / "0.checkpoint.parquet", x=[1.0])
-    with pytest.raises(InputError, match="Delta"):
+    with pytest.raises(InputError, match="cannot read the log of the Delta table"):
         open_dataset(tmp_path)
