@@ -17,6 +17,8 @@ UNORDERED_SHUFFLE = r"(zpartd|shuffle-transfer|hash-join-transfer)-\w+"  # rows 
 TASK_SHUFFLE = r"(split-taskshuffle|split-simpleshuffle|inter-broadcastjoin)-\w+"
 SORT = r"^set_partitions_pre-\w+$"  # comes before the shuffle of a sort
 
+WRITING_LAYERS = ("store", "load-store")  # the names of the layers by which `dask.array.store` writes
+
 
 # The local scheduler and collections
 
@@ -51,13 +53,16 @@ def run_graph(
     return get_async(start, n_threads, graph, key, callbacks=callbacks, pack_exception=pack_exception)
 
 
-def meta_of(collection: Any) -> Any:
-    """An empty array or frame of the kind that a Dask collection's chunks are."""
-    return collection._meta
+def meta_of(data: Any) -> Any:
+    """An empty array or frame of the kind that a Dask collection's chunks are. Other data is its own."""
+    return getattr(data, "_meta", data)
 
 
 def frame_expressions() -> SimpleNamespace:
-    """The classes and functions of Dask's query planner for frames. Raises ImportError if one has moved."""
+    """The classes and functions of Dask's query planner, for `io/tables/dask_plans.py` alone.
+
+    Raises ImportError if one has moved.
+    """
     from dask.base import collections_to_expr
     from dask.dataframe.dask_expr import new_collection
     from dask.dataframe.dask_expr._expr import ArrowStringConversion, Blockwise, are_co_aligned
@@ -67,6 +72,11 @@ def frame_expressions() -> SimpleNamespace:
     functions = collections_to_expr, new_collection, are_co_aligned
     classes = ArrowStringConversion, Blockwise, Repartition, SetIndex, SortValues
     return SimpleNamespace(**{one.__name__: one for one in (*functions, *classes)})
+
+
+def fused_steps(task: Any) -> list[dict[Any, Any]]:
+    """The graphs of the steps that Dask has fused into one task, if it has."""
+    return [argument for argument in getattr(task, "args", ()) if isinstance(argument, dict)]
 
 
 def has_operand(expression: Any, name: str) -> bool:
@@ -82,6 +92,11 @@ def system_memory_limit() -> int:
 
 
 # A client
+
+
+def client_of(scheduler: Any) -> Any:
+    """The client, if any, behind a function that `dask.base.get_scheduler` has returned."""
+    return getattr(scheduler, "__self__", None)
 
 
 def event_loop(client: Any) -> asyncio.AbstractEventLoop:

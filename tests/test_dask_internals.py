@@ -21,10 +21,10 @@ from dkmeans import dask_internals as internals
 
 SOURCE = Path(internals.__file__)
 PRIVATE = r"""
-    \._meta\b | \._parameters\b | \._thread_id\b | \.asyncio_loop\b | \.rpc\b
-    | \.memory_manager\b | \.monitor\b | worker\.(state|data)\b | client\.scheduler\b | \bdask_scheduler\b | \.run_spec\b
-    | Client-worker | \bdask\.(local|callbacks|dataframe\.dask_expr)\b | \bdistributed\.(system|threadpoolexecutor)\b
-    | \bpack_exception\b | \b(dask|distributed)[\w.]*\._[a-z]
+    \b_meta\b | \._parameters\b | \._thread_id\b | \.asyncio_loop\b | \.rpc\b | \.memory_manager\b
+    | \.monitor\b | worker\.(state|data)\b | client\.scheduler\b | \bdask_scheduler\b | \brun_spec\b
+    | Client-worker | __self__ | load-store | \bpack_exception\b | \b(dask|distributed)\.([\w.]+\.)?_[a-z]
+    | \bdask\.(local|callbacks|dataframe\.dask_expr)\b | \bdistributed\.(system|threadpoolexecutor)\b
 """
 
 
@@ -94,6 +94,22 @@ def test_frame_expressions():
     assert isinstance(frame().sort_values("key").expr, planner.SortValues)
     assert isinstance(frame().set_index("key").expr, planner.SetIndex)
     assert planner.are_co_aligned((one := frame()).expr, (one.key + 1).expr)
+
+
+def test_writing_layers():
+    stored = da.ones(4, chunks=2).store(np.empty(4), compute=False)
+    assert any(name.startswith(internals.WRITING_LAYERS) for name in stored.dask.layers)
+
+
+def test_fused_steps():
+    graph = dict((frame().key + 1).abs().optimize().dask)
+    steps = [key for task in graph.values() for one in internals.fused_steps(task) for key in one]
+    assert any("add" in str(key) for key in steps)
+
+
+def test_client_of(client):
+    assert internals.client_of(dask.base.get_scheduler(scheduler=client)) is client
+    assert internals.client_of(dask.base.get_scheduler(scheduler="sync")) is None
 
 
 def test_has_operand():

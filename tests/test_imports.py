@@ -71,13 +71,8 @@ def test_arithmetic_knows_neither_dask_nor_formats(layer):
 
 @pytest.mark.parametrize("layer", ["model", "prepare"])
 def test_models_and_preparation_import_no_dask(layer):
-    reached = waiting = {module for module in MODULES if layer_of(module) == layer}
-    while (
-        waiting := {name for module in waiting & MODULES.keys() for name in imports(module, False)} - reached
-    ):
-        reached = reached | waiting
-    assert "numpy" in reached
-    assert {name for name in reached if layer_of(name) in ("dask", "distributed", "dask_internals")} == set()
+    """tests/model/test_without_dask.py shows the same for what they import in turn."""
+    assert {home for _, home, _ in used_by(layer)} & {"dask", "distributed", "dask_internals"} == set()
 
 
 def test_there_is_no_import_circle():

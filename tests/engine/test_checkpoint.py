@@ -92,6 +92,11 @@ def bits(models, folder):
     return documents
 
 
+def without_recipes(documents):
+    """A fit that began with a checkpoint of version 3 or less has none."""
+    return [{key: value for key, value in one.items() if key != "recipe"} for one in documents]
+
+
 @pytest.fixture
 def saved(tmp_path):
     interrupt(kmeans(), tmp_path, "lloyd", 2)
@@ -325,9 +330,8 @@ def test_a_stored_checkpoint_of_version_2_resumes(phase, fit, tmp_path):
     """Those of the tree and of Lloyd's iterations have their arrays in files of their own."""
     shutil.copytree(SAMPLES / f"checkpoint-v2-{phase}", tmp_path / "stored")
     whole, rest = Watcher(), Watcher()
-    assert bits(fit(checkpoint=tmp_path / "stored", progress=rest), tmp_path) == bits(
-        fit(progress=whole), tmp_path
-    )
+    expected = bits(fit(progress=whole), tmp_path)
+    assert bits(fit(checkpoint=tmp_path / "stored", progress=rest), tmp_path) == without_recipes(expected)
     assert 0 < rest.phases.count(phase) < whole.phases.count(phase)
 
 
@@ -361,7 +365,7 @@ def test_a_stored_checkpoint_of_version_3_resumes_with_its_own_balance_only(tmp_
         kmeans(init="first")(checkpoint=tmp_path)
     whole, rest = Watcher(), Watcher()
     expected = bits(balanced(progress=whole), tmp_path)
-    assert bits(balanced(checkpoint=tmp_path, progress=rest), tmp_path) == expected
+    assert bits(balanced(checkpoint=tmp_path, progress=rest), tmp_path) == without_recipes(expected)
     assert 0 < rest.phases.count("balance") < whole.phases.count("balance")
 
 
@@ -370,7 +374,7 @@ def test_a_stored_checkpoint_of_version_1_resumes(phase, tmp_path):
     shutil.copy(SAMPLES / f"checkpoint-v1-{phase}.json", tmp_path / "checkpoint.json")
     whole, rest = Watcher(), Watcher()
     expected = bits(kmeans()(progress=whole), tmp_path)
-    assert bits(kmeans()(checkpoint=tmp_path, progress=rest), tmp_path) == expected
+    assert bits(kmeans()(checkpoint=tmp_path, progress=rest), tmp_path) == without_recipes(expected)
     assert 0 < rest.phases.count(phase) < whole.phases.count(phase)
 
 

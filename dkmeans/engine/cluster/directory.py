@@ -15,6 +15,7 @@ import dask
 from dkmeans import dask_internals
 from dkmeans._version import CODE, METHOD_VERSION, __version__
 from dkmeans.engine.graphs import task_name
+from dkmeans.engine.memory.plan import limit_of_worker
 from dkmeans.errors import ClusterError, warn
 from dkmeans.io.graphs.scheduling import current_worker, local_threads
 
@@ -154,12 +155,7 @@ def own_worker() -> Worker | None:
     """The worker whose task this thread runs."""
     if (worker := current_worker()) is None:
         return None
-    return Worker(local_threads(), memory_limit_of(worker))
-
-
-def memory_limit_of(worker: Any) -> int:
-    """A worker's own limit, or else its machine's."""
-    return dask_internals.worker_memory_limit(worker) or dask_internals.system_memory_limit()
+    return Worker(local_threads(), limit_of_worker(worker))
 
 
 def _clock() -> tuple[tuple[str, int], float]:

@@ -20,10 +20,9 @@ from distributed import Status, Worker, get_worker
 from dkmeans import dask_internals
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
-from dkmeans.engine.cluster.directory import memory_limit_of
 from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.heap import return_freed
-from dkmeans.engine.memory.plan import CROWDED, TARGET, MemoryPlan
+from dkmeans.engine.memory.plan import CROWDED, TARGET, MemoryPlan, limit_of_worker
 from dkmeans.engine.memory.run_cache import Cancelled
 from dkmeans.engine.tasks import Job, Outcome, RunSpec, Usage, merge, scan
 from dkmeans.errors import ReadError
@@ -150,7 +149,7 @@ class WorkerState:
 
 def describe(worker: Worker) -> tuple[int, int, str]:
     """Return a worker's memory limit, the memory that it uses, and its id."""
-    return memory_limit_of(worker), dask_internals.worker_memory(worker), worker.id
+    return limit_of_worker(worker), dask_internals.worker_memory(worker), worker.id
 
 
 def lease(fit: str, plan: MemoryPlan) -> None:

@@ -6,6 +6,7 @@ import functools
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -164,6 +165,11 @@ def default_limit() -> int:
             with suppress(OSError, ValueError):
                 allowed = min(allowed, int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
     return allowed // 2
+
+
+def limit_of_worker(worker: Any) -> int:
+    """Return a Dask worker's own memory limit, or else its machine's."""
+    return dask_internals.worker_memory_limit(worker) or dask_internals.system_memory_limit()
 
 
 def worker_share(worker_limit: int, used: int) -> int:

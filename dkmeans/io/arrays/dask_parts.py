@@ -12,7 +12,6 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask.local import get_sync
 from distributed import futures_of
 from numpy.typing import NDArray
 

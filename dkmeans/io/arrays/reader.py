@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.coding import UNCODED
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
@@ -228,7 +229,7 @@ def chosen_variables(name: str, names: Sequence[str], request: Request) -> tuple
 
 
 def _dtype(variable: Variable) -> np.dtype[Any]:
-    masked = isinstance(getattr(variable.data, "_meta", variable.data), np.ma.MaskedArray)
+    masked = isinstance(dask_internals.meta_of(variable.data), np.ma.MaskedArray)
     return dtype_with_nan(variable.dtype) if masked else variable.dtype
 
 

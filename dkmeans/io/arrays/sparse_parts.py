@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.csr import Matrix
-from dkmeans.csr import VALUE_BYTES, Csr, dense, side_by_side
+from dkmeans import dask_internals
+from dkmeans.csr import VALUE_BYTES, Csr, Matrix, dense, side_by_side
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.parts import Variables, chunk_shape_error
 from dkmeans.io.arrays.sparse import SparseMatrix, in_memory, is_sparse
@@ -30,7 +30,7 @@ def row_values(data: Any) -> float | None:
     """Return how many entries a row has on average, or None if the array is dense."""
     if isinstance(data, SparseMatrix):
         return max(1.0, data.n_entries / max(1, data.shape[0]))
-    return min(_GUESSED_ROW_VALUES, data.shape[-1]) if is_sparse(getattr(data, "_meta", None)) else None
+    return min(_GUESSED_ROW_VALUES, data.shape[-1]) if is_sparse(dask_internals.meta_of(data)) else None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dkmeans import dask_internals
 from dkmeans.errors import warn
 from dkmeans.io.arrays.coding import UNCODED, coding_of
 from dkmeans.io.arrays.reader import Coords, open_array, open_group
@@ -71,7 +72,7 @@ def _variable(array: xr.DataArray, group_attrs: Any, location: Location, paths: 
     variable = array.variable
     in_memory = variable._in_memory and not variable.chunks
     data = _data(variable, location, paths)
-    if hasattr(getattr(data, "_meta", data), "nnz"):
+    if hasattr(dask_internals.meta_of(data), "nnz"):
         raise sparse_error(location.name)
     if in_memory and not isinstance(data, np.ndarray | Stored):
         data = variable.values

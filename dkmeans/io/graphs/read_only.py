@@ -18,6 +18,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
+from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.variables import Stored
 from dkmeans.io.locations.handles import Handle
@@ -32,7 +33,6 @@ _OPENERS = (  # each of which opens a file as it is unpickled, or holds somethin
     "fsspec.archive:AbstractArchiveFileSystem",
 )
 _NOT_COPIED = ("numpy:ndarray", "pandas:DataFrame", "pandas:Series", "pyarrow:Table", "distributed:Future")
-_WRITING_LAYERS = ("store", "load-store")  # Dask's names
 
 
 def read_only_dask_array(array: Any, paths: list[str]) -> Any:
@@ -51,7 +51,7 @@ def read_only_graph(graph: Any, paths: list[str]) -> Any:
     if not isinstance(graph, HighLevelGraph):
         return _with_stand_ins(graph, paths)
     layers = {
-        name: layer if str(name).startswith(_WRITING_LAYERS) else _with_stand_ins(layer, paths)
+        name: layer if str(name).startswith(dask_internals.WRITING_LAYERS) else _with_stand_ins(layer, paths)
         for name, layer in graph.layers.items()
     }
     return HighLevelGraph(layers, graph.dependencies)

@@ -52,7 +52,7 @@ def active_client(*collections: Any) -> Client | None:
     client: Any = None
     if dask.config.get("scheduler", None) is not None:
         with suppress(RuntimeError):  # the client is an asynchronous one
-            client = getattr(dask.base.get_scheduler(), "__self__", None)
+            client = dask_internals.client_of(dask.base.get_scheduler())
     in_task = current_worker() is not None
     has_seceded = in_task and dask_internals.has_seceded()
     is_usable = isinstance(client, distributed.Client) and _can_wait_for(client)

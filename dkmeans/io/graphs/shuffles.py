@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from dkmeans.dask_internals import SORT, TASK_SHUFFLE, UNORDERED_SHUFFLE
+from dkmeans.dask_internals import SORT, TASK_SHUFFLE, UNORDERED_SHUFFLE, fused_steps
 from dkmeans.errors import warn
 
 CAVEAT = "Dask has shuffled the rows (in a merge or a sort, say), and may order them differently each time"
@@ -79,6 +79,5 @@ def _unfused(graph: Mapping[Any, Any]) -> Iterator[Any]:
     """Yield a graph's keys, and those of the steps that Dask has fused into one task."""
     for key, task in graph.items():
         yield key
-        for argument in getattr(task, "args", ()):
-            if isinstance(argument, dict):
-                yield from _unfused(argument)
+        for steps in fused_steps(task):
+            yield from _unfused(steps)
