@@ -131,4 +131,4 @@ def _computed_in_task(
 
 
 def _compute(array: da.Array, box: Box) -> NDArray[Any]:
-    return np.asarray(array[box].compute(scheduler=get_sync, callbacks=()), array.dtype)
+    return np.asarray(array[box].compute(scheduler=dask.get, callbacks=()), array.dtype)
