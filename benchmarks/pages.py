@@ -37,7 +37,7 @@ def comparison(name: str, first: float, second: float, form: Callable[[float], s
 def write_section(name: str, text: str) -> None:
     """Replace what stands between `<!-- benchmark: name -->` and `<!-- end -->`."""
     pattern = re.compile(rf"(<!-- benchmark: {name} -->\n).*?(<!-- end -->)", re.S)
-    (page,) = (page for page in DOCS.glob("*.md") if pattern.search(page.read_text("utf-8")))
+    (page,) = (page for page in DOCS.rglob("*.md") if pattern.search(page.read_text("utf-8")))
     page.write_text(
         pattern.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text("utf-8")), "utf-8"
     )

@@ -27,7 +27,7 @@ def printed():
 def test_a_section_runs_at_toy_size_and_has_a_place_in_the_docs(name, printed):
     assert printed[name].strip()
     mark = f"<!-- benchmark: {name} -->"
-    assert sum(mark in page.read_text("utf-8") for page in pages.DOCS.glob("*.md")) == 1
+    assert sum(mark in page.read_text("utf-8") for page in pages.DOCS.rglob("*.md")) == 1
 
 
 def test_the_sse_is_recomputed_rightly():

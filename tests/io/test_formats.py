@@ -4,7 +4,7 @@ from pathlib import Path
 
 from dkmeans.io.formats import FORMATS
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "inputs.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs" / "reference" / "inputs.md").read_text()
 
 
 def rows_under(heading):

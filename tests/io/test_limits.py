@@ -34,7 +34,7 @@ def test_the_limit_on_rows_holds_in_memory_too():
 
 
 def test_the_manual_states_every_limit():
-    manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text().lower()
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "formats.md").read_text().lower()
     assert all(f"| {what} | {most:,}".lower() in manual for what, most in LIMITS.items())
 
 
