@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Few of the installed modules are ever imported, so pip compiles none and Python keeps those that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest lint bench docs
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/photograph.py
@@ -29,6 +29,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 # The peers hold back some of our dependencies, so they get an environment of their own.
 bench:
