@@ -9,6 +9,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, search.highlight]
 
+extra_css: [site.css]
+
 validation:
   omitted_files: warn
   absolute_links: warn
