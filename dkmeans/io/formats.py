@@ -21,7 +21,7 @@ class Format:
     paths, request). That of an object takes the object, and the request too if the format has options.
     """
 
-    name: str  # as in docs/inputs.md
+    name: str  # as in docs/reference/inputs.md
     reader: str = ""  # "module:function" within dkmeans.io
     advice: str = ""  # the way out, for a format without a reader
     options: tuple[str, ...] = ()  # of `open_dataset`, beyond those that every format takes

@@ -1,11 +1,13 @@
 """Which worker scans which run."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dkmeans.engine.cluster.placement import place
+from dkmeans.engine.cluster.placement import Placement, place
+from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.run_table import count_runs
 
 EVEN = dict.fromkeys(range(24), 100)
@@ -42,3 +44,9 @@ def test_every_run_gets_a_worker_that_is_there(sizes, threads, before):
 def test_the_tasks_of_a_pass_do_not_grow_without_limit():
     assert [count_runs(n_bytes, 16) for n_bytes in (0, 10**10, 10**12, 10**15)] == [16, 48, 2048, 2048]
     assert count_runs(10**15, 4000) == 4000
+
+
+def test_a_workers_load_is_the_size_of_its_own_runs():
+    placement = Placement(SimpleNamespace(sizes=[1, 10, 100], starts=[0]), None, Needs())
+    placement._worker_of.update({0: "a", 1: "b", 2: "a"})
+    assert [placement.load(address) for address in "abc"] == [101, 10, 0]

@@ -85,9 +85,7 @@ class Placement:
 
     def load(self, address: str) -> int:
         """The bytes of a worker's runs."""
-        return sum(
-            self._run_table.sizes[index] for index, address in self._worker_of.items() if address == address
-        )
+        return sum(self._run_table.sizes[index] for index, at in self._worker_of.items() if at == address)
 
     def record(self, outcome: Outcome) -> None:
         self._worker_of.update(outcome.worker_of)
