@@ -47,7 +47,8 @@ def open_dataset(
     Parameters
     ----------
     source : str, path, list of these, array, frame, table, xarray object or Dataset
-        The data. A path may be a file, a folder, a glob or an fsspec URL; docs/reference/inputs.md lists the formats.
+        The data. A path may be a file, a folder, a glob or an fsspec URL;
+        docs/reference/inputs.md lists the formats.
         Of a `Dataset`, only `columns`, `exclude`, `nodata` and `storage_options` can be changed.
     columns : str, int or iterable of these, default=None
         The columns to use as features, in this order: names, or positions where there are no names. By

@@ -59,7 +59,7 @@ class WorkerDirectory:
         self._excluded: set[str] = set()
         self._clocks: dict[tuple[str, int], float] = {}
         with self.connected():
-            _check_code("the scheduler", client.run_on_scheduler(_inspection())[0])
+            _check_code("the scheduler", client.run_on_scheduler(_inspection(), False)[0])
 
     def workers(self) -> dict[str, Worker]:
         """Return the usable workers by address. If there are none, wait a while for one."""
@@ -108,7 +108,9 @@ class WorkerDirectory:
         for address in self._excluded & threads.keys():
             self._trouble = f", but for {address}, which has too little memory"
         if new := list(threads.keys() - self._known.keys() - self._excluded):
-            for address, answer in self.client.run(_inspection(), workers=new, on_error="return").items():
+            for address, answer in self.client.run(
+                _inspection(), True, workers=new, on_error="return"
+            ).items():
                 if isinstance(answer, Exception):  # most likely it is on its way out
                     self._trouble = f", but for {address}, which fails with {answer!r}"
                 else:
@@ -168,7 +170,7 @@ def _inspection() -> Callable[..., Any]:
     It is nested so that it travels by value, to hosts that lack dkmeans too.
     """
 
-    def inspect(dask_worker: Any = None) -> Any:
+    def inspect(is_worker: bool, dask_worker: Any = None) -> Any:
         try:
             import dkmeans
         except ImportError:
@@ -178,7 +180,7 @@ def _inspection() -> Callable[..., Any]:
             dkmeans.__version__,
             *(getattr(facts, name, "unknown") for name in ("METHOD_VERSION", "CODE")),
         ]
-        if dask_worker is None or found != _OUR_CODE:
+        if not is_worker or found != _OUR_CODE:
             return (found,)
         # Now, so that a worker which is slow to import does not seem busy.
         from dkmeans.engine.cluster.worker_state import describe
