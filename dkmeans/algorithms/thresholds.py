@@ -27,13 +27,17 @@ CANDIDATE_ITERATIONS, CANDIDATE_TOL = 30, 1e-4  # the k-means of those rows is o
 
 # Samples
 
-CERTAIN_SHARE = 50  # at most 1 row in this many is taken for being heavy, and as many for being far out
+# One row in this many is taken for being heavy, and as many for being far out; but at least one of either
+# kind for each cluster that the sample is drawn for.
+CERTAIN_SHARE = 50
 
 # Refinement
 
 BREADTH = 5  # the centres that a round of splitting and merging adds and drops at first, as in Fritzke's
-LOOSE_TOL = 1e-4  # within a round, which need only rank solutions; it is also the least gain that counts
-SWAP_ROUNDS = 10  # of a thorough search; each costs a few of Lloyd's iterations on all rows
+# Ends the iterations within a round or a trade, which need only rank solutions. A round of splitting and
+# merging that gains a smaller share is kept, but the next one is narrower.
+LOOSE_TOL = 1e-4
+SWAP_ROUNDS = 10  # of a thorough search, after one without swaps; each runs Lloyd's iterations on all rows
 MOST_SWAPS = 24  # in a round, which otherwise tries two for each centre; each costs a k-means of the sample
 LEAST_SWAP_GAIN = 1e-6  # a swap that gains a smaller share has led back to where it began
 
@@ -46,40 +50,47 @@ FIRST_RATE = 0.9  # the share of its past that a centre forgets in the first ste
 LAST_RATE_BY_EPOCH = 1.5  # over the number of batches: in the end a centre remembers most of an epoch
 LEAST_FACTOR = 0.25  # of a young centre's distances, or it would take all the rows around it
 RELOCATE_EVERY = 3  # steps; a centre that has moved needs a few batches before it can be judged
-RELOCATED_ONE_IN = 16  # the most centres that move at once, as the gains are reckoned one by one
+RELOCATED_ONE_IN = 16  # at most one centre in so many moves at once, as the gains are reckoned one by one
 
 # The start of mini-batches, and whether they pay
 
 SAMPLE_PCA_COLUMNS = 1024  # in wider rows, the sample's principal axes would cost more than the epochs
 CHEAP_COLUMNS, CHEAP_VALUES = 32, 1 << 15  # below either (columns, K x columns), a sample's k-means is cheap
-CHEAP_SAMPLE_ROWS, CHEAP_SAMPLE_VALUES = 1 << 14, 1 << 20  # such a sample stays in the CPU's cache
+CHEAP_SAMPLE_ROWS, CHEAP_SAMPLE_VALUES = 1 << 14, 1 << 20  # to stay in the CPU's cache; a batch if larger
 SAMPLE_ITERATIONS, SAMPLE_TOL = 30, 1e-5  # the epochs that follow finish the work
 MOST_REFINED = 256  # clusters; refinement moves a few centres a round, so it takes long with more
 SEEDING_SPARE_ROWS = 256  # beside 2 K, in the sample from which centres are only picked
-LUMPY_ROWS_PER_CENTER, LUMPY_SHARE = 64, 4  # copies share a batch; below both, batches differ too much
+# Copies share a batch. Batches differ too much for a cheap start if they fill only as evenly as they would
+# with fewer equal rows than both so many for each centre, and one in so many of the distinct rows.
+LUMPY_ROWS_PER_CENTER, LUMPY_SHARE = 64, 4
 
 # Balance
 
 ROUGH_BALANCE = 0.02  # of the mean weight: how far beyond their limits clusters may be while centres move
 TOL_AFTER_BATCHES = 1e-3  # of the iterations that follow mini-batches, which have done most of the moving
 MOST_SPREADS = 8  # rounds of moving light clusters' centres; each can halve the heaviest cluster
-MOST_PRICE_ROUNDS, MOST_STALLS = (
-    100,
-    6,
-)  # passes for one set of centres; equal rows can make limits unmeetable
+# Rounds of planning and trying prices for one set of centres, in all and since the best one. They need an
+# end, as equal rows can make the limits impossible to meet.
+MOST_PRICE_ROUNDS, MOST_STALLS = 100, 6
 MOST_REPAIRS = 32  # plans in one round, each aimed anew because the last divided a row between clusters
 QUICK_TRADE_WORK = 1 << 15  # rows x K (at least 8); up to here trades take a moment, so they are made unasked
-TRADES_PER_CENTER, MOST_TRADES = 3, 24  # each trade is a whole balanced fit
+TRADES_PER_CENTER, MOST_TRADES = 3, 24  # each trade runs balanced iterations until they gain little
 THOROUGH_TRADES = 4  # times as many
 
 
 def _n_gathered(n_clusters: int) -> int:
-    """A thorough search needs some rows of every cluster, yet few enough to cluster hundreds of times."""
+    """Return how many rows a thorough search holds.
+
+    A thorough search needs some rows of every cluster, yet few enough to cluster hundreds of times.
+    """
     return 1024 + 4 * n_clusters
 
 
 def _border_shape(n_clusters: int, n_rows: int) -> tuple[int, int]:
-    """A plan of offsets needs 16 to 96 rows for a cluster, and its time grows with rows x centres known."""
+    """Return how many rows a plan of prices is made on, and how many centres each of them knows.
+
+    It takes 8,192 rows and 16 to 96 more for each cluster, and its time grows with rows x centres known.
+    """
     size = 8192 + min(max(n_rows // 16, 16 * n_clusters), 96 * n_clusters)
     return size, n_clusters if n_clusters <= 12 else min(n_clusters, max(8, (1 << 17) // n_rows))
 
@@ -91,14 +102,14 @@ FOR_PASSES = Thresholds(
     gram_columns=32,  # in narrower rows a covariance is cheap for any node
     non_zeros_per_step=64,  # a step moves every centre in every column, which fewer would not pay for
     n_slots=1024,  # so that even the most batches are of nearly equal size
-    n_least_hashes=4096,  # the number of distinct rows follows from them to within 2%
+    n_least_hashes=4096,  # the number of distinct rows follows from them with a standard error of 1.6%
     n_buckets=1024,  # as many as there are slots, whose evenness they stand for
     most_scored=4096,  # a row's best two centres are nearly always among so many of the nearest
     group_size=128,  # large enough that scoring the groups' means costs little beside that
     coded_columns=range(16, 2**17),  # fewer gain nothing from codes, and more could overflow their products
     fewest_coded_values=4096,  # with fewer in all centres, coding a row costs more than it saves
     n_probed=255,  # enough for a median, and quick
-    blur=1 / 256,  # codes err by about 1% of a point's norm
+    blur=1 / 256,  # squared, so 1/16 of a point's norm; codes err by about 1% of that norm
     blurred_one_in=20,  # a few centres that codes confuse are mended by the last, exact pass
     n_gathered=_n_gathered,
     most_sweeps=100,  # only a guard: moves end long before
