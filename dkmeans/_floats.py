@@ -15,13 +15,13 @@ _LEAST, _ONE, _HALF_STEP = struct.unpack("3d", struct.pack("3Q", 1, 1023 << 52, 
 
 
 def _is_default() -> bool:
-    """Whether this thread keeps subnormal numbers, and rounds to the nearest."""
+    """Tell whether this thread keeps subnormal numbers, and rounds to the nearest."""
     return _LEAST + _LEAST > 0 and _ONE + _HALF_STEP == _ONE < _ONE + 1.5 * _HALF_STEP
 
 
 @contextmanager
 def default_floats() -> Iterator[None]:
-    """Sets NumPy's error state and this thread's CPU mode, and restores both. It also decorates a function.
+    """Set NumPy's error state and this thread's CPU mode, and restore both. It also decorates a function.
 
     A library built with -ffast-math turns flush-to-zero on when it is loaded, and new threads inherit that.
     """
@@ -46,7 +46,7 @@ def default_floats() -> Iterator[None]:
 
 
 def _default_environment(libc: ctypes.CDLL) -> object:
-    """C's FE_DFL_ENV."""
+    """Return C's FE_DFL_ENV."""
     if sys.platform == "darwin":
         return ctypes.byref(ctypes.c_char.in_dll(libc, "_FE_DFL_ENV"))
     return ctypes.c_void_p(-1)

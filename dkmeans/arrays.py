@@ -11,7 +11,10 @@ M = TypeVar("M")
 
 
 def frozen(array: M) -> M:
-    """A read-only view. Numba compiles a kernel for each kind of array, so rows are always this kind."""
+    """Return a read-only view.
+
+    Numba compiles a kernel for each kind of array, so rows are always of this kind.
+    """
     if not isinstance(array, np.ndarray):  # sparse rows see to that themselves
         return array
     view = array.view()
@@ -20,7 +23,7 @@ def frozen(array: M) -> M:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """Rows that start a cache line are faster to scan."""
+    """Return an empty array that starts a cache line, as such rows are faster to scan."""
     n_bytes = math.prod(shape) * dtype.itemsize
     spare = np.empty(n_bytes + 64, np.uint8)
     start = -spare.__array_interface__["data"][0] % 64

@@ -17,7 +17,9 @@ _DENSE_VALUES = 1 << 21  # that are made dense at a time
 
 @dataclass(frozen=True, eq=False)
 class Csr:
-    """Row i has the values from `starts[i]` to `starts[i + 1]`. Its columns rise, and no value is zero.
+    """Rows in compressed sparse row (CSR) form.
+
+    Row i has the values from `starts[i]` to `starts[i + 1]`. Its columns rise, and no value is zero.
 
     Kernels rely on that. `numpy.concatenate` joins such rows, and nothing makes them dense unasked.
     """
@@ -29,6 +31,7 @@ class Csr:
 
     @staticmethod
     def of(x: Matrix) -> Csr:
+        """Return rows in sparse form, as they are if they have it already."""
         if isinstance(x, Csr):
             return x
         rows, columns = np.nonzero(x)
@@ -36,7 +39,10 @@ class Csr:
 
     @staticmethod
     def of_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Csr:
-        """In any order. Entries of one place add up in their order and type, as in SciPy's `toarray`."""
+        """Build rows from entries in any order.
+
+        Entries of one place add up in their order and type, as in SciPy's `toarray`.
+        """
         places = rows.astype(np.int64) * shape[1] + columns.astype(np.int64)
         if not (places[1:] > places[:-1]).all():
             order = np.argsort(places, kind="stable")
@@ -66,22 +72,22 @@ class Csr:
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
-        """As kernels take them."""
+        """The starts, columns and values, read-only as kernels take them."""
         return frozen(self.starts), frozen(self.columns), frozen(self.values)
 
     def rows(self) -> Array:
-        """The row of each value."""
+        """Return the row of each value."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
     def with_values(self, values: Array) -> Csr:
-        """Others in the same places. Those that are zero go."""
+        """Return rows with other values in the same places. Those that are zero go."""
         values = np.ascontiguousarray(values, np.float64)
         if (kept := values != 0).all():
             return replace(self, values=values)
         return Csr(_starts(kept)[self.starts], self.columns[kept], values[kept], self.width)
 
     def __getitem__(self, rows: slice | Array) -> Csr:
-        """Consecutive rows, which are not copied, or those with these numbers."""
+        """Return a slice of the rows, whose values are not copied, or the rows with these numbers."""
         if not isinstance(rows, slice):
             return self.take(rows)
         first, stop, _ = rows.indices(len(self))
@@ -90,21 +96,21 @@ class Csr:
         return Csr(starts - starts[0], self.columns[own], self.values[own], self.width)
 
     def take(self, rows: Array, axis: int = 0) -> Csr:
-        """`axis` is always 0."""
+        """Copy the rows with these numbers. `axis` is always 0."""
         lengths = self.starts[1:][rows] - self.starts[:-1][rows]
         starts = _starts(lengths)
         places = np.repeat(self.starts[:-1][rows] - starts[:-1], lengths) + np.arange(starts[-1])
         return Csr(starts, self.columns[places], self.values[places], self.width)
 
     def take_columns(self, wanted: Array) -> Csr:
-        """These distinct columns, in this order."""
+        """Return these distinct columns, in this order."""
         places = np.full(self.width, -1)
         places[wanted] = np.arange(len(wanted))
         kept = (columns := places[self.columns]) >= 0
         return Csr.of_entries(self.rows()[kept], columns[kept], self.values[kept], (len(self), len(wanted)))
 
     def ranks(self) -> Array:
-        """Each row's place among the distinct rows, in lexicographic order.
+        """Return each row's place among the distinct rows, in lexicographic order.
 
         A row is spelt in bytes that sort alike: an earlier column makes it smaller if the value is negative
         and greater if it is positive, and the row's end lies between the two.
@@ -148,7 +154,7 @@ def known_dense(x: Matrix) -> Array:
 
 
 def dense_rows(x: Matrix, wanted: Array | None = None) -> Iterator[tuple[Any, Array]]:
-    """For a kernel that has no sparse form: a few rows at a time, each time with an index that picks them.
+    """Yield a few dense rows at a time with an index that picks them, for a kernel without a sparse form.
 
     Rows that are not `wanted` may be left out. Dense rows come all at once.
     """
@@ -161,6 +167,7 @@ def dense_rows(x: Matrix, wanted: Array | None = None) -> Iterator[tuple[Any, Ar
 
 
 def side_by_side(blocks: Sequence[Csr]) -> Csr:
+    """Join the columns of blocks that have the same rows."""
     if len(blocks) == 1:
         return blocks[0]
     firsts = np.cumsum([0, *(x.width for x in blocks)])
@@ -173,6 +180,7 @@ def side_by_side(blocks: Sequence[Csr]) -> Csr:
 
 
 def arrays_of(x: Matrix) -> tuple[Array, ...]:
+    """Return the arrays that hold the rows: three if they are sparse, and else one."""
     return x.arrays if isinstance(x, Csr) else (x,)
 
 

@@ -1,4 +1,4 @@
-"""What the arguments that are "auto" mean."""
+"""Turns the arguments that are "auto" into definite settings."""
 
 from __future__ import annotations
 

@@ -27,7 +27,7 @@ from dkmeans.passes.minibatch.batches import some_axes
 
 
 class Limits(NamedTuple):
-    """Of a cluster's weight, in multiples of `weight_unit`."""
+    """The least, mean and greatest weight that a cluster may have, in multiples of `weight_unit`."""
 
     low: float
     mean: float
@@ -35,26 +35,31 @@ class Limits(NamedTuple):
 
     @staticmethod
     def of(data: Data, n_clusters: int, share: float) -> Limits:
-        """Where no whole numbers within the share can add up to the whole weight, the nearest that can."""
+        """Return the limits that lie this share of the mean weight below and above it.
+
+        Where no whole numbers within the share can add up to the whole weight, the nearest that can.
+        """
         mean = float(data.moments.weights()[0]) / weight_unit(data) / n_clusters
         slack = min(share, n_clusters) * mean
         low, high = max(1, math.ceil(mean - slack)), math.floor(mean + slack)
         return Limits(float(min(low, math.floor(mean))), mean, float(max(high, math.ceil(mean))))
 
     def excess(self, weights: Array) -> Array:
+        """Return how far each weight is above the upper limit, or as a negative number below the lower."""
         return weights - weights.clip(self.low, self.high)
 
     def miss(self, weights: Array) -> float:
+        """Return the `size` of the weights' excesses, which is 0 if all are within the limits."""
         return self.size(self.excess(weights))
 
     def size(self, differences: Array) -> float:
-        """Their root mean square, as a share of the mean weight."""
+        """Return the root mean square of differences in weight, as a share of the mean weight."""
         shares = differences / self.mean
         return math.sqrt(math.fsum(shares * shares) / len(shares))
 
 
 class Trial(NamedTuple):
-    """The rows at some prices."""
+    """The clusters that some prices give, and how far they miss the limits."""
 
     prices: Array
     solution: Solution
@@ -65,13 +70,18 @@ class Trial(NamedTuple):
 
 @dataclass
 class Balancing:
+    """Where the balanced iterations stand, as a checkpoint saves it."""
+
     centers: Array
     prices: Array
     history: list[float] = field(default_factory=list)  # the SSE of each iteration
 
 
 def balance(data: Data, start: Iterations, share: float, max_iter: int, tol: float) -> Solution:
-    """Iterate from the start, or from where mini-batches ended. The last passes move only the prices."""
+    """Run balanced iterations from a start, or from where mini-batches ended.
+
+    A cluster's weight may differ from the mean by `share` of it. The last passes move only the prices.
+    """
     with data.phase("balance"):
         centers = data.as_centers(start.centers)
         if start.prices is None and max_iter:
@@ -88,7 +98,10 @@ def balance(data: Data, start: Iterations, share: float, max_iter: int, tol: flo
 
 
 def merit(data: Data, share: float | None, solution: Solution) -> tuple[float, float]:
-    """Less is better. Uneven clusters have a lower SSE, so balance comes first."""
+    """Return the key by which solutions are ranked: their miss of any limits, and then their SSE.
+
+    Less is better. Uneven clusters have a lower SSE, so balance comes first.
+    """
     if share is None:
         return 0, solution.inertia
     limits = Limits.of(data, len(solution.centers), share)
@@ -96,7 +109,7 @@ def merit(data: Data, share: float | None, solution: Solution) -> tuple[float, f
 
 
 def _spread(data: Data, centers: Array, share: float) -> Array:
-    """Move the centres of light clusters to halve heavy ones. Prices alone would take many iterations to."""
+    """Move the centres of light clusters to halve heavy ones, which prices alone would do slowly."""
     assign, k = Assigner(data), len(centers)
     for number in range(thresholds.MOST_SPREADS):
         clusters = assign({0: centers})[0]
@@ -116,7 +129,7 @@ def _spread(data: Data, centers: Array, share: float) -> Array:
 
 
 def _moved(data: Data, centers: Array, movers: Array, hosts: Array, sse: float, seed: int) -> Array:
-    """Each mover lies close beside its host, so that they halve its rows."""
+    """Return the centres with each mover close beside its host, so that the two halve the host's rows."""
     radius, moved = math.sqrt(sse / data.moments.weights()[0]), centers.copy()
     apart = some_axes(len(hosts), data.n_columns, seed).astype(np.float64) * (radius / 64)
     moved[movers], moved[hosts] = centers[hosts] + apart, centers[hosts] - apart
@@ -125,12 +138,17 @@ def _moved(data: Data, centers: Array, movers: Array, hosts: Array, sse: float, 
 
 @dataclass
 class Trading:
+    """Where the trades stand, as a checkpoint saves it."""
+
     best: Solution
     n_tries: int = 0
 
 
 def trade(data: Data, found: Solution, share: float, n_tries: int, max_iter: int, tol: float) -> Solution:
-    """Refine balanced clusters: try one centre after another beside some other. Never worse than `found`."""
+    """Refine balanced clusters by trades: put one centre beside another, iterate, and keep what is better.
+
+    The result is never worse than `found`.
+    """
     if (k := len(found.centers)) == 1 or found.inertia == 0:
         return found
 
@@ -151,6 +169,7 @@ def trade(data: Data, found: Solution, share: float, n_tries: int, max_iter: int
 
 
 def _iterate(data: Data, initial: Balancing, share: float, max_iter: int, tol: float) -> Solution:
+    """Set the prices and move the centres in turn, until a move gains too little."""
     pricer = _Pricer(data, Limits.of(data, len(initial.centers), share))
     with data.resumed("Balancing", initial) as now:
         while len(now.history) < max_iter:
@@ -170,12 +189,17 @@ def _iterate(data: Data, initial: Balancing, share: float, max_iter: int, tol: f
 
 
 class _Pricer:
+    """Finds the prices at which fixed centres get clusters within the limits."""
+
     def __init__(self, data: Data, limits: Limits) -> None:
         self._data, self._limits, self._unit = data, limits, weight_unit(data)
         self._gather, self._assign = Gatherer(data), Assigner(data)
 
     def final(self, centers: Array, prices: Array, borders: Borders | None = None) -> Solution:
-        """Unequal rows cannot fill clusters to the brim. If they spill, narrower limits leave room."""
+        """Return the solution for these centres that keeps the limits best.
+
+        Unequal rows cannot fill clusters to the brim. If they spill, narrower limits leave room.
+        """
         trial, (low, mean, high) = self.best(centers, prices, 0, borders), self._limits
         narrower = Limits((low + mean) // 2, mean, -(-(high + mean) // 2))
         if trial.miss and narrower != self._limits:
@@ -185,7 +209,7 @@ class _Pricer:
         return trial.solution
 
     def best(self, centers: Array, prices: Array, enough: float, borders: Borders | None = None) -> Trial:
-        """Prices that miss the limits by at most `enough`, or else the nearest that were found.
+        """Find prices that miss the limits by at most `enough`, or else the nearest that turn up.
 
         A round plans on the rows near borders, and tries the plan on all. Those rows tell little of prices
         far from the present ones, so a plan has a reach, which grows while plans hold and else shrinks.
@@ -218,6 +242,7 @@ class _Pricer:
         return best
 
     def _try(self, centers: Array, plan: Plan, borders: Borders) -> Trial:
+        """Assign all rows at a plan's prices, in one pass."""
         clusters = self._assign({0: centers}, {0: plan.offsets})[0]
         weights, sse = clusters.weights(), clusters.sse
         solution = Solution(centers, clusters.counts, weights, sse, sse, [], False, plan.offsets)
@@ -225,12 +250,16 @@ class _Pricer:
         return Trial(plan.prices, solution, clusters.means(), self._limits.miss(borders.weights), borders)
 
     def _bound(self, at: Borders) -> float:
-        """No assignment within the limits has a lower SSE. The best prices give the greatest bound."""
+        """Return a lower bound on the SSE of any assignment within the limits.
+
+        The best prices give the greatest bound.
+        """
         surplus = at.weights - np.where(at.prices > 0, self._limits.high, self._limits.low)
         return math.fsum([at.sse, *(at.prices * (surplus * self._unit))])
 
 
 def _plan(borders: Borders, limits: Limits, reach: float, repair: bool) -> Plan:
+    """Plan prices on the rows near borders. With `repair`, plan again while a limit is broken."""
     k, (least, mean, most) = len(borders.prices), limits
     # A row that is too heavy for any cluster counts as a full one, and the other clusters share the rest.
     if len(heavy := borders.amounts[borders.amounts > most]):

@@ -1,4 +1,7 @@
-"""Var-Part, PCA-Part and their Otsu variants: keep splitting the cluster with the greatest SSE."""
+"""Var-Part, PCA-Part and their Otsu variants: keep splitting the cluster with the greatest SSE.
+
+`split` chooses a cluster's axis and threshold, and `grow_tree` the clusters that are split.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +19,11 @@ from dkmeans.passes.tree.nodes import NodePasses
 
 
 def grow_tree(data: Data, n_clusters: int, method: str, n_bins: int) -> Splits:
-    """The paper splits one cluster at a time. A split depends on no other, so many leaves are split at
-    once, ahead of their turn, and the turns are counted afterwards."""
+    """Split the rows into at most `n_clusters` leaves, and return the splits in the paper's order.
+
+    The paper splits one cluster at a time. A split depends on no other, so many leaves are split at once,
+    ahead of their turn, and the turns are counted afterwards.
+    """
     with data.phase("tree"), data.resumed("Forest", Forest(nodes_of(data.moments))) as forest:
         growth = Growth(data, forest, n_clusters, "pca" in method, n_bins)
         while True:
@@ -28,7 +34,10 @@ def grow_tree(data: Data, n_clusters: int, method: str, n_bins: int) -> Splits:
 
 
 def split(passes: NodePasses, leaves: list[int], method: str, n_bins: int) -> None:
-    """Give each of these leaves two children. Each step passes over those that have taken it already."""
+    """Cut each of these leaves in two, along its axis and at Otsu's threshold or the mean.
+
+    Each step skips the leaves that have taken it already.
+    """
     nodes, by_otsu = passes.forest.nodes, "otsu" in method
     # 1. The axis: the principal eigenvector of the covariance, or the column of greatest variance.
     uncut = [leaf for leaf in leaves if nodes[leaf].cut is None]
@@ -60,7 +69,7 @@ def _along_widest_column(node: Node) -> Cut:
 
 
 def _turns(forest: Forest, n_clusters: int) -> list[int]:
-    """The nodes in the order in which the paper would split them, as far as those known so far can tell.
+    """Return the nodes in the order in which the paper would split them, as far as is known so far.
 
     The greatest SSE goes first, and of equal ones the lowest cluster number. A left child keeps its
     parent's number, and a right child takes the next unused one.
@@ -83,7 +92,7 @@ def _turns(forest: Forest, n_clusters: int) -> list[int]:
 
 
 def _finished(forest: Forest, turns: list[int], n_bins: int) -> Splits:
-    """The tree without the splits that got no turn."""
+    """Return the tree without the splits that got no turn."""
     kept = [0, *(child for index in turns for child in forest.children(index) or ())]
     position = {index: at for at, index in enumerate(kept)}
     nodes = [forest.nodes[index] for index in kept]

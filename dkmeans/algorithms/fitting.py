@@ -41,7 +41,7 @@ class Fit(NamedTuple):
 
 @dataclass
 class Attempts:
-    """The best solution for each K, of so many starts."""
+    """The best solution for each K after `count` starts, as a checkpoint saves it."""
 
     best: list[Solution]
     count: int = 0
@@ -73,7 +73,7 @@ def fit_tree(data: Data, n_clusters: int, settings: Settings) -> Fit:
 
 
 def takes_long(data: Data, n_clusters: int, settings: Settings) -> bool:
-    """Whether Lloyd's iterations may well take a minute on a few cores, and mini-batches a fraction of it."""
+    """Tell whether Lloyd's iterations may take a minute on a few cores, and mini-batches a fraction of it."""
     row_values = data.n_values // data.n_rows if data.is_mostly_zeros else data.n_columns
     work = data.n_rows * n_clusters * (row_values + 8) * min(settings.max_iter, 100)
     return (
@@ -87,6 +87,7 @@ def _check_enough_rows(data: Data, n_clusters: int) -> None:
 
 
 def too_few_rows(n_clusters: int, n_rows: int, name: str, unusable: int = 0) -> InputError:
+    """Return the error for more clusters than usable rows."""
     others = f", beside {unusable:,} that are incomplete or have weight 0" if unusable else ""
     return InputError(
         f"n_clusters={n_clusters} (-k) is more than the {n_rows:,} usable row{'s' * (n_rows != 1)} of {name} "
@@ -97,6 +98,7 @@ def too_few_rows(n_clusters: int, n_rows: int, name: str, unusable: int = 0) -> 
 def _fit_all_rows(
     data: Data, ks: Sequence[int], settings: Settings, recipes: Recipes
 ) -> tuple[list[Solution], Splits | None]:
+    """Start, iterate and refine for each K. Also returns the tree, if one gave the starts."""
     tree = None
     if settings.starts_with(*DIVISIVE):
         tree = data.once("tree", lambda: grow_tree(data, max(ks), str(settings.init), settings.n_bins))
@@ -140,6 +142,7 @@ def _best_of_attempts(
     n_distinct = n_even = data.n_rows
     if settings.estimator == MINIBATCH:
         with data.phase("minibatch"):
+            # The name of this step is part of the checkpoint's format.
             n_distinct, n_even = data.once("deal", lambda: sort_into_batches(data))
     for at, k in enumerate(ks if settings.starts_with(SAMPLE_START) else ()):
         recipes.note(at, start=SampleStart.of(k, data.n_columns).name(data, n_distinct))
@@ -200,6 +203,7 @@ def _by_batches(
 
 
 def _without_batches(data: Data, start: Array, settings: Settings) -> Iterations:
+    """Stand in for mini-batches where they do not pay, with Lloyd's iterations."""
     if settings.balance is not None:  # its own iterations follow
         return Iterations(start)
     (found,) = lloyd(data, [start], settings.max_iter, settings.tol)
@@ -209,6 +213,7 @@ def _without_batches(data: Data, start: Array, settings: Settings) -> Iterations
 def _start(
     data: Data, k: int, settings: Settings, tree: Splits | None, seed: int, n_distinct: int = 0
 ) -> Array:
+    """Return the starting centres: the tree's, the caller's, or those of the method that `init` names."""
     if tree is not None:
         return tree.first(k).centers()
     if not isinstance(settings.init, str):
@@ -254,6 +259,7 @@ def _start_from_sample(data: Data, k: int, settings: Settings, note: Callable[..
 
 
 def _with_idle_rows(data: Data, solution: Solution, splits: Splits | None) -> Solution:
+    """Add the idle rows, which are those of weight zero, to the clusters' counts."""
     if not data.n_idle:
         return solution
     centers = solution.centers

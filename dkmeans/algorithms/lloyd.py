@@ -29,7 +29,7 @@ class Iterations:
 
 
 def lloyd(data: Data, starts: Sequence[Array], max_iter: int, tol: float) -> list[Solution]:
-    """Iterate from each start. They share their passes, and do not affect each other."""
+    """Run Lloyd's iterations from each start. The starts share their passes, and do not affect each other."""
     assign, initial = Assigner(data), [Iterations(data.as_centers(start)) for start in starts]
     with data.phase("lloyd"), data.resumed("Iterations", initial) as fits:
         while centers := {at: fit.centers for at, fit in enumerate(fits) if fit.solution is None}:
@@ -41,7 +41,7 @@ def lloyd(data: Data, starts: Sequence[Array], max_iter: int, tol: float) -> lis
 
 
 def _iterate(data: Data, fit: Iterations, clusters: Clusters, max_iter: int, tol: float) -> None:
-    """The rows have been assigned to their nearest centres. Move, refill, and test for the end."""
+    """Finish an iteration whose rows are assigned: move the centres, refill, and test for the end."""
     centers, history, sse = fit.centers, fit.history, clusters.sse
     if not fit.converged and len(history) < max_iter:
         fit.centers, refilled = _refill(data, centers, clusters.means(), clusters.counts == 0)
@@ -57,7 +57,10 @@ def _iterate(data: Data, fit: Iterations, clusters: Clusters, max_iter: int, tol
 
 
 def settle(data: Data, ends: Sequence[Iterations]) -> list[Solution]:
-    """Exact sizes and SSE for centres that came about otherwise. Only those of empty clusters move."""
+    """Find the exact sizes and SSE for centres that came about otherwise.
+
+    Only the centres of empty clusters move.
+    """
     assign, initial = Assigner(data), [replace(end, centers=data.as_centers(end.centers)) for end in ends]
     with data.resumed("Iterations", initial) as fits:
         while centers := {at: fit.centers for at, fit in enumerate(fits) if fit.solution is None}:
@@ -72,7 +75,7 @@ def settle(data: Data, ends: Sequence[Iterations]) -> list[Solution]:
 
 
 def _refill(data: Data, centers: Array, moved: Array, is_empty: Array) -> tuple[Array, bool]:
-    """Empty centres, in order, move to the distinct rows farthest from their own centres.
+    """Move empty centres, in order, to the distinct rows farthest from their own centres.
 
     If there are too few such rows, there are fewer distinct rows than centres, and the rest are dropped.
     """

@@ -1,5 +1,8 @@
-"""Mini-batch k-means that moves the centres which it would miss least, after the idea of Bessa and others'
-e-means (arXiv 2611.09501).
+"""Mini-batch k-means: each step assigns one batch of rows, moves the centres, and may relocate a few.
+
+`descend` has the steps. An epoch is one step for each batch, and so sees every row once. To relocate is to
+let a centre that would be little missed split another cluster, after the idea of Bessa and others' e-means
+(arXiv 2611.09501).
 
 Lloyd's fixed points are poor when rows are wide and clusters small, as each row pulls its own centre towards
 itself. Here a centre is a running mean, which has all but forgotten a row by the time that row comes again.
@@ -55,13 +58,17 @@ class Batching:
 
     @staticmethod
     def of(data: Data, start: Array, n_distinct: int) -> Batching:
+        """Choose the number of batches and the way of scoring for this start."""
         full = n_distinct // (thresholds.ROWS_PER_CENTER * len(start))
         n_batches = max(thresholds.FEWEST_BATCHES, min(full, thresholds.MOST_BATCHES, data.most_batches))
         return Batching(n_batches, n_distinct, Units.of(data, start, n_distinct))
 
 
 def descend(data: Data, start: Array, n_epochs: int, batching: Batching, balance: float | None) -> Iterations:
-    """Take a step for each batch of so many epochs. Returns the centres, and the SSE of each epoch."""
+    """Take a mini-batch step for each batch of so many epochs.
+
+    Returns the centres, and the SSE of each epoch.
+    """
     n_batches, units = batching.n_batches, batching.units
     n_steps = n_epochs * n_batches
     first_rate, last_rate = thresholds.FIRST_RATE, thresholds.LAST_RATE_BY_EPOCH / n_batches
@@ -95,7 +102,7 @@ def descend(data: Data, start: Array, n_epochs: int, batching: Batching, balance
 
 
 def _initial(start: Array, batch_weight: float, n_batches: int) -> Running:
-    """The start counts for a tenth of a batch."""
+    """Return the state before the first step, in which the start counts for a tenth of a batch."""
     (k, d), masses = start.shape, np.full(len(start), batch_weight / len(start) / 10)
     zeros, axes = np.zeros(k), some_axes(k, d, 0)
     return Running(
@@ -104,7 +111,7 @@ def _initial(start: Array, batch_weight: float, n_batches: int) -> Running:
 
 
 def _blank(now: Running, is_last: bool) -> Running:
-    """With new arrays for what a step changes, since a checkpoint may hold the old ones."""
+    """Copy the state with new arrays for what a step changes, since a checkpoint may hold the old ones."""
     arrays = {name: value for name, value in vars(now).items() if isinstance(value, np.ndarray)}
     changed = [
         name
@@ -117,7 +124,7 @@ def _blank(now: Running, is_last: bool) -> Running:
 def _absorb(
     old: Running, new: Running, rate: float, fresh: float, is_last: bool, some: slice, batch: Sides
 ) -> None:
-    """Update some of the clusters."""
+    """Update some clusters' running means, axes and losses by what they got of a batch."""
     weights = batch.weights[:, 0] + batch.weights[:, 1]
     keep = 1 - rate * np.minimum(weights / 4, 1)  # a cluster whose rows are rare does not forget them
     new.masses[some] = masses = keep * old.masses[some] + rate * weights
@@ -139,7 +146,10 @@ def _absorb(
 
 
 def _repriced(old: Running, new: Running, fresh: float, share: float, left: float) -> Array:
-    """A price that rises by its rows' mean margin sends most of them away, so that is the unit of a step.
+    """Return the prices after a step: higher for the heavy clusters, and lower for the light ones.
+
+    A row's margin is its second-best score less its best. A price that rises by its rows' mean margin sends
+    most of them away, so that is the unit of a step.
 
     Only weight beyond the limits moves a price from 0.
     """
@@ -155,7 +165,7 @@ def _repriced(old: Running, new: Running, fresh: float, share: float, left: floa
 
 
 def _relocate(now: Running) -> None:
-    """Pair the least losses with the greatest gains, for as long as that pays.
+    """Move the centres of least loss to split the clusters of greatest gain, for as long as that pays.
 
     A side of weight w that pulls with s / 2 has its mean s / 2w from the centre, and gains s^2 / 4w there.
     """

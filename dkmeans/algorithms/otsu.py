@@ -1,4 +1,4 @@
-"""Otsu's threshold on a histogram."""
+"""Chooses Otsu's split: the threshold on a histogram that best separates its two sides."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from dkmeans.summaries.histogram import Histogram
 
 
 def last_left_bin(histogram: Histogram) -> int:
-    """The lowest t that maximises the variance between the bins up to t and the rest.
+    """Return the lowest t that maximises the variance between the bins up to t and the rest.
 
     That variance is (mu(L-1) p0(t) - mu(t))^2 / (p0(t) (1 - p0(t))), where p0(t) is the share of the rows in
     the bins up to t, and mu(t) the sum of bin number times share over them. It is compared exactly, so the

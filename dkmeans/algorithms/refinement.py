@@ -19,13 +19,18 @@ from dkmeans.passes.tree.nodes import AllRows
 
 @dataclass
 class Breathing:
+    """Where the rounds of splitting and merging stand, as a checkpoint saves it."""
+
     best: Solution
     centers: Array
     breadth: int  # how many centres a round adds and drops
 
 
 def refine(data: Data, found: Solution, max_iter: int, tol: float, n_bins: int) -> Solution:
-    """Never worse than `found`."""
+    """Lower the SSE by rounds that add a few centres and then drop as many.
+
+    The result is never worse than `found`.
+    """
     if len(found.centers) == 1 or found.inertia == 0:
         return found
     initial = Breathing(found, found.centers, min(thresholds.BREADTH, len(found.centers)))
@@ -45,12 +50,13 @@ def refine(data: Data, found: Solution, max_iter: int, tol: float, n_bins: int) 
 
 
 def widen(data: Data, centers: Array, count: int, max_iter: int, n_bins: int) -> Solution:
-    """A rough solution with up to `count` more centres."""
+    """Return a rough solution with up to `count` more centres."""
     more = data.once("split", lambda: _split(data, centers, count, n_bins))
     return lloyd(data, [more], max_iter, thresholds.LOOSE_TOL)[0]
 
 
 def _breathe(data: Data, centers: Array, breadth: int, max_iter: int, n_bins: int) -> Solution:
+    """Make one round: add `breadth` centres, iterate, drop as many, and iterate again."""
     grown = data.once("grow", lambda: widen(data, centers, breadth, max_iter, n_bins)).centers
     fewer = data.once("merge", lambda: _drop(data, grown, len(grown) - len(centers)))
     return lloyd(data, [fewer], max_iter, thresholds.LOOSE_TOL)[0]
@@ -72,7 +78,7 @@ def _split(data: Data, centers: Array, count: int, n_bins: int) -> Array:
 
 
 def _drop(data: Data, centers: Array, count: int) -> Array:
-    """Without the centres whose loss costs least. A dropped centre's nearest neighbour is spared."""
+    """Drop the `count` centres whose loss costs least. A dropped centre's nearest neighbour is spared."""
     costs = data.reduce(RemovalCosts(centers)).rounded()[:, 0]
     dropped: list[int] = []
     spared = set()

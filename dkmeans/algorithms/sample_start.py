@@ -28,6 +28,7 @@ class SampleStart:
 
     @staticmethod
     def of(k: int, n_columns: int) -> SampleStart:
+        """Choose the sample's size and the kind of tree for K centres of so many columns."""
         tree = "otsu-pca-part" if n_columns <= thresholds.SAMPLE_PCA_COLUMNS else "otsu-var-part"
         one_batch = thresholds.ROWS_PER_CENTER * k
         if n_columns < thresholds.CHEAP_COLUMNS or k * n_columns < thresholds.CHEAP_VALUES:
@@ -46,7 +47,7 @@ class SampleStart:
         return "too few non-zeros" if data.most_batches < thresholds.FEWEST_BATCHES else None
 
     def name(self, data: Data, n_distinct: int) -> str:
-        """The start that these rows get: the sample, or where that would not do, a tree on all of them."""
+        """Name the start that these rows get: the sample, or where that would not do, a tree on all rows."""
         is_futile = data.is_mostly_zeros or (not self.is_cheap and n_distinct < self.fewest_rows)
         return self.tree if is_futile else SAMPLE_START
 

@@ -20,12 +20,14 @@ from dkmeans.passes.survey import held
 
 @dataclass
 class Chosen:
+    """The centres picked so far, as a checkpoint saves them."""
+
     centers: Array
     n_rounds: int = 0
 
 
 def derive(seed: int, number: int) -> int:
-    """Another seed, for the given step or attempt."""
+    """Derive another seed, for the given step or attempt."""
     return int.from_bytes(hashlib.blake2b(f"{seed} {number}".encode(), digest_size=8).digest(), "little")
 
 
@@ -36,27 +38,28 @@ def maximin(data: Data, n_clusters: int, seed: int) -> Array:
 
 
 def macqueen(data: Data, n_clusters: int, seed: int) -> Array:
-    """Rows drawn without replacement."""
+    """Draw rows without replacement."""
     return data.reduce(Draw(data.n_columns, n_clusters, seed)).rows()
 
 
 def first(data: Data, n_clusters: int, seed: int) -> Array:
+    """Take the first rows."""
     return data.reduce(First(data.n_columns, n_clusters)).rows()
 
 
 def forgy(data: Data, n_clusters: int, seed: int) -> Array:
-    """The centroids of a random partition. A group that gets no row starts at the centroid of all."""
+    """Take the centroids of random groups of rows. A group that gets no row starts at the centroid of all."""
     groups = data.reduce(RandomPartition(data.precision, n_clusters, seed))
     return np.where(groups.counts[:, None] > 0, groups.means(), data.mean)
 
 
 def kmeans_plus_plus(data: Data, n_clusters: int, seed: int) -> Array:
-    """A random row, then rows drawn in proportion to their squared distance from the nearest centre."""
+    """Draw a random row, and then rows in proportion to their squared distance from the nearest centre."""
     return _drawn_by_distance(data, n_clusters - 1, 1, seed)
 
 
 def kmeans_parallel(data: Data, n_clusters: int, seed: int) -> Array:
-    """A few rounds of k-means++ that each draw many rows, and then a weighted k-means of those."""
+    """Run k-means||: a few rounds of k-means++ that each draw many rows, then a weighted k-means of those."""
     candidates = data.once(
         "draw", lambda: _drawn_by_distance(data, thresholds.PARALLEL_ROUNDS, 2 * n_clusters, seed)
     )
@@ -69,7 +72,7 @@ def kmeans_parallel(data: Data, n_clusters: int, seed: int) -> Array:
 
 
 def doubling(data: Data, n_clusters: int) -> Array:
-    """As k-means++, but each round draws as many rows as there are centres already."""
+    """Draw as k-means++ does, but in each round as many rows as there are centres already."""
 
     def draw(centers: Array, number: int) -> Draw:
         size = min(len(centers), n_clusters - len(centers))
@@ -88,6 +91,7 @@ def _drawn_by_distance(data: Data, n_rounds: int, size: int, seed: int) -> Array
 
 
 def _grow(data: Data, start: Array, n_rounds: int, pick: Callable[[Array, int], Farthest | Draw]) -> Array:
+    """Add to the centres, round by round, the rows that the pass made by `pick` finds."""
     with data.resumed("Chosen", Chosen(start)) as state:
         while state.n_rounds < n_rounds:
             picked = data.reduce(pick(state.centers, state.n_rounds)).rows()

@@ -21,12 +21,17 @@ from dkmeans.passes.refine.hartigan import draw_rows, move_border_rows
 
 @dataclass
 class Swapping:
+    """Where the rounds of a thorough search stand, as a checkpoint saves it."""
+
     best: Solution
     n_rounds: int = 0
 
 
 def search(data: Data, found: Solution, max_iter: int, tol: float) -> Solution:
-    """Never worse than `found`."""
+    """Lower the SSE by rounds that swap centres and move single rows.
+
+    The result is never worse than `found`.
+    """
     if len(found.centers) == 1 or found.inertia == 0:
         return found
     with data.phase("refine"), data.resumed("Swapping", Swapping(found)) as state:
@@ -57,7 +62,7 @@ def _round(data: Data, best: Solution, number: int, max_iter: int) -> Solution:
 
 
 def _swap(data: Data, start: Solution, seed: int) -> Array | None:
-    """Centres that suit a new sample better, if any are found.
+    """Return centres that suit a new sample better, or None if none are found.
 
     A swap puts one centre on a row, drawn in proportion to its error, and lets the sample's rows settle.
     """

@@ -1,4 +1,4 @@
-"""Dask supplies the threads, so BLAS gets one while a task runs."""
+"""Limits BLAS to one thread while a task runs, since Dask supplies the threads."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _before: list[int] = []
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting belongs to the process: the first task to enter sets it, the last to leave restores it."""
+    """Give BLAS one thread within the context.
+
+    The setting belongs to the process: the first task to enter sets it, the last to leave restores it.
+    """
     with _lock:
         if not _users:
             _before[:] = [library.get_num_threads() for library in _libraries()]

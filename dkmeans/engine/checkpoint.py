@@ -1,7 +1,7 @@
 """Where a fit stands, as named values that can be saved and taken up again.
 
 The engine saves before every pass, so an algorithm need only keep its state here and be able to go on from
-it. A value's arrays are never changed in place. `model.checkpoint` has the file.
+it. A value's arrays are never changed in place. `estimators/checkpoint_folder.py` has the file.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _LEAST_PAUSE = 5.0  # ...and for so many seconds, as a growing tree makes each w
 
 
 class Checkpoint:
-    """Until `attach` is called, it lives in memory alone."""
+    """The named values of a fit's state. Until `attach` is called, they live in memory alone."""
 
     def __init__(self) -> None:
         self._values: dict[str, Any] = {}
@@ -29,11 +29,17 @@ class Checkpoint:
         self._saved_at = self._pause = 0.0
 
     def attach(self, values: dict[str, Any], write: Callable[[Mapping[str, Any]], int]) -> None:
-        """`values` were saved earlier. `write` returns the number of bytes that it wrote."""
+        """Take up the `values` that were saved earlier, and save with `write` from now on.
+
+        `write` returns the number of bytes that it wrote.
+        """
         self._values, self._write = values, write
 
     def once(self, name: str, compute: Callable[[], T]) -> T:
-        """The result of a step. It is kept until the enclosing step or round ends."""
+        """Return the result of a step, computed only if it is not kept.
+
+        It is kept until the enclosing step or round ends.
+        """
         outer, key = self._step, f"{self._step}/{name}"
         if key not in self._values:
             self._step = key
@@ -47,7 +53,7 @@ class Checkpoint:
 
     @contextmanager
     def resumed(self, name: str, initial: T) -> Iterator[T]:
-        """A loop's state, which the loop changes in place: `initial`, or the one saved."""
+        """Give a loop's state, which the loop changes in place: `initial`, or the one saved."""
         key = f"{self._step}:{name}"
         yield self._values.setdefault(key, initial)
         del self._values[key]
@@ -58,6 +64,7 @@ class Checkpoint:
             del self._values[key]
 
     def save(self) -> None:
+        """Write the values now, if there is a place for them."""
         if self._write is not None:
             started = time.monotonic()
             n_bytes = self._write(self._values)
@@ -67,7 +74,10 @@ class Checkpoint:
 
     @contextmanager
     def saved(self, unless_within: float) -> Iterator[None]:
-        """Around a pass. A save that is put off, because the last one was so recent, is made if it fails."""
+        """Save before the pass within, unless the last save was too recent.
+
+        A save that is put off is made if the pass fails.
+        """
         if is_due := time.monotonic() - self._saved_at >= max(unless_within, self._pause):
             self.save()
         try:

@@ -15,6 +15,7 @@ _PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try
 
 
 def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
+    """Yield the rows of these parts as raw blocks, which are numbered from the first part's first row."""
     waiting: list[RawBlock] = []
     start = n_waiting = 0
     for part in parts:
@@ -35,7 +36,10 @@ def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
 
 
 def _is_heavy(waiting: list[RawBlock], plan: ReadPlan) -> bool:
-    """A reader cuts a block of sparse rows short where they are long, and that is not to be undone."""
+    """Tell whether the waiting blocks are sparse, and too large to be joined with more.
+
+    A reader cuts a block of sparse rows short where they are long, and that is not to be undone.
+    """
     is_sparse = isinstance(waiting[0].values, Csr)
     return is_sparse and sum(raw.nbytes for raw in waiting) > plan.buffer_bytes // 16
 

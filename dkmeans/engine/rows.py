@@ -34,7 +34,7 @@ class Rows:
     def __init__(
         self, setup: ScanSetup, needs: Needs, resources: Resources, whole: Rows | None = None
     ) -> None:
-        """`whole` is given if these rows are a sample of others, whose job this is."""
+        """Plan the memory and start an executor. `whole` is given if these rows are a sample of others."""
         self.source = setup.source
         self.resources = resources
         self.plan = plan = setup.plan(needs, resources)
@@ -101,7 +101,7 @@ class Rows:
             check_limit(self.source, replace(self.plan.needs, axis_bytes=n_bytes), self.plan.limit)
 
     def cpu_seconds(self) -> float:
-        """A clock that runs with the CPU time of this process and of any workers."""
+        """Read a clock that runs with the CPU time of this process and of any workers."""
         return self._executor.cpu_seconds()
 
     def reduce(self, task: Pass[T]) -> T:

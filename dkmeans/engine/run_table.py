@@ -1,4 +1,4 @@
-"""What the client knows of the runs, and the pieces of a pass's task graph."""
+"""Groups a source's parts into runs, and keeps what the client knows of each."""
 
 from __future__ import annotations
 
@@ -22,10 +22,15 @@ _MOST_RUNS = 1 << 11  # unless there are more threads
 
 
 class RunTable:
+    """The runs of a source: their parts, sizes and first rows, and what their first reading found."""
+
     def __init__(
         self, source: Source, n_runs: int, limit: int, holders: Mapping[Any, str | None] | None = None
     ) -> None:
-        """On a cluster, `holders` has the keys of persisted chunks, and the worker of each if it is known."""
+        """Group the parts into about `n_runs` runs, or more if those would be large.
+
+        On a cluster, `holders` has the keys of persisted chunks, and the worker of each if it is known.
+        """
         self.name, self._row_bytes = source.name, 8 * (source.row_values or source.n_features)
         self.is_deferred = any(isinstance(part, Deferred) for part in source.parts)
         self._holders = holders or {}
@@ -63,13 +68,13 @@ class RunTable:
             self.starts.append(None if start is None or length is None else start + length)
 
     def spec(self, index: int, total_size: float) -> RunSpec:
-        """`total_size` is that of all the runs which share a cache with this one."""
+        """Describe a run for its scan. `total_size` is that of all the runs which share a cache with it."""
         likely_rows = self.lengths[index] or self.sizes[index] / self._row_bytes
         rows = self.starts[index], self.lengths[index], likely_rows
         return RunSpec(index, *rows, min(1.0, self.sizes[index] / total_size), self.readings.get(index))
 
     def check(self, outcome: Outcome) -> None:
-        """Every reading of a run must find what the first one found."""
+        """Raise `InputError` unless every reading of a run has found what the first one found."""
         for index, reading in outcome.readings.items():
             first = self.readings.setdefault(index, reading)
             if first != reading or self.lengths[index] not in (None, reading.n_rows):
@@ -81,6 +86,7 @@ class RunTable:
                 )
 
     def record(self, outcome: Outcome) -> None:
+        """Take in what a pass has read, and which runs are now cached."""
         self.check(outcome)
         self.bytes_read += sum(reading.n_bytes for reading in outcome.readings.values())
         if self.starts[-1] is None and len(self.readings) == len(self):
@@ -89,7 +95,7 @@ class RunTable:
         self.supplied = set(range(len(self))).difference(outcome.uncached)
 
     def supplies(self, index: int) -> tuple[list[Part | PartFromChunks] | None, list[Any]]:
-        """The parts that a scan must be given, and the chunks of a Dask collection that it needs."""
+        """Return the parts that a scan must be given, and the chunks of a Dask collection that it needs."""
         if index in self.supplied:
             return None, []
         parts = [
@@ -104,7 +110,7 @@ class RunTable:
         return key in self._holders
 
     def part_needing(self, key: Any) -> str | None:
-        """The name of the first chunk of a Dask collection that this task helps to compute."""
+        """Name the first chunk of a Dask collection that this task helps to compute."""
         parts = [part for parts in self.parts for part in parts]
         dependents, reached, waiting = get_deps(dict(graph_of(chunks_of(parts))))[1], {key}, [key]
         while waiting:
@@ -114,7 +120,10 @@ class RunTable:
 
 
 def count_runs(n_bytes: int, fewest: int) -> int:
-    """A multiple of `fewest`, so that all threads get the same number."""
+    """Return the number of runs for so many bytes.
+
+    It is a multiple of `fewest`, so that all threads get the same number.
+    """
     return fewest * max(1, min(_MOST_RUNS // fewest, -(-n_bytes // (fewest * _LARGEST_RUN))))
 
 

@@ -46,7 +46,10 @@ class ScanSetup:
 
     @staticmethod
     def of(dataset: Dataset, n_clusters: int, **selection: Any) -> ScanSetup:
-        """`selection` goes to the data set: the features, weights and columns to keep."""
+        """Choose between this process and a cluster, and open the source in enough parts for it.
+
+        `selection` goes to the data set: the features, weights and columns to keep.
+        """
         client = None if dataset._reader.in_memory else active_client()
         directory = None if client is None else WorkerDirectory(client)
         if directory is not None:
@@ -62,7 +65,7 @@ class ScanSetup:
         return ScanSetup(source, n_runs, directory)
 
     def plan(self, needs: Needs, resources: Resources) -> MemoryPlan:
-        """For this process, or for the worker that has the least memory for each thread, yet enough."""
+        """Plan the memory of this process, or of the worker with the least for each thread, yet enough."""
         if self.directory is None and resources.memory_limit is None and (worker := own_worker()):
             worker = replace(worker, threads=min(worker.threads, self.n_runs))
             return replace(self.plan_for(worker, needs, resources, None), shared=True)
@@ -78,14 +81,17 @@ class ScanSetup:
     def plan_for(
         self, worker: Worker, needs: Needs, resources: Resources, first: MemoryPlan | None
     ) -> MemoryPlan:
-        """By what the worker has free. If the fit cannot do with that, Dask will spill other data for it."""
+        """Plan a worker's memory by what it has free, with the block size of any `first` plan.
+
+        If the fit cannot do with what is free, Dask will spill other data for it.
+        """
         free = max(worker_share(worker.memory_limit, worker.used), 2 * least_limit(self.source, needs))
         own, asked = worker_share(worker.memory_limit, 0), resources.memory_limit or math.inf
         settings = int(min(free, own, asked)), worker.threads, self.n_runs, resources.scratch_dir
         return plan_memory(self.source, needs, *settings, first.read if first else None, own < asked)
 
     def holders(self) -> dict[Any, str | None] | None:
-        """The persisted chunks among the source's, each with its worker unless it is still being computed."""
+        """Return the source's persisted chunks, each with its worker unless it is still being computed."""
         if self.directory is None:
             return None
         from distributed import futures_of

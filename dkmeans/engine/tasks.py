@@ -21,8 +21,11 @@ Summary = TypeVar("Summary", covariant=True)
 
 
 class Pass(Protocol[Summary]):
-    """A map over runs. Summaries are merged in any order: tuples item by item, and all else with `+`,
-    which must be exact and must leave its operands alone."""
+    """One scan of the rows, as a function from a run to its summary.
+
+    Summaries are merged in any order: tuples item by item, and all else with `+`, which must be exact and
+    must leave its operands alone.
+    """
 
     @property
     def name(self) -> str: ...
@@ -31,6 +34,8 @@ class Pass(Protocol[Summary]):
 
 
 class Job(NamedTuple):
+    """What a scan is sent: a pass, and the preparation of the rows."""
+
     task: Pass[Any]
     preparation: Preparation
 
@@ -54,7 +59,7 @@ class PartFromChunks(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """Of a worker's cache, in bytes."""
+    """The bytes that a worker's cache holds, and those that it has free."""
 
     held: int
     free: int
@@ -62,6 +67,8 @@ class Usage(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
+    """What the scans of some runs return: their merged summary, and news of their readings and caches."""
+
     summary: Any = None  # of the runs that were not missed
     scanned: float = 0.0  # rows
     readings: dict[int, Reading] = field(default_factory=dict)
@@ -91,7 +98,11 @@ def scan(
     persisted: Sequence[Hashable] = (),
     is_wanted: Callable[[], bool] = lambda: True,
 ) -> Outcome:
-    """`chunks` are those that the recipes name, and `persisted` the keys of those that Dask keeps anyway."""
+    """Run a pass on one run, from its cache or else from its parts.
+
+    `chunks` are those that a `PartFromChunks` names, and `persisted` the keys of those that Dask keeps
+    anyway.
+    """
     index = spec.number
     kept = cache.runs.get(index) or cache.runs.setdefault(index, RunCache())
 
@@ -131,7 +142,10 @@ def scan(
 
 
 def _other_reading(run: Run, kept: RunCache, spec: RunSpec) -> Reading | None:
-    """Rows that changed after the survey can fail a scan in ways that hide the cause."""
+    """Read an uncached run again, and return that reading if it differs from the first.
+
+    Rows that changed after the survey can fail a scan in ways that hide the cause.
+    """
     if spec.reading is None or kept.blocks is not None:
         return None
     for _ in run.raw_blocks():
@@ -141,6 +155,7 @@ def _other_reading(run: Run, kept: RunCache, spec: RunSpec) -> Reading | None:
 
 @default_floats()
 def merge(*outcomes: Outcome) -> Outcome:
+    """Merge the outcomes of different runs into one."""
     summaries = [outcome.summary for outcome in outcomes if outcome.summary is not None]
     return Outcome(
         functools.reduce(_add, summaries) if summaries else None,

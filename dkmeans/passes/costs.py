@@ -65,9 +65,8 @@ def of_fit(ks: Sequence[int], d: int, source: Source, settings: Settings, thresh
     if refine == "thorough":  # a shortlist, which grows to twice its size, and the clusters' moments
         n_listed = 2 * thresholds.n_gathered(max(ks))
         summaries.append(8 * (d + 2) * min(n_listed, source.n_rows or n_listed) + 96 * max(ks) * (d + 1))
-    if (
-        settings.balance is not None
-    ):  # two shortlists, which grow to twice their size; and on the client, a plan's flows
+    if settings.balance is not None:
+        # Two shortlists, which grow to twice their size; and on the client, a plan's flows.
         size, n_choices = thresholds.border_shape(max(ks), source.n_rows or 1 << 62)
         size = min(size, source.n_rows or size)
         summaries.append(2 * size * (16 * n_choices + 40) + 16 * ALL_LIMBS * max(ks))
@@ -100,7 +99,7 @@ def _search_work(n_clusters: int, d: int, source: Source) -> int:
 
 
 def _survey_bytes(d: int, source: Source) -> int:
-    """The size of the survey's sums. Sparse rows take only the limbs that their values reach."""
+    """Return the size of the survey's sums. Sparse rows take only the limbs that their values reach."""
     d = max(d, source.n_features)  # the stored rows are surveyed too
     return 24 * d + 128 * _n_entries(d, source, 1) if source.is_sparse else 16 * ALL_LIMBS * d
 
@@ -110,6 +109,6 @@ def _row_words(d: int, source: Source) -> int:
 
 
 def _n_entries(d: int, source: Source, n_groups: float) -> int:
-    """The most sums that so many groups have."""
+    """Return the most sums that so many groups have."""
     n_values = (source.n_rows or 1 << 40) * (source.row_values + 1) if source.row_values else math.inf
     return int(min(n_groups * (d + 1), n_values))

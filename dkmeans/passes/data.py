@@ -59,25 +59,25 @@ class Facts:
         )
 
     def sparse_moments_bytes(self, n_rows: int) -> int:
-        """The most that the moments of so many sparse rows of average length take."""
+        """Return the most that the moments of so many sparse rows of average length take."""
         whole = self.precision.group_bytes
         return min(whole, whole * n_rows * self.n_values // (self.n_rows * self.n_columns))
 
     @property
     def weight_bits(self) -> tuple[int, int]:
-        """Every weight is a multiple of 2^first, and below 2^second."""
+        """Two exponents: every weight is a multiple of 2^first, and below 2^second."""
         return int(self.moments.finest[0, -1]), math.frexp(self.heaviest)[1]
 
 
 @dataclass(frozen=True)
 class Data(Facts):
-    """The same with the rows themselves."""
+    """The surveyed rows: their facts, and the means to make passes over them and to save a fit's state."""
 
     rows: Rows
 
     @property
     def facts(self) -> Facts:
-        """What can be sent to a worker."""
+        """The facts without the rows, which can be sent to a worker."""
         return Facts(*(getattr(self, field.name) for field in fields(Facts)))
 
     @property
@@ -97,7 +97,7 @@ class Data(Facts):
 
     @property
     def n_copies(self) -> float:
-        """How many rows the weights stand for. Weights that average below one are only relative."""
+        """The number of rows that the weights stand for. Weights that average below one are only relative."""
         return max(float(self.moments.weights()[0]), self.n_rows)
 
     def reduce(self, scan: Pass[T]) -> T:
@@ -105,7 +105,7 @@ class Data(Facts):
         return self.rows.reduce(scan)
 
     def new_id(self) -> int:
-        """A number by which later passes can say that they continue an earlier one."""
+        """Return a number by which later passes can say that they continue an earlier one."""
         return next(self.rows.ids)
 
     def phase(self, name: str) -> AbstractContextManager[None]:
@@ -113,35 +113,39 @@ class Data(Facts):
         return self.rows.reporter.phase(name)
 
     def announce(self, iteration: int, sse: float | None) -> None:
+        """Set the iteration and the SSE that the next progress events carry."""
         self.rows.reporter.status = iteration, sse
 
     def once(self, name: str, step: Callable[[], T]) -> T:
-        """The result of a step, which a resumed fit does not take again."""
+        """Return the result of a step, which a resumed fit does not take again."""
         return self.rows.checkpoint.once(name, step)
 
     def resumed(self, name: str, initial: T) -> AbstractContextManager[T]:
-        """The state of a loop, to be changed in place: `initial`, or where an earlier fit stopped."""
+        """Give the state of a loop, to be changed in place: `initial`, or where an earlier fit stopped."""
         return self.rows.checkpoint.resumed(name, initial)
 
     def next_round(self) -> None:
-        """In a loop whose rounds take the same steps: those of the last round are to be taken again."""
+        """Forget the last round's steps, so that a loop can take steps of the same names again."""
         self.rows.checkpoint.next_round()
 
     def as_centers(self, points: Array) -> Array:
-        """With the cosine metric they have unit length, and a zero points along the first column."""
+        """Copy points for use as centres.
+
+        With the cosine metric they get unit length, and a zero points along the first column.
+        """
         centers = points + 0.0
         if self.cosine:
             centers[normalize(centers), 0] = 1.0
         return centers
 
     def scaled_start(self, centers: Array) -> Array:
-        """Starting centres that come in the data's own units."""
+        """Scale and check starting centres that come in the data's own units."""
         centers = self.rows.preparation.scaled(centers)
         self.check_centers(centers, "the centres of init= (--init)")
         return centers
 
     def check_centers(self, centers: Array, what: str) -> None:
-        """For centres that do not come from these rows."""
+        """Refuse centres from elsewhere if the SSE of these rows about them would overflow."""
         largest = float(np.abs(centers).max())
         if overflows(largest, self.heaviest, self.n_rows * self.n_columns):
             raise InputError(
@@ -151,6 +155,7 @@ class Data(Facts):
 
 
 def overflows(largest: float, heaviest: float, n_values: int) -> bool:
+    """Tell whether sums of so many weighted squares could overflow."""
     bits = 2 * math.frexp(max(largest, 1))[1] + math.frexp(heaviest)[1]
     # An SSE may be four times the sum of squares.
     return math.isinf(largest) or bits > HIGHEST or bits + n_values.bit_length() > 1020

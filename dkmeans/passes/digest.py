@@ -17,6 +17,8 @@ _MOST_HASHED_BYTES = 1 << 30  # about a second's work
 
 @dataclass(frozen=True)
 class SumOfHashes:
+    """A pass that sums a hash of each row's values and weight, and if `ordered` of its number."""
+
     ordered: bool
     name = "survey"
 
@@ -31,7 +33,7 @@ class SumOfHashes:
 
 
 def digest(data: Data, ordered: bool, saved: str | None) -> str:
-    """It ignores the chunking, and unless `ordered` the order of the rows.
+    """Return a digest of the rows that ignores their chunking, and unless `ordered` their order.
 
     It is `saved` also if that counted fewer skipped rows, which have no bearing on a fit: version 0.1.0
     did not count the empty rows of a CSV file among them.

@@ -22,6 +22,8 @@ from dkmeans.prepare.preparation import (
 
 @dataclass(frozen=True)
 class Fault:
+    """The place of a missing value or a bad weight."""
+
     row: int
     part: str
     detail: float  # a missing value's column, or a bad weight itself
@@ -29,6 +31,8 @@ class Fault:
 
 @dataclass(frozen=True)
 class Faults:
+    """The faults of some consecutive rows. Those of later rows are added on the right."""
+
     n_rows: int
     missing: Array  # by column
     first_missing: Fault | None = None
@@ -46,6 +50,7 @@ class Faults:
         return Faults(self.n_rows + later.n_rows, self.missing + later.missing, *firsts)
 
     def check_weights(self) -> None:
+        """Raise `InputError` if a weight is negative or not finite."""
         if fault := self.bad_weight:
             raise InputError(
                 f"the weight in {row_name(fault.row, fault.part)} is {fault.detail:g}, but weights must be "
@@ -53,6 +58,7 @@ class Faults:
             )
 
     def check(self, preparation: Preparation, source: str) -> None:
+        """Raise `InputError` for a bad weight, a column without any value, or a gap that is not allowed."""
         self.check_weights()
         if (fault := self.first_missing) is None:
             return
@@ -76,6 +82,7 @@ class Faults:
 
 
 def find_faults(raw: RawBlock) -> Faults:
+    """Return the missing values and the first bad weight of a raw block."""
     faults = Faults(len(raw.values), np.zeros(raw.values.shape[1], np.int64))
     is_suspect = raw.values.dtype.kind == "f" and not is_plain(x := raw.floats())
     if is_suspect and (incomplete := incomplete_rows(x)).any():

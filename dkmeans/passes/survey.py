@@ -34,6 +34,8 @@ _NO_COUNTS = np.empty(0, np.int64)
 
 @dataclass(frozen=True)
 class Measures:
+    """The survey's summary of some prepared rows: their moments and counts."""
+
     moments: Any  # `Moments`, or for sparse rows `SurveyMoments` until all are in
     n_raw: int = 0
     n_idle: int = 0
@@ -73,7 +75,7 @@ def _measured(rows: Rows, thresholds: Thresholds, preparation: Preparation | Non
 
 @dataclass(frozen=True)
 class Inspect:
-    """Finds what is wrong with the stored rows, and measures the complete ones."""
+    """A pass that finds what is wrong with the stored rows, and measures the complete ones."""
 
     n_columns: int
     few_columns: int
@@ -99,7 +101,10 @@ class Inspect:
 def _inspected(
     rows: Rows, thresholds: Thresholds, columns: tuple[str, ...] | None, fills: bool
 ) -> tuple[Faults, Measures, Moments]:
-    """Which fault is the first depends on the runs' order, and the counts by column do not."""
+    """Run `Inspect`, and join the runs' faults.
+
+    Which fault is the first depends on the runs' order, and the counts by column do not.
+    """
     by_run, missing, measures, partial = rows.reduce(
         Inspect(rows.source.n_features, thresholds.few_columns, columns, fills)
     )
@@ -109,7 +114,10 @@ def _inspected(
 
 
 def _add_incomplete(partial: Any, raw: RawBlock) -> None:
-    """Group 0 sums the values that incomplete rows have, and group 1 the weights of those that they lack."""
+    """Add a block's incomplete rows to the sums that their columns' means need.
+
+    Group 0 sums the values that incomplete rows have, and group 1 the weights of those that they lack.
+    """
     x: Matrix = raw.floats()
     x = x[rows := np.flatnonzero(incomplete_rows(x))]
     w = UNWEIGHTED if raw.weights is None else frozen(raw.weights[rows])
@@ -120,6 +128,8 @@ def _add_incomplete(partial: Any, raw: RawBlock) -> None:
 
 @dataclass(frozen=True)
 class Measure:
+    """A pass that measures the prepared rows."""
+
     n_columns: int
     few_columns: int
     preparation: Preparation | None  # None once the rows' own preparation is final
@@ -140,7 +150,7 @@ def survey(
     cosine: bool = False,
     missing: str = "raise",
 ) -> Data:
-    """Learn the preparation and set it on `rows`."""
+    """Check and measure the rows, learn their preparation, and set it on `rows`."""
     columns = rows.source.columns
     preparation = Preparation(columns, missing)
     with rows.reporter.phase("survey"):
@@ -164,7 +174,7 @@ def survey(
 
 
 def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation) -> Data:
-    """For rows that a fitted model's preparation applies to."""
+    """Check and measure rows under a fitted model's preparation."""
     rows.preparation = preparation
     with rows.reporter.phase("survey"):
         if rows.source.weighted:
@@ -176,13 +186,13 @@ def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation) -> D
 def held(
     data: Data, x: Matrix, weights: Array | None, n_clusters: int, cosine: bool = False
 ) -> Iterator[Data]:
-    """A few prepared rows of `data` as data of their own, in this process and as part of the same fit."""
+    """Give a few prepared rows of `data` as data of their own, in this process and within the same fit."""
     with data.rows.held(Csr.of(x) if data.is_sparse else x, weights, n_clusters) as rows:
         yield survey(rows, data.thresholds, cosine=cosine)
 
 
 def _column_means(complete: Moments, partial: Moments, preparation: Preparation) -> Array:
-    """The mean of the values that each column has."""
+    """Return the mean of the values that each column has."""
     d, sums = complete.lo.shape[1], (complete.sums, partial.sums)
     total = sum(each.on_widest(slice(d, None))[0] for each in sums)
     means = np.empty(d)
@@ -202,7 +212,7 @@ def _column_means(complete: Moments, partial: Moments, preparation: Preparation)
 
 
 def _with_scaling(preparation: Preparation, scale: str, moments: Moments) -> Preparation:
-    """A constant column becomes zero."""
+    """Add the shift and the divisor of a scaling. A constant column becomes zero."""
     width = moments.hi[0] - moments.lo[0]
     if scale == "minmax":
         shift, divisor = moments.lo[0], width
@@ -215,6 +225,7 @@ def _with_scaling(preparation: Preparation, scale: str, moments: Moments) -> Pre
 
 
 def _usable(measures: Measures, rows: Rows) -> Measures:
+    """Return the measures, or raise `InputError` if no row can be used."""
     if measures.moments.counts[0]:
         return measures
     name = rows.source.name
@@ -251,6 +262,7 @@ def _too_small(preparation: Preparation, column: int) -> InputError:
 
 
 def _conclude(rows: Rows, thresholds: Thresholds, measures: Measures) -> Data:
+    """Check that squares neither overflow nor underflow, size the exact sums, and return the data."""
     moments, n_idle = _usable(measures, rows).moments, measures.n_idle
     _check_overflow(measures, rows.preparation)
     widths = moments.hi[0] - moments.lo[0]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Thresholds:
-    """Handed to the survey, and from there to every pass as part of the `Facts`."""
+    """The constants of the passes. The survey gets them, and every pass has them in its `Facts`."""
 
     # The kind of rows
     few_columns: int  # rows of at most so many are never "mostly zeros"

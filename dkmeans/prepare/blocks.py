@@ -1,4 +1,4 @@
-"""Blocks of rows as they are read, and as algorithms see them."""
+"""A block of prepared rows, as passes see it."""
 
 from __future__ import annotations
 
@@ -30,11 +30,11 @@ class Block:
         return sum(array.nbytes for array in arrays if array is not None)
 
     def numbers(self, first_row: int) -> Array:
-        """Each row's number in the whole data set, given that of its run's first row."""
+        """Return each row's number in the whole data set, given that of its run's first row."""
         return (np.arange(len(self.x)) if self.rows is None else self.rows) + (first_row + self.start)
 
     def spread(self, values: Array, idle_values: Array | None, skipped: float) -> Array:
-        """Results for `x` and `idle`, in the raw block's order."""
+        """Put the results for `x` and `idle` in the raw block's order, with `skipped` for the other rows."""
         if self.rows is None:
             return values
         out = np.full((self.n_raw, *values.shape[1:]), skipped, values.dtype)

@@ -23,7 +23,10 @@ MISSING_ADVICE = (
 
 @dataclass(frozen=True)
 class Preparation:
-    """A row is filled, then scaled as (x - shift) / divisor, then normalised."""
+    """How raw rows become the rows that are clustered.
+
+    A row is filled, then scaled as (x - shift) / divisor, then normalised.
+    """
 
     columns: tuple[str, ...] | None = None
     missing: str = "raise"
@@ -33,6 +36,7 @@ class Preparation:
     cosine: bool = False
 
     def apply(self, raw: RawBlock, first_row: int | None = None) -> Block:
+        """Prepare a raw block. `first_row` is the number of its run's first row, for errors to cite."""
         x, skipped, fill = raw.floats(), None, self.means if self.missing == "mean" else None
         if not is_plain(x):
             incomplete = incomplete_rows(x)
@@ -73,13 +77,13 @@ class Preparation:
         return _sorted_out(raw, x, skipped)
 
     def scaled(self, x: Array) -> Array:
-        """A float64 copy in scaled units."""
+        """Return a float64 copy in scaled units."""
         if self.shift is None or self.divisor is None:
             return x.astype(np.float64)
         return rescale(frozen(x), self.shift, self.divisor)
 
     def _scaled_sparse(self, x: Csr, skipped: Array | None) -> Csr:
-        """A column may be shifted only if it has no zero."""
+        """Scale sparse rows. A column may be shifted only if it has no zero."""
         if self.shift is None or self.divisor is None:
             return x
         if skipped is not None:
@@ -96,13 +100,15 @@ class Preparation:
             return x.with_values((x.values - self.shift[columns]) / self.divisor[columns])
 
     def unscaled(self, x: Array) -> Array:
+        """Return a copy in the data's own units."""
         return x.copy() if self.shift is None or self.divisor is None else x * self.divisor + self.shift
 
     def names(self, n_columns: int) -> tuple[str, ...]:
-        """For tables and figures."""
+        """Return the columns' names for tables and figures: their own, or else x0, x1 and so on."""
         return self.columns or tuple(f"x{j}" for j in range(n_columns))
 
     def name(self, column: int) -> str:
+        """Name a column for an error message."""
         return f"column {column}" if self.columns is None else f"column {self.columns[column]!r}"
 
     def _check_size(self, x: Matrix) -> None:
@@ -114,6 +120,7 @@ class Preparation:
             raise self.too_large(int(largest.argmax()), float(largest.max()))
 
     def too_large(self, column: int, value: float) -> InputError:
+        """Return the error for a column whose squares would overflow."""
         return InputError(
             f"{self.name(column)} holds values as large as {value:.3g}, so sums of their squares overflow "
             "float64. Divide the column by a constant, or name a value that means missing with nodata= "
@@ -122,31 +129,32 @@ class Preparation:
 
 
 def is_plain(x: Matrix) -> bool:
-    """Whether no value is missing or too large."""
+    """Tell whether no value is missing or too large."""
     return all_below(frozen(x.values[None]) if isinstance(x, Csr) else x, LARGEST)
 
 
 def incomplete_rows(x: Matrix) -> Array:
-    """A mask."""
+    """Return a mask of the rows that have a missing value."""
     if isinstance(x, Csr):
         return np.bincount(x.rows()[~np.isfinite(x.values)], minlength=len(x)) > 0
     return np.asarray(~np.isfinite(x).all(axis=1))
 
 
 def missing_by_column(x: Matrix) -> Array:
+    """Count the missing values of each column."""
     if isinstance(x, Csr):
         return np.bincount(x.columns[~np.isfinite(x.values)], minlength=x.width)
     return (~np.isfinite(x)).sum(axis=0)
 
 
 def first_missing(x: Matrix, incomplete: Array) -> tuple[int, int]:
-    """Its row and column."""
+    """Return the row and the column of the first missing value, given the mask of incomplete rows."""
     row = int(incomplete.argmax())
     return row, int(missing_by_column(x[row : row + 1]).argmax())
 
 
 def filled(x: Matrix, fill: Array | None) -> Matrix:
-    """With each column's value in its gaps, or with zeros."""
+    """Return the rows with each column's `fill` in its gaps, or with zeros there."""
     if isinstance(x, Csr):
         return x.with_values(
             np.where(np.isfinite(x.values), x.values, 0 if fill is None else fill[x.columns])
@@ -155,7 +163,7 @@ def filled(x: Matrix, fill: Array | None) -> Matrix:
 
 
 def _with_rows(x: Matrix, which: Array, row: Array) -> Matrix:
-    """`row` in place of those that the mask marks. A dense `x` is changed."""
+    """Put `row` in place of the rows that the mask marks. A dense `x` is changed."""
     if isinstance(x, Csr):
         both: Matrix = np.concatenate([x, row])  # type: ignore[arg-type]
         return both.take(np.where(which, len(x), np.arange(len(x))))
@@ -164,6 +172,7 @@ def _with_rows(x: Matrix, which: Array, row: Array) -> Matrix:
 
 
 def row_name(number: int, part: str) -> str:
+    """Name a row, and the part of the source that it lies in, for an error message."""
     return f"row {number:,} ({f'{part}; ' if part else ''}rows count from 0)"
 
 
@@ -175,6 +184,7 @@ def _where(raw: RawBlock, row: int, first_row: int | None) -> str:
 
 
 def _sorted_out(raw: RawBlock, x: Matrix, skipped: Array | None) -> Block:
+    """Make the block: drop the skipped rows, and set the idle ones aside."""
     w = raw.weights
     if skipped is None and (w is None or w.all()):
         return Block(frozen(x), UNWEIGHTED if w is None else frozen(w), raw.start, len(x))

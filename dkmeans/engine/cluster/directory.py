@@ -37,7 +37,7 @@ class Worker:
 
 
 class Disconnected(ClusterError):
-    """The scheduler has forgotten this client's tasks, if it is there at all."""
+    """The error of a lost connection. The scheduler has forgotten this client's tasks, if it is there."""
 
     @staticmethod
     def by(error: BaseException) -> Disconnected:
@@ -95,7 +95,7 @@ class WorkerDirectory:
         warn(f"the worker at {address} is not used: {why}")
 
     def cpu_seconds(self) -> float:
-        """The CPU time of all workers' processes other than this one, those that have left included."""
+        """Return the CPU time of all workers' processes but this one, those that have left included."""
         with self.connected():
             answers = self.client.run(_clock, on_error="ignore").values()
         self._clocks.update(answers)
@@ -119,7 +119,7 @@ class WorkerDirectory:
         return bool(self._known)
 
     def _threads(self) -> dict[str, int]:
-        """The threads of each worker, but for those that Dask keeps paused, whose scans would never run."""
+        """Return each worker's threads, but for those that Dask keeps paused, whose scans would never run."""
         running, now = dask_internals.running_threads(self.client), time.monotonic()
         if self._known and running.keys() - self._excluded == self._known.keys():
             self._paused_since = {}
@@ -145,7 +145,7 @@ class WorkerDirectory:
             raise Disconnected.by(error) from error
 
     def is_back(self) -> bool:
-        """Whether the client has connected again. It tries by itself, for as long as its `timeout`."""
+        """Tell whether the client has connected again. It tries by itself, for as long as its `timeout`."""
         while self.client.status == "connecting":
             time.sleep(0.1)
         with suppress(Disconnected), self.connected():
@@ -154,7 +154,7 @@ class WorkerDirectory:
 
 
 def own_worker() -> Worker | None:
-    """The worker whose task this thread runs."""
+    """Return the worker whose task this thread runs, if any."""
     if (worker := current_worker()) is None:
         return None
     return Worker(local_threads(), limit_of_worker(worker))

@@ -1,4 +1,4 @@
-"""Sends tasks to a cluster, and waits for them while workers come and go."""
+"""Sends tasks to a cluster, waits for them, and notices when a worker dies, is busy or joins."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class SubmittedTask:
 
 
 class Resubmit(Exception):
-    """These tasks must be sent again, to other workers."""
+    """The signal that these tasks must be sent again, to other workers. `is_loss` if theirs is gone."""
 
     def __init__(self, tasks: Collection[SubmittedTask], is_loss: bool) -> None:
         self.tasks, self.is_loss = tasks, is_loss
@@ -62,10 +62,11 @@ class Dispatcher:
         self._spent: list[Future[Any]] = []
 
     def close(self, futures: Iterable[Future[Any]]) -> None:
+        """Release these futures, and all that the job still has."""
         self.finish([*futures, *self._anchors.values()])
 
     def key_prefix(self, step: str) -> tuple[Any, int]:
-        """A new start for the keys of a step's tasks.
+        """Return a new start for the keys of a step's tasks.
 
         The scheduler keeps a record of every group of tasks for good. An anchor, a task that stays,
         holds one group open for all the passes of a step.
@@ -142,6 +143,7 @@ class Dispatcher:
         return self._wait(_all_done(fetching, [one.future for one in sent]), sent, report)
 
     def _wait(self, coroutine: Coroutine[Any, Any, T], sent: list[SubmittedTask], report: Report) -> T:
+        """Run a coroutine to its end, and meanwhile report progress and watch the workers."""
         # Not `result(timeout=)`, which would start a slow transfer afresh at every look.
         pool, task, started = self._pool, self._pool.start(coroutine), time.monotonic()
         try:

@@ -1,4 +1,4 @@
-"""Passes on a `distributed` cluster.
+"""Runs passes on a `distributed` cluster, and scans a worker's runs elsewhere when it dies.
 
 Each pass is a fresh graph of pure tasks: one for each worker, which scans the runs cached there on all its
 threads and merges their summaries. A run of a Dask collection is first read by a task of its own, which goes

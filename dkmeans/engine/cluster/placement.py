@@ -74,9 +74,8 @@ class Placement:
         for index in sorted(indices):
             if (address := self._worker_of.get(index, "")) == "":
                 yield anywhere, [index], None, self._total / len(anywhere)
-            elif (
-                run_table.is_deferred and index not in run_table.supplied
-            ):  # a task waits for all that it needs
+            elif run_table.is_deferred and index not in run_table.supplied:
+                # A task of its own, since a task waits for all the chunks that it needs.
                 yield [address], [index], by_worker[address], loads[address]
             else:
                 together.setdefault(address, []).append(index)
@@ -84,14 +83,16 @@ class Placement:
             yield [address], runs, by_worker[address], loads[address]
 
     def load(self, address: str) -> int:
-        """The bytes of a worker's runs."""
+        """Return the bytes of a worker's runs."""
         return sum(self._run_table.sizes[index] for index, at in self._worker_of.items() if at == address)
 
     def record(self, outcome: Outcome) -> None:
+        """Take in where Dask chose to scan runs, and which runs need their parts again."""
         self._worker_of.update(outcome.worker_of)
         self._run_table.supplied.difference_update(outcome.missed)
 
     def _spread(self, indices: Collection[int]) -> None:
+        """Choose workers for these runs, or leave the choice to Dask."""
         run_table, ready, worker_of = self._run_table, self._pool.ready(), dict[int, str | None]()
         for index in indices if run_table.is_deferred else ():
             if (holder := run_table.holders.get(index)) in ready:

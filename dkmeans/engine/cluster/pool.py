@@ -51,6 +51,7 @@ class WorkerPool:
         self._refreshed = self._asked = self._changed = -float("inf")
 
     def close(self) -> None:
+        """End the leases, and have the workers free their caches."""
         addresses = list(self.members)
         for address in addresses:
             self._remove(address)
@@ -73,7 +74,7 @@ class WorkerPool:
                 return
 
     def ready(self) -> dict[str, PoolWorker]:
-        """The workers whose probe task has run. It waits a moment for all, and for one without limit."""
+        """Return the workers whose probe task has run. Waits a moment for all, and for one without limit."""
         while True:
             found = {address: one for address, one in self.members.items() if one.probe.status == "finished"}
             others, waited = self.members.keys() - found.keys(), time.monotonic() - self._changed
@@ -91,7 +92,7 @@ class WorkerPool:
             self.refresh()
 
     def speeds(self, ready: Mapping[str, PoolWorker], n_bytes: float) -> dict[str, float]:
-        """Each worker's due share of the rows: by its threads, and less if that would not fit its memory."""
+        """Return each worker's due share of the rows: by its threads, and less if that would not fit."""
         threads, found = sum(member.plan.threads for member in ready.values()), {}
         for address, member in ready.items():
             plan = member.plan
@@ -100,7 +101,7 @@ class WorkerPool:
         return found
 
     def free_bytes(self) -> int:
-        """The room that is left in the fullest cache."""
+        """Return the room that is left in the fullest cache."""
         return min(member.usage.free + member.plan.lent_bytes for member in self.ready().values())
 
     def record(self, usage: Mapping[str, Usage | None]) -> None:

@@ -109,6 +109,7 @@ class WorkerState:
             raise min(errors, key=lambda error: isinstance(error, Cancelled))
 
     def close(self) -> None:
+        """Free the cache, and end the threads."""
         self._ended.set()
         self.cache.close()
         self._pool.shutdown(wait=False)

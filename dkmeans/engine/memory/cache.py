@@ -18,6 +18,8 @@ _SHARED: weakref.WeakSet[Cache] = weakref.WeakSet()
 
 
 class Cache:
+    """The caches of a process's runs, and their scratch file."""
+
     def __init__(self, plan: MemoryPlan) -> None:
         self.plan, self.most_bytes = plan, plan.cache_bytes
         self.runs: dict[int, RunCache] = {}
@@ -30,6 +32,7 @@ class Cache:
 
     @property
     def capacity(self) -> int:
+        """The bytes that all runs may keep. Fits in one worker's tasks divide its memory."""
         return self.most_bytes // max(1, len(_SHARED)) if self.plan.shared else self.most_bytes
 
     @property
@@ -37,12 +40,12 @@ class Cache:
         return sum(kept.n_bytes for kept in list(self.runs.values()))
 
     def is_resident(self) -> bool:
-        """Whether all the rows lie prepared in memory."""
+        """Tell whether all the rows lie prepared in memory."""
         kept = [run.blocks for run in self.runs.values()]
         return all(blocks is not None and all(isinstance(one, Block) for one in blocks) for blocks in kept)
 
     def free_bytes(self) -> int:
-        """Blocks that are in memory but not yet prepared may grow into the rest."""
+        """Return the room that is left: none while blocks are unprepared, as they may grow into it."""
         if any(isinstance(block, RawBlock) for run in list(self.runs.values()) for block in run.blocks or ()):
             return 0
         return self.capacity - self.n_bytes

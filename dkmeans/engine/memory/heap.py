@@ -28,6 +28,7 @@ class Heap:
         self._looked = time.monotonic()
 
     def trim(self) -> None:
+        """Return freed memory if the process has outgrown its limit. It looks only now and then."""
         if (now := time.monotonic()) - self._looked >= _PAUSE:
             self._looked = now
             if resident_bytes() > self._ceiling:
@@ -36,12 +37,13 @@ class Heap:
 
 
 def resident_bytes() -> int:
-    """0 where the system does not tell."""
+    """Return the memory that this process has in RAM, or 0 where the system does not tell."""
     with suppress(OSError, psutil.Error):
         return int(psutil.Process().memory_info().rss)
     return 0
 
 
 def return_freed() -> None:
+    """Have glibc give its freed memory back to the system. With another C library, do nothing."""
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,4 +1,4 @@
-"""Divides a memory limit between blocks in hand, summaries and the cache."""
+"""Divides a memory limit between the blocks that threads are working on, summaries and the cache."""
 
 from __future__ import annotations
 
@@ -41,17 +41,18 @@ class Needs:
     n_columns: int | None = None  # of a prepared row, if it is not as wide as a stored one
 
     def prepared_width(self, source: Source) -> int:
-        """The number of columns of a prepared row."""
+        """Return the number of columns of a prepared row."""
         return source.n_features if self.n_columns is None else self.n_columns
 
     @property
     def largest(self) -> int:
+        """The bytes of the largest summary of any kind."""
         return max(self.summary_bytes, self.sample_bytes, self.axis_bytes)
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """For one process."""
+    """How one process divides its memory limit, and how many threads that allows."""
 
     limit: int
     threads: int
@@ -77,7 +78,10 @@ def plan_memory(
     read: ReadPlan | None,
     is_workers: bool = False,
 ) -> MemoryPlan:
-    """`read` is given if other processes of the same fit have fixed it."""
+    """Divide a process's limit, or raise `InputError` if it is too small.
+
+    `read` is given if other processes of the same fit have fixed it. `is_workers` is as in `check_limit`.
+    """
     if source.n_rows is None:  # they may turn out to be few, so the tree checks again when it knows
         room = limit - least_limit(source, replace(needs, axis_bytes=0))
         needs = replace(needs, axis_bytes=min(needs.axis_bytes, max(0, room) // _AXIS_SUMMARIES))
@@ -122,7 +126,10 @@ def plan_memory(
 
 
 def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = False) -> None:
-    """`is_workers` if the limit follows from a worker's own, and not from the caller's."""
+    """Raise `InputError` if the limit is too small, and say what would be enough.
+
+    `is_workers` if the limit follows from a worker's own, and not from the caller's.
+    """
     needed, bare = (least_limit(source, one) for one in (needs, replace(needs, table_bytes=0, axis_bytes=0)))
     if limit >= max(bare, needed - _GRACE):
         return
@@ -142,12 +149,16 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
 
 
 def least_limit(source: Source, needs: Needs) -> int:
+    """Return the limit that one thread needs, with the smallest blocks and no cache."""
     summaries = max(2 * needs.largest, _AXIS_SUMMARIES * needs.axis_bytes - SLACK)
     return source.chunk_bytes + needs.table_bytes + summaries + _FEWEST_ROWS * _row_bytes(source, needs)
 
 
 def _row_bytes(source: Source, needs: Needs) -> int:
-    """A thread holds a block as read, the next one, the first as prepared, and results for its rows."""
+    """Return what a thread takes for each row of a block.
+
+    A thread holds a block as read, the next one, the first as prepared, and results for its rows.
+    """
     beside = 64 + 3 * source.kept_bytes
     if source.row_values is not None:  # reading sorts their entries, and a value may start an entry of sums
         return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + beside
@@ -157,7 +168,7 @@ def _row_bytes(source: Source, needs: Needs) -> int:
 
 @functools.cache
 def default_limit() -> int:
-    """Half of what the machine or container allows."""
+    """Return half of the memory that the machine or container allows."""
     allowed = dask_internals.system_memory_limit()
     with suppress(OSError):  # Dask reads the root control group alone, and a batch job's lies below it
         own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
@@ -173,5 +184,5 @@ def limit_of_worker(worker: Any) -> int:
 
 
 def worker_share(worker_limit: int, used: int) -> int:
-    """What a fit may use of a worker, in which so many bytes are used."""
+    """Return what a fit may use of a worker in which so many bytes are used already."""
     return max(int(TARGET * worker_limit) - max(used, _PYTHON), worker_limit // 10)

@@ -1,4 +1,7 @@
-"""A run is the consecutive rows that one task scans. Between passes it keeps what fits in its share."""
+"""A run as a pass sees it, and what it keeps between passes.
+
+A run is the consecutive rows that one task scans. It keeps what fits in its share of the cache.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,10 @@ from dkmeans.prepare.preparation import Preparation
 
 
 class Cancelled(DkmeansError):
-    """Nobody waits for this task any more. Readers let our own errors through as they are."""
+    """The error that ends a task which nobody waits for any more.
+
+    It is one of our own, since readers let those through as they are.
+    """
 
 
 @dataclass(frozen=True)
@@ -52,9 +58,7 @@ class RunCache:
         self.gave_up = False  # there was room neither in memory nor on disk
         self.row_bytes = 0  # of the blocks in memory, with room for their rows' state
         self.block_bytes = 0  # of those blocks alone
-        self.lent: dict[
-            int, int
-        ] = {}  # by block: bytes that lie in a persisted chunk, and so are not counted
+        self.lent: dict[int, int] = {}  # by block: bytes that lie in a persisted chunk, and are not counted
         self.lenders: Sequence[Hashable] = ()  # the keys of those chunks
         self.remembered: dict[Hashable, tuple[Any, int]] = {}  # by pass, with its size; the oldest first
 
@@ -71,7 +75,7 @@ class RunCache:
         return self.blocks is not None and not (self.blocks and isinstance(self.blocks[0], Spilled))
 
     def room(self, allowance: int, plan: MemoryPlan) -> int:
-        """The bytes that passes may remember."""
+        """Return the bytes that passes may remember."""
         if self.blocks is None and not self.gave_up:  # the rows are yet to take their share
             return 0
         if self.blocks is None and plan.any_order:  # the next reading may not match what is remembered
@@ -85,7 +89,7 @@ class RunCache:
         self.block_bytes += n_bytes
 
     def count_lent(self) -> None:
-        """Dask has let go of the chunks, so it is this run that keeps them in memory."""
+        """Count the lent bytes as this run's own, now that Dask has let go of their chunks."""
         self.grow(sum(self.lent.values()))
         self.lent, self.lenders = {}, ()
 
@@ -117,7 +121,7 @@ class Run:
     reading: Reading | None = None
 
     def blocks(self) -> Iterator[Block]:
-        """The prepared rows, in the same blocks each time."""
+        """Yield the prepared rows, in the same blocks each time."""
         cache = self._cache
         for at, held in enumerate(self._held()):
             raw = held.read(self.scratch) if isinstance(held, Spilled) else held
@@ -136,7 +140,7 @@ class Run:
             yield block
 
     def raw_blocks(self) -> Iterator[RawBlock]:
-        """The rows as stored. Only for passes that come before the first call of `blocks`."""
+        """Yield the rows as stored. Only for passes that come before the first call of `blocks`."""
         for held in self._held():
             raw = held.read(self.scratch) if isinstance(held, Spilled) else held
             assert isinstance(raw, RawBlock)
@@ -152,11 +156,11 @@ class Run:
 
     @property
     def n_blocks(self) -> int | None:
-        """None unless they are cached, in memory or in the scratch file."""
+        """The number of blocks, or None unless they are cached, in memory or in the scratch file."""
         return None if self._cache.blocks is None else len(self._cache.blocks)
 
     def keeps(self, at: int) -> bool:
-        """Whether this block stays in memory as it was prepared."""
+        """Tell whether this block stays in memory as it was prepared."""
         return self._cache.blocks is not None and isinstance(self._cache.blocks[at], Block)
 
     @property
@@ -169,7 +173,7 @@ class Run:
         return self._cache.room(self._allowance, self._plan)
 
     def recall(self, owner: Hashable, n_bytes: int) -> Any:
-        """What this kind of pass last remembered, or None. Older passes make way for `n_bytes` of it.
+        """Take out what this kind of pass last remembered, or None. Older passes make way for `n_bytes`.
 
         It is gone until it is remembered again, so that a task that fails leaves nothing half updated.
         """
@@ -180,10 +184,11 @@ class Run:
         return value
 
     def peek(self, owner: Hashable) -> Any:
-        """As `recall`, for what is never updated."""
+        """Return what this kind of pass remembered, and leave it there. For what is never updated."""
         return self._cache.remembered.get(owner, (None, 0))[0]
 
     def remember(self, owner: Hashable, value: Any, n_bytes: int) -> None:
+        """Keep a value of `n_bytes` for the next pass of this kind, if there is room."""
         if n_bytes <= self.room:
             self.recall(owner, n_bytes)
             self._cache.remembered[owner] = value, n_bytes
@@ -195,6 +200,7 @@ class Run:
             yield held
 
     def _read(self) -> Iterator[RawBlock]:
+        """Yield the blocks from the source, and cache them in memory or in the scratch file if they fit."""
         cache, plan = self._cache, self._plan
         assert cache.parts is not None
         blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
@@ -230,6 +236,7 @@ class Run:
 
 
 def _spilled(blocks: list[Any], start: int, plan: MemoryPlan, scratch: Scratch) -> list[Any] | None:
+    """Move the blocks from `start` on to the scratch file. Returns None if they cannot all go there."""
     for at in range(start, len(blocks)):
         blocks[at] = None if plan.in_memory else spill(blocks[at], scratch)
         if blocks[at] is None:

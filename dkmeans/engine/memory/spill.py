@@ -16,6 +16,8 @@ from dkmeans.prepare.blocks import Block
 
 @dataclass(frozen=True)
 class Spilled:
+    """A block whose arrays lie in the scratch file."""
+
     template: Any  # a `Block`, `RawBlock` or `Csr` without its arrays
     arrays: dict[str, tuple[int, tuple[int, ...], np.dtype[Any]]]  # by field: the offset, shape and type
     sparse: dict[str, Spilled]
@@ -33,7 +35,7 @@ class Spilled:
 
 
 def spill(block: Block | RawBlock | Csr, scratch: Scratch) -> Spilled | None:
-    """None if there is no scratch space, or no more of it."""
+    """Write a block's arrays to the scratch file. Returns None if there is no space, or no more of it."""
     arrays, sparse = {}, {}
     for name, array in vars(block).items():
         if isinstance(array, Csr):

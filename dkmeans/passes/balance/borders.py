@@ -3,6 +3,9 @@
 Half of them are drawn evenly, by a number from their hash. The others have the least keys, which are that
 number times the row's depth within its cluster. So a row less deep than the last key is taken for certain,
 and any other stands for as many rows as its chance says.
+
+A price is added to every squared distance from one centre, and the offsets are the prices less the least of
+them. A gathered row knows its nearest centres and a few strangers, which are centres picked by its hash.
 """
 
 from __future__ import annotations
@@ -27,7 +30,7 @@ from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 def weight_unit(data: Facts) -> float:
-    """Borders count weights in whole multiples of this power of two, and float64 sums those exactly."""
+    """Return the power of two in whose whole multiples borders count weights, so that sums are exact."""
     return math.ldexp(1, max(data.weight_bits[0], math.frexp(data.moments.weights()[0])[1] - 44))
 
 
@@ -36,14 +39,17 @@ def _even_chance(size: int, n_rows: int) -> float:
 
 
 def _depths(best: Array, second: Array, surcharge: Array) -> Array:
-    """About how far rows are from the border, by two squared distances and their offsets' difference."""
+    """Estimate how far rows are from the border, by two squared distances and their offsets' difference."""
     return (second - best + surcharge).clip(0) / (np.sqrt(best) + np.sqrt(second) + 2.0**-530)
 
 
 @dataclass(frozen=True)
 class GatherBorders:
-    """The least keys; the rows that have them, as their nearest centres and distances; and each cluster's
-    weight and SSE."""
+    """A pass that gathers the rows near borders.
+
+    Its summary is the least keys; the rows that have them, as their nearest centres and distances; and each
+    cluster's weight and SSE.
+    """
 
     search: Search
     hashing: Hashing
@@ -91,7 +97,10 @@ class GatherBorders:
 
 
 class Gatherer:
-    """Remembers how far the keys went last time, which saves a pass and changes no result."""
+    """Gathers the `Borders` of some centres and prices, again and again as those change.
+
+    It remembers how far the keys went last time, which saves a pass and changes no result.
+    """
 
     def __init__(self, data: Data) -> None:
         self._data = data
@@ -135,6 +144,8 @@ class Gatherer:
 
 
 class Plan(NamedTuple):
+    """Prices that should keep the limits, going by the gathered rows."""
+
     prices: Array
     offsets: Array  # the same but for a constant, and with no row left on a border
     weights: Array  # that the clusters should then have
@@ -157,28 +168,33 @@ class Borders:
     labels: Array  # their clusters at these prices
 
     def after(self, plan: Plan, weights: Array, sse: float) -> Borders:
-        """The same rows at a plan's prices, which gave these weights and this SSE. It saves a pass."""
+        """Return the same rows at a plan's prices, which gave these weights and this SSE. It saves a pass."""
         scores = self.costs + plan.offsets[self.choices]
         labels = np.where(scores == scores.min(axis=1)[:, None], self.choices, len(weights)).min(axis=1)
         return replace(self, prices=plan.prices, weights=weights, sse=sse, labels=labels)
 
     def margins(self, nth: int) -> Array:
+        """Return by how much each row's `nth` choice costs more than its first, prices included."""
         scores = self.costs[:, [0, nth]] + self.prices[self.choices[:, [0, nth]]]
         return (scores[:, 1] - scores[:, 0]).clip(0)
 
     def typical_margin(self, nth: int) -> float:
+        """Return the median of the margins above zero, or the greatest cost if there are none."""
         margins = np.sort(self.margins(nth))
         margins = margins[margins > 0]
         return float(margins[len(margins) // 2] if len(margins) else self.costs.max())
 
     def first_reach(self, n_strangers: int) -> float:
-        """How far prices can move before centres matter that the rows do not know."""
+        """Return how far prices can move before centres matter that the rows do not know."""
         if self.choices.shape[1] < len(self.prices):
             return self.typical_margin(-1 - n_strangers)
         return max(self.typical_margin(-1), float(self.margins(-1).max()))
 
     def plan(self, low: Array, high: Array, heaviest: float, reach: float, start: Array) -> Plan:
-        """The best prices within `reach` of the present ones, if no row counts for more than `heaviest`."""
+        """Find the best prices within `reach` of the present ones, for weights from `low` to `high`.
+
+        No row counts for more than `heaviest`. The search begins at the prices `start`.
+        """
         labels, k = self.labels, len(self.prices)
         own = np.minimum(self.amounts, heaviest)
         amounts = np.rint(np.minimum(own / self.chances, np.maximum(own, high.max() // 4)))

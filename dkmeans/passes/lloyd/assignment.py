@@ -34,7 +34,10 @@ class Assigner:
     def __call__(
         self, centers: Mapping[int, Array], offsets: Mapping[int, Array | None] | None = None
     ) -> dict[int, Clusters]:
-        """A set keeps its key from one call to the next, which saves time and changes no result."""
+        """Return the clusters of each set of centres.
+
+        A set keeps its key from one call to the next, which saves time and changes no result.
+        """
         self._clusters = {key: one for key, one in self._clusters.items() if key in centers}
         self._pass(centers, offsets or {}, anew=False)
         # A run that lost what it remembered has reported its rows a second time.
@@ -71,6 +74,8 @@ class Assigner:
 
 @dataclass(frozen=True)
 class Assign:
+    """A pass that assigns the rows to each step's centres, and returns a `Tally` for each."""
+
     steps: Sequence[Step]
     precision: FixedPoint
     name = "lloyd"
@@ -103,7 +108,7 @@ class Assign:
         return tallies
 
     def _trackers(self, run: Run) -> list[Tracker]:
-        """New ones, of the best kind that fits. Where room is short, groups of centres share a bound."""
+        """Make trackers of the best kind that fits. Where room is short, groups of centres share a bound."""
         n_rows, room, shapes = run.n_rows or 0, run.room, [step.search.centers.shape for step in self.steps]
         if run.is_sparse:  # a row is hardly larger than its bounds, so none are held for their own sake
             n_bytes = n_rows * bounds_bytes(0)
@@ -132,7 +137,7 @@ def _remember(run: Run, trackers: list[Tracker]) -> None:
 
 
 def known_labels(run: Run, search: Search) -> list[Array] | None:
-    """Each block's labels, if the run's last assignment was to these centres and offsets, and kept them."""
+    """Return each block's labels, if the run has them from an assignment to these centres and offsets."""
     _remember(run, trackers := run.recall(Assign, 0) or [])
     for tracker in trackers:
         if isinstance(tracker, AllBounds) and tracker.step.search.is_like(search):
@@ -141,7 +146,7 @@ def known_labels(run: Run, search: Search) -> list[Array] | None:
 
 
 def labelled(run: Run, search: Search) -> Iterator[tuple[Block, Array]]:
-    """Each block with its rows' nearest centres."""
+    """Yield each block with its rows' nearest centres."""
     known = known_labels(run, search)
     for at, block in enumerate(run.blocks()):
         yield block, search.labels(block.x) if known is None else known[at]

@@ -35,18 +35,22 @@ class Held:
     lifetimes: Array
 
     def below(self, margin: float) -> Held:
+        """Return those of the rows whose lifetimes are below the margin."""
         rows = np.flatnonzero(self.lifetimes < margin)
         x, w = frozen(self.x.take(rows, axis=0)), frozen(self.w[rows]) if len(self.w) else self.w
         return Held(x, w, self.bounds.take(rows), self.lifetimes[rows])
 
 
 def table_bytes(precision: FixedPoint, n_centers: int, n_columns: int) -> int:
-    """What a `Boundary` takes beside its rows: two tables of sums, and the anchor."""
+    """Return what a `Boundary` takes beside its rows: two tables of sums, and the anchor."""
     return n_centers * (2 * precision.group_bytes + 16 * n_columns)
 
 
 class Boundary(Tracker):
-    """Holds the rows whose lifetime was below `margin` at the last scan, whose centres are the anchor."""
+    """A tracker that holds the rows whose lifetime was below `margin` at the last scan.
+
+    The centres of that scan are the anchor.
+    """
 
     remembers = True
 
@@ -68,7 +72,10 @@ class Boundary(Tracker):
         self.margin = 0.0
 
     def covers(self) -> bool:
-        """Whether the rows that are not held keep their labels. The step's margin may be the stricter."""
+        """Tell whether the rows that are not held keep their labels.
+
+        The step's margin may be the stricter.
+        """
         if (margin := min(self.step.margin, self.margin)) == 0:
             return False
         excess = self.step.search.drifts(self._anchor) - margin * self._speeds
@@ -85,9 +92,8 @@ class Boundary(Tracker):
         if self._anchor.centers.size < COSTLY:
             self._columns = by_column(search.centers)
             if drifts is not None and 0 < (mean := drifts.mean(dtype=np.float64)) < np.inf:
-                self._speeds = (
-                    1 + drifts.astype(np.float64) / mean
-                ) / 2  # a centre at rest may start to move
+                # None is zero, as a centre at rest may start to move.
+                self._speeds = (1 + drifts.astype(np.float64) / mean) / 2
         self._moves = self._anchor_total + -self._total  # the scan starts from the labels at the anchor
         self._held, self._n_held = [], 0
         # Starting near the last margin spares most of the narrowing.
@@ -113,7 +119,7 @@ class Boundary(Tracker):
         return replace(tally, moves=self._total) if self.step.anew else tally
 
     def _lifetimes(self, x: Array, bounds: Bounds) -> Array:
-        """Lower bounds, in the units of the search's frame."""
+        """Return lower bounds on the rows' lifetimes, in the units of the search's frame."""
         worst = ((self._speeds + self._speeds.max()) * (1 + 2.0**-20)).astype(np.float32)
         lifetimes = bounds.gaps() / worst.take(bounds.labels)
         if self._anchor.centers.size < COSTLY:
@@ -122,6 +128,7 @@ class Boundary(Tracker):
         return lifetimes
 
     def _hold(self, new: Held, capacity: int) -> None:
+        """Add a block's rows that are within the margin, and narrow that if they would not fit."""
         if self._n_held + np.count_nonzero(new.lifetimes < self.margin) > capacity:
             lifetimes = np.concatenate([new.lifetimes, *(held.lifetimes for held in self._held)])
             at = capacity * 7 // 8

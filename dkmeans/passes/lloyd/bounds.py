@@ -28,7 +28,10 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Tally:
-    """A run that does not go on from the step before reports all its rows, whatever was asked."""
+    """The summary of one step: the rows that changed cluster.
+
+    A run that does not go on from the step before reports all its rows, whatever was asked.
+    """
 
     moves: Moves
     n_distances: int
@@ -50,25 +53,27 @@ class Tracker:
         self._precision = precision
 
     def begin(self, step: Step) -> None:
+        """Start on a step. Then comes `update`, or else `begin_scan` and a `visit` to each block."""
         self.step, self._n_distances = step, 0
         self._moves = Moves(self._precision, len(step.search.centers))
 
     def covers(self) -> bool:
-        """Whether `update` can take the place of a scan."""
+        """Tell whether `update` can take the place of a scan."""
         return False
 
     def update(self) -> None:
         """Assign the rows that are held. This one holds none."""
 
     def begin_scan(self) -> None:
-        """Before the first `visit` of a step."""
+        """Get ready for the first `visit` of a step."""
 
     def visit(self, at: int, block: Block) -> None:
+        """Assign the rows of the run's block number `at`."""
         self._moves.add_all(block.x, block.w, self.step.search.labels(block.x))
         self._n_distances += len(block.x) * len(self.step.search.centers)
 
     def conclude(self) -> Tally:
-        """Once every row is assigned."""
+        """Return the step's tally, once every row is assigned."""
         tally = Tally(self._moves, self._n_distances, self.margin, self.remembers)
         del self._moves
         return tally
@@ -80,7 +85,7 @@ class Tracker:
 
 
 class AllBounds(Tracker):
-    """Every row keeps its label and bounds, by which most are passed over."""
+    """A tracker in which every row keeps its label and bounds, by which most are passed over."""
 
     remembers = True
 

@@ -29,22 +29,30 @@ class Clusters(ABC):
 
     @property
     @abstractmethod
-    def counts(self) -> Array: ...
+    def counts(self) -> Array:
+        """The number of rows in each cluster."""
 
     @property
     def sse(self) -> float:
         return finish.inertia(self._terms, self._data.squares)
 
     @abstractmethod
-    def weights(self) -> Array: ...
+    def weights(self) -> Array:
+        """Return the summed weight of each cluster's rows."""
 
     @abstractmethod
     def means(self) -> Array:
-        """An empty cluster keeps its centre, and with the cosine metric so does one whose sum is zero."""
+        """Return the mean of each cluster's rows.
+
+        An empty cluster keeps its centre, and with the cosine metric so does one whose sum is zero.
+        """
 
     @abstractmethod
     def update(self, moves: Moves, centers: Array, moved: Array) -> None:
-        """Only the clusters that gained or lost a row, or whose centre has `moved`, take any time."""
+        """Take in the rows that changed cluster in a pass with these centres.
+
+        Only the clusters that gained or lost a row, or whose centre has `moved`, take any time.
+        """
 
     def _on_threads(self, step: Callable[[Array], None], stale: Array) -> None:
         clusters, size = np.flatnonzero(stale), max(1, _VALUES_AT_ONCE // self._data.n_columns)
@@ -55,6 +63,8 @@ class Clusters(ABC):
 
 
 class DenseClusters(Clusters):
+    """Clusters of dense rows, whose sums lie in one table."""
+
     def __init__(self, data: Data, n_clusters: int) -> None:
         super().__init__(data, n_clusters)
         self._table = Table.zeros(data.precision.sums, n_clusters)
@@ -87,7 +97,7 @@ class DenseClusters(Clusters):
 
 
 class SparseClusters(Clusters):
-    """Each is finished by the same kernels, in the columns that its rows use."""
+    """Clusters of sparse rows. The dense kernels finish each, in the columns that its rows use."""
 
     def __init__(self, data: Data, n_clusters: int) -> None:
         super().__init__(data, n_clusters)

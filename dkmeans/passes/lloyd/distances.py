@@ -20,19 +20,19 @@ from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 def squared_distances(points: Array, centers: Array) -> Array:
-    """(points, centres), by the definition that rows are assigned by."""
+    """Return the squared distances as (points, centres), by the definition that rows are assigned by."""
     return all_distances(frozen(points), by_column(centers), len(centers))
 
 
 def paired_distances(points: Array, centers: Array) -> Array:
-    """The squared distance of each point from the centre of the same number."""
+    """Return the squared distance of each point from the centre of the same number."""
     return own_distances(frozen(points), frozen(centers), np.arange(len(points), dtype=np.int32))
 
 
 def nearest_distances(
     run: Run, centers: Array, growing: int | None = None, leading: int = 0
 ) -> Iterator[tuple[Block, Array]]:
-    """Each block with its rows' squared distances from their nearest centres.
+    """Yield each block with its rows' squared distances from their nearest centres.
 
     `growing` is the id of a list of centres that later passes extend. The run then remembers the distances,
     at 8 bytes a row, and measures against the new centres alone. Otherwise, with `leading`, only so many
@@ -60,7 +60,9 @@ def nearest_distances(
 
 
 def _leading_distances(search: Search, x: Matrix, labels: Array, n_wanted: int) -> Array:
-    """The definition costs a sparse row all the non-zeros of its centre, so rough distances choose the rows.
+    """Return the distances of the `n_wanted` farthest distinct rows, and minus infinity for most others.
+
+    The definition costs a sparse row all the non-zeros of its centre, so rough distances choose the rows.
 
     Rows whose rough distances differ are distinct.
     """
@@ -72,7 +74,7 @@ def _leading_distances(search: Search, x: Matrix, labels: Array, n_wanted: int) 
 
 @dataclass(frozen=True)
 class Farthest:
-    """The `size` distinct rows farthest from their nearest centres, if they are beyond `least`."""
+    """A pass that finds the `size` distinct rows farthest from their nearest centres, if beyond `least`."""
 
     centers: Array
     size: int
@@ -90,7 +92,7 @@ class Farthest:
 
 @dataclass(frozen=True)
 class RemovalCosts:
-    """For each centre, what its rows would add to the SSE by going to their second-nearest."""
+    """A pass that sums, for each centre, what its rows would add to the SSE at their second-nearest."""
 
     centers: Array
     name = "refine"

@@ -29,6 +29,8 @@ _VALUES_AT_ONCE = 1 << 15  # of the centres that a thread updates in one go, wit
 
 @dataclass(frozen=True)
 class LeastHashes:
+    """The `size` least distinct hashes of some rows, which tell about how many distinct rows there are."""
+
     hashes: Array
     size: int
 
@@ -42,6 +44,8 @@ class LeastHashes:
 
 @dataclass(frozen=True)
 class SortIntoBatches:
+    """A pass that sorts each run's rows by batch, and returns the least hashes and the buckets' weights."""
+
     hashing: Hashing
     thresholds: Thresholds
     name = "minibatch"
@@ -56,8 +60,11 @@ class SortIntoBatches:
 
 
 def sort_into_batches(data: Data) -> tuple[int, int]:
-    """Prepares the batches. Returns about how many distinct rows there are, and how many rows of equal weight
-    would spread as evenly over batches: fewer, if some are heavy or have many copies."""
+    """Prepare the batches, in one pass.
+
+    Returns about how many distinct rows there are, and how many rows of equal weight would spread as evenly
+    over batches: fewer, if some are heavy or have many copies.
+    """
     least, buckets = data.reduce(
         SortIntoBatches(Hashing.of(data, data.thresholds.n_buckets), data.thresholds)
     )
@@ -69,8 +76,11 @@ def sort_into_batches(data: Data) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class ScoreBatch:
-    """Sums the rows on either side of each cluster's axis, their squared distances, and their second-best
-    scores less their best."""
+    """The pass of one mini-batch step, which gives each row of a batch to the centre that scores best.
+
+    It sums the rows on either side of each cluster's axis, their squared distances, and their second-best
+    scores less their best.
+    """
 
     slots: range
     scorer: Scorer
@@ -99,7 +109,7 @@ class Sides(NamedTuple):
 
 
 class Batch:
-    """One of `n_batches`, with each row given to the centre that scores best."""
+    """One of `n_batches`, with each row given to the centre that scores best. Making it runs the pass."""
 
     def __init__(
         self, data: Data, number: int, n_batches: int, scorer: Scorer, means: Array, axes: Array
@@ -108,9 +118,8 @@ class Batch:
         n_slots = data.thresholds.n_slots
         slots = range(number * n_slots // n_batches, (number + 1) * n_slots // n_batches)
         top = math.frexp(data.heaviest)[1] + math.frexp(scorer.units.greatest)[1]
-        finest = (
-            math.frexp(data.heaviest)[1] + math.frexp(scorer.units.typical)[1] - 80
-        )  # what is finer is cut off
+        # What is finer than this is cut off.
+        finest = math.frexp(data.heaviest)[1] + math.frexp(scorer.units.typical)[1] - 80
         precision = FixedPoint.spanning(np.full(2, min(finest, top - 1)), np.full(2, top))
         middles = along(means, axes)
         self._sides, scores = data.reduce(
@@ -121,7 +130,7 @@ class Batch:
         self._losses = losses / self._unit
 
     def for_each(self, update: Callable[[slice, Sides], None]) -> None:
-        """Calls it for one slice of the clusters after another, on several threads."""
+        """Call `update` for each slice of the clusters with what they got, on several threads."""
 
         def one(some: slice) -> None:
             sums = self._sides.table_of(2 * some.start, 2 * some.stop).sums
@@ -133,16 +142,16 @@ class Batch:
 
 
 def along(points: Array, axes: Array) -> Array:
-    """The projection of each point on the axis of the same number."""
+    """Return the projection of each point on the axis of the same number."""
     return projections(frozen(points), axes, np.arange(len(points), dtype=np.int32))
 
 
 def turned(axes: Array, lengths: Array, pulls: Array, rate: float) -> tuple[Array, Array]:
-    """The direction and the length of each of `axes * lengths + rate * pulls`."""
+    """Return the direction and the length of each of `axes * lengths + rate * pulls`."""
     return directions(axes, lengths, pulls, rate)
 
 
 def some_axes(n: int, n_columns: int, seed: int) -> Array:
-    """Directions to start from, which are unrelated to the data."""
+    """Return `n` directions to start from, which are unrelated to the data."""
     pulls = uniforms(np.uint64(seed), np.arange(n * n_columns)).reshape(n, n_columns) - 0.5
     return directions(np.zeros(pulls.shape, np.float32), np.zeros(n), pulls, 1.0)[0]

@@ -31,10 +31,11 @@ class Units:
     thresholds: Thresholds
     search: str  # "all" centres are scored, or only the nearest "groups" of them
     shift: Array | None = None  # codes are of (x - shift[:-1]) * shift[-1]; None where they would not do
-    by_non_zeros: bool = False  # the scores are those of `sparse_nearest`
+    by_non_zeros: bool = False  # the scores are those of `kernels/sparse/nearest.py`
 
     @staticmethod
     def of(data: Data, centers: Array, n_distinct: int) -> Units:
+        """Measure the scale on some of the centres, and choose the way of scoring."""
         (k, d), thresholds = centers.shape, data.thresholds
         chosen = np.arange(0, k, -(-k // thresholds.n_probed), dtype=np.int32)
         some, lo, hi = frozen(centers[chosen]), data.moments.lo[0], data.moments.hi[0]
@@ -63,8 +64,11 @@ class Units:
 
 
 def regrouped(centers: Array, guides: Array | None, units: Units) -> tuple[Array, Array] | None:
-    """Groups of nearby centres, by a step of k-means from the last `guides`: each centre's group, and each
-    group's mean. None if there are so few centres that all are scored."""
+    """Group nearby centres, by a step of k-means from the groups' last means, the `guides`.
+
+    Returns each centre's group and each group's mean, or None if there are so few centres that all are
+    scored.
+    """
     if units.search == "all":
         return None
     size = units.thresholds.group_size
@@ -80,7 +84,10 @@ def regrouped(centers: Array, guides: Array | None, units: Units) -> tuple[Array
 
 @dataclass(frozen=True)
 class Scorer:
-    """A score is a squared distance plus the centre's offset, times its factor. Threads may share one."""
+    """Finds the centres that score best for each row of a batch.
+
+    A score is a squared distance plus the centre's offset, times its factor. Threads may share one.
+    """
 
     centers: Array
     factors: Array
@@ -94,7 +101,10 @@ class Scorer:
         return Scorer, (self.centers, self.factors, self.units, self.grouping, self.offsets)
 
     def two_nearest(self, x: Matrix) -> tuple[Array, Array, Array]:
-        """Each row's best centre, its squared distance from that, and its second-best score less its best."""
+        """Return each row's best centre, its squared distance from that, and its margin.
+
+        The margin is its second-best score less its best.
+        """
         if self.units.by_non_zeros:
             offsets = np.zeros(len(self.centers)) if self.offsets is None else self.offsets
             terms = self._prepared()[0], frozen(offsets), frozen(self.factors)

@@ -42,7 +42,7 @@ class _Copy:
 class _Sorted:
     """A block's rows, sorted by slot: through an index, or as a copy in the scratch file."""
 
-    ends: Array  # slot c has the rows from ends[c] to ends[c + 1]
+    ends: Array  # slot s has the rows from ends[s] to ends[s + 1]
     order: Array
     block: Block | None = None  # if it stays in memory
     copies: Sequence[_Copy] = ()  # of the values and any weights
@@ -63,7 +63,7 @@ class _Sorted:
 
 
 def sorting(run: Run, n_slots: int) -> Iterator[tuple[Block, Array]]:
-    """Sorts the run's rows for `batch`, as far as there is room. Yields each block with its hashes."""
+    """Sort the run's rows for `batch`, as far as there is room. Yields each block with its hashes."""
     found: list[_Sorted] = []
     n_bytes = 0
     for at, block in enumerate(run.blocks()):
@@ -80,7 +80,7 @@ def sorting(run: Run, n_slots: int) -> Iterator[tuple[Block, Array]]:
 
 
 def batch(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Array]]:
-    """The values and weights of the rows in these slots, in blocks."""
+    """Yield the values and weights of the rows in these slots, in blocks."""
     waiting: list[tuple[Matrix, Array]] = []
     for rows in _by_block(run, slots, n_slots):
         waiting += [rows] if len(rows[0]) else []
@@ -110,7 +110,7 @@ def _by_block(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Ar
 
 
 def _copied(scratch: Scratch, block: Block, order: Array) -> list[_Copy]:
-    """Empty if the scratch file has no room."""
+    """Write a block to the scratch file in this order. Returns no copies if there is no room."""
     copies = []
     for array in (block.x, block.w) if len(block.w) else (block.x,):
         offsets: list[Any] = [scratch.append(each) for each in arrays_of(array.take(order, axis=0))]

@@ -34,6 +34,8 @@ _MOST_IMPORTANCE = 2.0**100  # keeps the keys finite
 
 
 class Partition(NamedTuple):
+    """A clustering of the gathered rows."""
+
     centers: Array
     errors: Array  # the running sum of the rows' weighted squared distances
 
@@ -57,7 +59,10 @@ class Gathered:
         return self._partition(centers, labels)
 
     def shift(self, centers: Array, means: Array, masses: Array) -> None:
-        """Move these rows and no others. `means` and `masses` are of all rows about `centers`, and follow."""
+        """Move these rows and no others between clusters.
+
+        `means` and `masses` are of all rows about `centers`, and are updated in place.
+        """
         self._sweep(self._nearest(centers), means, masses, 0.0)
 
     def _sweep(self, labels: Array, centers: Array, masses: Array, needed: float) -> None:
@@ -77,7 +82,7 @@ class Gathered:
 
 
 def move_border_rows(data: Data, centers: Array) -> Array:
-    """The centres after the moves of the rows that lie nearest to a border between clusters. One pass."""
+    """Move the rows that lie nearest to a border between clusters, and return the new centres. One pass."""
     hashing, size = Hashing.of(data), data.thresholds.n_gathered(len(centers))
     shortlist, clusters = data.reduce(NearBorders(Search(centers), hashing, data.precision, size))
     found, masses = shortlist.ranked(), clusters.weights().copy()
@@ -91,7 +96,7 @@ def move_border_rows(data: Data, centers: Array) -> Array:
 
 @dataclass(frozen=True)
 class NearBorders:
-    """The rows whose two nearest centres are most nearly as far, and the sums of all clusters."""
+    """A pass that finds the rows whose two nearest centres are most nearly as far, and sums all clusters."""
 
     search: Search
     hashing: Hashing
@@ -112,7 +117,7 @@ class NearBorders:
 
 
 def draw_rows(data: Data, centers: Array, weights: Array, sse: float, seed: int) -> Gathered:
-    """Rows that stand for all, given a clustering with these weights and this SSE. One pass."""
+    """Draw rows that stand for all, given a clustering with these weights and this SSE. One pass."""
     search, whole, size = Search(centers), math.fsum(weights), data.thresholds.n_gathered(len(centers))
     with np.errstate(divide="ignore", over="ignore"):
         rarities = whole / len(weights) / weights
@@ -128,7 +133,7 @@ def draw_rows(data: Data, centers: Array, weights: Array, sse: float, seed: int)
 
 @dataclass(frozen=True)
 class DrawByImportance:
-    """A priority sample, which favours the rows that are far from their centre or in a light cluster.
+    """A pass that draws a priority sample, favouring rows far from their centre or in a light cluster.
 
     A row's key is its importance over a uniform number, so its chance is its importance over the last key.
     """

@@ -11,7 +11,10 @@ _SAMPLE = ReadPlan(block_rows=256, buffer_bytes=1 << 26, scratch_dir=False)
 
 
 def with_kept_bytes(source: Source) -> Source:
-    """The length of texts and lists is that in the first rows. A Dask collection is not computed for it."""
+    """Return the source with an estimate of the bytes that a row's kept columns take.
+
+    The length of texts and lists is that in the first rows. A Dask collection is not computed for it.
+    """
     if source.kept_schema is None:
         return source
     import pyarrow as pa

@@ -18,7 +18,7 @@ _WEIGHT_STEPS = 1 << 14  # weights are rounded up to whole steps, so that their 
 
 @dataclass(frozen=True)
 class Plane:
-    """In scaled units. For one column it is a line."""
+    """The plane that a figure projects rows on, in scaled units. For one column it is a line."""
 
     origin: Array
     axes: Array  # (columns, 1 or 2)
@@ -26,18 +26,23 @@ class Plane:
     hi: Array
 
     def project(self, x: Matrix) -> Array:
+        """Return the rows' places in the plane."""
         if isinstance(x, Csr):
             sums = [np.bincount(x.rows(), x.values * axis[x.columns], len(x)) for axis in self.axes.T]
             return np.column_stack(sums) - self.origin @ self.axes
         return (x - self.origin) @ self.axes
 
     def holds(self, places: Array) -> Array:
+        """Return a mask of the places that lie in the part that is shown."""
         return np.asarray(((places >= self.lo) & (places < self.hi)).all(axis=1))
 
 
 @dataclass(frozen=True)
 class Pixels:
-    """For each pixel, the weighted sums of its rows' red, green and blue, and of 1. Then the rows outside."""
+    """A pass that sums the colours of the rows in each pixel, and counts the rows outside the picture.
+
+    A pixel gets the weighted sums of its rows' red, green and blue, and of 1.
+    """
 
     plane: Plane
     shape: tuple[int, ...]
@@ -67,7 +72,7 @@ class Pixels:
 
 @dataclass(frozen=True)
 class Thinned:
-    """The labels of evenly spaced points of the grid's first slice, in C order."""
+    """A pass that returns the labels of evenly spaced points of the grid's first slice, in C order."""
 
     labeller: Labeller
     shape: tuple[int, int]

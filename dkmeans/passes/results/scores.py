@@ -24,7 +24,7 @@ from dkmeans.summaries.totals import FixedPoint, Totals
 
 @dataclass(frozen=True)
 class Scores:
-    """A score is NaN where it is not defined, as with one cluster."""
+    """The scores of one clustering. A score is NaN where it is not defined, as with one cluster."""
 
     silhouette: float  # the mean over rows, with squared Euclidean distances
     cluster_silhouettes: Array
@@ -34,6 +34,8 @@ class Scores:
 
 @dataclass(frozen=True)
 class _Clusters:
+    """What the first pass finds out about a clustering, for the second to score its rows by."""
+
     labeller: Labeller
     means: Array
     weights: Array
@@ -41,7 +43,7 @@ class _Clusters:
     spreads: Array  # SSE / weight
 
     def silhouettes(self, x: Matrix, labels: Array) -> Array:
-        """Each row's silhouette and its distance from its cluster's mean, (rows, 2).
+        """Return each row's silhouette and its distance from its cluster's mean, as (rows, 2).
 
         A row's mean squared distance from the rows of a cluster is its squared distance from their
         mean, plus their spread. So no pair of rows is ever compared.
@@ -69,6 +71,8 @@ class _Clusters:
 
 @dataclass(frozen=True)
 class ClusterMoments:
+    """A pass that sums the moments of each labeller's clusters."""
+
     labellers: Sequence[Labeller]
     precision: Precision
     name = "scores"
@@ -85,7 +89,7 @@ class ClusterMoments:
 
 @dataclass(frozen=True)
 class RowScores:
-    """By cluster, the sums of its rows' silhouettes and of their distances from its mean."""
+    """A pass that sums, by cluster, its rows' silhouettes and their distances from its mean."""
 
     each: Sequence[_Clusters]
     name = "scores"
@@ -100,7 +104,7 @@ class RowScores:
 
 
 def inertia(data: Data, labeller: Labeller) -> float:
-    """The SSE of the rows about the centres of their labels."""
+    """Return the SSE of the rows about the centres of their labels."""
     data.check_centers(labeller.centers, "the model's centres")
     with data.phase("scores"):
         (moments,) = data.reduce(ClusterMoments([labeller], data.precision))
@@ -108,7 +112,10 @@ def inertia(data: Data, labeller: Labeller) -> float:
 
 
 def score(data: Data, labellers: Sequence[Labeller]) -> list[Scores]:
-    """A weight counts as so many copies of its row, once weights that average below one are scaled up."""
+    """Score each labeller's clustering, in two passes for all.
+
+    A weight counts as so many copies of its row, once weights that average below one are scaled up.
+    """
     unit = data.moments.weights()[0] / data.n_copies
     with data.phase("scores"):
         each = []

@@ -26,6 +26,7 @@ _OURS = pa.schema({"cluster": pa.int32(), "rank": pa.int64(), "row": pa.int64(),
 
 
 def nearest_schema(kept: pa.Schema | None) -> pa.Schema:
+    """Return the schema of the table of typical rows: our four columns, and the kept ones."""
     check_sortable(kept := kept or pa.schema([]))
     return beside(_OURS, kept)
 
@@ -42,18 +43,20 @@ class Leaders:
         return self.joined([other.table])
 
     def joined(self, tables: list[pa.Table]) -> Leaders:
+        """Return the leaders among these rows and those of the tables."""
         table = pa.concat_tables([self.table, *tables])
         order = table_order(table, self.farthest)
         return replace(self, table=table.take(order[_ranks(table["cluster"].to_numpy()[order]) < self.n]))
 
     def bars(self, n_clusters: int) -> Array:
-        """For each cluster, the key that a later row must stay below. The last is for skipped rows."""
+        """Return for each cluster the key that a later row must stay below. The last is for skipped rows."""
         clusters, distances = self.table["cluster"].to_numpy(), self.table["distance"].to_numpy()
         bars, last = np.full(n_clusters + 1, 1 << 63, np.uint64), _ranks(clusters) == self.n - 1
         bars[clusters[last]], bars[-1] = distance_keys(distances[last], self.farthest), 0
         return bars
 
     def ranked(self, run_lengths: list[int]) -> pa.Table:
+        """Return the finished table, with each row's rank and its number in the whole data set."""
         table = self.table
         table = table.set_column(1, "row", [row_numbers(table["row"].to_numpy(), run_lengths)])
         return table.add_column(1, "rank", [_ranks(table["cluster"].to_numpy())])
@@ -61,7 +64,10 @@ class Leaders:
 
 @dataclass(frozen=True)
 class NearestRows:
-    """Its summary is the leaders, and the length of each run."""
+    """A pass that finds each cluster's `n` nearest or farthest rows.
+
+    Its summary is the leaders, and the length of each run.
+    """
 
     preparation: Preparation
     labeller: Labeller
@@ -92,5 +98,5 @@ class NearestRows:
 
 
 def _ranks(clusters: Array) -> Array:
-    """Each row's position within its cluster, for rows that are sorted by cluster."""
+    """Return each row's position within its cluster, for rows that are sorted by cluster."""
     return np.arange(len(clusters), dtype=np.int64) - np.searchsorted(clusters, clusters)

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class DraftClusters:
-    """Its summary is the drafts of each run, and the number of rows that were skipped as missing."""
+    """A pass that labels the rows, and has the writer make a draft of each run.
+
+    Its summary is the drafts of each run, and the number of rows that were skipped as missing.
+    """
 
     preparation: Preparation
     labeller: Labeller
@@ -42,7 +45,10 @@ class DraftClusters:
 
 @dataclass(frozen=True)
 class WriteClusters:
-    """Over the writer's `sorted_rows`, of which a run has whole clusters. Its summary counts the rows."""
+    """A pass that writes the clusters' files, and counts their rows.
+
+    It is over the writer's `sorted_rows`, of which a run has whole clusters.
+    """
 
     writer: ClusterWriter
     name = "clusters"

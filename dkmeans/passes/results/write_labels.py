@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class WriteLabels:
-    """Its summary is the receipt of each run, and the number of rows that were skipped as missing."""
+    """A pass that labels the rows, and writes the labels with any distances and kept columns.
+
+    Its summary is the receipt of each run, and the number of rows that were skipped as missing.
+    """
 
     preparation: Preparation
     labeller: Labeller

@@ -17,12 +17,13 @@ from dkmeans.summaries.shortlist import Shortlist
 
 
 def is_first_copy(x: Matrix) -> Array:
+    """Return a mask of the rows that equal no earlier one."""
     return find_copies(x) == np.arange(len(x))
 
 
 @dataclass(frozen=True)
 class DistinctRows:
-    """Up to `size` distinct rows: those with the greatest hashes."""
+    """A pass that finds up to `size` distinct rows: those with the greatest hashes."""
 
     n_columns: int
     size: int
@@ -45,24 +46,25 @@ class Hashing:
 
     @staticmethod
     def of(data: Data, n_buckets: int = 1) -> Hashing:
-        """With units whose sums are exact and stay below 2^62."""
+        """Choose units whose sums are exact and stay below 2^62."""
         unit_bits = max(data.weight_bits[0], data.weight_bits[1] + data.n_rows.bit_length() - 62)
         return Hashing(data.n_columns, unit_bits, n_buckets)
 
     def amounts(self, block: Block) -> Array:
+        """Return each row's weight as a whole number of units, at least one."""
         if not len(block.w):
             return np.ones(len(block.x), np.int64)
         return np.ceil(np.ldexp(block.w, -self.unit_bits)).astype(np.int64).clip(1)
 
     def buckets(self, hashes: Array) -> tuple[Array, Array]:
-        """Two independent buckets for each row. A much-repeated row makes both of its own heavy."""
+        """Return two independent buckets for each row. A much-repeated row makes both of its own heavy."""
         bits, mask = hashes.view(np.int64), self.n_buckets - 1
         return bits & mask, (bits >> 16) & mask
 
 
 @dataclass(frozen=True)
 class DrawByHash:
-    """The distinct rows with the lowest hashes, and the weight in every bucket."""
+    """A pass that finds the distinct rows with the lowest hashes, and the weight in every bucket."""
 
     hashing: Hashing
     size: int
@@ -81,7 +83,10 @@ class DrawByHash:
 
 @dataclass(frozen=True)
 class Exceptions:
-    """The rows whose buckets are heaviest, and the farthest rows."""
+    """A pass that finds the rows that a sample takes for certain: the heaviest and the farthest.
+
+    A row counts as heavy as the lighter of its two buckets.
+    """
 
     hashing: Hashing
     buckets: Array

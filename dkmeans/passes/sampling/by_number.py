@@ -19,7 +19,9 @@ _SLOWEST_RATE = 2.0**-1000  # a row of any weight above zero arrives in a finite
 
 @dataclass(frozen=True)
 class Draw:
-    """Rows without replacement, in proportion to weight, times the squared distance from any `centers`.
+    """A pass that draws rows without replacement.
+
+    A row's rate is its weight, times its squared distance from the nearest of any `centers`.
 
     Every row waits for an exponential time at that rate, and the first to arrive are drawn.
     """
@@ -47,6 +49,8 @@ class Draw:
 
 @dataclass(frozen=True)
 class First:
+    """A pass that returns the first `size` rows."""
+
     n_columns: int
     size: int
     name = "seeding"
@@ -62,6 +66,8 @@ class First:
 
 @dataclass(frozen=True)
 class RandomPartition:
+    """A pass that puts each row in a random group, and sums the groups' moments."""
+
     precision: Precision
     n_groups: int
     seed: int

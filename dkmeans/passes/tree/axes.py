@@ -22,7 +22,7 @@ from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 def is_small(n_rows: int, n_columns: int, thresholds: Thresholds) -> bool:
-    """Whether a node's axis comes from the Gram matrix of its rows, and not from their covariance."""
+    """Tell whether a node's axis comes from the Gram matrix of its rows, and not from their covariance."""
     return n_columns > thresholds.gram_columns and 2 * n_rows <= n_columns
 
 
@@ -31,7 +31,7 @@ def _n_products(n_columns: int) -> int:
 
 
 def scatter_bytes(n_rows: int, n_columns: int, n_limbs: int, thresholds: Thresholds) -> int:
-    """Of the summary that gives the axis of a node."""
+    """Return the size of the summary that gives the axis of a node."""
     return 8 * (
         n_rows * (n_columns + 2)
         if is_small(n_rows, n_columns, thresholds)
@@ -40,11 +40,12 @@ def scatter_bytes(n_rows: int, n_columns: int, n_limbs: int, thresholds: Thresho
 
 
 def axis_bytes(data: Facts, n_rows: int) -> int:
+    """Return `scatter_bytes` for a node that has so many of these rows."""
     return scatter_bytes(n_rows, data.n_columns, _limbs(data, n_rows)[1], data.thresholds)
 
 
 def _limbs(data: Facts, n_rows: int) -> tuple[int, int]:
-    """For the products of so many rows: the exponent of the first limb, and the number of limbs."""
+    """Return the exponent of the first limb, and the number of limbs, for the products of so many rows."""
     if not data.weighted:
         return 0, 1 if n_rows < ONE_LIMB_ROWS else 2
     return _weighted_limbs(*data.weight_bits)
@@ -58,7 +59,11 @@ def _weighted_limbs(finest: int, top: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Scatter:
-    """For large nodes the sums of products of their rounded rows, and for small ones the rows themselves."""
+    """Summarises nodes for their principal axes.
+
+    For large nodes it takes the sums of products of their rounded rows, and for small ones the rows
+    themselves.
+    """
 
     corners: Array  # of the boxes of the large nodes, which come first
     scales: Array  # of all nodes: the power of two that stretches the box to at most 2^20 steps
@@ -68,7 +73,7 @@ class Scatter:
 
     @staticmethod
     def of(data: Facts, nodes: Sequence[Node], some: list[int]) -> tuple[Scatter, list[int]]:
-        """With these nodes in the order in which it takes them."""
+        """Return the scatter of some nodes, and their numbers in the order in which it takes them."""
         d, some = data.n_columns, sorted(some, key=lambda index: -nodes[index].count)
         lo, hi = np.array([nodes[index].lo for index in some]), np.array([nodes[index].hi for index in some])
         scales = np.ldexp(1.0, np.minimum(PRODUCT_BITS - np.frexp((hi - lo).max(axis=1))[1], 1000))
@@ -95,7 +100,7 @@ class Scatter:
     def solvers(
         self, summary: tuple[Totals, list[Grouped]], nodes: list[Node]
     ) -> list[Callable[[Array], Array]]:
-        """For each node a step that gives its axis, which is zero if rounding hides all the variance."""
+        """Return for each node a step that gives its axis, which is zero if rounding hides all variance."""
         (products, gathered), (n_large, d) = summary, self.corners.shape
         steps = [partial(_of_products, limbs, self.low, d) for limbs in products.carried()]
         if gathered:

@@ -14,7 +14,10 @@ _NO_BOX = np.empty(0)
 
 @dataclass
 class Cut:
-    """Rows whose projection is at or below the threshold go left. Fields fill up pass by pass."""
+    """How a node is split.
+
+    Rows whose projection is at or below the threshold go left. Fields fill up pass by pass.
+    """
 
     axis: Array
     column: int  # if the projection is simply this column; -1 if it is (row - node's mean) . axis
@@ -27,6 +30,8 @@ class Cut:
 
 @dataclass
 class Node:
+    """One cluster of a growing tree: its size, SSE, mean and box, and its cut once it has one."""
+
     count: int
     weight: float
     sse: float
@@ -42,7 +47,7 @@ class Node:
 
     @property
     def extent(self) -> Array:
-        """Of the widest column."""
+        """The least and the greatest value of the widest column."""
         at = self.widest if len(self.lo) > 1 else 0
         return np.array([self.lo[at], self.hi[at]])
 
@@ -53,11 +58,13 @@ class Node:
 
 @dataclass
 class Forest:
+    """The nodes of one or more growing trees, by number."""
+
     nodes: list[Node] = field(default_factory=list)  # those measured so far
     size: int = 1  # of all nodes, the roots first
 
     def children(self, index: int) -> tuple[int, int] | None:
-        """None until both are measured."""
+        """Return the numbers of a node's children, or None until both are measured."""
         cut = self.nodes[index].cut
         return (cut.left, cut.left + 1) if cut and 0 <= cut.left < len(self.nodes) - 1 else None
 
@@ -77,7 +84,7 @@ class Forest:
         self.size = len(self.nodes)
 
     def above(self, indices: list[int]) -> dict[int, Cut]:
-        """The cuts that lead to these nodes, by node."""
+        """Return the cuts that lead to these nodes, by node."""
         reached, cuts = set(indices), {}
         for index in range(min(max(indices), len(self.nodes)) - 1, -1, -1):  # children follow their parent
             if (cut := self.nodes[index].cut) and cut.left >= 0 and {cut.left, cut.left + 1} & reached:
@@ -89,7 +96,7 @@ class Forest:
         return [at for at, node in enumerate(self.nodes) if node.is_divisible and not node.is_split]
 
     def likely(self, n_turns: int) -> list[int]:
-        """The leaves that will probably be among the `n_turns` nodes of greatest SSE, the greatest first.
+        """Return the leaves that are probably among the `n_turns` nodes of greatest SSE, greatest first.
 
         A leaf with r times the SSE of another is taken to need r splits before the other has its turn.
         """
@@ -104,6 +111,7 @@ class Forest:
 
 
 def nodes_of(moments: Moments) -> list[Node]:
+    """Make a node of each group of these moments."""
     means = moments.means()
     by_column, errors = moments.errors(means)
     varies = moments.lo < moments.hi

@@ -18,7 +18,10 @@ _INDEX_BYTES = 24  # for each held row, while the rows are sorted by leaf
 
 
 class Growth:
-    """Large leaves are split by passes. Small ones wait until no large one is left, and are then held."""
+    """Decides which leaves are split next, and whether by passes or on rows that are held together.
+
+    Large leaves are split by passes. Small ones wait until no large one is left, and are then held.
+    """
 
     def __init__(self, data: Data, forest: Forest, n_clusters: int, by_pca: bool, n_bins: int) -> None:
         self._data, self._forest, self._n_turns, self._by_pca = data, forest, n_clusters - 1, by_pca
@@ -57,7 +60,7 @@ class Growth:
             likely = self._forest.likely(self._n_turns)
 
     def _large(self, leaves: list[int]) -> list[int]:
-        """Those that are better split by passes, in which all threads share each leaf."""
+        """Return the leaves that are better split by passes, in which all threads share each leaf."""
         if self._data.is_sparse:  # their summaries are no larger than their rows
             return leaves
         rows, nodes = self._data.rows, self._forest.nodes
@@ -75,7 +78,7 @@ class Growth:
         return large
 
     def _hold(self, likely: list[int]) -> HeldLeaves:
-        """All small leaves if the cache has their rows, or else copies for as many likely ones as fit."""
+        """Hold all small leaves if the cache has their rows, or else copies of as many likely ones as fit."""
         rows, nodes = self._data.rows, self._forest.nodes
         if rows.is_resident and _INDEX_BYTES * self._data.n_rows <= rows.partition_bytes:
             leaves = self._forest.divisible_leaves()
@@ -98,7 +101,7 @@ class Growth:
 
 
 def _shares(sizes: dict[int, int], n_shares: int, room: int) -> list[list[int]]:
-    """Each leaf in turn goes to the lightest share, until one would not fit there."""
+    """Give each leaf in turn to the lightest share, until one would not fit there."""
     shares: list[list[int]] = [[] for _ in range(min(n_shares, len(sizes)))]
     loads = [(0, at) for at in range(len(shares))]
     for leaf, size in sizes.items():

@@ -32,7 +32,9 @@ _QUICK = 1 << 20  # bytes of summaries; their axes take less time than starting 
 
 
 class NodePasses(ABC):
-    """Each method makes one pass, or several if the summaries of all the nodes would not fit in memory.
+    """The steps of a split that need the rows, each for many nodes at once.
+
+    Each method makes one pass, or several if the summaries of all the nodes would not fit in memory.
 
     Results are yielded pass by pass, so that what the caller makes of them reaches the checkpoint.
     """
@@ -43,6 +45,7 @@ class NodePasses(ABC):
         self._sparse = SparseNodes(facts.precision, forest, by_pca)
 
     def measure_new_nodes(self) -> None:
+        """Add to the forest the nodes that it has made room for, with their sizes, means and SSEs."""
         facts, nodes = self._facts, self.forest.nodes
         new, precision = range(len(nodes), self.forest.size), facts.precision
         if facts.is_sparse:
@@ -56,6 +59,7 @@ class NodePasses(ABC):
             nodes += nodes_of(self.reduce("tree-moments", some, partial(_moments, precision, len(some))))
 
     def principal_axes(self, leaves: list[int]) -> Iterator[tuple[Node, Array]]:
+        """Yield each leaf with the direction in which its rows vary most."""
         data, nodes = self._facts, self.forest.nodes
         sizes = {index: axis_bytes(data, nodes[index].count) for index in leaves}
         for unsorted in self._fitting(leaves, sizes.__getitem__):
@@ -66,7 +70,7 @@ class NodePasses(ABC):
             del steps  # they hold the summary, which must be gone before the next is made
 
     def extents(self, leaves: list[int]) -> Iterator[tuple[Node, Cut, Array]]:
-        """The least and the greatest projection, for the leaves whose cut lacks them."""
+        """Yield the least and the greatest projection, for the leaves whose cut lacks them."""
         cuts = {index: cut for index, cut in self._cuts(leaves) if cut.extent is None}
         for some in self._fitting(cuts, lambda _: 16 * self._facts.n_columns):
             found = self.reduce("tree-range", some, partial(_extents, self._axes(some)))
@@ -74,7 +78,7 @@ class NodePasses(ABC):
                 yield self.forest.nodes[index], cuts[index], extent
 
     def histograms(self, leaves: list[int], n_bins: int) -> Iterator[tuple[Node, Cut, Histogram]]:
-        """For the leaves whose cut has no threshold yet."""
+        """Yield the histogram of the projections, for the leaves whose cut has no threshold yet."""
         precision = FixedPoint(np.zeros(n_bins, np.int64), 1)
         if self._facts.weighted:
             precision = FixedPoint.spanning(*(np.full(n_bins, bit) for bit in self._facts.weight_bits))
@@ -91,7 +95,7 @@ class NodePasses(ABC):
 
     @abstractmethod
     def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
-        """One pass, in which `summarise` sees each block with its rows' places among these nodes."""
+        """Make one pass, in which `summarise` sees each block with its rows' places among these nodes."""
 
     @abstractmethod
     def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]: ...
@@ -100,7 +104,7 @@ class NodePasses(ABC):
     def _most_bytes(self) -> int: ...
 
     def _way_to(self, nodes: list[int]) -> tuple[Cuts, Array]:
-        """The cuts that lead to these nodes, and every node's place among them."""
+        """Return the cuts that lead to these nodes, and every node's place among them."""
         key = self.forest.size, frozenset(nodes)
         if self._last_cuts is None or self._last_cuts[0] != key:
             self._last_cuts = key, cuts_leading_to(nodes, self.forest, self._facts.n_columns)
@@ -115,15 +119,15 @@ class NodePasses(ABC):
         return ((index, cut) for index in indices if (cut := self.forest.nodes[index].cut))
 
     def _fitting(self, indices: Iterable[int], size: Callable[[int], int]) -> Iterator[list[int]]:
-        """As many nodes at a time as the memory plan lets a summary hold."""
+        """Yield as many nodes at a time as the memory plan lets a summary hold."""
         return portions(indices, size, self._most_bytes())
 
 
 class AllRows(NodePasses):
-    """Its passes scan every run."""
+    """The steps of a split as passes over every run."""
 
     def __init__(self, data: Data, forest: Forest, roots: Array | None = None, by_pca: bool = True) -> None:
-        """With `roots`, the forest's first nodes are the clusters of these centres."""
+        """Work on a forest. With `roots`, its first nodes are the clusters of these centres."""
         super().__init__(data, forest, by_pca)
         self._data, self._roots, self._tree_id = data, roots, data.new_id()
 
@@ -132,6 +136,7 @@ class AllRows(NodePasses):
         return super().principal_axes(leaves)
 
     def check_axes(self, leaves: list[int]) -> None:
+        """Refuse leaves whose principal axes cannot be found within the memory limit."""
         sizes = (axis_bytes(self._data, self.forest.nodes[leaf].count) for leaf in leaves)
         self._data.rows.check_axis(max(sizes, default=0))
 
@@ -139,6 +144,7 @@ class AllRows(NodePasses):
         return self._data.reduce(self.routed(name, nodes, summarise))
 
     def routed(self, name: str, nodes: list[int], summarise: Summarise[T]) -> _Routed[T]:
+        """Return the pass that `reduce` makes, without running it."""
         return _Routed(name, Router(self._tree_id, self._roots, *self._way_to(nodes)), summarise)
 
     def _solve(self, steps: list[Callable[[Array], Array]], n_bytes: int) -> list[Array]:
@@ -152,7 +158,7 @@ class AllRows(NodePasses):
 
 
 def portions(indices: Iterable[int], size: Callable[[int], int], most: int) -> Iterator[list[int]]:
-    """Consecutive ones whose sizes add up to at most `most`, or one alone."""
+    """Yield consecutive indices whose sizes add up to at most `most`, or one alone."""
     some: list[int] = []
     held = 0
     for index in indices:
@@ -168,6 +174,8 @@ def portions(indices: Iterable[int], size: Callable[[int], int], most: int) -> I
 
 @dataclass(frozen=True)
 class _Routed(Generic[T]):
+    """A pass that finds each row's node, and summarises the blocks so grouped."""
+
     name: str
     router: Router
     summarise: Summarise[T]

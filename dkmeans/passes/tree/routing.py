@@ -67,6 +67,7 @@ class Router:
     places: Array  # for every node its place among those wanted, or -1
 
     def route(self, run: Run) -> Iterator[Grouped]:
+        """Yield each block of a run, with its rows' places among the wanted nodes."""
         children, n_rows = self.cuts.children, run.n_rows or 0
         dtype: np.dtype[Any] = np.dtype(np.int32)
         if 4 * n_rows > run.room:  # converting costs less than descending from the root

@@ -31,13 +31,18 @@ class _Box:
 
 
 class SparseNodes:
+    """Measures new nodes, and keeps the sums of the largest leaf for its children."""
+
     def __init__(self, precision: Precision, forest: Forest, boxes: bool) -> None:
-        """Without `boxes`, which only a principal axis needs, a node has the extent of one column."""
+        """Work on a forest.
+
+        Without `boxes`, which only a principal axis needs, a node has the extent of one column.
+        """
         self._precision, self._forest, self._boxes = precision, forest, boxes
         self._largest: tuple[int, tuple[Array, Array]] | None = None  # a leaf, and its entries
 
     def measure(self, some: list[int], reduce: Callable[[Any], Any]) -> None:
-        """The forest's next nodes, in the one pass that `reduce` makes."""
+        """Add the forest's next nodes, in the one pass that `reduce` makes."""
         nodes, rest, side = self._forest.nodes, -1, -1
         cut = self._largest and nodes[self._largest[0]].cut
         if cut and cut.left in some[:-1]:
@@ -71,7 +76,7 @@ class SparseNodes:
 
 
 def _is_left_heavier(cut: Cut) -> bool:
-    """A guess, which bears only on the time."""
+    """Guess whether the left side has more weight. It bears only on the time."""
     assert cut.extent is not None
     assert cut.histogram is not None
     left = np.linspace(cut.extent[0], cut.extent[1], len(cut.histogram), endpoint=False) <= cut.threshold
@@ -81,7 +86,7 @@ def _is_left_heavier(cut: Cut) -> bool:
 def _summed(
     precision: Precision, n_nodes: int, rest: int, blocks: Iterable[Grouped]
 ) -> tuple[SparseMoments, _Box]:
-    """Of group `rest`, unless that is -1, only the box."""
+    """Sum each group's moments. Of group `rest`, unless that is -1, find only the box."""
     moments = SparseMoments(precision, n_nodes)
     corners = np.full((len(precision.squares.low) * (rest >= 0), 2), np.inf)
     for rows, w, groups, _ in blocks:
