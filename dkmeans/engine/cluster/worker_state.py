@@ -64,7 +64,7 @@ class WorkerState:
     def __init__(self, fit: str, plan: MemoryPlan, worker: Worker, key: Any) -> None:
         self.cache, self.key, self._worker, self._name = Cache(plan), key, worker, (fit, worker.address)
         self.doing: dict[Any, Callable[[], float]] = {}  # the progress of each task under way
-        self._pool = ThreadPoolExecutor(plan.threads, "dkmeans")
+        self._threads = ThreadPoolExecutor(plan.threads, "dkmeans")
         self._job: tuple[bytes, Job] | None = None
         self._lock, self._ended = threading.Lock(), threading.Event()
         threading.Thread(target=self._watch, name="dkmeans-watch", daemon=True).start()
@@ -98,7 +98,7 @@ class WorkerState:
         self.doing[key] = progress
         try:
             with one_blas_thread():
-                futures = [self._pool.submit(default_floats()(guarded), item) for item in items]
+                futures = [self._threads.submit(default_floats()(guarded), item) for item in items]
                 while wait(futures, _LOOK).not_done:
                     stop[0] |= (
                         self._ended.is_set() or dask_internals.task_state(self._worker, key) == "cancelled"
@@ -112,7 +112,7 @@ class WorkerState:
         """Free the cache, and end the threads."""
         self._ended.set()
         self.cache.close()
-        self._pool.shutdown(wait=False)
+        self._threads.shutdown(wait=False)
         self._job = None
         if _STATES.get(self._name) is self:
             _STATES.pop(self._name, None)

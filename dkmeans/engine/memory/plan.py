@@ -98,17 +98,17 @@ def plan_memory(
             best = min(MOST_ROWS, (1 << 27) // row_bytes, _BLOCK_WORK // needs.row_work)
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
         read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
-    in_hand = decoding + read.buffer_bytes + read.block_rows * row_bytes
+    thread_bytes = decoding + read.buffer_bytes + read.block_rows * row_bytes
     if is_given:
-        threads = max(1, min(threads, 3 * limit // (4 * in_hand)))
+        threads = max(1, min(threads, 3 * limit // (4 * thread_bytes)))
     n_summaries = min(threads + _SUMMARIES_WAITING, n_runs + 2)  # a merge makes two more
     summary_bytes = max(needs.largest, min(1 << 28, limit // (8 * n_summaries)))
     # Only wide rows have summaries that fill their share.
     summaries = n_summaries * min(summary_bytes, 64 * needs.largest)
     solving = threads * _SOLVING * needs.axis_bytes
     summaries = max(summaries, solving + (_AXIS_SUMMARIES - _SOLVING) * needs.axis_bytes)
-    lent_bytes = max(0, min(summaries, limit - threads * in_hand - needs.table_bytes) - solving)
-    cache_bytes = max(0, limit - threads * in_hand - summaries - needs.table_bytes)
+    lent_bytes = max(0, min(summaries, limit - threads * thread_bytes - needs.table_bytes) - solving)
+    cache_bytes = max(0, limit - threads * thread_bytes - summaries - needs.table_bytes)
     idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
     return MemoryPlan(
         limit,

@@ -172,26 +172,26 @@ class Run:
         """The bytes that passes may remember."""
         return self._cache.room(self._allowance, self._plan)
 
-    def recall(self, owner: Hashable, n_bytes: int) -> Any:
+    def recall(self, kind: Hashable, n_bytes: int) -> Any:
         """Take out what this kind of pass last remembered, or None. Older passes make way for `n_bytes`.
 
         It is gone until it is remembered again, so that a task that fails leaves nothing half updated.
         """
         remembered = self._cache.remembered
-        value, _ = remembered.pop(owner, (None, 0))
+        value, _ = remembered.pop(kind, (None, 0))
         while n_bytes <= self.room < n_bytes + self._cache.remembered_bytes:
-            del remembered[next(owner for owner, (_, size) in remembered.items() if size)]
+            del remembered[next(kind for kind, (_, size) in remembered.items() if size)]
         return value
 
-    def peek(self, owner: Hashable) -> Any:
+    def peek(self, kind: Hashable) -> Any:
         """Return what this kind of pass remembered, and leave it there. For what is never updated."""
-        return self._cache.remembered.get(owner, (None, 0))[0]
+        return self._cache.remembered.get(kind, (None, 0))[0]
 
-    def remember(self, owner: Hashable, value: Any, n_bytes: int) -> None:
+    def remember(self, kind: Hashable, value: Any, n_bytes: int) -> None:
         """Keep a value of `n_bytes` for the next pass of this kind, if there is room."""
         if n_bytes <= self.room:
-            self.recall(owner, n_bytes)
-            self._cache.remembered[owner] = value, n_bytes
+            self.recall(kind, n_bytes)
+            self._cache.remembered[kind] = value, n_bytes
 
     def _held(self) -> Iterator[Block | RawBlock | Spilled]:
         self.scanned = 1.0

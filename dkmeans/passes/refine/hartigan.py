@@ -33,7 +33,7 @@ from dkmeans.summaries.sparse_moments import AnyMoments, no_moments
 _MOST_IMPORTANCE = 2.0**100  # keeps the keys finite
 
 
-class Partition(NamedTuple):
+class Clustering(NamedTuple):
     """A clustering of the gathered rows."""
 
     centers: Array
@@ -51,12 +51,12 @@ class Gathered:
         self.x, self._w, self._cosine = frozen(x.astype(np.float64, copy=False)), w, cosine
         self._tiles, self._thresholds = by_column(self.x), thresholds
 
-    def settle(self, start: Array, rival: float = math.inf) -> Partition:
+    def settle(self, start: Array, rival: float = math.inf) -> Clustering:
         """Cluster these rows alone, but give up once an SSE below `rival` is out of reach."""
         centers, labels = start.copy(), self._nearest(start)
         masses = recenter(self.x, self._w, labels, centers, self._cosine)
-        self._sweep(labels, centers, masses, self._partition(centers, labels).sse - rival)
-        return self._partition(centers, labels)
+        self._sweep(labels, centers, masses, self._clustering(centers, labels).sse - rival)
+        return self._clustering(centers, labels)
 
     def shift(self, centers: Array, means: Array, masses: Array) -> None:
         """Move these rows and no others between clusters.
@@ -77,8 +77,8 @@ class Gathered:
         n, masses = len(self.x), np.ones(len(centers))
         return cheapest(self._tiles, np.zeros(n), np.zeros(n, np.int32), centers, masses, False)
 
-    def _partition(self, centers: Array, labels: Array) -> Partition:
-        return Partition(centers, np.cumsum(own_distances(self.x, frozen(centers), labels) * self._w))
+    def _clustering(self, centers: Array, labels: Array) -> Clustering:
+        return Clustering(centers, np.cumsum(own_distances(self.x, frozen(centers), labels) * self._w))
 
 
 def move_border_rows(data: Data, centers: Array) -> Array:
