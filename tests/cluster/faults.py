@@ -1,4 +1,4 @@
-"""Faults and probes that `Client.run` carries out inside a worker."""
+"""Faults and measurements that `Client.run` carries out inside a worker."""
 
 import gc
 import itertools
@@ -21,19 +21,19 @@ def _patch(*arguments):
 
 
 def _within_scans(step, action):
-    """Call `action` in the middle of each scan of this step, once it has dealt with a block."""
+    """Call `action` in the middle of each scan of this step, once it has scanned a block."""
     from dkmeans.engine.cluster.worker_state import _STATES
     from dkmeans.engine.memory.run_cache import Run
 
     original = Run._held
 
-    def entries(run):
-        for at, entry in enumerate(original(run)):
-            yield entry
+    def blocks(run):
+        for at, block in enumerate(original(run)):
+            yield block
             if at == 0 and f"dkmeans-{step}" in str([[*one.doing] for one in _STATES.values()]):
                 action()
 
-    _patch(Run, "_held", entries)
+    _patch(Run, "_held", blocks)
 
 
 def _before(owner, name, action):
@@ -64,10 +64,10 @@ def die_in_a_batch(lot):
     _before(Scorer, "two_nearest", lambda *_: _die(lot))
 
 
-def die_in_a_hand(lot):
-    from dkmeans.passes.tree.held_leaves import _Hand
+def die_in_a_partition(lot):
+    from dkmeans.passes.tree.held_leaves import _Partition
 
-    _before(_Hand, "forget", lambda _, number: number > 1 and _die(lot))
+    _before(_Partition, "forget", lambda _, number: number > 1 and _die(lot))
 
 
 def dawdle(step, seconds):
@@ -114,10 +114,19 @@ def fail_reads(which):
     calls = itertools.count()
 
     def fail(*_):
-        if next(calls) in which:
+        if (number := next(calls)) in which:
+            _failed_reads.append(number)
             raise ConnectionResetError("the store hung up")
 
+    _failed_reads.clear()
     _before(zarr.Array, "__getitem__", fail)
+
+
+_failed_reads = []
+
+
+def failed_reads():
+    return sorted(_failed_reads)
 
 
 def fill_disk(n_bytes):

@@ -37,6 +37,7 @@ def labels_in(path):
 
 
 def test_the_health_checks_pass_and_nothing_listens_beyond_this_machine(cluster):
+    assert len(cluster.health_checks) == 3  # the scheduler's, and each worker's
     for command, process in cluster.health_checks:
         subprocess.run(command, env=process.environment, check=True)
     assert listening(cluster.processes) == {"127.0.0.1"}
@@ -104,7 +105,7 @@ def test_a_full_scratch_disk_falls_back_to_rereading(client, case):
 
 
 @pytest.mark.parametrize("name", ["floats", "pixels"])
-def test_workers_are_dealt_small_leaves_and_give_the_released_tree(client, name):
+def test_small_leaves_are_shuffled_to_workers_and_give_the_released_tree(client, name):
     with get_task_stream(client) as stream:
         model = stored_trees.grown(name, form=lambda x: da.from_array(x, chunks=(211, 30)))
     assert stored_trees.digest(model) == stored_trees.EXPECTED[name]
@@ -173,6 +174,7 @@ def test_two_fits_share_the_cluster(client, case):
 def test_a_passing_read_error_is_tried_again(client, case):
     client.run(faults.fail_reads, {1, 4})
     assert case.agrees(case.model().fit(case.zarr))
+    assert [1, 4] in client.run(faults.failed_reads).values()
 
 
 def test_a_block_that_always_fails_is_named(client, case, tmp_path):
@@ -260,6 +262,7 @@ def test_a_paused_worker_is_left_out(client, case):
     pause = once("lloyd", lambda: client.run(faults.pause, workers=workers(client)[:1]), 2)
     with dask.config.set({"dkmeans.worker-timeout": "0.5s"}):
         assert case.agrees(case.model(progress=pause).fit(case.zarr))
+    assert list(client.sync(client.scheduler.ncores_running)) == workers(client)[1:]
 
 
 def test_a_killed_client_leaves_nothing_and_resumes_on_more_workers(client, cluster, case, tmp_path):

@@ -22,8 +22,8 @@ from tests.samples import bits, mixture
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
 
 
-def total(client, probe):
-    return sum(client.run(probe).values())
+def total(client, measure):
+    return sum(client.run(measure).values())
 
 
 def chunked(x):
@@ -197,7 +197,7 @@ def test_the_worker_that_was_sent_the_centres_may_die(client, wide):
 
 def test_a_tree_outlives_a_worker_that_holds_its_leaves(client):
     with one_death(client) as arm:
-        arm(faults.die_in_a_hand)
+        arm(faults.die_in_a_partition)
         model = stored_trees.grown("floats", form=chunked)
     assert stored_trees.digest(model) == stored_trees.EXPECTED["floats"]
 

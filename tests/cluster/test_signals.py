@@ -42,8 +42,10 @@ def started(rows, folder, *flags):
 def test_ctrl_c_exits_with_130_and_says_how_to_resume(creeping, tmp_path, flags):
     with started(creeping, tmp_path, *flags) as fit:
         fit.wait_for(lambda: n_iterations(tmp_path / "progress") >= 3)
-        assert listening([fit]) <= {"127.0.0.1"}
+        assert listening([fit]) == ({"127.0.0.1"} if flags else set())
         children = psutil.Process(fit.pid).children(recursive=True)
+        if flags:
+            assert len(children) >= 2
         fit.interrupt()
         assert fit.wait() == 130
         wait_until(lambda: not any(map(is_alive, children)))
@@ -60,7 +62,7 @@ def test_ctrl_c_while_writing_labels_says_how_to_go_on(case, tmp_path, monkeypat
     command = ["fit", str(case.zarr), "--max-iter=2", "--checkpoint=c", "--model=m.json", "--labels=l.npy"]
     with monkeypatch.context() as patch:
         patch.setattr("dkmeans.passes.results.write_labels.WriteLabels.scan", interrupt)
-        with pytest.raises(SystemExit, match="130"):
+        with pytest.raises(SystemExit, match=r"^130$"):
             main(command)
     assert "run the same fit again with --overwrite" in capsys.readouterr().err
     with pytest.raises(SystemExit, match=r"^0$"):

@@ -13,6 +13,7 @@ from tests.cluster.manifests import DEPLOY, compose, plain_host
 from tests.cluster.processes import Deployment, listening
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
+ADMITTED = "Receive client connection"  # what the scheduler logs
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +43,7 @@ def test_a_client_with_a_certificate_gets_the_local_result(hosts, fit, case, cer
     status, output, errors = fit(f"--scheduler=127.0.0.1:{hosts.port}", *tls_flags(*[certificates] * 2))
     assert (status, errors) == (0, "")
     assert json.loads(output)["fingerprint"] == case.local.fingerprint_
+    assert ADMITTED in hosts.scheduler.errors
     assert listening(hosts.processes) == {"127.0.0.1"}
 
 
@@ -51,11 +53,11 @@ def test_other_clients_are_refused(hosts, fit, certificates, tmp_path, monkeypat
     subprocess.run([DEPLOY / "certificates.sh", tmp_path], check=True, capture_output=True)
     flags = tls_flags(certificates, tmp_path)[: {"authority alone": 1, "another authority": 3}.get(client, 0)]
     address = f"{'tcp' if client == 'plain' else 'tls'}://127.0.0.1:{hosts.port}"
-    before = hosts.scheduler.errors.count("Receive client connection")
+    before = hosts.scheduler.errors.count(ADMITTED)
     status, output, errors = fit("--scheduler", address, *flags)
     assert (status, output) == (1, "")
     assert errors.startswith(f"error: cannot connect to the Dask scheduler at {address}")
-    assert hosts.scheduler.errors.count("Receive client connection") == before
+    assert hosts.scheduler.errors.count(ADMITTED) == before
 
 
 @pytest.mark.parametrize(("setting", "timeout"), [("{}", 10), ("{connect: 2m}", "2m")])
@@ -75,6 +77,7 @@ def test_the_compose_overlay_runs_over_tls(case, certificates, tmp_path):
         client = cluster.start("client", "fit", case.zarr, *case.flags, "--json")
         assert client.wait() == 0, client.errors
         assert f"Scheduler at:     tls://127.0.0.1:{cluster.port}" in cluster.scheduler.errors
+        assert len(cluster.health_checks) == 2  # the scheduler's, and the worker's
         for command, process in cluster.health_checks:
             subprocess.run(command, env=process.environment, check=True)
     assert json.loads(client.output)["fingerprint"] == case.local.fingerprint_

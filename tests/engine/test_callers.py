@@ -53,7 +53,7 @@ def test_fits_run_side_by_side_in_joblibs_threads(forms, tmp_path):
 
 
 @contextmanager
-def sse_mode(flags):
+def mxcsr_mode(flags):
     """Sets bits of this thread's MXCSR register, as a library built with -ffast-math does when it loads."""
     if (sys.platform, platform.machine(), platform.libc_ver()[0]) != ("linux", "x86_64", "glibc"):
         pytest.skip("the layout of fenv_t is known for glibc on x86-64")
@@ -70,8 +70,8 @@ def sse_mode(flags):
 
 
 MODES = {
-    "flush to zero": lambda: sse_mode(0x8040),
-    "round up": lambda: sse_mode(0x4000),
+    "flush to zero": lambda: mxcsr_mode(0x8040),
+    "round up": lambda: mxcsr_mode(0x4000),
     "raise": lambda: np.errstate(all="raise"),
 }
 

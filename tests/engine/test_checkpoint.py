@@ -301,6 +301,7 @@ def test_large_arrays_resume_and_are_checked(phase, tmp_path):
 
 
 def test_every_field_of_a_stored_record_is_declared():
+    assert {"Iterations", "Forest"} <= {kind.__name__ for kind, _ in RECORDS.values()}
     for kind, names in RECORDS.values():
         assert set(names.values()) == {field.name for field in dataclasses.fields(kind)}
 

@@ -65,7 +65,7 @@ def test_rows_of_eight_times_the_limit_are_fitted_and_labelled_within_it(tmp_pat
 
 
 def test_the_limit_that_a_refusal_names_is_enough(stored):
-    with pytest.raises(InputError, match="chunk") as caught:
+    with pytest.raises(InputError, match=r"too small for .*, as a chunk of .*rows\.zarr takes") as caught:
         KMeans(3, memory_limit="10kB").fit(stored)
     enough = str(caught.value).rstrip(".").split()[-1]
     model = KMeans(3, init="var-part", max_iter=0, memory_limit=enough)
@@ -115,7 +115,7 @@ def test_scratch_space_is_freed_however_a_fit_ends(stored, tmp_path, ending):
 
 def test_a_corrupt_chunk_is_named(stored):
     (stored / "c" / "9" / "0").write_bytes(b"not a chunk")
-    with pytest.raises(InputError, match=r"rows\.zarr"):
+    with pytest.raises(InputError, match=r"cannot read chunk c/9/0 of .*rows\.zarr"):
         KMeans(3).fit(stored)
 
 

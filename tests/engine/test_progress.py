@@ -21,9 +21,8 @@ def test_progress_shows_during_a_slow_first_pass(n_threads, monkeypatch):
     seen, calls = threading.Event(), count()
 
     def read(block):
-        assert next(calls) < 5 or seen.wait(
-            60
-        )  # the later chunks come only once the earlier ones are reported
+        # The later chunks come only once the earlier ones are reported.
+        assert next(calls) < 5 or seen.wait(60)
         return block
 
     def listen(event):
