@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from dkmeans.estimators.minibatch import MiniBatchKMeans
     from dkmeans.estimators.tree import Tree
     from dkmeans.io.dataset import Dataset, open_dataset
+    from dkmeans.model.named_tree import Split as Split
+    from dkmeans.model.recipe import Recipe as Recipe
 
 __all__ = [
     "ClusterError",

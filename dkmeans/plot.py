@@ -1,7 +1,8 @@
-"""Figures. Each draws on `ax`, or on a new pyplot figure, and returns the axes. They need matplotlib.
+"""Figures of models, trees, sweeps and studies. They need matplotlib.
 
-A cluster has the same colour in all of them. Those that take data read it in passes, under the model's
-`memory_limit` and on the active Dask cluster if there is one, so it may be of any size.
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes. A cluster has the same colour
+in all of them. Those that take data read it in passes, under the model's `memory_limit` and on the active
+Dask cluster if there is one, so it may be of any size.
 """
 
 from __future__ import annotations
@@ -33,7 +34,35 @@ __all__ = [
 
 
 def cuts(data: Any, model: Clusterer | Tree, n_cuts: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """The tree's first `n_cuts` cuts, by default all, over data of two columns. Letters give their order."""
+    """Draw a tree's cuts over data of two columns. Letters give their order, if there are up to 12.
+
+    Parameters
+    ----------
+    data : array, frame, path, URL or Dataset
+        Rows with the columns of the fit. Named columns are matched by name.
+    model : Tree, KMeans, MiniBatchKMeans or DivisiveClustering
+        A tree, or a fitted estimator that has a `tree_`. The leaves of the tree of a `KMeans` are where
+        its fit started, not its final clusters.
+    n_cuts : int, default=None
+        How many of the first cuts to draw, by default all.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> model = dkmeans.KMeans(2).fit(X)
+    >>> ax = dkmeans.plot.cuts(X, model)
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('x0', 'x1')
+    >>> ax.figure.savefig("cuts.png")
+    """
     from dkmeans.explain.figures.tree import cuts
 
     tree = _tree(model)
@@ -52,30 +81,129 @@ def cuts(data: Any, model: Clusterer | Tree, n_cuts: int | None = None, *, ax: A
 
 
 def histogram(model: Clusterer | Tree, split: int = 0, *, ax: Axes | None = None) -> Axes:
-    """The histogram of `tree.splits[split]`, with the mean and Otsu's threshold."""
+    """Draw the histogram of the rows along one split's axis, with their mean and Otsu's threshold.
+
+    Parameters
+    ----------
+    model : Tree, KMeans, MiniBatchKMeans or DivisiveClustering
+        A tree, or a fitted estimator that has a `tree_`. The leaves of the tree of a `KMeans` are where
+        its fit started, not its final clusters.
+    split : int, default=0
+        The index of the split in `Tree.splits`.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> model = dkmeans.KMeans(2).fit(X)
+    >>> dkmeans.plot.histogram(model).get_title("left")
+    "Split 0: the mean and Otsu's threshold"
+    """
     from dkmeans.explain.figures.tree import histogram
 
     return histogram(_tree(model), split, ax)
 
 
 def dendrogram(model: Clusterer | Tree, *, ax: Axes | None = None) -> Axes:
-    """The tree, with each split at the height of the SSE that it divides. At most 128 leaves are drawn."""
+    """Draw a tree, with each split at the height of the sum of squared errors (SSE) that it divides.
+
+    Of a larger tree, the splits that make the first 128 leaves are drawn.
+
+    Parameters
+    ----------
+    model : Tree, KMeans, MiniBatchKMeans or DivisiveClustering
+        A tree, or a fitted estimator that has a `tree_`. The leaves of the tree of a `KMeans` are where
+        its fit started, not its final clusters.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> model = dkmeans.KMeans(2).fit(X)
+    >>> dkmeans.plot.dendrogram(model).get_ylabel()
+    'SSE of the cluster that is split'
+    """
     from dkmeans.explain.figures.tree import dendrogram
 
     return dendrogram(_tree(model), ax)
 
 
 def convergence(model: Clusterer, *, ax: Axes | None = None) -> Axes:
-    """The SSE of each of Lloyd's iterations. Draw several models on one `ax` to compare them."""
+    """Draw the sum of squared errors (SSE) of each of a fit's iterations or epochs.
+
+    Draw several models on one `ax` to compare them.
+
+    Parameters
+    ----------
+    model : KMeans or MiniBatchKMeans
+        A fitted estimator that made at least one iteration or epoch.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> ax = dkmeans.plot.convergence(dkmeans.KMeans(2).fit(X))
+    >>> ax = dkmeans.plot.convergence(dkmeans.KMeans(2, init="first").fit(X), ax=ax)
+    >>> [line.get_label() for line in ax.lines]
+    ['otsu-pca-part: 4 after 2 iterations', 'first: 100 after 3 iterations']
+    """
     from dkmeans.explain.figures.curves import convergence
 
     return convergence(_fitted(model), ax)
 
 
 def density(data: Any, model: Clusterer, *, sample_weight: Any = None, ax: Axes | None = None) -> Axes:
-    """All rows in their clusters' colours, on the plane along which the centres vary most.
+    """Draw all rows in their clusters' colours, on the plane along which the centres vary most.
 
-    Two columns are shown as they are, and one as a histogram.
+    Two columns are shown as they are, and one as a histogram. Few rows without weights are drawn as points,
+    and others are counted into an image.
+
+    Parameters
+    ----------
+    data : array, frame, path, URL or Dataset
+        Rows with the columns of the fit. Named columns are matched by name.
+    model : KMeans, MiniBatchKMeans or DivisiveClustering
+        A fitted estimator.
+    sample_weight : array of shape (n_rows,) or str, default=None
+        A weight for each row, or the name of the column that holds them, which is then no feature.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> model = dkmeans.KMeans(2).fit(X)
+    >>> ax = dkmeans.plot.density(X, model)
+    >>> ax.get_title("left")
+    'Clusters'
+    >>> ax.figure.savefig("clusters.png")
     """
     from dkmeans.explain.figures.density import density
 
@@ -88,9 +216,30 @@ def density(data: Any, model: Clusterer, *, sample_weight: Any = None, ax: Axes 
 
 
 def profiles(model: Clusterer, *, ax: Axes | None = None) -> Axes:
-    """The centres by column name, coloured by their distance from the mean in scaled units.
+    """Draw the centres by column name, coloured by their distance from the mean in scaled units.
 
     Of more than 24 columns, those are shown in which the centres differ most.
+
+    Parameters
+    ----------
+    model : KMeans, MiniBatchKMeans or DivisiveClustering
+        A fitted estimator.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dkmeans
+    >>> frame = pd.DataFrame({"depth": [0, 0, 10, 10], "salt": [0, 2, 0, 2]})
+    >>> ax = dkmeans.plot.profiles(dkmeans.KMeans(2).fit(frame))
+    >>> [label.get_text() for label in ax.get_xticklabels()]
+    ['depth', 'salt']
     """
     from dkmeans.explain.figures.profiles import profiles
 
@@ -98,9 +247,33 @@ def profiles(model: Clusterer, *, ax: Axes | None = None) -> Axes:
 
 
 def label_map(data: Any, model: Clusterer, *, ax: Axes | None = None) -> Axes:
-    """The labels of a grid's last two dimensions, at the first index of any others.
+    """Draw the cluster of each point of a grid, such as an image, as a map.
 
-    A side of more than 800 grid points is thinned evenly.
+    It shows the grid's last two dimensions, at the first index of any others. A side of more than 800 grid
+    points is thinned evenly.
+
+    Parameters
+    ----------
+    data : Dataset, or anything that `open_dataset` opens as a grid
+        The grid, with the features of the fit.
+    model : KMeans, MiniBatchKMeans or DivisiveClustering
+        A fitted estimator.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dkmeans
+    >>> image = dkmeans.open_dataset(np.arange(60.0).reshape(3, 4, 5), feature_dim=0)
+    >>> ax = dkmeans.plot.label_map(image, dkmeans.KMeans(2).fit(image))
+    >>> ax.images[0].get_size()
+    (4, 5)
     """
     from dkmeans.explain.figures.label_map import label_map
 
@@ -111,7 +284,30 @@ def label_map(data: Any, model: Clusterer, *, ax: Axes | None = None) -> Axes:
 
 
 def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
-    """The SSE and the three scores of `dkmeans.sweep` by K, with the suggested K marked."""
+    """Draw a sweep's sum of squared errors (SSE) and three scores by the number of clusters K.
+
+    Each is rescaled to run from 0 to 1, and the suggested K is marked.
+
+    Parameters
+    ----------
+    result : Sweep
+        The result of `dkmeans.sweep`.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0], [1], [2], [20], [21], [22], [50], [51], [52]]
+    >>> result = dkmeans.sweep(X, range(2, 6))
+    >>> dkmeans.plot.sweep(result).get_title("left")
+    'Suggested K: 3'
+    """
     from dkmeans.explain.figures.curves import sweep_curves
 
     _expect(result, Sweep, "the result of dkmeans.sweep")
@@ -119,9 +315,32 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
 
 
 def study(result: Study, criterion: str = "final_sse", *, ax: Axes | None = None) -> Axes:
-    """A box for each method of `dkmeans.compare`: over the data sets, or over the runs if there is one set.
+    """Draw a box plot of one criterion for each initialiser of a study, as multiples of the best.
 
-    `criterion` is "initial_sse", "final_sse", "iterations" or "cpu_time", as a multiple of the best.
+    A box spans the method's means on the data sets, or its runs if there is only one set.
+
+    Parameters
+    ----------
+    result : Study
+        The result of `dkmeans.compare`.
+    criterion : {"initial_sse", "final_sse", "iterations", "cpu_time"}, default="final_sse"
+        The sum of squared errors (SSE) at the start or at the end, the number of iterations, or the CPU
+        time.
+    ax : matplotlib.axes.Axes, default=None
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0], [2], [10], [12], [46], [50]]
+    >>> study = dkmeans.compare({"line": X}, 3, methods=["var-part", "otsu-var-part"], scale=None)
+    >>> dkmeans.plot.study(study, "initial_sse").get_ylabel()
+    'times the best'
     """
     from dkmeans.explain.figures.boxes import boxes
 
@@ -139,6 +358,7 @@ def _expect(value: Any, kind: type, description: str) -> None:
 
 
 def _fitted(model: Any) -> Model:
+    """Return the model of an argument that must be a fitted estimator."""
     _expect(model, Clusterer, "a fitted dkmeans model")
     if not hasattr(model, "_model"):
         raise InputError(f"this {type(model).__name__} is not fitted yet. Call fit first.")
@@ -146,6 +366,7 @@ def _fitted(model: Any) -> Model:
 
 
 def _tree(model: Any) -> Tree:
+    """Return the tree of an argument that must be one, or an estimator that has one."""
     if isinstance(model, Tree):
         return model
     if _fitted(model).splits is None:

@@ -59,23 +59,51 @@ def compare(
     sample_weight: Any = None,
     **arguments: Any,
 ) -> Study:
-    """Run each initialiser, followed by Lloyd's iterations, and tabulate the paper's four criteria.
+    """Compare initialisers of k-means on any data, as Celebi and Kingravi's paper does.
+
+    Each initialiser is followed by Lloyd's iterations, and judged by four criteria: the sum of squared
+    errors (SSE) at the start and at the end, the number of iterations, and the CPU time.
 
     Parameters
     ----------
-    data
-        One data set, or a list or dict of several. Each is read and surveyed once for all its runs.
-    n_clusters, class_column
-        K, for all sets or for each; or the column whose distinct values give K, which is then no feature.
-    methods, runs
-        Names that `init` takes, and how often each random one runs.
-    bins
-        The values of `n_bins` with which the Otsu methods are run again; empty for none.
-    tolerance
-        The relative difference up to which two figures count as the same, or "integers" to compare them
-        after rounding, as the paper does.
+    data : array, frame, path, URL or Dataset, or a list or dict of these
+        One data set or several. A dict gives their names. Each is read and surveyed once for all its runs.
+    n_clusters : int, list of int or dict of str to int, default=None
+        The number of clusters, K: for all data sets, or for each by position or by name.
+    class_column : str, default=None
+        A column whose number of distinct values is K, and which is then no feature. Give either this or
+        `n_clusters`.
+    methods : sequence of str, default=PAPER_METHODS
+        Names of initialisers, as for `init` of `KMeans`. The paper's are "forgy", "macqueen", "k-means++",
+        "maximin", "var-part", "pca-part", "otsu-var-part" and "otsu-pca-part".
+    runs : int, default=100
+        How often each random method runs. The others run once.
+    bins : sequence of int, default=(64, 128, 256, 512, 1024)
+        The values of `n_bins` with which the Otsu methods are run again. It may be empty.
+    tolerance : float or "integers", default=1e-3
+        The relative difference up to which two figures count as the same in `Study.relative`. "integers"
+        compares them after rounding, as the paper does.
+    scale : {"minmax", "zscore"} or None, default="minmax"
+        How each column is scaled, as in `KMeans`. The default is the paper's.
+    sample_weight : array of shape (n_rows,) or str, default=None
+        A weight for each row, or the name of the column that holds them, which is then no feature.
+    **arguments
+        Any other arguments of `KMeans`, except for `init`, `n_init` and `checkpoint`.
 
-    Other arguments are those of `KMeans`, but for `init`, `n_init` and `checkpoint`.
+    Returns
+    -------
+    Study
+        Every run, and the paper's tables of them.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0], [2], [10], [12], [46], [50]]
+    >>> study = dkmeans.compare({"line": X}, 3, methods=["var-part", "otsu-var-part"], scale=None)
+    >>> study.runs[["set", "method", "final_sse", "iterations"]]
+        set         method  final_sse  iterations
+    0  line       var-part       12.0           2
+    1  line  otsu-var-part       12.0           2
     """
     if refused := {"init", "n_init", "checkpoint"} & arguments.keys():
         raise InputError(
@@ -124,12 +152,14 @@ def compare(
 
 
 def _runs(data: Data, k: int, method: Settings, runs: int) -> Iterator[dict[str, float]]:
+    """Yield the criteria of each run of a method: `runs` of them if it is random, and else one."""
     _run(data, min(k, 2), replace(method, max_iter=1, refine=False))  # so that loading kernels is not timed
     for run in range(runs if method.starts_with(*RANDOM) else 1):
         yield {"run": run} | _run(data, k, replace(method, random_state=derive(method.random_state, run)))
 
 
 def _run(data: Data, k: int, method: Settings) -> dict[str, float]:
+    """Fit once, and return the four criteria."""
     started = data.rows.cpu_seconds()
     solution = fit(data, [k], method)[0].solution
     seconds = data.rows.cpu_seconds() - started
@@ -139,6 +169,7 @@ def _run(data: Data, k: int, method: Settings) -> dict[str, float]:
 
 
 def _named_sets(data: Any) -> dict[str, Dataset]:
+    """Open the data sets, and name them by their keys or else by their files."""
     if isinstance(data, Mapping) and not hasattr(data, "data_vars"):  # an xarray Dataset is a mapping too
         sets = {str(name): open_dataset(one) for name, one in data.items()}
     else:
@@ -154,12 +185,14 @@ def _named_sets(data: Any) -> dict[str, Dataset]:
 
 
 def _is_row(item: Any) -> bool:
+    """Tell whether an item of a list is a row of one data set, as opposed to a data set of its own."""
     return getattr(item, "ndim", 2) < 2 or (
         isinstance(item, list | tuple) and all(isinstance(v, numbers.Number) for v in item)
     )
 
 
 def _k_of(n_clusters: Any, name: str, at: int, n_sets: int) -> Any:
+    """Pick one data set's K from `n_clusters`, unchecked."""
     if isinstance(n_clusters, Mapping):
         if name not in n_clusters:
             raise InputError(f"n_clusters= has no K for the data set {name!r}. Add one.")

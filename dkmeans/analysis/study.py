@@ -23,15 +23,46 @@ _STATISTICS = ("min", "mean", "sd")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
+    """The result of `compare`: every run of every initialiser, and the tables that follow from them.
+
+    The four criteria are ``initial_sse`` and ``final_sse``, which are the sums of squared errors (SSE) at
+    the start and at the end, ``iterations``, and ``cpu_time`` in seconds. Printing a study shows its
+    tables, and `dkmeans.plot.study` draws one criterion.
+
+    Attributes
+    ----------
+    runs : pandas.DataFrame
+        A row for each run, with the columns ``set``, ``k``, ``method``, ``run`` and the four criteria.
+    tolerance : float or "integers"
+        Up to what difference two figures count as the same in `relative`, as given to `compare`.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0], [2], [10], [12], [46], [50]]
+    >>> study = dkmeans.compare({"line": X}, 3, methods=["var-part", "otsu-var-part"], scale=None)
+    >>> study
+    <dkmeans.Study: 1 data sets, 2 methods, 2 runs>
+    >>> study.results["final_sse_mean"].to_dict()
+    {('line', 'var-part'): 12.0, ('line', 'otsu-var-part'): 12.0}
+    """
+
     __module__ = "dkmeans"
 
-    runs: pd.DataFrame  # a row for each run: set, k, method, run and the four criteria
-    _swept: pd.DataFrame
+    runs: pd.DataFrame
+    _swept: pd.DataFrame  # the runs with other numbers of bins
     tolerance: float | str
 
     @property
     def results(self) -> pd.DataFrame:
-        """By set and method, each criterion's minimum, mean and sample standard deviation."""
+        """Each criterion's minimum, mean and sample standard deviation over a method's runs.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each data set and method. The columns are named like ``final_sse_min``,
+            ``final_sse_mean`` and ``final_sse_sd``. The deviation of a single run is 0.
+        """
         groups = self.runs.groupby(["set", "method"], sort=False)
         frame = groups[list(CRITERIA)].agg(["min", "mean", "std"]).fillna(0.0)
         frame.columns = [f"{criterion}_{statistic}" for criterion in CRITERIA for statistic in _STATISTICS]
@@ -39,7 +70,14 @@ class Study:
 
     @property
     def normalized(self) -> pd.DataFrame:
-        """`results`, each divided by the best method's on its set. Deviations are for the random methods."""
+        """The `results` as multiples of the best method's on the same data set.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows and columns of `results`, in which 1 is the best. Only the random methods have
+            deviations, and those of the others are NaN.
+        """
         frame = self.results.astype(float)
         deterministic = ~frame.index.get_level_values("method").isin(list(RANDOM))
         frame.loc[deterministic, frame.columns.str.endswith("_sd")] = np.nan
@@ -48,13 +86,27 @@ class Study:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """By method: the normalised minima and means averaged over sets, and the deviations' median."""
+        """The `normalized` results over all data sets, without the CPU time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each method, with the mean over the data sets of each minimum and mean, and the median
+            of each deviation. A method that is the best on every set has 1.
+        """
         how = {f"{c}_{s}": "median" if s == "sd" else "mean" for c in _SUMMARISED for s in _STATISTICS}
         return self.normalized.groupby("method", sort=False).agg(how)
 
     @property
     def relative(self) -> pd.DataFrame:
-        """On how many sets an Otsu variant is worse than, the same as or better than its plain twin."""
+        """How each Otsu method fares against its twin that cuts at the mean.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each Otsu method whose twin ran too, and each criterion but the CPU time. The columns
+            ``worse``, ``same`` and ``better`` count data sets, and `tolerance` decides what is the same.
+        """
         results, methods, rows = self.results, set(self.runs["method"]), []
         for twin in ("var-part", "pca-part"):
             for criterion in _SUMMARISED if {twin, f"otsu-{twin}"} <= methods else ():
@@ -72,13 +124,39 @@ class Study:
 
     @property
     def bins(self) -> pd.DataFrame:
-        """The Otsu methods' criteria by set, method and number of bins."""
+        """How the Otsu methods fare with other numbers of bins.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each data set, Otsu method and number of bins, with a column for each criterion.
+        """
         return self._swept.reindex(columns=["set", "method", "n_bins", *CRITERIA]).set_index(
             ["set", "method", "n_bins"]
         )
 
     def to_csv(self, folder: PathLike, *, overwrite: bool = False, storage_options: Options = None) -> None:
-        """Write results.csv, summary.csv, relative.csv, bins.csv and runs.csv."""
+        """Write the tables as results.csv, summary.csv, relative.csv, bins.csv and runs.csv.
+
+        Parameters
+        ----------
+        folder : str or path
+            The path or URL of their folder. A local one is made if need be, but its parent must exist.
+        overwrite : bool, default=False
+            Whether to replace existing files.
+        storage_options : mapping, default=None
+            Options for the fsspec file system of a URL, such as credentials.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0], [2], [10], [12], [46], [50]]
+        >>> study = dkmeans.compare({"line": X}, 3, methods=["var-part", "otsu-var-part"], scale=None)
+        >>> study.to_csv("tables")
+        >>> import os
+        >>> sorted(os.listdir("tables"))
+        ['bins.csv', 'relative.csv', 'results.csv', 'runs.csv', 'summary.csv']
+        """
         for name, path in zip(TABLES, csv_paths(folder, overwrite, (), storage_options), strict=True):
             frame = self.runs if name == "runs" else getattr(self, name).reset_index()
             if "set" in frame and len(frame):  # so that a spreadsheet does not take a name for a formula
@@ -96,7 +174,7 @@ class Study:
         return f"<dkmeans.Study: {sets} data sets, {methods} methods, {len(self.runs):,} runs>"
 
     def _repr_html_(self) -> str:
-        """The summary is open, and the other tables are folded."""
+        """Return a notebook's display, in which the summary is open and the other tables are folded."""
         folds: list[str] = []
         for title, frame, form in self._sections():
             content = markup.table(_cells(frame, form), range(frame.index.nlevels))
@@ -107,7 +185,7 @@ class Study:
         return markup.panel(repr(self)[1:-1], *folds)
 
     def _sections(self) -> list[tuple[str, pd.DataFrame, str]]:
-        """Each table that has rows, with its title and the format of its numbers."""
+        """Return each table that has rows, with its title and the format of its numbers."""
         within = (
             "after rounding" if isinstance(self.tolerance, str) else f"within {self.tolerance:g} is the same"
         )
@@ -126,7 +204,7 @@ class Study:
 def csv_paths(
     folder: PathLike, overwrite: bool, inputs: Iterable[str], storage_options: Options
 ) -> list[str]:
-    """Where the tables go, once it is sure that they can."""
+    """Return the paths of the tables' files, after checking that they can be written."""
     paths = [f"{os.fspath(folder).rstrip('/')}/{name}.csv" for name in TABLES]
     is_new = "://" not in os.fspath(folder) and not os.path.exists(folder)
     for path in [folder] if is_new else paths:
@@ -135,6 +213,7 @@ def csv_paths(
 
 
 def _cells(frame: pd.DataFrame, form: str) -> list[list[str]]:
+    """Return a table's heading and rows as text, with numbers in the format `form`."""
     n_levels, names = frame.index.nlevels, [str(name) for name in frame.columns]
     rows = [[*map(str, frame.index.names), *names]]
     if names[0].endswith("_min"):  # two lines of heading keep the table narrow

@@ -21,18 +21,44 @@ _QUIET_SECONDS = 1.0  # an "auto" bar appears only after this long
 
 @dataclass(frozen=True)
 class ProgressEvent:
-    """What a `progress` callback gets, while a pass runs and when it ends."""
+    """Where the work stands: what a `progress` function gets while a pass runs, and when it ends.
+
+    A pass is one scan of the rows. ``str(event)`` is the line that the progress bar shows.
+
+    Attributes
+    ----------
+    phase : str
+        The step that is under way: "survey" (the first reading of the rows), "sample", "tree", "seeding",
+        "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters", "nearest" or "pictures".
+    n_passes : int
+        The number of scans of all rows so far.
+    fraction : float
+        The share of the current pass that is done. It is 1.0 once, at the end of the pass.
+    iteration : int or None
+        The number of Lloyd's iteration or of the epoch, counted from 1.
+    sse : float or None
+        The latest known sum of squared errors (SSE).
+    note : str or None
+        Advice for the user, such as a quicker way to make a long fit. It is given once.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> events = []
+    >>> model = dkmeans.KMeans(2, progress=events.append).fit(X)
+    >>> list(dict.fromkeys(event.phase for event in events))
+    ['survey', 'tree', 'lloyd', 'labels']
+    """
 
     __module__ = "dkmeans"
 
-    # survey, sample, tree, seeding, lloyd, minibatch, balance, refine, scores, labels, clusters, nearest or
-    # pictures
     phase: str
-    n_passes: int  # scans of all rows so far
-    fraction: float  # of the current pass; 1.0 once, at its end
-    iteration: int | None = None  # of Lloyd's, or the epoch, counted from 1
-    sse: float | None = None  # the latest known
-    note: str | None = None  # advice for the user, which is given once
+    n_passes: int
+    fraction: float
+    iteration: int | None = None
+    sse: float | None = None
+    note: str | None = None
 
     def __str__(self) -> str:
         iteration = "" if self.iteration is None else f", iteration {self.iteration}"
@@ -45,7 +71,7 @@ Listener = Callable[[ProgressEvent], object]
 
 @contextmanager
 def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
-    """The listener that a `progress` argument asks for."""
+    """Yield the listener that a `progress` argument asks for. Any bar lasts as long as the context."""
     if callable(progress):
         yield progress
         return
@@ -75,6 +101,7 @@ def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
 def _paint(
     bar: _TerminalBar | _NotebookBar | _Log, notes: list[str], stop: threading.Event, quiet_at_first: bool
 ) -> None:
+    """Draw the bar and print the notes until `stop` is set."""
     if quiet_at_first and stop.wait(_QUIET_SECONDS):
         return
     with bar.shown() as draw:
@@ -87,6 +114,8 @@ def _paint(
 
 
 class _TerminalBar:
+    """A bar on standard error, which is erased at the end."""
+
     event = ProgressEvent("survey", 0, 0.0)
     pause = 0.1
 
@@ -106,7 +135,7 @@ class _TerminalBar:
 
 
 class _Log:
-    """Plain lines, for a file or a pipe: one when a phase begins, now and then within it, and at the end."""
+    """Plain lines for a file or a pipe: one when a phase begins, now and then within it, and at the end."""
 
     event = ProgressEvent("survey", 0, 0.0)
     pause = 0.1
@@ -129,7 +158,7 @@ class _Log:
 
 
 class _NotebookBar:
-    """Plain HTML, which needs no widget extension."""
+    """A bar in plain HTML, which needs no widget extension."""
 
     event = ProgressEvent("survey", 0, 0.0)
     pause = 0.25

@@ -1,4 +1,4 @@
-"""What all estimators do once they are fitted."""
+"""The methods that all estimators share: fitting, applying the model to rows, saving and pickling."""
 
 from __future__ import annotations
 
@@ -40,6 +40,8 @@ _NOT_PICKLED = ("cluster_centers_", "tree_", "recipe_", "_make_labels", "_is_map
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    """The base of the estimators. A subclass names its method, and takes its arguments in `__init__`."""
+
     _estimator: ClassVar[str]  # as `Settings` names it
     missing: str
     _model: Model
@@ -49,9 +51,36 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     @default_floats()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster `X`: a path, URL, array, frame or `open_dataset` result.
+        """Find the clusters of some rows.
 
-        `sample_weight` is a number for each row, or the name of a column. `y` is ignored.
+        Parameters
+        ----------
+        X : array, frame, path, URL or Dataset
+            The rows to cluster: anything that `open_dataset` takes or returns.
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array of shape (n_rows,) or str, default=None
+            A weight for each row, or the name of the column that holds them, which is then no feature.
+            A row of weight 0 affects nothing, but gets a label.
+
+        Returns
+        -------
+        self
+            The estimator, fitted.
+
+        Raises
+        ------
+        InputError
+            If an argument is wrong, the data cannot be read, or it has fewer usable rows than `n_clusters`.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> dkmeans.KMeans(2).fit(X).cluster_centers_.tolist()
+        [[0.0, 1.0], [10.0, 1.0]]
+        >>> dkmeans.KMeans(2).fit(X, sample_weight=[3, 1, 1, 1]).cluster_centers_.tolist()
+        [[0.0, 0.5], [10.0, 1.0]]
         """
         with trained(X, sample_weight, self._estimator, dict(vars(self))) as ((model,), data):
             rows, predictor = data.rows, Predictor.of(model)
@@ -66,9 +95,24 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     @property
     def labels_(self) -> Any:
-        """int32, -1 if skipped.
+        """The cluster of each row of the fit.
 
-        NumPy for data in memory or a `numpy.memmap`, else a lazy Dask array; a DataArray for a grid.
+        It can be assigned. Saving a model drops its labels, and pickling drops lazy ones. Call `predict`
+        then.
+
+        Returns
+        -------
+        array of shape (n_rows,)
+            int32, and -1 for a skipped row. It is a NumPy array for data in memory or a `numpy.memmap`, and
+            else a lazy Dask array. For a grid it is an xarray DataArray of the grid's shape.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.labels_.tolist()
+        [0, 0, 1, 1]
         """
         if self._labels is None:
             check_is_fitted(self)
@@ -85,7 +129,33 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     @property
     def cluster_centers_(self) -> Array:
-        """In the data's own units. The array is read-only, but `KMeans` can be assigned another one."""
+        """The centres of the clusters, in the data's own units.
+
+        The array is read-only, but a `KMeans` or `MiniBatchKMeans` can be assigned another one, fitted or
+        not. That changes what it predicts, scores and saves. A centre that the fit found keeps its `counts_`
+        and `weights_` wherever it moves in the array, and any other gets 0. As in scikit-learn, `labels_`
+        and `inertia_` stay those of the fit. Balanced centres keep their offsets, so they can be reordered
+        or dropped, but not replaced. With `scale` or ``missing="mean"``, a fit must come first.
+
+        Returns
+        -------
+        ndarray of shape (n_clusters_, n_features_in_)
+            float64, with cluster k in row k.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.cluster_centers_.tolist()
+        [[0.0, 1.0], [10.0, 1.0]]
+
+        Number the clusters the other way round:
+
+        >>> model.cluster_centers_ = model.cluster_centers_[::-1]
+        >>> model.predict(X).tolist()
+        [1, 1, 0, 0]
+        """
         check_is_fitted(self)
         return self._model.centers
 
@@ -95,14 +165,34 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             self._adopt(self._with_centers(centers))
 
     def _with_centers(self, centers: Any) -> Model:
+        """Return the model with assigned centres, if this kind of estimator can use them."""
         raise AttributeError(
             "a tree labels rows by its cuts, so other cluster_centers_ would have no effect. "
             "Assign them to a KMeans."
         )
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names of the columns of `transform`. `input_features` may name columns that the fit left out,
-        and an embedding column in place of its elements."""
+        """Return the names of the columns of `transform`.
+
+        Parameters
+        ----------
+        input_features : sequence of str, default=None
+            The names of the input's columns, which are only checked. They may include columns that the fit
+            left out, and name an embedding column in place of its elements.
+
+        Returns
+        -------
+        ndarray of shape (n_clusters_,)
+            The class's name in lower case, followed by each cluster's number.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.get_feature_names_out().tolist()
+        ['kmeans0', 'kmeans1']
+        """
         if input_features is not None and hasattr(self, "feature_names_in_"):
             given = set(map(str, input_features))
             if all(name in given or name.rpartition("[")[0] in given for name in self.feature_names_in_):
@@ -110,20 +200,118 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return super().get_feature_names_out(input_features)
 
     def predict(self, X: Any) -> Any:
-        """Each row's cluster, in the same form as `labels_`. Named columns are matched by name."""
+        """Return the cluster of each row.
+
+        That is the cluster of its nearest centre, allowing for any `offsets_`. For `DivisiveClustering` it
+        is the leaf that the row reaches.
+
+        Parameters
+        ----------
+        X : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        array of shape (n_rows,)
+            int32, and -1 for a skipped row. It is a NumPy array for data in memory or a `numpy.memmap`, and
+            else a lazy Dask array. For a grid it is an xarray DataArray of the grid's shape.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.predict([[1, 1], [9, 3]]).tolist()
+        [0, 1]
+
+        The labels of stored rows are lazy:
+
+        >>> import numpy as np
+        >>> np.save("rows.npy", X)
+        >>> model.predict("rows.npy").compute().tolist()
+        [0, 0, 1, 1]
+        """
         with resources_from(vars(self)) as resources:
             return self._predictor().labels(X, resources)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Find the clusters of some rows, and return each row's cluster.
+
+        Parameters
+        ----------
+        X : array, frame, path, URL or Dataset
+            The rows to cluster: anything that `open_dataset` takes or returns.
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array of shape (n_rows,) or str, default=None
+            A weight for each row, or the name of the column that holds them, which is then no feature.
+            A row of weight 0 affects nothing, but gets a label.
+
+        Returns
+        -------
+        array of shape (n_rows,)
+            The `labels_` of the fit.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> dkmeans.KMeans(2).fit_predict(X).tolist()
+        [0, 0, 1, 1]
+        """
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def transform(self, X: Any) -> Any:
-        """Each row's distance from each centre, in scaled units; NaN if skipped. Lazy for stored data."""
+        """Return each row's distance from each centre.
+
+        Parameters
+        ----------
+        X : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        array of shape (n_rows, n_clusters_)
+            Euclidean distances as float64, in scaled units and without any `offsets_`. Those of a skipped
+            row are NaN. For stored data it is a lazy Dask array.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.transform([[4, 1]]).tolist()
+        [[4.0, 6.0]]
+        """
         with resources_from(vars(self)) as resources:
             return self._predictor().distances(X, resources)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the SSE of `X` about the centres of its labels, in scaled units."""
+        """Return minus the sum of squared errors (SSE) of some rows, so that higher is better.
+
+        Parameters
+        ----------
+        X : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array of shape (n_rows,) or str, default=None
+            A weight for each row, or the name of the column that holds them, which is then no feature.
+
+        Returns
+        -------
+        float
+            Minus the weighted sum of the rows' squared distances from the centres of their clusters, in
+            scaled units.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.score(X)
+        -4.0
+        """
         predictor = self._predictor()
         with resources_from(vars(self)) as resources, predictor.surveyed(X, sample_weight, resources) as data:
             return -inertia(data, predictor.labeller)
@@ -138,10 +326,39 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         overwrite: bool = False,
         storage_options: Options = None,
     ) -> None:
-        """Stream one label for each row to a `.zarr`, `.parquet`, `.csv`, `.npy` or `.tif` path.
+        """Write each row's cluster to a file or store, in the rows' order, without holding them in memory.
 
-        `distance` adds each row's distance from its centre, and `keep` names columns to carry over.
-        `storage_options` are by default those of `data`, if both are in the same kind of store.
+        Parameters
+        ----------
+        data : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+        path : str or path
+            A path or URL whose suffix picks the format: ``.zarr``, ``.parquet``, ``.csv``, ``.npy``, or
+            ``.tif`` for a grid. The last two hold the labels alone. A skipped row has the label -1.
+        distance : bool, default=False
+            Whether to add each row's distance from its centre, in scaled units.
+        keep : sequence of str, default=()
+            Columns of `data` to carry over, such as a key.
+        overwrite : bool, default=False
+            Whether to replace an existing output. The input is never replaced.
+        storage_options : mapping, default=None
+            Options for the fsspec file system of `path`. By default they are those of `data`, if both are
+            in the same kind of store.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"site": ["a", "b", "c", "d"], "depth": [0.0, 1.0, 5.0, 40.0]})
+        >>> data = dkmeans.open_dataset(frame, columns="depth")
+        >>> model = dkmeans.KMeans(2).fit(data)
+        >>> model.write_labels(data, "labels.parquet", distance=True, keep=["site"])
+        >>> pd.read_parquet("labels.parquet")
+           label  distance site
+        0      0       2.0    a
+        1      0       1.0    b
+        2      0       3.0    c
+        3      1       0.0    d
         """
         predictor, dataset = self._predictor(), open_dataset(data)
         writer = open_writer(
@@ -160,10 +377,41 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         overwrite: bool = False,
         storage_options: Options = None,
     ) -> None:
-        """Write the rows as Parquet under `cluster=0/`, `cluster=1/` and so on, sorted by distance, then row.
+        """Write the rows as Parquet, with a folder for each cluster and its most typical rows first.
 
-        The columns are `row` (its number in `data`), `distance`, those named in `keep`, and with `features`
-        the features. Skipped rows are under `cluster=-1/`. The rest is as for `write_labels`.
+        The folders are ``cluster=0/``, ``cluster=1/`` and so on, and ``cluster=-1/`` for skipped rows. A
+        cluster without rows has none. The columns are ``row``, which is the row's number in `data`, and
+        ``distance``, from its centre in scaled units. Each file is sorted by distance, then row.
+
+        Parameters
+        ----------
+        data : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+        path : str or path
+            The path or URL of the folder to write.
+        keep : sequence of str, default=()
+            Columns of `data` to carry over, such as a key.
+        features : bool, default=False
+            Whether to add the model's columns, unscaled.
+        overwrite : bool, default=False
+            Whether to replace an existing output. The input is never replaced.
+        storage_options : mapping, default=None
+            Options for the fsspec file system of `path`. By default they are those of `data`, if both are
+            in the same kind of store.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"site": ["a", "b", "c", "d"], "depth": [0.0, 1.0, 5.0, 40.0]})
+        >>> data = dkmeans.open_dataset(frame, columns="depth")
+        >>> model = dkmeans.KMeans(2).fit(data)
+        >>> model.write_clusters(data, "by-cluster", keep=["site"])
+        >>> pd.read_parquet("by-cluster/cluster=0")
+           row  distance site
+        0    1       1.0    b
+        1    0       2.0    a
+        2    2       3.0    c
         """
         from dkmeans.io.outputs.clusters.writer import open_cluster_writer
 
@@ -182,25 +430,97 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def nearest_rows(
         self, data: Any, n: int = 5, *, keep: Sequence[str] = (), farthest: bool = False
     ) -> pd.DataFrame:
-        """Each cluster's `n` most typical rows, or with `farthest` its least typical ones, in one pass.
+        """Return each cluster's most typical rows: those nearest to its centre. It takes one pass.
 
-        The columns are `cluster`, `rank` (from 0), `row` (its number in `data`), `distance`, and those named
-        in `keep`. Of rows at the same distance, the earlier comes first.
+        Parameters
+        ----------
+        data : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+        n : int, default=5
+            The number of rows for each cluster. A smaller cluster gives all its rows.
+        keep : sequence of str, default=()
+            Columns of `data` to show, such as a title.
+        farthest : bool, default=False
+            Whether to return the least typical rows instead, the farthest first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``cluster``, ``rank`` (from 0), ``row`` (its number in `data`), ``distance`` (in
+            scaled units), and those in `keep`. Of rows at the same distance, the earlier comes first.
+            Skipped rows are left out.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"site": ["a", "b", "c", "d"], "depth": [0.0, 1.0, 5.0, 40.0]})
+        >>> data = dkmeans.open_dataset(frame, columns="depth")
+        >>> model = dkmeans.KMeans(2).fit(data)
+        >>> model.nearest_rows(data, 2, keep=["site"])
+           cluster  rank  row  distance site
+        0        0     0    1       1.0    b
+        1        0     1    0       2.0    a
+        2        1     0    3       0.0    d
         """
         with resources_from(vars(self)) as resources:
             table = self._predictor().nearest(data, n, keep, farthest, resources)
         return table.to_pandas(integer_object_nulls=True)  # as floats, long ids would lose digits
 
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:
-        """Write the model, replacing any file at `path` in one step. `dkmeans.load` reads it.
+        """Write the model to a file that `dkmeans.load` reads.
 
-        A name that ends in .npz gets NumPy's arrays, which suit large models, and any other gets JSON.
+        The file holds the settings that shape the result, the scaling, the centres and any tree. It holds
+        no labels, and does not refer to the data.
+
+        Parameters
+        ----------
+        path : str or path
+            A path or URL. A name that ends in ``.npz`` gets NumPy's binary arrays, which suit large models,
+            and any other gets JSON. An existing file is replaced, in one step.
+        storage_options : mapping, default=None
+            Options for the fsspec file system of a URL, such as credentials.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.save("model.json")
+        >>> dkmeans.load("model.json").fingerprint_ == model.fingerprint_
+        True
         """
         save_model(self._current_model(), path, storage_options)
 
     @default_floats()
     def summary(self) -> str:
-        """Cluster sizes, centres by column name, the SSE and why the fit stopped."""
+        """Describe the fitted model as text.
+
+        Returns
+        -------
+        str
+            The method, the sum of squared errors (SSE) and why the fit stopped, and a table of the first 40
+            clusters' sizes and centres. Of many columns, it shows only some.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"depth": [0, 0, 10, 10], "salt": [0, 2, 0, 2]})
+        >>> print(dkmeans.KMeans(2).fit(frame).summary())  # doctest: +ELLIPSIS
+        clusters     2
+        rows         4
+        columns      2
+        method       start from otsu-pca-part, 2 Lloyd iterations
+        SSE          4 (at the start 4)
+        stopped      converged after 2 iterations (tol 1e-06)
+        passes       ...
+        fingerprint  ...
+        <BLANKLINE>
+        cluster  rows  share  depth  salt
+              0     2  50.0%      0     1
+              1     2  50.0%     10     1
+        """
         check_is_fitted(self)
         return summary(self._model)
 
@@ -209,12 +529,13 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     @default_floats()
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        """Once fitted, the summary takes the place of scikit-learn's diagram."""
+        """Return a notebook's display: the summary once fitted, and before that scikit-learn's diagram."""
         if not hasattr(self, "_model") or get_config()["display"] != "diagram":
             return super()._repr_mimebundle_(**kwargs)
         return {"text/plain": repr(self), "text/html": model_html(self._model)}
 
     def _adopt(self, model: Model) -> Self:
+        """Take a model as this estimator's own, and set the fitted attributes from it."""
         solution, columns = model.solution, model.preparation.columns
         self._model = model
         self.n_clusters_, self.n_features_in_ = len(solution.centers), model.n_features
@@ -233,7 +554,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return self
 
     def _current_model(self) -> Model:
-        """`missing` may be changed after the fit."""
+        """Return the model with the present value of `missing`, which may be changed after the fit."""
         check_is_fitted(self)
         return self._model.with_missing(choice("missing", self.missing, MISSING))
 
@@ -241,7 +562,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return Predictor.of(self._current_model())
 
     def __getstate__(self) -> dict[str, Any]:
-        """The model goes as its document. What follows from it, or refers to the data, is left out."""
+        """Return the state to pickle, with the model as its document.
+
+        What follows from the model, or refers to the data, is left out.
+        """
         state = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
         if "_model" in state:
             state["_model"] = pack_model(self._model)
@@ -253,7 +577,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     @default_floats()
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An argument that the pickle's release did not have gets its default."""
+        """Restore a pickled state. An argument that the pickle's release did not have gets its default."""
         arguments = inspect.signature(type(self).__init__).parameters.values()
         self.__dict__.update({one.name: one.default for one in arguments if one.default is not one.empty})
         if "_model" in state:

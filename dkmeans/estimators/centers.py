@@ -17,9 +17,27 @@ from dkmeans.model.settings import Settings, given_centers
 
 
 class CenterClusterer(Clusterer):
+    """An estimator that labels rows by their nearest centres, which can therefore be assigned."""
+
     @property
     def offsets_(self) -> Array:
-        """What is added to each centre's squared distances in choosing a row's cluster. Read-only."""
+        """What is added to each centre's squared distances in choosing a row's cluster.
+
+        The offsets are how `balance` evens out the clusters, for the rows of the fit and for new ones.
+
+        Returns
+        -------
+        ndarray of shape (n_clusters_,)
+            Read-only, and in scaled units. The least that a fit finds is 0, and all are without `balance`.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+        >>> model = dkmeans.KMeans(2).fit(X)
+        >>> model.offsets_.tolist()
+        [0.0, 0.0]
+        """
         check_is_fitted(self)
         offsets = self._model.solution.offsets
         return frozen(np.zeros(self.n_clusters_) if offsets is None else offsets.copy())

@@ -15,60 +15,130 @@ from dkmeans.model.settings import KMEANS
 class KMeans(CenterClusterer):
     """Exact k-means that gives the same bits for the same rows, in memory, out of core or on a cluster.
 
+    It seeks the K centres with the least sum of squared errors (SSE): the sum of the rows' squared
+    distances from their centres. By default it starts from the leaves of a divisive tree, which needs no
+    random numbers. Lloyd's iterations follow: each gives every row to its nearest centre, and moves every
+    centre to the mean of its rows.
+
     Stored data is clustered on the active `distributed.Client` if there is one, else on local threads.
+    That changes no result, nor do `memory_limit`, `scratch_dir`, `checkpoint` and `progress`. The order of
+    the rows matters only to "first" and the random initialisers.
 
     Parameters
     ----------
-    n_clusters
-        K.
-    init
-        "otsu-pca-part", "otsu-var-part", "pca-part", "var-part", "maximin", "first", the random
-        "k-means++", "k-means||", "forgy" and "macqueen" (or "random"), or a (K, columns) array in the
-        data's own units. "auto" is "otsu-pca-part" up to 4,096 columns, and "otsu-var-part" above.
-    max_iter, tol
-        Stop after the iteration that lowers the SSE by at most `tol` times the SSE, or after `max_iter`.
-    n_bins
-        Bins of the histograms for Otsu's threshold.
-    n_init, random_state
-        For the random initialisers: the best of `n_init` runs is kept. "auto" is 10 for "random",
-        "macqueen" and "forgy", and else 1.
-    scale
-        None, "minmax" or "zscore". The scaling is learnt in `fit` and kept in the model.
-    metric
-        "euclidean", or "cosine" for rows and centres of unit length.
-    missing
-        "raise"; "skip" to label incomplete rows -1; "mean" to fill in the column's mean.
-    refine
-        Leave poor optima by splitting and merging clusters. It never raises the SSE. "thorough" then also
-        swaps centres and moves single rows, which takes longer and never ends higher.
-    sample_size
-        Initialise and refine on about this many rows, then finish with exact iterations on all.
-    balance
-        A share such as 0.05: every cluster's weight lies within this share of the mean. Rows then go to the
-        centre of least squared distance plus `offsets_`.
-    memory_limit
-        Bytes, or a size such as "4GB", for each process. By default a share of what is available.
-    scratch_dir
-        Where decoded rows spill; False never spills.
-    checkpoint
-        A folder or URL. The same fit resumes from it.
-    progress
-        "auto", True, False, or a function that gets each `ProgressEvent`.
+    n_clusters : int, default=8
+        The number of clusters, K, up to 1,000,000.
+    init : str, array or frame of shape (n_clusters, n_features), default="auto"
+        How the starting centres are chosen.
+
+        - "otsu-pca-part", "otsu-var-part", "pca-part" or "var-part": the leaves of a tree, as in
+          `DivisiveClustering`. "auto" is "otsu-pca-part" up to 4,096 columns, and "otsu-var-part" above.
+        - "maximin": the mean, and then each time the row that is farthest from all centres.
+        - "first": the first K rows.
+        - "k-means++", "k-means||", "forgy" or "macqueen" (also called "random"): the random initialisers.
+        - The centres themselves, in the data's own units. A frame's columns are matched by name.
+    max_iter : int, default=100
+        The greatest number of iterations. With 0, the centres are those of the start.
+    tol : float, default=1e-6
+        Stop after an iteration that lowers the SSE by at most this share of it.
+    n_bins : int, default=256
+        The number of bins in the histograms from which Otsu's threshold is chosen, from 2 to 65,536.
+    n_init : int or "auto", default=1
+        The number of runs of a random initialiser, of which the best is kept. Any other start runs once.
+        "auto" is 10 for "random", "macqueen" and "forgy", and else 1.
+    random_state : int, numpy.random.RandomState, numpy.random.Generator or None, default=0
+        The seed of the random initialisers. None draws a seed, which a saved model keeps.
+    scale : {"minmax", "zscore"} or None, default=None
+        Scale each column to the range from 0 to 1, or to mean 0 and population standard deviation 1. A
+        constant column becomes 0. The model keeps the scaling, and applies it to any rows that it is
+        given. Distances and SSEs are then in these scaled units.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        With "cosine", rows and centres are given unit length, after any scaling. A row of zeros then
+        counts as missing.
+    missing : {"raise", "skip", "mean"}, default="raise"
+        What to do with a row that holds a NaN, a null or an infinity: raise an error, leave the row out
+        and label it -1, or fill in the column's mean. It can be changed on a fitted model.
+    refine : bool or "thorough", default=False
+        Leave poor optima by splitting and merging clusters, which takes several times the passes and never
+        raises the SSE. "thorough" then also swaps centres and moves single rows. That is meant for small
+        data: it takes longer, and never ends higher. With `balance`, both try instead to put one centre
+        beside another, and "thorough" tries more often.
+    sample_size : int, default=None
+        Start and refine on a sample of about this many rows, at least K, and then finish with exact
+        iterations on all rows.
+    balance : float, default=None
+        A share such as 0.05: every cluster's weight is to lie within this share of the mean, and a warning
+        tells if that was not reached. A row then goes to the centre of least squared distance plus
+        `offsets_`.
+    memory_limit : int or str, default=None
+        The memory that each process may use for the work: bytes, or a size such as "4GB". By default it is
+        half of what the machine or container allows, and on a Dask worker it follows the worker's limit.
+    scratch_dir : str, path or False, default=None
+        The local folder for rows that do not fit in memory, by default the system's temporary folder.
+        With False, such rows are read from their source again for each pass.
+    checkpoint : str or path, default=None
+        A folder or URL in which the fit saves its state. The same fit resumes from there, and ends with
+        the same result.
+    progress : "auto", bool or callable, default="auto"
+        "auto" shows a bar in a terminal or notebook after a second. True shows it at once, and writes
+        plain lines to a log. False shows nothing. A function is called with each `ProgressEvent`.
 
     Attributes
     ----------
-    cluster_centers_ : (clusters, columns) float64, in the data's own units; read-only, but assignable
-    labels_ : each row's cluster
-    inertia_, initial_inertia_ : the SSE about the final and the starting centres, in scaled units
-    n_clusters_ : K, unless there are fewer distinct rows
-    counts_, weights_ : each cluster's rows and their summed weight
-    offsets_ : what is added to each centre's squared distances; zeros without `balance`
-    n_skipped_ : rows labelled -1
-    n_iter_, converged_, history_ : Lloyd's iterations, whether `tol` stopped them, and the SSE of each
-    tree_ : the `Tree` that gave the start; None with other initialisers, or with a sample
-    n_passes_ : scans of all rows
-    fingerprint_ : equal for equal results
-    n_features_in_, feature_names_in_ : as in scikit-learn
+    cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
+        The centres as float64, in the data's own units. The array is read-only, but another one can be
+        assigned.
+    labels_ : array of shape (n_rows,)
+        Each row's cluster as int32, or -1 if it was skipped. It is a NumPy array for data in memory, a
+        lazy Dask array for stored data, and an xarray DataArray for a grid. A saved model has none.
+    inertia_ : float
+        The SSE about the final centres, in scaled units.
+    initial_inertia_ : float
+        The SSE about the starting centres.
+    n_clusters_ : int
+        The number of clusters found: K, unless there are fewer distinct rows.
+    counts_ : ndarray of shape (n_clusters_,)
+        The number of rows in each cluster.
+    weights_ : ndarray of shape (n_clusters_,)
+        The summed weight of each cluster's rows.
+    n_skipped_ : int
+        The number of rows that were labelled -1.
+    offsets_ : ndarray of shape (n_clusters_,)
+        What is added to each centre's squared distances in choosing a row's cluster. All are 0 without
+        `balance`.
+    n_iter_ : int
+        The number of Lloyd's iterations. After refinement, it is that of their last run.
+    converged_ : bool
+        Whether `tol` stopped them.
+    history_ : ndarray of shape (n_iter_,)
+        The SSE of each of them.
+    tree_ : Tree or None
+        The tree that gave the start. It is None with other initialisers, or if a sample was drawn.
+    recipe_ : Recipe or None
+        What the fit really did: its start, iterations and refinements. It is None in an older model that
+        did not record it, and if the centres were assigned without a fit.
+    n_passes_ : int
+        The number of scans of all rows. It is a cost, and depends on the memory.
+    fingerprint_ : str
+        A digest of the centres, the scaling and any offsets. Equal results have equal fingerprints.
+    n_features_in_ : int
+        The number of columns that were used.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if the data has names. An embedding has one for each element, such as ``vector[0]``.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> model = dkmeans.KMeans(2).fit(X)
+    >>> model.labels_.tolist()
+    [0, 0, 1, 1]
+    >>> model.cluster_centers_.tolist()
+    [[0.0, 1.0], [10.0, 1.0]]
+    >>> model.inertia_
+    4.0
+    >>> model.predict([[1, 1], [9, 3]]).tolist()
+    [0, 1]
     """
 
     __module__ = "dkmeans"

@@ -13,20 +13,127 @@ from dkmeans.model.settings import MINIBATCH
 
 
 class MiniBatchKMeans(CenterClusterer):
-    """k-means by short steps on batches of the rows: sooner than `KMeans` on large data, and with a lower SSE
-    on wide rows. It gives the same bits for the same rows too.
+    """K-means by short steps on batches of the rows, for large data with wide rows or many clusters.
+
+    On such data, embeddings for example, it ends sooner than `KMeans`, and usually with a lower sum of
+    squared errors (SSE): the sum of the rows' squared distances from their centres. It is not quicker on
+    narrow rows. For those, use ``KMeans(refine=True, sample_size=100_000)``.
+
+    Batches gain nothing on small data, so there it runs up to `max_iter` of Lloyd's iterations instead, as
+    `KMeans` does. The same goes for data with too many copies of a few rows, or with too few values that
+    are not zero. `recipe_` then tells so, and why.
+
+    A hash of a row's values picks its batch, and the size of a batch follows from the data and K. So this
+    too gives the same bits for the same rows, in memory, out of core or on the active `distributed.Client`.
+    The order of the rows matters only to "first" and the random initialisers.
 
     Parameters
     ----------
-    init
-        "auto" is "sample", a quick start from rows that a hash of their values picks. Any start of `KMeans`
-        works too.
-    max_iter
-        Epochs: passes over all the rows. The size of a batch follows from the data and K.
+    n_clusters : int, default=8
+        The number of clusters, K, up to 1,000,000.
+    init : str, array or frame of shape (n_clusters, n_features), default="auto"
+        How the starting centres are chosen.
 
-    The other arguments and the attributes are those of `KMeans`. `labels_`, `counts_` and `inertia_` are
-    exact for the returned centres. `history_` has each epoch's SSE while its centres moved, and
-    `initial_inertia_` is the first of those.
+        - "sample", which "auto" means: a quick start from rows that a hash of their values picks.
+        - "otsu-pca-part", "otsu-var-part", "pca-part" or "var-part": the leaves of a tree, as in
+          `DivisiveClustering`.
+        - "maximin": the mean, and then each time the row that is farthest from all centres.
+        - "first": the first K rows.
+        - "k-means++", "k-means||", "forgy" or "macqueen" (also called "random"): the random initialisers.
+        - The centres themselves, in the data's own units. A frame's columns are matched by name.
+    max_iter : int, default=5
+        The number of epochs, each of which goes through all rows once. Where Lloyd's iterations run
+        instead, it is the greatest number of those.
+    n_bins : int, default=256
+        The number of bins in the histograms from which Otsu's threshold is chosen, from 2 to 65,536.
+    n_init : int or "auto", default=1
+        The number of runs of a random initialiser, of which the best is kept. Any other start runs once.
+        "auto" is 10 for "random", "macqueen" and "forgy", and else 1.
+    random_state : int, numpy.random.RandomState, numpy.random.Generator or None, default=0
+        The seed of the random initialisers. None draws a seed, which a saved model keeps.
+    scale : {"minmax", "zscore"} or None, default=None
+        Scale each column to the range from 0 to 1, or to mean 0 and population standard deviation 1. A
+        constant column becomes 0. The model keeps the scaling, and applies it to any rows that it is
+        given. Distances and SSEs are then in these scaled units.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        With "cosine", rows and centres are given unit length, after any scaling. A row of zeros then
+        counts as missing.
+    missing : {"raise", "skip", "mean"}, default="raise"
+        What to do with a row that holds a NaN, a null or an infinity: raise an error, leave the row out
+        and label it -1, or fill in the column's mean. It can be changed on a fitted model.
+    balance : float, default=None
+        A share such as 0.05: every cluster's weight is to lie within this share of the mean, and a warning
+        tells if that was not reached. A row then goes to the centre of least squared distance plus
+        `offsets_`.
+    memory_limit : int or str, default=None
+        The memory that each process may use for the work: bytes, or a size such as "4GB". By default it is
+        half of what the machine or container allows, and on a Dask worker it follows the worker's limit.
+    scratch_dir : str, path or False, default=None
+        The local folder for rows that do not fit in memory, by default the system's temporary folder.
+        With False, such rows are read from their source again for each pass.
+    checkpoint : str or path, default=None
+        A folder or URL in which the fit saves its state. The same fit resumes from there, and ends with
+        the same result.
+    progress : "auto", bool or callable, default="auto"
+        "auto" shows a bar in a terminal or notebook after a second. True shows it at once, and writes
+        plain lines to a log. False shows nothing. A function is called with each `ProgressEvent`.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
+        The centres as float64, in the data's own units. The array is read-only, but another one can be
+        assigned.
+    labels_ : array of shape (n_rows,)
+        Each row's cluster as int32, or -1 if it was skipped. It is a NumPy array for data in memory, a
+        lazy Dask array for stored data, and an xarray DataArray for a grid. A saved model has none.
+    inertia_ : float
+        The SSE about the final centres, in scaled units. Like the labels and sizes, it is exact.
+    initial_inertia_ : float
+        The first SSE of `history_`.
+    n_clusters_ : int
+        The number of clusters found: K, unless there are fewer distinct rows.
+    counts_ : ndarray of shape (n_clusters_,)
+        The number of rows in each cluster.
+    weights_ : ndarray of shape (n_clusters_,)
+        The summed weight of each cluster's rows.
+    n_skipped_ : int
+        The number of rows that were labelled -1.
+    offsets_ : ndarray of shape (n_clusters_,)
+        What is added to each centre's squared distances in choosing a row's cluster. All are 0 without
+        `balance`.
+    n_iter_ : int
+        The number of epochs, or of Lloyd's iterations where those ran instead.
+    converged_ : bool
+        False, unless Lloyd's iterations ran instead and converged.
+    history_ : ndarray of shape (n_iter_,)
+        The SSE of each epoch, taken while its centres moved, or of each iteration.
+    tree_ : Tree or None
+        The tree that gave the start, if `init` names one.
+    recipe_ : Recipe or None
+        What the fit really did. Its `method` is "minibatch" or "lloyd", and its `fallback` says why no
+        batches ran. It is None in an older model that did not record it, and if the centres were assigned
+        without a fit.
+    n_passes_ : int
+        The number of scans of all rows. It is a cost, and depends on the memory.
+    fingerprint_ : str
+        A digest of the centres, the scaling and any offsets. Equal results have equal fingerprints.
+    n_features_in_ : int
+        The number of columns that were used.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if the data has names. An embedding has one for each element, such as ``vector[0]``.
+
+    Examples
+    --------
+    >>> import dkmeans
+    >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
+    >>> model = dkmeans.MiniBatchKMeans(2).fit(X)
+    >>> model.cluster_centers_.tolist()
+    [[0.0, 1.0], [10.0, 1.0]]
+
+    Four rows are too few for batches:
+
+    >>> model.recipe_.method, model.recipe_.fallback
+    ('lloyd', 'too few distinct rows')
     """
 
     __module__ = "dkmeans"
