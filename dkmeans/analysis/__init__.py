@@ -1,1 +1,1 @@
-"""What is built on fits: scores, the sweep over K, the paper's study, pictures and the report."""
+"""What is built on fits: scores, the sweep over K, and the paper's comparison of initialisers."""

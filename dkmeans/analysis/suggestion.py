@@ -33,6 +33,7 @@ def with_one_beyond(data: Data, solutions: Mapping[int, Solution]) -> dict[int, 
 
 
 def suggest(table: pd.DataFrame, solutions: Mapping[int, Solution], n_rows: float) -> tuple[int, str]:
+    """Return the suggested K of a sweep's table, and the reason in words."""
     if (exact := table.index[table.sse == 0]).size:
         return int(exact[0]), "It is the smallest that gives every distinct row a cluster of its own."
     if (scored := table.dropna()).empty:
@@ -46,6 +47,7 @@ def suggest(table: pd.DataFrame, solutions: Mapping[int, Solution], n_rows: floa
 
 
 def _reasons(scored: pd.DataFrame, k: int, gain: float) -> list[str]:
+    """Return the sentences that explain a suggestion. `gain` is the share of its SSE that merging saves."""
     reasons = ["Its Calinski-Harabasz score is the highest."]
     if scored.calinski_harabasz.idxmax() != k:
         reasons = [
@@ -63,6 +65,7 @@ def _reasons(scored: pd.DataFrame, k: int, gain: float) -> list[str]:
 
 
 def _lowest_errors(solutions: Mapping[int, Solution]) -> dict[int, float]:
+    """Return for each K the lower of its own SSE and what merging clusters of a larger fit gives."""
     errors, larger = {}, None
     for k in sorted(solutions, reverse=True):
         best = solutions[k]
@@ -75,7 +78,7 @@ def _lowest_errors(solutions: Mapping[int, Solution]) -> dict[int, float]:
 
 
 def _merged(solution: Solution) -> Solution:
-    """With the two clusters joined that add least to the SSE, by Ward's formula."""
+    """Join the two clusters whose union adds least to the SSE, by Ward's formula."""
     centers, weights = solution.centers.copy(), np.maximum(solution.weights, 1e-300)
     shares = weights / (weights[:, None] + weights)
     costs = weights[:, None] * shares * squared_distances(centers, centers)

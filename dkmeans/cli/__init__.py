@@ -26,4 +26,5 @@ def _dkmeans() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command line, by default the process's own, and exit with its status."""
     _dkmeans.main(arguments, prog_name="dkmeans")

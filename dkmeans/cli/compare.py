@@ -1,4 +1,4 @@
-"""dkmeans compare"""
+"""The command `dkmeans compare`."""
 
 from __future__ import annotations
 

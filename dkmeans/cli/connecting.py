@@ -82,7 +82,10 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
 
 
 def _timeout() -> Any:
-    """The user's own, from the environment or Dask's files. Dask's default is long to wait for a typo."""
+    """Return how long to wait for the scheduler: the user's own setting, or else a short time.
+
+    The setting comes from the environment or Dask's files. Dask's default is long to wait for a typo.
+    """
     import dask
 
     chosen = dask.config.collect(dask.config.paths)

@@ -1,4 +1,4 @@
-"""dkmeans fit"""
+"""The command `dkmeans fit`."""
 
 from __future__ import annotations
 
@@ -76,6 +76,7 @@ def fit(path: str, **given: Any) -> None:
 
 
 def as_object(model: Model) -> dict[str, Any]:
+    """Return what `--json` prints of a model."""
     solution = model.solution
     return {
         "n_rows": model.n_rows,
@@ -99,7 +100,10 @@ def as_object(model: Model) -> dict[str, Any]:
 def _write_rest(
     model: Model, dataset: Dataset, report: Report | None, writers: Writers, given: Mapping[str, Any]
 ) -> None:
-    """These read the rows again, with their kept columns, once the fit has freed its memory."""
+    """Write the report, the labels and the clusters.
+
+    These read the rows again, with their kept columns, once the fit has freed its memory.
+    """
     from dkmeans.estimators.predictor import Predictor
     from dkmeans.estimators.resources import resources_from
     from dkmeans.io.dataset import open_dataset

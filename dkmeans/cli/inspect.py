@@ -1,4 +1,4 @@
-"""dkmeans inspect"""
+"""The command `dkmeans inspect`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""dkmeans nearest"""
+"""The command `dkmeans nearest`."""
 
 from __future__ import annotations
 

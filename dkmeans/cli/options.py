@@ -26,15 +26,17 @@ class Group:
         return command
 
     def values(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Pick the values of this group's flags from all of a command's."""
         return {option.name: given[option.name] for option in self._options if option.name}
 
 
 def flag(*names: str, help: str, **more: Any) -> click.Option:
+    """Make an option whose help shows its default, if it has one."""
     return click.Option(names, help=help, show_default=more.get("default") is not None, **more)
 
 
 def names(_: click.Context, __: click.Parameter, values: Iterable[str]) -> list[str] | None:
-    """Commas separate names, and a backslash protects a comma within one."""
+    """Parse a flag's lists of names. Commas separate names, and a backslash protects a comma within one."""
     split = (name for value in values for name in value.replace("\\,", "\0").split(","))
     return [name.replace("\0", ",") for name in split if name] or None
 
@@ -65,6 +67,7 @@ def _listed(name: str, help: str) -> click.Option:
 
 
 def scale(default: str) -> Group:
+    """Make the flag `--scale` with this default."""
     choices = click.Choice(["none", "minmax", "zscore"])
     return Group(
         flag("--scale", type=choices, default=default, callback=_none_as_word, help="Scale each column.")
@@ -72,6 +75,7 @@ def scale(default: str) -> Group:
 
 
 def missing(default: str | None) -> Group:
+    """Make the flag `--missing` with this default. None stands for the rule of a saved model."""
     text = "Refuse incomplete rows, label them -1, or fill in the column's mean."
     choices = click.Choice(["raise", "skip", "mean"])
     return Group(
@@ -85,6 +89,7 @@ def missing(default: str | None) -> Group:
 
 
 def keep(help: str) -> Group:
+    """Make the flag `--keep` with this help."""
     return Group(_listed("--keep", help))
 
 
@@ -189,6 +194,7 @@ FITTING = Group(OVERWRITE, scale("none"), missing("raise"), WEIGHTS, START, METH
 
 
 def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
+    """Open a command's input as the flags of `DATA` say."""
     from dkmeans.io.dataset import open_dataset
 
     options = DATA.values(given)
@@ -198,6 +204,7 @@ def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
 
 
 def open_model(path: str, dataset: Dataset, given: Mapping[str, Any]) -> Predictor:
+    """Load a model to apply to `dataset`, with the rule of `--missing` if that is given."""
     from dkmeans.estimators.predictor import Predictor
     from dkmeans.model.file import load_model
 
@@ -206,7 +213,7 @@ def open_model(path: str, dataset: Dataset, given: Mapping[str, Any]) -> Predict
 
 
 def fit_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
-    """For `KMeans`, but for K and the start."""
+    """Return the arguments of `KMeans` that the flags set, except for K and those of `START`."""
     method = METHOD.values(given)
     if method.pop("thorough"):
         method["refine"] = "thorough"

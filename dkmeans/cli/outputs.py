@@ -18,12 +18,17 @@ _FOLDERS = ("labels", "clusters")  # replaced whole
 
 
 class Writers(NamedTuple):
+    """The writers of `--labels` and `--clusters`, where those are asked for."""
+
     labels: Writer | None
     clusters: ClusterWriter | None
 
 
 def check_added_columns(given: Mapping[str, Any]) -> None:
-    """A flag that is quietly ignored would look as if it had worked."""
+    """Refuse a flag that adds columns to an output that is not asked for.
+
+    If it were quietly ignored, it would look as if it had worked.
+    """
     users = {"distance": _FOLDERS, "features": ("clusters",), "keep": (*_FOLDERS, "report")}
     for flag, outputs in users.items():
         if given[flag] and not any(map(given.get, outputs)):
@@ -34,7 +39,10 @@ def check_added_columns(given: Mapping[str, Any]) -> None:
 def check_outputs(
     dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = (), columns: Sequence[str] | None = None
 ) -> Writers:
-    """`read` are inputs beside the data, and `columns` those of a saved model."""
+    """Check that every output can be written, and return the writers of labels and clusters.
+
+    `read` are inputs beside the data, and `columns` those of a saved model.
+    """
     from dkmeans.io.locations.files import check_new_file
     from dkmeans.io.outputs.centers import centers_suffix
     from dkmeans.io.outputs.labels.formats import open_writer
@@ -74,7 +82,10 @@ def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapp
 
 
 def _check_apart(paths: Mapping[str, str]) -> None:
-    """Labels and clusters replace their whole folder, so nothing else may lie within them either."""
+    """Refuse two outputs in the same place.
+
+    Labels and clusters replace their whole folder, so nothing else may lie within them either.
+    """
     real = {name: os.path.realpath(path) for name, path in paths.items()}
     for name, path in real.items():
         for other, place in real.items():

@@ -1,4 +1,4 @@
-"""dkmeans predict"""
+"""The command `dkmeans predict`."""
 
 from __future__ import annotations
 

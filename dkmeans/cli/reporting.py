@@ -21,6 +21,8 @@ _BOTH_SPELLINGS = re.compile(r"\b[a-z_]+=(?:'\w*'|True|False)? \((--?[a-z][^()]*
 
 
 def reported(command: Callable[..., None]) -> Callable[..., None]:
+    """Decorate a command so that its warnings and errors become plain lines, and give it `--debug`."""
+
     @click.option("--debug", is_flag=True, help="Show the traceback of an error.")
     @functools.wraps(command)
     def run(debug: bool, **options: Any) -> None:
@@ -48,6 +50,7 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _explain(error: BaseException) -> int:
+    """Print what stopped a command, and return the exit status for it."""
     if isinstance(error, KeyboardInterrupt):
         advice = getattr(error, "__notes__", ["A fit that is given --checkpoint FOLDER can be resumed."])
         click.echo(" ".join(["Interrupted.", *advice]), err=True)
@@ -63,5 +66,6 @@ def _explain(error: BaseException) -> int:
 
 
 def _say(kind: str, message: object) -> None:
+    """Print a warning or an error, with arguments named by their flags alone."""
     text = _BOTH_SPELLINGS.sub(r"\1", str(message))
     click.echo(f"{kind}: " + "\n".join(map(printable, text.split("\n"))), err=True)

@@ -1,4 +1,4 @@
-"""From the flags of `fit` and `sweep` to the arguments of their estimator."""
+"""Turns the flags of `fit` and `sweep` into the arguments of their estimator."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _LLOYDS_OWN = ("tol", "refine", "thorough", "sample_size")
 
 
 def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str, Any]:
-    """But for K. `--init` is a method's name or a file of starting centres."""
+    """Return the estimator's arguments, except for K. `--init` names a method or a file of centres."""
     from dkmeans.estimators.starts import read_centers
     from dkmeans.io.dataset import open_dataset
 

@@ -1,4 +1,4 @@
-"""dkmeans sweep"""
+"""The command `dkmeans sweep`."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from dkmeans.cli.starts import estimator_arguments
 
 
 def _ks(_: click.Context, __: click.Parameter, text: str) -> list[int]:
+    """Parse the values of K from numbers and ranges such as 2:20 or 10:100:10, with commas between."""
     ks: list[int] = []
     try:
         for item in text.split(","):

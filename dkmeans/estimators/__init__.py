@@ -1,1 +1,1 @@
-"""The scikit-learn face, and the work behind it, which the command line uses without loading scikit-learn."""
+"""The scikit-learn estimators, and the work behind them, which the command line uses without scikit-learn."""

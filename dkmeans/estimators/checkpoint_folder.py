@@ -1,4 +1,4 @@
-"""The checkpoint's files. docs/reference/checkpoints.md describes them."""
+"""Reads and writes a checkpoint's files. docs/reference/checkpoints.md describes them."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ from dkmeans.passes.tree.forest import Cut, Forest, Node
 
 
 def _names(same: str, **renamed: str) -> dict[str, str]:
+    """Map stored names to attributes: the words of `same` to themselves, and the others as given."""
     return {name: name for name in same.split()} | renamed
 
 
@@ -74,7 +75,11 @@ _PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try of a write
 
 
 def _to_version_2(body: Body) -> Body:
-    """The starts that iterate together are a plain list. The default start was the same at any width."""
+    """Migrate a checkpoint from version 1.
+
+    The starts that iterate together become a plain list. In version 1, the default start is the same at any
+    width.
+    """
     values = [
         [key.replace(":Descents", ":Iterations"), value["fields"]["each"] if ":Descents" in key else value]
         for key, value in body["values"]
@@ -84,7 +89,10 @@ def _to_version_2(body: Body) -> Body:
 
 
 def _to_version_4(body: Body) -> Body:
-    """A fit that has taken any step has made choices that its recipe would lack, so it gets none."""
+    """Migrate a checkpoint from version 3, which has no recipes.
+
+    A fit that has taken any step has made choices that its recipe would lack, so it gets none.
+    """
     return body | {"values": [*body["values"], ["/recipes", None]]} if body["values"] else body
 
 
@@ -93,7 +101,10 @@ FORMAT = Format("checkpoint", [_to_version_2, dict, _to_version_4], limit=1 << 3
 
 
 class CheckpointFolder:
-    """`settings`, `automatic`, `data` and `values` are what it held when it was opened."""
+    """The folder in which a fit saves its state.
+
+    `settings`, `automatic`, `data` and `values` begin as what it held when it was opened.
+    """
 
     def __init__(self, folder: PathLike, storage_options: Options) -> None:
         self.name = display(folder)
@@ -112,7 +123,10 @@ class CheckpointFolder:
                 self.values = dict(self._decode(body["values"], {}))
 
     def write(self, values: Mapping[str, Any]) -> int:
-        """Until checkpoint.json is replaced, in one step, the old one and all its arrays are there."""
+        """Save a fit's state, and return the number of bytes written.
+
+        Until checkpoint.json is replaced, in one step, the old one and all its arrays are there.
+        """
         found: list[tuple[Array, Body]] = []
         body: Body = {"settings": self.settings, "automatic": self.automatic, "data": self.data}
         body["values"] = _encode(list(values.items()), found)
@@ -127,6 +141,7 @@ class CheckpointFolder:
         return n_bytes + len(text)
 
     def _file(self, arrays: Mapping[int, Array]) -> int:
+        """Write arrays to one new file, note where each lies, and return the file's size."""
         data = b"".join(_little_endian(array).data for array in arrays.values() if array.size)
         self._write(name := _name_for(data), data)
         offset = 0
@@ -136,6 +151,7 @@ class CheckpointFolder:
         return len(data)
 
     def _tidy(self, needed: set[str]) -> None:
+        """Remove the files of arrays that are not needed any more."""
         if needed != self._files:
             folder = locate(self._folder, self._options)
             with suppress(Exception):  # what stays takes room, and does no harm
@@ -146,6 +162,7 @@ class CheckpointFolder:
                 self._files = needed
 
     def _write(self, name: str, data: bytes) -> None:
+        """Write a file in one step, and try again after a failure."""
         for pause in (*_PAUSES, None):
             try:
                 return write_atomic(f"{self._folder}/{name}", data, storage_options=self._options)
@@ -161,6 +178,7 @@ class CheckpointFolder:
         return read_bytes(f"{self._folder}/{name}", limit=limit, storage_options=self._options)
 
     def _decode(self, value: Any, files: dict[str, bytes]) -> Any:
+        """Turn stored JSON values back into records and arrays. `files` caches the files of arrays."""
         if isinstance(value, list):
             return [self._decode(item, files) for item in value]
         if not isinstance(value, dict):
@@ -177,6 +195,7 @@ class CheckpointFolder:
         return array
 
     def _arrays(self, name: str, files: dict[str, bytes]) -> bytes:
+        """Return the bytes of a file of arrays, checked against the digest in its name."""
         if name not in files:
             if not _ARRAYS_FILE.fullmatch(name) or not exists(f"{self._folder}/{name}", self._options):
                 raise ValueError(f"{name}, which belongs beside it, is not there")
@@ -187,7 +206,10 @@ class CheckpointFolder:
 
 
 def _encode(value: Any, arrays: list[tuple[Array, Body]]) -> Any:
-    """As JSON values. Each array is listed in `arrays` with its description, which lacks the data."""
+    """Turn records and arrays into JSON values.
+
+    Each array is listed in `arrays` with its description, which lacks the data.
+    """
     if isinstance(value, np.ndarray):
         arrays.append((value, {"dtype": value.dtype.newbyteorder("<").str, "shape": list(value.shape)}))
         return arrays[-1][1]

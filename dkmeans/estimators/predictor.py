@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Predictor:
+    """What applying a model or a tree to data takes: how rows are prepared, and how they are labelled."""
+
     preparation: Preparation
     labeller: Labeller
     n_features: int  # of a stored row
@@ -61,6 +63,7 @@ class Predictor:
         return costs.of_labels(*self._shape, setup.source)
 
     def labels(self, data: Any, resources: Resources) -> Any:
+        """Return each row's label: at once for rows in memory, and else lazily."""
         setup = self._setup(data)
         if _is_lazy(data, setup.source):
             return self.lazy_labels(setup.source, setup.plan(self._needs(setup), resources).read)
@@ -68,7 +71,7 @@ class Predictor:
             return self.labels_of(rows)
 
     def labels_of(self, rows: Rows) -> Any:
-        """Of rows in the caller's memory."""
+        """Return the labels of rows that are in the caller's memory, in the shape of any grid."""
         with rows.reporter.phase("labels"):
             labels = np.concatenate(
                 [np.empty(0, np.int32), *rows.reduce(AllLabels(self.labeller)).in_order()]
@@ -76,12 +79,13 @@ class Predictor:
         return labels if rows.source.grid is None else on_grid(labels, rows.source.grid)
 
     def lazy_labels(self, source: Source, plan: ReadPlan) -> Any:
+        """Return the labels of stored rows as a Dask array, in the shape of any grid."""
         _warn_of_order(source)
         labels = map_rows(source, plan, self._by_array.labels, dtype=np.int32, width=None)
         return labels if source.grid is None else on_grid(labels, source.grid)
 
     def distances(self, data: Any, resources: Resources) -> Any:
-        """(rows, centres)."""
+        """Return each row's distance from each centre, (rows, centres). It is lazy for stored rows."""
         setup, k = self._setup(data), len(self.labeller.centers)
         if _is_lazy(data, setup.source):
             _warn_of_order(setup.source)
@@ -91,18 +95,18 @@ class Predictor:
             return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller)).in_order()])
 
     def streamed(self, data: Any, resources: Resources) -> Rows:
-        """The rows, prepared as the model prepares them, for a single pass."""
+        """Return the rows, prepared as the model prepares them, for a single pass."""
         return self._rows(self._setup(data), resources)
 
     @contextmanager
     def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
-        """The rows, prepared as the model prepares them, for passes that sum over them."""
+        """Yield the rows, prepared as the model prepares them, for passes that sum over them."""
         setup = self._setup(data, weights=weights)
         with Rows(setup, costs.of_scores(*self._shape, setup.source), resources) as rows:
             yield survey_as(rows, thresholds.FOR_PASSES, self.preparation)
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
-        """Returns the number of rows, and of skipped ones among them."""
+        """Write each row's label. Return the number of rows, and of skipped ones among them."""
         setup = self._setup(data, keep=writer.keep)
         if not writer.keep:
             _warn_of_order(setup.source)
@@ -117,7 +121,7 @@ class Predictor:
             return writer.commit(receipts.in_order()), n_skipped
 
     def write_clusters(self, data: Any, writer: ClusterWriter, resources: Resources) -> tuple[int, int]:
-        """Returns the number of rows, and of skipped ones among them."""
+        """Write the rows by cluster. Return the number of rows, and of skipped ones among them."""
         setup = self._setup(data, keep=writer.keep)
         if not writer.keep:
             _warn_of_order(setup.source)
@@ -135,7 +139,7 @@ class Predictor:
     def nearest(
         self, data: Any, n: Any, keep: Sequence[str], farthest: bool, resources: Resources
     ) -> pa.Table:
-        """Each cluster's first `n` rows by distance, then row number."""
+        """Find each cluster's `n` nearest or farthest rows. Of equally distant ones, the earlier is first."""
         from dkmeans.passes.results.typical_rows import NearestRows, nearest_schema
 
         if isinstance(n, bool) or not isinstance(n, numbers.Integral) or int(n) < 1:
@@ -150,6 +154,7 @@ class Predictor:
         return leaders.ranked(lengths.in_order())
 
     def _setup(self, data: Any, **selection: Any) -> ScanSetup:
+        """Open the data with the model's columns, and check that it has as many as the model."""
         k, d, dataset = len(self.labeller.centers), self.n_features, open_dataset(data)
         setup = ScanSetup.of(
             dataset, k, features=self.preparation.columns, missing=self.preparation.missing, **selection
@@ -170,6 +175,7 @@ class Predictor:
 
 
 def _warn_of_order(source: Source) -> None:
+    """Warn if the rows come in no fixed order, so that results cannot be joined to them by position."""
     if source.order_caveat:
         warn(
             f"do not join these results to the rows of {source.name} by position: {source.order_caveat}. "
@@ -178,5 +184,8 @@ def _warn_of_order(source: Source) -> None:
 
 
 def _is_lazy(data: Any, source: Source) -> bool:
-    """NumPy in, NumPy out: also for a memory-mapped array, which joblib makes of any large one."""
+    """Tell whether the results for this data are Dask arrays.
+
+    A NumPy array gets NumPy results even if it is memory-mapped, as joblib maps any large one.
+    """
     return not (source.in_memory or isinstance(data, np.ndarray))

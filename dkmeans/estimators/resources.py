@@ -20,7 +20,10 @@ from dkmeans.io.source import ScratchDir
 
 @contextmanager
 def resources_from(arguments: Mapping[str, Any]) -> Iterator[Resources]:
-    """Any progress bar lasts as long as the context."""
+    """Check `memory_limit`, `scratch_dir` and `progress`, and yield them as resources.
+
+    Any progress bar lasts as long as the context, and so do the default floating-point modes.
+    """
     limit, folder = _memory_limit(arguments.get("memory_limit")), _scratch_dir(arguments.get("scratch_dir"))
     progress = arguments.get("progress", "auto")
     if not (

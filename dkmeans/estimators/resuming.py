@@ -19,6 +19,7 @@ from dkmeans.passes.digest import digest
 
 
 def open_checkpoint(path: Any, dataset: Dataset) -> CheckpointFolder | None:
+    """Open the folder that `checkpoint=` names, if it names one."""
     if path is None:
         return None
     if not isinstance(path, str | os.PathLike):
@@ -49,7 +50,10 @@ def claim(folder: CheckpointFolder, settings: Settings, ks: Sequence[int]) -> Se
 
 
 def resume(folder: CheckpointFolder, data: Data, ordered: bool) -> None:
-    """From here on, the fit takes up what the folder holds, and saves to it."""
+    """Check that the folder is of these rows, and let the fit take up what it holds and save to it.
+
+    `ordered` says whether the order of the rows matters to the result.
+    """
     rows = digest(data, ordered, folder.data)
     if folder.data not in (None, rows):
         raise _other_fit(folder, "other data")
@@ -58,6 +62,7 @@ def resume(folder: CheckpointFolder, data: Data, ordered: bool) -> None:
 
 
 def _described(centers: Array, saved: str) -> str:
+    """Describe given centres by a digest, of the same kind as the `saved` description."""
     if saved.startswith("centres with digest"):  # version 1 hashed their text, which is slow
         return f"centres with digest {hashlib.sha256(repr(centers.tolist()).encode()).hexdigest()[:16]}"
     return f"centres with checksum {hashlib.sha256(centers.astype('<f8').data).hexdigest()[:16]}"

@@ -1,4 +1,4 @@
-"""Why a fit found fewer clusters than were asked for, or less even ones."""
+"""Warns when a fit found fewer clusters than were asked for, or less even ones, and says why."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from dkmeans.passes.sampling.by_hash import DistinctRows
 
 
 def warn_of_shortfall(data: Data, asked: int, found: int) -> None:
+    """Warn that a fit found too few clusters, and name the cause. That takes a pass."""
     with data.phase("survey"):
         n_distinct = len(data.reduce(DistinctRows(data.n_columns, asked)).rows())
     preparation, result = data.rows.preparation, f"so the result has only {counted(found, 'cluster')}"
@@ -32,6 +33,7 @@ def warn_of_shortfall(data: Data, asked: int, found: int) -> None:
 
 
 def warn_of_imbalance(data: Data, solution: Solution, share: float) -> None:
+    """Warn if any cluster's weight is not within `share` of the mean."""
     weights, k = solution.weights, len(solution.weights)
     mean = float(data.moments.weights()[0]) / k
     if (reached := float(abs(weights - mean).max()) / mean) <= share + 2.0**-40:
@@ -46,6 +48,7 @@ def warn_of_imbalance(data: Data, solution: Solution, share: float) -> None:
 
 
 def _obstacle(data: Data, solution: Solution, share: float) -> str:
+    """Say what kept the clusters from being more even."""
     if not data.weighted and not merit(data, share, solution)[0]:
         return f"{data.n_rows:,} rows are too few to be divided more evenly"
     assert solution.offsets is not None

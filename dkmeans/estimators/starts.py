@@ -17,7 +17,7 @@ from dkmeans.prepare.preparation import Preparation
 
 
 def read_centers(table: Any, dataset: Dataset, weights: Any) -> Array:
-    """In the order of the data's features, if both have names."""
+    """Read a table of centres, with its columns in the order of the data's features if both have names."""
     try:
         centers = open_dataset(table)
         if centers.columns and dataset.columns:
@@ -31,7 +31,7 @@ def read_centers(table: Any, dataset: Dataset, weights: Any) -> Array:
 
 
 def unfitted_model(settings: Settings, centers: Array) -> Model:
-    """A model that has seen no rows, and labels them by these centres."""
+    """Make a model that has seen no rows, and labels them by these centres."""
     k, d = centers.shape
     if settings.scale is not None or settings.missing == "mean":
         raise InputError(

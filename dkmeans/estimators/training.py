@@ -1,4 +1,4 @@
-"""From arguments and data to fitted models."""
+"""Runs a fit: from an estimator's arguments and data to fitted models."""
 
 from __future__ import annotations
 
@@ -99,6 +99,7 @@ def _check_given_centers(centers: Array, ks: Sequence[int], source: Source) -> N
 
 
 def _models(data: Data, fits: Mapping[int, Fit], settings: Settings) -> list[Model]:
+    """Make a model of each fit, and warn of any that fell short of what was asked."""
     for k, (solution, *_) in fits.items():
         if len(solution.centers) < k:
             warn_of_shortfall(data, k, len(solution.centers))

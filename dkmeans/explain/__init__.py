@@ -1,1 +1,1 @@
-"""Results as text, notebook displays, figures and the report."""
+"""Shows results to people: as text, notebook displays, figures and the HTML report."""

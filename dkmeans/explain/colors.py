@@ -1,4 +1,7 @@
-"""A cluster's colour depends on its number alone, so it is the same in every figure and table."""
+"""The clusters' colours.
+
+A cluster's colour depends on its number alone, so it is the same in every figure and table.
+"""
 
 from __future__ import annotations
 
@@ -17,17 +20,21 @@ _TO_LAB = np.array([[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.025
 
 
 def rgb(clusters: ArrayLike) -> Array:
-    """(..., 3) uint8."""
+    """Return the clusters' colours as uint8 of shape (..., 3)."""
     return _palette()[np.asarray(clusters) % _N_COLORS]
 
 
 def color(cluster: int) -> str:
+    """Return a cluster's colour as "#rrggbb"."""
     return f"#{rgb(cluster).tobytes().hex()}"
 
 
 @functools.cache
 def _palette() -> Array:
-    """After the first ten, each is the colour farthest from all before it, and none is pale, dark or grey."""
+    """Choose all the colours.
+
+    After the first ten, each is the colour farthest from all before it, and none is pale, dark or grey.
+    """
     chosen = list(np.frombuffer(bytes.fromhex(_FIRST), np.uint8).reshape(-1, 3))
     candidates = 17 * np.indices((16, 16, 16), np.uint8).reshape(3, -1).T
     lab = _oklab(candidates)

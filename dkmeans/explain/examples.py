@@ -16,12 +16,13 @@ _LONGEST_IN_TERMINAL, _LONGEST_IN_REPORT = 80, 240  # characters of one value
 
 
 def examples_text(found: pa.Table) -> str:
+    """Return the result of `Predictor.nearest` as a text table, with long values cut short."""
     rows = [found.column_names, *_rows(found, _LONGEST_IN_TERMINAL)]
     return text.table(rows, also_left=range(_N_OURS, found.num_columns))
 
 
 def examples_html(found: pa.Table, n_clusters: int) -> Markup:
-    """Of the first `n_clusters`."""
+    """Return the typical rows of the first `n_clusters` clusters as an HTML table."""
     n_shown = int((found["cluster"].to_numpy() < n_clusters).sum())
     rows = [["cluster", *found.column_names[2:]]]
     for cluster, group in groupby(_rows(found[:n_shown], _LONGEST_IN_REPORT), lambda row: row[0]):
@@ -37,7 +38,7 @@ def _rows(found: pa.Table, longest: int) -> list[list[str]]:
 
 
 def _cell(value: Any, longest: int) -> str:
-    """An Arrow scalar on one line."""
+    """Return an Arrow scalar as one line of at most `longest` characters."""
     try:
         whole = str(value.as_py()) if value.is_valid else ""
     except (OverflowError, ValueError):  # a date beyond Python's years, or text that is not UTF-8

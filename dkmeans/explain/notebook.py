@@ -8,11 +8,12 @@ from dkmeans.model.fitted import Model
 
 
 def model_html(model: Model) -> Markup:
+    """Return a notebook's display of a model: its facts and its first clusters."""
     return panel(f"dkmeans.{model.settings.estimator}", pairs(facts(model)), clusters_html(model, 20, 10))
 
 
 def clusters_html(model: Model, most_clusters: int, most_columns: int) -> Markup:
-    """The summary's table, with each cluster's colour and a bar for its size."""
+    """Return the summary's table as HTML, with each cluster's colour and a bar for its size."""
     counts, rows = model.solution.counts, cluster_table(model, most_clusters, most_columns)
     for row in rows:
         row.insert(3, "")

@@ -41,15 +41,17 @@ _LEAST_TRAIT = 0.25  # standard deviations
 
 @dataclass(frozen=True)
 class Report:
+    """The parts of the page, which are made while the rows of the fit are still at hand."""
+
     parts: Mapping[str, object]  # by their names in the template
 
     @staticmethod
     def of(model: Model, data: Data) -> Report:
-        """`data` holds the rows that the model was fitted on. The report does not keep them."""
+        """Make the parts from a model and the rows that it was fitted on. The report does not keep those."""
         return Report(_parts(model, data))
 
     def page(self, typical: pa.Table | None = None) -> str:
-        """`typical` are the rows nearest to each centre."""
+        """Return the page as HTML, with a section for any `typical` rows: those nearest to each centre."""
         template = Template(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
         return template.substitute(self.parts, typical="" if typical is None else _typical(typical))
 
@@ -93,7 +95,7 @@ def _setting(value: object) -> str:
 
 
 def _traits(model: Model, deviations: Array) -> Markup:
-    """For each cluster, the columns in which its centre is farthest from the mean."""
+    """Tabulate for each cluster the columns in which its centre is farthest from the mean."""
     apart, centers, names = offsets(model, deviations), model.centers, model.column_names
     means = model.shares @ centers
     rows = [["cluster", "most unlike the mean in", *[""] * (min(_MOST_TRAITS, len(names)) - 1)]]
@@ -110,6 +112,7 @@ def _traits(model: Model, deviations: Array) -> Markup:
 
 
 def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
+    """Yield the figures that apply to this model and its data."""
     tree = model.tree
     yield _picture(
         partial(density, data, model), "The rows in their clusters' colours. Numbers mark the centres."

@@ -17,6 +17,7 @@ _UNIT_LENGTH = "(rows are scaled to unit length first)"
 
 
 def rules_text(tree: NamedTree) -> str:
+    """Return a whole tree as text, with a line for each side of each cut."""
     lines = [_UNIT_LENGTH] if tree._preparation.cosine else []
     for depth, condition, cluster, count in _outline(tree):
         leaf = "" if cluster is None else f": cluster {cluster} ({counted(count, 'row')})"
@@ -25,6 +26,7 @@ def rules_text(tree: NamedTree) -> str:
 
 
 def rules_html(tree: NamedTree, title: str) -> Markup:
+    """Return a notebook's display of a tree. Of a large one it shows the first splits."""
     shown = tree.cut(min(tree.n_clusters, _LEAVES_SHOWN))
     rows = [["rule", "rows", "cluster", ""]]
     for depth, condition, cluster, count in _outline(shown):
@@ -37,7 +39,7 @@ def rules_html(tree: NamedTree, title: str) -> Markup:
 
 
 def _outline(tree: NamedTree) -> Iterator[tuple[int, str, int | None, int]]:
-    """Depth first, each node's depth, its condition, its cluster if it is a leaf, and its rows."""
+    """Yield, depth first, each node's depth, its condition, its cluster if it is a leaf, and its size."""
     splits, clusters = tree.splits, tree._splits.clusters()
     split_of = {int(node): s for s, node in enumerate(tree._splits.parents)}
     stack = [(0, -1, "all rows")]
@@ -55,6 +57,7 @@ def _outline(tree: NamedTree) -> Iterator[tuple[int, str, int | None, int]]:
 
 
 def _expression(tree: NamedTree, split: Split) -> str:
+    """Name what a split compares with its threshold: a column, or the leading terms of its axis."""
     if split.column is not None:
         return printable(split.column)
     influence = np.abs(tree._splits.axes[split.new_cluster - 1])
@@ -64,7 +67,7 @@ def _expression(tree: NamedTree, split: Split) -> str:
 
 
 def position_text(split: Split, position: float) -> str:
-    """Four digits, and more if the rows differ only in later ones."""
+    """Format a position on a split's axis with four digits, or more if the rows differ only in later ones."""
     width = split.bin_edges[-1] - split.bin_edges[0]
     extra = math.log10(abs(position) / width) if 0 < width < abs(position) else 0
     whole = len(f"{abs(position):.0f}") if abs(position) < 1e15 else 0

@@ -18,6 +18,7 @@ _MOST_LEADING = 5
 
 
 def facts(model: Model) -> list[tuple[str, str]]:
+    """Return the main facts about a model, each as a name and a text."""
     solution, settings = model.solution, model.settings
     k, d = solution.centers.shape
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
@@ -51,7 +52,7 @@ def _asked_for(settings: Settings) -> list[str]:
 
 
 def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
-    """A heading and a row for each cluster: its size and its centre."""
+    """Return a heading and a row for each of the first clusters, with its size and its centre."""
     counts, names = model.solution.counts, model.column_names
     if len(names) > WIDE:
         heading, *cells = _leading(model, names, most_clusters)
@@ -66,7 +67,10 @@ def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[l
 
 
 def _leading(model: Model, names: Sequence[str], most_clusters: int) -> list[list[str]]:
-    """A heading, and for each cluster the columns in which its centre is farthest from 0 beyond the mean."""
+    """Return a heading, and each cluster's leading columns with their values.
+
+    Those are the columns in which its centre lies farthest beyond the mean, seen from 0.
+    """
     centers = model.solution.centers
     mean, rows = (
         model.shares @ centers * (len(centers) > 1),
@@ -83,17 +87,18 @@ def _leading(model: Model, names: Sequence[str], most_clusters: int) -> list[lis
 
 
 def summary(model: Model, most_clusters: int = 40, most_columns: int = 8) -> str:
+    """Return a model's facts and the table of its clusters as text."""
     return f"{table(facts(model), 2)}\n\n{table(cluster_table(model, most_clusters, most_columns))}"
 
 
 def center_texts(column: Array, most: int | None = None) -> list[str]:
-    """The first values of one column of the centres."""
+    """Format the first `most` values of one column of the centres, with digits that tell them all apart."""
     digits = _digits(column)
     return [f"{value:.{digits}g}" for value in column[:most]]
 
 
 def offsets(model: Model, deviations: Array | None) -> Array:
-    """The centres less their weighted mean: in scaled units, or in the columns' `deviations`."""
+    """Return the centres less their weighted mean: in scaled units, or in the columns' `deviations`."""
     centers = model.solution.centers
     from_first = centers - centers[0]  # so that a constant column gives exactly zero
     apart = from_first - model.shares @ from_first
@@ -112,7 +117,7 @@ def _why_stopped(model: Model) -> str:
 
 
 def _digits(column: Array) -> int:
-    """Enough to tell the centres apart, and to spare everyday numbers an exponent."""
+    """Return enough digits to tell the centres apart, and to spare everyday numbers an exponent."""
     size, width = float(np.abs(column).max()), float(column.max()) - float(column.min())
     apart = 4 + (int(math.log10(size / width)) if 0 < width < size else 0)
     return min(17, max(apart, len(f"{size:.0f}") if size < 1e9 else 0))

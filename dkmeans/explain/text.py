@@ -10,9 +10,10 @@ from dkmeans.errors import printable
 
 
 def table(rows: Sequence[Sequence[str]], n_left: int = 0, also_left: Collection[int] = ()) -> str:
-    """The first `n_left` columns and those in `also_left` are aligned left, and the others right.
+    """Lay out rows of text in aligned columns.
 
-    Rich's own tables take minutes for the rows of many clusters.
+    The first `n_left` columns and those in `also_left` are aligned left, and the others right. Rich's own
+    tables take minutes for the rows of many clusters.
     """
     columns = []
     for at, column in enumerate(zip(*rows, strict=True)):

@@ -1,1 +1,1 @@
-"""A fitted result as plain data: its file, its tree, its summary, and labelling rows with it."""
+"""A fitted result as plain data: its settings, tree and file, and how it labels rows. It needs no Dask."""

@@ -20,7 +20,10 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, SyntaxError, 
 
 
 def write_archive(form: Format, body: Body, stream: IO[bytes]) -> None:
-    """The header names each array's member and its CRC, so the header's checksum covers them all."""
+    """Write a document as an archive.
+
+    The header names each array's member and its CRC, so the header's checksum covers them all.
+    """
 
     def store(name: str, array: Any) -> Body:
         # With ZipInfo's fixed date, equal models give equal files.
@@ -40,6 +43,8 @@ def write_archive(form: Format, body: Body, stream: IO[bytes]) -> None:
 
 
 def read_archive(form: Format, stream: IO[bytes], name: str) -> Body:
+    """Read an archive, and return its document's body. Damage is a ValueError, for `Format.reading`."""
+
     def load(member_name: str) -> Any:
         with archive.open(member_name) as member:
             if np.lib.format.read_magic(member) != (1, 0):

@@ -20,6 +20,8 @@ _ENVELOPE = ("format", "version", "written_by", "checksum")
 
 @dataclass(frozen=True)
 class Format:
+    """A kind of stored document, with the migrations that bring its earlier versions up to date."""
+
     kind: str
     migrations: Sequence[Callable[[Body], Body]]  # the first turns version 1 into version 2, and so on
     limit: int  # bytes of JSON
@@ -32,7 +34,7 @@ class Format:
         return len(self.migrations) + 1
 
     def sealed(self, body: Body) -> Body:
-        """The document: the body in its envelope."""
+        """Return the document for a body: the body in its envelope, without a checksum."""
         return self._envelope(body) | body
 
     def _envelope(self, body: Body) -> Body:
@@ -40,7 +42,7 @@ class Format:
         return {"format": f"dkmeans-{self.kind}", "version": version, "written_by": __version__}
 
     def opened(self, document: Any, name: str, filled: Callable[[Body], Body] = dict) -> Body:
-        """The body of a document of any version, as the current version has it.
+        """Check a document of any version, and return its body as the current version has it.
 
         `filled` fetches any arrays that are stored apart from it.
         """
@@ -61,6 +63,7 @@ class Format:
         return body
 
     def to_json(self, body: Body) -> bytes:
+        """Return the document for a body as JSON with a checksum. Refuse it if that is beyond the limit."""
         texts = _texts(body)
         texts = _texts(self._envelope(body) | {"checksum": _checksum(texts)}) | texts
         data = ("{\n" + ",\n".join(f'"{name}": {text}' for name, text in texts.items()) + "\n}\n").encode()
@@ -72,13 +75,14 @@ class Format:
         return data
 
     def from_json(self, data: bytes | str, name: str, filled: Callable[[Body], Body] = dict) -> Body:
+        """Parse a document, which must have a checksum, and return its body as `opened` does."""
         document = json.loads(data)
         checked = {"checksum": None} | document if isinstance(document, dict) else document
         return self.opened(checked, name, filled)
 
     @contextmanager
     def reading(self, name: str) -> Iterator[None]:
-        """Within it, the usual errors mean that the content is not as it should be."""
+        """Turn the usual errors within the context into an InputError that calls the document damaged."""
         try:
             yield
         except InputError:
@@ -92,6 +96,7 @@ class Format:
 
 
 def _texts(body: Body) -> dict[str, str]:
+    """Return each value of a body as the canonical JSON that the checksum covers."""
     form: dict[str, Any] = {"sort_keys": True, "separators": (",", ":"), "allow_nan": False}
     return {name: json.dumps(value, default=np.ndarray.tolist, **form) for name, value in body.items()}
 

@@ -56,7 +56,7 @@ _NEVER_NEGATIVE = {"counts", "weights", "histograms", "offsets", *_SSES, *_COUNT
 
 @default_floats()
 def save_model(model: Model, path: PathLike, storage_options: Options = None) -> None:
-    """As an archive if the name ends in .npz, else as JSON."""
+    """Write a model: as an archive if the name ends in .npz, and else as JSON."""
     check_size(path, model.settings, model.solution.centers.shape)
     with replacing(path, storage_options) as stream:
         if _is_archive(path):
@@ -67,7 +67,7 @@ def save_model(model: Model, path: PathLike, storage_options: Options = None) ->
 
 @default_floats()
 def load_model(path: PathLike, storage_options: Options = None) -> Model:
-    """By content, since JSON may have any name."""
+    """Read a model from an archive or from JSON. The content tells which, since JSON may have any name."""
     with FORMAT.reading(name := display(path)), opened(path, storage_options) as stream:
         if (start := stream.read(len(SIGNATURE))) != SIGNATURE:
             return model_of(FORMAT.from_json(start + read_rest(stream, FORMAT.limit, name), name))
@@ -76,7 +76,10 @@ def load_model(path: PathLike, storage_options: Options = None) -> Model:
 
 
 def check_size(path: PathLike, settings: Settings, shape: tuple[int, ...]) -> None:
-    """Refuses JSON for a model that would be too large for it. Its settings tell before it is fitted."""
+    """Refuse JSON for a model that would be too large for it.
+
+    Its settings and the `shape` of its centres tell that before it is fitted.
+    """
     (k, d), start = shape, settings.init
     if not isinstance(start, str):
         n_bytes = 2 * _DIGITS * k * d
@@ -92,7 +95,10 @@ def check_size(path: PathLike, settings: Settings, shape: tuple[int, ...]) -> No
 
 
 def is_model(path: PathLike, storage_options: Options = None) -> bool:
-    """As opposed to data. Where the content does not tell, the name does, so that reading names the fault."""
+    """Tell whether a file is a model, as opposed to data.
+
+    Where the content does not tell, the name does, so that reading names the fault.
+    """
     with suppress(DkmeansError, BadZipFile), opened(path, storage_options) as stream:
         if (start := stream.read(1 << 16)).startswith(SIGNATURE):
             return HEADER in ZipFile(stream).namelist()
@@ -108,6 +114,7 @@ def _is_archive(path: PathLike) -> bool:
 
 
 def body_of(model: Model) -> Body:
+    """Return the body of a model's document."""
     settings, solution, is_balanced = model.settings, model.solution, model.solution.offsets is not None
     return {
         "estimator": settings.estimator,
@@ -133,7 +140,7 @@ def body_of(model: Model) -> Body:
 
 
 def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
-    """The keys that say how a row is prepared, and the tree."""
+    """Return the part of a document that holds the tree, and says how a row is prepared."""
     return {
         "columns": preparation.columns and list(preparation.columns),
         "column_means": preparation.means,
@@ -144,6 +151,7 @@ def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
 
 
 def model_of(body: Mapping[str, Any]) -> Model:
+    """Check the body of a document, and return its model. It is the inverse of `body_of`."""
     k, d = len(body["scaled_centers"]), len(body["scaled_centers"][0])
     settings = Settings.from_stored(body["settings"], body.get("automatic", ()))
     _require((estimator := body["estimator"]) == settings.estimator, "estimator")
@@ -174,7 +182,10 @@ def model_of(body: Mapping[str, Any]) -> Model:
 def tree_of(
     body: Mapping[str, Any], settings: Mapping[str, Any], d: int
 ) -> tuple[Splits | None, Preparation]:
-    """The inverse of `tree_body`. `settings` has n_bins, scale, metric and missing."""
+    """Check and return the tree and the preparation in a body. It is the inverse of `tree_body`.
+
+    `settings` has n_bins, scale, metric and missing, and `d` is the number of columns.
+    """
     if (columns := body["columns"]) is not None:
         _require(type(columns) is list and list(map(type, columns)) == [str] * d, "columns")
     scaled = settings["scale"] is not None
@@ -197,6 +208,7 @@ def tree_of(
 
 
 def _numbers(body: Mapping[str, Any], name: str, shape: tuple[int, ...]) -> Array:
+    """Return a stored value as an array, after checking its shape, type and range."""
     array, dtype = np.asarray(body[name]), np.int64 if name in _WHOLE else np.float64
     if 0 in shape and not array.size:
         return np.empty(shape, dtype)

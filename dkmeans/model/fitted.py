@@ -36,7 +36,7 @@ class Model:
 
     @property
     def n_features(self) -> int:
-        """The width of the rows that it takes. That of a prepared row is that of the centres."""
+        """The width of the stored rows that the model takes. A prepared row is as wide as the centres."""
         assert self.preparation.means is not None
         return len(self.preparation.means)
 
@@ -76,6 +76,7 @@ class Model:
 
     @cached_property
     def labeller(self) -> Labeller:
+        """What labels prepared rows: the tree for `DivisiveClustering`, and else the centres."""
         centers = self.solution.centers
         by_descent = self.settings.estimator == DIVISIVE_CLUSTERING
         return self.splits.labeller(centers) if self.splits and by_descent else self.solution.labeller()
@@ -83,6 +84,7 @@ class Model:
     @cached_property
     @default_floats()
     def fingerprint(self) -> str:
+        """A digest of the centres, the scaling and any offsets, which is equal for equal results."""
         centers, preparation = self.solution.centers, self.preparation
         digest = hashlib.sha256(np.array(centers.shape, "<i8").tobytes())
         for array in (preparation.shift, preparation.divisor, centers, self.solution.offsets):

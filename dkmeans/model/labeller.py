@@ -60,7 +60,7 @@ class Labeller:
         return Labeller, (self.centers, self.cuts, self.clusters, self.offsets)
 
     def of(self, x: Matrix) -> Array:
-        """The labels of prepared rows."""
+        """Return the labels of prepared rows."""
         if self.cuts is None or self.clusters is None:
             return self.search.labels(x)
         nodes = np.zeros(len(x), np.int32)
@@ -68,7 +68,10 @@ class Labeller:
         return self.clusters.take(nodes)
 
     def labels(self, block: Block, known: Array | None = None) -> Array:
-        """Return a label for each row of the raw block, and -1 for a skipped one."""
+        """Return a label for each row of the raw block, and -1 for a skipped one.
+
+        `known` are the labels of `block.x`, if the caller has them.
+        """
         idle = None if block.idle is None else self.of(block.idle)
         return block.spread(self.of(block.x) if known is None else known, idle, -1)
 

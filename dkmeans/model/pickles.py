@@ -15,11 +15,15 @@ _NAME = "the pickle"
 
 
 def pack_model(model: Model) -> Body:
+    """Return the document that stands for a model in a pickle."""
     return FORMAT.sealed(body_of(model))
 
 
 def unpack_model(packed: Any) -> Model:
-    """`packed` is a document, or in a pickle of 0.1.0 an object that has the attributes of that time."""
+    """Return the model of a pickle.
+
+    `packed` is a document, or in a pickle of 0.1.0 an object that has the attributes of that release.
+    """
     with FORMAT.reading(_NAME):
         if isinstance(packed, dict):
             return model_of(FORMAT.opened(packed, _NAME))
@@ -32,11 +36,13 @@ def unpack_model(packed: Any) -> Model:
 
 
 def pack_tree(splits: Splits, preparation: Preparation) -> Body:
+    """Return the document that stands for a tree in a pickle."""
     settings = _tree_settings(vars(splits), vars(preparation))
     return FORMAT.sealed({"settings": settings, **tree_body(splits, preparation)})
 
 
 def unpack_tree(state: Body) -> tuple[Splits, Preparation]:
+    """Return the splits and the preparation of a pickled tree, from its document or its state in 0.1.0."""
     with FORMAT.reading(_NAME):
         if "format" not in state:  # of 0.1.0
             old = state["_splits"], state["_preparation"]
@@ -48,6 +54,7 @@ def unpack_tree(state: Body) -> tuple[Splits, Preparation]:
 
 
 def _tree_settings(splits: Mapping[str, Any], preparation: Mapping[str, Any]) -> Body:
+    """Derive the settings that `tree_of` needs from the attributes of a tree and its preparation."""
     return {
         "n_bins": splits["histograms"].shape[1],
         "scale": None if preparation["shift"] is None else "minmax",  # either kind is a shift and a divisor
@@ -57,7 +64,7 @@ def _tree_settings(splits: Mapping[str, Any], preparation: Mapping[str, Any]) ->
 
 
 def _version_1(splits: Any, preparation: Any) -> Body:
-    """The attributes of 0.1.0 are nearly the keys of the first version of the document."""
+    """Make a document of version 1 from objects of 0.1.0, whose attributes are nearly its keys."""
     old = vars(preparation)
     names = {"columns": old["columns"] and list(old["columns"]), "column_means": old["means"]}
     return {"format": "dkmeans-model", "version": 1, **old, **names, "tree": splits and vars(splits)}

@@ -12,7 +12,10 @@ from dkmeans.model.labeller import Axes, Cuts, Labeller
 
 @dataclass(frozen=True)
 class Solution:
-    """Sizes and SSE are those of the rows' assignment to these very centres."""
+    """A set of centres, with their clusters' sizes and how the iterations went.
+
+    Sizes and SSE are those of the rows' assignment to these very centres.
+    """
 
     centers: Array
     counts: Array
@@ -48,32 +51,33 @@ class Splits:
         return len(self.parents) + 1
 
     def first(self, n_leaves: int) -> Splits:
-        """The tree as it stood with so many leaves."""
+        """Return the tree as it stood with so many leaves."""
         nodes, splits = slice(2 * n_leaves - 1), slice(n_leaves - 1)
         return Splits(*(array[nodes if at < 4 else splits] for at, array in enumerate(vars(self).values())))
 
     def clusters(self) -> Array:
-        """Each node's cluster number: the left part keeps it, and the right takes the next unused one."""
+        """Return each node's cluster number: a left part keeps it, and a right one takes the next unused."""
         clusters = np.zeros(len(self.counts), np.int32)
         for split, parent in enumerate(self.parents):
             clusters[2 * split + 1], clusters[2 * split + 2] = clusters[parent], split + 1
         return clusters
 
     def leaves(self) -> Array:
-        """Each cluster's node."""
+        """Return each cluster's node."""
         leaves = np.zeros(self.n_leaves, np.int64)
         np.maximum.at(leaves, self.clusters(), np.arange(len(self.counts)))
         return leaves
 
     def origins(self) -> Array:
-        """By split: a row's projection is (row - origin) . axis."""
+        """Return each split's origin, such that a row's projection is (row - origin) . axis."""
         return np.where(self.columns[:, None] < 0, self.means[self.parents], 0.0)
 
     def centers(self) -> Array:
+        """Return the mean of each cluster."""
         return self.means[self.leaves()]
 
     def labeller(self, centers: Array) -> Labeller:
-        """Labels rows by descent. Their distances are measured from `centers`."""
+        """Return what labels rows by descent, and measures their distances from `centers`."""
         splits = np.arange(len(self.parents))
         axes = Axes(
             np.where(self.columns < 0, ~splits, self.columns), self.origins(), np.array(self.axes, order="C")

@@ -101,7 +101,7 @@ class Settings:
 
     @staticmethod
     def from_stored(stored: Mapping[str, Any], automatic: Sequence[str]) -> Settings:
-        """The inverse of `stored`. Raises ValueError unless a fit could have had these settings."""
+        """Read settings in the form of `stored`. Raise ValueError unless a fit could have had them."""
         estimator, stored = stored_estimator(stored), completed(stored)
         try:
             settings = Settings.of(estimator, stored)
@@ -116,12 +116,12 @@ class Settings:
         return replace(settings, automatic=tuple(automatic))
 
     def stored(self) -> dict[str, Any]:
-        """The form in which models and checkpoints hold them: JSON values, and an array for given centres."""
+        """Return the settings as models and checkpoints hold them: JSON values, and an array of centres."""
         values = vars(self) | {"split": self.init, "algorithm": "minibatch"}
         return {name: values[name] for name in _STORED[self.estimator]}
 
     def arguments(self) -> dict[str, Any]:
-        """The arguments with which the estimator asks for these settings."""
+        """Return the arguments with which the estimator asks for these settings."""
         arguments = self.stored() | dict.fromkeys(self.automatic, "auto")
         return {name: copy(value) for name, value in arguments.items() if name != "algorithm"}
 
@@ -131,7 +131,7 @@ class Settings:
         return "split" if self.estimator == DIVISIVE_CLUSTERING else "init"
 
     def starts_with(self, *names: str) -> bool:
-        """Whether the start is one of these initialisers."""
+        """Tell whether the start is one of these initialisers."""
         return isinstance(self.init, str) and self.init in names
 
 
@@ -173,6 +173,7 @@ def choice(name: str, value: Any, options: Collection[str | None]) -> Any:
 
 
 def _spelt(name: str) -> str:
+    """Name an argument as both Python and the command line spell it."""
     return "n_clusters= (-k)" if name == "n_clusters" else f"{name}= (--{name.replace('_', '-')})"
 
 
@@ -226,6 +227,7 @@ def _refine(refine: Any) -> bool | Literal["thorough"]:
 
 
 def _seed(random_state: Any, is_random: bool) -> int:
+    """Turn `random_state` into a whole number. One is drawn only if the start is random."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(4), "little") if is_random else 0
     if random_state is None:
