@@ -8,12 +8,11 @@ import pytest
 
 import dkmeans
 from dkmeans import DivisiveClustering, InputError, KMeans
-from dkmeans.algorithms.divisive import WIDE_START
 from tests.samples import bits, mixture
 
 
 @pytest.mark.parametrize(("estimator", "name"), [(KMeans, "init"), (DivisiveClustering, "split")])
-@pytest.mark.parametrize(("n_columns", "start"), [(4096, "otsu-pca-part"), (4097, WIDE_START)])
+@pytest.mark.parametrize(("n_columns", "start"), [(4096, "otsu-pca-part"), (4097, "otsu-var-part")])
 def test_the_default_follows_the_width_and_the_model_records_it(estimator, name, n_columns, start, tmp_path):
     x = mixture(20, n_columns, 3)
     model = estimator(3).fit(x)

@@ -19,6 +19,7 @@ from sklearn.datasets import make_blobs
 import dkmeans
 from dkmeans.estimators.training import trained
 from dkmeans.explain.report import Report
+from dkmeans.model.settings import KMEANS
 
 NAMES = ["<b>x</b>", r"$\nothing{$", "<script>document.title=1</script>", "=1+1 & $title", "深度"]
 TEXT = "</td><script>document.title=2</script> <img alt=x> $typical"
@@ -30,7 +31,7 @@ def blobs(n_rows, n_columns):
 
 
 def page_of(data, k, weights=None, **arguments):
-    with trained(data, weights, vars(dkmeans.KMeans(k, **arguments))) as ((model,), found):
+    with trained(data, weights, KMEANS, vars(dkmeans.KMeans(k, **arguments))) as ((model,), found):
         return Report.of(model, found).page()
 
 
