@@ -61,8 +61,8 @@ def test_the_suggestion_comes_with_its_reason():
     assert sweep(corners, range(1, 9), sample_weight=np.full(200, 1 / 200)).suggested_k == 4
     assert [line.split()[0] for line in str(result).splitlines() if line.endswith("<-")] == ["4"]
     assert np.isnan(result.table.silhouette[1])
-    assert "try larger" in sweep(corners, [2, 3, 4]).reason
-    assert "try larger" in sweep(corners, [1]).reason
+    assert "the largest K tried" in sweep(corners, [2, 3, 4]).reason
+    assert "need two clusters or more" in sweep(corners, [1]).reason
     assert "overlap" in sweep(mixture(300, 20, 1), [2, 3, 4]).reason
 
 
@@ -79,7 +79,7 @@ def test_the_number_of_distinct_rows_is_suggested_if_it_is_reached():
         ([], {}, "at least one K"),
         ([0, 2], {}, "not 0"),
         ([2, 601], {}, "600 usable rows"),
-        ([2, 3], {"init": X[:3]}, "init="),
+        ([2, 3], {"init": X[:3]}, "init=.* serve only one K"),
     ],
 )
 def test_a_wrong_call_is_refused(ks, options, message):

@@ -127,7 +127,9 @@ def test_a_grid_gets_labels_on_its_coordinates(run, frame):
 def test_inspect_shows_what_would_be_read_and_the_memory_plan(run, frame):
     frame.assign(note="text").to_parquet("noted.parquet")
     shown = run("inspect noted.parquet --memory-limit 1GB").stdout
-    assert all(text in shown for text in ("300", "'note'", "7.2kB of float64", "1GB", "stay in memory"))
+    lines = {" ".join(line.split()) for line in shown.splitlines()}
+    assert {"rows 300", "left out 'note' (text)", "decoded 7.2kB of float64", "memory limit 1GB"} <= lines
+    assert "stay in memory" in shown
     np.save("large.npy", np.zeros((50_000, 3)))
     assert "spill" in run("inspect large.npy --memory-limit 1MB").stdout
     assert "read again" in run("inspect large.npy --memory-limit 1MB --scratch-dir false").stdout

@@ -47,22 +47,22 @@ def model(run, frame):
         ("fit rows.parquet --scratch-dir rows.parquet", "--scratch-dir"),
         ("fit rows.parquet --storage-options secret", "JSON object"),
         ("fit rows.parquet --distance", "need --labels"),
-        ("fit rows.parquet --labels out.xlsx", ".parquet"),
+        ("fit rows.parquet --labels out.xlsx", "in which format to write out.xlsx"),
         ("fit rows.parquet --labels out.csv --keep z", "'z'"),
-        ("fit rows.parquet --labels out.npy --keep a", ".npy"),
+        ("fit rows.parquet --labels out.npy --keep a", "can hold the labels alone"),
         ("fit rows.parquet --model model.json", "--overwrite"),
         ("fit rows.parquet --report model.json", "--overwrite"),
-        ("fit rows.parquet --model rows.parquet/m.json", "rows.parquet"),
+        ("fit rows.parquet --model rows.parquet/m.json", "lies inside the input"),
         ("fit rows.parquet --model out.csv --labels ./out.csv", "different places"),
         ("fit rows.parquet --labels out.zarr --model out.zarr/m.json", "different places"),
-        ("fit rows.parquet --labels rows.parquet --overwrite", "input"),
-        ("fit rows.parquet --model rows.parquet --overwrite", "input"),
+        ("fit rows.parquet --labels rows.parquet --overwrite", "is the input"),
+        ("fit rows.parquet --model rows.parquet --overwrite", "is the input"),
         ("predict model.json rows.parquet", "--labels"),
         ("predict absent.json rows.parquet --labels out.csv", "absent.json"),
         ("predict rows.parquet rows.parquet --labels out.csv", "not a dkmeans model"),
-        ("predict model.json rows.parquet --labels rows.parquet --overwrite", "input"),
+        ("predict model.json rows.parquet --labels rows.parquet --overwrite", "is the input"),
         ("inspect absent.zarr", "absent.zarr"),
-        ("inspect rows.parquet --tree", "model"),
+        ("inspect rows.parquet --tree", "are for a model file"),
         ("inspect model.json --tree", "no tree"),
         ("sweep rows.parquet -k 5:2", "range"),
         ("sweep rows.parquet -k 299:301", "300 usable rows"),
@@ -87,7 +87,7 @@ def test_a_wrong_call_exits_with_2_before_any_work(run, line, message, monkeypat
 
 def test_a_refused_call_does_not_claim_the_checkpoint_folder(run):
     run("fit rows.parquet -k 301 --checkpoint saved", 2)
-    assert "converged" in run("fit rows.parquet -k 3 --checkpoint saved").stdout
+    assert "converged after" in run("fit rows.parquet -k 3 --checkpoint saved").stdout
 
 
 def test_predict_names_a_column_that_the_input_lacks(run, frame, model):
@@ -97,7 +97,8 @@ def test_predict_names_a_column_that_the_input_lacks(run, frame, model):
 
 def test_a_sweep_never_overwrites_its_starting_centres(run, frame):
     frame[:3].to_csv("start.csv", index=False)
-    assert "input" in run("sweep rows.parquet -k 3 --init start.csv --csv start.csv --overwrite", 2).stderr
+    result = run("sweep rows.parquet -k 3 --init start.csv --csv start.csv --overwrite", 2)
+    assert "is the input" in result.stderr
 
 
 @pytest.mark.usefixtures("model")
@@ -144,4 +145,4 @@ def test_too_few_distinct_rows_are_a_warning_and_no_failure(run):
     np.save("same.npy", np.ones((10, 2)))
     result = run("fit same.npy -k 3 --json")
     assert json.loads(result.stdout)["n_clusters"] == 1
-    assert result.stderr.startswith("warning: ")
+    assert result.stderr.startswith("warning: same.npy has fewer distinct rows than n_clusters=3")

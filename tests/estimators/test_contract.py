@@ -134,11 +134,13 @@ def test_a_copy_keeps_labels_that_are_in_memory():
 
 def test_changing_a_fitted_attribute_leaves_the_model_alone():
     model = KMeans(4).fit(X)
-    labels, summary = model.predict(X), model.summary()
+    labels, summary, rules = model.predict(X), model.summary(), model.tree_.rules()
+    centers = model.tree_.centers.copy()
     for array in (model.counts_, model.tree_.centers, model.tree_.splits[0].axis):
         array[...] = 0
     np.testing.assert_array_equal(model.predict(X), labels)
-    assert model.summary() == summary
+    np.testing.assert_array_equal(model.tree_.centers, centers)
+    assert (model.summary(), model.tree_.rules()) == (summary, rules)
 
 
 def test_a_second_fit_forgets_the_first():

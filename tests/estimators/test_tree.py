@@ -42,6 +42,7 @@ def test_kmeans_starts_from_the_leaves_of_its_tree():
 def test_the_splits_can_be_replayed_in_the_units_of_the_data(split, scale):
     model = DivisiveClustering(8, split=split, scale=scale, n_bins=16).fit(X)
     labels, scaled = np.zeros(len(X), int), plain.scaled(X, scale)
+    assert len(model.tree_.splits) == 7
     for cut in model.tree_.splits:
         rows = np.flatnonzero(labels == cut.cluster)
         y = X[rows] @ cut.axis

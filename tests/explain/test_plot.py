@@ -124,11 +124,11 @@ def test_density_of_two_columns_is_their_histogram_in_their_own_units(points, mo
     assert (np.diff(image[..., 3].flat[counts.argsort(axis=None)]) >= 0).all()
     for cluster, (x, y) in enumerate(model.cluster_centers_):
         assert badges(ax)[cluster].get_position() == pytest.approx((x, y))
-        cell = (
+        pixel = (
             int((y - bottom) / (top - bottom) * len(image)),
             int((x - left) / (right - left) * len(image[0])),
         )
-        assert to_hex(image[cell][:3]) == color(cluster)
+        assert to_hex(image[pixel][:3]) == color(cluster)
 
 
 def test_density_is_the_same_for_a_shuffled_store_larger_than_the_memory_limit(tmp_path):
@@ -278,7 +278,7 @@ from dkmeans import *
 import dkmeans.passes.results.pictures  # what workers load
 from dkmeans.cli import main
 
-assert all(hasattr(plot, name) for name in dir(plot))
+assert "density" in dir(plot) and all(hasattr(plot, name) for name in dir(plot))
 model = KMeans(2).fit([[0.0], [1.0], [5.0]])
 assert "<table" in model._repr_html_() and "<table" in model.tree_._repr_html_()
 try:

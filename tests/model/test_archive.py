@@ -64,7 +64,7 @@ def test_it_may_be_compressed_by_its_user(tmp_path):
     [
         (lambda found: found | {"counts": found["counts"] + 1}, "checksum of its counts.npy"),
         (lambda found: {name: found[name] for name in found.keys() - {"tree/axes"}}, "tree/axes"),
-        (lambda found: {"rows": X}, "not a dkmeans model"),
+        (lambda found: {"rows": X}, r"not a dkmeans model\. Check the path"),
         (lambda found: found | {"dkmeans": np.array([print], object)}, "damaged"),
         (lambda found: found | {"dkmeans": np.char.replace(found["dkmeans"], b'n": 1', b'n": 9')}, "Upgrade"),
     ],

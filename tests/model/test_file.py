@@ -123,8 +123,8 @@ def test_another_layout_of_the_json_loads(path):
         ("", "damaged"),
         (SAMPLES["kmeans-1"].read_text()[:500], "damaged"),
         ("[" * 100_000, "damaged"),
-        ("[1, 2]", "not a dkmeans model"),
-        (json.dumps(sample() | {"format": "dkmeans-checkpoint"}), "not a dkmeans model"),
+        ("[1, 2]", r"not a dkmeans model\. Check the path"),
+        (json.dumps(sample() | {"format": "dkmeans-checkpoint"}), r"not a dkmeans model\. Check the path"),
         (json.dumps(sample() | {"version": 3}), "version 3.* Upgrade"),
         (json.dumps(sample() | {"inertia": 0.5}), "checksum"),
         (signed(sample() | {"scaled_centers": [[0, 0]] * 3}), "fingerprint"),
@@ -153,7 +153,7 @@ def test_a_wrong_path_is_named(tmp_path):
 
 def test_a_model_past_the_size_limit_is_neither_read_nor_written(tmp_path, monkeypatch):
     monkeypatch.setattr(file, "FORMAT", replace(file.FORMAT, limit=500))
-    with pytest.raises(InputError, match="500"):
+    with pytest.raises(InputError, match=r"kmeans-1\.json.* 500 bytes"):
         dkmeans.load(SAMPLES["kmeans-1"])
     with pytest.raises(InputError, match=r"limit .* 500"):
         KMeans(2).fit(X).save(tmp_path / "model.json")
