@@ -119,7 +119,8 @@ def _spread(data: Data, centers: Array, share: float) -> Array:
         order = np.argsort(weights, kind="stable")
         light, heavy = weights[order], weights[order[::-1]]
         is_outside = (light < 1 - share) | (heavy > 1 + share)
-        pays = is_outside & (2.2 * light < heavy) & (heavy > 1.3) & (light < 0.8)
+        are_far = (heavy > thresholds.HEAVY) & (light < thresholds.LIGHT)
+        pays = is_outside & are_far & (thresholds.HEAVY_OVER_LIGHT * light < heavy)
         if not pays.any():
             break
         centers = _moved(data, clusters.means(), order[pays], order[::-1][pays], clusters.sse, number)

@@ -56,7 +56,8 @@ class SampleStart:
         k, ending = self.n_clusters, (thresholds.SAMPLE_ITERATIONS, thresholds.SAMPLE_TOL)
         if self.name(data, n_distinct) != SAMPLE_START:
             return grow_tree(data, k, self.tree, n_bins).centers()
-        with held(data, *draw_sample(data, self.size, min(k, 16)), k, data.cosine) as sample:
+        x, weights = draw_sample(data, self.size, min(k, thresholds.ROUGH_CLUSTERS))
+        with held(data, x, weights, k, data.cosine) as sample:
             if not self.is_cheap:
                 return doubling(sample, k)
             start = data.once("tree", lambda: grow_tree(sample, k, self.tree, n_bins)).centers()

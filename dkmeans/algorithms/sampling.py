@@ -23,7 +23,8 @@ from dkmeans.passes.survey import held
 def draw_sample(data: Data, size: int, n_clusters: int) -> tuple[Matrix, Array]:
     """Draw at most about `size` distinct rows, with the weight that each stands for, up to a factor."""
     n_certain = max(n_clusters, size // thresholds.CERTAIN_SHARE)
-    hashing = Hashing.of(data, 1 << min(16, max(8, (4 * n_certain).bit_length())))
+    fewest, most = thresholds.BUCKET_BITS
+    hashing = Hashing.of(data, 1 << min(most, max(fewest, (4 * n_certain).bit_length())))
     shortlist, buckets = data.reduce(DrawByHash(hashing, size))
     drawn = shortlist.ranked()
     if len(drawn.keys) < size:  # these are all the distinct rows

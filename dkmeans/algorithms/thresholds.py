@@ -30,6 +30,8 @@ CANDIDATE_ITERATIONS, CANDIDATE_TOL = 30, 1e-4  # the k-means of those rows is o
 # One row in this many is taken for being heavy, and as many for being far out; but at least one of either
 # kind for each cluster that the sample is drawn for.
 CERTAIN_SHARE = 50
+BUCKET_BITS = 8, 16  # the least and the most; within those, four buckets for each row that may be heavy
+ROUGH_CLUSTERS = 16  # for a sample of mini-batches: enough to tell the far rows, in a pass that stays cheap
 
 # Refinement
 
@@ -69,6 +71,9 @@ LUMPY_ROWS_PER_CENTER, LUMPY_SHARE = 64, 4
 ROUGH_BALANCE = 0.02  # of the mean weight: how far beyond their limits clusters may be while centres move
 TOL_AFTER_BATCHES = 1e-3  # of the iterations that follow mini-batches, which have done most of the moving
 MOST_SPREADS = 8  # rounds of moving light clusters' centres; each can halve the heaviest cluster
+# A centre moves if its cluster and the one that it would halve weigh less and more than these multiples of
+# the mean, and differ by that factor. Halves are then nearer to the mean than the two were.
+LIGHT, HEAVY, HEAVY_OVER_LIGHT = 0.8, 1.3, 2.2
 # Rounds of planning and trying prices for one set of centres, in all and since the best one. They need an
 # end, as equal rows can make the limits impossible to meet.
 MOST_PRICE_ROUNDS, MOST_STALLS = 100, 6

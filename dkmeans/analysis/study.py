@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dkmeans.errors import counted
 from dkmeans.explain import markup
 from dkmeans.explain.text import table
 from dkmeans.io.locations.files import check_new_file, write_atomic
@@ -42,7 +43,7 @@ class Study:
     >>> X = [[0], [2], [10], [12], [46], [50]]
     >>> study = dkmeans.compare({"line": X}, 3, methods=["var-part", "otsu-var-part"], scale=None)
     >>> study
-    <dkmeans.Study: 1 data sets, 2 methods, 2 runs>
+    <dkmeans.Study: 1 data set, 2 methods, 2 runs>
     >>> study.results["final_sse_mean"].to_dict()
     {('line', 'var-part'): 12.0, ('line', 'otsu-var-part'): 12.0}
     """
@@ -171,7 +172,8 @@ class Study:
 
     def __repr__(self) -> str:
         sets, methods = self.runs["set"].nunique(), self.runs["method"].nunique()
-        return f"<dkmeans.Study: {sets} data sets, {methods} methods, {len(self.runs):,} runs>"
+        runs = counted(len(self.runs), "run")
+        return f"<dkmeans.Study: {counted(sets, 'data set')}, {counted(methods, 'method')}, {runs}>"
 
     def _repr_html_(self) -> str:
         """Return a notebook's display, in which the summary is open and the other tables are folded."""

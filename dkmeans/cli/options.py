@@ -123,7 +123,7 @@ START = Group(
         "--algorithm",
         type=click.Choice(["lloyd", "minibatch"]),
         default="lloyd",
-        help="minibatch is several times quicker on large data. Its --max-iter counts epochs, 5 by default.",
+        help="minibatch is quicker on many wide rows. Its --max-iter counts epochs, 5 by default.",
     ),
     flag(
         "--init",

@@ -28,7 +28,7 @@ from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.survey import survey
 
-_QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) would be several times quicker."
+_QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) would be quicker."
 
 
 @contextmanager

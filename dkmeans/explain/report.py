@@ -27,7 +27,7 @@ from dkmeans.explain.markup import Markup, joined, pairs, swatch, table, tag
 from dkmeans.explain.notebook import clusters_html
 from dkmeans.explain.summary import WIDE, center_texts, facts, offsets
 from dkmeans.model.fitted import Model
-from dkmeans.model.settings import KMEANS
+from dkmeans.model.settings import DIVISIVE_CLUSTERING
 from dkmeans.passes.data import Data
 
 if TYPE_CHECKING:
@@ -120,10 +120,11 @@ def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
     if map_axes(data.rows.source.grid):
         yield _picture(partial(label_map, data.rows, model.labeller), "The cluster of each grid point.")
     if model.solution.history:
-        yield _picture(partial(convergence, model), "How the SSE fell during Lloyd's iterations.")
+        steps = "the epochs of mini-batches" if model.ran_epochs else "Lloyd's iterations"
+        yield _picture(partial(convergence, model), f"How the SSE fell during {steps}.")
     if tree is not None and tree.n_clusters > 1:
         later = " Its leaves are where the fit started, not the final clusters." * (
-            model.settings.estimator == KMEANS
+            model.settings.estimator != DIVISIVE_CLUSTERING
         )
         yield _picture(partial(tree_figures.histogram, tree, 0), "The tree's first split.")
         if data.n_columns == 2:

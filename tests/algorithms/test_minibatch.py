@@ -136,7 +136,7 @@ def test_an_epoch_reads_rows_that_do_not_fit_in_memory_once(tmp_path, monkeypatc
     costs = []
     for epochs in (1, 3):
         model = MiniBatchKMeans(12, init=x[:12], max_iter=epochs, memory_limit=x.nbytes // 2)
-        with trained(tmp_path / "x.zarr", None, model._arguments()) as ((found,), data):
+        with trained(tmp_path / "x.zarr", None, "MiniBatchKMeans", vars(model)) as ((found,), data):
             costs.append((sum(n_bytes) / x.nbytes, found.n_passes, data.rows.bytes_read / x.nbytes))
         n_bytes.clear()
     assert np.subtract(*costs[::-1]).tolist() == [2, 2, 0]
