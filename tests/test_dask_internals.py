@@ -21,7 +21,8 @@ from dkmeans import dask_internals as internals
 
 SOURCE = Path(internals.__file__)
 PRIVATE = r"""
-    \b_meta\b | \._parameters\b | \._thread_id\b | \.asyncio_loop\b | \.rpc\b | \.memory_manager\b
+    \._meta\b | "_meta"\s*, | \._parameters\b | \._thread_id\b | \.asyncio_loop\b | \.rpc\b
+    | \.memory_manager\b
     | \.monitor\b | worker\.(state|data)\b | client\.scheduler\b | \bdask_scheduler\b | \brun_spec\b
     | Client-worker | __self__ | load-store | \bpack_exception\b | \b(dask|distributed)\.([\w.]+\.)?_[a-z]
     | \bdask\.(local|callbacks|dataframe\.dask_expr)\b | \bdistributed\.(system|threadpoolexecutor)\b

@@ -511,7 +511,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         clusters     2
         rows         4
         columns      2
-        method       start from otsu-pca-part, 2 Lloyd iterations
+        method       otsu-pca-part
+        recipe       start from otsu-pca-part, 2 Lloyd iterations
         SSE          4 (at the start 4)
         stopped      converged after 2 iterations (tol 1e-06)
         passes       ...

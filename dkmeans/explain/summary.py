@@ -22,10 +22,6 @@ def facts(model: Model) -> list[tuple[str, str]]:
     solution, settings = model.solution, model.settings
     k, d = solution.centers.shape
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
-    method = _asked_for(settings) if model.recipe is None else [str(model.recipe)]
-    method += [f"{settings.scale} scaling"] if settings.scale else []
-    method += ["cosine metric"] if model.preparation.cosine else []
-    method += [] if settings.balance is None else [f"balance {settings.balance:g}"]
     sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.scale else "")
     if solution.history:
         sse += f" (at the start {solution.initial_inertia:,.7g})"
@@ -33,7 +29,8 @@ def facts(model: Model) -> list[tuple[str, str]]:
         ("clusters", f"{k:,}"),
         ("rows", f"{model.n_rows:,}{skipped}"),
         ("columns", f"{d:,}"),
-        ("method", ", ".join(method)),
+        ("method", ", ".join(_asked_for(settings))),
+        *([] if model.recipe is None else [("recipe", str(model.recipe))]),
         ("SSE", sse),
         ("stopped", _why_stopped(model)),
         ("passes", f"{model.n_passes:,}"),
@@ -42,13 +39,16 @@ def facts(model: Model) -> list[tuple[str, str]]:
 
 
 def _asked_for(settings: Settings) -> list[str]:
-    """Describe the method of a model that has no recipe."""
+    """Describe the settings that differ from a plain fit's."""
     method = [settings.init if isinstance(settings.init, str) else "given centres"]
     method += ["mini-batches"] if settings.estimator == MINIBATCH else []
+    method += [f"{settings.scale} scaling"] if settings.scale else []
+    method += ["cosine metric"] if settings.metric == "cosine" else []
     method += (
         ["refined thoroughly" if settings.refine == "thorough" else "refined"] if settings.refine else []
     )
-    return method + ([f"sample of {settings.sample_size:,}"] if settings.sample_size else [])
+    method += [f"sample of {settings.sample_size:,}"] if settings.sample_size else []
+    return method + ([] if settings.balance is None else [f"balance {settings.balance:g}"])
 
 
 def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:

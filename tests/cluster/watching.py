@@ -44,6 +44,6 @@ def once(phase, action, iteration=None):
 
 
 def times_read(case, **arguments):
-    with trained(case.zarr, None, vars(case.model(**arguments))) as ((model,), data):
+    with trained(case.zarr, None, "KMeans", vars(case.model(**arguments))) as ((model,), data):
         assert model.fingerprint == case.local.fingerprint_
         return data.rows.bytes_read / case.x.nbytes

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from dkmeans import DivisiveClustering
-from dkmeans.engine.rows import Rows
+from dkmeans.engine.local import LocalExecutor
 from dkmeans.passes.tree import axes, growth
 from dkmeans.passes.tree.forest import Forest
 from tests import plain
@@ -22,8 +22,10 @@ from tests.stored_trees import EXPECTED, TREES, digest, grown
 @pytest.fixture
 def passes(monkeypatch):
     """How many of each name are made."""
-    names, reduce = Counter(), Rows.reduce
-    monkeypatch.setattr(Rows, "reduce", lambda rows, task: names.update([task.name]) or reduce(rows, task))
+    names, execute = Counter(), LocalExecutor.execute
+    monkeypatch.setattr(
+        LocalExecutor, "execute", lambda *given: names.update([given[1].task.name]) or execute(*given)
+    )
     return names
 
 
