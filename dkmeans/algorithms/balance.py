@@ -23,7 +23,7 @@ from dkmeans.passes.balance.borders import Borders, Gatherer, Plan, weight_unit
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.distances import paired_distances
-from dkmeans.passes.minibatch.batches import some_axes
+from dkmeans.passes.minibatch.steps import some_axes
 
 
 class Limits(NamedTuple):

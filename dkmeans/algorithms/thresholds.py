@@ -52,6 +52,9 @@ FIRST_RATE = 0.9  # the share of its past that a centre forgets in the first ste
 LAST_RATE_BY_EPOCH = 1.5  # over the number of batches: in the end a centre remembers most of an epoch
 LEAST_FACTOR = 0.25  # of a young centre's distances, or it would take all the rows around it
 RELOCATE_EVERY = 3  # steps; a centre that has moved needs a few batches before it can be judged
+# A cluster is judged once it has been seen for this share of its memory, or for the lesser share if both its
+# sides have that weight. Before that, its loss and its gain are mostly noise.
+WELL_SEEN, PARTLY_SEEN, LEAST_SIDE = 0.7, 0.32, 0.25
 RELOCATED_ONE_IN = 16  # at most one centre in so many moves at once, as the gains are reckoned one by one
 
 # The start of mini-batches, and whether they pay
@@ -111,6 +114,7 @@ FOR_PASSES = Thresholds(
     n_buckets=1024,  # as many as there are slots, whose evenness they stand for
     most_scored=4096,  # a row's best two centres are nearly always among so many of the nearest
     group_size=128,  # large enough that scoring the groups' means costs little beside that
+    n_first_groupings=4,  # they start from every 128th centre, which is no grouping yet
     coded_columns=range(16, 2**17),  # fewer gain nothing from codes, and more could overflow their products
     fewest_coded_values=4096,  # with fewer in all centres, coding a row costs more than it saves
     n_probed=255,  # enough for a median, and quick

@@ -35,6 +35,11 @@ class Checkpoint:
         """
         self._values, self._write = values, write
 
+    @property
+    def is_attached(self) -> bool:
+        """Whether it is ever written."""
+        return self._write is not None
+
     def once(self, name: str, compute: Callable[[], T]) -> T:
         """Return the result of a step, computed only if it is not kept.
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeVar
 
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.tasks import Job, Outcome
+from dkmeans.prepare.preparation import Preparation
 
 T = TypeVar("T")
 Report = Callable[[float], None]  # gets the share of the work that is done, on the calling thread
@@ -26,6 +29,9 @@ class Executor(Protocol):
 
     def cpu_seconds(self) -> float:
         """A clock that runs with the CPU time of this process and of any workers."""
+
+    def joined(self, preparation: Preparation) -> AbstractContextManager[JoinedRuns | None]:
+        """Give the caller all runs as one, or None unless they lie dense and prepared in this process."""
 
     def execute(self, job: Job, report: Report) -> Outcome:
         """Scan every run, and merge the summaries."""

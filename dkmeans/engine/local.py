@@ -1,11 +1,12 @@
-"""Passes on this process's threads, through Dask's local scheduler."""
+"""Passes on this process's threads: by its team, or through Dask's local scheduler if they read storage."""
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
-from contextlib import ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,11 +19,15 @@ from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.executor import Report
 from dkmeans.engine.graphs import graph_of, merge_tasks, task_name
 from dkmeans.engine.memory.cache import Cache
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.plan import MemoryPlan
+from dkmeans.engine.memory.run_cache import Cancelled
 from dkmeans.engine.run_table import RunTable
-from dkmeans.engine.tasks import Job, Outcome, RunSpec, scan
-from dkmeans.engine.threads import POLL, map_long_steps
+from dkmeans.engine.tasks import Job, Outcome, RunSpec, joined, merge, scan, scan_joined
+from dkmeans.engine.threads import map_long_steps
 from dkmeans.io.graphs.scheduling import thread_pool
+from dkmeans.kernels.parallel.team import POLL, share
+from dkmeans.prepare.preparation import Preparation
 
 T = TypeVar("T")
 
@@ -30,7 +35,7 @@ T = TypeVar("T")
 class LocalExecutor:
     """The `Executor` of a job without a cluster.
 
-    The calling thread reports progress and feels Ctrl-C. It scans too if no other thread is needed.
+    The calling thread reports progress and feels Ctrl-C. It scans too, unless it could get stuck in a read.
     """
 
     n_partitions = 1
@@ -42,7 +47,6 @@ class LocalExecutor:
         self._stack.callback(self._cache.close)
         # Threads start when they are first needed. The extra one runs the scheduler.
         self._pool = self._stack.enter_context(thread_pool(plan.threads + 1))
-        self._quick: str | None = None  # the name of the last pass, if it had no time to report progress
         self._n_computed = self._n_chunks = 0  # of a Dask collection, in the current pass
 
     def close(self) -> None:
@@ -57,38 +61,37 @@ class LocalExecutor:
     def cpu_seconds(self) -> float:
         return time.process_time()
 
+    def joined(self, preparation: Preparation) -> AbstractContextManager[JoinedRuns | None]:
+        return joined(self._cache, preparation, self._specs())
+
     def execute(self, job: Job, report: Report) -> Outcome:
-        run_table, cache, reported = self._run_table, self._cache, time.monotonic()
-        total = sum(run_table.sizes)
+        run_table, cache, specs = self._run_table, self._cache, self._specs()
+        caller, reported = threading.get_ident(), time.monotonic()
 
         def poll() -> None:
             nonlocal reported
-            if time.monotonic() - reported >= POLL:
-                scanned = (
-                    sum(kept.done * run_table.sizes[index] for index, kept in list(cache.runs.items()))
-                    / total
-                )
+            if time.monotonic() - reported >= POLL and threading.get_ident() == caller:
+                done = (kept.done * run_table.sizes[index] for index, kept in list(cache.runs.items()))
+                scanned = sum(done) / sum(run_table.sizes)
                 report((scanned + self._n_computed / self._n_chunks) / 2 if self._n_chunks else scanned)
                 reported = time.monotonic()
 
         for kept in cache.runs.values():
             kept.done = 0.0
-        if len(run_table) == 1 and not run_table.is_deferred:
-            cache.between_blocks = poll
-            return scan(cache, job, run_table.spec(0, total), run_table.parts[0], {})  # type: ignore[arg-type]
+        cache.between_blocks, self._n_chunks = poll, 0
+        if (outcome := scan_joined(cache, job, specs)) is not None:
+            return outcome
+        is_cached = len(cache.runs) == len(specs) and all(
+            one.blocks is not None for one in cache.runs.values()
+        )
+        if is_cached or (not run_table.is_deferred and (cache.plan.in_memory or len(specs) == 1)):
+            return self._on_team(job, specs, poll)
         if self._threads == 1:
-            cache.between_blocks = poll
-            return self._compute(job, None, poll)
-        started, name = reported, job.task.name
-        if name == self._quick:  # handing the scheduling over would take a tenth of its time
-            outcome = self._compute(job, self._pool.submit, poll)
-        else:
-            computing = self._pool.submit(self._compute, job, self._pool.submit, lambda: None)
-            while not wait([computing], POLL).done:
-                poll()
-            outcome = computing.result()
-        self._quick = name if time.monotonic() - started < POLL / 10 else None
-        return outcome
+            return self._on_dask(job, specs, None)
+        computing = self._pool.submit(self._on_dask, job, specs, self._pool.submit)
+        while not wait([computing], POLL).done:
+            poll()
+        return computing.result()
 
     def shuffle(
         self, job: Job, n_partitions: int, build: Callable[[Any], Any], most_bytes: float, report: Report
@@ -111,18 +114,45 @@ class LocalExecutor:
                 report(len(found) / len(items[0]))
         return [found]
 
+    def _specs(self) -> list[RunSpec]:
+        total = sum(self._run_table.sizes)
+        return [self._run_table.spec(index, total) for index in range(len(self._run_table))]
+
+    def _on_team(self, job: Job, specs: list[RunSpec], poll: Callable[[], None]) -> Outcome:
+        """Scan the runs side by side. A thread that finds another's outcome waiting merges the two."""
+        waiting, lock, has_failed = list[Outcome](), threading.Lock(), False
+
+        def scan_run(spec: RunSpec) -> None:
+            nonlocal has_failed
+            parts = None if self._run_table.is_deferred else self._run_table.supplies(spec.number)[0]
+            try:
+                outcome = scan(self._cache, job, spec, parts, {}, (), lambda: not has_failed)
+            except Cancelled:
+                if not has_failed:
+                    raise
+                return
+            except BaseException:
+                has_failed = True
+                raise
+            while True:
+                with lock:
+                    if not waiting:
+                        return waiting.append(outcome)
+                    other = waiting.pop()
+                outcome = merge(other, outcome)
+                del other
+
+        share(scan_run, specs, self._threads, poll)
+        return waiting.pop()
+
     @default_floats()
-    def _compute(
-        self, job: Job, submit: Callable[..., Future[Any]] | None, poll: Callable[[], None]
-    ) -> Outcome:
+    def _on_dask(self, job: Job, specs: list[RunSpec], submit: Callable[..., Future[Any]] | None) -> Outcome:
         """Run a pass as a graph with one scan for each run, and a tree of merges."""
-        run_table, total = self._run_table, sum(self._run_table.sizes)
+        run_table = self._run_table
         name, graph, chunks = task_name(job.task.name), {}, []
-        for index in range(len(run_table)):
+        for index, spec in enumerate(specs):
             parts, needed = run_table.supplies(index)
-            one = partial(
-                _scan, self._cache, job, run_table.spec(index, total), parts, [c.key for c in needed]
-            )
+            one = partial(_scan, self._cache, job, spec, parts, [c.key for c in needed])
             graph[name, index] = Task((name, index), one, *(TaskRef(chunk.key) for chunk in needed))
             chunks += needed
         merges, (root,) = merge_tasks(list(graph), 4, (task_name("merge"),))
@@ -134,7 +164,7 @@ class LocalExecutor:
 
         def count(key: Any) -> None:
             self._n_computed += key in keys
-            poll()
+            self._cache.between_blocks()
 
         try:
             return run_graph(submit, self._threads, graph, root, count, failed.append)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dkmeans.engine.progress import Listener, ProgressEvent
+from dkmeans.kernels.jit import is_compiling
 
 
 class Reporter:
@@ -21,6 +22,7 @@ class Reporter:
         self.scanned = 0.0  # rows, as a multiple of all rows
         self._listener, self._whole = listener, whole
         self._phase: str | None = None
+        self._fraction = 0.0  # of the pass under way
 
     @property
     def n_passes(self) -> int:
@@ -37,10 +39,17 @@ class Reporter:
         finally:
             self._phase, self.status = outer, (None, None)
 
+    def report_again(self) -> None:
+        """Tell the listener where the job stands, as when it begins to compile a kernel."""
+        self.report(self._fraction)
+
     def report(self, fraction: float) -> None:
         """Tell the listener that this share of the current pass is done."""
+        self._fraction = fraction % 1
         if self._listener is not None:
             whole = self._whole or self
-            phase = whole._phase or self._phase or "survey"
+            phase = (
+                "compiling" if fraction < 1 and is_compiling() else whole._phase or self._phase or "survey"
+            )
             note, whole.note = whole.note, None
             self._listener(ProgressEvent(phase, whole.n_passes, fraction, *self.status, note))

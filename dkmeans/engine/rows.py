@@ -5,21 +5,27 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
+
+from dask.system import CPU_COUNT
 
 from dkmeans.arrays import Array
 from dkmeans.csr import Matrix
 from dkmeans.engine.checkpoint import Checkpoint
 from dkmeans.engine.executor import Executor, Report
 from dkmeans.engine.local import LocalExecutor
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.plan import Needs, check_limit
 from dkmeans.engine.reporter import Reporter
 from dkmeans.engine.run_table import RunTable
 from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.engine.tasks import Job, Outcome, Pass
 from dkmeans.io.dataset import open_dataset
+from dkmeans.io.graphs.scheduling import local_threads
+from dkmeans.kernels.jit import watching_compilation
+from dkmeans.kernels.parallel.team import Team
 from dkmeans.prepare.preparation import Preparation
 
 T = TypeVar("T")
@@ -28,7 +34,8 @@ T = TypeVar("T")
 class Rows:
     """The rows of a source, with the executor, the memory plan and the checkpoint of one job on them.
 
-    It is a context manager; leaving it frees the caches and the scratch space.
+    It is a context manager. Within it the calling thread leads the job's team, and leaving it frees the
+    caches and the scratch space.
     """
 
     def __init__(
@@ -45,6 +52,7 @@ class Rows:
         self.ids = itertools.count()
         self._is_sample, self._is_local = whole is not None, setup.directory is None
         self._run_table = RunTable(setup.source, setup.n_runs, plan.limit, setup.holders())
+        self._stack = ExitStack()
         self._executor: Executor
         if setup.directory is None:
             self._executor = LocalExecutor(plan, self._run_table)
@@ -59,10 +67,15 @@ class Rows:
             )
 
     def __enter__(self) -> Rows:
+        self._stack.callback(self._executor.close)
+        if not self._is_sample:
+            team = self._stack.enter_context(closing(Team(local_threads(), CPU_COUNT)))
+            self._stack.enter_context(team.led())
+            self._stack.enter_context(watching_compilation(self.reporter.report_again))
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._executor.close()
+        self._stack.close()
 
     @property
     def n_columns(self) -> int:
@@ -104,9 +117,13 @@ class Rows:
         """Read a clock that runs with the CPU time of this process and of any workers."""
         return self._executor.cpu_seconds()
 
+    def joined(self) -> AbstractContextManager[JoinedRuns | None]:
+        """Take all runs as one, or None unless they lie dense and prepared in this process's memory."""
+        return self._executor.joined(self.preparation)
+
     def reduce(self, task: Pass[T]) -> T:
         """Scan every run, and merge the summaries."""
-        with self.step(is_pass=False) as report:
+        with self.step() as report:
             self._record(outcome := self._executor.execute(Job(task, self.preparation), report))
         return outcome.summary
 
@@ -114,7 +131,7 @@ class Rows:
         """Make a pass that divides rows among processes, as `Executor.shuffle` describes."""
         most_bytes = 1.5 * self.partition_bytes + (1 << 20) if n_partitions > 1 else math.inf
         job = Job(task, self.preparation)
-        with self.step(is_pass=False) as report:
+        with self.step() as report:
             outcome, partitions = self._executor.shuffle(job, n_partitions, build, most_bytes, report)
             if partitions is not None:
                 self._record(outcome)
@@ -128,15 +145,15 @@ class Rows:
         is_pass: bool,
     ) -> list[list[T]] | None:
         """Work on what `shuffle` has left with each process, as `Executor.map_partitions` describes."""
-        with self.step(is_pass) as report:
+        with self.step(float(is_pass)) as report:
             return self._executor.map_partitions(partitions, function, items, report)
 
     @contextmanager
-    def step(self, is_pass: bool) -> Iterator[Report]:
-        """Save the checkpoint, and report the progress of the work within. `is_pass` counts it as a pass."""
+    def step(self, n_passes: float = 0.0) -> Iterator[Report]:
+        """Save the checkpoint, and report the progress of the work within. It counts as so many passes."""
         with self.checkpoint.saved(unless_within=1.0 if self._is_sample else 0.0):
             yield lambda fraction: self.reporter.report(min(fraction, 0.999))
-            self.reporter.scanned += is_pass
+            self.reporter.scanned += n_passes
             self.reporter.report(1.0)
 
     def held(self, values: Matrix, weights: Array | None, n_clusters: int) -> Rows:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -12,6 +13,7 @@ import numpy as np
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory.cache import Cache
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Cancelled, Reading, Run, RunCache
 from dkmeans.errors import ReadError
 from dkmeans.io.source import Part
@@ -25,6 +27,10 @@ class Pass(Protocol[Summary]):
 
     Summaries are merged in any order: tuples item by item, and all else with `+`, which must be exact and
     must leave its operands alone.
+
+    A pass may also have a method `scan_joined(runs: JoinedRuns)`. Where all of a process's rows lie dense in
+    memory, that is tried first, on the leader of the process's team. It returns their summary, or None to
+    have the runs scanned one by one.
     """
 
     @property
@@ -139,6 +145,60 @@ def scan(
         scanned = run.reading.n_rows if run.reading else (spec.n_rows or 0) * run.scanned
         uncached = (index,) if kept.blocks is None and kept.parts is None else ()
         return Outcome(summary, scanned, {index: run.reading} if run.reading else {}, (), uncached)
+
+
+@contextmanager
+def joined(
+    cache: Cache,
+    preparation: Preparation,
+    specs: Sequence[RunSpec],
+    is_wanted: Callable[[], bool] = lambda: True,
+) -> Iterator[JoinedRuns | None]:
+    """Lock these runs and yield them as one, or None unless all lie dense and prepared in memory."""
+    caches, runs = [kept for spec in specs if (kept := cache.runs.get(spec.number))], []
+
+    def between_waves(done: float) -> None:
+        if cache.closed or not is_wanted():
+            raise Cancelled
+        for kept in caches:
+            kept.done = done
+        cache.heap.trim()
+        cache.between_blocks()
+
+    def between_blocks(_: int) -> None:
+        if cache.closed or not is_wanted():
+            raise Cancelled
+
+    with ExitStack() as locks:
+        is_dense = not cache.plan.is_sparse and len(caches) == len(specs)
+        for spec, kept in zip(specs, caches if is_dense else (), strict=False):
+            locks.enter_context(kept.lock)
+            kept.share, allowance = spec.share, int(cache.capacity * spec.share)
+            kept.trim(allowance, cache.plan, cache.scratch)
+            if not kept.is_prepared:
+                break
+            where = spec.number, spec.first_row, spec.n_rows
+            runs.append(
+                Run(*where, preparation, allowance, cache.plan, kept, cache.scratch, between_blocks, {})
+            )
+        is_whole = len(runs) == len(specs) and any(run.resident_blocks for run in runs)
+        yield (
+            JoinedRuns(runs, cache.plan.threads * cache.plan.read.block_rows, between_waves)
+            if is_whole
+            else None
+        )
+
+
+def scan_joined(
+    cache: Cache, job: Job, specs: Sequence[RunSpec], is_wanted: Callable[[], bool] = lambda: True
+) -> Outcome | None:
+    """Run a pass on these runs as one. Returns None if the pass or the runs are not fit for that."""
+    if not hasattr(job.task, "scan_joined") or len(specs) < 2:
+        return None
+    with joined(cache, job.preparation, specs, is_wanted) as runs:
+        if runs is None or (summary := job.task.scan_joined(runs)) is None:
+            return None
+        return Outcome(summary, sum(spec.n_rows or 0 for spec in specs) * runs.scanned)
 
 
 def _other_reading(run: Run, kept: RunCache, spec: RunSpec) -> Reading | None:

@@ -9,7 +9,6 @@ import numpy as np
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr, Matrix, dense_rows
 from dkmeans.kernels import hashing
-from dkmeans.kernels.search import two_nearest
 from dkmeans.kernels.sparse import rows as sparse
 from dkmeans.kernels.tree import cuts
 
@@ -29,13 +28,6 @@ def find_copies(x: Matrix) -> Array:
 def sort_keys(x: Matrix) -> Array:
     """Return the keys by which `numpy.lexsort` puts the rows in lexicographic order."""
     return x.ranks()[None] if isinstance(x, Csr) else x.T[::-1]
-
-
-def projections(x: Matrix, axes: Array, labels: Array) -> Array:
-    """Return each row's projection on the axis that its label names, as `two_nearest.projections` does."""
-    if isinstance(x, Csr):
-        return sparse.projections(x.arrays, axes, labels)
-    return two_nearest.projections(x, axes, labels)
 
 
 def descend(

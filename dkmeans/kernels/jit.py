@@ -1,29 +1,29 @@
-"""How kernels are compiled and cached, and every use of Numba's private names.
+"""How kernels are compiled, and every use of Numba's private names.
 
 Nothing is compiled with `fastmath`: the order of every sum is part of the result.
 
 tests/kernels/test_numba_internals.py has a test for each private name, which fails if Numba moves it.
 """
 
-import functools
-import hashlib
 import os
 import pickle
-import re
 import sys
-import uuid
-from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
-from numba.core import cgutils, codegen
-from numba.core.caching import FunctionCache
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, event
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
 from dkmeans.errors import DkmeansError
+from dkmeans.kernels.code_files import CodeFiles
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,6 +46,11 @@ if hasattr(os, "register_at_fork"):  # or a child could inherit the lock from a 
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
+def value_of(fields: Any) -> Any:
+    """Emit the value of an array whose fields `context.make_array` has given access to."""
+    return fields._getvalue()
+
+
 def cpu_features() -> str:
     """Return the features that Numba compiles for, such as "+avx2,-avx512f": the user's, or this CPU's."""
     chosen = getattr(numba.config, "CPU_FEATURES", None)
@@ -55,11 +60,13 @@ def cpu_features() -> str:
 def kernel(function: F) -> F:
     """Make a function a kernel: compiled on first use, and kept on disk where that is possible."""
     compiled = _compile(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    with suppress(RuntimeError):  # no folder is writable
-        cache: Any = FunctionCache(function)
-        cache._cache_file = _CodeFiles(Path(cache.cache_path), function)
-        compiled._cache = cache
+    compiled._cache = _Cache(function)
     return compiled
+
+
+def part(function: F) -> F:
+    """Make a function a part of kernels that may allocate, and cannot be called from Python."""
+    return _compile(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def inner(function: F) -> F:
@@ -71,51 +78,89 @@ def inner(function: F) -> F:
     return _compile(error_model="numpy", _nrt=False, forceinline=True, **wrappers)(function)
 
 
-class _CodeFiles:
-    """One file with a checksum for each compiled form of a kernel. A file that fails it is compiled anew.
+class _Cache(NullCache):
+    """Keeps a kernel's machine code in `CodeFiles`, in place of Numba's own cache."""
 
-    Numba's own files have no checksum, share an index that two processes can confuse, and go stale when a
-    function in another file changes.
-    """
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._files = CodeFiles(function.__module__, function.__name__)
 
-    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
-        self._stem = folder / f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._source = _source_digest(function.__module__)
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        content = self._files.load(self._key(signature, context.codegen()))
+        return content and CompileResult._rebuild(context, *pickle.loads(content))
 
-    def load(self, key: Any) -> Any:
-        with suppress(OSError):
-            content = self._path(key).read_bytes()
-            if content[:32] == self._checksum(key, content[32:]):
-                return pickle.loads(content[32:])
-        return None
+    def save_overload(self, signature: Any, result: Any) -> None:
+        assert not result.library.has_dynamic_globals  # addresses that hold in this process alone
+        self._files.save(self._key(signature, result.codegen), dumps(result._reduce()))
 
-    def save(self, key: Any, code: Any) -> None:
-        content, partial = dumps(code), Path(f"{self._stem}.{uuid.uuid4().hex}.partial")
-        with suppress(OSError):  # a full disk costs the next process its time, and no more
+    def _key(self, signature: Any, generator: Any) -> str:
+        return repr((signature, generator.magic_tuple(), numba.__version__, sys.version))
+
+
+class _Compilations(event.Listener):
+    """Counts the kernels that are being compiled. Those that are loaded from disk do not count."""
+
+    def __init__(self) -> None:
+        self.depth, self.watchers = 0, threading.local()
+
+    def on_start(self, started: Any) -> None:
+        if isinstance(started.data["dispatcher"]._cache, _Cache):
+            self.depth += 1  # Numba compiles under a lock
             try:
-                partial.write_bytes(self._checksum(key, content) + content)
-                os.replace(partial, self._path(key))
-            finally:
-                partial.unlink(missing_ok=True)
+                getattr(self.watchers, "tell", lambda: None)()
+            except BaseException:  # then there is no end to wait for
+                self.depth -= 1
+                raise
 
-    def _path(self, key: Any) -> Path:
-        versions = numba.__version__, sys.version
-        return Path(f"{self._stem}.{hashlib.sha256(repr((key, versions)).encode()).hexdigest()[:16]}.nbc")
-
-    def _checksum(self, key: Any, content: bytes) -> bytes:
-        return hashlib.sha256(self._path(key).name.encode() + self._source + content).digest()
+    def on_end(self, ended: Any) -> None:
+        self.depth -= isinstance(ended.data["dispatcher"]._cache, _Cache)
 
 
-@functools.cache
-def _source_digest(module: str) -> bytes:
-    """Return a digest of a module of kernels, and of all those that it imports.
+event.register("numba:compile", _compilations := _Compilations())
 
-    It is empty if there is no such module.
-    """
-    path = Path(__file__).parent.joinpath(*module.split(".")[2:]).with_suffix(".py")
-    if not path.is_file():
-        return b""
-    source, imported = path.read_text("utf-8"), list[str]()
-    for home, names in re.findall(r"^from (dkmeans\.kernels[\w.]*) import (\([^)]*\)|.*)", source, re.M):
-        imported += [home, *(f"{home}.{name}" for name in re.findall(r"(?<!as )\b\w+", names))]
-    return hashlib.sha256(source.encode() + b"".join(map(_source_digest, imported))).digest()
+
+def is_compiling() -> bool:
+    """Tell whether any thread is compiling a kernel."""
+    return _compilations.depth > 0
+
+
+@contextmanager
+def watching_compilation(tell: Callable[[], None]) -> Iterator[None]:
+    """Within it, call `tell` whenever this thread begins to compile a kernel."""
+    outer, _compilations.watchers.tell = getattr(_compilations.watchers, "tell", lambda: None), tell
+    try:
+        yield
+    finally:
+        _compilations.watchers.tell = outer
+
+
+# Tasks, for `parallel.board`. A task is a function in Numba's calling convention that takes two integers.
+
+_TASK = types.intp, types.intp
+_USER_EXCEPTION = 1  # the status with which such a function raises
+
+
+def define_task(context: Any, module: Any, name: str, emit: Callable[..., None]) -> Any:
+    """Define a task, whose instructions `emit(builder, *integers)` writes, and return the LLVM function."""
+    convention = context.call_conv
+    task = ir.Function(module, convention.get_function_type(types.none, _TASK), module.get_unique_name(name))
+    task.linkage, builder = "internal", ir.IRBuilder(task.append_basic_block())
+    emit(builder, *convention.get_arguments(task))
+    convention.return_native_none(builder)
+    return task
+
+
+def call_task(context: Any, builder: Any, address: Any, integers: Any) -> Any:
+    """Emit a call of the task at an address. The result is the address of what it raised, or 0."""
+    convention = context.call_conv
+    task = builder.inttoptr(address, convention.get_function_type(types.none, _TASK).as_pointer())
+    status, _ = convention.call_function(builder, task, types.none, _TASK, integers)
+    return builder.select(status.is_error, builder.ptrtoint(status.excinfoptr, address.type), address.type(0))
+
+
+def raise_again(builder: Any, address: Any) -> None:
+    """Emit the raising of what `call_task` returned, unless that is 0."""
+    with builder.if_then(builder.icmp_unsigned("!=", address, address.type(0)), likely=False):
+        place = builder.function.args[1]
+        builder.store(builder.inttoptr(address, place.type.pointee), place)
+        builder.ret(ir.IntType(32)(_USER_EXCEPTION))

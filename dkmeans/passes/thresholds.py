@@ -26,6 +26,7 @@ class Thresholds:
     # Scoring centres in a mini-batch
     most_scored: int  # with more than twice as many centres, a row scores about this many
     group_size: int  # of the groups of centres among which it then chooses
+    n_first_groupings: int  # steps of k-means that make those groups; later, each batch takes one more
     coded_columns: range  # the widths at which one-byte codes are used
     fewest_coded_values: int  # and the least K x columns
     n_probed: int  # the most centres whose distances from their neighbours are looked at

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array, frozen
+from dkmeans.arrays import Array
 from dkmeans.csr import Csr, Matrix
 from dkmeans.kernels.exact.limbs import MOST_ROWS
-from dkmeans.kernels.exact.moments import move_rows
+from dkmeans.kernels.exact.moves import move_rows
+from dkmeans.kernels.parallel.team import board_for
+from dkmeans.kernels.stack import Stack
 from dkmeans.summaries.sparse_sums import SparseSums
 from dkmeans.summaries.totals import FixedPoint, Totals
 
@@ -26,10 +28,8 @@ class Table(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    x: Array
-    w: Array
-    moves: Array  # (row, old label), where -1 is no cluster
-    labels: Array
+    stack: Stack
+    moves: Array  # as `move_rows` takes them
 
 
 class Moves:
@@ -46,65 +46,50 @@ class Moves:
         self._table: Table | None = None
         self.entries: SparseSums | None = None
 
-    def add(self, x: Matrix, w: Array, moves: Array, labels: Array) -> None:
-        """For each (row, old label) in `moves`, take the row from that cluster to `labels[row]`."""
-        if isinstance(x, Csr):
-            for sign, groups in ((1, labels[moves[:, 0]]), (-1, moves[:, 1])):
-                every = np.full(len(x), -1, np.int32)
-                every[moves[:, 0]] = groups
-                self._add_sparse(x, w, every, sign)
-            return
-        self._row_bytes += len(moves) * (x.shape[1] * x.itemsize + 20)
-        if self._needs_table():
-            self._move(_Rows(x, w, moves, labels), self._as_table())
-        elif len(moves):
-            rows, moves = moves[:, 0], moves.copy()
-            moves[:, 0] = np.arange(len(rows))
-            self._rows.append(_Rows(x.take(rows, axis=0), w[rows] if len(w) else w, moves, labels[rows]))
+    def add(self, x: Stack | Matrix, w: Array, moves: Array) -> None:
+        """Take rows from one cluster to another. `moves` has a line (row, old, new) for each; -1 is none.
 
-    def add_all(self, x: Matrix, w: Array, labels: Array) -> None:
-        """Add rows that were in no cluster. The arrays are kept, and must not change."""
+        A stack has its own weights.
+        """
+        if isinstance(x, Csr):
+            for sign, column in ((1, 2), (-1, 1)):
+                every = np.full(len(x), -1, np.int32)
+                every[moves[:, 0]] = moves[:, column]
+                self._add_sparse(x, w, every, sign)
+        elif len(moves):
+            stack = x if isinstance(x, Stack) else Stack([x], [w])
+            self._row_bytes += len(moves) * (stack.shape[1] * stack.dtype.itemsize + 20)
+            if self._needs_table():
+                self._move(_Rows(stack, moves), self.as_table())
+            else:
+                x, w = stack.take(moves[:, 0])
+                moves = moves.copy()
+                moves[:, 0] = np.arange(len(moves))
+                self._rows.append(_Rows(Stack([x], [w]), moves))
+
+    def add_all(self, x: Stack | Matrix, w: Array, labels: Array) -> None:
+        """Add rows that were in no cluster. Their arrays are kept, and must not change."""
         if isinstance(x, Csr):
             self._add_sparse(x, w, labels, 1)
             return
-        self._row_bytes += x.nbytes + 20 * len(x)
-        self._rows.append(_Rows(x, w, _arrivals(len(x)), labels))
+        stack, moves = x if isinstance(x, Stack) else Stack([x], [w]), np.full((len(x), 3), -1, np.int32)
+        moves[:, 0], moves[:, 2] = np.arange(len(x)), labels
+        self._row_bytes += stack.nbytes + moves.nbytes
+        self._rows.append(_Rows(stack, moves))
         if self._needs_table():
-            self._as_table()
+            self.as_table()
 
     def _add_sparse(self, x: Csr, w: Array, groups: Array, sign: int) -> None:
         if groups.max(initial=-1) >= 0:
             entries = SparseSums.none(self._precision).with_rows(x, w, groups, self._precision.lows)
             self.entries = _sum(self.entries, entries if sign > 0 else -entries)
 
-    def by_cluster(self) -> Moves:
-        """Sort the rows that came by `add_all`, as `table_of` needs them, and return self."""
-        if blocks := [rows for rows in self._rows if len(rows.x)]:
-            labels = np.concatenate([rows.labels for rows in blocks])
-            places = np.empty(len(labels), np.int64)
-            places[order := np.argsort(labels)] = np.arange(len(labels))
-            x = np.empty(
-                (len(labels), blocks[0].x.shape[1]), np.result_type(*{rows.x.dtype for rows in blocks})
-            )
-            for rows, at in zip(
-                blocks, np.split(places, np.cumsum([len(rows.x) for rows in blocks])), strict=False
-            ):
-                x[at] = rows.x
-            w = np.concatenate([rows.w for rows in blocks])
-            self._rows = [_Rows(x, w[order] if len(w) else w, _arrivals(len(x)), labels[order])]
-        return self
-
-    def table_of(self, first: int, stop: int) -> Table:
-        """Return the sums of the clusters from `first` to `stop`, without their counts."""
-        table = Table.zeros(self._precision, stop - first)
-        if self._table is not None:
-            table.sums.open(self._table.sums.additions)[...] = self._table.sums.limbs[first:stop]
-        if self.entries is not None:
-            self.entries.add_to(table.sums, first)
-        for x, w, _, labels in self._rows:
-            some = slice(*labels.searchsorted(np.array([first, stop], labels.dtype)))
-            self._move(_Rows(x[some], w[some], _arrivals(len(x[some])), labels[some] - first), table)
-        return table
+    def as_table(self) -> Table:
+        """Return the moves of dense rows as a table, which this holds from now on."""
+        self._table = self._table or Table.zeros(self._precision, self._n_clusters)
+        while self._rows:
+            self._move(self._rows.pop(), self._table)
+        return self._table
 
     def add_to(self, table: Table) -> Array:
         """Apply the moves of dense rows to `table`, and return a mask of clusters that may have changed."""
@@ -114,7 +99,7 @@ class Moves:
             table.counts[...] += self._table.counts
         for rows in self._rows:
             self._move(rows, table)
-            touched[rows.moves[:, 1]] = touched[rows.labels] = True
+            touched[rows.moves[:, 1:]] = True
         return touched[:-1]
 
     def __add__(self, other: Moves) -> Moves:
@@ -128,12 +113,12 @@ class Moves:
         elif (table := self._table or other._table) is not None:
             both._table = Table(table.sums.copy(), table.counts.copy())
         if both._needs_table():
-            both._as_table()
+            both.as_table()
         return both
 
     def __neg__(self) -> Moves:
         opposite = Moves(self._precision, self._n_clusters)
-        self.add_to(table := opposite._as_table())
+        self.add_to(table := opposite.as_table())
         table.sums.limbs[...] *= -1
         table.counts[...] *= -1
         return opposite
@@ -151,25 +136,12 @@ class Moves:
     def _needs_table(self) -> bool:
         return self._table is not None or self._row_bytes > self._n_clusters * self._precision.group_bytes
 
-    def _as_table(self) -> Table:
-        self._table = self._table or Table.zeros(self._precision, self._n_clusters)
-        while self._rows:
-            self._move(self._rows.pop(), self._table)
-        return self._table
-
     def _move(self, rows: _Rows, table: Table) -> None:
-        x, w, magic = frozen(rows.x), frozen(rows.w), self._precision.magic
         for at in range(0, len(rows.moves), MOST_ROWS):
             moves = rows.moves[at : at + MOST_ROWS]
-            move_rows(x, w, moves, rows.labels, magic, table.sums.open(4 * len(moves)), table.counts)
+            board, limbs = board_for(len(moves) * (rows.stack.shape[1] + 8)), table.sums.open(4 * len(moves))
+            move_rows(board, rows.stack.table, moves, self._precision.magic, limbs, table.counts)
 
 
 def _sum(one: SparseSums | None, other: SparseSums | None) -> SparseSums | None:
     return one + other if one and other else one or other
-
-
-def _arrivals(n_rows: int) -> Array:
-    """Return the moves of rows that were in no cluster."""
-    moves = np.full((n_rows, 2), -1, np.int32)
-    moves[:, 0] = np.arange(n_rows)
-    return moves

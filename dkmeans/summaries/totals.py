@@ -47,7 +47,7 @@ class FixedPoint:
 
     @cached_property
     def magic(self) -> Array:
-        """The constants with which `moments.move_rows` cuts a term into limbs."""
+        """The constants with which `exact.moves.move_rows` cuts a term into limbs."""
         exponents = self.low + fixed.LIMB_BITS * np.arange(self.n_limbs - 1)[:, None]
         return np.ldexp(1.5, exponents + 52)
 

@@ -14,7 +14,7 @@ import time
 import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -35,6 +35,7 @@ from dkmeans.engine.memory.plan import MemoryPlan, Needs
 from dkmeans.engine.run_table import RunTable
 from dkmeans.engine.tasks import Job, Outcome, merge
 from dkmeans.errors import ClusterError
+from dkmeans.prepare.preparation import Preparation
 
 T = TypeVar("T")
 _MOST_LOSSES = 4  # of one run's worker in one pass
@@ -101,6 +102,9 @@ class ClusterExecutor:
 
     def is_resident(self) -> bool:
         return False
+
+    def joined(self, preparation: Preparation) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def cpu_seconds(self) -> float:
         return time.process_time() + self._directory.cpu_seconds()

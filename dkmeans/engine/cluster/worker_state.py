@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from dask.system import CPU_COUNT
 from distributed import Status, Worker, get_worker
 
 from dkmeans import dask_internals
@@ -24,8 +25,9 @@ from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.heap import return_freed
 from dkmeans.engine.memory.plan import CROWDED, TARGET, MemoryPlan, limit_of_worker
 from dkmeans.engine.memory.run_cache import Cancelled
-from dkmeans.engine.tasks import Job, Outcome, RunSpec, Usage, merge, scan
+from dkmeans.engine.tasks import Job, Outcome, RunSpec, Usage, merge, scan, scan_joined
 from dkmeans.errors import ReadError
+from dkmeans.kernels.parallel.team import Team
 
 _LOOK = 0.1  # seconds between looks at the lease and the worker's memory
 _STATES: dict[tuple[str, str], WorkerState] = {}  # by fit and worker, as workers may share a process
@@ -65,6 +67,7 @@ class WorkerState:
         self.cache, self.key, self._worker, self._name = Cache(plan), key, worker, (fit, worker.address)
         self.doing: dict[Any, Callable[[], float]] = {}  # the progress of each task under way
         self._threads = ThreadPoolExecutor(plan.threads, "dkmeans")
+        self._team, self._leading = Team(plan.threads, CPU_COUNT), threading.Lock()
         self._job: tuple[bytes, Job] | None = None
         self._lock, self._ended = threading.Lock(), threading.Event()
         threading.Thread(target=self._watch, name="dkmeans-watch", daemon=True).start()
@@ -108,11 +111,19 @@ class WorkerState:
         if errors := [error for future in futures if (error := future.exception())]:
             raise min(errors, key=lambda error: isinstance(error, Cancelled))
 
+    def scan_joined(
+        self, job: Job, specs: Sequence[RunSpec], is_wanted: Callable[[], bool]
+    ) -> Outcome | None:
+        """Scan these runs as one if that can be done, with the calling thread as the team's leader."""
+        with self._leading, self._team.led():
+            return scan_joined(self.cache, job, specs, is_wanted)
+
     def close(self) -> None:
         """Free the cache, and end the threads."""
         self._ended.set()
         self.cache.close()
         self._threads.shutdown(wait=False)
+        self._team.close()
         self._job = None
         if _STATES.get(self._name) is self:
             _STATES.pop(self._name, None)
@@ -209,7 +220,16 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
     def done() -> float:
         return sum(kept.done for kept in filter(None, map(cache.runs.get, indices))) / len(indices)
 
-    state.for_each(step, request.specs, done, stop)
+    def step_joined(specs: Sequence[RunSpec]) -> None:
+        nonlocal together
+        together = state.scan_joined(job, specs, lambda: not stop[0])
+
+    together: Outcome | None = None
+    if hasattr(job.task, "scan_joined") and all(parts is None for _, parts in request.specs):
+        state.for_each(step_joined, [[spec for spec, _ in request.specs]], done, stop)
+    if together is None:
+        state.for_each(step, request.specs, done, stop)
+    total = together or total
     worker_of = dict.fromkeys(indices, address) if request.worker_runs is None else {}
     return replace(total, worker_of=worker_of, usage={address: Usage(cache.n_bytes, cache.free_bytes())})
 

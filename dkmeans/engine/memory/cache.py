@@ -11,7 +11,6 @@ from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import RunCache
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock
-from dkmeans.prepare.blocks import Block
 
 _CLOSING_SECONDS = 1.0
 _SHARED: weakref.WeakSet[Cache] = weakref.WeakSet()
@@ -41,8 +40,7 @@ class Cache:
 
     def is_resident(self) -> bool:
         """Tell whether all the rows lie prepared in memory."""
-        kept = [run.blocks for run in self.runs.values()]
-        return all(blocks is not None and all(isinstance(one, Block) for one in blocks) for blocks in kept)
+        return all(run.is_prepared for run in self.runs.values())
 
     def free_bytes(self) -> int:
         """Return the room that is left: none while blocks are unprepared, as they may grow into it."""

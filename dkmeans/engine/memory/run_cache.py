@@ -8,7 +8,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -43,6 +43,14 @@ class Reading:
     n_left_out: int
 
 
+@dataclass(frozen=True)
+class Shared:
+    """What a pass over `JoinedRuns` has remembered. Each of those runs holds the same one."""
+
+    value: Any
+    starts: dict[int, int]  # by run: the number of its first prepared row among those of all
+
+
 class RunCache:
     """What one run keeps between passes. All of it is disposable: losing it costs only time."""
 
@@ -73,6 +81,11 @@ class RunCache:
     @property
     def is_resident(self) -> bool:
         return self.blocks is not None and not (self.blocks and isinstance(self.blocks[0], Spilled))
+
+    @property
+    def is_prepared(self) -> bool:
+        """Whether all its rows lie prepared in memory."""
+        return self.blocks is not None and all(isinstance(block, Block) for block in self.blocks)
 
     def room(self, allowance: int, plan: MemoryPlan) -> int:
         """Return the bytes that passes may remember."""
@@ -151,6 +164,11 @@ class Run:
         return self._cache.is_resident
 
     @property
+    def resident_blocks(self) -> list[Block]:
+        """The blocks of a run that `RunCache.is_prepared`."""
+        return cast(list[Block], self._cache.blocks)
+
+    @property
     def is_sparse(self) -> bool:
         return self._plan.is_sparse
 
@@ -177,9 +195,14 @@ class Run:
 
         It is gone until it is remembered again, so that a task that fails leaves nothing half updated.
         """
-        remembered = self._cache.remembered
+        value = self.take_out(kind, n_bytes)
+        return None if isinstance(value, Shared) else value
+
+    def take_out(self, kind: Hashable, n_bytes: int) -> Any:
+        """Do what `recall` does, but also return a value that is `Shared` with other runs."""
+        remembered, room = self._cache.remembered, self.room
         value, _ = remembered.pop(kind, (None, 0))
-        while n_bytes <= self.room < n_bytes + self._cache.remembered_bytes:
+        while remembered and n_bytes <= room < n_bytes + self._cache.remembered_bytes:
             del remembered[next(kind for kind, (_, size) in remembered.items() if size)]
         return value
 
@@ -190,7 +213,7 @@ class Run:
     def remember(self, kind: Hashable, value: Any, n_bytes: int) -> None:
         """Keep a value of `n_bytes` for the next pass of this kind, if there is room."""
         if n_bytes <= self.room:
-            self.recall(kind, n_bytes)
+            self.take_out(kind, n_bytes)
             self._cache.remembered[kind] = value, n_bytes
 
     def _held(self) -> Iterator[Block | RawBlock | Spilled]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require, require_indices, require_weights
-from dkmeans.kernels.exact.limbs import HIGHEST, TILE, add_terms, deposit, two_product
+from dkmeans.kernels.exact.limbs import HIGHEST, TILE, add_terms, deposit
 from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import (
     fma,
@@ -247,70 +247,3 @@ def add_moments(
                         if len(w) or is_double:  # a float32's square is a float64
                             add_tile(second, m, squares, squares_low, g, j, width, squares_finest)
                         add_tile(terms, m, sums, sums_low, g, j, width, sums_finest)
-
-
-@inner
-def _move_value(sums: Array, magic: Array, to: int, source: int, j: int, value: float) -> None:
-    size = sums.shape[2]
-    for at in range(len(magic) - 1, -1, -1):
-        constant = get(magic, at * size + j)
-        cut = value + constant
-        value -= cut - constant
-        limb = to_bits(cut) - to_bits(constant)
-        put(sums, to + at * size + j, get(sums, to + at * size + j) + limb)
-        if source >= 0:
-            put(sums, source + at * size + j, get(sums, source + at * size + j) - limb)
-
-
-@inner
-def _move_four(sums: Array, magic: Array, to: int, source: int, j: int, values: Array) -> None:
-    size = sums.shape[2]
-    for at in range(len(magic) - 1, -1, -1):
-        constant = load(magic, at * size + j, 4)
-        cut = values + constant
-        values = values - (cut - constant)
-        limb = to_bits(cut) - to_bits(constant)
-        put(sums, to + at * size + j, load(sums, to + at * size + j, 4) + limb)
-        if source >= 0:
-            put(sums, source + at * size + j, load(sums, source + at * size + j, 4) - limb)
-
-
-@kernel
-def move_rows(
-    x: Array, w: Array, moves: Array, labels: Array, magic: Array, sums: Array, counts: Array
-) -> None:
-    """Move rows between groups, updating the table `sums` and the `counts`.
-
-    For each (row, old label) in `moves`, the row goes from its old group, or from none if that is -1, to
-    `labels[row]`.
-
-    `magic[l, j]` is 1.5 * 2^(52 + the exponent of limb l of column j).
-    """
-    require(len(labels) == len(x) and len(sums) == len(counts) and sums.shape[2] == x.shape[1] + 1)
-    require(magic.shape == (sums.shape[1] - 1, sums.shape[2]))
-    require_weights(w, len(x))
-    d = x.shape[1]
-    stride = sums.shape[1] * sums.shape[2]
-    for at in range(len(moves)):
-        i, old = get(moves, 2 * at), get(moves, 2 * at + 1)
-        prefetch(x, get(moves, 2 * min(at + 8, len(moves) - 1)) * d)
-        require(0 <= i < len(x))
-        new = get(labels, i)
-        require(0 <= new < len(counts) and old < len(counts))
-        put(counts, new, get(counts, new) + 1)
-        if old >= 0:
-            put(counts, old, get(counts, old) - 1)
-        to, source = new * stride, old * stride
-        weight = get(w, i) if len(w) else 1.0
-        for j in range(0, d - 3, 4):
-            values = widen(load(x, i * d + j, 4))
-            product = values * splat(weight, 4)
-            _move_four(sums, magic, to, source, j, product)
-            if len(w):
-                _move_four(sums, magic, to, source, j, fma(values, splat(weight, 4), splat(0.0, 4) - product))
-        for j in range(d & ~3, d):
-            head, tail = two_product(widen(get(x, i * d + j)), weight)
-            _move_value(sums, magic, to, source, j, head)
-            if len(w):
-                _move_value(sums, magic, to, source, j, tail)
-        _move_value(sums, magic, to, source, d, weight)

@@ -12,6 +12,7 @@ from numba.extending import register_jitable
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require, require_indices
 from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.parallel.board import parallel
 from dkmeans.kernels.search.dots import LARGEST_CODE, PANEL, ROW_OFFSET, SHORT_SUMS, SPAN
 from dkmeans.kernels.search.hamerly import LARGEST_NORM
 from dkmeans.kernels.simd import (
@@ -34,6 +35,7 @@ from dkmeans.kernels.simd import (
 )
 
 FEW = 16  # rows that take each step together, so that none waits for its own roots and divisions
+_TASK_VALUES = 1 << 14  # of the centres that one task lays out
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _TINY = np.float32(2.0**-50)  # the least step and norm. It outweighs whatever underflows in their squares
 _MAGIC = np.float32(1.5 * 2**23)  # adding it leaves a whole number in the lowest bits
@@ -167,9 +169,46 @@ def offset_word(words: Array, first: int, stop: int) -> Any:
     return -ROW_OFFSET * (low + high)
 
 
+@parallel
+def _fill_panels(
+    task: int,
+    size: int,
+    centers: Array,
+    offsets: Array,
+    order: Array,
+    shift: Array,
+    eps: Any,
+    coded: bool,
+    laid_out: Any,
+) -> None:
+    """Write what `make_panels` returns, for the centres of `size` panels."""
+    points, extras, panels, terms = laid_out
+    (n, d), height = centers.shape, panels.shape[1]
+    length, few = n_words(d, coded), make_room(FEW, d, coded)
+    for slot in range(task * size * PANEL, min(task * size + size, len(panels)) * PANEL):
+        p, place, t = slot // PANEL, slot % PANEL, slot % FEW
+        if t == 0 and slot < n:
+            for k in order[slot : slot + FEW]:
+                put(points, (k + 1) * points.shape[1] - 16, splat(_ZERO, 16))  # the padding
+                to_frame(centers, k, shift, points, k)
+            encode(points, order[slot:], 0, min(FEW, n - slot), coded, 0, eps, few)
+        words = few.words[t if slot < n else 0]
+        for j in range(length):
+            put(panels, (p * height + j) * PANEL + place, get(words, j))
+        for span in range(height - length):
+            panels[p, length + span, place] = offset_word(words, span * SPAN, min(span * SPAN + SPAN, length))
+        terms[p, 0, place] = np.inf
+        if slot < n:
+            k = order[slot]
+            extras[k, 0], extras[k, 1] = offsets[k] * shift[d] * shift[d], sqrt(few.terms[0, t]) * 2.0**-22
+            terms[p, 0, place] = few.terms[0, t] + extras[k, 0] * (1.0 - eps)
+            for at in range(1, 4):
+                terms[p, at, place] = -2 * few.terms[at, t]
+
+
 @kernel
 def make_panels(
-    centers: Array, offsets: Array, order: Array, shift: Array, eps: Any, coded: bool
+    board: Array, centers: Array, offsets: Array, order: Array, shift: Array, eps: Any, coded: bool
 ) -> tuple[Array, Array, Array, Array, bool]:
     """Lay out the centres in panels, with `order` naming the centre in each slot.
 
@@ -184,25 +223,11 @@ def make_panels(
     length, n_panels = n_words(d, coded), -(-n // PANEL)
     height = length + (-(-length // SPAN) if coded else 0)
     panels = aligned(n_panels * height * PANEL).view(np.int32).reshape(n_panels, height, PANEL)
-    terms, few, fits = np.zeros((n_panels, 4, PANEL), np.float32), make_room(FEW, d, coded), True
-    points, extras = make_values(n, d), np.empty((n, 2), np.float32)
-    for k in range(n):
-        to_frame(centers, k, shift, points, k)
-    for slot in range(n_panels * PANEL):
-        p, place, t = slot // PANEL, slot % PANEL, slot % FEW
-        if t == 0 and slot < n:
-            encode(points, order[slot:], 0, min(FEW, n - slot), coded, 0, eps, few)
-        words = few.words[t if slot < n else 0]
-        for j in range(length):
-            put(panels, (p * height + j) * PANEL + place, get(words, j))
-        for span in range(height - length):
-            panels[p, length + span, place] = offset_word(words, span * SPAN, min(span * SPAN + SPAN, length))
-        terms[p, 0, place] = np.inf
-        if slot < n:
-            k = order[slot]
-            extras[k, 0], extras[k, 1] = offsets[k] * shift[d] * shift[d], sqrt(few.terms[0, t]) * 2.0**-22
-            terms[p, 0, place] = few.terms[0, t] + extras[k, 0] * (1.0 - eps)
-            fits &= bool(terms[p, 0, place] < LARGEST_NORM)
-            for at in range(1, 4):
-                terms[p, at, place] = -2 * few.terms[at, t]
+    terms, fits = np.zeros((n_panels, 4, PANEL), np.float32), True
+    points = aligned(n * ((d + 15) & -16)).reshape(n, (d + 15) & -16)
+    extras, size = np.empty((n, 2), np.float32), _TASK_VALUES // (d * PANEL) + 1
+    laid_out = points, extras, panels, terms
+    _fill_panels(board, -(-n_panels // size), (size, centers, offsets, order, shift, eps, coded, laid_out))
+    for slot in range(n):
+        fits &= bool(terms[slot // PANEL, 0, slot % PANEL] < LARGEST_NORM)
     return points, extras, panels, terms, fits

@@ -11,7 +11,9 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require
 from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.parallel.board import parallel
 from dkmeans.kernels.search.distances import nearest_center
+from dkmeans.kernels.search.pieces import FIRST, N_DISTANCES, N_MOVES, NEXT, rows_of
 from dkmeans.kernels.search.queues import WORD, drop_head, enqueue, fetch_rows
 from dkmeans.kernels.simd import (
     CAN_PERMUTE,
@@ -173,9 +175,11 @@ def make_table(centers: Array, offsets: Array, shift: Array, eps: float) -> tupl
     return doubled, norms, fits
 
 
-@kernel
+@parallel
 def assign(
-    x: Array,
+    task: int,
+    pieces: Array,
+    like: Array,
     centers: Array,
     offsets: Array,
     shift: Array,
@@ -186,22 +190,22 @@ def assign(
     drifts: Array,
     labels: Array,
     gaps: Array,
-    moves: Array,
-) -> tuple[int, int]:
-    """Update `labels` and `gaps`, and list (row, old label) of the changed rows in `moves`.
-
-    Returns the numbers of moves and of distances evaluated.
+    all_moves: Array,
+) -> None:
+    """Update the `labels` and `gaps` of one piece's rows, and list those that change, as `pieces` describes.
 
     `shift` ends with the scale, and `doubled` and `norms` are from `make_table`. `eps` and `floor` bound the
     filter's error from rounding and from underflow. A gap shrinks with the centres' `drifts`, and a row is
     looked at only when its gap is used up; an empty `drifts` means that there are no gaps yet.
     """
+    piece = pieces[task]
+    x, scanned, moves = rows_of(piece, like), piece[FIRST], all_moves[piece[FIRST] + task :]
     n, d = x.shape
     queue, starts = np.empty(_QUEUE + _AHEAD + 2 * _TILE + WORD, np.int32), np.empty(_TILE, np.int64)
     tile, found, found_gaps = aligned(d * _TILE), np.empty(_TILE, np.int32), np.empty(_TILE, np.float32)
     losses = np.empty(max(len(drifts), 2 * LANES), np.float32)
     _find_losses(drifts, losses)
-    n_moves = n_seen = scanned = head = tail = 0
+    n_moves = n_seen = head = tail = 0
     while True:
         while tail - head < _AHEAD + _TILE and scanned < n:
             if n - scanned < WORD:  # the last few rows are always looked at
@@ -211,7 +215,8 @@ def assign(
             tail = enqueue(queue, tail, scanned, spent)
             scanned += WORD
         if head >= tail:
-            return n_moves, n_seen * len(centers)
+            piece[NEXT], piece[N_MOVES], piece[N_DISTANCES] = n, n_moves, n_seen * len(centers)
+            return
         for t in range(tail, head + _TILE):  # copies of a row fill the last tile
             put(queue, t, get(queue, head))
 

@@ -13,8 +13,9 @@ import numpy as np
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr, Matrix
 from dkmeans.kernels.checks import require
-from dkmeans.kernels.jit import kernel
-from dkmeans.kernels.search import hamerly, yinyang
+from dkmeans.kernels.parallel.board import parallel
+from dkmeans.kernels.parallel.team import board_for
+from dkmeans.kernels.search import hamerly, pieces, yinyang
 from dkmeans.kernels.search.codes import make_panels
 from dkmeans.kernels.search.distances import (
     all_distances,
@@ -27,9 +28,13 @@ from dkmeans.kernels.search.dots import MOST_CODED_COLUMNS, PANEL
 from dkmeans.kernels.search.group_bounds import GROUP_STEP, unpack_all
 from dkmeans.kernels.simd import LANES
 from dkmeans.kernels.sparse import nearest as sparse_nearest
+from dkmeans.kernels.stack import Stack
 
 _NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty((0, 0), np.int32))
 ROUGHNESS = 2.0**-16  # of the squared distance itself; see docs/internals/rounding-bound.md
+_TASK_VALUES = 1 << 14  # of the centres, whose drifts one task finds
+_PIECE_WORK = 1 << 21  # multiply-adds, if no bound held; a smaller piece is not worth a task
+_FEWEST_ROWS = 256  # in a piece, which share the loading of the centres
 _MOST_FILTERED = 8  # of a row's nearest centres. For more, measuring all costs less than a search for each
 _MOST_COLUMNS = 2**18  # as far as the proof in docs/internals/rounding-bound.md reaches
 
@@ -124,11 +129,19 @@ def _group(points: Array, members: Array, width: int) -> list[Array]:
     return _group(points, members[:half], width) + _group(points, members[half:], width)
 
 
-@kernel
-def _drifts(centers: Array, offsets: Array, before: Array, earlier: Array, scale: float) -> Array:
-    require(centers.shape == before.shape and len(offsets) == len(earlier) == len(centers))
-    drifts = np.zeros(len(centers), np.float32)
-    for k in range(len(centers)):
+@parallel
+def _find_drifts(
+    task: int,
+    size: int,
+    centers: Array,
+    offsets: Array,
+    before: Array,
+    earlier: Array,
+    scale: float,
+    drifts: Array,
+) -> None:
+    require(centers.shape == before.shape and len(offsets) == len(earlier) == len(centers) == len(drifts))
+    for k in range(task * size, min(task * size + size, len(centers))):
         moved, square = offsets[k] != earlier[k], 0.0
         if moved:  # the difference of the roots, in a form that does not cancel
             square = ((offsets[k] - earlier[k]) / (np.sqrt(offsets[k]) + np.sqrt(earlier[k])) * scale) ** 2
@@ -138,7 +151,6 @@ def _drifts(centers: Array, offsets: Array, before: Array, earlier: Array, scale
             for j in range(centers.shape[1]):
                 square += ((centers[k, j] - before[k, j]) * scale) ** 2
             drifts[k] = np.sqrt(square) * (1 + 2.0**-19) + 2.0**-100
-    return drifts
 
 
 @dataclass(frozen=True)
@@ -196,7 +208,10 @@ class Search:
 
         The root of its offset counts as one more column. Zero means that it has not moved at all.
         """
-        return _drifts(self.centers, self.offsets, before.centers, before.offsets, self.frame.scale)
+        (k, d), both = self.centers.shape, (self.centers, self.offsets, before.centers, before.offsets)
+        drifts, size = np.zeros(k, np.float32), _TASK_VALUES // d + 1
+        _find_drifts(board_for(k * d), -(-k // size), (size, *both, self.frame.scale, drifts))
+        return drifts
 
     def is_like(self, other: Search) -> bool:
         """Return whether the other search has the same centres and offsets."""
@@ -253,44 +268,40 @@ class Search:
         self._update(x, bounds, _NO_DRIFTS, frozen(barred))
         return bounds.labels
 
-    def update(self, x: Matrix, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
+    def update(self, x: Matrix | Stack, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
         """Bring `bounds` up to date; without `drifts` they are made anew.
 
-        Returns (row, old label) for each row whose label changed, and the number of distances evaluated.
+        Returns (row, old label, new label) for each change of label, and the number of distances evaluated.
         """
         return self._update(x, bounds, _NO_DRIFTS if drifts is None else drifts, _NONE_BARRED)
 
-    def _update(self, x: Matrix, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
+    def _update(self, x: Matrix | Stack, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
         self._check(x, bounds, drifts, barred)
-        moves = np.empty((len(x) + 1, 2), np.int32)
-        if isinstance(x, Csr):
-            scale = 1.0 if self._frame is None else self._frame.scale
-            known = x.arrays, self.sparse_table, self.offsets, barred, scale, drifts
-            n_moves, n_distances = sparse_nearest.assign(*known, bounds.labels, bounds.first, moves)
-            return moves[:n_moves], n_distances
-        shift, (k, d) = self.frame.long_shift, self.centers.shape
-        if x.dtype == np.float32:
-            if self.frame.short_shift is None:
-                x = frozen(x.astype(np.float64))
-            else:
-                shift = self.frame.short_shift
-        if not bounds.lower.shape[1]:
-            doubled, norms, eps, floor = self._table(None)
-            arguments = x, self.centers, self.offsets, shift, doubled, norms, eps, floor, drifts
-            n_moves, n_distances = hamerly.assign(*arguments, bounds.labels, bounds.first, moves)
-            return moves[:n_moves], n_distances
-        rows = yinyang.Rows(
-            x, shift, barred, bounds.labels, bounds.first, bounds.lower, _width(k, bounds.lower.shape[1])
-        )
-        coded, n_moves, n_distances, start = codes_pay(k, d), 0, 0, 0
-        while start < len(x):
-            more, more_distances, start = yinyang.assign(
-                rows, start, self._table(coded), drifts, moves[n_moves:]
-            )
-            n_moves, n_distances, coded = n_moves + more, n_distances + more_distances, False
-        return moves[:n_moves], n_distances
+        if not isinstance(x, Csr):
+            return self._update_dense(x if isinstance(x, Stack) else Stack([x]), bounds, drifts, barred)
+        moves, scale = np.empty((len(x) + 1, 2), np.int32), 1.0 if self._frame is None else self._frame.scale
+        known = x.arrays, self.sparse_table, self.offsets, barred, scale, drifts
+        n_moves, n_distances = sparse_nearest.assign(*known, bounds.labels, bounds.first, moves)
+        return np.column_stack([moves[:n_moves], bounds.labels[moves[:n_moves, 0]]]), n_distances
 
-    def _check(self, x: Matrix, bounds: Bounds, drifts: Array, barred: Array) -> None:
+    def _update_dense(self, x: Stack, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
+        (k, d), short = self.centers.shape, self.frame.short_shift if x.dtype == np.float32 else None
+        x, shift = (x.as_type(np.float64), self.frame.long_shift) if short is None else (x, short)
+        board, like = board_for(len(x) * (k * (d + 4) / 32 + 2)), frozen(np.empty((0, d), x.dtype))
+        parts = pieces.cut(board, x.table, max(_FEWEST_ROWS, _PIECE_WORK // (k * (d + 4) + 64)))
+        moves = np.empty((len(x) + len(parts), 2), np.int32)
+        if not bounds.lower.shape[1]:
+            known = like, self.centers, self.offsets, shift, *self._table(None), drifts
+            hamerly.assign(board, len(parts), (parts, *known, bounds.labels, bounds.first, moves))
+            return pieces.collect(board, parts, moves, bounds.labels)
+        width = _width(k, bounds.lower.shape[1])
+        rows = yinyang.Rows(like, shift, barred, bounds.labels, bounds.first, bounds.lower, width)
+        for coded in (codes_pay(k, d), False):
+            if (parts[:, pieces.NEXT] < parts[:, pieces.STOP]).any():
+                yinyang.assign(board, len(parts), (parts, rows, self._table(coded), drifts, moves))
+        return pieces.collect(board, parts, moves, bounds.labels)
+
+    def _check(self, x: Matrix | Stack, bounds: Bounds, drifts: Array, barred: Array) -> None:
         (k, d), (n, n_lower) = self.centers.shape, bounds.lower.shape
         if (
             (x.shape, bounds.labels.shape, bounds.first.shape) != ((n, d), (n,), (n,))
@@ -328,7 +339,10 @@ class Search:
     def _panels(self, coded: bool) -> yinyang.Table:
         d, frame = self.centers.shape[1], self.frame
         eps = np.float32((d + 64) * 2.0**-23 * (1 + 2.0**-5))
-        *arrays, fits = make_panels(self.centers, self.offsets, frame.order, frame.long_shift, eps, coded)
+        board = board_for(3 * self.centers.size)
+        *arrays, fits = make_panels(
+            board, self.centers, self.offsets, frame.order, frame.long_shift, eps, coded
+        )
         slots, error = (frame.order, np.argsort(frame.order)), (eps, np.float32(self._floor(fits)))
         return yinyang.Table._make([self.centers, self.offsets, *slots, *arrays, coded, *error])
 

@@ -14,12 +14,14 @@ import numpy as np
 from numba.extending import register_jitable
 
 from dkmeans.arrays import Array
-from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.jit import inner
+from dkmeans.kernels.parallel.board import parallel
 from dkmeans.kernels.search.codes import FEW, Encoded, encode, make_room, make_values, n_words, to_frame
 from dkmeans.kernels.search.distances import squared_distance
 from dkmeans.kernels.search.dots import PANEL, ROW_OFFSET, ROWS, code_products, float_products
 from dkmeans.kernels.search.group_bounds import admit, list_visitors, loosen, pack, plan_visits, start_anew
 from dkmeans.kernels.search.hamerly import DOWN, LARGEST_NORM, UP
+from dkmeans.kernels.search.pieces import FIRST, N_DISTANCES, N_MOVES, NEXT, STOP, rows_of
 from dkmeans.kernels.search.queues import WORD, fetch_rows
 from dkmeans.kernels.simd import (
     aligned,
@@ -157,7 +159,7 @@ def _find_unsettled(
     Returns their number, and the next row.
     """
     tail, i = 0, start
-    while tail < wanted and i < len(rows.labels):
+    while tail < wanted and i < len(rows.x):
         put(queue, tail, i)
         if len(drifts):
             bound = (get(rows.upper, i) + get(drifts, get(rows.labels, i))) * UP
@@ -323,21 +325,27 @@ def _make_room(size: int, d: int, n_groups: int, coded: bool) -> tuple[Waiting, 
     )
 
 
-@kernel
-def assign(rows: Rows, start: int, table: Table, drifts: Array, moves: Array) -> tuple[int, int, int]:
-    """Update the labels and bounds in `rows` from row `start` on, and list the changes in `moves`.
+@parallel
+def assign(task: int, pieces: Array, whole: Rows, table: Table, drifts: Array, all_moves: Array) -> None:
+    """Update the labels and bounds of one piece's rows, and list those that change, as `pieces` describes.
 
-    It is `hamerly.assign` for 16 columns or more. After the numbers of moves and of distances, it returns the
-    row at which it stopped. That is early if codes leave so many centres to measure that float32 would be
-    faster.
+    It is `hamerly.assign` for 16 columns or more. It stops early if codes leave so many centres to measure
+    that float32 would be faster. Of `whole.x`, only the type and the width count.
     """
+    piece = pieces[task]
+    if piece[NEXT] == piece[STOP]:
+        return
+    rows, start = Rows(rows_of(piece, whole.x), *whole[1:]), piece[NEXT]
+    moves = all_moves[piece[FIRST] + task + piece[N_MOVES] :]
     (n, d), n_panels, per_group = rows.x.shape, len(table.panels), rows.width // PANEL
     n_groups, group_drifts = -(-n_panels // per_group), np.zeros(rows.lower.shape[1], np.float32)
     for k in range(len(drifts)):
         g = get(table.slot_of, k) // rows.width
         put(group_drifts, g, greater(get(drifts, k), get(group_drifts, g)))
     # The more panels there are, the smaller the share of the waiting rows that visit each.
-    size = min(128 + 8 * n_panels, max(WORD, _WAITING_WORDS // n_words(d, table.coded)), _MOST_WAITING, n)
+    size = min(
+        128 + 8 * n_panels, max(WORD, _WAITING_WORDS // n_words(d, table.coded)), _MOST_WAITING, n - start
+    )
     waiting, visit = _make_room(size, d, len(group_drifts), table.coded)
     queue, members, unfetched = visit.queue, visit.members, visit.unfetched
     n_moves = n_distances = n_false = 0
@@ -362,4 +370,6 @@ def assign(rows: Rows, start: int, table: Table, drifts: Array, moves: Array) ->
             put(moves, 2 * n_moves, get(waiting.rows, t))
             put(moves, 2 * n_moves + 1, get(waiting.olds, t))
             n_moves += get(rows.labels, get(waiting.rows, t)) != get(waiting.olds, t)
-    return n_moves, n_distances, start
+    piece[NEXT] = start
+    piece[N_MOVES] += n_moves
+    piece[N_DISTANCES] += n_distances

@@ -127,7 +127,7 @@ def widen_box(x: Sparse, groups: Array, group: int, corners: Array) -> None:
 
 @kernel
 def projections(x: Sparse, axes: Array, labels: Array) -> Array:
-    """Return each row's projection on the axis that its label names, as `two_nearest.projections` does."""
+    """Return each row's projection on the axis that its label names, as `two_nearest.projection` does."""
     starts, columns, values = x
     require_indices(labels, len(starts) - 1, 0, len(axes))
     require_indices(columns, len(values), 0, axes.shape[1])

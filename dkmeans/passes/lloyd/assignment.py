@@ -8,19 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.engine.memory.run_cache import Run
+from dkmeans.engine.memory.joined_runs import JoinedRuns
+from dkmeans.engine.memory.run_cache import Run, Shared
 from dkmeans.kernels.search.group_bounds import GROUP_STEP
 from dkmeans.kernels.search.nearest import Frame, Search, bounds_bytes, n_lower_bounds
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.boundary import COSTLY, Boundary, table_bytes
 from dkmeans.passes.lloyd.bounds import AllBounds, Step, Tally, Tracker
 from dkmeans.passes.lloyd.clusters import Clusters, DenseClusters, SparseClusters
-from dkmeans.prepare.blocks import Block
+from dkmeans.prepare.blocks import UNWEIGHTED, Block
 from dkmeans.summaries.totals import FixedPoint
+
+T = TypeVar("T", bound=Tracker)
 
 
 class Assigner:
@@ -81,19 +85,7 @@ class Assign:
     name = "lloyd"
 
     def scan(self, run: Run) -> tuple[Tally, ...]:
-        trackers = self._trackers(run)
-        known = run.recall(Assign, sum(tracker.n_bytes for tracker in trackers)) or []
-        before = {(tracker.step.id, tracker.step.number + 1): tracker for tracker in known}
-        for at, step in enumerate(self.steps):
-            old = before.pop((step.id, step.number), None)
-            if (
-                type(old) is type(trackers[at])
-                and old
-                and old.n_bytes <= trackers[at].n_bytes <= 2 * old.n_bytes
-            ):
-                trackers[at] = old
-            trackers[at].begin(step)
-        del known, before, old
+        trackers = self._begun(run, self._trackers(run))
         if all(tracker.covers() for tracker in trackers):
             for tracker in trackers:
                 tracker.update()
@@ -107,21 +99,47 @@ class Assign:
         _remember(run, trackers)
         return tallies
 
+    def scan_joined(self, runs: JoinedRuns) -> tuple[Tally, ...] | None:
+        if (new := self._all_bounds(runs.n_rows, runs.room)) is None:
+            return None
+        for tracker in (trackers := self._begun(runs, new)):
+            tracker.begin_scan()
+        for stack in runs.waves():
+            for tracker in trackers:
+                tracker.assign(stack, UNWEIGHTED)
+        tallies = tuple(tracker.conclude() for tracker in trackers)
+        _remember(runs, trackers)
+        return tallies
+
+    def _begun(self, run: Run | JoinedRuns, trackers: list[T]) -> list[T]:
+        """Begin the steps: with the trackers that have followed the steps before, or else with these."""
+        known = run.recall(Assign, sum(tracker.n_bytes for tracker in trackers)) or []
+        before = {(tracker.step.id, tracker.step.number + 1): tracker for tracker in known}
+        for at, step in enumerate(self.steps):
+            old, new = before.get((step.id, step.number)), trackers[at]
+            if old and type(old) is type(new) and old.n_bytes <= new.n_bytes <= 2 * old.n_bytes:
+                trackers[at] = old
+            trackers[at].begin(step)
+        return trackers
+
+    def _all_bounds(self, n_rows: int, room: int) -> list[AllBounds] | None:
+        """Make trackers for all dense rows' bounds if they fit. Where room is short, groups are larger."""
+        shapes = [step.search.centers.shape for step in self.steps]
+        for most in range(max(GROUP_STEP, *(n_lower_bounds(k, d) for k, d in shapes)), 0, -GROUP_STEP):
+            groups = [n_lower_bounds(k, d, most) for k, d in shapes]
+            if n_rows * sum(map(bounds_bytes, groups)) <= room:
+                return [AllBounds(self.precision, n_rows, n) for n in groups]
+        return None
+
     def _trackers(self, run: Run) -> list[Tracker]:
-        """Make trackers of the best kind that fits. Where room is short, groups of centres share a bound."""
+        """Make trackers of the best kind that fits."""
         n_rows, room, shapes = run.n_rows or 0, run.room, [step.search.centers.shape for step in self.steps]
         if run.is_sparse:  # a row is hardly larger than its bounds, so none are held for their own sake
-            n_bytes = n_rows * bounds_bytes(0)
-            fits = n_bytes * len(shapes) <= room
-            return [
-                AllBounds(self.precision, n_bytes, 0) if fits else Tracker(self.precision) for _ in shapes
-            ]
-        if run.is_resident or max(k * d for k, d in shapes) >= COSTLY:
-            wanted = [n_lower_bounds(k, d) for k, d in shapes]
-            for most in range(max(GROUP_STEP, *wanted), 0, -GROUP_STEP):
-                groups = [n_lower_bounds(k, d, most) for k, d in shapes]
-                if n_rows * sum(map(bounds_bytes, groups)) <= room:
-                    return [AllBounds(self.precision, n_rows * bounds_bytes(n), n) for n in groups]
+            fits = n_rows * bounds_bytes(0) * len(shapes) <= room
+            return [AllBounds(self.precision, n_rows, 0) if fits else Tracker(self.precision) for _ in shapes]
+        is_worth_bounds = run.is_resident or max(k * d for k, d in shapes) >= COSTLY
+        if is_worth_bounds and (trackers := self._all_bounds(n_rows, room)):
+            return [*trackers]
         tables = [table_bytes(self.precision, k, d) for k, d in shapes]
         if (share := (room - sum(tables)) // len(tables)) < 0:
             return [Tracker(self.precision) for _ in tables]
@@ -131,22 +149,25 @@ class Assign:
         ]
 
 
-def _remember(run: Run, trackers: list[Tracker]) -> None:
+def _remember(run: Run | JoinedRuns, trackers: Sequence[Tracker]) -> None:
     if n_bytes := sum(tracker.n_bytes for tracker in trackers):
         run.remember(Assign, trackers, n_bytes)
 
 
-def known_labels(run: Run, search: Search) -> list[Array] | None:
-    """Return each block's labels, if the run has them from an assignment to these centres and offsets."""
-    _remember(run, trackers := run.recall(Assign, 0) or [])
+def known_labels(run: Run, search: Search) -> Array | None:
+    """Return labels that begin with those of the run's rows, if it has them from an assignment like this."""
+    trackers, start = run.peek(Assign) or [], 0
+    if isinstance(trackers, Shared):
+        trackers, start = trackers.value, trackers.starts[run.index]
     for tracker in trackers:
-        if isinstance(tracker, AllBounds) and tracker.step.search.is_like(search):
-            return [bounds.labels for bounds in tracker.bounds]
+        if isinstance(tracker, AllBounds) and tracker.bounds and tracker.step.search.is_like(search):
+            return tracker.bounds.labels[start:]
     return None
 
 
 def labelled(run: Run, search: Search) -> Iterator[tuple[Block, Array]]:
     """Yield each block with its rows' nearest centres."""
-    known = known_labels(run, search)
-    for at, block in enumerate(run.blocks()):
-        yield block, search.labels(block.x) if known is None else known[at]
+    known, start = known_labels(run, search), 0
+    for block in run.blocks():
+        yield block, search.labels(block.x) if known is None else known[start : start + len(block.x)]
+        start += len(block.x)

@@ -84,7 +84,7 @@ class Boundary(Tracker):
     def update(self) -> None:
         for held in self._held:
             moves = self._search(held.x, held.bounds, self.step.drifts)
-            self._moves.add(held.x, held.w, moves, held.bounds.labels)
+            self._moves.add(held.x, held.w, moves)
 
     def begin_scan(self) -> None:
         search, drifts = self.step.search, self.step.drifts
@@ -104,7 +104,7 @@ class Boundary(Tracker):
         bounds = Bounds.blank(len(x), k, n_lower := n_lower_bounds(k, d))
         if self._labels is not None and at < len(self._labels):
             bounds.labels[:] = self._labels[at]
-        self._moves.add(x, w, self._search(x, bounds, None), bounds.labels)
+        self._moves.add(x, w, self._search(x, bounds, None))
         if self._labels is not None:
             self._labels[at : at + 1] = [bounds.labels.astype(self._label_type)]
         if self.margin:

@@ -9,7 +9,8 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.csr import Matrix
-from dkmeans.kernels.search.nearest import Bounds, Search
+from dkmeans.kernels.search.nearest import Bounds, Search, bounds_bytes
+from dkmeans.kernels.stack import Stack
 from dkmeans.prepare.blocks import Block
 from dkmeans.summaries.moves import Moves
 from dkmeans.summaries.totals import FixedPoint
@@ -78,7 +79,7 @@ class Tracker:
         del self._moves
         return tally
 
-    def _search(self, x: Matrix, bounds: Bounds, drifts: Array | None) -> Array:
+    def _search(self, x: Matrix | Stack, bounds: Bounds, drifts: Array | None) -> Array:
         moves, n_distances = self.step.search.update(x, bounds, drifts)
         self._n_distances += n_distances
         return moves
@@ -89,17 +90,26 @@ class AllBounds(Tracker):
 
     remembers = True
 
-    def __init__(self, precision: FixedPoint, n_bytes: int, n_lower: int) -> None:
-        super().__init__(precision, n_bytes)
-        self.bounds: list[Bounds] = []  # by block
-        self._n_lower = n_lower
+    def __init__(self, precision: FixedPoint, n_rows: int, n_lower: int) -> None:
+        super().__init__(precision, n_rows * bounds_bytes(n_lower))
+        self.bounds: Bounds | None = None  # of all rows
+        self._shape = n_rows, n_lower
+
+    def begin_scan(self) -> None:
+        self._is_new, self._n_visited = self.bounds is None, 0
+        if self.bounds is None:
+            self.bounds = Bounds.blank(self._shape[0], len(self.step.search.centers), self._shape[1])
 
     def visit(self, at: int, block: Block) -> None:
-        if is_new := at == len(self.bounds):
-            self.bounds.append(Bounds.blank(len(block.x), len(self.step.search.centers), self._n_lower))
-        bounds = self.bounds[at]
-        moves = self._search(block.x, bounds, None if is_new else self.step.drifts)
-        if self.step.anew and not is_new:
-            self._moves.add_all(block.x, block.w, bounds.labels.copy())
+        self.assign(block.x, block.w)
+
+    def assign(self, x: Matrix | Stack, w: Array) -> None:
+        """Assign the next rows. A stack has its own weights."""
+        assert self.bounds is not None
+        bounds = self.bounds.take(slice(self._n_visited, self._n_visited + len(x)))
+        self._n_visited += len(x)
+        moves = self._search(x, bounds, None if self._is_new else self.step.drifts)
+        if self.step.anew and not self._is_new:
+            self._moves.add_all(x, w, bounds.labels)
         else:
-            self._moves.add(block.x, block.w, moves, bounds.labels)
+            self._moves.add(x, w, moves)

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
-from dkmeans.engine.threads import map_short_steps
 from dkmeans.kernels.exact import finish
 from dkmeans.kernels.exact.limbs import ALL_LIMBS
+from dkmeans.kernels.parallel.team import share
 from dkmeans.kernels.rows import normalize
 from dkmeans.passes.data import Data
 from dkmeans.summaries.moves import Moves, Table
@@ -56,10 +56,7 @@ class Clusters(ABC):
 
     def _on_threads(self, step: Callable[[Array], None], stale: Array) -> None:
         clusters, size = np.flatnonzero(stale), max(1, _VALUES_AT_ONCE // self._data.n_columns)
-        if len(clusters) <= size:  # small fits would feel the look for threads
-            step(clusters)
-        else:
-            map_short_steps(step, [clusters[at : at + size] for at in range(0, len(clusters), size)])
+        share(step, [clusters[at : at + size] for at in range(0, len(clusters), size)])
 
 
 class DenseClusters(Clusters):

@@ -1,24 +1,34 @@
-"""How a mini-batch step scores centres: on one-byte codes or on values, and all of them or those nearby."""
+"""The pass that scores a batch: on one-byte codes or on values, against all centres or those nearby."""
 
 from __future__ import annotations
 
 import math
 import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr, Matrix, dense_rows
-from dkmeans.kernels.search import two_nearest
-from dkmeans.kernels.search.distances import all_distances, by_column
-from dkmeans.kernels.search.dots import PANEL
+from dkmeans.engine.memory.joined_runs import JoinedRuns
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.kernels.exact.limbs import MOST_ROWS
+from dkmeans.kernels.minibatch import two_nearest
+from dkmeans.kernels.minibatch.clusters import Targets
+from dkmeans.kernels.minibatch.scoring import Scoring, score_rows
+from dkmeans.kernels.parallel.team import board_for
 from dkmeans.kernels.search.nearest import Search
 from dkmeans.kernels.sparse import nearest as sparse_nearest
+from dkmeans.kernels.sparse.rows import projections
+from dkmeans.kernels.stack import Stack
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.distances import paired_distances
+from dkmeans.passes.minibatch.slots import batch, rows_by_slot
 from dkmeans.passes.thresholds import Thresholds
+from dkmeans.prepare.blocks import UNWEIGHTED
+from dkmeans.summaries.moves import Moves
+from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ def regrouped(centers: Array, guides: Array | None, units: Units) -> tuple[Array
     if units.search == "all":
         return None
     size = units.thresholds.group_size
-    for _ in range(4 if guides is None else 1):
+    for _ in range(units.thresholds.n_first_groupings if guides is None else 1):
         groups = Search(centers[::size] if guides is None else guides).labels(frozen(centers))
         sizes = np.bincount(groups, minlength=-(-len(centers) // size))
         guides = centers[::size].copy()  # for a group that has become empty
@@ -82,91 +92,102 @@ def regrouped(centers: Array, guides: Array | None, units: Units) -> tuple[Array
     return groups, guides
 
 
-@dataclass(frozen=True)
-class Scorer:
-    """Finds the centres that score best for each row of a batch.
+class ScoreBatch:
+    """The pass of one mini-batch step, which gives each row of a batch to the centre that scores best.
 
-    A score is a squared distance plus the centre's offset, times its factor. Threads may share one.
+    A score is a squared distance plus the centre's offset, times its factor. The pass sums the rows on either
+    side of each cluster's axis, their squared distances, and their second-best scores less their best.
     """
 
-    centers: Array
-    factors: Array
-    units: Units
-    grouping: tuple[Array, Array] | None = None
-    offsets: Array | None = None
-    _lock: Any = field(default_factory=threading.Lock, init=False)
-    _tables: list[Any] = field(default_factory=list, init=False)  # they suit this CPU, so are never pickled
+    name = "minibatch"
+
+    def __init__(
+        self,
+        slots: range,
+        targets: Targets,
+        axes: Array,
+        units: Units,
+        grouping: tuple[Array, Array] | None,
+        precisions: tuple[FixedPoint, FixedPoint],
+    ) -> None:
+        """`precisions` are those of the sums of the rows, and of their scores."""
+        self.slots, self._targets, self._axes = slots, targets, axes
+        self._units, self._grouping, self._precisions = units, grouping, precisions
+        self._lock = threading.Lock()
+        self._laid_out: Any = None  # it suits this CPU, so is never pickled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scorer, (self.centers, self.factors, self.units, self.grouping, self.offsets)
+        return ScoreBatch, (
+            self.slots,
+            self._targets,
+            self._axes,
+            self._units,
+            self._grouping,
+            self._precisions,
+        )
 
-    def two_nearest(self, x: Matrix) -> tuple[Array, Array, Array]:
-        """Return each row's best centre, its squared distance from that, and its margin.
+    def scan(self, run: Run) -> tuple[Moves, Totals]:
+        sides, scores = self._nothing()
+        for x, w in batch(run, self.slots, self._units.thresholds.n_slots):
+            sides.add_all(x, w, self.groups(x, w, scores))
+        return sides, scores
 
-        The margin is its second-best score less its best.
-        """
-        if self.units.by_non_zeros:
-            offsets = np.zeros(len(self.centers)) if self.offsets is None else self.offsets
-            terms = self._prepared()[0], frozen(offsets), frozen(self.factors)
-            chosen, best = sparse_nearest.two_nearest(Csr.of(x).arrays, *terms)
-            margins = best[:, min(1, len(self.centers) - 1)] - best[:, 0]
-            return chosen, (best[:, 0] / self.factors[chosen] - offsets[chosen]).clip(0), margins
-        if isinstance(x, Csr):
-            found = zip(*(self.two_nearest(some) for _, some in dense_rows(x)), strict=True)
-            chosen, distances, margins = map(np.concatenate, found)
-            return chosen, distances, margins
-        slots, table, guides = self._prepared()
-        visits = np.ones((len(x), 1), bool)
-        if guides is not None:
-            distances, nth = (
-                guides._all_scores(x),
-                self.units.thresholds.most_scored // self.units.thresholds.group_size - 1,
-            )
-            visits = distances <= np.partition(distances, nth, axis=1)[:, nth, None]
-        if (shift := self.units.shift) is None:
-            chosen, best = two_nearest.by_values(x, table, slots, visits)
-        else:
-            chosen, best = two_nearest.by_codes(x, shift, table, slots, visits, np.empty((0, 0), np.float32))
-            best = best.clip(0) / shift[-1] / shift[-1]
-        margins = best[:, min(1, len(self.centers) - 1)] - best[:, 0]
-        distances = best[:, 0] / slots.factors[chosen] - slots.offsets[chosen]
-        return slots.center_of[chosen], distances.clip(0), margins
+    def scan_joined(self, runs: JoinedRuns) -> tuple[Moves, Totals] | None:
+        n_slots = self._units.thresholds.n_slots
+        if self._units.by_non_zeros or (found := rows_by_slot(runs, [self.slots], n_slots)) is None:
+            return None
+        (rows,), stack, size = found, runs.stack(), min(runs.wave_rows, MOST_ROWS)
+        (sides, scores), runs.scanned = self._nothing(), len(self.slots) / n_slots
+        for at in range(0, len(rows), size):
+            runs.between_waves(at / len(rows))
+            sides.add(stack, UNWEIGHTED, self._moves(stack, rows[at : at + size], scores))
+        return sides, scores
 
-    def _all_scores(self, x: Array) -> Array:
-        slots, table, _ = self._prepared()
-        if self.units.shift is None:
-            return all_distances(x, table, len(slots.center_of))[:, : len(self.centers)]
-        every = np.empty((len(x), len(slots.center_of)), np.float32)
-        two_nearest.by_codes(x, self.units.shift, table, slots, np.ones((len(x), 1), bool), every)
-        return every[:, : len(self.centers)]
+    def groups(self, x: Matrix, w: Array, scores: Totals) -> Array:
+        """Return each row's group, as `kernels.minibatch.scoring` numbers them, and add up its scores."""
+        if self._units.by_non_zeros:
+            return self._by_non_zeros(Csr.of(x), w, scores)
+        found = []
+        for rows, some in dense_rows(x):
+            stack = Stack([some], [w[rows] if len(w) else w])
+            found.append(self._moves(stack, np.arange(len(some), dtype=np.int32), scores)[:, 2])
+        return np.concatenate(found)
 
-    def _prepared(self) -> list[Any]:
+    def _nothing(self) -> tuple[Moves, Totals]:
+        return Moves(self._precisions[0], 2 * len(self._axes)), self._precisions[1].zeros(len(self._axes))
+
+    def _moves(self, stack: Stack, rows: Array, scores: Totals) -> Array:
+        board = board_for(len(rows) * (self._axes.size / 32 + 100))
+        return score_rows(board, stack.table, rows, self._centers(), scores.open(len(rows)), scores.low)
+
+    def _by_non_zeros(self, x: Csr, w: Array, scores: Totals) -> Array:
+        _, factors, offsets, middles = self._targets
+        labels, best = sparse_nearest.two_nearest(x.arrays, self._centers(), frozen(offsets), frozen(factors))
+        distances = (best[:, 0] / factors[labels] - offsets[labels]).clip(0)
+        scores.add(np.column_stack([distances, best[:, min(1, len(factors) - 1)] - best[:, 0]]), w, labels)
+        return 2 * labels + (projections(x.arrays, self._axes, labels) > middles[labels])
+
+    def _centers(self) -> Any:
+        """Return the centres as the kernels take them. They are laid out once for all threads."""
         with self._lock:
-            if not self._tables:
-                self._tables[:] = self._prepare()
-        return self._tables
+            if self._laid_out is None and self._units.by_non_zeros:
+                self._laid_out = sparse_nearest.make_table(frozen(self._targets.centers))
+            elif self._laid_out is None:
+                self._laid_out = self._scoring()
+        return self._laid_out
 
-    def _prepare(self) -> list[Any]:
-        if self.units.by_non_zeros:
-            return [sparse_nearest.make_table(frozen(self.centers))]
-        groups, means = self.grouping or (np.zeros(len(self.centers), np.int32), None)
-        sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
-        guides = (
-            means
-            if means is None
-            else Scorer(means[np.flatnonzero(sizes)], np.ones(np.count_nonzero(sizes)), self.units)
-        )
-        sizes = sizes[sizes > 0]
-        padding = -sizes % PANEL
-        center_of = np.insert(order, np.repeat(sizes.cumsum(), padding), -1).astype(np.int32)
-        offsets = np.zeros(len(center_of)) if self.offsets is None else self.offsets[center_of]
-        slots = two_nearest.Slots(
-            center_of, self.factors[center_of], offsets, np.append(0, (sizes + padding).cumsum())
-        )
-        if self.units.shift is None:
-            return [
-                slots,
-                by_column(np.where(center_of[:, None] < 0, np.inf, self.centers[center_of])),
-                guides,
-            ]
-        return [slots, two_nearest.make_panels(frozen(self.centers), self.units.shift, slots), guides]
+    def _scoring(self) -> Scoring:
+        (centers, factors, offsets, middles), thresholds = self._targets, self._units.thresholds
+        if self._grouping is None:
+            table = self._table(np.zeros(len(centers), np.int32), centers, factors, offsets)
+            return Scoring(table, table, 1, self._axes, middles)
+        groups, means = self._grouping
+        means = means[np.flatnonzero(np.bincount(groups))]
+        guides = self._table(np.zeros(n := len(means), np.int32), means, np.ones(n), np.zeros(n))
+        n_visited = thresholds.most_scored // thresholds.group_size
+        return Scoring(self._table(groups, centers, factors, offsets), guides, n_visited, self._axes, middles)
+
+    def _table(self, groups: Array, centers: Array, factors: Array, offsets: Array) -> two_nearest.Table:
+        table = two_nearest.blank_table(groups, centers.shape[1], self._units.shift)
+        two_nearest.fill_table(board_for(2 * centers.size), centers, factors, offsets, table)
+        return table

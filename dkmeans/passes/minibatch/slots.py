@@ -6,6 +6,7 @@ A hash of a row's values puts it in one of `n_slots` slots, and a batch is a ran
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,9 +15,11 @@ import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr, Matrix, arrays_of, known_dense
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.io.scratch import Scratch
 from dkmeans.kernels.dense_or_sparse import hash_rows
+from dkmeans.kernels.parallel.team import share
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
 
 _ENOUGH_ROWS = 1024  # to share the loading of the centres
@@ -89,6 +92,26 @@ def batch(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Array]
             waiting = []
     if waiting:
         yield _joined(waiting)
+
+
+def rows_by_slot(runs: JoinedRuns, ranges: Sequence[range], n_slots: int) -> list[Array] | None:
+    """Return, for each range of slots, the numbers of its rows in the stack of all blocks.
+
+    None if there is no room to keep the blocks sorted.
+    """
+    share(
+        lambda run: deque(sorting(run, n_slots), 0), [run for run in runs.runs if run.peek(sorting) is None]
+    )
+    blocks = [one for run in runs.runs for one in (run.peek(sorting) or ([], False))[0]]
+    if len(blocks) < len(runs.blocks) or runs.n_rows >= 2**31:
+        return None
+    starts = np.cumsum([0, *(len(one.order) for one in blocks[:-1])]).tolist()
+    edges = np.array([[some.start, some.stop] for some in ranges])
+    pieces = [
+        [one.order[first:stop] + start for first, stop in one.ends[edges].tolist()]
+        for one, start in zip(blocks, starts, strict=True)
+    ]
+    return [np.concatenate(own) for own in zip(*pieces, strict=True)]
 
 
 def _by_block(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Array]]:

@@ -9,7 +9,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.model.labeller import Labeller
-from dkmeans.passes.lloyd.assignment import known_labels
+from dkmeans.passes.lloyd.assignment import labelled
 from dkmeans.summaries.by_run import ByRun
 
 
@@ -21,9 +21,9 @@ class AllLabels:
     name = "labels"
 
     def scan(self, run: Run) -> ByRun[Array]:
-        known = known_labels(run, self.labeller.search)
-        found = [self.labeller.labels(block, known and known[at]) for at, block in enumerate(run.blocks())]  # type: ignore[arg-type]
-        return ByRun({run.index: found})
+        if self.labeller.cuts is not None:
+            return ByRun({run.index: [self.labeller.labels(block) for block in run.blocks()]})
+        return ByRun({run.index: [self.labeller.labels(*one) for one in labelled(run, self.labeller.search)]})
 
 
 @dataclass(frozen=True)

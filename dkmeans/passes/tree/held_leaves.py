@@ -18,13 +18,12 @@ from dkmeans.arrays import Array, frozen
 from dkmeans.csr import known_dense
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
+from dkmeans.kernels.stack import Stack
 from dkmeans.kernels.tree.cuts import descend, look_up, members
-from dkmeans.kernels.tree.stack import Stack
 from dkmeans.passes.data import Data, Facts
 from dkmeans.passes.tree.forest import Forest, Node
 from dkmeans.passes.tree.nodes import AllRows, NodePasses, Summarise
 from dkmeans.passes.tree.routing import Grouped
-from dkmeans.prepare.blocks import UNWEIGHTED
 
 T = TypeVar("T")
 Split = Callable[[NodePasses, list[int]], None]  # gives each of these leaves two measured children
@@ -73,8 +72,7 @@ class _Partition:
         self.members: dict[_Name, Array] = {}
         self.split_in: dict[int, list[_Name]] = {}  # by round
         if blocks:
-            self.x = Stack([known_dense(block.x) for block in blocks])
-            self.w = Stack([block.w[:, None] for block in blocks]) if any(len(b.w) for b in blocks) else None
+            self.rows = Stack([known_dense(block.x) for block in blocks], [block.w for block in blocks])
             groups = np.concatenate([block.groups for block in blocks])
             self.members = {(-1, at): rows for at, rows in enumerate(_members(groups, groups.max() + 1))}
 
@@ -104,8 +102,7 @@ class _Splitting:
         n, rows = len(leaves), np.concatenate([partition.members[name] for _, name, _ in leaves])
         forest = Forest([replace(node, cut=None) for *_, node in leaves], n)
         nodes = np.repeat(np.arange(n, dtype=np.int32), [node.count for node in forest.nodes])
-        w = UNWEIGHTED if partition.w is None else partition.w.take(rows)[:, 0]
-        self.split(_HeldRows(self, forest, partition.x.take(rows), w, nodes, stop), list(range(n)))
+        self.split(_HeldRows(self, forest, *partition.rows.take(rows), nodes, stop), list(range(n)))
         children = _members(nodes - n, 2 * n)
         for at, (leaf, name, _) in enumerate(leaves):
             partition.split_in.setdefault(self.round, []).append(name)
