@@ -56,7 +56,7 @@ class SampleStart:
         k, ending = self.n_clusters, (thresholds.SAMPLE_ITERATIONS, thresholds.SAMPLE_TOL)
         if self.name(data, n_distinct) != SAMPLE_START:
             return grow_tree(data, k, self.tree, n_bins).centers()
-        x, weights = draw_sample(data, self.size, min(k, thresholds.ROUGH_CLUSTERS))
+        x, weights = draw_sample(data, self.size, min(k, thresholds.ROUGH_CLUSTERS), n_distinct)
         with held(data, x, weights, k, data.cosine) as sample:
             if not self.is_cheap:
                 return doubling(sample, k)

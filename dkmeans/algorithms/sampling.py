@@ -20,14 +20,20 @@ from dkmeans.passes.sampling.by_hash import DrawByHash, Exceptions, Hashing, is_
 from dkmeans.passes.survey import held
 
 
-def draw_sample(data: Data, size: int, n_clusters: int) -> tuple[Matrix, Array]:
-    """Draw at most about `size` distinct rows, with the weight that each stands for, up to a factor."""
+def draw_sample(data: Data, size: int, n_clusters: int, n_distinct: int = 0) -> tuple[Matrix, Array]:
+    """Draw at most about `size` distinct rows, with the weight that each stands for, up to a factor.
+
+    An estimate of the number of distinct rows spares each run a sample of its own, and changes no result.
+    """
     n_certain = max(n_clusters, size // thresholds.CERTAIN_SHARE)
     fewest, most = thresholds.BUCKET_BITS
     hashing = Hashing.of(data, 1 << min(most, max(fewest, (4 * n_certain).bit_length())))
-    shortlist, buckets = data.reduce(DrawByHash(hashing, size))
-    drawn = shortlist.ranked()
-    if len(drawn.keys) < size:  # these are all the distinct rows
+    likely = (1.25 * size + 64) / n_distinct if n_distinct else 1.0
+    for share in sorted({min(likely, 1.0), 1.0}):
+        shortlist, buckets = data.reduce(DrawByHash(hashing, size, share))
+        if len((drawn := shortlist.ranked()).keys) == size:
+            break
+    else:  # these are all the distinct rows
         return drawn.rows, drawn.amounts.astype(float)
 
     weights = None if (drawn.amounts == 1).all() else drawn.amounts.astype(float)

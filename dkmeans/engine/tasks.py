@@ -182,11 +182,7 @@ def joined(
                 Run(*where, preparation, allowance, cache.plan, kept, cache.scratch, between_blocks, {})
             )
         is_whole = len(runs) == len(specs) and any(run.resident_blocks for run in runs)
-        yield (
-            JoinedRuns(runs, cache.plan.threads * cache.plan.read.block_rows, between_waves)
-            if is_whole
-            else None
-        )
+        yield (JoinedRuns(runs, cache.plan, between_waves) if is_whole else None)
 
 
 def scan_joined(

@@ -220,11 +220,12 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
     def done() -> float:
         return sum(kept.done for kept in filter(None, map(cache.runs.get, indices))) / len(indices)
 
+    together: Outcome | None = None
+
     def step_joined(specs: Sequence[RunSpec]) -> None:
         nonlocal together
         together = state.scan_joined(job, specs, lambda: not stop[0])
 
-    together: Outcome | None = None
     if hasattr(job.task, "scan_joined") and all(parts is None for _, parts in request.specs):
         state.for_each(step_joined, [[spec for spec, _ in request.specs]], done, stop)
     if together is None:

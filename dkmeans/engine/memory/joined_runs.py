@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 from dkmeans.csr import known_dense
+from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Run, Shared
 from dkmeans.kernels.stack import Stack
 from dkmeans.prepare.blocks import Block
@@ -17,9 +18,9 @@ from dkmeans.prepare.blocks import Block
 class JoinedRuns:
     """Runs whose rows all lie dense and prepared in memory."""
 
-    def __init__(self, runs: Sequence[Run], wave_rows: int, between_waves: Callable[[float], None]) -> None:
+    def __init__(self, runs: Sequence[Run], plan: MemoryPlan, between_waves: Callable[[float], None]) -> None:
         self.runs = runs
-        self.wave_rows = wave_rows  # the memory plan has room for the results of so many rows at a time
+        self.wave_rows, self.n_threads = plan.wave_rows, plan.threads  # that the memory limit allows
         self.between_waves = between_waves  # gets the share that is done, and may raise Cancelled
         self.blocks: list[Block] = [block for run in runs for block in run.resident_blocks]
         self._lengths = [sum(len(block.x) for block in run.resident_blocks) for run in runs]

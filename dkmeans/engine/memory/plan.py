@@ -15,6 +15,7 @@ from dkmeans.errors import InputError, size_text
 from dkmeans.io.source import ReadPlan, ScratchDir, Source
 from dkmeans.kernels.exact.limbs import MOST_ROWS
 
+_RESULT_BYTES = 64  # that a search or a mini-batch step takes for a row, beside the row itself
 _BLOCK_WORK = 1 << 34  # multiply-adds: under a second, since a scan can stop only between blocks
 _FEWEST_ROWS = 8
 _SPARSE_VALUE_BYTES = 96
@@ -57,6 +58,7 @@ class MemoryPlan:
     limit: int
     threads: int
     read: ReadPlan
+    wave_rows: int  # that all threads take on together where the rows are in memory, and need no reading
     cache_bytes: int  # for blocks and per-row state
     idle_bytes: int  # for decoding, and so free for per-row state once the rows lie in scratch
     summary_bytes: int  # for one summary
@@ -110,10 +112,12 @@ def plan_memory(
     lent_bytes = max(0, min(summaries, limit - threads * thread_bytes - needs.table_bytes) - solving)
     cache_bytes = max(0, limit - threads * thread_bytes - summaries - needs.table_bytes)
     idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
+    most_unread = min(read.block_rows * row_bytes // _RESULT_BYTES, _BLOCK_WORK // needs.row_work)
     return MemoryPlan(
         limit,
         threads,
         read,
+        threads * max(read.block_rows, most_unread),
         cache_bytes,
         idle_bytes,
         summary_bytes,

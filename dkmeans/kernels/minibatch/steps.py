@@ -1,6 +1,6 @@
 """Whole mini-batch steps on dense rows in memory, with no Python between their parts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,10 +41,8 @@ def take_steps(
     `targets` and `table` are only room.
     """
     sses, found = np.empty(stop - first), np.empty(len(now.means))
-    counts, scoring = (
-        np.zeros(len(batches.sums), np.int64),
-        Scoring(table, table, 1, now.axes, targets.middles),
-    )
+    counts, scoring = np.zeros(2 * len(found), np.int64), Scoring(table, table, 1, now.axes, targets.middles)
+    first_cluster: Any = np.int64(0)  # a plain 0 would have `absorb` compiled once more
     for step in range(first, stop):
         number = step % rules.n_batches
         rows = batches.rows[batches.ends[number] : batches.ends[number + 1]]
@@ -52,6 +50,6 @@ def take_steps(
         fill_table(board, targets.centers, targets.factors, targets.offsets, table)
         moves = score_rows(board, batches.stack, rows, scoring, batches.totals, batches.totals_low)
         move_rows(board, batches.stack, moves, batches.magic, batches.sums, counts)
-        absorb(board, np.int64(0), batches.sums, batches.low, now, rules, step, found)
+        absorb(board, first_cluster, batches.sums, batches.low, now, rules, step, found)
         sses[step - first] = conclude(batches.totals, batches.totals_low, now, rules, step, found)
     return sses

@@ -170,9 +170,9 @@ def _share(board: Array, n_tasks: int, function: int, arguments: int) -> int:
 
 
 def parallel(function: Callable[..., None]) -> Callable[[Array, int, tuple[Any, ...]], None]:
-    """Make a step of `function(task, *arguments)`: a kernel `(board, n_tasks, arguments)` that runs its tasks.
+    """Make a step of `function(task, *arguments)`: a kernel `(board, n_tasks, arguments)` for all tasks.
 
-    Python and other kernels can call it, but only on the board's leader. The tasks must not write to the same
+    Python and other kernels can call it, but only on the board's leader. Tasks must not write to the same
     places, and cannot take steps of their own.
     """
     one_task = part(function)

@@ -102,7 +102,12 @@ class Team:
         if (board := self._staffed(n_threads)) is ALONE:
             return work()
         ended: SimpleQueue[None] = SimpleQueue()
-        self._task = lambda: ended.put(work())
+
+        def task() -> None:
+            work()
+            ended.put(None)
+
+        self._task = task
         try:
             offer(board, n_threads - 1)
             work()

@@ -68,10 +68,12 @@ class DrawByHash:
 
     hashing: Hashing
     size: int
+    share: float = 1.0  # of all hashes, the lowest: rows with others are passed over
     name = "sample"
 
     def scan(self, run: Run) -> tuple[Shortlist, Array]:
         shortlist = Shortlist(self.size, self.hashing.n_columns, distinct=True)
+        shortlist.floor = -self.share * 2.0**53
         buckets = np.zeros((2, self.hashing.n_buckets), np.int64)
         for block in run.blocks():
             hashes, amounts = hash_rows(block.x), self.hashing.amounts(block)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import dense, dense_rows
+from dkmeans.engine.memory.joined_runs import JoinedRuns
+from dkmeans.kernels.parallel.team import share
 from dkmeans.kernels.rows import normalize
+from dkmeans.kernels.tree.cuts import members
 from dkmeans.kernels.tree.eigen import centered_rows, covariance_axis, orient, rows_axis
 from dkmeans.kernels.tree.products import ONE_LIMB_ROWS, PRODUCT_BITS, add_products
 from dkmeans.passes.data import Facts
@@ -19,6 +23,9 @@ from dkmeans.passes.thresholds import Thresholds
 from dkmeans.passes.tree.forest import Node
 from dkmeans.passes.tree.routing import Grouped
 from dkmeans.summaries.totals import FixedPoint, Totals
+
+_TASK_ROWS = 2048  # or more, whose products cost far more than a table for them
+_TAKEN_ROWS = 1024  # of a task's rows are copied at a time, and so stay in the CPU's cache
 
 
 def is_small(n_rows: int, n_columns: int, thresholds: Thresholds) -> bool:
@@ -82,9 +89,7 @@ class Scatter:
         return Scatter(lo[:n_large], scales, *_limbs(data, nodes[some[0]].count), grid), some
 
     def __call__(self, blocks: Iterable[Grouped]) -> tuple[Totals, list[Grouped]]:
-        n_large, d = self.corners.shape
-        products = Totals(np.zeros((n_large, self.n_limbs, _n_products(d)), np.int64), np.array([self.low]))
-        gathered = []
+        n_large, products, gathered = len(self.corners), self._zeros(), []
         for block in blocks:
             groups = block.groups
             if n_large < len(self.scales):
@@ -96,6 +101,43 @@ class Scatter:
                     w = frozen(block.w[rows]) if len(block.w) else block.w
                     add_products(x, w, groups[rows], *boxes, table, self.low, self.grid)
         return products, gathered
+
+    def pays_joined(self, runs: JoinedRuns) -> bool:
+        """Tell whether a table for each run would cost more than sorting the rows by node does."""
+        n_large, d = self.corners.shape
+        is_heavy = len(runs.runs) * n_large * self.n_limbs * _n_products(d) > runs.n_rows * d // 8
+        return is_heavy and n_large == len(self.scales) and runs.room >= 32 * runs.n_rows
+
+    def of_joined(self, runs: JoinedRuns, groups: Array) -> tuple[Totals, list[Grouped]]:
+        """Return the same summary from tasks that each take some rows of one node."""
+        (order, ends), stack, products = members(groups, len(self.corners)), runs.stack(), self._zeros()
+        n_rows = ends[-1] - ends[0]
+        size, tasks = max(_TASK_ROWS, n_rows // (2 * len(runs.runs))), []
+        for node, rows in enumerate(np.split(order, ends)[1:-1]):
+            tasks += [(node, some) for some in np.array_split(rows, len(rows) // size + 1)]
+        limbs, locks, n_done = products.open(len(tasks)), [threading.Lock() for _ in self.corners], 0
+
+        def blocks(rows: Array) -> Iterator[Grouped]:
+            nonlocal n_done
+            for at in range(0, len(rows), step := min(_TAKEN_ROWS, runs.runs[0].block_rows)):
+                runs.between_waves(n_done / n_rows)
+                x, w = stack.take(rows[at : at + step])
+                yield Grouped(frozen(x), frozen(w), np.zeros(len(x), np.int32), np.empty(0))
+                n_done += len(x)
+
+        def add(task: tuple[int, Array]) -> None:
+            node, rows = task
+            alone = replace(self, corners=self.corners[node : node + 1], scales=self.scales[node : node + 1])
+            (own,) = alone(blocks(rows))[0].carried()
+            with locks[node]:
+                limbs[node] += own
+
+        share(add, sorted(tasks, key=lambda task: -len(task[1])), runs.n_threads)
+        return products, []
+
+    def _zeros(self) -> Totals:
+        n_large, d = self.corners.shape
+        return Totals(np.zeros((n_large, self.n_limbs, _n_products(d)), np.int64), np.array([self.low]))
 
     def solvers(
         self, summary: tuple[Totals, list[Grouped]], nodes: list[Node]

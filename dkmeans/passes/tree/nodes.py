@@ -6,15 +6,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.csr import known_dense
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.threads import map_long_steps
 from dkmeans.kernels.dense_or_sparse import project
+from dkmeans.kernels.parallel.team import share
 from dkmeans.kernels.tree.cuts import add_histograms, widen_ranges
 from dkmeans.model.labeller import Axes, Cuts
 from dkmeans.passes.data import Data, Facts
@@ -182,6 +184,12 @@ class _Routed(Generic[T]):
 
     def scan(self, run: Run) -> T:
         return self.summarise(self.router.route(run))
+
+    def scan_joined(self, runs: JoinedRuns) -> Any:
+        if not (isinstance(self.summarise, Scatter) and self.summarise.pays_joined(runs)):
+            return None
+        by_run = share(lambda run: [block.groups for block in self.router.route(run)], runs.runs)
+        return self.summarise.of_joined(runs, np.concatenate([groups for own in by_run for groups in own]))
 
 
 def _moments(precision: Precision, n_nodes: int, blocks: Iterable[Grouped]) -> Moments:
