@@ -74,6 +74,7 @@ nav:
   - Internals:
       - internals/architecture.md
       - internals/algorithms.md
+      - internals/threads.md
       - internals/cluster-engine.md
       - internals/rounding-bound.md
       - internals/contributing.md

@@ -10,5 +10,6 @@
 - The client is the process that called the job.
 
 `rows.Rows` is the way in. It gives passes to an `executor.Executor`, which is that of `local` or of
-`cluster`. Both run `tasks.scan` on each run, within a plan and a cache from `memory`.
+`cluster`. Both run `tasks.scan` on each run, or `tasks.scan_joined` on all at once, within a plan and a
+cache from `memory`.
 """
