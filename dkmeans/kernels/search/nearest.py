@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -226,13 +227,13 @@ class Search:
         self.update(x, bounds, None)
         return bounds.labels
 
-    def ranked(self, x: Matrix, n_wanted: int) -> Array:
-        """Return each row's nearest centres as (n_wanted, rows), the nearest first."""
+    def ranked(self, x: Matrix, n_wanted: int, known: Sequence[Array] = ()) -> Array:
+        """Return each row's nearest centres as (n_wanted, rows), the nearest first. Some may be `known`."""
         if not isinstance(x, Csr) and (n_wanted > _MOST_FILTERED or not is_grouped(*self.centers.shape)):
             return nearest_few(x, self._columns, self.offsets, n_wanted)
         found = np.empty((n_wanted, len(x)), np.int32)
         for at in range(n_wanted):
-            found[at] = self._nearest_but(x, found[:at])
+            found[at] = known[at] if at < len(known) else self._nearest_but(x, found[:at])
         return found
 
     def own_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
