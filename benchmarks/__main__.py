@@ -10,6 +10,7 @@ import click
 
 from benchmarks import (
     balance,
+    blas,
     cluster,
     data,
     embeddings,
@@ -21,6 +22,7 @@ from benchmarks import (
     scaling,
     sparse,
     speed,
+    threads,
 )
 from benchmarks.harness import Bench, Unavailable
 from benchmarks.pages import write_section
@@ -37,10 +39,12 @@ SECTIONS = {
     "files": embeddings.files,
     "write-clusters": outputs.clusters,
     "sparse": sparse.sparse,
+    "small-vocabulary": sparse.small_vocabulary,
     "lloyd-real": partial(speed.lloyd, data.real_cases),
     "lloyd": partial(speed.lloyd, data.generated_cases),
     "tree": speed.tree,
     "whole-fit": speed.whole_fit,
+    "threads": threads.threads,
     "scaling": scaling.scaling,
     "memory": memory.memory,
     "beyond-memory": memory.beyond_memory,
@@ -55,14 +59,24 @@ SECTIONS = {
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--toy", is_flag=True, help="Tiny data, only to see that the benchmarks work.")
 @click.option("--write", is_flag=True, help="Replace the tables in docs/.")
-def main(sections: tuple[str, ...], toy: bool, write: bool) -> None:
+@click.option(
+    "--skip",
+    multiple=True,
+    metavar="NAME",
+    help="Leave a contender, data set or type out of embeddings, lloyd, lloyd-real and threads.",
+)
+@click.option("--rounds", default=Bench.rounds, type=click.IntRange(1), help="Runs of each fit in threads.")
+def main(sections: tuple[str, ...], toy: bool, write: bool, skip: tuple[str, ...], rounds: int) -> None:
     """Run SECTIONS, or all of them. Nothing else should run meanwhile."""
     if toy and write:
         raise click.UsageError("figures from --toy do not belong in the docs.")
+    if skip and write:
+        raise click.UsageError("tables with something left out do not belong in the docs.")
+    click.echo(f"{machine.head()}\n")
     for name in sections or SECTIONS:
         try:
             with tempfile.TemporaryDirectory(prefix="dkmeans-benchmark-") as folder:
-                text = SECTIONS[name](Bench(Path(folder), toy, write))
+                text = SECTIONS[name](Bench(Path(folder), toy, write, skip, rounds))
         except Unavailable as cause:
             click.echo(f"## {name}\n\nNot run: {cause}.\n")
             continue
@@ -71,6 +85,8 @@ def main(sections: tuple[str, ...], toy: bool, write: bool) -> None:
         click.echo(f"## {name}\n\n{text}\n")
         if write:
             write_section(name, text)
+    if blas.were_tried():
+        click.echo(blas.choices())
 
 
 if __name__ == "__main__":

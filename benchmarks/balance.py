@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import data
+from benchmarks.blas import fastest_blas
 from benchmarks.contenders import available
 from benchmarks.harness import ROOT, Bench, Unavailable, fresh, installed, timed
 from benchmarks.pages import seconds, table
@@ -38,7 +39,8 @@ def large(bench: Bench) -> str:
         x = np.load(path := path_of(name, bench))
         fits = {f"`MiniBatchKMeans(balance={_SHARE})`": fresh(_batches, path, k, bench.toy)}
         if available("faiss"):
-            fits["`NumpyEmeansBalanced`"] = fresh(_faiss, path, k, bench.toy)
+            with fastest_blas("e-means"):
+                fits["`NumpyEmeansBalanced`"] = fresh(_faiss, path, k, bench.toy)
         first = next(iter(fits.values()))
         for title, one in fits.items():
             sizes, error = np.bincount(one[2], minlength=k), _sse(x, one) / _sse(x, first)

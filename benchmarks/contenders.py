@@ -137,6 +137,25 @@ def peer(name: str, path: str, k: int, toy: bool, start: np.ndarray | None = Non
     return result
 
 
+def trial_seconds(names: list[str]) -> list[float]:
+    """Each peer's CPU time for a small fit on one thread, which other work on the machine disturbs least."""
+    from threadpoolctl import threadpool_limits
+
+    warnings.simplefilter("ignore")
+    x = np.random.default_rng(0).random((4096, 256), np.float32)
+
+    def cpu_seconds(name: str) -> float:
+        with threadpool_limits(1):
+            started = time.thread_time()
+            centers, _ = _PEERS[name](name, x, 256, x[:256], 5)
+            if label := _LABELLERS.get(name):
+                label(x, centers)
+            return time.thread_time() - started
+
+    # The first run loads the library, whose threads can be limited only then.
+    return [min([cpu_seconds(name) for _ in range(4)][1:]) for name in names]
+
+
 def _settings(start: np.ndarray | None, n_iter: int) -> dict[str, Any]:
     return (
         {"random_state": 0} if start is None else {"init": start, "n_init": 1, "max_iter": n_iter, "tol": 0}

@@ -12,27 +12,34 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import data, picture
-from benchmarks.contenders import Result, available, ours, peer
+from benchmarks.blas import fresh_peer
+from benchmarks.contenders import Result, available, ours
 from benchmarks.harness import Bench, fresh, sse, timed
 from benchmarks.pages import comparison, megabytes, seconds, table
 from benchmarks.wide_sets import path_of
 
 _PEERS = ("e-means", "superkmeans", "superkmeans, flat with sq8")
-
-
+# The one setting that is to reach the SSE of SuperKMeans' default on every set, in less time.
+_QUICK: dict[str, Any] = {"max_iter": 1}
+_QUICK_NAME = f"MiniBatchKMeans({', '.join(f'{name}={value:_}' for name, value in _QUICK.items())})"
+_RIVALS = {"e-means": "MiniBatchKMeans", "superkmeans": _QUICK_NAME}
 _OURS: dict[str, dict[str, Any]] = {
     "MiniBatchKMeans": {"estimator": "MiniBatchKMeans"},
-    "MiniBatchKMeans(max_iter=1)": {"estimator": "MiniBatchKMeans", "max_iter": 1},
+    _QUICK_NAME: {"estimator": "MiniBatchKMeans", **_QUICK},
     "KMeans": {},
 }
 
 
 def default_fits(bench: Bench) -> str:
-    rows, points = [], {}
+    rows, duels, points = [], [], {}
     for name, k in data.WIDE_FITS[:1] if bench.toy else data.WIDE_FITS:
+        if not bench.wants(name):
+            continue
         x, k = np.load(path := path_of(name, bench)), bench.clusters(k)
-        results = {one: fresh(ours, path, k, bench.toy, **settings) for one, settings in _OURS.items()}
-        results |= {one: fresh(peer, one, path, k, bench.toy) for one in filter(available, _PEERS)}
+        results = {one: fresh(ours, path, k, bench.toy, **_OURS[one]) for one in filter(bench.wants, _OURS)}
+        results |= {
+            one: fresh_peer(one, path, k, bench.toy) for one in filter(available, _PEERS) if bench.wants(one)
+        }
         errors, title = {one: sse(x, result.centers) for one, result in results.items()}, f"{name}, K={k:,}"
         points[title] = {one: (results[one].seconds, errors[one] / min(errors.values())) for one in results}
         for at, (one, result) in enumerate(results.items()):
@@ -50,9 +57,14 @@ def default_fits(bench: Bench) -> str:
                     f"{error:.4f}",
                 ]
             )
+        for theirs, mine in _RIVALS.items():
+            if theirs in results and mine in results:
+                speed, error = results[theirs].seconds / results[mine].seconds, errors[mine] / errors[theirs]
+                duels.append([title, f"`{mine}`", theirs, f"**{speed:.2f}x**", f"{error:.4f}"])
     if bench.draws:
         picture.draw(points)
-    return table(["Data", "Fit", "Time", "Of which labelling", "Time / the first", "SSE / the first"], rows)
+    fits = table(["Data", "Fit", "Time", "Of which labelling", "Time / the first", "SSE / the first"], rows)
+    return f"{fits}\n\n{table(['Data', 'Ours', 'Peer', 'Its time / ours', 'Our SSE / its'], duels)}"
 
 
 def many_clusters(bench: Bench, n_rows: int = 400_000, against_all: bool = True) -> str:
@@ -88,7 +100,7 @@ def large_k(bench: Bench) -> str:
     mine = fresh(ours, path, k, bench.toy, init=start, max_iter=20, tol=0)
     predict = partial(fresh, _predict, path, mine.centers, bench.toy)
     if available("faiss"):
-        theirs = fresh(peer, "faiss", path, k, bench.toy, start, 20)
+        theirs = fresh_peer("faiss", path, k, bench.toy, start, 20)
         assert abs(sse(x, theirs.centers) / sse(x, mine.centers) - 1) < 0.01
         rows.append(
             comparison("20 of Lloyd's iterations from one start: faiss / ours", theirs.seconds, mine.seconds)

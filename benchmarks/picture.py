@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from benchmarks.machine import hardware
 from benchmarks.pages import DOCS
 
-_STYLES = {  # ours are filled
+_STYLES = {  # ours are filled; a name counts up to its bracket
     "MiniBatchKMeans": ("o", "#0b5cad", True),
-    "MiniBatchKMeans(max_iter=1)": ("^", "#0b5cad", True),
+    "MiniBatchKMeans(": ("^", "#0b5cad", True),
     "KMeans": ("s", "#1a8a5a", True),
     "e-means": ("D", "#c4500f", False),
     "superkmeans": ("v", "#555555", False),
@@ -25,7 +25,7 @@ def draw(points: Mapping[str, Mapping[str, tuple[float, float]]]) -> None:
     axes = figure.subplots(1, len(points), sharey=True, squeeze=False)[0]
     for ax, (title, results) in zip(axes, points.items(), strict=True):
         for name, (seconds, error) in results.items():
-            marker, color, is_ours = _STYLES[name]
+            marker, color, is_ours = _STYLES["".join(name.partition("(")[:2])]
             style = {"mec": color, "mfc": color if is_ours else "none", "ms": 9, "mew": 1.5, "clip_on": False}
             ax.plot(seconds, 100 * (error - 1), marker, label=f"{'dkmeans ' * is_ours}{name}", **style)
         ax.set(title=title, xlabel="seconds, with exact labels", xlim=(0, 1.1 * max(results.values())[0]))

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from benchmarks import data
-from benchmarks.contenders import Result, available, ours, peer
+from benchmarks.blas import fresh_peer
+from benchmarks.contenders import Result, available, ours
 from benchmarks.harness import Bench, fresh, sse
 from benchmarks.pages import megabytes, seconds, table
 
@@ -19,6 +20,8 @@ def lloyd(cases: Callable[[Bench], Iterable[data.Case]], bench: Bench) -> str:
     rows = []
     for name, values, k in cases(bench):
         for dtype in ("float32",) if bench.toy or k > 1000 else ("float32", "float64"):
+            if not bench.wants(name.partition(",")[0], dtype):
+                continue
             path, start = data.as_npy(x := values.astype(dtype), bench.folder), data.some_rows(x, k)
             mine = fresh(ours, path, k, bench.toy, init=start, max_iter=_ITERATIONS, tol=0)
             peers = _lloyd_peers(bench, path, x, start)
@@ -35,9 +38,9 @@ def lloyd(cases: Callable[[Bench], Iterable[data.Case]], bench: Bench) -> str:
 def _lloyd_peers(bench: Bench, path: str, x: np.ndarray, start: np.ndarray) -> dict[str, Result]:
     results = {}
     for name in filter(available, _LLOYD_PEERS):
-        if name != "faiss" or x.dtype == np.float32:
+        if bench.wants(name) and (name != "faiss" or x.dtype == np.float32):
             n_iter = _DASK_ML_ITERATIONS if name == "dask-ml" else _ITERATIONS
-            results[name] = fresh(peer, name, path, len(start), bench.toy, start, n_iter)
+            results[name] = fresh_peer(name, path, len(start), bench.toy, start, n_iter)
             results[name].seconds *= _ITERATIONS / n_iter
     return results
 
@@ -47,7 +50,7 @@ def tree(bench: Bench) -> str:
     for n, d, k in data.SHAPES[:1] if bench.toy else data.SHAPES:
         path = data.as_npy(x := data.mixture(bench.rows(n, k), d, k), bench.folder)
         mine = fresh(ours, path, k, bench.toy, estimator="DivisiveClustering")
-        theirs = fresh(peer, "k-means++", path, k, bench.toy)
+        theirs = fresh_peer("k-means++", path, k, bench.toy)
         times = seconds(mine.seconds), seconds(theirs.seconds), f"**{theirs.seconds / mine.seconds:.1f}x**"
         error = sse(x, mine.centers) / sse(x, theirs.centers)
         rows.append([data.shape_name(len(x), d, k), *times, mine.facts["n_passes"], f"{error:.2f}"])
@@ -65,9 +68,9 @@ def whole_fit(bench: Bench) -> str:
     )
     fits["`MiniBatchKMeans`, Zarr"] = fresh(ours, stores["Zarr"], k, bench.toy, estimator="MiniBatchKMeans")
     for name in filter(available, ("scikit-learn", "e-means")):
-        fits[f"{name}, array in memory"] = fresh(peer, name, in_memory, k, bench.toy)
+        fits[f"{name}, array in memory"] = fresh_peer(name, in_memory, k, bench.toy)
     for name, path in stores.items() if available("dask-ml") else ():
-        fits[f"dask-ml, {name}"] = fresh(peer, "dask-ml", path, k, bench.toy)
+        fits[f"dask-ml, {name}"] = fresh_peer("dask-ml", path, k, bench.toy)
     rows, errors = [], [sse(x, result.centers) for result in fits.values()]
     for (name, result), error in zip(fits.items(), errors, strict=True):
         ratios = f"{result.seconds / fits['`KMeans`, Zarr'].seconds:.2f}", f"{error / errors[0]:.4f}"

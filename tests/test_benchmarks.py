@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,8 @@ import pytest
 
 from benchmarks import pages
 from benchmarks.__main__ import SECTIONS
-from benchmarks.harness import sse
+from benchmarks.harness import in_new_process, sse
+from dkmeans.kernels.parallel.team import Team, share
 from tests import plain
 from tests.samples import mixture
 
@@ -39,3 +42,36 @@ def test_a_checkout_can_be_timed_against_another():
     root = Path(__file__).parent.parent
     command = [sys.executable, "-m", "benchmarks.regression", "--toy", "--only", "text256", root]
     assert "the default fit" in subprocess.check_output(command, cwd=root, text=True)
+
+
+def _sampled_kinds_of_work():
+    """Return the samples of Python, of NumPy without the GIL, and of the same as 2 tasks and as 8."""
+    from benchmarks.serial import sample
+
+    x = np.random.default_rng(0).random(2_000_000)
+
+    def on_team(work):
+        def run():
+            with closing(Team(4, 4)) as team, team.led():
+                started = time.process_time()
+                while time.process_time() - started < 0.3:
+                    work()
+
+        run()  # compiles
+        return sample(run, 4)
+
+    def sort(_=None):
+        np.sort(x)
+
+    return {
+        "with_gil": on_team(lambda: share(sum, [range(100_000)] * 8)),
+        "alone": on_team(sort),
+        "among_few": on_team(lambda: share(sort, range(2))),
+        "among_many": on_team(lambda: share(sort, range(8))),
+    }
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the timer may interrupt an idle thread")
+def test_the_sampler_tells_serial_work_from_parallel():
+    for kind, samples in in_new_process(_sampled_kinds_of_work).items():
+        assert getattr(samples, kind) > 0.7 * samples.total, (kind, samples)
