@@ -24,6 +24,8 @@ from dkmeans.io.graphs.scheduling import active_client, local_threads
 from dkmeans.io.source import ScratchDir, Source
 
 _RUNS_PER_THREAD = 2
+_MANY_THREADS = 8  # with so many, a second run each costs rows in memory more Python than it evens out
+_MOST_ROW_WORK = 1 << 11  # that centres add to a row in memory, since even one run's search is shared
 _SMALL_WORK = 1 << 20  # values; below it, handing a pass to threads costs more than it saves
 
 
@@ -55,9 +57,7 @@ class ScanSetup:
         if directory is not None:
             n_runs = _RUNS_PER_THREAD * max(2, sum(worker.threads for worker in directory.workers().values()))
         else:
-            work = (dataset.n_rows or math.inf) * (dataset.n_features + 4) * (1 + n_clusters / 32)
-            n_runs = int(max(1, min(work / _SMALL_WORK, _RUNS_PER_THREAD * local_threads())))
-            n_runs -= n_runs % 2 if n_runs > 1 else 0
+            n_runs = _local_runs(dataset, n_clusters)
         source = dataset._source(n_parts=n_runs, **selection)
         chunks = chunks_of(source.parts[:1])
         if directory is None and chunks and (client := active_client(*chunks)):  # they are persisted there
@@ -102,3 +102,13 @@ class ScanSetup:
         ]
         found = self.directory.who_has(persisted) if persisted else {}
         return {key: min(found.get(key, ()), default=None) for key in persisted}
+
+
+def _local_runs(dataset: Dataset, n_clusters: int) -> int:
+    """Return into how many runs this process's threads divide a data set."""
+    width, threads = dataset.n_features + 4, local_threads()
+    of_centers, most = width * n_clusters / 32, _RUNS_PER_THREAD * threads
+    if dataset._reader.in_memory:
+        of_centers, most = min(of_centers, _MOST_ROW_WORK), most if threads < _MANY_THREADS else threads
+    n_runs = int(max(1, min((dataset.n_rows or math.inf) * (width + of_centers) / _SMALL_WORK, most)))
+    return n_runs if n_runs in (1, threads) else n_runs - n_runs % 2

@@ -27,7 +27,12 @@ def find_copies(x: Matrix) -> Array:
 
 def sort_keys(x: Matrix) -> Array:
     """Return the keys by which `numpy.lexsort` puts the rows in lexicographic order."""
-    return x.ranks()[None] if isinstance(x, Csr) else x.T[::-1]
+    if isinstance(x, Csr):
+        return x.ranks()[None]
+    # One key of bytes that compare as the values do. A key for each column would cost a sort for each.
+    bits = np.ascontiguousarray(x + 0).view(f"i{x.itemsize}")  # -0 + 0 is 0
+    ordered = bits ^ (bits >> (8 * x.itemsize - 1) | np.iinfo(bits.dtype).min)
+    return ordered.astype(bits.dtype.newbyteorder(">")).view(f"S{x.itemsize * x.shape[1]}").T
 
 
 def descend(
