@@ -15,6 +15,7 @@ from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
+from dkmeans.kernels.dense_or_sparse import sort_keys
 from dkmeans.passes.survey import survey
 from dkmeans.summaries.shortlist import Shortlist
 from tests.samples import mixture
@@ -127,3 +128,11 @@ def test_a_shortlist_holds_the_greatest_keys_however_it_is_filled(seed, size, n_
     best, found = sorted(set(entries) if distinct else entries)[:size], total.ranked()
     assert found.rows.tolist() == [row for _, *row in best]
     assert found.amounts.tolist() == [entries.count(entry) if distinct else 1 for entry in best]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sort_keys_order_rows_as_their_columns_do(dtype):
+    tiny, huge = np.finfo(dtype).smallest_subnormal, np.finfo(dtype).max
+    values = np.array([-huge, -1, -tiny, -0.0, 0.0, tiny, 1, 1.5, huge], dtype)
+    x = np.random.default_rng(0).choice(values, (2000, 3))
+    np.testing.assert_array_equal(np.lexsort(sort_keys(x)), np.lexsort(x.T[::-1]))

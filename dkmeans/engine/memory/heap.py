@@ -8,6 +8,8 @@ arrays keep.
 from __future__ import annotations
 
 import ctypes
+import functools
+import os
 import time
 from contextlib import suppress
 
@@ -15,6 +17,7 @@ import psutil
 
 WORTH_RETURNING = 1 << 26  # bytes
 _PAUSE = 0.05  # seconds between looks
+_process = functools.cache(psutil.Process)  # making one costs more than asking it
 
 
 class Heap:
@@ -39,7 +42,7 @@ class Heap:
 def resident_bytes() -> int:
     """Return the memory that this process has in RAM, or 0 where the system does not tell."""
     with suppress(OSError, psutil.Error):
-        return int(psutil.Process().memory_info().rss)
+        return int(_process(os.getpid()).memory_info().rss)
     return 0
 
 
