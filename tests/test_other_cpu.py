@@ -8,8 +8,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from llvmlite import binding
 
-from dkmeans.kernels.search.dots import PATH
+from dkmeans.kernels import jit
+from dkmeans.kernels.search.dots import PATH, PATHS
 from dkmeans.kernels.simd import FEATURES
 from tests import stored_fits, stored_trees
 
@@ -55,3 +57,29 @@ def test_the_other_instructions_of_this_cpu_find_the_same_centres(feature):
 def test_a_cpu_with_vnni_gets_that_instruction(cpu, features, register):
     code = output_of("tests.instructions", NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=f"+avx,+avx2,{features}")
     assert f"vpdpbusd\t%{register}" in code
+
+
+@pytest.mark.parametrize(
+    ("triple", "cpu", "features", "expected"),
+    [
+        ("aarch64-unknown-linux-gnu", "neoverse-n1", "+crc,+lse,+neon,+fp-armv8", "+dotprod"),
+        ("arm64-apple-darwin", "apple-m1", "", "+dotprod"),
+        ("aarch64-unknown-linux-gnu", "generic", "+neon,+dotprod", "+dotprod"),
+        ("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon,-dotprod", ""),
+        ("aarch64-unknown-linux-gnu", "cortex-a72", "+crc,+neon,+fp-armv8", ""),
+        ("aarch64-unknown-linux-gnu", "generic", "+crc,+lse,+neon,+fp-armv8", ""),
+    ],
+)
+def test_an_arm_cpu_with_a_dot_product_gets_that_path(triple, cpu, features, expected, monkeypatch):
+    """LLVM does not list it among a CPU's features."""
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    try:
+        binding.Target.from_triple(triple)
+    except RuntimeError:
+        pytest.skip("this build of LLVM cannot compile for ARM")
+    monkeypatch.setattr(binding, "get_process_triple", lambda: triple)
+    monkeypatch.setattr("numba.config.CPU_NAME", cpu)
+    monkeypatch.setattr("numba.config.CPU_FEATURES", features)
+    found = jit.cpu_features().split(",")
+    assert next((path.feature for path in PATHS if path.feature in found), "") == expected

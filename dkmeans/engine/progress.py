@@ -7,13 +7,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
 from markupsafe import escape
 
 from dkmeans.errors import counted
+from dkmeans.kernels.jit import is_compiling
 
 _LOG_SECONDS = 10.0  # between two lines of a log about one phase
 _QUIET_SECONDS = 1.0  # an "auto" bar appears only after this long
@@ -30,6 +31,8 @@ class ProgressEvent:
     phase : str
         The step that is under way: "survey" (the first reading of the rows), "sample", "tree", "seeding",
         "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters", "nearest" or "pictures".
+        Within any of them it is "compiling" while this process compiles a kernel that it finds in no cache.
+        Such an event never ends a pass.
     n_passes : int
         The number of scans of all rows so far.
     fraction : float
@@ -47,7 +50,7 @@ class ProgressEvent:
     >>> X = [[0, 0], [0, 2], [10, 0], [10, 2]]
     >>> events = []
     >>> model = dkmeans.KMeans(2, progress=events.append).fit(X)
-    >>> list(dict.fromkeys(event.phase for event in events))
+    >>> list(dict.fromkeys(event.phase for event in events if event.fraction == 1))
     ['survey', 'tree', 'lloyd', 'labels']
     """
 
@@ -82,13 +85,14 @@ def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
         yield None
         return
     bar = _NotebookBar() if in_notebook else _TerminalBar() if in_terminal else _Log()
-    stop, notes = threading.Event(), list[str]()
+    stop, notes, latest = threading.Event(), list[str](), [bar.event]
     # A thread draws, so the bar appears even while the first pass compiles its kernels.
-    painter = threading.Thread(target=_paint, args=(bar, notes, stop, progress == "auto"), daemon=True)
+    arguments = bar, latest, notes, stop, progress == "auto"
+    painter = threading.Thread(target=_paint, args=arguments, daemon=True)
     painter.start()
 
     def listen(event: ProgressEvent) -> None:
-        bar.event = event
+        latest[0] = event
         notes.extend(filter(None, [event.note]))
 
     try:
@@ -99,17 +103,28 @@ def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
 
 
 def _paint(
-    bar: _TerminalBar | _NotebookBar | _Log, notes: list[str], stop: threading.Event, quiet_at_first: bool
+    bar: _TerminalBar | _NotebookBar | _Log,
+    latest: list[ProgressEvent],
+    notes: list[str],
+    stop: threading.Event,
+    quiet_at_first: bool,
 ) -> None:
-    """Draw the bar and print the notes until `stop` is set."""
+    """Draw the latest event and print the notes until `stop` is set."""
+
+    def current() -> ProgressEvent:
+        # No event comes while the thread that reports is waiting for a kernel that another compiles.
+        return replace(latest[0], phase="compiling") if is_compiling() and not stop.is_set() else latest[0]
+
     if quiet_at_first and stop.wait(_QUIET_SECONDS):
         return
+    bar.event = current()
     with bar.shown() as draw:
         is_over = False
         while not is_over:
             is_over = stop.wait(bar.pause)
             while notes:
                 print(notes.pop(0), file=sys.stderr, flush=True)  # a terminal's bar makes way for it
+            bar.event = current()
             draw()
 
 

@@ -48,8 +48,8 @@ class Reporter:
         self._fraction = fraction % 1
         if self._listener is not None:
             whole = self._whole or self
-            phase = (
-                "compiling" if fraction < 1 and is_compiling() else whole._phase or self._phase or "survey"
-            )
+            phase = whole._phase or self._phase or "survey"
+            if fraction < 1 and is_compiling():  # the end of a pass keeps its name, as listeners count those
+                phase = "compiling"
             note, whole.note = whole.note, None
             self._listener(ProgressEvent(phase, whole.n_passes, fraction, *self.status, note))

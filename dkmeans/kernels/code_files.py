@@ -4,11 +4,15 @@ import functools
 import hashlib
 import os
 import re
+import tempfile
 import uuid
 from contextlib import suppress
 from pathlib import Path
 
 from dkmeans._version import __version__
+from dkmeans.errors import DkmeansError
+
+_required: Path | None = None  # see `require`
 
 
 def folders() -> list[Path]:
@@ -21,7 +25,34 @@ def folders() -> list[Path]:
         os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     )
     first = Path(chosen, name) if chosen else Path(__file__).with_name("__pycache__")
-    return [first, *([Path(users, name)] if os.path.isabs(users) else [])]
+    found = [first, *([Path(users, name)] if os.path.isabs(users) else [])]
+    return found if _required is None else found[: found.index(_required) + 1]
+
+
+def writable_folder() -> Path:
+    """Return the folder that gets new kernels, or raise an error that says why there is none."""
+    reasons = []
+    for folder in folders():
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+        except OSError as error:
+            reasons.append(f"{folder} ({error.strerror})")
+    raise _not_kept(reasons)
+
+
+def require(folder: Path) -> None:
+    """Make this process fill one of `folders`. It ignores the later ones, and raises if it cannot save."""
+    global _required
+    _required = folder
+
+
+def _not_kept(reasons: list[str]) -> DkmeansError:
+    return DkmeansError(
+        f"compiled kernels cannot be written to {' or to '.join(reasons)}.\n"
+        "Set NUMBA_CACHE_DIR to a folder that can be written."
+    )
 
 
 class CodeFiles:
@@ -47,14 +78,17 @@ class CodeFiles:
         """Write the file in one step. If no folder takes it, the next process compiles again."""
         for folder in folders():
             partial = folder / f"{self._stem}.{uuid.uuid4().hex}.partial"
-            with suppress(OSError):
-                try:
-                    folder.mkdir(parents=True, exist_ok=True)
-                    partial.write_bytes(self._checksum(key, content) + content)
-                    os.replace(partial, folder / self._name(key))
-                    return
-                finally:
-                    partial.unlink(missing_ok=True)
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(self._checksum(key, content) + content)
+                os.replace(partial, folder / self._name(key))
+                return
+            except OSError as error:
+                if folder == _required:
+                    raise _not_kept([f"{folder} ({error.strerror})"]) from error
+            finally:
+                with suppress(OSError):
+                    partial.unlink()
 
     def _name(self, key: str) -> str:
         return f"{self._stem}.{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, codegen, event
 from numba.core.caching import NullCache
@@ -54,7 +54,36 @@ def value_of(fields: Any) -> Any:
 def cpu_features() -> str:
     """Return the features that Numba compiles for, such as "+avx2,-avx512f": the user's, or this CPU's."""
     chosen = getattr(numba.config, "CPU_FEATURES", None)
-    return codegen.get_host_cpu_features() if chosen is None else chosen
+    features = codegen.get_host_cpu_features() if chosen is None else chosen
+    if (triple := binding.get_process_triple()).startswith(("aarch64", "arm64")):
+        name = getattr(numba.config, "CPU_NAME", None) or binding.get_host_cpu_name()
+        if _has_arm_dot_product(triple, name, features):
+            return f"{features},+dotprod".lstrip(",")
+    return features
+
+
+_DOT_PRODUCT = """
+declare i32 @llvm.vector.reduce.add.v16i32(<16 x i32>)
+define i32 @product(<16 x i8> %a, <16 x i8> %b) {
+  %wide_a = sext <16 x i8> %a to <16 x i32>
+  %wide_b = sext <16 x i8> %b to <16 x i32>
+  %terms = mul <16 x i32> %wide_a, %wide_b
+  %sum = call i32 @llvm.vector.reduce.add.v16i32(<16 x i32> %terms)
+  ret i32 %sum
+}
+"""
+
+
+def _has_arm_dot_product(triple: str, name: str, features: str) -> bool:
+    """Tell whether LLVM uses `sdot` on an ARM CPU, by letting it translate a plain dot product.
+
+    LLVM leaves "dotprod" out of the features that it lists, and infers it from the CPU's name. To ask the
+    system instead would not do: LLVM ends the process if it meets `sdot` for a CPU that it does not know.
+    """
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu=name, features=features)
+    return "sdot" in machine.emit_assembly(binding.parse_assembly(_DOT_PRODUCT))
 
 
 def kernel(function: F) -> F:
@@ -98,22 +127,24 @@ class _Cache(NullCache):
 
 
 class _Compilations(event.Listener):
-    """Counts the kernels that are being compiled. Those that are loaded from disk do not count."""
+    """Knows the kernel that is being compiled. One that is loaded from disk does not count.
+
+    Numba compiles under a lock, and tells of the end even if `on_start` raises.
+    """
 
     def __init__(self) -> None:
-        self.depth, self.watchers = 0, threading.local()
+        self.outermost: Any = None  # the details that Numba gives with both of a compilation's events
+        self.watchers = threading.local()
 
     def on_start(self, started: Any) -> None:
-        if isinstance(started.data["dispatcher"]._cache, _Cache):
-            self.depth += 1  # Numba compiles under a lock
-            try:
-                getattr(self.watchers, "tell", lambda: None)()
-            except BaseException:  # then there is no end to wait for
-                self.depth -= 1
-                raise
+        # Not for the kernels that it calls, as Numba would take an error of `tell` for one of their types.
+        if self.outermost is None and isinstance(getattr(started.data["dispatcher"], "_cache", None), _Cache):
+            self.outermost = started.data
+            getattr(self.watchers, "tell", lambda: None)()
 
     def on_end(self, ended: Any) -> None:
-        self.depth -= isinstance(ended.data["dispatcher"]._cache, _Cache)
+        if ended.data is self.outermost:
+            self.outermost = None
 
 
 event.register("numba:compile", _compilations := _Compilations())
@@ -121,7 +152,7 @@ event.register("numba:compile", _compilations := _Compilations())
 
 def is_compiling() -> bool:
     """Tell whether any thread is compiling a kernel."""
-    return _compilations.depth > 0
+    return _compilations.outermost is not None
 
 
 @contextmanager

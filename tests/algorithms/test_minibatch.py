@@ -199,12 +199,13 @@ def test_a_divisive_start_keeps_its_tree(tmp_path):
 def test_a_long_fit_of_lloyds_says_once_that_this_one_is_quicker(capsys):
     def stop(event):
         notes.append(event.note)
-        if len(notes) == 4:
+        phases.append(event.phase)
+        if len(phases) - phases.count("compiling") == 4:
             raise KeyboardInterrupt
 
     x = np.random.default_rng(0).random((1_000_000, 2), np.float32)
     for k, times in ((20_000, 1), (20, 0)):
-        notes = []
+        notes, phases = [], []
         with pytest.raises(KeyboardInterrupt):
             KMeans(k, progress=stop).fit(x)
         assert sum("MiniBatchKMeans" in (note or "") for note in notes) == times

@@ -123,7 +123,8 @@ def test_progress_names_the_phases_and_counts_the_passes(stored):
     events = []
     model = KMeans(6, progress=events.append).fit(stored)
     ends = [event for event in events if event.fraction == 1]
-    assert [phase for phase, _ in groupby(event.phase for event in events)] == ["survey", "tree", "lloyd"]
+    phases = (event.phase for event in events if event.phase != "compiling")
+    assert [phase for phase, _ in groupby(phases)] == ["survey", "tree", "lloyd"]
     assert [event.n_passes for event in ends] == list(range(1, model.n_passes_ + 1))
     assert {event.iteration for event in ends if event.phase == "lloyd"} >= set(range(1, model.n_iter_ + 1))
     assert ends[-1].sse in model.history_

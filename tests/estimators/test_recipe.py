@@ -78,7 +78,7 @@ def test_a_resumed_fit_knows_the_choices_that_it_skips(name, tmp_path):
     expected = fitted(name, checkpoint=tmp_path).recipe_
     events = []
     assert fitted(name, checkpoint=tmp_path, progress=events.append).recipe_ == expected
-    assert {event.phase for event in events} == {"survey", "labels"}
+    assert {event.phase for event in events} - {"compiling"} == {"survey", "labels"}
 
 
 def test_a_stored_checkpoint_of_version_4_resumes(tmp_path):
@@ -87,7 +87,7 @@ def test_a_stored_checkpoint_of_version_4_resumes(tmp_path):
     resumed = clone(model).set_params(checkpoint=tmp_path, progress=events.append).fit(X[:40])
     assert (resumed.recipe_, resumed.fingerprint_) == (model.fit(X[:40]).recipe_, model.fingerprint_)
     assert resumed.recipe_.fallback == "too few distinct rows"
-    assert {event.phase for event in events} == {"survey", "labels"}
+    assert {event.phase for event in events} - {"compiling"} == {"survey", "labels"}
 
 
 def saved_with(change, path):

@@ -119,7 +119,7 @@ def test_a_notebook_shows_a_bar_in_the_cell_of_a_slow_fit_and_then_clears_it():
     for cell in (1, 2):
         *bars, last = [text for index, text in seen if index == cell]
         assert all(bar.startswith("<progress") for bar in bars)
-        assert "survey" in bars[0]
+        assert "survey" in bars[0] or "compiling" in bars[0]
         assert "lloyd" in bars[-1] or "labels" in bars[-1]
         assert last == ""
 

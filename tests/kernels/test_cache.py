@@ -1,10 +1,19 @@
-"""A damaged cache of compiled kernels is compiled anew."""
+"""Where compiled kernels are kept, and that damaged or stale ones are compiled anew."""
 
+import ctypes
+import errno
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+from unittest import mock
 
-from dkmeans.kernels import jit
+import pytest
+
+import dkmeans
+from dkmeans.kernels import code_files
+from dkmeans.kernels.code_files import CodeFiles
 
 CODE = """
 import numpy as np
@@ -16,7 +25,7 @@ print(found, len(all_below.stats.cache_hits))
 
 def test_damaged_code_is_never_run(tmp_path):
     def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
         return subprocess.check_output([sys.executable, "-c", CODE], env=environment, text=True).strip()
 
     assert run() == "[False, True, False, True] 0"
@@ -29,8 +38,48 @@ def test_damaged_code_is_never_run(tmp_path):
     assert run() == "[False, True, False, True] 1"
 
 
+@pytest.mark.skipif(
+    sys.platform != "linux", reason="root's right to write anywhere is dropped by a Linux call"
+)
+def test_kernels_beside_a_read_only_package_are_used_and_new_ones_go_to_the_user(tmp_path):
+    package, users = tmp_path / "dkmeans", tmp_path / "users"
+    shutil.copytree(Path(dkmeans.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    environment = os.environ | {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(users)}
+    prctl = ctypes.CDLL(None).prctl
+
+    def run(code):
+        return subprocess.check_output(
+            [sys.executable, "-c", code],
+            cwd=tmp_path,  # so the copy is found first
+            env=environment,
+            preexec_fn=lambda: prctl(24, 1, 0, 0, 0),  # PR_CAPBSET_DROP of CAP_DAC_OVERRIDE
+            text=True,
+        ).strip()
+
+    assert run(CODE.replace('"fd"', '"f"')) == "[False, True] 0"
+    assert not users.exists()
+    for path in package, *package.rglob("*"):
+        path.chmod(0o555)
+    assert run(CODE) == "[False, True, False, True] 1"
+    assert len(list(users.rglob("rows.all_below.*"))) == 1
+    assert run(CODE) == "[False, True, False, True] 2"
+
+
+def test_a_full_disk_leaves_no_file_and_is_an_error_only_if_the_folder_is_required(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "chosen"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "users"))
+    monkeypatch.setattr(code_files, "_required", None)  # so that it is put back
+    files = CodeFiles("dkmeans.kernels.rows", "name")
+    with mock.patch("os.replace", side_effect=OSError(errno.ENOSPC, "No space")):
+        files.save("key", b"code")
+        code_files.require(code_files.writable_folder())
+        with pytest.raises(dkmeans.DkmeansError, match=r"cannot be written to .*chosen.* \(No space\)"):
+            files.save("key", b"code")
+    assert not any(path.is_file() for path in tmp_path.rglob("*"))
+
+
 def test_a_kernel_goes_stale_with_any_module_that_it_imports(tmp_path, monkeypatch):
-    monkeypatch.setattr(jit, "__file__", str(tmp_path / "jit.py"))
+    monkeypatch.setattr(code_files, "__file__", str(tmp_path / "code_files.py"))
     sources = {"left": "", "a/low": "", "a/other": "", "b/low": "", "b/aliased": "", "b/other": ""}
     sources["top"] = "from dkmeans.kernels import left, right\nfrom dkmeans.kernels.b import aliased as other"
     sources["right"] = "from dkmeans.kernels.a.low import (\n    step,\n)\n"
@@ -40,8 +89,8 @@ def test_a_kernel_goes_stale_with_any_module_that_it_imports(tmp_path, monkeypat
     def digest(changed):
         for name, source in sources.items():
             (tmp_path / f"{name}.py").write_text(source + "# changed" * (name == changed))
-        jit._source_digest.cache_clear()
-        return jit._source_digest("dkmeans.kernels.top")
+        code_files._source_digest.cache_clear()
+        return code_files._source_digest("dkmeans.kernels.top")
 
     assert [name for name in sources if digest(name) == digest(None)] == ["a/other", "b/low", "b/other"]
-    jit._source_digest.cache_clear()
+    code_files._source_digest.cache_clear()

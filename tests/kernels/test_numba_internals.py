@@ -25,7 +25,8 @@ PACKAGE = Path(__file__).parents[2] / "dkmeans"
 JIT = PACKAGE / "kernels" / "jit.py"
 PRIVATE = re.compile(
     r"\bnumba\.(?!(?:extending|types|njit|carray)\b)\w+|\b(?:cgutils|codegen|CPU_FEATURES|DISABLE_JIT|"
-    r"FunctionCache|global_compiler_lock|_cache_file|_nrt|no_cpython_wrapper|no_cfunc_wrapper|forceinline)\b"
+    r"CPU_NAME|NullCache|CompileResult|global_compiler_lock|call_conv|_getvalue|"
+    r"_nrt|no_cpython_wrapper|no_cfunc_wrapper|forceinline)\b"
 )
 PUBLIC = {"carray", "extending", "njit", "types"}
 I64 = ir.IntType(64)
@@ -41,8 +42,13 @@ def successor(n):
     return n + 1
 
 
-def function_cache(function):
-    return pkgutil.resolve_name("numba.core.caching.FunctionCache")(function)
+def compile_result(function):
+    (result,) = numba.njit("int64(int64)")(function).overloads.values()
+    return result
+
+
+def pickled(value):
+    return pickle.loads(pkgutil.resolve_name("numba.core.serialize.dumps")(value))
 
 
 def emitted(emit):
@@ -74,11 +80,9 @@ def setting_in_new_process(name, value):
     return subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip()
 
 
-@checks("numba.core.caching.FunctionCache")
-def _names_a_folder_or_raises_runtime_error(cache):
-    assert Path(cache(successor).cache_path).is_dir()
-    with pytest.raises(RuntimeError, match="cannot cache"):
-        cache(eval("lambda: 0"))  # it has no file, and so no folder
+@checks("numba.core.caching.NullCache")
+def _is_what_a_function_without_a_cache_has(cache):
+    assert type(numba.njit(successor)._cache) is cache
 
 
 @checks("Dispatcher._cache")
@@ -89,16 +93,95 @@ def _is_asked_before_compiling_and_told_afterwards():
     assert [call[0] for call in cache.method_calls] == ["load_overload", "save_overload"]
 
 
-@checks("FunctionCache._cache_file")
-def _saves_and_loads_the_code():
-    stored, hits = {}, []
-    for _ in range(2):
-        compiled, cache = numba.njit(successor), function_cache(successor)
-        cache._cache_file = mock.Mock(["load", "save"], load=stored.get, save=stored.__setitem__)
-        compiled._cache = cache
-        assert compiled(1) == 2
-        hits.append(len(compiled.stats.cache_hits))
-    assert (len(stored), hits) == (1, [0, 1])
+@checks("numba.core.compiler.CompileResult._reduce")
+def _gives_what_can_be_pickled(reduce):
+    assert isinstance(pickled(reduce(compile_result(successor))), tuple)
+
+
+@checks("numba.core.compiler.CompileResult._rebuild")
+def _makes_code_that_runs_without_compiling(rebuild):
+    stored, compiled = pickled(compile_result(successor)._reduce()), numba.njit(successor)
+    compiled._cache = mock.Mock(load_overload=lambda signature, context: rebuild(context, *stored))
+    assert (compiled(1), len(compiled.stats.cache_hits)) == (2, 1)
+
+
+@checks("numba.core.base.BaseContext.refresh")
+def _learns_of_what_was_registered_since(refresh):
+    context, kind = numba.njit(successor).targetctx, types.Opaque("registered late")
+    extending.lower_builtin(successor, kind)(lambda *_: None)
+    refresh(context)
+    assert context.get_function(successor, types.none(kind))
+
+
+@checks("Codegen.magic_tuple")
+def _names_the_cpu_alike_before_and_after_compiling():
+    found = numba.njit(successor).targetctx.codegen().magic_tuple()
+    assert found == compile_result(successor).codegen.magic_tuple()
+    assert found[1] == (numba.config.CPU_NAME or binding.get_host_cpu_name())
+
+
+@checks("CodeLibrary.has_dynamic_globals")
+def _tells_of_an_address_in_the_code():
+    function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(successor)
+    assert compile_result(lambda n: function(n)).library.has_dynamic_globals
+    assert not compile_result(successor).library.has_dynamic_globals
+
+
+@checks("numba.core.event")
+def _tells_of_the_start_and_the_end_of_compiling_even_if_the_listener_raises(event):
+    class Listener(event.Listener):
+        on_start, on_end = mock.Mock(side_effect=[KeyboardInterrupt, None]), mock.Mock()
+
+    compiled = numba.njit(successor)
+    event.register("numba:compile", listener := Listener())
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            compiled(1)
+        assert compiled(1) == compiled(1) == 2
+    finally:
+        event.unregister("numba:compile", listener)
+    assert listener.on_start.call_count == 2
+    for start, end in zip(listener.on_start.call_args_list, listener.on_end.call_args_list, strict=True):
+        assert start.args[0].data is end.args[0].data
+        assert start.args[0].data["dispatcher"] is compiled
+
+
+@checks("StructProxy._getvalue")
+def _gives_the_array_with_its_changed_fields():
+    @extending.intrinsic
+    def first_two(_, x):
+        def emit(context, builder, signature, args):
+            fields = context.make_array(x)(context, builder, args[0])
+            fields.shape = fields.shape.type([I64(2)])
+            return fields._getvalue()
+
+        return x(x), emit
+
+    assert numba.njit(_nrt=False)(lambda x: len(first_two(x)))(np.ones(5)) == 2
+
+
+@checks("Context.call_conv")
+def _defines_and_calls_a_function_whose_exception_can_be_raised_again():
+    @extending.intrinsic
+    def check(_, n):
+        def emit(context, builder, signature, args):
+            convention, kinds = context.call_conv, [types.int64]
+            callee = ir.Function(builder.module, convention.get_function_type(types.none, kinds), "callee")
+            callee.linkage, inside = "internal", ir.IRBuilder(callee.append_basic_block())
+            with inside.if_then(inside.icmp_signed("<", *convention.get_arguments(callee), I64(0))):
+                convention.return_user_exc(inside, ValueError, ("negative",))
+            convention.return_native_none(inside)
+            status, _ = convention.call_function(builder, callee, types.none, kinds, args)
+            with builder.if_then(status.is_error):  # as `raise_again` does
+                builder.store(status.excinfoptr, builder.function.args[1])
+                builder.ret(ir.IntType(32)(1))
+
+        return types.void(types.int64), emit
+
+    compiled = numba.njit(lambda n: check(n))
+    compiled(1)
+    with pytest.raises(ValueError, match="negative"):
+        compiled(-1)
 
 
 @checks("numba.core.serialize.dumps")
@@ -149,6 +232,11 @@ def _marks_the_function_for_inlining():
 @checks("numba.config.CPU_FEATURES")
 def _has_the_features_that_the_user_chose(_):
     assert setting_in_new_process("CPU_FEATURES", "+sse2") == "+sse2"
+
+
+@checks("numba.config.CPU_NAME")
+def _has_the_cpu_that_the_user_chose(_):
+    assert setting_in_new_process("CPU_NAME", "generic") == "generic"
 
 
 @checks("numba.config.DISABLE_JIT")
@@ -234,8 +322,9 @@ def test_every_private_name_that_jit_imports_has_a_check():
     used = {
         *re.findall(r"\b(?:cgutils|codegen)\.(\w+)", source),
         *re.findall(r"^from numba\.core\.\w+ import (\w+)", source, re.M),
+        *re.findall(r"\.(_\w+)\(", source.replace("self.", "")),
     }
-    assert "FunctionCache" in used
+    assert {"NullCache", "_rebuild"} <= used
     assert used - {part for name in CHECKS for part in name.split(".")} == set()
 
 

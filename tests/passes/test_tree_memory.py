@@ -31,7 +31,7 @@ def limit_named(model, x, cause, **given):
     events = []
     with pytest.raises(InputError, match=cause) as caught:
         model.set_params(progress=events.append).fit(x, **given)
-    assert {event.phase for event in events} <= {"survey"}
+    assert {event.phase for event in events} <= {"survey", "compiling"}
     return int(float(re.search(r"at least ([\d.]+) ?MB", str(caught.value))[1]) * 1e6)
 
 
