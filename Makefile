@@ -12,7 +12,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/photograph.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m tests.warm_up
+	$(BIN)/python -m dkmeans compile
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # The same tests, with the lowest version of each dependency that pyproject.toml allows.

@@ -20,7 +20,8 @@ ENV OMP_NUM_THREADS=1 \
 
 USER 1000
 WORKDIR /home/dkmeans
-# Compiles the kernels for this CPU. On another kind, a worker compiles its own on first use.
-RUN python /tmp/dkmeans/tests/warm_up.py && chmod -R a+rwX /var/cache/dkmeans/*
+# The kernels are for the CPU that builds the image. On another model of CPU they are ignored, and each new
+# container compiles its own on first use, with the same results. Any user may add those to the folder.
+RUN dkmeans compile && chmod -R a+rwX /var/cache/dkmeans/*
 
 CMD ["dkmeans", "--help"]

@@ -144,11 +144,12 @@ def test_the_image_is_not_root_and_sets_threads_and_kernel_cache():
     assert {environment[f"{library}_NUM_THREADS"] for library in ("OMP", "OPENBLAS", "MKL")} == {"1"}
     steps = " ".join(argument for name, argument in dockerfile() if name == "RUN")
     assert f"install -d -m 1777 {environment['NUMBA_CACHE_DIR']} {environment['TMPDIR']}" in steps
+    assert "dkmeans compile" in steps
 
 
 def test_the_build_context_holds_what_the_image_needs():
     kept = [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line.startswith("!")]
-    assert {"pyproject.toml", "README.md", "LICENSE", "dkmeans", "tests/warm_up.py"} <= set(kept)
+    assert {"pyproject.toml", "README.md", "LICENSE", "dkmeans"} <= set(kept)
     assert all((ROOT / name).exists() for name in kept)
 
 

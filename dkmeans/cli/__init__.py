@@ -8,6 +8,7 @@ import click
 
 from dkmeans._version import __version__
 from dkmeans.cli.compare import compare
+from dkmeans.cli.compile import compile_kernels
 from dkmeans.cli.fit import fit
 from dkmeans.cli.inspect import inspect
 from dkmeans.cli.nearest import nearest
@@ -16,7 +17,7 @@ from dkmeans.cli.sweep import sweep
 
 
 @click.group(
-    commands=[fit, predict, nearest, inspect, sweep, compare],
+    commands=[fit, predict, nearest, inspect, sweep, compare, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Example: dkmeans fit events.parquet -k 32 --scale minmax --model model.json --labels out.parquet",
 )
