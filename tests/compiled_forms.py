@@ -24,22 +24,28 @@ from tests.stored_fits import FITS, GAPS, MANY, TALL, X
 def cases():
     """Yield a name, a model, rows, weights and a number of threads."""
     for name, (model, x, weights) in FITS.items():
-        # Each in the other type, and if it is quick, with the other kind of weights and metric too.
+        # Also in the other type, and then by cosine and with weights added or dropped, if that is quick.
         other = x.astype(np.float32 if x.dtype == np.float64 else np.float64)
         yield name, model, x, weights, 1
-        yield f"{name}, {other.dtype}", model, other, weights, 3
+        if model.n_clusters < 1000 or name == "batches by groups of values":
+            yield f"{name}, {other.dtype}", model, other, weights, 3
         if x.shape[0] * model.n_clusters < 600_000:
             changed = clone(model).set_params(metric="cosine", scale=None)
             ramp = np.linspace(1, 2, x.shape[0]) if weights is None else None
-            for rows in x, other:
-                yield f"{name}, {rows.dtype}, cosine, other weights", changed, rows, ramp, 2
+            yield f"{name}, {other.dtype}, cosine, other weights", changed, other, ramp, 2
     for dtype, estimator in itertools.product([np.float64, np.float32], [KMeans, MiniBatchKMeans]):
         x, name = TALL.astype(dtype), f"{estimator.__name__}, {dtype.__name__}"
         model = estimator(9, max_iter=2)
         yield f"{name}, by columns", model, np.asfortranarray(x), None, 2
         yield f"{name}, every other column", model, x[:, ::2], None, 2
         yield f"{name}, Dask", model, da.from_array(x, chunks=(5000, -1)), None, 2
-        yield f"{name}, little memory", estimator(9, max_iter=2, memory_limit="1MB"), x, None, 2
+        yield (
+            f"{name}, little memory",
+            estimator(9, max_iter=2, memory_limit="2MB"),
+            np.tile(x, (3, 1)),
+            None,
+            2,
+        )
         yield f"{name}, skipped", estimator(9, missing="skip", scale="minmax"), GAPS.astype(dtype), None, 2
     for dtype in np.uint8, np.int64, np.float16, bool:
         yield dtype.__name__, KMeans(4), (np.abs(X) // 2).astype(dtype), np.arange(len(X)), 1

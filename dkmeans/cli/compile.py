@@ -11,6 +11,7 @@ from pathlib import Path
 import click
 
 from dkmeans.cli.reporting import reported
+from dkmeans.errors import DkmeansWarning
 
 _MOST_PROCESSES = 6  # each takes memory, and more would mostly compile the same kernels at the same time
 
@@ -28,7 +29,7 @@ def compile_kernels() -> None:
     folder = writable_folder()
     if folder != folders()[0]:
         message = f"{folders()[0]} cannot be written, so new kernels go where only this user looks for them."
-        warnings.warn(message, stacklevel=1)
+        warnings.warn(message, DkmeansWarning, stacklevel=1)
     click.echo("Compiling kernels. The first time, this takes some minutes of CPU time.", err=True)
     try:
         _run_small_fits(folder)

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -51,11 +52,16 @@ def _iterations(dtype: Any) -> None:
     x = _rows(400, 3, dtype)
     _use(KMeans(3, init="k-means++", max_iter=2, scale="zscore"), x)
     _use(KMeans(3, init="k-means||", max_iter=2, metric="cosine", sample_size=300), x)
+    _use(KMeans(3, init="first", max_iter=2), da.from_array(x))
+    little_memory = KMeans(9, init="first", max_iter=3, memory_limit="2MB", scratch_dir=False, progress=False)
+    little_memory.fit(_rows(100_000, 3, dtype))
 
 
 def _batches(dtype: Any) -> None:
     for shape, n_clusters in [((17_000, 3), 3), ((2200, 130), 260)]:
         MiniBatchKMeans(n_clusters, max_iter=1, progress=False).fit(_rows(*shape, dtype))
+    if dtype is np.float64:  # so many centres are scored by groups, which takes one type
+        MiniBatchKMeans(8200, init="first", max_iter=1, progress=False).fit(_rows(67_000, 3, dtype))
 
 
 def _balance_and_refinement(dtype: Any) -> None:
@@ -66,6 +72,8 @@ def _balance_and_refinement(dtype: Any) -> None:
 
 def _sparse_rows() -> None:
     _use(KMeans(9, init="otsu-var-part", metric="cosine"), csr_array(_rows(400, 64, np.float32)))
+    x = _rows(4000, 1030, np.float32)
+    MiniBatchKMeans(40, max_iter=2, progress=False).fit(csr_array(np.where(x > 1.35, x, 0)))
 
 
 def _threads() -> None:
