@@ -68,7 +68,7 @@ class Team:
     def close(self) -> None:
         """Let the helpers end. Any thread may call it, and it waits for none."""
         self._board[IS_CLOSED] = 1
-        if self._n_helpers:
+        if self._board[N_THREADS] > 1:  # a helper is on the board before it starts
             dismiss(self._board)
 
     def _staffed(self, n_threads: int) -> Array:
@@ -151,14 +151,16 @@ def share(
     if team is None or n_threads < 2:
         return list(map(function, items))
     results: list[Any] = [None] * len(items)
-    numbers, errors = itertools.count(), list[Exception]()
+    numbers, errors, leader = itertools.count(), list[BaseException](), threading.get_ident()
 
     def work() -> None:
         try:
             while not errors and (at := next(numbers)) < len(items):
                 results[at] = function(items[at])
-        except Exception as error:
+        except BaseException as error:
             errors.append(error)
+            if not isinstance(error, Exception) and threading.get_ident() == leader:
+                raise  # Ctrl-C waits for no helper
 
     _led.team = None
     try:
