@@ -34,8 +34,8 @@ class Stack:
     """
 
     def __init__(self, arrays: Sequence[Array], weights: Sequence[Array] = ()) -> None:
-        self.arrays = [*map(np.ascontiguousarray, arrays)]  # these two keep the addresses valid
-        self.weights = [np.ascontiguousarray(w, np.float64) for w in weights or [_NO_WEIGHTS] * len(arrays)]
+        self.arrays = [*map(_addressable, arrays)]  # these two keep the addresses valid
+        self.weights = [_addressable(w, np.float64) for w in weights or [_NO_WEIGHTS] * len(arrays)]
         lines, n_rows, width = [], 0, arrays[0].shape[1]
         for x, w in zip(self.arrays, self.weights, strict=True):
             if x.shape[1] != width or len(w) not in (0, len(x)) or x.dtype not in (np.float32, np.float64):
@@ -68,6 +68,12 @@ class Stack:
         size = _TAKEN_AT_ONCE // self.shape[1] + 1
         _take(board_for(x.size), -(-len(rows) // size), (size, self.table, rows.astype(np.int64), x, w))
         return x, w if self.is_weighted else _NO_WEIGHTS
+
+
+def _addressable(array: Array, dtype: Any = None) -> Array:
+    """Return the array, or a copy if it has gaps or is not aligned, as one out of a message may be."""
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.aligned else array.copy()
 
 
 @intrinsic
