@@ -97,7 +97,9 @@ def follow(x: Array, path: Iterable[Array], reach: float = 0.0) -> list[int]:
         np.testing.assert_array_equal(bounds.labels, expected)
         np.testing.assert_array_equal(search.labels(x), expected)
         changed = np.flatnonzero(old != expected)
-        np.testing.assert_array_equal(moves[np.argsort(moves[:, 0])], np.c_[changed, old[changed]])
+        np.testing.assert_array_equal(
+            moves[np.argsort(moves[:, 0])], np.c_[changed, old[changed], expected[changed]]
+        )
 
         gaps = true_gaps(x, centers, expected, frame.scale)
         assert ((bounds.gaps() <= gaps) | (bounds.gaps() == 0)).all()
