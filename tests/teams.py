@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import closing, contextmanager
+from unittest import mock
 
 from dkmeans.kernels.parallel.team import Team
 
@@ -28,3 +29,15 @@ def no_helper_left():
     for thread in helpers() - before:
         thread.join(PATIENCE / 10)
     assert helpers() <= before
+
+
+@contextmanager
+def in_small_pieces():
+    """Within it, even few rows are cut into several runs, and even short steps are shared."""
+    with (
+        mock.patch("dkmeans.engine.scan_setup._SMALL_WORK", 1),
+        mock.patch("dkmeans.io.reader.SMALLEST_MEMORY_PART", 1),
+        mock.patch("dkmeans.io.reader.SMALLEST_STORED_PART", 1),
+        mock.patch("dkmeans.kernels.parallel.team._THREADS_WORK", 100),
+    ):
+        yield

@@ -21,6 +21,7 @@ from tests import stored_fits
 from tests.io.cases import ONLY_FLOAT32, READERS
 from tests.plain import DIVISIVE
 from tests.samples import bits, fixed_mixture, mixture
+from tests.teams import in_small_pieces
 
 UNORDERED = (*DIVISIVE, "maximin")
 ORDERED = ("first", "forgy", "macqueen", "k-means++", "k-means||")
@@ -80,7 +81,7 @@ def check_another_way(data, x, weights, model, order, tables=0):
     model.memory_limit = data.draw(st.sampled_from([None, least, 2 * least]), "memory")
     model.scratch_dir = data.draw(st.sampled_from([None, False]), "scratch")
     threads = dask.config.set(num_workers=data.draw(st.integers(1, 3), "threads"))
-    with threads, mock.patch("dkmeans.engine.scan_setup._SMALL_WORK", 1):  # small data gets several runs too
+    with threads, in_small_pieces():
         found, moved = fitted(model, stored, None if weights is None else weights[order])
     assert found == expected
     np.testing.assert_array_equal(moved, labels[order])

@@ -13,7 +13,7 @@ from sklearn.base import clone
 import dkmeans
 from dkmeans import InputError, KMeans, MiniBatchKMeans
 from dkmeans.model.file import FORMAT
-from dkmeans.passes.minibatch.batches import ScoreBatch
+from dkmeans.passes.minibatch import steps
 from tests.stored_fits import FITS, TALL, X
 
 
@@ -48,13 +48,18 @@ def fitted(name, **resources):
 
 @pytest.mark.parametrize("name", LINES)
 def test_the_line_tells_what_ran(name, tmp_path):
-    with mock.patch.object(ScoreBatch, "scan", autospec=True, side_effect=ScoreBatch.scan) as scan:
+    with (
+        mock.patch.object(steps, "ScoreBatch", wraps=steps.ScoreBatch) as by_a_pass,
+        mock.patch.object(steps, "take_steps", wraps=steps.take_steps) as compiled,
+    ):
         model = fitted(name)
-        slots = {call.args[0].slots for call in scan.call_args_list}
+    batches = {call.args[0] for call in by_a_pass.call_args_list}
+    for (_, rows, *_, first, stop), _ in compiled.call_args_list:
+        batches |= {step % (len(rows.ends) - 1) for step in range(first, stop)}
     assert str(model.recipe_) == LINES[name].format(n=getattr(model, "n_iter_", 0))
-    assert len(slots) == (model.recipe_.n_batches or 0)
+    assert len(batches) == (model.recipe_.n_batches or 0)
     assert str(model.recipe_) in model.summary()
-    assert ("epoch" in model.summary()) == bool(slots)
+    assert ("epoch" in model.summary()) == bool(batches)
     for suffix in ("json", "npz"):
         model.save(tmp_path / f"model.{suffix}")
         assert dkmeans.load(tmp_path / f"model.{suffix}").recipe_ == model.recipe_

@@ -19,33 +19,47 @@ from dkmeans.prepare.blocks import UNWEIGHTED
 from dkmeans.summaries.moves import Moves, Table
 from tests import plain
 from tests.samples import bits, mixture
+from tests.teams import in_small_pieces
 
 
 @contextmanager
 def in_four_runs(x, weights=None):
-    with dask.config.set(num_workers=2), mock.patch("dkmeans.engine.scan_setup._SMALL_WORK", 1):
+    with dask.config.set(num_workers=2), in_small_pieces():
         setup = ScanSetup.of(open_dataset(x), 1, weights=weights)
-    assert setup.n_runs == 4
+    assert setup.n_runs == len(setup.source.parts) == 4
     with Rows(setup, Needs(), Resources()) as rows:
         yield survey(rows, FOR_PASSES)
 
 
 @pytest.mark.parametrize("mishap", ["none", "forgets", "runs twice", "has little room", "has no room"])
+@pytest.mark.parametrize("joined_in", [range(5), (), (0, 1, 3)], ids=["joined", "one by one", "by turns"])
 @pytest.mark.parametrize(("d", "k"), [(3, 7), (20, 40)])
-def test_the_clusters_are_exact_if_one_run(mishap, d, k, monkeypatch):
+def test_the_clusters_are_exact_if_one_run(mishap, joined_in, d, k, monkeypatch):
     x, scan, room = mixture(160, d, 5, spread=1.0), Assign.scan, Run.room.fget
     w = np.random.default_rng(0).uniform(0.1, 5, len(x))
+    scan_joined, troubled_in = Assign.scan_joined, set()
 
-    def troubled(self, run):
+    def trouble(run, scan_again):
         if run.index == 1 and number in (2, 3):
+            troubled_in.add(number)
             if mishap == "forgets":
                 run.recall(Assign, 0)
             elif mishap == "runs twice":
-                scan(self, run)
+                scan_again()
+
+    def troubled(self, run):
+        trouble(run, lambda: scan(self, run))
         return scan(self, run)
+
+    def troubled_joined(self, runs):
+        if number not in joined_in:
+            return None
+        trouble(runs.runs[1], lambda: scan_joined(self, runs))
+        return scan_joined(self, runs)
 
     limit = {"has little room": 200, "has no room": 0}.get(mishap)
     monkeypatch.setattr(Assign, "scan", troubled)
+    monkeypatch.setattr(Assign, "scan_joined", troubled_joined)
     if limit is not None:
         monkeypatch.setattr(
             Run, "room", property(lambda run: limit if run.index == 1 and number else room(run))
@@ -59,6 +73,7 @@ def test_the_clusters_are_exact_if_one_run(mishap, d, k, monkeypatch):
             assert clusters.sse == plain.exact_sse(x, centers, labels, w)
             centers = clusters.means()
             np.testing.assert_array_equal(centers, plain.exact_means(x, labels, w))
+    assert troubled_in == {2, 3}
 
 
 @pytest.mark.parametrize("n_moved", [0, 3, 20, 200])
@@ -74,7 +89,7 @@ def test_moves_add_up_alike_as_rows_and_as_a_table(n_moved):
         sums.add(np.c_[x, np.ones(len(x))], UNWEIGHTED, labels)
     parts = [Moves(precision, k) for _ in range(3)]
     for moves, rows in zip(parts, np.split(np.arange(n_moved), [n_moved // 20, n_moved // 2]), strict=True):
-        moves.add(x, UNWEIGHTED, np.c_[rows, old[rows]].astype(np.int32), new)
+        moves.add(x, UNWEIGHTED, np.c_[rows, old[rows], new[rows]].astype(np.int32))
     touched = (parts[0] + parts[1] + parts[2]).add_to(table)
     np.testing.assert_array_equal(table.sums.carried(), expected.carried())
     np.testing.assert_array_equal(table.counts, np.bincount(new, minlength=k) - np.bincount(old, minlength=k))

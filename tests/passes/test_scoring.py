@@ -7,7 +7,10 @@ import pytest
 
 from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.arrays import frozen
-from dkmeans.passes.minibatch.scoring import Scorer, Units, regrouped
+from dkmeans.kernels.minibatch.clusters import Targets
+from dkmeans.passes.minibatch.scoring import ScoreBatch, Units, regrouped
+from dkmeans.prepare.blocks import UNWEIGHTED
+from dkmeans.summaries.totals import FixedPoint
 from tests import plain
 from tests.samples import mixture
 
@@ -66,9 +69,16 @@ def test_the_two_best_scores_are_the_plain_ones(d, by_codes, rows, in_groups, of
         )
         scores[(near > np.sort(near)[:, [2]])[:, groups]] = np.inf
         order = np.argsort(groups, kind="stable")
-    scorer = Scorer(centers, factors, units, grouping, offsets)
-    labels, distances, margins = scorer.two_nearest(x)
+    axes, middles = np.eye(d, dtype=F)[np.arange(75) % d], np.full(75, 0.25)
+    precisions = FixedPoint.widest(d + 1), FixedPoint.widest(2)
+    batch = ScoreBatch(
+        range(1), Targets(centers, factors, offsets, middles), axes, units, grouping, precisions
+    )
+    labels, sides = np.divmod(batch.groups(x, UNWEIGHTED, totals := precisions[1].zeros(75)), 2)
     best = np.sort(scores)[:, :2].clip(0) * (16 if by_codes else 1)
     np.testing.assert_array_equal(labels, order[scores[:, order].argmin(axis=1)])
-    np.testing.assert_array_equal(distances, (best[:, 0] / factors[labels] - offsets[labels]).clip(0))
-    np.testing.assert_array_equal(margins, best[:, 1] - best[:, 0])
+    np.testing.assert_array_equal(sides, x[np.arange(len(x)), labels % d] > 0.25)
+    expected = precisions[1].zeros(75)  # these sums are exact, so they show the last bit of any row's score
+    distances = (best[:, 0] / factors[labels] - offsets[labels]).clip(0)
+    expected.add(np.c_[distances, best[:, 1] - best[:, 0]], UNWEIGHTED, labels)
+    np.testing.assert_array_equal(totals.carried(), expected.carried())
