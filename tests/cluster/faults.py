@@ -5,6 +5,7 @@ import itertools
 import os
 import resource
 import signal
+import threading
 import time
 from contextlib import ExitStack, suppress
 from unittest import mock
@@ -21,19 +22,22 @@ def _patch(*arguments):
 
 
 def _within_scans(step, action):
-    """Call `action` in the middle of each scan of this step, once it has scanned a block."""
+    """Call `action` in the middle of each scan of this step, once it has scanned a block or a wave."""
     from dkmeans.engine.cluster.worker_state import _STATES
+    from dkmeans.engine.memory.joined_runs import JoinedRuns
     from dkmeans.engine.memory.run_cache import Run
 
-    original = Run._held
+    def troubled(original):
+        def blocks(run):
+            for at, block in enumerate(original(run)):
+                yield block
+                if at == 0 and f"dkmeans-{step}" in str([[*one.doing] for one in _STATES.values()]):
+                    action()
 
-    def blocks(run):
-        for at, block in enumerate(original(run)):
-            yield block
-            if at == 0 and f"dkmeans-{step}" in str([[*one.doing] for one in _STATES.values()]):
-                action()
+        return blocks
 
-    _patch(Run, "_held", blocks)
+    _patch(Run, "_held", troubled(Run._held))
+    _patch(JoinedRuns, "waves", troubled(JoinedRuns.waves))
 
 
 def _before(owner, name, action):
@@ -59,9 +63,33 @@ def die(lot, step, after=0):
 
 
 def die_in_a_batch(lot):
-    from dkmeans.passes.minibatch.scoring import Scorer
+    from dkmeans.passes.minibatch.scoring import ScoreBatch
 
-    _before(Scorer, "two_nearest", lambda *_: _die(lot))
+    _before(ScoreBatch, "_moves", lambda *_: _die(lot))
+
+
+def count_joined_batches():
+    from dkmeans.passes.minibatch.scoring import ScoreBatch
+
+    original = ScoreBatch.scan_joined
+
+    def counted(*arguments):
+        _joined_batches.append((found := original(*arguments)) is not None)
+        return found
+
+    _joined_batches.clear()
+    _patch(ScoreBatch, "scan_joined", counted)
+
+
+_joined_batches = []
+
+
+def joined_batches():
+    return sum(_joined_batches)
+
+
+def n_helpers():
+    return sum(thread.name == "dkmeans" for thread in threading.enumerate())
 
 
 def die_in_a_partition(lot):
@@ -201,6 +229,13 @@ def crowd(share, dask_worker):
 def spill_all(dask_worker):
     while dask_worker.data.fast:
         dask_worker.data.evict()
+
+
+def scan_one_by_one():
+    """Lloyd's passes do not join the runs, as when some lie in the scratch file."""
+    from dkmeans.passes.lloyd.assignment import Assign
+
+    _patch(Assign, "scan_joined", lambda *_: None)
 
 
 def count_summaries():

@@ -84,6 +84,18 @@ def test_mini_batches_give_the_local_result_though_a_worker_dies(client, case):
         assert bits(model.set_params(memory_limit="3MB", progress=kill).fit(case.zarr)) == expected
 
 
+@pytest.mark.parametrize("settings", [{}, {"metric": "cosine", "balance": 0.05}], ids=["plain", "balanced"])
+def test_the_threads_of_a_worker_share_a_batch_and_end_with_the_fit(client, case, settings):
+    model = dkmeans.MiniBatchKMeans(300, init="first", max_iter=1, **settings)
+    expected, seen = bits(model.fit(case.x)), []
+    client.run(faults.count_joined_batches)
+    look = once("minibatch", lambda: seen.extend(client.run(faults.n_helpers).values()), 3)
+    assert bits(model.set_params(progress=look).fit(case.zarr)) == expected
+    assert [*client.run(faults.joined_batches).values()] == [model.recipe_.n_batches] * 2
+    assert seen == [1, 1]
+    wait_until(lambda: not any(client.run(faults.n_helpers).values()))
+
+
 def test_a_summary_that_is_slow_to_fetch_arrives(client, case, monkeypatch):
     monkeypatch.setattr("dkmeans.engine.cluster.dispatch.POLL", 1e-4)
     assert case.agrees(case.model().fit(case.zarr))

@@ -34,9 +34,12 @@ def steps(stream):
     return Counter(dask.utils.key_split(task["key"]).removeprefix("dkmeans-") for task in stream.data)
 
 
-def test_a_worker_has_one_task_and_few_summaries_however_many_runs_it_scans(client, case, monkeypatch):
+@pytest.mark.parametrize("joins", [True, False], ids=["joined", "one by one"])
+def test_a_worker_has_one_task_and_few_summaries_however_many_runs_it_scans(client, case, joins, monkeypatch):
     monkeypatch.setattr("dkmeans.engine.run_table._WORTH_A_RUN", 1)  # 24 runs
     client.run(faults.count_summaries)
+    if not joins:
+        client.run(faults.scan_one_by_one)
     both, x = workers(client), da.from_zarr(case.zarr)
     with dask.annotate(workers=lambda key: both[key[1] % 2]):  # left to Dask, runs could move in mid-fit
         x = x.map_blocks(np.copy)
@@ -47,7 +50,7 @@ def test_a_worker_has_one_task_and_few_summaries_however_many_runs_it_scans(clie
     assert steps(stream)["merge"] == 2 + 1  # of the first pass's 24 tasks; one is the anchor
     assert steps(stream)["lloyd"] == 2 * (model.n_iter_ + 1) + 1
     made, most = zip(*client.run(faults.most_summaries).values(), strict=True)
-    assert sum(made) > 24 * model.n_iter_
+    assert sum(made) == 2 * (model.n_iter_ + 1) if joins else sum(made) > 24 * model.n_iter_
     assert max(most) <= 2 + 6  # as planned for two threads
 
 
