@@ -1,0 +1,140 @@
+"""Whole fits give the same bits however many threads share them, and leave no thread behind."""
+
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from unittest import mock
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+from sklearn.base import clone
+
+from dkmeans import KMeans, MiniBatchKMeans
+from dkmeans.arrays import frozen
+from dkmeans.engine import local
+from dkmeans.engine.memory.joined_runs import JoinedRuns
+from tests.cluster.processes import in_forked_child
+from tests.samples import bits, mixture
+from tests.teams import PATIENCE, helpers, in_small_pieces, no_helper_left
+
+NARROW = mixture(24_000, 5, 12, spread=1.5)
+WIDE = mixture(4000, 136, 30, spread=0.4).astype(np.float32)
+GAPS = np.where((np.arange(len(NARROW)) // 7000 == 1)[:, None], np.nan, NARROW)  # whole runs are skipped
+
+FITS = {
+    "narrow": (KMeans(12, max_iter=6), NARROW),
+    "wide": (KMeans(40, init="first", max_iter=4), WIDE),
+    "codes": (KMeans(260, init="first", max_iter=4), WIDE),
+    "restarts": (KMeans(12, init="random", n_init=3, max_iter=3, metric="cosine"), NARROW),
+    "empty runs": (KMeans(12, init="first", max_iter=4, missing="skip"), GAPS),
+    "beyond float32's filter": (KMeans(12, init="first", max_iter=3), (NARROW * 1e37).astype(np.float32)),
+    "balanced": (KMeans(12, init="first", max_iter=2, balance=0.05, refine=False), NARROW),
+    "batches": (MiniBatchKMeans(12, init="first", max_iter=1), NARROW),
+    "batches of codes": (MiniBatchKMeans(250, init="first", max_iter=2), WIDE),
+    "batches of empty runs": (MiniBatchKMeans(12, init="first", max_iter=1, missing="skip"), GAPS),
+    "sparse batches": (MiniBatchKMeans(250, init="first", max_iter=1), csr_array(WIDE * (WIDE > 0))),
+}
+
+
+@pytest.fixture(autouse=True)
+def _small_work_is_shared():
+    with in_small_pieces(), no_helper_left():
+        yield
+
+
+def outcome(model, x, weights=None, **settings):
+    model = clone(model).set_params(**settings).fit(x, sample_weight=weights)
+    return bits(model), np.asarray(model.labels_).tobytes(), model.n_iter_
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_any_number_of_threads_gives_the_bits_of_runs_scanned_one_by_one(name):
+    model, x = FITS[name]
+    weights = np.arange(x.shape[0]) % 5 / 3 if name in ("narrow", "codes", "batches") else None
+    with dask.config.set(num_workers=1), mock.patch("dkmeans.engine.tasks.JoinedRuns", return_value=None):
+        expected = outcome(model, x, weights)
+    for n_threads in 1, 2, 5, 32:
+        seen = set()
+        with dask.config.set(num_workers=n_threads), no_helper_left():
+            before = helpers()
+            assert outcome(model, x, weights, progress=lambda _, s=seen: s.update(helpers())) == expected
+        assert len(seen - before) == n_threads - 1
+
+
+@pytest.mark.parametrize("name", ["narrow", "codes", "batches"])
+def test_joined_rows_come_in_waves_and_in_both_widths(name, monkeypatch):
+    def counted(runs, *given):
+        stacks = list(waves(runs, *given))
+        seen.append((len(stacks), {x.dtype for stack in stacks for x in stack.arrays}))
+        return iter(stacks)
+
+    def narrowed(runs, *given):
+        init(runs, *given)
+        runs.wave_rows = len(x) // 5
+        for at, block in list(enumerate(runs.blocks))[::3]:
+            runs.blocks[at] = replace(block, x=frozen(block.x.astype(np.float32)))
+
+    (model, x), seen, waves, init = FITS[name], [], JoinedRuns.waves, JoinedRuns.__init__
+    expected = outcome(model, x := x.astype(np.float32).astype(np.float64))
+    monkeypatch.setattr(JoinedRuns, "waves", counted)
+    monkeypatch.setattr(JoinedRuns, "__init__", narrowed)
+    with dask.config.set(num_workers=5):
+        assert outcome(model, da.from_array(x, chunks=(len(x) // 20, -1))) == expected
+    assert seen
+    assert all(n_waves > 3 and len(dtypes) == 2 for n_waves, dtypes in seen)
+
+
+@pytest.mark.parametrize("name", ["narrow", "batches"])
+def test_ctrl_c_ends_a_fit_and_its_helpers(name, monkeypatch):
+    def press(event):
+        if event.phase in ("lloyd", "minibatch") and event.iteration:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(local, "POLL", 0.0)
+    with dask.config.set(num_workers=5):
+        expected = outcome(*FITS[name])
+        with no_helper_left(), pytest.raises(KeyboardInterrupt):
+            outcome(*FITS[name], progress=press)
+        assert outcome(*FITS[name]) == expected
+
+
+def test_fits_that_run_at_once_have_a_team_each():
+    def fit(name):
+        waits = [barrier.wait]
+        return outcome(*FITS[name], progress=lambda event: event.iteration and waits and waits.pop()())
+
+    names = ["narrow", "codes", "batches", "batches of codes"]
+    barrier = threading.Barrier(len(names), timeout=PATIENCE)
+    with dask.config.set(num_workers=3), ThreadPoolExecutor(len(names)) as pool:
+        assert list(pool.map(fit, names)) == [outcome(*FITS[name]) for name in names]
+
+
+def in_mid_fit(action):
+    """Returns what the action does, when it is called by a fit whose helpers have started."""
+
+    def listen(event):
+        if event.iteration == 2 and not found:
+            assert helpers()
+            found.append(action())
+
+    found = []
+    assert outcome(*FITS["narrow"], progress=listen) == outcome(*FITS["narrow"])
+    return found[0]
+
+
+def test_a_fit_may_run_within_the_progress_of_another():
+    with dask.config.set(num_workers=3):
+        assert in_mid_fit(lambda: outcome(*FITS["batches"])) == outcome(*FITS["batches"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is forking safe")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_child_that_is_forked_in_mid_fit_can_fit():
+    with dask.config.set(num_workers=3):
+        expected = outcome(*FITS["batches"])
+        assert in_mid_fit(lambda: in_forked_child(lambda: outcome(*FITS["batches"]) == expected))
