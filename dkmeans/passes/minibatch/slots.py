@@ -103,7 +103,8 @@ def rows_by_slot(runs: JoinedRuns, ranges: Sequence[range], n_slots: int) -> lis
         lambda run: deque(sorting(run, n_slots), 0), [run for run in runs.runs if run.peek(sorting) is None]
     )
     blocks = [one for run in runs.runs for one in (run.peek(sorting) or ([], False))[0]]
-    if len(blocks) < len(runs.blocks) or runs.n_rows >= 2**31:
+    # A block that was sorted into the scratch file has no order, though it may be in memory by now.
+    if [len(one.order) for one in blocks] != [len(one.x) for one in runs.blocks] or runs.n_rows >= 2**31:
         return None
     starts = np.cumsum([0, *(len(one.order) for one in blocks[:-1])]).tolist()
     edges = np.array([[some.start, some.stop] for some in ranges])
