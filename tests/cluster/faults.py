@@ -28,8 +28,8 @@ def _within_scans(step, action):
     from dkmeans.engine.memory.run_cache import Run
 
     def troubled(original):
-        def blocks(run):
-            for at, block in enumerate(original(run)):
+        def blocks(run, **named):
+            for at, block in enumerate(original(run, **named)):
                 yield block
                 if at == 0 and f"dkmeans-{step}" in str([[*one.doing] for one in _STATES.values()]):
                     action()

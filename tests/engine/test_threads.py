@@ -18,6 +18,7 @@ from dkmeans import KMeans, MiniBatchKMeans
 from dkmeans.arrays import frozen
 from dkmeans.engine import local
 from dkmeans.engine.memory.joined_runs import JoinedRuns
+from dkmeans.kernels.stack import Stack
 from tests.cluster.processes import in_forked_child
 from tests.samples import bits, mixture
 from tests.teams import PATIENCE, helpers, in_small_pieces, no_helper_left
@@ -68,8 +69,8 @@ def test_any_number_of_threads_gives_the_bits_of_runs_scanned_one_by_one(name):
 
 @pytest.mark.parametrize("name", ["narrow", "codes", "batches"])
 def test_joined_rows_come_in_waves_and_in_both_widths(name, monkeypatch):
-    def counted(runs, *given):
-        stacks = list(waves(runs, *given))
+    def counted(runs, is_copied):
+        stacks = list(waves(runs))
         seen.append((len(stacks), {x.dtype for stack in stacks for x in stack.arrays}))
         return iter(stacks)
 
@@ -87,6 +88,20 @@ def test_joined_rows_come_in_waves_and_in_both_widths(name, monkeypatch):
         assert outcome(model, da.from_array(x, chunks=(len(x) // 20, -1))) == expected
     assert seen
     assert all(n_waves > 3 and len(dtypes) == 2 for n_waves, dtypes in seen)
+
+
+def test_rows_that_a_search_copies_to_float64_come_a_block_for_each_thread(monkeypatch):
+    """The memory plan has room for no more, though other waves are far longer."""
+
+    def noted(stack, dtype):
+        lengths.append(len(stack.arrays))
+        return as_type(stack, dtype)
+
+    x, lengths, as_type = (mixture(12_000, 40, 5) * 1e-30).astype(np.float32), [], Stack.as_type
+    monkeypatch.setattr(Stack, "as_type", noted)
+    with dask.config.set(num_workers=2):
+        KMeans(5, init="first", max_iter=2, memory_limit=3 * x.nbytes).fit(x)
+    assert 2 <= max(lengths) <= 4  # a run's last block may be short
 
 
 @pytest.mark.parametrize("name", ["narrow", "batches"])

@@ -32,11 +32,12 @@ class JoinedRuns:
         blocks = self.blocks[some]
         return Stack([known_dense(block.x) for block in blocks], [block.w for block in blocks])
 
-    def waves(self) -> Iterator[Stack]:
-        """Yield the rows in stacks of whole blocks, the same ones each time."""
+    def waves(self, is_copied: bool = False) -> Iterator[Stack]:
+        """Yield the rows in stacks of whole blocks: one for each thread, if the caller copies a wave."""
+        most = self.n_threads * self.runs[0].block_rows if is_copied else self.wave_rows
         first = n_done = n_rows = 0
         for at, block in enumerate(self.blocks):
-            if at > first and n_rows + len(block.x) > self.wave_rows:
+            if at > first and n_rows + len(block.x) > most:
                 yield self.stack(slice(first, at))
                 first, n_done, n_rows = at, n_done + n_rows, 0
                 self.between_waves(n_done / max(1, self.n_rows))

@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from dkmeans.arrays import Array
+from dkmeans.csr import known_dense
 from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Run, Shared
 from dkmeans.kernels.search.group_bounds import GROUP_STEP
@@ -104,7 +105,10 @@ class Assign:
             return None
         for tracker in (trackers := self._begun(runs, new)):
             tracker.begin_scan()
-        for stack in runs.waves():
+        # A search copies float32 rows to float64 if others are of that type, or if its frame needs it.
+        sizes = {known_dense(block.x).itemsize for block in runs.blocks}
+        needs_doubles = 8 in sizes or any(step.search.frame.short_shift is None for step in self.steps)
+        for stack in runs.waves(is_copied=4 in sizes and needs_doubles):
             for tracker in trackers:
                 tracker.assign(stack, UNWEIGHTED)
         tallies = tuple(tracker.conclude() for tracker in trackers)
