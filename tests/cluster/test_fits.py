@@ -23,6 +23,7 @@ from tests.cluster import faults
 from tests.cluster.processes import in_forked_child, listening, wait_until
 from tests.cluster.watching import is_clean, once, one_death, times_read, workers
 from tests.samples import bits
+from tests.teams import in_small_pieces
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
 SMALL_MEMORY = "1MB"
@@ -90,7 +91,8 @@ def test_the_threads_of_a_worker_share_a_batch_and_end_with_the_fit(client, case
     expected, seen = bits(model.fit(case.x)), []
     client.run(faults.count_joined_batches)
     look = once("minibatch", lambda: seen.extend(client.run(faults.n_helpers).values()), 3)
-    assert bits(model.set_params(progress=look).fit(case.zarr)) == expected
+    with in_small_pieces():  # a worker with one run has nothing to join
+        assert bits(model.set_params(progress=look).fit(case.zarr)) == expected
     assert [*client.run(faults.joined_batches).values()] == [model.recipe_.n_batches] * 2
     assert seen == [1, 1]
     wait_until(lambda: not any(client.run(faults.n_helpers).values()))
