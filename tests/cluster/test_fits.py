@@ -90,7 +90,7 @@ def test_the_threads_of_a_worker_share_a_batch_and_end_with_the_fit(client, case
     model = dkmeans.MiniBatchKMeans(300, init="first", max_iter=1, **settings)
     expected, seen = bits(model.fit(case.x)), []
     client.run(faults.count_joined_batches)
-    look = once("minibatch", lambda: seen.extend(client.run(faults.n_helpers).values()), 3)
+    look = once("minibatch", lambda: seen.extend(client.run(faults.n_helpers).values()), 1)
     with in_small_pieces():  # a worker with one run has nothing to join
         assert bits(model.set_params(progress=look).fit(case.zarr)) == expected
     assert [*client.run(faults.joined_batches).values()] == [model.recipe_.n_batches] * 2
