@@ -347,7 +347,8 @@ def balanced_batches(**resources):
 @pytest.mark.parametrize(
     ("fit", "every"), [(balanced, 1), (balanced_batches, 9), (kmeans(2, max_iter=2, balance=0.01), 3)]
 )
-def test_a_balanced_fit_resumes_from_what_it_saves(fit, every, tmp_path):
+def test_a_balanced_fit_resumes_from_what_it_saves(fit, every, tmp_path, monkeypatch):
+    monkeypatch.setattr("dkmeans.passes.minibatch.steps._STRETCH_SECONDS", 0)  # a save before every step
     file, copies, left = tmp_path / "checkpoint.json", [], []
     expected = bits(fit(), tmp_path)
     fit(checkpoint=tmp_path, progress=Watcher(lambda phases: copies.append(file.read_bytes())))
