@@ -18,6 +18,7 @@ from dkmeans.analysis.study import Study
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError
 from dkmeans.estimators.kmeans import KMeans
+from dkmeans.estimators.resources import threads_from
 from dkmeans.estimators.training import needs_of, surveyed
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.model.settings import (
@@ -121,33 +122,38 @@ def compare(
     ):
         raise InputError("methods= (--methods) is empty. Name at least one initialiser.")
     runs, bins = whole_number("runs", runs, 1), [whole_number("bins", n, 2, MAX_BINS) for n in bins]
-    sets = _named_sets(data)
-    jobs = []
-    for at, (name, dataset) in enumerate(sets.items()):  # every mistake shows before any work
-        k = (
-            _k_of(n_clusters, name, at, len(sets))
-            if class_column is None
-            else dataset._count_distinct(class_column)
-        )
-        if class_column is not None:
-            dataset = open_dataset(dataset, exclude=class_column)
-        given = vars(KMeans(k, scale=scale, **arguments))
-        each = [resolved(Settings.of(KMEANS, given | {"init": init}), dataset.n_features) for init in methods]
-        jobs.append((name, dataset, given, each))
-        if dataset.n_rows is not None and k > dataset.n_rows:
-            raise too_few_rows(k, dataset.n_rows, name)
+    with threads_from(arguments):
+        sets = _named_sets(data)
+        jobs = []
+        for at, (name, dataset) in enumerate(sets.items()):  # every mistake shows before any work
+            k = (
+                _k_of(n_clusters, name, at, len(sets))
+                if class_column is None
+                else dataset._count_distinct(class_column)
+            )
+            if class_column is not None:
+                dataset = open_dataset(dataset, exclude=class_column)
+            given = vars(KMeans(k, scale=scale, **arguments))
+            each = [
+                resolved(Settings.of(KMEANS, given | {"init": init}), dataset.n_features) for init in methods
+            ]
+            jobs.append((name, dataset, given, each))
+            if dataset.n_rows is not None and k > dataset.n_rows:
+                raise too_few_rows(k, dataset.n_rows, name)
 
-    records, swept = [], []
-    for name, dataset, given, each in jobs:
-        k = given["n_clusters"]
-        setup = ScanSetup.of(dataset, k, weights=sample_weight, missing=given["missing"])
-        needs = max((needs_of(method, [k], setup.source) for method in each), key=lambda n: n.largest)
-        with surveyed(setup, each[0], needs, given) as found:
-            for method in each:
-                where = {"set": name, "k": k, "method": method.init}
-                records += [where | record for record in _runs(found, k, method, runs)]
-                if method.starts_with("otsu-var-part", "otsu-pca-part"):
-                    swept += [where | {"n_bins": n} | _run(found, k, replace(method, n_bins=n)) for n in bins]
+        records, swept = [], []
+        for name, dataset, given, each in jobs:
+            k = given["n_clusters"]
+            setup = ScanSetup.of(dataset, k, weights=sample_weight, missing=given["missing"])
+            needs = max((needs_of(method, [k], setup.source) for method in each), key=lambda n: n.largest)
+            with surveyed(setup, each[0], needs, given) as found:
+                for method in each:
+                    where = {"set": name, "k": k, "method": method.init}
+                    records += [where | record for record in _runs(found, k, method, runs)]
+                    if method.starts_with("otsu-var-part", "otsu-pca-part"):
+                        swept += [
+                            where | {"n_bins": n} | _run(found, k, replace(method, n_bins=n)) for n in bins
+                        ]
     return Study(pd.DataFrame(records), pd.DataFrame(swept), tolerance)
 
 

@@ -49,7 +49,7 @@ def connected(given: Mapping[str, Any]) -> Iterator[None]:
         if n_workers:
             cluster = LocalCluster(
                 n_workers=n_workers,
-                threads_per_worker=max(1, CPU_COUNT // n_workers),
+                threads_per_worker=max(1, (given["n_threads"] or CPU_COUNT) // n_workers),
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},

@@ -171,6 +171,13 @@ RESOURCES = Group(
         help="For each process, such as 4GB. [default: a share of what there is]",
     ),
     flag(
+        "--threads",
+        "n_threads",
+        type=int,
+        metavar="N",
+        help="For the work on this machine. [default: DASK_NUM_WORKERS, NUMBA_NUM_THREADS or all CPUs]",
+    ),
+    flag(
         "--scratch-dir",
         metavar="FOLDER",
         callback=lambda _, __, value: False if str(value).lower() == "false" else value,
@@ -194,9 +201,11 @@ FITTING = Group(OVERWRITE, scale("none"), missing("raise"), WEIGHTS, START, METH
 
 
 def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
-    """Open a command's input as the flags of `DATA` say."""
+    """Open a command's input as the flags of `DATA` say. From here on, the command keeps to `--threads`."""
+    from dkmeans.estimators.resources import threads_from
     from dkmeans.io.dataset import open_dataset
 
+    click.get_current_context().with_resource(threads_from(given))
     options = DATA.values(given)
     if options["variable"] and len(options["variable"]) == 1:
         (options["variable"],) = options["variable"]

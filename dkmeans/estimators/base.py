@@ -19,7 +19,7 @@ from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.estimators.predictor import Predictor
-from dkmeans.estimators.resources import resources_from
+from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.training import trained
 from dkmeans.estimators.tree import Tree
 from dkmeans.explain.notebook import model_html
@@ -120,7 +120,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 raise AttributeError(
                     "this model does not refer to its data, so it has no labels_. Call predict."
                 )
-            self._labels = self._make_labels()
+            with threads_from(vars(self)):
+                self._labels = self._make_labels()
         return self._labels
 
     @labels_.setter
@@ -360,11 +361,16 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         2      0       3.0    c
         3      1       0.0    d
         """
-        predictor, dataset = self._predictor(), open_dataset(data)
-        writer = open_writer(
-            path, dataset, distance=distance, keep=keep, overwrite=overwrite, storage_options=storage_options
-        )
         with resources_from(vars(self)) as resources:
+            predictor, dataset = self._predictor(), open_dataset(data)
+            writer = open_writer(
+                path,
+                dataset,
+                distance=distance,
+                keep=keep,
+                overwrite=overwrite,
+                storage_options=storage_options,
+            )
             predictor.write(dataset, writer, resources)
 
     def write_clusters(
@@ -415,16 +421,18 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         """
         from dkmeans.io.outputs.clusters.writer import open_cluster_writer
 
-        predictor, dataset = self._predictor(), open_dataset(data)
-        writer = open_cluster_writer(
-            path,
-            dataset,
-            keep=keep,
-            features=dataset._select(predictor.preparation.columns, None, ()).features if features else (),
-            overwrite=overwrite,
-            storage_options=storage_options,
-        )
         with resources_from(vars(self)) as resources:
+            predictor, dataset = self._predictor(), open_dataset(data)
+            writer = open_cluster_writer(
+                path,
+                dataset,
+                keep=keep,
+                features=dataset._select(predictor.preparation.columns, None, ()).features
+                if features
+                else (),
+                overwrite=overwrite,
+                storage_options=storage_options,
+            )
             predictor.write_clusters(dataset, writer, resources)
 
     def nearest_rows(

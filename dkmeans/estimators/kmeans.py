@@ -21,8 +21,8 @@ class KMeans(CenterClusterer):
     centre to the mean of its rows.
 
     Stored data is clustered on the active `distributed.Client` if there is one, else on local threads.
-    That changes no result, nor do `memory_limit`, `scratch_dir`, `checkpoint` and `progress`. The order of
-    the rows matters only to "first" and the random initialisers.
+    That changes no result, nor do `memory_limit`, `n_threads`, `scratch_dir`, `checkpoint` and `progress`.
+    The order of the rows matters only to "first" and the random initialisers.
 
     Parameters
     ----------
@@ -73,6 +73,10 @@ class KMeans(CenterClusterer):
     memory_limit : int or str, default=None
         The memory that each process may use for the work: bytes, or a size such as "4GB". By default it is
         half of what the machine or container allows, and on a Dask worker it follows the worker's limit.
+    n_threads : int, default=None
+        The number of threads for work in this process. By default it follows Dask's synchronous scheduler
+        or ``num_workers``, then ``NUMBA_NUM_THREADS``, which joblib sets, and then the CPUs that the
+        process may use. A Dask worker uses its own threads.
     scratch_dir : str, path or False, default=None
         The local folder for rows that do not fit in memory, by default the system's temporary folder.
         With False, such rows are read from their source again for each pass.
@@ -161,6 +165,7 @@ class KMeans(CenterClusterer):
         sample_size: int | None = None,
         balance: float | None = None,
         memory_limit: int | str | None = None,
+        n_threads: int | None = None,
         scratch_dir: PathLike | Literal[False] | None = None,
         checkpoint: PathLike | None = None,
         progress: bool | str | Listener = "auto",
@@ -179,6 +184,7 @@ class KMeans(CenterClusterer):
         self.sample_size = sample_size
         self.balance = balance
         self.memory_limit = memory_limit
+        self.n_threads = n_threads
         self.scratch_dir = scratch_dir
         self.checkpoint = checkpoint
         self.progress = progress

@@ -68,6 +68,10 @@ class MiniBatchKMeans(CenterClusterer):
     memory_limit : int or str, default=None
         The memory that each process may use for the work: bytes, or a size such as "4GB". By default it is
         half of what the machine or container allows, and on a Dask worker it follows the worker's limit.
+    n_threads : int, default=None
+        The number of threads for work in this process. By default it follows Dask's synchronous scheduler
+        or ``num_workers``, then ``NUMBA_NUM_THREADS``, which joblib sets, and then the CPUs that the
+        process may use. A Dask worker uses its own threads.
     scratch_dir : str, path or False, default=None
         The local folder for rows that do not fit in memory, by default the system's temporary folder.
         With False, such rows are read from their source again for each pass.
@@ -153,6 +157,7 @@ class MiniBatchKMeans(CenterClusterer):
         missing: str = "raise",
         balance: float | None = None,
         memory_limit: int | str | None = None,
+        n_threads: int | None = None,
         scratch_dir: PathLike | Literal[False] | None = None,
         checkpoint: PathLike | None = None,
         progress: bool | str | Listener = "auto",
@@ -168,6 +173,7 @@ class MiniBatchKMeans(CenterClusterer):
         self.missing = missing
         self.balance = balance
         self.memory_limit = memory_limit
+        self.n_threads = n_threads
         self.scratch_dir = scratch_dir
         self.checkpoint = checkpoint
         self.progress = progress

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 from dask.utils import parse_bytes
@@ -14,15 +14,17 @@ from dkmeans._floats import default_floats
 from dkmeans.engine.progress import listening
 from dkmeans.engine.scan_setup import Resources
 from dkmeans.errors import InputError
-from dkmeans.io.graphs.scheduling import active_client
+from dkmeans.io.graphs.scheduling import active_client, using_threads
 from dkmeans.io.source import ScratchDir
+
+MAX_THREADS = 4096  # more than any machine has cores, and fewer than a process may start
 
 
 @contextmanager
 def resources_from(arguments: Mapping[str, Any]) -> Iterator[Resources]:
-    """Check `memory_limit`, `scratch_dir` and `progress`, and yield them as resources.
+    """Check `memory_limit`, `n_threads`, `scratch_dir` and `progress`, and yield them as resources.
 
-    Any progress bar lasts as long as the context, and so do the default floating-point modes.
+    Any progress bar lasts as long as the context, and so do the threads and the default floating-point modes.
     """
     limit, folder = _memory_limit(arguments.get("memory_limit")), _scratch_dir(arguments.get("scratch_dir"))
     progress = arguments.get("progress", "auto")
@@ -30,8 +32,23 @@ def resources_from(arguments: Mapping[str, Any]) -> Iterator[Resources]:
         callable(progress) or (isinstance(progress, Hashable) and progress in ("auto", True, False, None))
     ):
         raise InputError(f"progress= must be 'auto', True, False or a function, not {progress!r}.")
-    with default_floats(), listening(progress) as listener:
+    with threads_from(arguments), default_floats(), listening(progress) as listener:
         yield Resources(limit, folder, listener)
+
+
+def threads_from(arguments: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """Check `n_threads`, and return a context in which local work keeps to it.
+
+    `resources_from` includes it. It serves alone where data is opened before the other resources are needed.
+    """
+    if (n := arguments.get("n_threads")) is None:
+        return using_threads(None)
+    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or not 1 <= int(n) <= MAX_THREADS:
+        raise InputError(
+            f"n_threads= (--threads) must be a whole number from 1 to {MAX_THREADS:,}, not {n!r}. "
+            "Leave it out to use all the CPUs that are allowed."
+        )
+    return using_threads(int(n))
 
 
 def _memory_limit(limit: Any) -> int | None:

@@ -16,7 +16,7 @@ from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError
-from dkmeans.estimators.resources import resources_from
+from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
 from dkmeans.estimators.starts import read_centers
@@ -36,6 +36,14 @@ def trained(
     data: Any, weights: Any, estimator: str, arguments: Mapping[str, Any], ks: Sequence[int] | None = None
 ) -> Iterator[tuple[list[Model], Data]]:
     """Fit a model for each K. Yields them and the rows, which stay cached while the context lasts."""
+    with threads_from(arguments), _trained(data, weights, estimator, arguments, ks) as result:
+        yield result
+
+
+@contextmanager
+def _trained(
+    data: Any, weights: Any, estimator: str, arguments: Mapping[str, Any], ks: Sequence[int] | None
+) -> Iterator[tuple[list[Model], Data]]:
     dataset = open_dataset(data)
     if hasattr(arguments.get("init"), "columns"):
         arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import asyncio
+import os
 import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -15,19 +17,52 @@ import dask.system
 import numpy as np
 
 from dkmeans import dask_internals
-from dkmeans.errors import ClusterError
+from dkmeans.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
 
+# Readers open pools far below the estimator that was given `n_threads`, so it is not handed down to each.
+_n_threads: ContextVar[int | None] = ContextVar("n_threads", default=None)
+
+
+@contextmanager
+def using_threads(n_threads: int | None) -> Iterator[None]:
+    """Make `local_threads` return this number within the context. None changes nothing."""
+    token = _n_threads.set(n_threads or _n_threads.get())
+    try:
+        yield
+    finally:
+        _n_threads.reset(token)
+
 
 def local_threads() -> int:
-    """Return how many threads to use in this process, by Dask's settings, the worker or the CPUs."""
+    """Return how many threads to use in this process, which may be more than it has cores.
+
+    The first of these decides: `using_threads`, Dask's settings, the worker whose task this is,
+    NUMBA_NUM_THREADS and the CPUs. OMP_NUM_THREADS does not count, as Dask sets it to 1 for BLAS's sake.
+    """
+    if asked := _n_threads.get():
+        return asked
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
-    worker = current_worker()
-    available = dask_internals.worker_threads(worker) if worker else dask.system.CPU_COUNT
-    return int(dask.config.get("num_workers", None) or available)
+    if configured := dask.config.get("num_workers", None):
+        return int(configured)
+    if worker := current_worker():
+        return dask_internals.worker_threads(worker)
+    return _numba_threads() or dask.system.CPU_COUNT
+
+
+def _numba_threads() -> int | None:
+    """Return NUMBA_NUM_THREADS if it is set, as it is in joblib's workers."""
+    if not (text := os.environ.get("NUMBA_NUM_THREADS", "").strip()):
+        return None
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(
+            f"NUMBA_NUM_THREADS must be a whole number of at least 1, not {text!r}. Change or unset it, or "
+            "give n_threads= (--threads)."
+        )
+    return int(text)
 
 
 def current_worker() -> Worker | None:
@@ -86,9 +121,9 @@ def _can_wait_for(client: Any) -> bool:
 def thread_pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
     """Open a new thread pool. Leaving the block does not wait for its work.
 
-    The pools that Dask keeps are dead in a forked child.
+    Its threads inherit `using_threads`. The pools that Dask keeps are dead in a forked child.
     """
-    pool = ThreadPoolExecutor(n_threads, "dkmeans")
+    pool = ThreadPoolExecutor(n_threads, "dkmeans", _n_threads.set, (_n_threads.get(),))
     try:
         yield pool
     finally:
