@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.balance import balance, merit, trade
@@ -51,10 +54,12 @@ def fit(data: Data, ks: Sequence[int], settings: Settings) -> list[Fit]:
     """Fit each K. They share one tree and their passes, and each is what it would be alone."""
     _check_enough_rows(data, max(ks))
     recipes, tree = Recipes.begin(data, settings, len(ks)), None
-    if settings.sample_size is not None and settings.sample_size < data.n_rows:
-        solutions = _fit_from_sample(data, ks, settings, recipes)
-    else:
+    if settings.sample_size is None or settings.sample_size >= data.n_rows:
         solutions, tree = _fit_all_rows(data, ks, settings, recipes)
+    elif settings.estimator == MINIBATCH:
+        solutions = data.once("lloyd", lambda: _batches_of_sample(data, ks, settings, recipes))
+    else:
+        solutions = _fit_from_sample(data, ks, settings, recipes)
     return [
         Fit(_with_idle_rows(data, solution, None), tree and tree.first(k), recipes.finished(at, solution))
         for at, (k, solution) in enumerate(zip(ks, solutions, strict=True))
@@ -102,7 +107,7 @@ def _fit_all_rows(
     tree = None
     if settings.starts_with(*DIVISIVE):
         tree = data.once("tree", lambda: grow_tree(data, max(ks), str(settings.init), settings.n_bins))
-    solutions = list(data.once("lloyd", lambda: _best_of_attempts(data, ks, settings, tree, recipes)))
+    solutions = list(data.once("lloyd", lambda: _best_of_attempts(data, data, ks, settings, tree, recipes)))
     for at, k in enumerate(ks):
         recipes.note(at, refinements=(refinements := _refinements(data, solutions[at], settings)))
         if refinements:
@@ -136,26 +141,29 @@ def _refined(data: Data, found: Solution, settings: Settings) -> Solution:
 
 
 def _best_of_attempts(
-    data: Data, ks: Sequence[int], settings: Settings, tree: Splits | None, recipes: Recipes
+    data: Data, sample: Data, ks: Sequence[int], settings: Settings, tree: Splits | None, recipes: Recipes
 ) -> list[Solution]:
-    """Iterate from each start in turn, and keep the best solution for each K."""
+    """Iterate from each start in turn, and keep the best solution for each K.
+
+    Starts and mini-batches come from `sample`, which may be `data` itself.
+    """
     n_distinct = n_even = data.n_rows
     if settings.estimator == MINIBATCH:
         with data.phase("minibatch"):
             # The name of this step is part of the checkpoint's format.
-            n_distinct, n_even = data.once("deal", lambda: sort_into_batches(data))
+            n_distinct, n_even = data.once("deal", lambda: sort_into_batches(sample))
     for at, k in enumerate(ks if settings.starts_with(SAMPLE_START) else ()):
-        recipes.note(at, start=SampleStart.of(k, data.n_columns).name(data, n_distinct))
-    rank = partial(merit, data, settings.balance)
+        recipes.note(at, start=SampleStart.of(k, data.n_columns).name(sample, n_distinct))
+    rank, seeded = partial(merit, data, settings.balance), sample if _starts_from_sample(settings) else data
     with data.resumed("Attempts", Attempts([])) as attempts:
         while attempts.count < (settings.n_init if settings.starts_with(*RANDOM) else 1):
             seed = derive(settings.random_state, attempts.count)
             starts = [
-                data.once(f"start {k}", partial(_start, data, k, settings, tree, seed, n_distinct))
+                data.once(f"start {k}", partial(_start, seeded, k, settings, tree, seed, n_distinct))
                 for k in ks
             ]
             if settings.estimator == MINIBATCH:
-                found, choices = _by_batches(data, starts, settings, n_distinct, n_even)
+                found, choices = _by_batches(data, sample, starts, settings, n_distinct, n_even)
             else:
                 found, choices = _iterated(data, starts, settings), [{} for _ in ks]
             pairs = zip(attempts.best or found, found, strict=True)
@@ -184,30 +192,37 @@ def _balanced(data: Data, ends: Sequence[Iterations], settings: Settings) -> lis
 
 
 def _by_batches(
-    data: Data, starts: Sequence[Array], settings: Settings, n_distinct: int, n_even: int
+    data: Data, sample: Data, starts: Sequence[Array], settings: Settings, n_distinct: int, n_even: int
 ) -> tuple[list[Solution], list[dict[str, Any]]]:
-    """Run mini-batches where they pay, and else Lloyd's iterations. Also returns what each start got."""
+    """Run mini-batches where they pay, and else Lloyd's iterations. Also returns what each start got.
+
+    Either runs on `sample`, and the clusters are then those of `data`.
+    """
     ends, choices = [], list[dict[str, Any]]()
     with data.phase("minibatch"):
         for at, start in enumerate(starts):
-            if obstacle := SampleStart.of(*start.shape).obstacle(data, n_distinct, n_even):
-                epochs = partial(_without_batches, data, start, settings)
+            if obstacle := SampleStart.of(*start.shape).obstacle(sample, n_distinct, n_even):
+                epochs = partial(_without_batches, sample, start, settings, sample is data)
                 choices.append({"fallback": obstacle})
             else:
-                batching = Batching.of(data, start, n_distinct)
-                epochs = partial(descend, data, start, settings.max_iter, batching, settings.balance)
+                batching = Batching.of(sample, start, n_distinct)
+                epochs = partial(descend, sample, start, settings.max_iter, batching, settings.balance)
                 how = {"scoring": batching.units.scoring, "search": batching.units.search}
                 choices.append({"method": "minibatch", "n_batches": batching.n_batches, **how})
             ends.append(data.once(f"epochs {at}", epochs))
+        if sample is not data:
+            factor = float(data.moments.weights()[0] / sample.moments.weights()[0])
+            ends = [replace(end, history=[factor * sse for sse in end.history]) for end in ends]
         return settle(data, ends) if settings.balance is None else _balanced(data, ends, settings), choices
 
 
-def _without_batches(data: Data, start: Array, settings: Settings) -> Iterations:
+def _without_batches(data: Data, start: Array, settings: Settings, is_whole: bool) -> Iterations:
     """Stand in for mini-batches where they do not pay, with Lloyd's iterations."""
-    if settings.balance is not None:  # its own iterations follow
+    if settings.balance is not None and is_whole:  # its own iterations follow
         return Iterations(start)
-    (found,) = lloyd(data, [start], settings.max_iter, settings.tol)
-    return Iterations(found.centers, found.history, found.converged)
+    (found,) = _iterated(data, [start], settings)
+    prices = None if found.offsets is None else found.offsets - np.median(found.offsets)
+    return Iterations(found.centers, found.history, found.converged, prices=prices)
 
 
 def _start(
@@ -222,6 +237,27 @@ def _start(
         if settings.init == SAMPLE_START:
             return SampleStart.of(k, data.n_columns).centers(data, n_distinct, settings.n_bins)
         return SEEDERS[settings.init](data, k, seed)
+
+
+def _starts_from_sample(settings: Settings) -> bool:
+    """Tell whether the start comes from any sample. Given centres and the first rows do not."""
+    return isinstance(settings.init, str) and settings.init != "first"
+
+
+def _batches_of_sample(data: Data, ks: Sequence[int], settings: Settings, recipes: Recipes) -> list[Solution]:
+    """Start and run the epochs on one sample, which is the same for any K, and then finish on all rows."""
+    size, tree = settings.sample_size, None
+    assert size is not None
+    for at in range(len(ks)):
+        recipes.note(at, sample_size=size)
+    with ExitStack() as stack:
+        with data.phase("sample"):
+            drawn = draw_sample(data, size, min(size, thresholds.ROUGH_CLUSTERS))
+            sample = stack.enter_context(held(data, *drawn, sum(ks), data.cosine))
+        ks = [min(k, sample.n_rows) for k in ks]
+        if settings.starts_with(*DIVISIVE):
+            tree = data.once("tree", lambda: grow_tree(sample, max(ks), str(settings.init), settings.n_bins))
+        return _best_of_attempts(data, sample, ks, settings, tree, recipes)
 
 
 def _fit_from_sample(data: Data, ks: Sequence[int], settings: Settings, recipes: Recipes) -> list[Solution]:
@@ -250,7 +286,7 @@ def _start_from_sample(data: Data, k: int, settings: Settings, note: Callable[..
     assert size is not None
     x, weights = draw_sample(data, size, k)
     settings = replace(settings, sample_size=None)
-    if not isinstance(settings.init, str) or settings.init == "first":  # these do not come from the sample
+    if not _starts_from_sample(settings):
         settings = replace(settings, init=_start(data, k, settings, None, 0))
     with held(data, x, weights, k, data.cosine) as sample:
         (solution,), _ = _fit_all_rows(sample, [min(k, sample.n_rows)], settings, Recipes(None))

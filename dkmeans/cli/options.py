@@ -152,7 +152,7 @@ METHOD = Group(
     ),
     flag("--refine", is_flag=True, help="Split and merge clusters to leave a poor optimum."),
     flag("--thorough", is_flag=True, help="Refine, then also swap centres and move single rows."),
-    flag("--sample-size", type=int, metavar="ROWS", help="Start from a sample, then finish on all rows."),
+    flag("--sample-size", type=int, metavar="ROWS", help="Work on a sample first, then finish on all rows."),
     flag(
         "--balance",
         type=float,

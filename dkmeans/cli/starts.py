@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
 
 
-_LLOYDS_OWN = ("tol", "refine", "thorough", "sample_size")
+_LLOYDS_OWN = ("tol", "refine", "thorough")
 
 
 def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str, Any]:

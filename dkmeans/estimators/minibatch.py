@@ -42,8 +42,8 @@ class MiniBatchKMeans(CenterClusterer):
         - "k-means++", "k-means||", "forgy" or "macqueen" (also called "random"): the random initialisers.
         - The centres themselves, in the data's own units. A frame's columns are matched by name.
     max_iter : int, default=5
-        The number of epochs, each of which goes through all rows once. Where Lloyd's iterations run
-        instead, it is the greatest number of those.
+        The number of epochs, each of which goes through all rows, or the sample, once. Where Lloyd's
+        iterations run instead, it is the greatest number of those.
     n_bins : int, default=256
         The number of bins in the histograms from which Otsu's threshold is chosen, from 2 to 65,536.
     n_init : int or "auto", default=1
@@ -61,6 +61,11 @@ class MiniBatchKMeans(CenterClusterer):
     missing : {"raise", "skip", "mean"}, default="raise"
         What to do with a row that holds a NaN, a null or an infinity: raise an error, leave the row out
         and label it -1, or fill in the column's mean. It can be changed on a fitted model.
+    sample_size : int, default=None
+        Start and run all epochs on one sample of about this many rows, at least K, which a hash of their
+        values picks. Only the last, exact pass and the final rounds of `balance` then use the other rows,
+        so labels, sizes and `inertia_` are still those of all rows. It is meant for data with many
+        hundreds of rows for each cluster.
     balance : float, default=None
         A share such as 0.05: every cluster's weight is to lie within this share of the mean, and a warning
         tells if that was not reached. A row then goes to the centre of least squared distance plus
@@ -110,9 +115,10 @@ class MiniBatchKMeans(CenterClusterer):
     converged_ : bool
         False, unless Lloyd's iterations ran instead and converged.
     history_ : ndarray of shape (n_iter_,)
-        The SSE of each epoch, taken while its centres moved, or of each iteration.
+        The SSE of each epoch, taken while its centres moved, or of each iteration. That of a sample is
+        scaled to the weight of all rows.
     tree_ : Tree or None
-        The tree that gave the start, if `init` names one.
+        The tree that gave the start, if `init` names one and no sample was drawn.
     recipe_ : Recipe or None
         What the fit really did. Its `method` is "minibatch" or "lloyd", and its `fallback` says why no
         batches ran. It is None in an older model that did not record it, and if the centres were assigned
@@ -155,6 +161,7 @@ class MiniBatchKMeans(CenterClusterer):
         scale: str | None = None,
         metric: str = "euclidean",
         missing: str = "raise",
+        sample_size: int | None = None,
         balance: float | None = None,
         memory_limit: int | str | None = None,
         n_threads: int | None = None,
@@ -171,6 +178,7 @@ class MiniBatchKMeans(CenterClusterer):
         self.scale = scale
         self.metric = metric
         self.missing = missing
+        self.sample_size = sample_size
         self.balance = balance
         self.memory_limit = memory_limit
         self.n_threads = n_threads

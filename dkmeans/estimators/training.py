@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,7 +24,7 @@ from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import Source
 from dkmeans.model.fitted import Model
-from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_START, Settings
+from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, MINIBATCH, RANDOM, SAMPLE_START, Settings
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.survey import survey
@@ -76,9 +77,12 @@ def _trained(
 def needs_of(settings: Settings, ks: Sequence[int], source: Source) -> Needs:
     """Return the memory that a fit takes beside the rows."""
     n_columns = source.n_features  # once prepared: no step of preparation adds or drops a column
+    if settings.estimator == MINIBATCH and (settings.sample_size or 0) >= (source.n_rows or math.inf):
+        settings = replace(settings, sample_size=None)  # none is drawn
     if settings.starts_with(SAMPLE_START):
         starts = [SampleStart.of(k, n_columns) for k in ks]
-        settings = replace(settings, init=starts[0].tree, sample_size=max(start.size for start in starts))
+        n_held = max(start.size for start in starts) + (settings.sample_size or 0)
+        settings = replace(settings, init=starts[0].tree, sample_size=n_held)
     return costs.of_fit(ks, n_columns, source, settings, thresholds.FOR_PASSES)
 
 

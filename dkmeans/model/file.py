@@ -20,16 +20,27 @@ from dkmeans.model.documents import Body, Format
 from dkmeans.model.fitted import Model
 from dkmeans.model.recipe import recipe_body, recipe_of
 from dkmeans.model.results import Solution, Splits
-from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, Settings
+from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, MINIBATCH, Settings
 from dkmeans.prepare.preparation import LARGEST, Preparation
 
-# Version 2 adds the offsets of balanced clusters. A reader of version 1 would label rows without them.
+
+def _least_version(body: Body) -> int:
+    """Return the earliest version of the format that holds a body.
+
+    Version 2 adds the offsets of balanced clusters, without which a reader of version 1 would label rows.
+    Version 3 adds the `sample_size` of mini-batches, which a reader of version 2 would take for damage.
+    """
+    if body.get("estimator") == MINIBATCH and "sample_size" in body["settings"]:
+        return 3
+    return 2 if "offsets" in body else 1
+
+
 FORMAT = Format(
     "model",
-    [lambda body: body | {"offsets": None}],
+    [lambda body: body | {"offsets": None}, dict],
     2_000_000_000,
     "Save it under a name that ends in .npz.",
-    least_version=lambda body: 2 if "offsets" in body else 1,
+    least_version=_least_version,
 )
 _DIGITS = 22  # bytes of JSON for a float64 that uses all its bits
 

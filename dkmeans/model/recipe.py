@@ -34,7 +34,8 @@ class Recipe:
     n_starts : int
         The number of starts, of which the best was kept.
     sample_size : int or None
-        About how many rows the start and any refinement saw, or None if they saw all.
+        About how many rows the start and any refinement saw, and in `MiniBatchKMeans` the epochs too. It is
+        None if they saw all.
     method : {"lloyd", "minibatch", "tree"}
         What moved the centres: Lloyd's iterations, mini-batches, or nothing after the tree.
     n_iter : int
@@ -84,6 +85,9 @@ class Recipe:
             return f"{start} tree"
         start = f"best of {self.n_starts} {start} starts" if self.n_starts > 1 else f"start from {start}"
         refinements = [f"refined by {' and by '.join(self.refinements)}"] if self.refinements else []
+        if self.sample_size is not None and (self.method == "minibatch" or self.fallback):
+            ending = "balanced on all rows" if self.balanced else "a pass over all rows"
+            return f"{start}, {self._iterations()} on a sample of {self.sample_size:,}, then {ending}"
         if self.sample_size is not None:
             on_sample = f"{', '.join([start, *refinements])} on a sample of {self.sample_size:,}"
             return f"{on_sample}, then {self._iterations()}"

@@ -35,7 +35,7 @@ _SHARED = ("n_clusters", "n_bins", "scale", "metric", "missing")
 _ITERATED = (*_SHARED, "init", "max_iter", "n_init", "random_state", "balance")
 _STORED = {
     KMEANS: (*_ITERATED, "tol", "refine", "sample_size"),
-    MINIBATCH: (*_ITERATED, "algorithm"),
+    MINIBATCH: (*_ITERATED, "algorithm", "sample_size"),
     DIVISIVE_CLUSTERING: (*_SHARED, "split"),
 }
 _MAY_BE_AUTO = ("init", "split", "n_init")
@@ -82,22 +82,18 @@ class Settings:
         if estimator == DIVISIVE_CLUSTERING:
             return replace(settings, init=choice("split", arguments["split"], ("auto", *DIVISIVE)))
         settings = replace(settings, init=_init(arguments["init"], k, estimator == MINIBATCH))
+        size = arguments.get("sample_size")
         settings = replace(
             settings,
             max_iter=whole_number("max_iter", arguments["max_iter"], 0),
             n_init=1 if "n_init" in automatic else whole_number("n_init", arguments["n_init"], 1),
             random_state=_seed(arguments["random_state"], settings.starts_with(*RANDOM)),
             balance=_balance(arguments["balance"]),
+            sample_size=None if size is None else whole_number("sample_size", size, k),
         )
         if estimator == MINIBATCH:
             return settings
-        size = arguments["sample_size"]
-        return replace(
-            settings,
-            tol=_tol(arguments["tol"]),
-            refine=_refine(arguments["refine"]),
-            sample_size=None if size is None else whole_number("sample_size", size, k),
-        )
+        return replace(settings, tol=_tol(arguments["tol"]), refine=_refine(arguments["refine"]))
 
     @staticmethod
     def from_stored(stored: Mapping[str, Any], automatic: Sequence[str]) -> Settings:
@@ -118,7 +114,10 @@ class Settings:
     def stored(self) -> dict[str, Any]:
         """Return the settings as models and checkpoints hold them: JSON values, and an array of centres."""
         values = vars(self) | {"split": self.init, "algorithm": "minibatch"}
-        return {name: values[name] for name in _STORED[self.estimator]}
+        stored = {name: values[name] for name in _STORED[self.estimator]}
+        if self.estimator == MINIBATCH and self.sample_size is None:  # or 0.2.0 would refuse the model
+            del stored["sample_size"]
+        return stored
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments with which the estimator asks for these settings."""

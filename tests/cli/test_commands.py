@@ -205,4 +205,8 @@ def test_mini_batches_are_chosen_by_a_flag(run):
     assert "after 5 epochs" in Path("report.html").read_text()
     run("sweep many.npy -k 3,4 --algorithm minibatch --max-iter 1 --model best.json")
     assert "after 1 epoch" in run("inspect best.json").stdout
+    run("fit many.npy -k 4 --algorithm minibatch --sample-size 500 --model sampled.json")
+    assert (
+        dkmeans.load("sampled.json").fingerprint_ == MiniBatchKMeans(4, sample_size=500).fit(x).fingerprint_
+    )
     assert "--refine is for --algorithm lloyd" in run("fit many.npy --algorithm minibatch --refine", 2).stderr

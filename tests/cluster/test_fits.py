@@ -61,6 +61,14 @@ def test_every_input_gives_the_local_result(client, case, kind, memory_limit):
     np.testing.assert_array_equal(model.labels_.compute(), case.local.labels_)
 
 
+def test_mini_batches_on_a_sample_give_the_local_result(client):
+    x = np.random.default_rng(0).normal(size=(8000, 128))
+    model = dkmeans.MiniBatchKMeans(256, max_iter=2, sample_size=3000, n_threads=1)
+    expected = bits(model.fit(x))
+    assert bits(model.fit(da.from_array(x, chunks=(1500, 128)))) == expected
+    assert model.recipe_.method == "minibatch"
+
+
 @pytest.mark.parametrize(
     "arguments",
     [
