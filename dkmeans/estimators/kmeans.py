@@ -33,6 +33,7 @@ class KMeans(CenterClusterer):
 
         - "otsu-pca-part", "otsu-var-part", "pca-part" or "var-part": the leaves of a tree, as in
           `DivisiveClustering`. "auto" is "otsu-pca-part" up to 4,096 columns, and "otsu-var-part" above.
+          Principal axes (PCA) are slow on wide sparse rows, so "auto" then warns and names a quick start.
         - "maximin": the mean, and then each time the row that is farthest from all centres.
         - "first": the first K rows.
         - "k-means++", "k-means||", "forgy" or "macqueen" (also called "random"): the random initialisers.
