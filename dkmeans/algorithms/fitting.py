@@ -202,7 +202,7 @@ def _by_batches(
     with data.phase("minibatch"):
         for at, start in enumerate(starts):
             if obstacle := SampleStart.of(*start.shape).obstacle(sample, n_distinct, n_even):
-                epochs = partial(_without_batches, sample, start, settings, sample is data)
+                epochs = partial(_without_batches, sample, start, settings)
                 choices.append({"fallback": obstacle})
             else:
                 batching = Batching.of(sample, start, n_distinct)
@@ -210,19 +210,29 @@ def _by_batches(
                 how = {"scoring": batching.units.scoring, "search": batching.units.search}
                 choices.append({"method": "minibatch", "n_batches": batching.n_batches, **how})
             ends.append(data.once(f"epochs {at}", epochs))
-        if sample is not data:
-            factor = float(data.moments.weights()[0] / sample.moments.weights()[0])
-            ends = [replace(end, history=[factor * sse for sse in end.history]) for end in ends]
+            if sample is not data:
+                ends[at] = data.once(
+                    f"carried {at}", partial(_carried_over, data, sample, ends[at], settings)
+                )
         return settle(data, ends) if settings.balance is None else _balanced(data, ends, settings), choices
 
 
-def _without_batches(data: Data, start: Array, settings: Settings, is_whole: bool) -> Iterations:
+def _without_batches(data: Data, start: Array, settings: Settings) -> Iterations:
     """Stand in for mini-batches where they do not pay, with Lloyd's iterations."""
-    if settings.balance is not None and is_whole:  # its own iterations follow
+    if settings.balance is not None:  # its own iterations follow
         return Iterations(start)
-    (found,) = _iterated(data, [start], settings)
-    prices = None if found.offsets is None else found.offsets - np.median(found.offsets)
-    return Iterations(found.centers, found.history, found.converged, prices=prices)
+    (found,) = lloyd(data, [start], settings.max_iter, settings.tol)
+    return Iterations(found.centers, found.history, found.converged)
+
+
+def _carried_over(data: Data, sample: Data, end: Iterations, settings: Settings) -> Iterations:
+    """Turn where the epochs on a sample ended into a start for the last passes over all rows."""
+    if settings.balance is not None:  # rounds on the sample spare up to half of those on all rows
+        (found,) = _balanced(sample, [end], settings)
+        assert found.offsets is not None
+        end = Iterations(found.centers, found.history, prices=found.offsets - np.median(found.offsets))
+    factor = float(data.moments.weights()[0] / sample.moments.weights()[0])
+    return replace(end, history=[factor * sse for sse in end.history])
 
 
 def _start(

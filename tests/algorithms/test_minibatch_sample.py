@@ -18,7 +18,7 @@ X, K, SIZE = mixture(12_000, 136, 30, spread=0.4).astype(np.float32), 250, 4000
 NARROW = mixture(6000, 3, 6) + 50  # too few rows for batches
 VARIANTS = {
     "plain": {},
-    "balanced": {"balance": 0.2},
+    "balanced": {"balance": 0.5},
     "restarts": {"init": "random", "n_init": 2},
     "prepared tree": {"init": "var-part", "scale": "zscore", "metric": "cosine"},
 }
