@@ -31,7 +31,7 @@ def test_the_stored_sample_opens():
 def test_a_pickle_from_a_later_release_says_so():
     model = cases.fitted("default")
     state = model.__getstate__()
-    state["_model"]["version"] += 2
+    state["_model"]["version"] += 100
     with pytest.raises(InputError, match="Upgrade dkmeans"):
         model.__setstate__(state)
 
