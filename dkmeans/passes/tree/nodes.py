@@ -188,7 +188,9 @@ class _Routed(Generic[T]):
     def scan_joined(self, runs: JoinedRuns) -> Any:
         if not (isinstance(self.summarise, Scatter) and self.summarise.pays_joined(runs)):
             return None
-        by_run = share(lambda run: [block.groups for block in self.router.route(run)], runs.runs)
+        by_run = share(
+            lambda run: [block.groups for block in self.router.route(run)], runs.runs, runs.n_threads
+        )
         return self.summarise.of_joined(runs, np.concatenate([groups for own in by_run for groups in own]))
 
 
