@@ -107,6 +107,12 @@ def test_a_pickled_tree_opens(release):
     )
 
 
+needs_pandas_3 = pytest.mark.skipif(
+    int(pd.__version__.split(".")[0]) < 3, reason="pandas 3 pickled its tables"
+)
+
+
+@needs_pandas_3
 def test_a_pickled_sweep_opens(release):
     stored, fresh = unpickled(release, "sweep"), cases.OBJECTS["sweep"]()
     assert isinstance(stored, dkmeans.Sweep)
@@ -115,6 +121,7 @@ def test_a_pickled_sweep_opens(release):
     assert list(map(cases.facts, stored.models.values())) == list(map(cases.facts, fresh.models.values()))
 
 
+@needs_pandas_3
 def test_other_pickled_results_open(release):
     assert cases.plain(unpickled(release, "study").summary) == cases.plain(cases.OBJECTS["study"]().summary)
     assert unpickled(release, "study").bins.index.names == ["set", "method", "n_bins"]
