@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Few of the installed modules are ever imported, so pip compiles none and Python keeps those that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench docs
+.PHONY: demo test test-lowest test-s3 seaweedfs lint bench docs
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/photograph.py
@@ -25,6 +25,20 @@ test-lowest: .venv-lowest/.lowest
 	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[test]'
 	touch $@
 
+# The tests on a real S3 server. Once that is installed, `make test` runs them too.
+test-s3: $(VENV)/.test seaweedfs
+	$(BIN)/python -m pytest tests/cluster/test_seaweed.py
+
+# DKMEANS_WEED may name a copy of the program that is installed elsewhere.
+seaweedfs: $(if $(DKMEANS_WEED),,.seaweedfs/bin/weed)
+
+.seaweedfs/bin/weed:
+	@command -v micromamba >/dev/null || { \
+	    echo "SeaweedFS is installed from conda-forge by micromamba, which is not on the PATH."; \
+	    echo "Install micromamba, or install SeaweedFS yourself and name its program in DKMEANS_WEED."; \
+	    exit 1; } >&2
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.seaweedfs" --override-channels --channel conda-forge 'seaweedfs>=4.18'
+
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -34,7 +48,7 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 # The peers hold back some of our dependencies, so they get an environment of their own.
-bench:
+bench: seaweedfs
 	$(MAKE) VENV=.venv-bench .venv-bench/.bench
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 

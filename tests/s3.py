@@ -1,11 +1,13 @@
-"""An S3-protocol server on this machine, with dummy keys."""
+"""A mock of S3 (moto) on this machine, with dummy keys."""
 
 import uuid
+from contextlib import contextmanager
 
 import pytest
 
-_SECRET = "dummy-secret-4f1c9a"
-_ENVIRONMENT = {
+from benchmarks.proxy import Proxy
+
+ENVIRONMENT = {
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_CONFIG_FILE": "no-such-file",
     "AWS_SHARED_CREDENTIALS_FILE": "no-such-file",
@@ -14,26 +16,62 @@ _ENVIRONMENT = {
 }
 
 
-@pytest.fixture
-def s3(monkeypatch):
-    """Yield the URL of an empty bucket and the storage options that open it."""
-    import s3fs
+class Bucket:
+    """An empty bucket of the mock, behind a proxy that logs and fails requests.
+
+    `url` and `options` reach it through `proxy`. `fs` is a file system that goes around the proxy.
+    """
+
+    def __init__(self, proxy, key="dummy-key-7d2e"):
+        import s3fs
+
+        self.proxy, self.name = proxy, f"bucket-{uuid.uuid4().hex[:8]}"
+        self.url = f"s3://{self.name}"
+        self.options = {
+            "key": key,
+            "secret": "dummy-secret-4f1c9a",
+            "endpoint_url": proxy.url,
+            "client_kwargs": {"region_name": "us-east-1"},
+        }
+        self.direct_options = {**self.options, "endpoint_url": proxy.upstream, "use_listings_cache": False}
+        self.fs = s3fs.S3FileSystem(**self.direct_options)
+        self.fs.call_s3("create_bucket", Bucket=self.name)
+
+    def keys(self, prefix=""):
+        """Return the sorted keys that start with a prefix."""
+        keys = (path.partition("/")[2] for path in self.fs.find(self.name))
+        return sorted(key for key in keys if key.startswith(prefix))
+
+
+def keep_clients_on_this_machine(monkeypatch):
+    monkeypatch.delenv("AWS_PROFILE", raising=False)
+    for name, value in ENVIRONMENT.items():
+        monkeypatch.setenv(name, value)
+
+
+@contextmanager
+def _mock_bucket(monkeypatch):
     from moto.server import ThreadedMotoServer
 
-    monkeypatch.delenv("AWS_PROFILE", raising=False)
-    for name, value in _ENVIRONMENT.items():
-        monkeypatch.setenv(name, value)
+    keep_clients_on_this_machine(monkeypatch)
     server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
     server.start()
     try:
-        options = {
-            "key": "dummy-key-7d2e",
-            "secret": _SECRET,
-            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-            "client_kwargs": {"region_name": "us-east-1"},
-        }
-        bucket = f"bucket-{uuid.uuid4().hex[:8]}"
-        s3fs.S3FileSystem(**options).call_s3("create_bucket", Bucket=bucket)
-        yield f"s3://{bucket}", options
+        with Proxy(f"http://127.0.0.1:{server.get_host_and_port()[1]}") as proxy:
+            yield Bucket(proxy)
     finally:
         server.stop()
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    """Yield a `Bucket`."""
+    with _mock_bucket(monkeypatch) as made:
+        yield made
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """Yield the URL of an empty bucket and the storage options that open it."""
+    with _mock_bucket(monkeypatch) as made:
+        yield made.url, {**made.options, "endpoint_url": made.proxy.upstream}
