@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from dkmeans.analysis.compare import Study, compare
     from dkmeans.analysis.scores import Silhouette, calinski_harabasz, davies_bouldin, silhouette
     from dkmeans.analysis.sweep import Sweep, sweep
-    from dkmeans.engine.progress import ProgressEvent
     from dkmeans.estimators.divisive import DivisiveClustering
     from dkmeans.estimators.kmeans import KMeans
     from dkmeans.estimators.loading import load
     from dkmeans.estimators.minibatch import MiniBatchKMeans
     from dkmeans.estimators.tree import Tree
     from dkmeans.io.dataset import Dataset, open_dataset
+    from dkmeans.io.progress import ProgressEvent
     from dkmeans.model.named_tree import Split as Split
     from dkmeans.model.recipe import Recipe as Recipe
 
@@ -52,7 +52,7 @@ _HOMES = {
     "analysis.compare": ("Study", "compare"),
     "analysis.scores": ("Silhouette", "calinski_harabasz", "davies_bouldin", "silhouette"),
     "analysis.sweep": ("Sweep", "sweep"),
-    "engine.progress": ("ProgressEvent",),
+    "io.progress": ("ProgressEvent",),
     "estimators.divisive": ("DivisiveClustering",),
     "estimators.kmeans": ("KMeans",),
     "estimators.loading": ("load",),

@@ -15,7 +15,11 @@ import sys
 from types import ModuleType
 from typing import Any
 
-_MOVED = {"dkmeans.model.tree": "dkmeans", "dkmeans.engine.preparation": "dkmeans.prepare.preparation"}
+_MOVED = {
+    "dkmeans.model.tree": "dkmeans",
+    "dkmeans.engine.preparation": "dkmeans.prepare.preparation",
+    "dkmeans.engine.progress": "dkmeans.io.progress",
+}
 
 
 class _StandIn(ModuleType):

@@ -18,12 +18,12 @@ from dkmeans.engine.executor import Executor, Report
 from dkmeans.engine.local import LocalExecutor
 from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.plan import Needs, check_limit
-from dkmeans.engine.reporter import Reporter
 from dkmeans.engine.run_table import RunTable
 from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.engine.tasks import Job, Outcome, Pass
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.graphs.scheduling import local_threads
+from dkmeans.io.reporter import Reporter
 from dkmeans.kernels.jit import watching_compilation
 from dkmeans.kernels.parallel.team import Team
 from dkmeans.prepare.preparation import Preparation

@@ -9,18 +9,12 @@ from typing import Any
 
 from dkmeans.engine.cluster.directory import Worker, WorkerDirectory, own_worker
 from dkmeans.engine.graphs import chunks_of
-from dkmeans.engine.memory.plan import (
-    MemoryPlan,
-    Needs,
-    default_limit,
-    least_limit,
-    plan_memory,
-    worker_share,
-)
-from dkmeans.engine.progress import Listener
+from dkmeans.engine.memory.plan import MemoryPlan, Needs, least_limit, plan_memory
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.graphs.scheduling import active_client, local_threads
+from dkmeans.io.progress import Listener
+from dkmeans.io.resources import default_limit, worker_share
 from dkmeans.io.source import ScratchDir, Source
 
 _RUNS_PER_THREAD = 2

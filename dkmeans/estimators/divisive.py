@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Literal
 
-from dkmeans.engine.progress import Listener
 from dkmeans.estimators.base import Clusterer
 from dkmeans.io.locations.location import PathLike
+from dkmeans.io.progress import Listener
 from dkmeans.model.settings import DIVISIVE_CLUSTERING
 
 

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dkmeans.engine.progress import Listener
 from dkmeans.estimators.centers import CenterClusterer
 from dkmeans.io.locations.location import PathLike
+from dkmeans.io.progress import Listener
 from dkmeans.model.settings import KMEANS
 
 

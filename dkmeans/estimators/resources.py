@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import numbers
-import os
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from dask.utils import parse_bytes
-
 from dkmeans._floats import default_floats
-from dkmeans.engine.progress import listening
 from dkmeans.engine.scan_setup import Resources
 from dkmeans.errors import InputError
-from dkmeans.io.graphs.scheduling import active_client, using_threads
-from dkmeans.io.source import ScratchDir
+from dkmeans.io.graphs.scheduling import using_threads
+from dkmeans.io.progress import listening
+from dkmeans.io.resources import checked_memory_limit, checked_scratch_dir
 
 MAX_THREADS = 4096  # more than any machine has cores, and fewer than a process may start
 
@@ -26,7 +23,8 @@ def resources_from(arguments: Mapping[str, Any]) -> Iterator[Resources]:
 
     Any progress bar lasts as long as the context, and so do the threads and the default floating-point modes.
     """
-    limit, folder = _memory_limit(arguments.get("memory_limit")), _scratch_dir(arguments.get("scratch_dir"))
+    limit = checked_memory_limit(arguments.get("memory_limit"))
+    folder = checked_scratch_dir(arguments.get("scratch_dir"))
     progress = arguments.get("progress", "auto")
     if not (
         callable(progress) or (isinstance(progress, Hashable) and progress in ("auto", True, False, None))
@@ -49,35 +47,3 @@ def threads_from(arguments: Mapping[str, Any]) -> AbstractContextManager[None]:
             "Leave it out to use all the CPUs that are allowed."
         )
     return using_threads(int(n))
-
-
-def _memory_limit(limit: Any) -> int | None:
-    if limit is None:
-        return None
-    with suppress(ValueError, OverflowError):
-        if isinstance(limit, str) and any(map(str.isdigit, limit)):
-            limit = parse_bytes(limit)
-        if isinstance(limit, numbers.Real) and not isinstance(limit, bool) and int(float(limit)) >= 1:
-            return int(float(limit))
-    raise InputError(
-        f"memory_limit= (--memory-limit) must be a positive number of bytes or a size such as '4GB', "
-        f"not {limit!r}."
-    )
-
-
-def _scratch_dir(folder: Any) -> ScratchDir:
-    if folder is None or folder is False:
-        return folder
-    if not isinstance(folder, str | os.PathLike) or "://" in os.fspath(folder):
-        raise InputError(
-            f"scratch_dir= (--scratch-dir) must be a local folder, None or False, not {folder!r}."
-        )
-    path = os.path.abspath(os.path.expanduser(folder))
-    try:
-        os.makedirs(path, exist_ok=True)
-    except OSError as error:
-        if active_client() is None:  # or else it may exist on the workers alone
-            raise InputError(
-                f"cannot use {path} as scratch_dir= (--scratch-dir): {error.strerror}. Choose another folder."
-            ) from None
-    return path

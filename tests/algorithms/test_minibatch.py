@@ -209,7 +209,7 @@ def test_a_long_fit_of_lloyds_says_once_that_this_one_is_quicker(capsys):
         with pytest.raises(KeyboardInterrupt):
             KMeans(k, progress=stop).fit(x)
         assert sum("MiniBatchKMeans" in (note or "") for note in notes) == times
-    with dkmeans.engine.progress.listening(True) as listen:
+    with dkmeans.io.progress.listening(True) as listen:
         listen(dkmeans.ProgressEvent("tree", 1, 0.5, note="Advice."))
         listen(dkmeans.ProgressEvent("tree", 1, 1.0))
     assert capsys.readouterr().err.splitlines().count("Advice.") == 1

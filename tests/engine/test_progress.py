@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from dkmeans import KMeans, ProgressEvent
-from dkmeans.engine.progress import listening
+from dkmeans.io.progress import listening
 from dkmeans.kernels.jit import is_compiling, kernel, watching_compilation
 from tests.samples import mixture
 

@@ -15,9 +15,9 @@ import dask
 from dkmeans import dask_internals
 from dkmeans._version import CODE, METHOD_VERSION, __version__
 from dkmeans.engine.graphs import task_name
-from dkmeans.engine.memory.plan import limit_of_worker
 from dkmeans.errors import ClusterError, warn
 from dkmeans.io.graphs.scheduling import current_worker, local_threads
+from dkmeans.io.resources import limit_of_worker
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -23,10 +23,11 @@ from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.heap import return_freed
-from dkmeans.engine.memory.plan import CROWDED, TARGET, MemoryPlan, limit_of_worker
+from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
 from dkmeans.engine.tasks import Job, Outcome, RunSpec, Usage, merge, scan, scan_joined
 from dkmeans.errors import ReadError
+from dkmeans.io.resources import CROWDED, TARGET, limit_of_worker
 from dkmeans.kernels.parallel.team import Team
 
 _LOOK = 0.1  # seconds between looks at the lease and the worker's memory

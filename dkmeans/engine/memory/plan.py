@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import functools
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dkmeans import dask_internals
 from dkmeans.errors import InputError, size_text
+from dkmeans.io.resources import PYTHON_BYTES, TARGET
 from dkmeans.io.source import ReadPlan, ScratchDir, Source
 from dkmeans.kernels.exact.limbs import MOST_ROWS
 
@@ -23,8 +19,6 @@ _SUMMARIES_WAITING = 6  # beside one for each thread
 _SOLVING = 4  # times its summary, for a thread that finds a node's principal axis
 _AXIS_SUMMARIES = 1 + _SUMMARIES_WAITING
 _GRACE = 1 << 26  # bytes by which tables and axes may pass the limit before a fit is refused
-TARGET, CROWDED = 0.6, 0.66  # of a worker's limit. Dask spills from 60% by its own count, and from 70% in all
-_PYTHON = 300_000_000  # bytes that a worker takes with its libraries
 SLACK = 1 << 22  # bytes of a tree, and of its axes, that count among Python's own
 
 
@@ -147,7 +141,7 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
         what += f", as a chunk of {source.name} takes {size_text(chunk)} and is decoded whole"
     way = f"Set memory_limit= (--memory-limit) to at least {size_text(1.06 * needed)}."
     if is_workers:
-        least = (1.06 * needed + _PYTHON) / TARGET
+        least = (1.06 * needed + PYTHON_BYTES) / TARGET
         way = f"That limit follows from the worker's own, so start workers with {size_text(least)} or more."
     raise InputError(f"the memory limit of {size_text(limit)} is too small for {what}.{other_way} {way}")
 
@@ -168,25 +162,3 @@ def _row_bytes(source: Source, needs: Needs) -> int:
         return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + beside
     stored = max(4, np.dtype(source.dtype).itemsize) * source.n_features
     return 2 * stored + 8 * needs.prepared_width(source) + beside
-
-
-@functools.cache
-def default_limit() -> int:
-    """Return half of the memory that the machine or container allows."""
-    allowed = dask_internals.system_memory_limit()
-    with suppress(OSError):  # Dask reads the root control group alone, and a batch job's lies below it
-        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for group in (own, *own.parents):
-            with suppress(OSError, ValueError):
-                allowed = min(allowed, int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
-    return allowed // 2
-
-
-def limit_of_worker(worker: Any) -> int:
-    """Return a Dask worker's own memory limit, or else its machine's."""
-    return dask_internals.worker_memory_limit(worker) or dask_internals.system_memory_limit()
-
-
-def worker_share(worker_limit: int, used: int) -> int:
-    """Return what a fit may use of a worker in which so many bytes are used already."""
-    return max(int(TARGET * worker_limit) - max(used, _PYTHON), worker_limit // 10)

@@ -16,8 +16,8 @@ from dkmeans.arrays import aligned_empty, frozen
 from dkmeans.csr import arrays_of
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.spill import Spilled, spill
-from dkmeans.engine.reading import read_blocks
 from dkmeans.errors import DkmeansError
+from dkmeans.io.reading import read_blocks
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import Part, RawBlock
 from dkmeans.kernels.dense_or_sparse import hash_rows

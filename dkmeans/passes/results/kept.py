@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from dkmeans.engine.reading import read_blocks
+from dkmeans.io.reading import read_blocks
 from dkmeans.io.source import Deferred, ReadPlan, Source
 
 _SAMPLE = ReadPlan(block_rows=256, buffer_bytes=1 << 26, scratch_dir=False)
