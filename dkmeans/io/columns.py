@@ -6,11 +6,14 @@ import difflib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from dkmeans.errors import InputError, ReadError
+
+if TYPE_CHECKING:
+    from dkmeans.io.filters.reader import RowFilter
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -69,6 +72,7 @@ class Selection:
     nodata: tuple[float, ...] = ()
     empty_rows: bool = False  # a CSV line of nothing but delimiters is a row, of missing values
     row_values: float | None = None  # as in `Source`
+    filter: RowFilter | None = None  # a table's part yields only the rows that pass it
 
     @property
     def n_features(self) -> int:
@@ -80,9 +84,14 @@ class Selection:
         return (*self.features, self.weights) if self.weights else self.features
 
     @property
+    def tested(self) -> tuple[Pick, ...]:
+        """The picks that the filter tests."""
+        return tuple(self.filter.columns.values()) if self.filter else ()
+
+    @property
     def picks(self) -> tuple[Pick, ...]:
-        """All picks: the features, the weights and the kept columns."""
-        return (*self.numbers, *self.keep.values())
+        """All picks: the features, the weights, the kept columns and the tested ones."""
+        return (*self.numbers, *self.keep.values(), *self.tested)
 
 
 Column = tuple[int, int | None]  # a field's position, and an element of it or None for all

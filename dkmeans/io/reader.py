@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Selection
+from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.source import Deferred, Grid, Part
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Request:
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | int | str | None = None
+    filter: Filter | None = None
 
     def refuse(self, options: Sequence[str], kind: str) -> None:
         """Raise an error if any of these options was given, as they do not apply to this kind of data.
@@ -62,7 +64,10 @@ class Parts:
 
 
 class Reader(Protocol):
-    """Opened data, before any column is chosen."""
+    """Opened data, before any column is chosen.
+
+    The reader of a table also says `is_table = True`, and its parts obey the filter of their selection.
+    """
 
     name: str  # for messages, without credentials
     fields: Sequence[Field]

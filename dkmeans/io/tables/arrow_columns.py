@@ -136,6 +136,16 @@ def arrow_block(
     return make_block(selection, n_rows, read, kept_table(selection, schema, column, where))
 
 
+def rows_where(array: pa.Array, mask: NDArray[np.bool_]) -> pa.Array:
+    """Return the cells of a column at which `mask` is true."""
+    try:
+        return array.filter(mask)
+    except pa.ArrowNotImplementedError:  # as for views of text
+        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+        whole = _whole(array)
+        return pa.concat_arrays([whole[:0], *(whole[start:stop] for start, stop in edges.tolist())])
+
+
 def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
     """Convert a column to a (rows, columns) array, without a copy where Arrow's format allows."""
     return dense(_numbers(array, pick, where))

@@ -6,12 +6,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.reader import Parts, memory_ranges
 from dkmeans.io.source import RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import Where, arrow_block, describe, kept_schema, rows_of
+from dkmeans.io.tables.arrow_columns import Where, arrow_block, describe, kept_schema, rows_of, rows_where
+
+_TESTED_ROWS = 1 << 16  # at a time
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,9 @@ class TablePart:
     selection: Selection
     kept_schema: pa.Schema | None
     columns: Mapping[int, Any] = field(repr=False)  # of these rows, by their position in the table
+    passing: NDArray[np.intp] | None = field(
+        default=None, repr=False
+    )  # after a filter, their places in those
 
     @property
     def n_rows(self) -> int:
@@ -34,9 +41,23 @@ class TablePart:
         return self.n_rows * self.selection.n_features * 8
 
     def __getitem__(self, rows: slice) -> Self:
+        if self.passing is not None:
+            return replace(self, rows=self.rows[rows], passing=self.passing[rows])
         return replace(
             self, rows=self.rows[rows], columns={at: each[rows] for at, each in self.columns.items()}
         )
+
+    def filtered(self, first_row: int = 0) -> Self:
+        """Return the rows that pass the selection's filter, numbered from `first_row`. None is copied."""
+        if (row_filter := self.selection.filter) is None:
+            return self
+        found = [np.empty(0, np.intp)]
+        for start in range(0, self.n_rows, _TESTED_ROWS):
+            some = self[start : start + _TESTED_ROWS]
+            where = rows_of(f"{self.table_name} before filtering", self.rows[start])
+            found.append(start + np.flatnonzero(row_filter.passing(some._tested, where)))
+        passing = np.concatenate(found)
+        return replace(self, rows=range(first_row, first_row + len(passing)), passing=passing)
 
     def divided(self, n_parts: int) -> Parts:
         """Cut these rows into at most `n_parts` parts."""
@@ -51,14 +72,24 @@ class TablePart:
         return arrow_block(self.selection, self.kept_schema, self.n_rows, self._column, where)
 
     def _column(self, pick: Pick) -> Any:
-        return self.columns[pick.position]
+        column = self.columns[pick.position]
+        if self.passing is None:
+            return column
+        first, stop = int(self.passing[0]), int(self.passing[-1]) + 1
+        mask = np.zeros(stop - first, bool)
+        mask[self.passing - first] = True
+        some = column[first:stop]
+        return rows_where(some, mask) if isinstance(some, pa.Array | pa.ChunkedArray) else some[mask]
+
+    def _tested(self, pick: Pick) -> pa.Array:
+        return self._column(pick)
 
 
 class TableReader:
     """The `Reader` of an Arrow table."""
 
     name = "the table"
-    in_memory = True
+    is_table = in_memory = True
     grid = None
     paths = ()
 
@@ -75,7 +106,8 @@ class TableReader:
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         schema = kept_schema(selection, lambda pick: self._table.field(pick.position).type)
         columns = {pick.position: self._table.column(pick.position) for pick in selection.picks}
-        return TablePart("", self.name, range(self.n_rows), selection, schema, columns).divided(n_parts)
+        whole = TablePart("", self.name, range(self.n_rows), selection, schema, columns)
+        return whole.filtered().divided(n_parts)
 
 
 def without_index(fields: list[Field], schema: pa.Schema) -> list[Field]:

@@ -35,6 +35,7 @@ class DaskFrameReader:
     """The `Reader` of a Dask frame, with one part for each partition."""
 
     name = "the Dask frame"
+    is_table = True
     in_memory = False
     n_rows = None
     grid = None
@@ -156,7 +157,7 @@ def _part(
 ) -> FramePart:
     frame, wanted = _as_declared(frame, labels, name), {pick.position for pick in selection.picks}
     columns = {position: column_at(frame, at) for at, position in enumerate(positions) if position in wanted}
-    return FramePart(name, name, range(len(frame)), selection, schema, columns)
+    return FramePart(name, name, range(len(frame)), selection, schema, columns).filtered()
 
 
 def _as_declared(frame: pd.DataFrame, labels: list[Any], name: str) -> pd.DataFrame:

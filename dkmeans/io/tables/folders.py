@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import partial
+from itertools import compress, pairwise
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 from urllib.parse import unquote
 
 import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import Location
 from dkmeans.io.reader import Request
 from dkmeans.io.source import Grid, RawBlock
@@ -42,26 +45,54 @@ class TableFile:
 
 
 class FilesReader(ABC):
-    """The base of the readers of tables in files. It gives each partition key one type."""
+    """The base of the readers of tables in files.
 
-    named = True
+    It gives each partition key one type, and opens no file whose keys fail the request's filter.
+    """
+
+    is_table = named = True
     in_memory = False
     n_rows: int | None = None
     grid: Grid | None = None
     fields: Sequence[Field]
+    filter: Filter | None  # the request's, once it knows the keys' types
+    all_rows_pass: bool  # of the opened files, as their keys show
 
     def __init__(
         self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
     ) -> None:
-        self.name, self.paths = name, paths
-        self._order_caveat = next((file.order_caveat for file in files if file.order_caveat), "")
-        columns = {
+        self.name, self.paths, self._all_files = name, paths, files
+        self._keys = {
             key: _key_column([file.keys.get(key) for file in files])
             for key in dict.fromkeys(key for file in files for key in file.keys)
         }
-        self._key_types = {key: column.type for key, column in columns.items()}
-        keys = ({key: column[at] for key, column in columns.items()} for at in range(len(files)))
-        self._open([replace(file, keys=own) for file, own in zip(files, keys, strict=True)], request)
+        self._key_types = {key: column.type for key, column in self._keys.items()}
+        self._open_passing(request)
+
+    def opened_for(self, request: Request) -> Self:
+        """Return a reader of those of the same files that may pass this request's filter."""
+        if request.filter is self._requested:
+            return self
+        other = copy.copy(self)
+        other._open_passing(request)
+        ours = {each.name: each.left_out for each in self.fields if each.name in self._keys}
+        other.fields = [replace(f, left_out=ours[f.name]) if f.name in ours else f for f in other.fields]
+        return other
+
+    def _open_passing(self, request: Request) -> None:
+        files, chosen = self._all_files, list(range(len(self._all_files)))
+        self._requested, self.filter, self.all_rows_pass = request.filter, None, True
+        if request.filter:
+            from dkmeans.io.filters.keys import by_keys
+
+            self.filter, may_pass, passes = by_keys(request.filter, self._keys, [f.keys for f in files])
+            self.all_rows_pass = bool((may_pass == passes).all())
+            if not (chosen := list(compress(chosen, may_pass))):
+                raise request.filter.no_rows_error(self.name)
+        caveat = next((file.order_caveat for file in files if file.order_caveat), "")
+        self._order_caveat = caveat if len(chosen) > 1 or not request.filter else ""
+        keys = ({key: column[at] for key, column in self._keys.items()} for at in chosen)
+        self._open([replace(files[at], keys=own) for at, own in zip(chosen, keys, strict=True)], request)
 
     @abstractmethod
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
@@ -177,16 +208,18 @@ def file_block(
 ) -> RawBlock:
     """Make a block from some rows of the columns that were read from a file, and from its keys.
 
-    A column that the file lacks is null.
+    Rows that fail the selection's filter are left out.
     """
     import pyarrow as pa
 
-    from dkmeans.io.tables.arrow_columns import arrow_block, kept_table
+    from dkmeans.io.tables.arrow_columns import arrow_block, kept_table, rows_where
 
-    def column(pick: Pick) -> pa.Array:
-        if pick.name in columns:
-            return columns[pick.name].slice(rows.start, len(rows))
-        return pa.repeat(file.keys.get(pick.name), len(rows))
+    if selection.filter:
+        mask = selection.filter.passing(partial(file_column, file, columns, rows), where)
+        columns = {name: rows_where(each[rows.start : rows.stop], mask) for name, each in columns.items()}
+        passing, place = np.flatnonzero(mask), where
+        rows, where = range(len(passing)), lambda row: place(int(passing[row]))
+    column = partial(file_column, file, columns, rows)
 
     def numbers(pick: Pick) -> pa.Array:
         """Return a column as numbers. A key such as 007 is kept as text, but may be chosen as a number."""
@@ -196,6 +229,15 @@ def file_block(
     return replace(block, kept=kept_table(selection, schema, column, where))
 
 
+def file_column(file: TableFile, columns: Mapping[str, pa.Array], rows: range, pick: Pick) -> pa.Array:
+    """Return some rows of a column that was read from a file, or of a key. One that it lacks is null."""
+    import pyarrow as pa
+
+    if pick.name in columns:
+        return columns[pick.name].slice(rows.start, len(rows))
+    return pa.repeat(file.keys.get(pick.name), len(rows))
+
+
 def check_present(selection: Selection, file: TableFile, names: Iterable[str]) -> None:
     """Refuse a file that lacks a selected column. `names` are the columns that it stores."""
     present = {*names, *file.keys, *file.columns}
@@ -203,5 +245,9 @@ def check_present(selection: Selection, file: TableFile, names: Iterable[str]) -
         if pick.name not in present:
             raise InputError(
                 f"{file.location.name} has no column {pick.name!r}, which other files have. "
-                "Leave it out with exclude= (--exclude), or choose with columns= (--columns)."
+                + (
+                    "To filter by it, name only the files that have it."
+                    if pick in selection.tested
+                    else "Leave it out with exclude= (--exclude), or choose with columns= (--columns)."
+                )
             )

@@ -35,12 +35,16 @@ class FramePart(TablePart):
 
         return make_block(selection, self.n_rows, read, kept_table(selection, schema, keep, where))
 
+    def _tested(self, pick: Pick) -> pa.Array:
+        is_text = self.selection.filter and pick in self.selection.filter.texts
+        return as_arrow(self._column(pick), pa.string() if is_text else None)
+
 
 class FrameReader:
     """The `Reader` of a pandas frame."""
 
     name = "the frame"
-    in_memory = True
+    is_table = in_memory = True
     grid = None
     paths = ()
 
@@ -53,7 +57,8 @@ class FrameReader:
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         columns = {pick.position: column_at(self._frame, pick.position) for pick in selection.picks}
         schema = kept_schema(selection, lambda pick: arrow_type(columns[pick.position]))
-        return FramePart("", self.name, range(self.n_rows), selection, schema, columns).divided(n_parts)
+        whole = FramePart("", self.name, range(self.n_rows), selection, schema, columns)
+        return whole.filtered().divided(n_parts)
 
 
 def column_at(frame: pd.DataFrame, position: int) -> Any:

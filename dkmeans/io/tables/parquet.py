@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate, pairwise
 
 import pyarrow as pa
 
+from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import SMALLEST_STORED_PART, even_ranges
 from dkmeans.io.tables.arrow_columns import describe
 from dkmeans.io.tables.arrow_tables import without_index
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted, open_parquet
+from dkmeans.io.tables.parquet_statistics import groups_ruled_out
 from dkmeans.io.tables.stored import StoredTable, StoredTablesReader, Wanted
 
 _MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
@@ -23,24 +26,27 @@ _SAMPLE_ROWS = 64
 @dataclass(frozen=True)
 class _Footer(StoredTable):
     group_rows: tuple[int, ...]
+    skipped: frozenset[int] = (
+        frozenset()
+    )  # the groups that the filter rules out, which `n_rows` does not count
 
 
 class ParquetReader(StoredTablesReader[_Footer]):
     """The `Reader` of one or more Parquet files."""
 
     def _describe(self, file: TableFile) -> _Footer:
-        return _read_footer(file)
+        return _read_footer(file, None if self.all_rows_pass else self.filter)
 
     def _cut(self, table: _Footer, wanted: Wanted, part_rows: int, n_parts: int) -> Iterator[ParquetPart]:
         selection, schema, row_bytes = wanted.selection, wanted.kept_schema, wanted.row_bytes
-        for groups, start, stop in _ranges(table.group_rows, part_rows):
+        for groups, start, stop in _ranges(table.group_rows, part_rows, table.skipped):
             lone = len(groups) == 1 and 2 * (stop - start) > self._n_rows
             most = self._n_rows * row_bytes // SMALLEST_STORED_PART
             for low, high in even_ranges(stop - start, min(n_parts, _MOST_PARTS, most) if lone else 1):
                 yield ParquetPart(table.file, groups, start, low, high, row_bytes, selection, schema)
 
 
-def _read_footer(file: TableFile) -> _Footer:
+def _read_footer(file: TableFile, row_filter: Filter | None) -> _Footer:
     with reading(file.location), open_parquet(file.location) as parquet:
 
         def sample(name: str) -> Iterator[pa.Array]:
@@ -59,15 +65,26 @@ def _read_footer(file: TableFile) -> _Footer:
         ]
         group_rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         n_rows = sum(group_rows) - n_deleted(file, 0, sum(group_rows))
-        return _Footer(file, schema.remove_metadata(), without_index(fields, schema), n_rows, group_rows)
+        footer = _Footer(file, schema.remove_metadata(), without_index(fields, schema), n_rows, group_rows)
+        return _without(footer, groups_ruled_out(parquet, file, row_filter)) if row_filter else footer
 
 
-def _ranges(group_rows: Sequence[int], part_rows: int) -> Iterator[tuple[range, int, int]]:
+def _without(footer: _Footer, groups: frozenset[int]) -> _Footer:
+    spans = (span for at, span in enumerate(pairwise([0, *accumulate(footer.group_rows)])) if at in groups)
+    n_skipped = sum(stop - start - n_deleted(footer.file, start, stop) for start, stop in spans)
+    return replace(footer, n_rows=footer.n_rows - n_skipped, skipped=groups)
+
+
+def _ranges(
+    group_rows: Sequence[int], part_rows: int, skipped: Container[int]
+) -> Iterator[tuple[range, int, int]]:
     """Yield consecutive row groups of about `part_rows` rows, with the start and stop of their rows."""
     first = start = stop = 0
     for group, n_rows in enumerate(group_rows):
         stop += n_rows
         following = group_rows[group + 1] if group + 1 < len(group_rows) else None
-        if following is None or stop - start + following / 2 > part_rows:
+        if group in skipped:
+            first, start = group + 1, stop
+        elif following is None or group + 1 in skipped or stop - start + following / 2 > part_rows:
             yield range(first, group + 1), start, stop
             first, start = group + 1, stop

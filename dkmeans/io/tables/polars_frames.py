@@ -40,19 +40,20 @@ class QueryPart:
     n_bytes = 1 << 26
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        positions, first = sorted({pick.position for pick in self.selection.picks}), 0
+        positions, first, n_passed = sorted({pick.position for pick in self.selection.picks}), 0, 0
         for table in _tables(self.query, positions, plan.block_rows):
             plan.check_cancelled()
             rows, columns = range(first, first + len(table)), dict(zip(positions, table.columns, strict=True))
-            yield from TablePart("", _NAME, rows, self.selection, self.kept_schema, columns).read(plan)
-            first = rows.stop
+            part = TablePart("", _NAME, rows, self.selection, self.kept_schema, columns).filtered(n_passed)
+            yield from part.read(plan)
+            first, n_passed = rows.stop, part.rows.stop
 
 
 class QueryReader:
     """The `Reader` of a lazy Polars frame."""
 
     name = _NAME
-    named = True
+    is_table = named = True
     in_memory = False
     n_rows = None
     grid = None
