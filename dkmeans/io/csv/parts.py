@@ -7,8 +7,9 @@ more spellings and can name the cell at fault. Both give the float64 nearest to 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from dkmeans.io.csv.kept import converted
 from dkmeans.io.csv.likeness import is_placeholder
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, kind_of
 from dkmeans.io.csv.sniffing import TOTAL, Dialect
+from dkmeans.io.csv.tested import as_numerals
 from dkmeans.io.csv.text import (
     LONGEST_RECORD,
     SPACES,
@@ -90,7 +92,10 @@ class CsvPart:
         with reading_unchanged(location, dialect.n_bytes) as stream:
             if self.start:
                 stream.seek(self.start)
-            limit, newline = None if is_last else self.stop - self.start, "" if self.kept_schema else None
+            limit, newline = (
+                None if is_last else self.stop - self.start,
+                "" if self.kept_schema or self.selection.filter else None,
+            )
             lines = as_text(stream, dialect.encoding, limit, newline)
             while not self.start and line < dialect.n_lines_above and lines.readline(LONGEST_RECORD):
                 line += 1
@@ -156,17 +161,40 @@ class CsvPart:
             re.search(rf'\n(?:[^\S\n]|[{sign}"])++\n', lines)
             or (self.dialect.width == 1 and "\n\n" in lines)
             or (' "' in text and re.search(rf'[{sign}\n] +"', lines))
-            or (self.kept_schema and self._is_misdecoded(text))
+            or ((self.kept_schema or self.selection.filter) and self._is_misdecoded(text))
         ):
             return None
         data = pa.py_buffer(text.encode())
         try:
             numbers = self._arrow_columns(data, self.selection.numbers, pa.float64())
             texts = self._arrow_columns(data, self.selection.keep.values(), pa.string())
+            tested = self._arrow_columns(data, self.selection.tested, pa.string())
         except pa.ArrowInvalid:
             return None
-        columns = [*numbers.values(), *texts.values()]
-        return _Parsed(len(columns[0]), numbers, texts) if columns else None
+        if not (columns := [*numbers.values(), *texts.values(), *tested.values()]):
+            return None
+        if not self.selection.filter:
+            return _Parsed(len(columns[0]), numbers, texts)
+        try:
+            mask = self._passing(tested, len(columns[0]), str)
+        except InputError:  # which is to name its line
+            return None
+        numbers, texts = ({name: each[name].filter(mask) for name in each} for each in (numbers, texts))
+        return _Parsed(int(mask.sum()), numbers, texts)
+
+    def _passing(self, tested: Mapping[str, Any], n_rows: int, where: Callable[[int], str]) -> NDArray[Any]:
+        """Return which rows pass the filter, given the text of the columns that it tests."""
+        row_filter = self.selection.filter
+        assert row_filter is not None
+
+        def column(pick: Pick) -> Any:
+            if (cells := tested.get(pick.name)) is None:
+                return pa.repeat(self.file.keys[pick.name], n_rows)
+            if row_filter.is_numeric(pick.name):
+                return as_numerals(cells, self.dialect.notation)
+            return self._kept(_Parsed(n_rows, {}, {pick.name: cells}), pa.field(pick.name, pa.string()))
+
+        return row_filter.passing(column, where)
 
     def _arrow_columns(self, data: pa.Buffer, picks: Iterable[Pick], kind: pa.DataType) -> dict[str, Any]:
         if not (stored := {name: str(at) for name, at in self._stored(picks).items()}):
@@ -187,14 +215,21 @@ class CsvPart:
 
     def _by_cell(self, text: str, line: int) -> _Parsed:
         rows, n_left_out = self._rows(text, line)
+        if self.selection.filter:
+            tested = self._cells(rows, self.selection.tested)
+            rows = list(
+                compress(rows, self._passing(tested, len(rows), lambda at: self._where(rows[at].line)))
+            )
         names = self._stored(self.selection.numbers)
         columns = for_each_column(names, lambda name: pa.array([self._number(r, name) for r in rows], "f8"))
         numbers = dict(zip(names, columns, strict=True))
-        texts = {
+        return _Parsed(len(rows), numbers, self._cells(rows, self.selection.keep.values()), n_left_out)
+
+    def _cells(self, rows: list[Record], picks: Iterable[Pick]) -> dict[str, pa.ChunkedArray]:
+        return {
             name: pa.chunked_array([[self._text(row, name) for row in rows]], pa.string())
-            for name in self._stored(self.selection.keep.values())
+            for name in self._stored(picks)
         }
-        return _Parsed(len(rows), numbers, texts, n_left_out)
 
     def _rows(self, text: str, line: int) -> tuple[list[Record], int]:
         """Return the rows, and the number of blank lines that other readers might count among them."""
@@ -223,7 +258,7 @@ class CsvPart:
     def _text(self, row: Record, name: str) -> str:
         if self._is_misdecoded(cell := row.untrimmed[self.positions[name]]):
             encoding = self.dialect.encoding if self.dialect.encoding_given else "UTF-8"
-            advice = "To keep it, give the file's encoding= (--encoding), such as cp1252."
+            advice = "To keep or test it, give the file's encoding= (--encoding), such as cp1252."
             raise self._bad_cell(row, name, f"valid in {encoding}", advice)
         return cell
 

@@ -76,7 +76,9 @@ class CsvReader(FilesReader):
                 unsure[pick.name] = pick
         if unsure:
             as_text = pa.schema(dict.fromkeys(unsure, pa.string()))
-            parts = self._parts(Selection((), keep=unsure), _TEXT_PARTS, as_text).parts
+            parts = self._parts(
+                Selection((), keep=unsure, filter=selection.filter), _TEXT_PARTS, as_text
+            ).parts
             found = set().union(*over_parts(_contents, parts, _TEXT_PLAN))
             for name in unsure:
                 self._kept_types[name] = type_for({kind for column, kind in found if column == name})

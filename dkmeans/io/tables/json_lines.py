@@ -46,7 +46,8 @@ class JsonLinesReader(FilesReader):
             raise JSON_DOCUMENT.refusal(self.name)
         # Writers may omit nulls, so a chosen column may begin anywhere.
         found = set(self._key_types).union(*(sample.types for sample in self._samples))
-        late = {re.sub(r"\[\d+\]$", "", each) for each in set(request.columns or ()) - found} - found
+        named = {*(request.columns or ()), *(each.column for each in request.filter or ())}
+        late = {re.sub(r"\[\d+\]$", "", each) for each in named - found} - found
         for at, file in enumerate(self._files):
             if late:
                 self._samples[at] = _sample(file, late)
@@ -60,9 +61,10 @@ class JsonLinesReader(FilesReader):
         stored = frozenset(name for sample in self._samples for name in sample.types)
         types = {
             pick.name: pa.float64() if pick.width is None else pa.list_(pa.float64())
-            for pick in selection.numbers
+            for pick in (*selection.numbers, *selection.tested)
         }
-        types |= {pick.name: self._type(pick) for pick in selection.keep.values()}
+        exact = [*selection.keep.values(), *(selection.filter.beyond_floats() if selection.filter else ())]
+        types |= {pick.name: self._type(pick) for pick in exact}
         types = {name: kind for name, kind in types.items() if name in stored}
         known = stored if self._request.columns is None else None
         part_bytes = stored_part_bytes(sum(sample.n_bytes for sample in self._samples), n_parts)

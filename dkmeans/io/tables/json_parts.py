@@ -13,6 +13,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
 import pyarrow as pa
@@ -23,7 +24,7 @@ from dkmeans.io.columns import Selection
 from dkmeans.io.csv.text import COMPRESSION_RATIO, LONGEST_RECORD, open_bytes, reading_unchanged
 from dkmeans.io.locations.location import Location
 from dkmeans.io.source import RawBlock, ReadPlan
-from dkmeans.io.tables.folders import TableFile, file_block
+from dkmeans.io.tables.folders import TableFile, file_block, file_column
 
 _BLOCK_BYTES = 1 << 21
 _PARSING_FACTOR = 16
@@ -84,17 +85,29 @@ class JsonPart:
         return None
 
     def _by_line(self, offset: int, lines: bytes) -> tuple[int, dict[str, Any]]:
-        location, n_rows = self.file.location, 0
-        columns: dict[str, list[Any]] = {name: [] for name in self.types}
-        for line, row in objects_in(location, offset, lines):
-            n_rows += 1
-            for name in row.keys() - self.known if self.known else ():
+        rows = list(objects_in(self.file.location, offset, lines))
+        if row_filter := self.selection.filter:  # a row that fails is emptied, as it may hold anything
+            types = {p.name: self.types[p.name] for p in self.selection.tested if p.name in self.types}
+            column = partial(
+                file_column, self.file, self._columns(offset, rows, types, None), range(len(rows))
+            )
+            mask = row_filter.passing(column, lambda at: _place(self.file.location, offset, rows[at][0]))
+            rows = [(line, row if passes else {}) for (line, row), passes in zip(rows, mask, strict=True)]
+        return len(rows), self._columns(offset, rows, self.types, self.known)
+
+    def _columns(
+        self, offset: int, rows: list[Any], types: Mapping[str, pa.DataType], known: frozenset[str] | None
+    ) -> dict[str, Any]:
+        location = self.file.location
+        columns: dict[str, list[Any]] = {name: [] for name in types}
+        for line, row in rows:
+            for name in row.keys() - known if known else ():
                 if _has_numbers(row[name]):
                     raise InputError(
                         f"column {name!r} has its first value in {_place(location, offset, line)}, too "
                         "late to be found unasked. Name the features with columns= (--columns)."
                     )
-            for name, kind in self.types.items():
+            for name, kind in types.items():
                 try:
                     columns[name].append(_fitted(row.get(name), kind))
                 except (TypeError, OverflowError, ValueError):
@@ -102,7 +115,7 @@ class JsonPart:
                         f"column {name!r} holds {row[name]!r:.60} in {_place(location, offset, line)}, but "
                         f"{_in_words(kind)} in its first lines. Repair it, or leave the column out."
                     ) from None
-        return n_rows, {name: pa.array(values, self.types[name]) for name, values in columns.items()}
+        return {name: pa.array(values, types[name]) for name, values in columns.items()}
 
 
 def blocks_of_lines(
