@@ -12,7 +12,7 @@ from dkmeans.engine.graphs import chunks_of, graph_of
 from dkmeans.engine.memory.run_cache import Reading
 from dkmeans.engine.tasks import Outcome, PartFromChunks, RunSpec
 from dkmeans.errors import InputError
-from dkmeans.io.counting import warn_of_empty_lines
+from dkmeans.io.counting import check_count
 from dkmeans.io.source import Deferred, Part, Source
 
 _LARGEST_RUN = 1 << 28  # bytes; smaller runs are easier to share out, but each makes a summary
@@ -91,7 +91,8 @@ class RunTable:
         self.bytes_read += sum(reading.n_bytes for reading in outcome.readings.values())
         if self.starts[-1] is None and len(self.readings) == len(self):
             self._count([self.readings[index].n_rows for index in range(len(self))])
-            warn_of_empty_lines(self._source, sum(each.n_left_out for each in self.readings.values()))
+            n_left_out = sum(each.n_left_out for each in self.readings.values())
+            check_count(self._source, self.starts[-1] or 0, n_left_out)
         self.supplied = set(range(len(self))).difference(outcome.uncached)
 
     def supplies(self, index: int) -> tuple[list[Part | PartFromChunks] | None, list[Any]]:

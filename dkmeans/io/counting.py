@@ -54,19 +54,22 @@ def counted(source: Source, plan: ReadPlan) -> Source:
     if not unknown and source.n_rows is not None:
         return source
     counts = over_parts(_count, unknown, plan)
-    warn_of_empty_lines(source, sum(n_left_out for _, n_left_out in counts))
     lengths = (n_rows for n_rows, _ in counts)
     parts = [part if part.n_rows is not None else _with_length(part, next(lengths)) for part in source.parts]
-    return replace(source, parts=tuple(parts), n_rows=sum(part.n_rows or 0 for part in parts))
+    n_rows = sum(part.n_rows or 0 for part in parts)
+    check_count(source, n_rows, sum(n_left_out for _, n_left_out in counts))
+    return replace(source, parts=tuple(parts), n_rows=n_rows)
 
 
-def warn_of_empty_lines(source: Source, n_lines: int) -> None:
-    """Warn that so many lines of a CSV file hold no value, and so get no label.
+def check_count(source: Source, n_rows: int, n_lines: int) -> None:
+    """Refuse a filter that no row has passed, and warn that `n_lines` of a CSV file hold no value.
 
-    Only reading all of the file finds them. With kept columns there is no warning, as they make the rows'
-    positions needless.
+    Only reading everything finds these. Such lines get no label, which matters only to a join by position:
+    not with kept columns, nor with a filter.
     """
-    if n_lines and source.kept_schema is None:
+    if source.filter and not n_rows:
+        raise source.filter.no_rows_error(source.name)
+    if n_lines and source.kept_schema is None and not source.filter:
         warn(
             f"lines without any value get no label, and {source.name} has {n_lines:,}. Other readers count "
             "them as rows, so a join by position would be wrong. Carry an id over with keep= (--keep), or "

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from dask.delayed import Delayed
 
+    from dkmeans.io.filters.conditions import Filter
+
 ScratchDir = str | Literal[False] | None  # None is the system's; False forbids scratch files
 
 
@@ -135,6 +137,7 @@ class Source:
     any_order: bool = False  # a part is computed, and may give its rows in another order each time
     row_values: float | None = None  # if every block is a `Csr`: about how many values a row has
     kept_bytes: int = 0  # of a row's kept columns, once they are measured
+    filter: Filter | None = None  # that these rows have passed, for messages
 
     @property
     def is_sparse(self) -> bool:
