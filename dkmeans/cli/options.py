@@ -96,6 +96,14 @@ def keep(help: str) -> Group:
 DATA = Group(
     _listed("--columns", "The columns to use. [default: all numeric ones]"),
     _listed("--exclude", "Columns to leave out."),
+    flag(
+        "--filter",
+        "filters",
+        multiple=True,
+        metavar="CONDITION",
+        help='Use only the rows of a table that pass, such as "day>=3" or "origin in EWR,JFK". Repeat it for '
+        "conditions that must all hold.",
+    ),
     _listed(
         "--variable", "The array of a Zarr, HDF5, netCDF or .npz file, or several that are one feature each."
     ),
@@ -204,11 +212,13 @@ def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
     """Open a command's input as the flags of `DATA` say. From here on, the command keeps to `--threads`."""
     from dkmeans.estimators.resources import threads_from
     from dkmeans.io.dataset import open_dataset
+    from dkmeans.io.filters.conditions import parse_flag
 
     click.get_current_context().with_resource(threads_from(given))
     options = DATA.values(given)
     if options["variable"] and len(options["variable"]) == 1:
         (options["variable"],) = options["variable"]
+    options["filters"] = list(map(parse_flag, options["filters"]))
     return open_dataset(path, **options | {"nodata": options["nodata"] or None})
 
 

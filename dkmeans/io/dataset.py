@@ -12,6 +12,7 @@ import numpy as np
 from dkmeans.errors import InputError, warn
 from dkmeans.io.columns import Catalog, Column, Pick, Selection, check_width, listing
 from dkmeans.io.detect import open_reader
+from dkmeans.io.filters.conditions import parse_filters
 from dkmeans.io.limits import check_limit
 from dkmeans.io.locations.location import PathLike, protocol_of
 from dkmeans.io.reader import Reader, Request
@@ -30,6 +31,7 @@ def open_dataset(
     *,
     columns: Names | None = None,
     exclude: Names | None = None,
+    filters: Sequence[Sequence[Any]] | None = None,
     variable: str | Sequence[str] | None = None,
     feature_dim: str | int | None = None,
     nodata: float | Sequence[float] | None = None,
@@ -41,20 +43,25 @@ def open_dataset(
 ) -> Dataset:
     """Open data for clustering and choose its columns, reading only metadata and the first rows.
 
-    An estimator's `fit` and `predict` take a path, array or frame as it is. Call this first to choose columns
-    or an array, to mark values as missing, or to say how a CSV file is written.
+    An estimator's `fit` and `predict` take a path, array or frame as it is. Call this first to choose
+    columns, rows or an array, to mark values as missing, or to say how a CSV file is written.
 
     Parameters
     ----------
     source : str, path, list of these, array, frame, table, xarray object or Dataset
         The data. A path may be a file, a folder, a glob or an fsspec URL;
         docs/reference/inputs.md lists the formats.
-        Of a `Dataset`, only `columns`, `exclude`, `nodata` and `storage_options` can be changed.
+        Of a `Dataset`, only `columns`, `exclude`, `filters`, `nodata` and `storage_options` can be changed.
     columns : str, int or iterable of these, default=None
         The columns to use as features, in this order: names, or positions where there are no names. By
         default the numeric columns are used, except for an index and partition keys.
     exclude : str, int or iterable of these, default=None
         The columns to leave out, given as in `columns`.
+    filters : list of tuple, or list of lists of tuple, default=None
+        The rows of a table to use, as in `pandas.read_parquet`: conditions such as ``("day", ">=", 3)`` that
+        must all hold, or lists of them of which one must. The operators are ``==``, ``=``, ``!=``, ``<``,
+        ``<=``, ``>``, ``>=``, ``in`` and ``not in``. A null or NaN passes no condition. Labels, row numbers
+        and arrays of weights count only the rows that pass. A `Dataset` keeps its own filters too.
     variable : str or sequence of str, default=None
         The array of a Zarr group, an HDF5, netCDF or ``.npz`` file or an xarray Dataset, or a list of
         arrays that are one feature each. Also the splits of a Hugging Face folder. It is not needed where
@@ -84,8 +91,8 @@ def open_dataset(
     Raises
     ------
     InputError
-        If the data cannot be read, a column is absent, an option does not apply to the format, or a CSV
-        file is ambiguous.
+        If the data cannot be read, a column is absent, an option does not apply to the format, a CSV
+        file is ambiguous, or it is plain already that no row passes the filters.
 
     Examples
     --------
@@ -94,6 +101,8 @@ def open_dataset(
     >>> frame = pd.DataFrame({"site": ["a", "b"], "depth": [40.5, 12.0], "salt": [35.1, 34.2]})
     >>> dkmeans.open_dataset(frame, columns=["salt", "depth"]).columns
     ('salt', 'depth')
+    >>> dkmeans.open_dataset(frame, filters=[("site", "==", "b")]).n_rows
+    1
 
     An image of three bands has one row for each pixel:
 
@@ -102,19 +111,25 @@ def open_dataset(
     >>> image.n_rows, image.n_features
     (200, 3)
     """
+    csv_options = encoding, delimiter, decimal, header
     request = Request(
-        _names(columns), variable, feature_dim, storage_options, encoding, delimiter, decimal, header
+        _names(columns), variable, feature_dim, storage_options, *csv_options, parse_filters(filters)
     )
     if not isinstance(source, Dataset):
-        return Dataset(open_reader(source, request), request, _names(exclude), _nodata(nodata))
+        reader = open_reader(source, request)
+        reader = _filtered(reader, request) if request.filter else reader
+        return Dataset(reader, request, _names(exclude), _nodata(nodata))
     changes = {name: value for name, value in vars(request).items() if value is not None}
     if not changes and exclude is None and nodata is None:
         return source
-    if fixed := changes.keys() - {"columns", "storage_options"}:
+    if fixed := changes.keys() - {"columns", "filter", "storage_options"}:
         raise InputError(f"{min(fixed)}= cannot be changed on a Dataset. Open the data itself with it.")
+    if request.filter and source._request.filter:
+        changes["filter"] = source._request.filter & request.filter
+    request = replace(source._request, **changes)
     return Dataset(
-        source._reader,
-        replace(source._request, **changes),
+        _filtered(source._reader, request) if "filter" in changes else source._reader,
+        request,
         (*(source._exclude or ()), *(_names(exclude) or ())),
         source._nodata + _nodata(nodata),
     )
@@ -205,7 +220,8 @@ class Dataset:
         Returns
         -------
         int or None
-            None when only reading everything can tell, as for a CSV file or a Dask frame.
+            None when only reading everything can tell, as for a CSV file, a Dask frame, or files that are
+            filtered by more than their partition keys.
 
         Examples
         --------
@@ -269,6 +285,7 @@ class Dataset:
         names = f": {listing(self.columns or ())}" if self._reader.named else ""
         facts = [
             ("source", self._reader.name),
+            *([("filter", str(self._request.filter))] if self._request.filter else []),
             ("rows", "not counted yet" if self.n_rows is None else f"{self.n_rows:,}"),
             ("features", f"{self.n_features:,}{names}"),
         ]
@@ -331,6 +348,7 @@ class Dataset:
             found.order_caveat,
             found.any_order,
             selection.row_values,
+            filter=self._request.filter,
         )
         if weights is None or isinstance(weights, str):
             return source
@@ -448,6 +466,12 @@ class Dataset:
             )
         for message in messages:
             warn(message)
+
+
+def _filtered(reader: Reader, request: Request) -> Reader:
+    from dkmeans.io.filters.reader import filtered  # imports Arrow
+
+    return filtered(reader, request)
 
 
 def _reasons(left_out: Mapping[str, str]) -> str:

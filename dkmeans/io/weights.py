@@ -33,10 +33,13 @@ def with_weights(source: Source, weights: Any, reader: Reader, selection: Select
     """
     source, is_sorted = replace(source, weighted=True), False
     if is_instance(weights, "dask.dataframe", "Series"):
+        from dkmeans.io.filters.reader import FilteredReader
         from dkmeans.io.tables import dask_frames, dask_plans
 
+        if isinstance(reader, FilteredReader):
+            selection, reader = replace(selection, filter=reader.row_filter), reader.table
         if isinstance(reader, dask_frames.DaskFrameReader):
-            parts, tasks = reader.weighted_parts(selection, weights, _with_series)
+            parts, tasks = reader.weighted_parts(selection, weights, partial(_with_series, _each(source)))
             source = replace(source, parts=parts)
         else:
             tasks = dask_plans.partitions(weights)
@@ -128,11 +131,14 @@ def _weighted(part: Part, weights: Any, checksum: int | None = None) -> Part:
     return CountedPart(part, len(weights), partial(_floats, weights))
 
 
-def _with_series(part: Part, weights: Any) -> Part:
+def _each(source: Source) -> str:
+    return "Give one weight for each row" + (" that passes the filter." if source.filter else ".")
+
+
+def _with_series(advice: str, part: Part, weights: Any) -> Part:
     if len(weights) != part.n_rows:
         raise InputError(
-            f"sample_weight has {len(weights):,} values for the {part.n_rows:,} rows of {part.name}. "
-            "Give one weight for each row."
+            f"sample_weight has {len(weights):,} values for the {part.n_rows:,} rows of {part.name}. {advice}"
         )
     return _weighted(part, _floats(weights))
 
@@ -193,7 +199,7 @@ def _one_per_row(weights: Any, source: Source) -> Any:
         raise InputError(
             f"sample_weight has shape {weights.shape}, but {source.name} has {source.n_rows:,} rows"
             + (f" on a grid of shape {grid.shape}" if grid else "")
-            + ". Give one weight for each row."
+            + f". {_each(source)}"
         )
     return weights
 
