@@ -42,6 +42,18 @@ class ReadError(InputError):
     """Stored rows could not be read. The fault may be a passing one, so the engine tries again."""
 
 
+class StoreError(ReadError):
+    """A store refused a request or failed. That says nothing of what lies there."""
+
+
+class PassingStoreError(StoreError):
+    """A store failed in a way that may pass, beneath a library that does not try again."""
+
+
+class OutageError(StoreError):
+    """A store still failed after it had been tried again for long."""
+
+
 class ClusterError(DkmeansError):
     """The error for a Dask cluster that cannot do the work.
 
@@ -81,6 +93,11 @@ class DkmeansWarning(UserWarning):
     >>> print(caught[0].message)
     the array has fewer distinct rows than n_clusters=3, so the result has only 2 clusters.
     """
+
+
+def changed_error(name: str, how: str = "has changed") -> ReadError:
+    """Return the error for data that has changed since it was opened."""
+    return StoreError(f"{name} {how} since it was opened. Open it again.")
 
 
 def warn(message: str) -> None:

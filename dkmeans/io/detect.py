@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.formats import FORMATS, NUMPY
+from dkmeans.io.locations.location import is_path
 from dkmeans.io.locations.paths import open_paths
 from dkmeans.io.reader import Reader, Request, is_instance
 from dkmeans.io.tables.embeddings import as_table
@@ -21,7 +21,7 @@ def open_reader(source: Any, request: Request) -> Reader:
     # For a plain array, the search would take as long as a small fit.
     if type(source) is not np.ndarray or source.dtype.kind == "O":
         paths = source if isinstance(source, list | tuple) else [source]
-        if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        if paths and all(map(is_path, paths)):
             return open_paths(paths, request)
         if is_instance(source, "anndata", "AnnData"):
             if getattr(source, "isbacked", False) and request.variable in (None, "X") and not source.is_view:

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 from dkmeans.csr import Csr
 from dkmeans.errors import ReadError
+from dkmeans.io.locations.read_ahead import fetched, spans_of
+from dkmeans.io.locations.waiting import Retries, while_waiting
 from dkmeans.io.source import Part, RawBlock, ReadPlan, joined
-
-_PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try
 
 
 def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
     """Yield the rows of these parts as raw blocks, which are numbered from the first part's first row."""
     waiting: list[RawBlock] = []
     start = n_waiting = 0
-    for part in parts:
+    for part in fetched(parts, partial(spans_of, plan=plan), plan, only_small=True):
         in_part = 0
         for raw in _with_retries(part, plan):
             n_rows = len(raw.values)
@@ -45,14 +45,13 @@ def _is_heavy(waiting: list[RawBlock], plan: ReadPlan) -> bool:
 
 
 def _with_retries(part: Part, plan: ReadPlan) -> Iterator[RawBlock]:
-    n_given = 0
-    for pause in (*_PAUSES, None):
+    n_given, retries = 0, Retries()
+    while True:
         try:
             for raw in islice(part.read(plan), n_given, None):
                 n_given += 1
                 yield raw
             return
-        except ReadError:
-            if pause is None:
-                raise
-            time.sleep(pause)
+        except ReadError as error:
+            with while_waiting(plan.check_cancelled):
+                retries.wait_or_raise(error)

@@ -16,7 +16,7 @@ _NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|idx|index|key|rowid|row|row.?(num|number|no))$|^id[\W_]|^unnamed: \d+$)"
     r"|[a-z]I[dD]$"
 )
-_SAMPLE = ReadPlan(block_rows=1000, buffer_bytes=1 << 26, scratch_dir=False)
+_SAMPLE = ReadPlan(block_rows=1000, buffer_bytes=1 << 26, scratch_dir=False, fetch_bytes=0)
 _MOST_COLUMNS = 64  # ids come first, and a wide table of counts should not be read for this
 _CONVINCING_RISE = 50  # rows that must rise before a column without a telling name is suspect
 

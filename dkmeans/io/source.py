@@ -35,6 +35,7 @@ class ReadPlan:
     scratch_dir: ScratchDir = None
     # Called during long reads; it raises to end them.
     check_cancelled: Callable[[], None] = field(default=_never_cancel, repr=False)
+    fetch_bytes: int = 1 << 25  # for remote bytes that are fetched ahead; 0 for a look at the first rows
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,11 @@ class RawBlock:
 
 
 class Part(Protocol):
-    """Consecutive rows that any process can read alone, any number of times. Parts pickle small."""
+    """Consecutive rows that any process can read alone, any number of times. Parts pickle small.
+
+    A part of a remote file may also have a method `spans(plan)`, which returns the bytes that it reads.
+    Those of small parts are fetched while earlier parts are being read.
+    """
 
     @property
     def name(self) -> str:

@@ -9,9 +9,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any, Self
 
+from dkmeans.errors import StoreError
 from dkmeans.io.locations.location import Location, reading
+from dkmeans.io.locations.remote_folders import entries_of
+from dkmeans.io.locations.waiting import side_by_side
 
 _WARNINGS = threading.Lock()  # their filters are the same for all threads
 
@@ -39,20 +42,20 @@ class RasterFile:
     """
 
     location: Location
-    sizes: dict[str, int]  # of a remote file and those beside it, by name
+    files: dict[str, Location]  # a remote file and those beside it, by name
 
     @classmethod
     def at(cls, location: Location) -> RasterFile:
         """Describe the GeoTIFF at a location, looking up its sidecar files if it is remote."""
-        sizes, name = {}, location.basename
-        if not location.is_local:
-            with reading(location):
-                sizes[name] = location.fs.size(location.path)
-                beside = (f"{name}.aux.xml", f"{name}.msk", f"{os.path.splitext(name)[0]}.tfw")
-                for other in beside if location.path.endswith(name) else ():  # not so with a query
-                    with suppress(FileNotFoundError, PermissionError):
-                        sizes[other] = location.fs.size(location.path.removesuffix(name) + other)
-        return cls(location, sizes)
+        if location.is_local:
+            return cls(location, {})
+        name = location.basename
+        others = (f"{name}.aux.xml", f"{name}.msk", f"{os.path.splitext(name)[0]}.tfw")
+        beside = {other: location.at(location.path.removesuffix(name) + other) for other in others}
+        beside = beside if location.path.endswith(name) else {}  # not so with a query
+        with reading(location):
+            found = dict(zip(beside, side_by_side(_is_there, beside.values()), strict=True))
+        return cls(location, {name: location} | {other: beside[other] for other in beside if found[other]})
 
     @contextmanager
     def opened(self, *, is_georeferenced: bool = False) -> Iterator[Any]:
@@ -63,8 +66,10 @@ class RasterFile:
         import rasterio
 
         location = self.location
-        path, opener = (location.path, None) if location.is_local else (location.basename, self._server())
-        with reading(location):
+        with reading(location), ExitStack() as streams:  # which raise the failures that GDAL passes over
+            path, opener = (
+                (location.path, None) if location.is_local else (location.basename, self._server(streams))
+            )
             try:
                 with (
                     rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
@@ -74,23 +79,23 @@ class RasterFile:
                 return
             except rasterio.errors.RasterioIOError as error:
                 fault = str(error.__cause__ or error)  # GDAL's own error could not be sent from a worker
+            streams.close()
             if location.kind() is None:
                 raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
             raise OSError(fault)
 
-    def _server(self) -> Any:
+    def _server(self, streams: ExitStack) -> Any:
         from rasterio.abc import FileContainer
 
-        location, sizes = self.location, self.sizes
+        files, sizes = self.files, {name: file.size() for name, file in self.files.items()}
 
         class Server(FileContainer):
             def open(self, path: str, mode: str = "r", **_: Any) -> Any:
-                if path not in sizes:
+                if path not in files:
                     raise FileNotFoundError(path)
-                is_own = path == location.basename
-                return (
-                    location if is_own else location.at(location.path.removesuffix(location.basename) + path)
-                ).open()
+                stream = _Forgiving(files[path].open())
+                streams.callback(stream.end)
+                return stream
 
             def isfile(self, path: str) -> bool:
                 return path in sizes
@@ -111,3 +116,47 @@ class RasterFile:
                 raise PermissionError(path)
 
         return Server()
+
+
+def _is_there(sidecar: Location) -> bool:
+    """Return whether a sidecar file exists. Without the right to list, a store refuses what it lacks."""
+    try:
+        return sidecar.kind() == "file"
+    except PermissionError:
+        if not sidecar.is_on_the_web:
+            with suppress(PermissionError):
+                if sidecar.basename in entries_of(sidecar.at(sidecar.path.rpartition("/")[0])):
+                    raise StoreError(
+                        f"the server refuses access to {sidecar.name}. Check your rights."
+                    ) from None
+        return False
+
+
+class _Forgiving:
+    """A stream for GDAL, which passes on no exception. A failed read looks like the file's end to it."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self.seek, self.tell, self._stream = stream.seek, stream.tell, stream
+        self._failure: BaseException | None = None
+
+    def read(self, size: int = -1) -> bytes:
+        try:
+            return b"" if self._failure else self._stream.read(size)
+        except BaseException as error:
+            self._failure = error
+            return b""
+
+    def close(self) -> None:
+        """Do nothing: whoever opened it closes it."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def end(self) -> None:
+        """Close the stream, and raise the error of a read that has failed."""
+        self._stream.close()
+        if self._failure is not None:
+            raise self._failure

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, changed_error
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import Coding, coding_of
 from dkmeans.io.arrays.gdal_access import RasterFile
@@ -20,7 +20,8 @@ from dkmeans.io.arrays.georeferencing import Georeferencing
 from dkmeans.io.arrays.reader import Coords, open_array, open_group
 from dkmeans.io.arrays.shards import joined
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.locations.location import Location, changed_error, require
+from dkmeans.io.locations.location import Location, require
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file
 from dkmeans.io.values import dtype_with_nan, masked_to_nan
@@ -56,10 +57,10 @@ class _Raster(NamedTuple):
         bands = self.bands if only is None else (self.bands[only],)
         shape = (len(bands), *self.shape)
         dtype = dtype_with_nan(self.dtype) if self.has_mask or self.alpha else self.dtype
-        read = partial(_read, self, bands, only is not None)
+        read, spans = (partial(each, self, bands, only is not None) for each in (_read, _spans))
         first = int(only is not None)  # of the axes
         return Variable(
-            Stored(shape[first:], dtype, read),
+            Stored(shape[first:], dtype, read, spans if self.location.is_fetched else None),
             _DIMS[first:],
             regular_starts(shape, self.chunks)[first:],
             self.codings[only or 0],
@@ -184,3 +185,21 @@ def _read(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> NDAr
     for mask in masks:
         pixels = masked_to_nan(pixels, mask == 0).astype(dtype_with_nan(pixels.dtype), copy=False)
     return pixels[0] if is_flat else pixels
+
+
+def _spans(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> list[Span]:
+    """Return the bytes of the tiles or strips that a box touches."""
+    from rasterio.enums import Interleaving
+
+    sides = zip(box[-2:], known.chunks[1:], strict=True)
+    rows, columns = (range(side.start // n, -(-side.stop // n)) for side, n in sides)
+    found = []
+    with known.file.opened(is_georeferenced=known.georeferencing.transform is not None) as raster:
+        wanted = [*(bands if is_flat else bands[box[0]]), *filter(None, [known.alpha])]
+        for band, y, x in product(wanted if raster.interleaving is Interleaving.band else [1], rows, columns):
+            start, size = (
+                int(raster.get_tag_item(f"BLOCK_{each}_{x}_{y}", "TIFF", band) or 0)
+                for each in ("OFFSET", "SIZE")
+            )
+            found.append(Span(known.location, range(start, start + size)))
+    return found

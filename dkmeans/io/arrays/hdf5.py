@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,14 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.errors import ReadError
+from dkmeans.errors import ReadError, changed_error
 from dkmeans.io.arrays import netcdf3
 from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.npy import contiguous
 from dkmeans.io.arrays.pandas_stores import with_frames
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
-from dkmeans.io.locations.location import Location, changed_error, reading, require
+from dkmeans.io.locations.location import Location, reading, require
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Reader, Request
 
 # With which HDF5 and netCDF-4 tie arrays to their axes.
@@ -74,7 +77,12 @@ def _has_values(array: Any) -> bool:
 
 
 def _node(location: Location, path: str, array: Any) -> Node:
-    data = Stored(array.shape, array.dtype, partial(_read, location, path, array.shape, array.dtype))
+    spans: Any = None
+    if location.is_fetched and array.chunks:
+        spans = partial(_spans_of_chunks, location, path)
+    elif location.is_fetched and (offset := array.id.get_offset()) and not array.dtype.hasobject:
+        spans = contiguous(location, offset, array.shape, array.dtype).spans
+    data = Stored(array.shape, array.dtype, partial(_read, location, path, array.shape, array.dtype), spans)
     starts = array.chunks and regular_starts(array.shape, array.chunks)
     return Node(Variable(data, _dims(path, array), starts), _attributes(array))
 
@@ -120,6 +128,14 @@ def _read(
         if array.is_virtual:
             _check_sources(array, location, what)
         return np.asarray(array[box], dtype)
+
+
+def _spans_of_chunks(location: Location, path: str, box: Box) -> list[Span]:
+    with reading(location, f"{path!r} of {location.name}"), _opened(location) as file:
+        array = file[path]
+        starts = (range(side.start // n * n, side.stop, n) for side, n in zip(box, array.chunks, strict=True))
+        found = list(map(array.id.get_chunk_info_by_coord, itertools.product(*starts)))
+    return [Span(location, range(one.byte_offset, one.byte_offset + one.size)) for one in found if one.size]
 
 
 def _load_filters(array: Any, what: str) -> None:

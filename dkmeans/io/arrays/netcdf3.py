@@ -6,7 +6,7 @@ SciPy and the netCDF library take only local files without loading them whole, s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any, NamedTuple, TypeVar
@@ -16,10 +16,11 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box, shape_of
-from dkmeans.io.arrays.npy import read_box, read_contiguous
+from dkmeans.io.arrays.npy import contiguous, read_box
 from dkmeans.io.arrays.trees import Node
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.locations.location import Location, reading
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.scratch import read_at
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ class _Header:
 def contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, Any]]]:
     """Return a file's arrays and its attributes, in the form that `open_tree` takes."""
     with reading(location), location.open() as file:
-        header = _Header(file, size := location.fs.size(location.path))
+        header = _Header(file, size := location.size())
         axes = {name: [header.dims[i] for i in entry.dims] for name, entry in header.entries.items()}
     sizes = {  # of a whole array, or of its share of one record
         name: math.prod(n or 1 for _, n in axes[name]) * entry.dtype.itemsize
@@ -101,10 +102,12 @@ def contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, A
         if end > size and all(shape):
             raise ReadError(f"{location.name} is truncated: it has {size:,} bytes of {end:,}. Copy it again.")
         if name in in_records:
-            read = partial(_read_records, location, start, stride, shape[1:], dtype)
+            place = location, start, stride, shape[1:], dtype
+            spans = partial(_spans_of_records, *place) if location.is_fetched else None
+            data = Stored(shape, dtype, partial(_read_records, *place), spans)
         else:
-            read = partial(read_contiguous, location, start, shape, dtype, False)
-        variable = Variable(Stored(shape, dtype, read), dims if len(set(dims)) == len(dims) else None)
+            data = contiguous(location, start, shape, dtype)
+        variable = Variable(data, dims if len(set(dims)) == len(dims) else None)
         arrays[name] = Node(variable, attributes)
     return arrays, {"": header.attributes}
 
@@ -129,6 +132,18 @@ def _read_records(
                 data = read_at(file, offset, np.empty((len(some) - 1) * stride + one.itemsize, np.uint8))
                 some[:] = np.ndarray(len(some), one, data, strides=stride)[(slice(None), *box[1:])]
     return values
+
+
+def _spans_of_records(
+    location: Location, start: int, stride: int, shape: tuple[int, ...], dtype: np.dtype[Any], box: Box
+) -> Iterator[Span]:
+    offsets = range(start + box[0].start * stride, start + box[0].stop * stride, stride)
+    if stride <= _SHORT_RECORD_BYTES:
+        yield Span(location, range(offsets[0], offsets[-1] + math.prod(shape) * dtype.itemsize))
+        return
+    for offset in offsets:
+        spans = contiguous(location, offset, shape, dtype).spans
+        yield from spans(box[1:]) if spans else ()
 
 
 def with_joined_characters(node: Node) -> Node:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import mmap
 import os
+from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
 
@@ -20,18 +21,36 @@ from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.locations.location import Location, locate, reading
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.scratch import read_at
 
 _MAPPED_BYTES = 1 << 24
 
 
-def read_contiguous(
+def contiguous(
+    location: Location, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool = False
+) -> Stored:
+    """Return the array that a file stores without gaps from `offset` on, in C or Fortran order."""
+    place = location, offset, shape, dtype, fortran
+    return Stored(
+        shape, dtype, partial(_read, *place), partial(_spans, *place) if location.is_fetched else None
+    )
+
+
+def _read(
     location: Location, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
 ) -> NDArray[Any]:
-    """Open a file, and read a box of the array that begins at `offset`, as `read_box` does."""
     with reading(location), location.open() as file:
         return read_box(file, offset, shape, dtype, fortran, box)
+
+
+def _spans(
+    location: Location, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], fortran: bool, box: Box
+) -> Iterator[Span]:
+    order = slice(None, None, -1 if fortran else 1)
+    for _, some in _stretches(shape[order], box[order]):
+        yield Span(location, range(offset + some.start * dtype.itemsize, offset + some.stop * dtype.itemsize))
 
 
 def read_box(
@@ -41,14 +60,20 @@ def read_box(
     if fortran:
         return read_box(file, offset, shape[::-1], dtype, False, box[::-1]).T
     values = np.empty(shape_of(box), dtype)
-    # From the last axis that the box cuts, its values are consecutive in the file.
-    axis = max((i for i, size in enumerate(shape) if values.shape[i] < size), default=0)
+    for index, some in _stretches(shape, box):
+        read_at(file, offset + some.start * values.itemsize, values[(*index, ...)])
+    return values
+
+
+def _stretches(shape: tuple[int, ...], box: Box) -> Iterator[tuple[tuple[int, ...], range]]:
+    """Yield the stretches of a box that are consecutive in C order: their index in it, and positions."""
+    sides = shape_of(box)
+    axis = max((i for i, size in enumerate(shape) if sides[i] < size), default=0)  # the last that it cuts
     steps = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
     corner = sum(side.start * step for side, step in zip(box, steps, strict=True))
-    for index in np.ndindex(values.shape[:axis]):
+    for index in np.ndindex(sides[:axis]):
         first = corner + sum(i * step for i, step in zip(index, steps, strict=False))
-        read_at(file, offset + first * values.itemsize, values[(*index, ...)])
-    return values
+        yield index, range(first, first + math.prod(sides[axis:]))
 
 
 def _read_strided(
@@ -97,7 +122,7 @@ def open_npy(location: Location, paths: tuple[str, ...], request: Request) -> Re
     """Open one `.npy` file."""
     with reading(location), location.open() as file:
         offset, shape, dtype, fortran = read_header(file)
-        size = location.fs.size(location.path)
+        size = location.size()
     if dtype.hasobject:
         raise pickled_error(location.name)
     if dtype.kind == "V" and not dtype.names:
@@ -106,7 +131,7 @@ def open_npy(location: Location, paths: tuple[str, ...], request: Request) -> Re
             "bfloat16 is saved. Pass np.load(path, mmap_mode='r').view(the_type)."
         )
     check_size(location.name, size, offset, shape, dtype)
-    data = Stored(shape, dtype, partial(read_contiguous, location, offset, shape, dtype, fortran))
+    data = contiguous(location, offset, shape, dtype, fortran)
     return open_array(location.name, Variable(data), request.feature_dim, paths=paths)
 
 
@@ -124,8 +149,7 @@ def open_memmap(array: np.memmap[Any, Any], request: Request) -> Reader | None:
     offset = root.offset + array.ctypes.data - root.ctypes.data  # a slice inherits `offset` unchanged
     place = (location, offset, array.shape, array.dtype)
     if array.flags.c_contiguous or array.flags.f_contiguous:
-        read = partial(read_contiguous, *place, not array.flags.c_contiguous)
+        data = contiguous(*place, not array.flags.c_contiguous)
     else:
-        read = partial(_read_strided, *place, array.strides)
-    variable = Variable(Stored(array.shape, array.dtype, read))
-    return open_array(location.name, variable, request.feature_dim, paths=(location.url,))
+        data = Stored(array.shape, array.dtype, partial(_read_strided, *place, array.strides))
+    return open_array(location.name, Variable(data), request.feature_dim, paths=(location.url,))

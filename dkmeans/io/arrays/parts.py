@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +22,7 @@ from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box, consecutive_boxes, overlap, shape_of, size_of, whole, within
 from dkmeans.io.arrays.variables import Variable, as_text, is_text
 from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.locations.read_ahead import Span, fetched
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.values import make_block
@@ -90,6 +91,11 @@ class Cuts:
             yield (*(slice(int(i), int(i) + 1) for i in before), side, *whole(after))
             first += high - low
 
+    def around(self, first: int, stop: int) -> Box:
+        """Return the smallest box that holds the rows between two cuts."""
+        sides = zip(*self.boxes(first, stop, math.prod(self.shape)), strict=True)
+        return tuple(slice(min(s.start for s in each), max(s.stop for s in each)) for each in sides)
+
 
 def chunk_shape_error(name: str, shape: tuple[int, ...]) -> ReadError:
     """Return the error for a computed Dask chunk whose shape differs from the declared one."""
@@ -127,22 +133,46 @@ class ArrayPart:
         picks = self.selection.picks
         return self.n_rows * sum(p.n_columns * self.variables[p.position].data.dtype.itemsize for p in picks)
 
-    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
-        wanted = {
-            at: _WantedFeatures(
-                variable, [pick for pick in self.selection.picks if pick.position == at], plan
-            )
+    def spans(self, plan: ReadPlan) -> list[Span]:
+        """Return the remote bytes of a small part."""
+        is_remote = any(getattr(each.data, "spans", None) for each in self.variables.values())
+        if not is_remote or self.n_bytes > plan.fetch_bytes // 4:
+            return []
+        boxes, wanted = self.cuts.boxes(self.first, self.stop, self.n_rows), self._wanted(plan).values()
+        return [span for box in boxes for each in wanted for span in each.spans(box)]
+
+    def _wanted(self, plan: ReadPlan) -> dict[int, _WantedFeatures]:
+        picks = self.selection.picks
+        return {
+            at: _WantedFeatures(variable, [pick for pick in picks if pick.position == at], plan)
             for at, variable in self.variables.items()
         }
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        wanted = self._wanted(plan)
         row_bytes = max(1, sum(each.decoded_row_bytes for each in wanted.values()))
         # The box in use, the next one, and the decoder's own copy of that.
         budget = min(plan.buffer_bytes // 3, _GATHERED_BYTES)
-        for box in self.cuts.boxes(self.first, self.stop, min(budget, _READ_BYTES) // row_bytes):
-            if size_of(box) * row_bytes <= budget or all(each.in_one_chunk(box) for each in wanted.values()):
+
+        def is_read_whole(box: Box) -> bool:
+            return size_of(box) * row_bytes <= budget or all(
+                each.in_one_chunk(box) for each in wanted.values()
+            )
+
+        def spans(box: Box) -> list[Span]:
+            return (
+                [span for each in wanted.values() for span in each.spans(box)] if is_read_whole(box) else []
+            )
+
+        boxes = self.cuts.boxes(self.first, self.stop, min(budget, _READ_BYTES) // row_bytes)
+        for box in fetched(boxes, spans, plan):
+            if is_read_whole(box):
                 yield from self._blocks({at: each.read(box) for at, each in wanted.items()}, wanted, plan)
                 continue
             with Scratch(plan.scratch_dir) as scratch:
-                gathers = {at: _through_scratch(each, box, budget, scratch) for at, each in wanted.items()}
+                gathers = {
+                    at: _through_scratch(each, box, budget, scratch, plan) for at, each in wanted.items()
+                }
                 for rows in consecutive_boxes(box, budget // sum(each.row_bytes for each in wanted.values())):
                     yield from self._blocks(
                         {at: gather(rows) for at, gather in gathers.items()}, wanted, plan
@@ -194,6 +224,10 @@ class _WantedFeatures:
         """Return which of `elements` lie in this range of the feature axis."""
         return slice(*np.searchsorted(self.elements, [features.start, features.stop]).tolist())
 
+    def spans(self, box: Box, features: slice | None = None) -> Iterable[Span]:
+        spans = getattr(self.variable.data, "spans", None)
+        return spans((*box, features or self.span)) if spans else ()
+
     def read(self, box: Box, features: slice | None = None) -> NDArray[Any]:
         features = features or self.span
         values = self._read((*box, features))
@@ -215,7 +249,7 @@ class _WantedFeatures:
 
 
 def _through_scratch(
-    wanted: _WantedFeatures, box: Box, budget: int, scratch: Scratch
+    wanted: _WantedFeatures, box: Box, budget: int, scratch: Scratch, plan: ReadPlan
 ) -> Callable[[Box], NDArray[Any]]:
     """Decode a large box into the scratch file, and return a function that gathers consecutive rows of it.
 
@@ -231,12 +265,19 @@ def _through_scratch(
 
     held: list[tuple[Box, slice, int | None]] = []
     n_chunks = min(budget, _READ_BYTES) // wanted.variable.chunk_bytes
-    for *sides, features in _boxes_of_chunks(wanted.variable.starts, (*box, wanted.span), n_chunks):
-        if size_of((wanted.among(features),)):
-            offset = None
-            if scratch.has_room and wanted.variable.chunk_starts is not None and not dtype.hasobject:
-                offset = scratch.append(np.ascontiguousarray(decode(tuple(sides), features)).view(np.uint8))
-            held.append((tuple(sides), features, offset))
+    boxes = _boxes_of_chunks(wanted.variable.starts, (*box, wanted.span), n_chunks)
+
+    def is_copied() -> bool:
+        return scratch.has_room and wanted.variable.chunk_starts is not None and not dtype.hasobject
+
+    def spans(some: Box) -> Iterable[Span]:
+        return wanted.spans(some[:-1], some[-1]) if is_copied() else ()
+
+    for *sides, features in fetched((b for b in boxes if size_of((wanted.among(b[-1]),))), spans, plan):
+        offset = None
+        if is_copied():
+            offset = scratch.append(np.ascontiguousarray(decode(tuple(sides), features)).view(np.uint8))
+        held.append((tuple(sides), features, offset))
 
     def gather(rows: Box) -> NDArray[Any]:
         if size_of((held[0][1],)) < _FEW_FEATURES:  # so that a chunk's values land side by side

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
+from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import UNCODED
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
@@ -57,6 +58,7 @@ class ArrayReader:
             if field.left_out is None:
                 check_limit("stored columns", field.width, self.name)
                 check_limit("chunks", variable.n_chunks, self.name)
+                _divided(variable, [])  # from now on, a change of its chunks is noticed
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         if (values := self._plain_matrix(selection)) is not None:
@@ -84,7 +86,17 @@ class ArrayReader:
             by_chunks = sum(variable.n_chunks for variable in variables.values()) // _CHUNKS_IN_A_PART
             ranges = even_ranges(len(cuts), max(min(by_bytes, 10 * _MANY_PARTS), min(by_chunks, _MANY_PARTS)))
         name = self.name if self.paths else ""
-        parts = tuple(ArrayPart(name, variables, selection, cuts, *pair) for pair in ranges)
+        own = {at: _divided(each, (cuts.around(*pair) for pair in ranges)) for at, each in variables.items()}
+        parts = tuple(
+            ArrayPart(
+                name,
+                {at: each[i] if each else variables[at] for at, each in own.items()},
+                selection,
+                cuts,
+                *pair,
+            )
+            for i, pair in enumerate(ranges)
+        )
         return Parts(parts, sum(each.chunk_bytes for each in variables.values() if each.chunk_starts), schema)
 
     def _plain_matrix(self, selection: Selection) -> Any:
@@ -107,6 +119,14 @@ class ArrayReader:
             variable = self.variables[pick.position]
             types[name] = pa.string() if is_text(variable.data.dtype) else pa.from_numpy_dtype(variable.dtype)
         return pa.schema(types)
+
+
+def _divided(variable: Variable, rows: Iterable[Box]) -> list[Variable]:
+    """Return an arranged variable once for each box of rows, or nothing if one serves them all."""
+    if not isinstance(data := variable.data, Stored) or data.divided is None:
+        return []
+    boxes = [(*box, slice(0, data.shape[-1])) for box in rows]
+    return [replace(variable, data=each) for each in data.divided(boxes)]
 
 
 def open_array(

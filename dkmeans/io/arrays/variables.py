@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import UNCODED, Coding
+from dkmeans.io.locations.read_ahead import Span
 
 UNREAD = np.dtype("V0")  # of a field of records whose values are not read
 
@@ -28,6 +29,11 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[Box], NDArray[Any]] = field(repr=False)
+    # If it is remote: the bytes that reading a box takes.
+    spans: Callable[[Box], Iterable[Span]] | None = field(default=None, repr=False)
+    # If each chunk is an object: the array once for each of some boxes, knowing that box's chunks alone.
+    # The first call notes the chunks' versions.
+    divided: Callable[[Sequence[Box]], list[Stored]] | None = field(default=None, repr=False)
 
     @property
     def ndim(self) -> int:
@@ -69,8 +75,7 @@ class Variable:
         if axes == tuple(range(self.data.ndim)):
             return self
         if isinstance(self.data, Stored):
-            shape = tuple(1 if axis is None else self.data.shape[axis] for axis in axes)
-            data: Any = Stored(shape, self.data.dtype, partial(_read_arranged, self.data, axes))
+            data: Any = _arranged(self.data, axes)
         else:
             data = _arrange(self.data, axes)
         starts = self.chunk_starts and tuple((0,) if i is None else self.chunk_starts[i] for i in axes)
@@ -130,8 +135,27 @@ def _arrange(array: Any, axes: tuple[int | None, ...]) -> Any:
     return array.transpose(axes[:-1])[..., None] if axes[-1] is None else array.transpose(axes)
 
 
+def _arranged(data: Stored, axes: tuple[int | None, ...]) -> Stored:
+    shape = tuple(1 if axis is None else data.shape[axis] for axis in axes)
+    spans = data.spans and partial(_spans_arranged, data.spans, axes)
+    divided = data.divided and partial(_divided_arranged, data.divided, axes)
+    return Stored(shape, data.dtype, partial(_read_arranged, data, axes), spans, divided)
+
+
+def _as_stored(axes: tuple[int | None, ...], box: Box) -> Box:
+    return tuple(box[axes.index(axis)] for axis in range(len(axes) - (None in axes)))
+
+
 def _read_arranged(data: Stored, axes: tuple[int | None, ...], box: Box) -> NDArray[Any]:
-    return _arrange(data[tuple(box[axes.index(axis)] for axis in range(data.ndim))], axes)
+    return _arrange(data[_as_stored(axes, box)], axes)
+
+
+def _spans_arranged(spans: Any, axes: tuple[int | None, ...], box: Box) -> Iterable[Span]:
+    return spans(_as_stored(axes, box))
+
+
+def _divided_arranged(divided: Any, axes: tuple[int | None, ...], boxes: Sequence[Box]) -> list[Stored]:
+    return [_arranged(each, axes) for each in divided([_as_stored(axes, box) for box in boxes])]
 
 
 def _longest(starts: Sequence[int], size: int) -> int:

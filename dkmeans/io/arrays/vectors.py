@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.arrays.npy import read_contiguous
+from dkmeans.io.arrays.npy import contiguous
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.variables import Stored, Variable
@@ -27,7 +27,7 @@ def open_vectors(location: Location, paths: tuple[str, ...], request: Request) -
     suffix = location.basename.rpartition(".")[2].lower()
     dtype = np.dtype(_TYPES[suffix.removesuffix("vecs").removesuffix("bin")])
     with reading(location), location.open() as file:
-        head, size = file.read(8).ljust(8, b"\0"), location.fs.size(location.path)
+        head, size = file.read(8).ljust(8, b"\0"), location.size()
     advice = f"It is truncated, or is no .{suffix} file of {dtype}. Copy it again, or correct its name."
     if suffix.endswith("bin"):  # the shape, then the values
         n_rows, width = shape = struct.unpack("<II", head)
@@ -36,22 +36,25 @@ def open_vectors(location: Location, paths: tuple[str, ...], request: Request) -
                 f"{location.name} has {size:,} bytes, but the {n_rows:,} x {width:,} values that its header "
                 f"announces take {needed:,}. {advice}"
             )
-        read = partial(read_contiguous, location, 8, shape, dtype, False)
+        data = contiguous(location, 8, shape, dtype)
     else:  # each row begins with its length
         (width,) = struct.unpack_from("<I", head)
         n_rows, rest = divmod(size, 4 + width * dtype.itemsize)
         if rest or (size and not width):
             raise ReadError(f"{location.name} holds no whole number of rows of {width:,} values. {advice}")
-        read = partial(_read_prefixed, location, n_rows, width, dtype)
-    return open_array(location.name, Variable(Stored((n_rows, width), dtype, read)), None, paths=paths)
+        whole = contiguous(location, 0, (n_rows,), np.dtype([("length", "<u4"), ("values", dtype, (width,))]))
+        spans = whole.spans and partial(_spans_of_rows, whole.spans)
+        data = Stored((n_rows, width), dtype, partial(_read_prefixed, location, whole, width), spans)
+    return open_array(location.name, Variable(data), None, paths=paths)
 
 
-def _read_prefixed(
-    location: Location, n_rows: int, width: int, dtype: np.dtype[Any], box: Box
-) -> NDArray[Any]:
+def _spans_of_rows(spans: Any, box: Box) -> Any:
+    return spans(box[:1])
+
+
+def _read_prefixed(location: Location, whole: Stored, width: int, box: Box) -> NDArray[Any]:
     rows, columns = box
-    record = np.dtype([("length", "<u4"), ("values", dtype, (width,))])
-    records = read_contiguous(location, 0, (n_rows,), record, False, (rows,))
+    records = whole[rows,]
     if len(wrong := np.flatnonzero(records["length"] != width)):
         raise ReadError(
             f"row {rows.start + wrong[0]:,} of {location.name} announces {records['length'][wrong[0]]:,} "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import os
 from typing import Any, Self
 
@@ -12,8 +11,12 @@ from fsspec.implementations.zip import ZipFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
+from dkmeans.io.arrays.zarr_remote import RemoteStore
 from dkmeans.io.locations.handles import Handle
-from dkmeans.io.locations.location import Location, named, reading
+from dkmeans.io.locations.location import Location, locate, named, reading
+from dkmeans.io.locations.transfers import is_s3, is_web
+
+_ABSENCES = (FileNotFoundError, IsADirectoryError, NotADirectoryError)  # unless the caller has named more
 
 
 class ReadOnlyStore(WrapperStore[Any]):
@@ -24,6 +27,7 @@ class ReadOnlyStore(WrapperStore[Any]):
     """
 
     read_only = True
+    _is_listed = False
 
     def __init__(self, handle: Handle, location: Location, metadata: str = "") -> None:
         self.handle, self.location, self._metadata = handle, location, metadata
@@ -34,6 +38,12 @@ class ReadOnlyStore(WrapperStore[Any]):
         if isinstance(inner, ZipStore) and not inner._is_open:  # it would open again in its old mode
             self.handle.reopen()
         return self.handle.get()
+
+    def through(self, handle: Handle, *, is_listed: bool) -> ReadOnlyStore:
+        """Return the same wrapper around another store. One that `is_listed` knows which chunks it lacks."""
+        found = ReadOnlyStore(handle, self.location, self._metadata)
+        found._is_listed = is_listed
+        return found
 
     def with_read_only(self, read_only: bool = False) -> Self:
         return self
@@ -46,7 +56,8 @@ class ReadOnlyStore(WrapperStore[Any]):
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         with reading(self.location, f"chunk {key} of {self.location.name}" if self._metadata else None):
             found = await self._get(key, prototype, byte_range)
-            if found is None and self._metadata and await self._get(self._metadata, prototype) is None:
+            is_doubtful = found is None and self._metadata and not self._is_listed
+            if is_doubtful and await self._get(self._metadata, prototype) is None:
                 raise FileNotFoundError("the Zarr array is not there")
         return found
 
@@ -66,8 +77,8 @@ def read_only(node: Any, location: Location | None = None) -> Any:
     if isinstance(store, ReadOnlyStore):
         handle, location = store.handle, store.location
     else:
-        handle = Handle(store)
         location = location or named(next(iter(store_paths(store)), "the Zarr store"))
+        handle = Handle(store := _as_remote(store))
         if _needs_reopening(store) and handle.describe():
             with reading(location):
                 handle.reopen()
@@ -80,6 +91,18 @@ def read_only(node: Any, location: Location | None = None) -> Any:
     metadata = (node.store_path / ("zarr.json" if node.metadata.zarr_format == 3 else ".zarray")).path
     path = StorePath(ReadOnlyStore(handle, location, metadata), node.path)
     return zarr.Array(zarr.AsyncArray(node.metadata, path))
+
+
+def _as_remote(store: Any) -> Any:
+    """Return a `RemoteStore` in place of the caller's own store of a URL, and any other store as it is."""
+    if type(store) is not FsspecStore or not (is_s3(store.fs) or is_web(store.fs)):
+        return store
+    options = {
+        key: value for key, value in store.fs.storage_options.items() if key not in ("asynchronous", "loop")
+    }
+    if store.fs.storage_args or not all(map(_ABSENCES.__contains__, store.allowed_exceptions)):
+        return store
+    return RemoteStore(locate(store.fs.unstrip_protocol(store.path), options), read_only=True)
 
 
 def _needs_reopening(store: Any) -> bool:
@@ -105,6 +128,8 @@ def innermost(store: Any) -> Any:
 def store_paths(store: Any) -> list[str]:
     """Return the paths at which a store lies, so that no output replaces it."""
     store = innermost(store)
+    if isinstance(store, RemoteStore):
+        return [store.location.url]
     if isinstance(store, FsspecStore):
         fs = getattr(store.fs, "sync_fs", store.fs)
         archive = fs.storage_options.get("fo")
@@ -118,9 +143,7 @@ def zarr_store(location: Location, *, read_only: bool) -> Any:
     """Return the Zarr store of a folder or URL."""
     if location.is_local:
         return LocalStore(location.path, read_only=read_only)
-    if location.chain:
-        return FsspecStore(_Chained(location, asynchronous=True), read_only=read_only, path=location.path)
-    return FsspecStore.from_mapper(location.fs.get_mapper(location.path), read_only=read_only)
+    return RemoteStore(location, read_only=read_only)
 
 
 def zipped_store(location: Location) -> Any:
@@ -129,20 +152,3 @@ def zipped_store(location: Location) -> Any:
         return ZipStore(location.path, mode="r")
     archive = AsyncFileSystemWrapper(ZipFileSystem(location.open()), asynchronous=True)
     return FsspecStore(archive, read_only=True, path="")
-
-
-class _Chained(AsyncFileSystemWrapper):
-    """The file system of a chained URL, wrapped for Zarr.
-
-    Unwrapped, Zarr would take a cache for the store behind it, and let its threads share a tar file's
-    position.
-    """
-
-    cachable = False
-
-    def __init__(self, location: Location, **options: Any) -> None:
-        super().__init__(location.fs, **options)
-        self._location, self._cat_file = location, self._read
-
-    async def _read(self, path: str, start: int | None = None, end: int | None = None) -> bytes:
-        return await asyncio.to_thread(lambda: self._location.fs.cat_file(path, start, end))

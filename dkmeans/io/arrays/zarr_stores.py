@@ -7,6 +7,7 @@ import itertools
 import struct
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ import zarr
 from numpy.typing import NDArray
 from zarr.core.sync import sync
 
-from dkmeans.errors import InputError, ReadError
+from dkmeans.errors import InputError, ReadError, StoreError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
@@ -29,16 +30,22 @@ from dkmeans.io.arrays.zarr_access import (
     zarr_store,
     zipped_store,
 )
+from dkmeans.io.arrays.zarr_chunks import RemoteChunks
+from dkmeans.io.arrays.zarr_remote import RemoteStore
 from dkmeans.io.columns import listing
 from dkmeans.io.formats import ZARR
 from dkmeans.io.locations.location import Location, reading
+from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.reader import Reader, Request
 
 
-def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
+def _read(array: Any, box: Box) -> NDArray[Any]:
+    location = array.store.location
     try:
         with reading(location):
             return array[box]
+    except StoreError:
+        raise
     except ReadError:  # try its chunks one by one, to name the one at fault
         touched = (range(s.start // c, -(-s.stop // c)) for s, c in zip(box, array.chunks, strict=True))
         for index in itertools.product(*touched):
@@ -54,12 +61,20 @@ def _read(location: Location, array: Any, box: Box) -> NDArray[Any]:
 def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
     """Open the Zarr store in a folder or zip file."""
     with reading(location):
-        # A web server may show a folder as a page.
-        if location.kind() == "file" and not any(location.child(marker).kind() for marker in ZARR.markers):
+        if _is_zipped(location):
             store, root = zipped_store(location), _root_in_zip(location)
         else:
             store, root = zarr_store(location, read_only=True), ""
         return _open(zarr.open(read_only(store, location), path=root, mode="r"), request, paths)
+
+
+def _is_zipped(location: Location) -> bool:
+    """Return whether a store is a file. A web server may show a folder as a page, or refuse to show it."""
+    with suppress(*[PermissionError] * location.is_on_the_web):
+        if location.kind() == "file":
+            with location.open() as file:
+                return file.read(2) == b"PK"
+    return False
 
 
 def _root_in_zip(location: Location) -> str:
@@ -122,9 +137,10 @@ def _children(group: Any) -> Iterator[tuple[str, Any]]:
         return [name async for name in group.store.list_dir(group.path)]
 
     # `members` would warn of every stray file, such as .DS_Store.
-    for name in sync(names()):
-        if not name.startswith(".") and name != "zarr.json" and (member := group.get(name)) is not None:
-            yield name, member
+    listed = [name for name in sync(names()) if not name.startswith(".") and name != "zarr.json"]
+    is_remote = isinstance(group.store.handle.get(), RemoteStore)
+    members = side_by_side(group.get, listed) if is_remote else map(group.get, listed)
+    yield from ((name, member) for name, member in zip(listed, members, strict=True) if member is not None)
 
 
 def _dims(array: Any) -> tuple[str, ...] | None:
@@ -147,7 +163,10 @@ def _fill_value(array: Any) -> Any:
 
 def _node(array: Any) -> Node:
     array = read_only(array)
-    data = Stored(array.shape, array.dtype, partial(_read, array.store.location, array))
+    if isinstance(store := array.store.handle.get(), RemoteStore) and store.location.is_fetched:
+        data = RemoteChunks(array, store, _read).stored()
+    else:
+        data = Stored(array.shape, array.dtype, partial(_read, array))
     starts = regular_starts(array.shape, array.chunks)
     attributes = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
     return Node(

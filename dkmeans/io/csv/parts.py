@@ -38,6 +38,7 @@ from dkmeans.io.csv.text import (
     records,
     with_line_feeds,
 )
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.values import make_block, nodata_to_nan
@@ -74,9 +75,12 @@ class CsvPart:
     def name(self) -> str:
         return self.file.location.name
 
+    def spans(self, plan: ReadPlan) -> list[Span]:
+        return [Span(self.file.location, range(self.start, self.stop))]
+
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         n_chars, n_left_out = _BLOCK_CHARS * (4 if self.dialect.width > _MANY_COLUMNS else 1), 0
-        for line, text in self._texts(max(1, min(n_chars, plan.buffer_bytes // _PARSING_FACTOR))):
+        for line, text in self._texts(max(1, min(n_chars, plan.buffer_bytes // _PARSING_FACTOR)), plan):
             plan.check_cancelled()
             self._check_header_not_repeated(text, line)
             parsed = self._by_arrow(text) or self._by_cell(text, line)
@@ -85,11 +89,11 @@ class CsvPart:
                 yield replace(block, n_left_out=n_left_out)
                 n_left_out = 0
 
-    def _texts(self, n_chars: int) -> Iterator[tuple[int, str]]:
+    def _texts(self, n_chars: int, plan: ReadPlan) -> Iterator[tuple[int, str]]:
         """Yield blocks of whole records, each with the number of this part's lines before it."""
         location, dialect, line = self.file.location, self.dialect, 0
         is_last = self.stop == dialect.n_bytes
-        with reading_unchanged(location, dialect.n_bytes) as stream:
+        with reading_unchanged(location, dialect.n_bytes, range(self.start, self.stop), plan) as stream:
             if self.start:
                 stream.seek(self.start)
             limit, newline = (

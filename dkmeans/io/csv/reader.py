@@ -15,6 +15,7 @@ from dkmeans.io.csv.parts import CsvPart
 from dkmeans.io.csv.sniffing import Dialect, Sniffed, sniff
 from dkmeans.io.csv.text import COMPRESSION_RATIO, filled_records
 from dkmeans.io.locations.location import Location, reading
+from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.source import Part, ReadPlan
 from dkmeans.io.tables.arrow_columns import kept_schema
@@ -125,15 +126,17 @@ def _cuts(location: Location, found: Sniffed, part_bytes: int) -> list[int]:
     ranges = even_ranges(found.dialect.n_bytes, round(found.dialect.n_bytes / part_bytes))[1:]
     if not ranges or found.first_cut is None:
         return []
-    cuts = set()
-    with reading(location), location.open() as file:
-        for start, _ in ranges:
+
+    def cut_after(start: int) -> int | None:
+        with reading(location), location.open() as file:
             file.seek(start)
             window = file.read(_CUT_WINDOW + 64 * found.dialect.width)
-            first, last = window.find(b"\n") + 1, window.rfind(b"\n") + 1
-            if start > found.first_cut and _are_rows(window[first:last], found.dialect):
-                cuts.add(start + first)
-    return sorted(cuts)
+        first, last = window.find(b"\n") + 1, window.rfind(b"\n") + 1
+        return start + first if _are_rows(window[first:last], found.dialect) else None
+
+    starts = [start for start, _ in ranges if start > found.first_cut]
+    cuts = side_by_side(cut_after, starts) if location.is_fetched else map(cut_after, starts)
+    return sorted(set(filter(None, cuts)))
 
 
 def _are_rows(lines: bytes, dialect: Dialect) -> bool:

@@ -92,7 +92,7 @@ def sniff(location: Location, request: Request) -> Sniffed:
             head = stream.read(_SAMPLE_CHARS)
         encoding = _encoding(head, request.encoding)
         sample, complete = _sample(location, encoding, _SAMPLE_LINES + int(header or 0))
-        n_bytes = location.fs.size(location.path)
+        n_bytes = location.size()
     sample = sample.replace(UNDECODED, "\ufffd")
     check_not_binary(head, sample, request.encoding, name)
     check_not_markup(sample, name)

@@ -10,14 +10,17 @@ import lzma
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
+from dkmeans.errors import changed_error
 from dkmeans.io.formats import ARCHIVE, by_members
-from dkmeans.io.locations.location import Location, changed_error, reading
+from dkmeans.io.locations.location import Location, reading
+from dkmeans.io.locations.read_ahead import streamed
+from dkmeans.io.source import ReadPlan
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 FALLBACK_ENCODING = "cp1252"
@@ -55,13 +58,15 @@ class UnendingRecordError(Exception):
 
 
 @contextmanager
-def open_bytes(location: Location) -> Iterator[tuple[IO[bytes], bool]]:
+def open_bytes(
+    location: Location, opener: AbstractContextManager[IO[bytes]] | None = None
+) -> Iterator[tuple[IO[bytes], bool]]:
     """Open a file, giving its decompressed stream and whether it was compressed.
 
     The content tells, whatever the name.
     """
     with ExitStack() as stack:
-        file = stack.enter_context(location.open())
+        file = stack.enter_context(opener or location.open())
         head = file.read(10)
         file.seek(0)
         stream: Any = file
@@ -79,10 +84,13 @@ def open_bytes(location: Location) -> Iterator[tuple[IO[bytes], bool]]:
 
 
 @contextmanager
-def reading_unchanged(location: Location, n_bytes: int) -> Iterator[IO[bytes]]:
-    """Open a file's decompressed stream, and refuse it unless it still has `n_bytes` bytes as stored."""
-    with reading(location), open_bytes(location) as (stream, _):
-        if location.fs.size(location.path) != n_bytes:
+def reading_unchanged(location: Location, n_bytes: int, span: range, plan: ReadPlan) -> Iterator[IO[bytes]]:
+    """Open a file's decompressed stream, and refuse it unless it still has `n_bytes` bytes as stored.
+
+    `span` are the stored bytes that will be read.
+    """
+    with reading(location), open_bytes(location, streamed(location, span, plan)) as (stream, _):
+        if location.size() != n_bytes:
             raise changed_error(location.name)
         yield stream
 

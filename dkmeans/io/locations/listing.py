@@ -10,8 +10,10 @@ from contextlib import suppress
 from fnmatch import fnmatchcase
 
 from dkmeans.io.formats import VERSIONED, ZARR, Format, by_markers
-from dkmeans.io.limits import check_limit
+from dkmeans.io.limits import LIMITS, check_limit
 from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.remote_folders import entries_of, files_below
+from dkmeans.io.locations.transfers import Version
 
 # What writers, systems and authors leave beside a table's files. It holds no further rows, so is not named.
 _HELPER = re.compile(
@@ -44,11 +46,19 @@ class Listing:
         self.passed_over: dict[str, str] = {}  # path: why
         self.links: set[str] = set()
         self.unmarked: set[str] = set()  # folders that were seen to be no versioned table
+        self.marked: set[str] = set()  # the folders within the others that may make them one
+        self.versions: dict[str, Version] = {}  # of remote files
         self.root, steps = (location, ()) if is_folder else _split(location)
         self._name, self._n_files = location.name, 0
         self._done: set[tuple[str, Steps]] = set()
         self._remote: dict[str, dict[str, bool]] = {}  # the entries of each folder
         self._match(self.root.path, steps)
+
+    def noted(self, file: Location) -> Location:
+        """Note the version that a listed file has, which saves a request. Return the same location."""
+        if (version := self.versions.get(file.path)) and version.size is not None and file.is_fetched:
+            file.file.version = file.file.version or version
+        return file
 
     def _match(self, folder: str, steps: Steps, visited: Visited = ()) -> None:
         if (folder, steps) in self._done:
@@ -137,22 +147,21 @@ class Listing:
                         self.links.add(_join(folder, entry.name))
         if _TABLE_MARKERS.isdisjoint(entries):
             self.unmarked.add(folder)
+        self.marked |= {_join(folder, name) for name in _TABLE_MARKERS if entries.get(name)}
         return entries
 
     def _remote_entries(self, folder: str, deep: bool) -> dict[str, bool]:
-        """List a remote folder. With `deep`, list and remember the whole tree below it.
-
-        An object store lists a whole tree far faster than folder by folder.
-        """
-        fs, folder = self.root.fs, folder.rstrip("/")
+        """List a remote folder. With `deep`, list and remember the whole tree below it."""
+        folder = folder.rstrip("/")
         if folder in self._remote:
             return self._remote[folder]
         if not deep:
-            kinds = {
-                each["name"].rstrip("/"): each["type"] == "directory" for each in fs.ls(folder, detail=True)
-            }
-            return {p.rpartition("/")[2]: kind for p, kind in kinds.items() if p.rpartition("/")[0] == folder}
-        for found in fs.find(folder):
+            entries = entries_of(self.root.at(folder))
+            self.versions |= {_join(folder, name): Version.of(info) for name, info in entries.items()}
+            return {name: info["type"] == "directory" for name, info in entries.items()}
+        self.versions |= (files := files_below(self.root.at(folder), LIMITS["files"]))
+        check_limit("files", len(files), f"what has been listed of {self._name}")
+        for found in files:
             path, is_folder = found.rstrip("/"), found.endswith("/")  # an empty object may stand for a folder
             while len(path) > len(folder):
                 path, _, name = path.rpartition("/")

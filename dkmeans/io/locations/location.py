@@ -1,20 +1,38 @@
-"""`Location`: a path or URL with its file system, and errors that name it without its credentials."""
+"""`Location`: a path or URL with its file system, and errors that name it without its credentials.
+
+Every request to a store goes through a location, which tries it again and tells absence from failure.
+"""
 
 from __future__ import annotations
 
 import errno
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
-from dkmeans.errors import DkmeansError, InputError, MissingExtraError, ReadError
+from dkmeans.errors import (
+    DkmeansError,
+    InputError,
+    MissingExtraError,
+    OutageError,
+    PassingStoreError,
+    ReadError,
+    StoreError,
+)
+from dkmeans.io.locations.faults import Outage, PassingFault, StoreFault, diagnosed
 from dkmeans.io.locations.handles import Handle
+from dkmeans.io.locations.remote_files import RemoteFile, RemoteStream
+from dkmeans.io.locations.transfers import Version, request, tuned
+from dkmeans.io.locations.waiting import retried
+from dkmeans.io.reader import is_instance
 
-PathLike = str | os.PathLike[str]
+T = TypeVar("T")
+PathLike = str | os.PathLike[str]  # or a `upath.UPath`, which is none if it is remote
 Options = Mapping[str, Any] | None
 
 # A password may hold any character, so everything up to the last @ before the query goes.
@@ -23,20 +41,35 @@ _QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?[^\s/]*=))\?[^\s'\"]*")  
 _LINK = re.compile(r"::(?=\w+://)")  # between the URLs of a chain
 _SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|auth|sas|connection|header|cookie", re.I)
 _ALIASES = {"local": "file", "s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
+_STORE_ERRORS: tuple[tuple[Any, type[ReadError]], ...] = (
+    (Outage, OutageError),
+    (PassingFault, PassingStoreError),
+    ((PermissionError, StoreFault, FileNotFoundError), StoreError),
+)
 
 
 class MissingReaderError(MissingExtraError, InputError):
     """This input needs a package that is not installed."""
 
 
+def is_path(value: object) -> bool:
+    """Return whether a value names a place: as text, a path object or a `UPath`."""
+    return isinstance(value, str | os.PathLike) or is_instance(value, "upath", "UPath")
+
+
+def path_text(path: PathLike) -> str:
+    """Return a path or URL as text. That of a `UPath` lacks its storage options."""
+    return str(path) if is_instance(path, "upath", "UPath") else os.fspath(path)
+
+
 def display(path: PathLike) -> str:
     """Return the path as messages show it: a URL loses its user, password and query."""
-    return "::".join(_QUERY.sub(r"\1", _USER.sub("", link)) for link in _LINK.split(os.fspath(path)))
+    return "::".join(_QUERY.sub(r"\1", _USER.sub("", link)) for link in _LINK.split(path_text(path)))
 
 
 def protocol_of(path: PathLike) -> str:
     """Return one name for each kind of store, such as 's3' for s3a:// too. A plain path has 'file'."""
-    protocol, is_url, _ = _LINK.split(os.fspath(path))[-1].partition("://")
+    protocol, is_url, _ = _LINK.split(path_text(path))[-1].partition("://")
     return _ALIASES.get(protocol, protocol) if is_url else "file"
 
 
@@ -55,8 +88,18 @@ class Location:
         return self.remote is None
 
     @property
+    def is_fetched(self) -> bool:
+        """Whether its bytes are fetched by range. Those of a chained URL come through fsspec's own files."""
+        return self.remote is not None and not self.chain
+
+    @cached_property
+    def file(self) -> RemoteFile:
+        """What is known of the file here, if it `is_fetched`. The first look at it fixes its version."""
+        return RemoteFile()
+
+    @property
     def fs(self) -> Any:
-        """The fsspec file system."""
+        """The fsspec file system. Make requests with `call`."""
         import fsspec
 
         return fsspec.filesystem("file") if self.remote is None else self.remote.get()
@@ -95,17 +138,54 @@ class Location:
         links[first] = path if is_plain else f"{links[first].partition('://')[0]}://{path}"
         return replace(self, name=display("::".join(links)), path=path, chain="::".join(links))
 
+    def retried(self, attempt: Callable[[], T]) -> T:
+        """Make a request of this store, and try again for about a minute after a fault that may pass.
+
+        Only absence raises `FileNotFoundError`, and a refusal raises `PermissionError`.
+        """
+        return attempt() if self.is_local else retried(attempt, lambda e: f"{self.name}: {self.explain(e)}")
+
+    def call(self, method: str, *arguments: Any, **named: Any) -> Any:
+        """Call a method of the file system, as `retried` does and with a timeout."""
+        return self.retried(lambda: request(self.fs, method, *arguments, **named))
+
+    def info(self) -> Mapping[str, Any]:
+        """Return what the store says of this path now."""
+        self.fs.invalidate_cache()
+        return self.call("info", self.path)
+
     def kind(self) -> str | None:
         """Return 'file' or 'directory', or None where there is nothing."""
-        self.fs.invalidate_cache()
         try:
-            return "directory" if self.fs.info(self.path)["type"] == "directory" else "file"
+            info = self.info()
         except (FileNotFoundError, NotADirectoryError):
             return None
+        if info["type"] == "directory":
+            return "directory"
+        if self.is_fetched and not self.file.is_read:
+            self.file.version = Version.of(info)
+        return "file"
 
-    def open(self, ahead: int = 1 << 20) -> Any:
-        """Open a binary stream for reading, which asks a server for `ahead` bytes at least."""
-        return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb", block_size=ahead)
+    def size(self) -> int:
+        """Return a file's size. That of a remote one is of the version that was opened."""
+        if not self.is_fetched:
+            return self.call("size", self.path)
+        if self.file.version is None:
+            self.file.version = Version.of(self.info())
+        if self.file.version.size is None:
+            self.file.copy(self)
+        assert self.file.version.size is not None
+        return self.file.version.size
+
+    def open(self) -> Any:
+        """Open a binary stream for reading. Use it in a `with` block."""
+        if self.is_fetched:
+            return RemoteStream(self)
+        return open(self.path, "rb") if self.is_local else self.call("open", self.path, "rb", 1 << 20)
+
+    def read_bytes(self) -> bytes:
+        """Return the whole of a file, which takes one request."""
+        return bytes(self.file.fetch(self, None)) if self.is_fetched else self.call("cat_file", self.path)
 
     def explain(self, error: BaseException) -> str:
         """Return another library's message, with credentials removed."""
@@ -116,8 +196,13 @@ class Location:
 
 
 def locate(path: PathLike, storage_options: Options = None) -> Location:
-    """Resolve a path against this process's working folder, or a URL to its file system."""
-    text = os.fspath(path)
+    """Resolve a path against this process's working folder, or a URL to its file system.
+
+    A `UPath` has its own storage options, and is given no others.
+    """
+    text = path_text(path)
+    if is_instance(path, "upath", "UPath"):
+        storage_options = dict(path.storage_options)  # type: ignore[union-attr]
     if not text:
         raise InputError("the path is empty.")
     first, chained, _ = text.partition("::")
@@ -129,7 +214,9 @@ def locate(path: PathLike, storage_options: Options = None) -> Location:
     chain = text if chained and re.fullmatch(r"\w+(://[^\[@]*|://[^:@]*)?", first) else ""  # no IPv6 address
     unopened = Location(display(text), "", None, secrets, chain)
     try:
-        fs, inner = fsspec.core.url_to_fs(text, **(storage_options or {}))
+        options = storage_options or {}
+        options = options if chain else tuned(protocol_of(text), options)
+        fs, inner = retried(lambda: fsspec.core.url_to_fs(text, **options), lambda _: unopened.name)
     except ImportError as error:
         if re.search(r"(^|::)s3a?://", text):
             raise missing_extra(unopened.name, "s3fs", "s3") from None
@@ -174,11 +261,6 @@ def missing_extra(name: str, package: str, extra: str = "", doing: str = "readin
     return MissingReaderError(f"{doing} {name} needs {package}. Run pip install {package}{in_clone}.")
 
 
-def changed_error(name: str) -> ReadError:
-    """Return the error for data that has changed since it was opened."""
-    return ReadError(f"{name} has changed since it was opened. Open it again.")
-
-
 def require(module: str, name: str, package: str, extra: str = "", doing: str = "reading") -> Any:
     """Import a module that only some formats need."""
     try:
@@ -213,24 +295,31 @@ def reading(location: Location, what: str | None = None) -> Iterator[None]:
     except (DkmeansError, MemoryError):
         raise
     except Exception as error:
-        advice = _advice(location, error)
-        # The cause of a remote failure may quote a signed URL.
-        raise ReadError(f"cannot read {what or location.name}: {location.explain(error)}. {advice}") from (
-            error if location.is_local else None
+        fault = error if location.is_local else diagnosed(error)
+        kind = next((ours for theirs, ours in _STORE_ERRORS if isinstance(fault, theirs)), ReadError)
+        message = (
+            f"cannot read {what or location.name}: {location.explain(fault)}. {_advice(location, fault)}"
         )
+        # The cause of a remote failure may quote a signed URL.
+        raise kind(message) from (error if location.is_local else None)
 
 
 def _advice(location: Location, error: Exception) -> str:
     has_options = bool(location.path) and not location.is_local and "://" in location.url
     if isinstance(error, FileNotFoundError):
         return "Check the path; on a cluster, every worker must see it."
+    if isinstance(error, Outage | PassingFault):
+        return "Check the URL, and try again when the server is up."
+    if isinstance(error, StoreFault):
+        return "Check the URL and storage_options= (--storage-options)."
+    if isinstance(error, PermissionError) and has_options:
+        return "Check your rights, and the credentials in storage_options= (--storage-options)."
     if isinstance(error, ImportError) or re.search(r"codec not available|unknown codec", str(error), re.I):
         return "Install the package that it needs; on a cluster, on every worker."
     if "No Zarr data type" in str(error):
         return "The zarr package lacks that type. Open it with its writer's library and pass the array."
     if isinstance(error, PermissionError | BlockingIOError):
-        options = ", and check storage_options= (--storage-options)" if has_options else ""
-        return f"Check that you may read it and that no writer has locked it{options}."
+        return "Check that you may read it and that no writer has locked it."
     if getattr(error, "errno", None) == errno.EMFILE:
         return "Raise the limit on open files, with ulimit -n."
     if has_options:
@@ -246,6 +335,7 @@ def writing(location: Location) -> Iterator[None]:
     except (DkmeansError, MemoryError):
         raise
     except Exception as error:
-        raise DkmeansError(f"cannot write {location.name}: {location.explain(error)}.") from (
+        fault = error if location.is_local else diagnosed(error)
+        raise DkmeansError(f"cannot write {location.name}: {location.explain(fault)}.") from (
             error if location.is_local else None
         )

@@ -5,15 +5,17 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 
-from dkmeans.errors import InputError, warn
+from dkmeans.errors import InputError, StoreError, warn
 from dkmeans.io.columns import listing as in_words
-from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_markers, by_name
+from dkmeans.io.formats import CSV, FOLDERS, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_markers, by_name
 from dkmeans.io.locations.listing import Listing
 from dkmeans.io.locations.location import Location, PathLike, locate, reading
 from dkmeans.io.locations.recognising import format_of
+from dkmeans.io.locations.waiting import retried_whole, side_by_side
 from dkmeans.io.reader import Reader, Request
-from dkmeans.io.tables.folders import TableFile, hive_keys, in_natural_order
+from dkmeans.io.tables.folders import TableFile, each_file, hive_keys, in_natural_order
 from dkmeans.io.tables.versioned import VersionedTables
 
 Found = list[tuple[TableFile, Format]]
@@ -21,15 +23,19 @@ Found = list[tuple[TableFile, Format]]
 
 def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
     """Open the files of these paths, which must all have one format, as one data set."""
+    return retried_whole(lambda: _opened(paths, request))
+
+
+def _opened(paths: Sequence[PathLike], request: Request) -> Reader:
     locations = [locate(path, request.storage_options) for path in paths]
     name = locations[0].name if len(paths) == 1 else f"{locations[0].name} and {len(paths) - 1:,} more"
     tables = VersionedTables()
     found: Found = []
     inputs: list[str] = []
-    for location in locations:
+    looks = map(_look, locations) if locations[0].is_local else side_by_side(_look, locations)
+    for location, (kind, whole) in zip(locations, looks, strict=True):
         with reading(location):
-            kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
-            if whole := _folder_format(location, kind):
+            if whole:
                 found.append((TableFile(location), whole))
             elif kind == "file" or (kind is None and location.is_local and os.path.islink(location.path)):
                 row = _format(location, request, is_alone=len(paths) == 1)
@@ -52,13 +58,29 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Reader:
     return only.load()(name, [file for file, _ in found], tuple(dict.fromkeys(inputs)), request)
 
 
-def _folder_format(location: Location, kind: str | None) -> Format | None:
-    may_be_folder = kind == "directory" or (location.is_on_the_web and ".zarr" in location.name)
-    if may_be_folder and (row := by_markers(lambda marker: location.child(marker).kind())):
-        return row
-    if kind == "directory" and location.basename.lower().endswith(".zarr"):
+def _look(location: Location) -> tuple[str | None, Format | None]:
+    """Return the kind of what lies at a path, and the format of a folder that is one data set."""
+    with reading(location):
+        # A web server need not show a folder, and may refuse to.
+        if location.is_on_the_web and ".zarr" in location.name and (row := _folder_format(location)):
+            return "directory", row
+        kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
+        row = _folder_format(location) if kind == "directory" else None
+    if kind == "directory" and row is None and location.basename.lower().endswith(".zarr"):
         raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.markers}.")
-    return None
+    return kind, row
+
+
+def _folder_format(folder: Location) -> Format | None:
+    def holds(name: str) -> bool:
+        with suppress(*[PermissionError] * folder.is_on_the_web):  # how some servers say "not found"
+            return folder.child(name).kind() is not None
+        return False
+
+    if folder.is_local:
+        return by_markers(holds)
+    names = sorted({name for row in FOLDERS for marker in row.markers for name in marker.split("+")})
+    return by_markers(dict(zip(names, side_by_side(holds, names), strict=True)).get)
 
 
 def _format(location: Location, request: Request, *, is_alone: bool = False) -> Format:
@@ -82,12 +104,14 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
 
     def file_at(path: str) -> TableFile:
         relative = path[len(root.path) :].lstrip("/")
-        return TableFile(root.child(relative), hive_keys(relative.split("/")[:-1]))
+        return TableFile(listing.noted(root.child(relative)), hive_keys(relative.split("/")[:-1]))
 
     found: Found = [(file, PARQUET) for file in tables.take_from(listing)]
-    for path in sorted(listing.matched):
-        file = file_at(path)
-        found.append((file, listing.stores.get(path) or _format(file.location, request)))
+    matched = list(map(file_at, sorted(listing.matched)))
+    rows = each_file(
+        lambda file: listing.stores.get(file.location.path) or _format(file.location, request), matched
+    )
+    found += zip(matched, rows, strict=True)
     others = list(map(file_at, sorted(set().union(*listing.folders.values()) - listing.matched)))
     found += _data_among(others, found, request, listing.passed_over)
     taken = {file.location.path for file, _ in found}
@@ -108,9 +132,9 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
         warn(f"in {location.name}, passed over {passed_over}. To silence this, name only the files to read.")
     if listing.links:
         _warn_of_duplicates([file.location for file, _ in found])
-    rows = {file.location.path: row for file, row in found}
+    row_of = {file.location.path: row for file, row in found}
     files = in_natural_order(file for file, _ in found)
-    return [(file, rows[file.location.path]) for file in files]
+    return [(file, row_of[file.location.path]) for file in files]
 
 
 def _data_among(files: list[TableFile], known: Found, request: Request, passed_over: dict[str, str]) -> Found:
@@ -120,14 +144,8 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
     notes.txt, joins them only if it has some of their columns.
     """
     ranked: dict[int, Found] = {}
-    for file in files:
-        where, row = file.location, None
-        is_named = (named := by_name(where.basename)) is not None and bool(named.reader)
-        try:
-            row = format_of(where, Request(), trust_name=not where.is_local)
-        except InputError:
-            if is_named:
-                raise
+    for file, (row, is_named) in zip(files, each_file(_guessed_format, files), strict=True):
+        where = file.location
         if row is None or not (row.reader or is_named):
             passed_over[where.path] = row.name if row else "of no known format"
         elif row is JSON_LINES:  # which often describes a table of another format
@@ -145,17 +163,30 @@ def _data_among(files: list[TableFile], known: Found, request: Request, passed_o
                 passed_over[file.location.path] = row.name
             elif row is table_format and (not columns or columns & _numeric_columns(file, row, request)):
                 found.append((file, row))
-            elif file.location.fs.size(file.location.path):
+            elif file.location.size():
                 passed_over[file.location.path] = "unlike the other files"
     return found
 
 
+def _guessed_format(file: TableFile) -> tuple[Format | None, bool]:
+    """Return a file's format if anything tells, and whether it is named for one that is read."""
+    is_named = (named := by_name(file.location.basename)) is not None and bool(named.reader)
+    try:
+        return format_of(file.location, Request(), trust_name=not file.location.is_local), is_named
+    except InputError as error:
+        if is_named or isinstance(error, StoreError):
+            raise
+    return None, is_named
+
+
 def _numeric_columns(file: TableFile, row: Format, request: Request) -> set[str]:
-    """Return the names of a text file's numeric columns. Other and unreadable files have none."""
+    """Return the names of a text file's numeric columns. Other and damaged files have none."""
     try:
         fields = (
             row.load()("", [TableFile(file.location)], (), request).fields if row in (CSV, JSON_LINES) else ()
         )
+    except StoreError:
+        raise
     except InputError:
         return set()
     return {field.name for field in fields if field.dtype is not None}

@@ -13,7 +13,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from dkmeans.errors import ReadError
-from dkmeans.io.locations.location import Location, missing_extra
+from dkmeans.io.locations.location import Location, missing_extra, reading
+from dkmeans.io.locations.remote_folders import files_below
+from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.tables.folders import TableFile
 
 
@@ -57,11 +59,17 @@ def _copy_log(table: Location, copy: Path) -> None:
 
     deltalake knows neither fsspec's file systems nor their options.
     """
-    paths = {path[len(table.path) :].lstrip("/"): path for path in table.fs.find(table.path)}
-    checkpoint = paths.get("_delta_log/_last_checkpoint")
-    first = json.loads(table.fs.cat_file(checkpoint))["version"] if checkpoint else 0
-    for name, path in paths.items():
+    paths = {path[len(table.path) :].lstrip("/") for path in files_below(table)}
+    checkpoint = "_delta_log/_last_checkpoint"
+    first = json.loads(table.child(checkpoint).read_bytes())["version"] if checkpoint in paths else 0
+
+    def fetch(name: str) -> None:
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        with reading(file := table.child(name)):
+            (copy / name).write_bytes(file.read_bytes())
+
+    def is_needed(name: str) -> bool:
         needed = re.fullmatch(r"_delta_log/(\d{20})?.*[^/]|(.*/)?deletion_vector_.*\.bin", name)
-        if needed and int(needed[1] or first) >= first and ".." not in name.split("/"):
-            (copy / name).parent.mkdir(parents=True, exist_ok=True)
-            (copy / name).write_bytes(table.fs.cat_file(path))
+        return needed is not None and int(needed[1] or first) >= first and ".." not in name.split("/")
+
+    side_by_side(fetch, filter(is_needed, sorted(paths)))

@@ -18,6 +18,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.reader import Request
 from dkmeans.io.source import Grid, RawBlock
 
@@ -29,7 +30,6 @@ T = TypeVar("T")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = re.compile(r"-?[0-9]{1,19}(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _DASK_PART = re.compile(r"(?<=/)part\.[0-9]+\.parquet$")
-_FILES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -139,12 +139,8 @@ def _numbered(text: str) -> list[Any]:
 
 def each_file(function: Callable[[TableFile], T], files: Sequence[TableFile]) -> list[T]:
     """Apply a function to each file, to several at once where each must wait for a server."""
-    if files[0].location.is_local:
-        return list(map(function, files))
-    from dkmeans.io.graphs.scheduling import thread_pool
-
-    with thread_pool(_FILES_AT_ONCE) as pool:
-        return list(pool.map(function, files))
+    is_local = all(file.location.is_local for file in files[:1])
+    return list(map(function, files)) if is_local else side_by_side(function, files)
 
 
 def hive_keys(folders: Iterable[str]) -> dict[str, str | None]:

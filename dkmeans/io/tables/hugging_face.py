@@ -40,7 +40,7 @@ def _splits(folder: Location, request: Request) -> list[tuple[Location, dict[str
         if index.kind() is None:
             request.refuse(["variable"], "a Hugging Face data set without splits")
             return [(folder, {})]
-        splits = list(json.loads(index.fs.cat_file(index.path))["splits"])
+        splits = list(json.loads(index.read_bytes())["splits"])
     wanted = request.variable.split(",") if isinstance(request.variable, str) else request.variable or splits
     if absent := [split for split in wanted if split not in splits]:
         raise InputError(
@@ -53,7 +53,7 @@ def _splits(folder: Location, request: Request) -> list[tuple[Location, dict[str
 def _data_files(folder: Location) -> list[Location]:
     """Return the files that hold the rows, without the caches that `map` and `filter` leave beside them."""
     with reading(index := folder.child("state.json")):
-        state = json.loads(index.fs.cat_file(index.path))
+        state = json.loads(index.read_bytes())
         if state.get("_indices_data_files"):
             raise InputError(
                 f"{folder.name} was saved by an early release of datasets, with a list of the rows that "

@@ -10,14 +10,12 @@ from itertools import pairwise
 
 import pyarrow as pa
 
-from dkmeans.errors import warn
-from dkmeans.io.locations.location import Location, changed_error, reading
+from dkmeans.errors import changed_error, warn
+from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import even_ranges
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.ipc_layout import Batch, layout
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
-
-_HEADER_BYTES = 1 << 16  # what is fetched to see a batch's header
 
 
 @dataclass(frozen=True)
@@ -33,8 +31,8 @@ class IpcReader(StoredTablesReader[_Contents]):
     def _describe(self, file: TableFile) -> _Contents:
         location = file.location
         with reading(location):
-            with location.open(_HEADER_BYTES) as stream:
-                is_stream, batches, is_closed = layout(stream, size := location.fs.size(location.path))
+            with location.open() as stream:
+                is_stream, batches, is_closed = layout(stream, size := location.size())
                 stream.seek(0)
                 schema = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(stream).schema
             n_rows = sum(batch.n_rows for batch in batches)
@@ -79,7 +77,7 @@ def _read(
     rows: range,
     most_rows: int,
 ) -> Iterator[pa.RecordBatch]:
-    if location.fs.size(location.path) != size:
+    if location.size() != size:
         raise changed_error(location.name)
     if not _is_mapped(location, batches):
         with pa.OSFile(location.path) if location.is_local else location.open() as file:

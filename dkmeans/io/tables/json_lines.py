@@ -93,7 +93,7 @@ def _sample(file: TableFile, late: Collection[str] = ()) -> _Sample:
                 for _, row in objects_in(location, offset, lines):
                     for name in row if is_first else wanted & row.keys():
                         columns.setdefault(name, []).extend([] if row[name] in (None, []) else [row[name]])
-        n_bytes = location.fs.size(location.path)
+        n_bytes = location.size()
     arrays = {name: _array(values) for name, values in columns.items() if values}
     types = {name: array.type for name, array in arrays.items()}
     return _Sample(types, [_field(*column) for column in arrays.items()], n_bytes, compressed, n_lines == 1)

@@ -23,6 +23,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.columns import Selection
 from dkmeans.io.csv.text import COMPRESSION_RATIO, LONGEST_RECORD, open_bytes, reading_unchanged
 from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile, file_block, file_column
 
@@ -56,10 +57,18 @@ class JsonPart:
     def n_bytes(self) -> int:
         return (self.stop - self.start) * (COMPRESSION_RATIO if self.compressed else 1)
 
+    @property
+    def _bytes(self) -> range:
+        """Those that are read for certain. The one before tells whether a line begins at `start`."""
+        return range(max(0, self.start - 1), self.stop)
+
+    def spans(self, plan: ReadPlan) -> list[Span]:
+        return [Span(self.file.location, self._bytes)]
+
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         location, stop = self.file.location, None if self.compressed else self.stop
         n_bytes = max(1, min(_BLOCK_BYTES, plan.buffer_bytes // _PARSING_FACTOR))
-        with reading_unchanged(location, self.file_bytes) as stream:
+        with reading_unchanged(location, self.file_bytes, self._bytes, plan) as stream:
             for offset, lines in blocks_of_lines(location, stream, self.start, stop, n_bytes):
                 plan.check_cancelled()
                 n_rows, columns = self._by_arrow(lines) or self._by_line(offset, lines)

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from dkmeans.errors import InputError
 from dkmeans.io.locations.location import Location, protocol_of, reading, require
+from dkmeans.io.locations.transfers import tuned
 from dkmeans.io.reader import even_ranges
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
@@ -77,7 +78,8 @@ def _open(location: Location, version: int | None) -> Any:
 def _store_options(location: Location) -> dict[str, str] | None:
     if location.is_local:
         return None
-    given = dict(location.fs.storage_options)
+    ours = tuned(protocol_of(location.url), {})
+    given = {key: value for key, value in location.fs.storage_options.items() if ours.get(key) != value}
     given |= given.pop("client_kwargs", None) or {}
     given = {key: value for key, value in given.items() if value}
     names = None if location.chain else _STORE_OPTIONS.get(protocol_of(location.url))

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Container
 from contextlib import suppress
 from typing import NamedTuple
 
-from dkmeans.errors import InputError, warn
+from dkmeans.errors import InputError, StoreError, warn
 from dkmeans.io.formats import DELTA, PARQUET, VERSIONED, Format, by_name
+from dkmeans.io.locations.faults import StoreFault
 from dkmeans.io.locations.listing import Listing
 from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.remote_folders import entries_of
+from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.tables.delta import current_files
 from dkmeans.io.tables.folders import TableFile
 
@@ -47,7 +49,7 @@ class VersionedTables:
         """
         folder, _, name = location.path.rpartition("/")
         may_be_in_table = _may_be_parquet(location) and not location.is_on_the_web
-        if not may_be_in_table or (place := self._place(location.at(folder), ())) is None:
+        if not may_be_in_table or (place := self._place(location.at(folder), None)) is None:
             return TableFile(location)
         table, doubt = place.table.name, "may have"
         if place.format is DELTA and table not in self._unread:
@@ -57,6 +59,8 @@ class VersionedTables:
                 if files is None:
                     return TableFile(location)
                 doubt = "has"
+            except StoreError:
+                raise
             except InputError:  # deltalake is not installed, or cannot read the log
                 self._unread.add(table)
         if table not in self._warned:
@@ -74,7 +78,7 @@ class VersionedTables:
         matched = [path for path in listing.matched - listing.stores.keys() if _may_be_parquet(root.at(path))]
         for path in sorted([*listing.folders, *matched]):
             folder, _, name = (path, "", "") if path in listing.folders else path.rpartition("/")
-            if (place := self._place(root.at(folder), listing.unmarked)) is None:
+            if (place := self._place(root.at(folder), listing)) is None:
                 continue
             if place.format is not DELTA:
                 raise place.format.refusal(place.table.name)
@@ -90,6 +94,8 @@ class VersionedTables:
             else:
                 for each in [each for each in listing.passed_over if each.startswith(f"{path}/")]:
                     del listing.passed_over[each]
+        for file in taken.values():
+            listing.noted(file.location)
         return list(taken.values())
 
     def _current(self, place: _Place, name: str) -> list[TableFile] | None:
@@ -104,34 +110,50 @@ class VersionedTables:
                     below.setdefault(path[:end], []).append(file)
         return below.get(place.within + name, [] if _DELTA_FOLDERS.fullmatch(place.within) else None)
 
-    def _place(self, folder: Location, unmarked: Container[str]) -> _Place | None:
+    def _place(self, folder: Location, listing: Listing | None) -> _Place | None:
         for path in dict.fromkeys(
             [folder.path, *([os.path.realpath(folder.path)] if folder.is_local else [])]
         ):
             steps = path.split("/")
-            for depth in range(len(steps), -bool(folder.chain), -1):
-                table = folder.at("/".join(steps[:depth]))
-                if table.path not in unmarked and table.name not in self._formats:
-                    self._formats[table.name] = _table_format(table)
+            depths = range(len(steps), -bool(folder.chain), -1)
+            above = [folder.at("/".join(steps[:depth])) for depth in depths]
+            self._look_into(above, listing)
+            for depth, table in zip(depths, above, strict=True):
                 if row := self._formats.get(table.name):
                     return _Place(table, row, "".join(f"{step}/" for step in steps[depth:]))
         return None
+
+    def _look_into(self, folders: list[Location], listing: Listing | None) -> None:
+        """Find which of these folders are tables, where that is not known yet."""
+        unmarked, marked = (listing.unmarked, listing.marked) if listing else ((), ())
+        new = [each for each in folders if each.path not in unmarked and each.name not in self._formats]
+        # There is no folder above a host or the root.
+        new = [each for each in new if (each.path or each.chain) and not each.path.endswith((":", ":/"))]
+        probes = [(each, row, name) for each in new for row in VERSIONED for name in row.markers]
+
+        def is_table(probe: tuple[Location, Format, str]) -> bool:
+            return _is_marker(probe[0].child(probe[2]), is_listed=probe[0].child(probe[2]).path in marked)
+
+        found = (
+            map(is_table, probes) if all(each.is_local for each in new) else side_by_side(is_table, probes)
+        )
+        for (folder, row, _), is_found in zip(probes, found, strict=True):
+            self._formats[folder.name] = self._formats.get(folder.name) or (row if is_found else None)
 
 
 def _may_be_parquet(location: Location) -> bool:
     return by_name(location.basename) in (PARQUET, None)
 
 
-def _table_format(folder: Location) -> Format | None:
-    if not (folder.path or folder.chain) or folder.path.endswith((":", ":/")):  # above a host or the root
-        return None
-    for row in VERSIONED:
-        for marker in map(folder.child, row.markers):
-            # One need not be allowed to look above one's own folder, and a web server may answer anything.
-            with suppress(Exception if folder.is_on_the_web else PermissionError):
-                if marker.kind() is None:
-                    continue
-                inside = (path[len(marker.path) :] for path in marker.fs.ls(marker.path, detail=False))
-                if any(re.fullmatch(_INSIDE[marker.basename], name) for name in inside):
-                    return row
-    return None
+def _is_marker(marker: Location, *, is_listed: bool) -> bool:
+    """Return whether a folder is there and makes the one above it a table.
+
+    One need not be allowed to look above one's own folder, and a web server may say anything of what it
+    lacks. So unless a listing shows the folder, a refusal counts as absence.
+    """
+    refusals = (PermissionError, StoreFault) if marker.is_on_the_web else (PermissionError,)
+    with suppress(*() if is_listed else refusals):
+        if is_listed or marker.kind() is not None:
+            names = entries_of(marker)
+            return any(re.fullmatch(_INSIDE[marker.basename], f"/{name}") for name in names)
+    return False

@@ -1,0 +1,121 @@
+"""The Zarr store of a URL, whose requests go through its `Location`.
+
+Zarr takes an absent chunk for the fill value, so a store that wrongly says "not found" would invent rows.
+Where an array was listed, the listing says which chunks exist. Elsewhere the store is asked a second time.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import weakref
+from collections import deque
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, Self
+
+from zarr.abc.store import Store
+
+from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.remote_folders import entries_of, files_below
+from dkmeans.io.locations.transfers import Version
+from dkmeans.io.locations.waiting import QUICK_PAUSES, in_thread, pause
+
+Listed = Mapping[str, Version | None]  # by key; None for a chunk that is not stored
+
+
+class RemoteStore(Store):
+    """A Zarr store in a remote folder, or in a folder of an archive."""
+
+    supports_writes = supports_deletes = supports_listing = True
+
+    def __init__(self, location: Location, *, read_only: bool, listed: Listed | None = None) -> None:
+        super().__init__(read_only=read_only)
+        self.location, self.listed = location, listed or {}
+        self._is_open = True
+        self._places: weakref.WeakValueDictionary[str, Location] = weakref.WeakValueDictionary()
+        self._shards: deque[Location] = deque(maxlen=64)  # so that their chunks are of their index's version
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(RemoteStore, read_only=self.read_only, listed=self.listed), (self.location,)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RemoteStore) and self.location == other.location
+
+    def __repr__(self) -> str:
+        return self.location.name
+
+    def with_read_only(self, read_only: bool = False) -> Self:
+        return type(self)(self.location, read_only=read_only, listed=self.listed)
+
+    def place(self, key: str) -> Location:
+        """Return the location of a key: the same one for as long as any of its bytes are held."""
+        new = self.location.child(key) if key else self.location
+        if not self.read_only:
+            return new
+        if version := self.listed.get(key):
+            new.file.version = version
+        return self._places.setdefault(key, new)
+
+    def read(self, key: str, byte_range: Any = None) -> bytes | None:
+        """Return the bytes of a key, or those of one of Zarr's ranges, or None if there is no such key."""
+        if key in self.listed:
+            return self.listed[key] and self._read(self.place(key), byte_range)
+        with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            with suppress(FileNotFoundError):
+                return self._read(self.place(key), byte_range)
+            if self.location.is_fetched:
+                pause(QUICK_PAUSES[0])
+                return self._read(self.place(key), byte_range)
+        return None
+
+    def _read(self, place: Location, byte_range: Any) -> bytes:
+        start = getattr(byte_range, "start", getattr(byte_range, "offset", -getattr(byte_range, "suffix", 0)))
+        stop = getattr(byte_range, "end", None)
+        if not place.is_fetched:
+            try:
+                return place.call("cat_file", place.path, start or None, stop)
+            except KeyError:  # how fsspec 2026.7 and earlier say that an archive has no such member
+                raise FileNotFoundError(place.path) from None
+        if byte_range is None and not place.file.pieces():
+            return place.read_bytes()
+        if byte_range is not None and place not in self._shards:
+            self._shards.append(place)
+        span = range(place.size())[start:stop]
+        with place.open() as file:
+            file.seek(span.start)
+            return file.read(len(span))
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        data = await in_thread(self.read, key, byte_range)
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:
+        return await asyncio.gather(*(self.get(key, prototype, some) for key, some in key_ranges))
+
+    async def exists(self, key: str) -> bool:
+        return await in_thread(self.place(key).kind) == "file"
+
+    async def set(self, key: str, value: Any) -> None:
+        self._check_writable()
+        place = self.place(key)
+        if not place.fs.async_impl:  # object stores have no folders to make
+            await in_thread(partial(place.call, exist_ok=True), "makedirs", place.path.rpartition("/")[0])
+        await in_thread(place.call, "pipe_file", place.path, value.to_bytes())
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+        with suppress(FileNotFoundError):
+            await in_thread(self.location.call, "rm_file", self.place(key).path)
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for path in await in_thread(files_below, self.place(prefix.strip("/"))):
+            yield path[len(self.location.path) :].lstrip("/")
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        with suppress(FileNotFoundError):
+            for name in await in_thread(entries_of, self.place(prefix.strip("/"))):
+                yield name
