@@ -79,7 +79,10 @@ def check_count(source: Source, n_rows: int, n_lines: int) -> None:
 
 def count_distinct(source: Source) -> int:
     """Return the number of different values in the one kept column, not counting missing ones."""
-    return len(set().union(*over_parts(_distinct, source.parts, default_plan(source), source.in_memory)))
+    found = set().union(*over_parts(_distinct, source.parts, default_plan(source), source.in_memory))
+    if source.filter and not found:
+        counted(source, default_plan(source))  # which tells if no row has passed
+    return len(found)
 
 
 def over_parts(

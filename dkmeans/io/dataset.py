@@ -369,7 +369,7 @@ class Dataset:
         if not kept:
             return source
         found = reader.parts(Selection((), keep=kept), 1)
-        return replace(source, parts=found.parts, kept_schema=found.kept_schema)
+        return replace(source, parts=found.parts, kept_schema=found.kept_schema, filter=self._request.filter)
 
     def _select(self, features: Sequence[str] | None, weights: str | None, keep: Sequence[str]) -> Selection:
         catalog, picks, weight = self._catalog, self._features, None
