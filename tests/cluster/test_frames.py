@@ -64,3 +64,17 @@ def test_a_task_can_fit_a_shuffled_frame(client, expected):
 def test_a_worker_runs_a_polars_query(client, expected):
     query = pl.from_pandas(LEFT).lazy().select("a", "w")
     assert dkmeans.KMeans(2, max_iter=1).fit(query, sample_weight="w").fingerprint_ == expected.fingerprint_
+
+
+def test_workers_filter_files_and_frames(client, tmp_path):
+    LEFT.to_parquet(tmp_path / "rows.parquet", row_group_size=len(LEFT) // 5)
+    ids = LEFT["id"][len(LEFT) // 2 :: 3]
+    rows = LEFT[LEFT["id"].isin(ids)]
+    expected = dkmeans.KMeans(2, max_iter=1).fit(rows[["a", "w"]], sample_weight="w")
+    for data in (tmp_path / "rows.parquet", frame_of("merge")):
+        dataset = dkmeans.open_dataset(data, columns="a", filters=[("id", "in", ids)])
+        found = dkmeans.KMeans(2, max_iter=1).fit(dataset, sample_weight="w")
+        assert found.fingerprint_ == expected.fingerprint_
+        found.write_labels(dataset, tmp_path / "labels.parquet", keep=["id"], overwrite=True)
+        labels = pd.read_parquet(tmp_path / "labels.parquet").set_index("id")["label"]
+        assert labels.to_dict() == dict(zip(rows["id"], expected.labels_, strict=True))

@@ -4,6 +4,7 @@ import operator
 import struct
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,7 @@ def test_conditions_hold_as_in_python(kind, cells, others, tmp_path):
         (pa.array([0.2, 0.1], pa.float32()), "0.1"),
         (pa.array([2**53, 2**53 + 1]), "9007199254740993"),
         (pa.array([False, True]), "True"),
+        (pa.array([UUID(int=at).bytes for at in (1, 2)], pa.uuid()), UUID(int=2)),
         (pa.array(["7", "007"]), "007"),
         (pa.array([Decimal("19.98"), Decimal("19.99")]), 19.99),
         (pa.array([date(2024, 2, 29), date(2024, 3, 1)]), "2024-03-01"),
@@ -88,7 +90,7 @@ def test_conditions_hold_as_in_python(kind, cells, others, tmp_path):
         (pa.array(["2024-03-01 12:00", "2024-03-01"]), date(2024, 3, 1)),
         (pa.array([timedelta(1), timedelta(minutes=90)]), "90min"),
     ],
-    ids=str,
+    ids=lambda each: str(getattr(each, "type", each)),
 )
 def test_a_value_takes_the_type_of_its_column(cells, value, tmp_path):
     pq.write_table(numbered(cells), tmp_path / "rows.parquet", row_group_size=1)
@@ -109,6 +111,13 @@ def test_a_value_takes_the_type_of_its_column(cells, value, tmp_path):
 def test_a_value_that_could_mean_several_things_is_refused(cell, value, message):
     with pytest.raises(InputError, match=message):
         passing(numbered([cell]), ">", value)
+
+
+def test_a_column_that_is_text_in_only_some_files_is_refused(tmp_path):
+    pq.write_table(numbered([5]), tmp_path / "0.parquet")
+    pq.write_table(numbered(["10"]), tmp_path / "1.parquet")
+    with pytest.raises(InputError, match=r"is text in .*1\.parquet but not in .*0\.parquet"):
+        passing(tmp_path, ">", "3")
 
 
 def damage(path, groups):

@@ -16,6 +16,7 @@ import dkmeans
 from dkmeans import InputError, open_dataset
 from dkmeans.io.source import ReadPlan
 from tests.io.reading import assert_same, blocks_of, kept_of, read, values_of
+from tests.s3 import bucket  # noqa: F401
 from tests.samples import mixture
 
 N = 600
@@ -157,6 +158,8 @@ def test_nothing_is_written_when_reading_shows_that_no_row_passes(tmp_path):
     for use in (dkmeans.KMeans(2).fit, model.predict, model.score, *writes):
         with pytest.raises(InputError, match=r"no row of .*rows.parquet passes the filter depth == 0\.3"):
             use(dataset)
+    with pytest.raises(InputError, match="no row of"):
+        dkmeans.compare(dataset, class_column="site")
     assert [path.name for path in tmp_path.iterdir()] == ["rows.parquet"]
 
 
@@ -212,7 +215,9 @@ def test_a_ragged_row_matters_only_if_it_passes(tmp_path):
         source = open_dataset(data, filters=[("note", "!=", "b")])._source(keep=["note"])
         assert_same(values_of(source), [[1, 2], [4, 5], [6, 7]])
         assert kept_of(source)["note"].to_pylist() == ["a", "c", "d"]
-        with pytest.raises(InputError, match="is ragged"):
+        with pytest.raises(
+            InputError, match=r"ragged: row (0 of the table|1 of .*rows.arrow before filtering) has"
+        ):
             read(data, filters=[("note", ">", "a")])
 
 
@@ -256,6 +261,27 @@ def test_files_whose_keys_fail_are_never_opened(keys, condition, passing, tmp_pa
     dataset = open_dataset(tmp_path, filters=[("key", *condition)])
     assert dataset.n_rows == len(passing)
     assert sorted(read(dataset)[:, 0]) == passing
+
+
+def test_a_delta_table_keeps_a_column_that_the_passing_files_lack(tmp_path):
+    from deltalake import write_deltalake
+
+    write_deltalake(tmp_path, pa.table({"day": [1, 3], "x": [1.0, 3.0]}), partition_by=["day"])
+    write_deltalake(
+        tmp_path, pa.table({"day": [2], "x": [2.0], "y": [5.0]}), mode="append", schema_mode="merge"
+    )
+    whole = open_dataset(tmp_path)
+    for filters in ([("day", "==", 1)], [("x", "<", 2)], [[("x", "<", 2)], [("y", ">", 5)]]):
+        assert_same(read(whole, filters=filters), [[1, np.nan]])
+
+
+def test_a_store_is_asked_for_no_file_of_another_day(bucket):  # noqa: F811
+    for day, rows in ROWS.groupby("day"):
+        bucket.fs.pipe_file(f"{bucket.name}/rows/day={day}/0.parquet", rows[XY].to_parquet(index=False))
+    found = read(f"{bucket.url}/rows", storage_options=bucket.options, filters=[("day", "==", 4)])
+    assert_same(found, ROWS[ROWS.day == 4][XY])
+    asked = {request.path for request in bucket.proxy.log if "day=" in request.path}
+    assert asked == {f"/{bucket.name}/rows/day=4/0.parquet"}
 
 
 def test_a_key_has_the_type_of_all_its_folders(tmp_path):

@@ -58,6 +58,8 @@ def compares_text(condition: Condition) -> bool:
 def comparable(cells: pa.Array) -> pa.Array:
     """Return the cells, with nothing lost, as bytes, integers, float64 or decimals."""
     kind = cells.type
+    if isinstance(kind, pa.UuidType):
+        return comparable(cells.storage)
     if is_text(kind) or is_bytes(kind):
         return cells.cast(pa.large_binary())
     if pa.types.is_temporal(kind):

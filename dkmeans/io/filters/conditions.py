@@ -11,6 +11,7 @@ from functools import reduce
 from numbers import Real
 from operator import and_, or_
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -133,7 +134,7 @@ def _condition(column: Any, operator: Any, value: Any) -> Condition:
         if (each := _plain(given)) is None or pd.isna(each) is True:
             if operator not in ("=", *EQUALITIES):
                 raise InputError(f"the filter on {column!r} compares with {given}, which has no order.")
-        elif isinstance(each, str | bytes | Real | Decimal | date | time | timedelta):
+        elif isinstance(each, str | bytes | Real | Decimal | date | time | timedelta | UUID):
             values.append(each)
         else:
             raise InputError(

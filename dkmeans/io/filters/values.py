@@ -14,6 +14,7 @@ from fractions import Fraction
 from functools import lru_cache
 from numbers import Real
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,8 @@ def exact_values(condition: Condition, kind: pa.DataType) -> list[Any]:
     convert: Callable[[Any, pa.DataType], Any]
     if is_text(kind) or is_bytes(kind):
         convert, holds, example = _bytes, "text", "'a'"
+    elif isinstance(kind, pa.UuidType):
+        convert, holds, example = _uuid, "UUIDs", f"'{UUID(int=1)}'"
     elif types.is_boolean(kind):
         convert, holds, example = _number, "booleans", "true"
     elif types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
@@ -73,6 +76,10 @@ def _bytes(value: Any, kind: pa.DataType) -> bytes:
     if not isinstance(value, str | bytes):
         raise TypeError
     return value.encode() if isinstance(value, str) else value
+
+
+def _uuid(value: Any, kind: pa.DataType) -> bytes:
+    return UUID(str(value)).bytes
 
 
 def _number(value: Any, kind: pa.DataType) -> Fraction | float:

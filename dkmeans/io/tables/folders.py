@@ -211,9 +211,10 @@ def file_block(
     from dkmeans.io.tables.arrow_columns import arrow_block, kept_table, rows_where
 
     if selection.filter:
-        mask = selection.filter.passing(partial(file_column, file, columns, rows), where)
+        place = partial(_before_filtering, where)
+        mask = selection.filter.passing(partial(file_column, file, columns, rows), place)
         columns = {name: rows_where(each[rows.start : rows.stop], mask) for name, each in columns.items()}
-        passing, place = np.flatnonzero(mask), where
+        passing = np.flatnonzero(mask)
         rows, where = range(len(passing)), lambda row: place(int(passing[row]))
     column = partial(file_column, file, columns, rows)
 
@@ -223,6 +224,11 @@ def file_block(
 
     block = arrow_block(selection, None, len(rows), numbers, where)
     return replace(block, kept=kept_table(selection, schema, column, where))
+
+
+def _before_filtering(where: Callable[[int], str], row: int) -> str:
+    """Name a row by its place in its file, where it can be repaired."""
+    return f"{where(row)} before filtering"
 
 
 def file_column(file: TableFile, columns: Mapping[str, pa.Array], rows: range, pick: Pick) -> pa.Array:

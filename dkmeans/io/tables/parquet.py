@@ -30,6 +30,10 @@ class _Footer(StoredTable):
         frozenset()
     )  # the groups that the filter rules out, which `n_rows` does not count
 
+    @property
+    def has_rows(self) -> bool:
+        return any(self.group_rows)
+
 
 class ParquetReader(StoredTablesReader[_Footer]):
     """The `Reader` of one or more Parquet files."""

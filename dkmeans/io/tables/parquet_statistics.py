@@ -40,8 +40,7 @@ def groups_ruled_out(parquet: pq.ParquetFile, file: TableFile, conditions: Filte
 
 
 def _may_pass(condition: Condition, group: pq.RowGroupMetaData, position: int, kind: pa.DataType) -> bool:
-    statistics = group.column(position).statistics
-    if statistics is None:
+    if not group.num_rows or (statistics := group.column(position).statistics) is None:
         return True
     if statistics.has_null_count and statistics.null_count == group.num_rows:
         return False

@@ -7,17 +7,17 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import pyarrow as pa
 
-from dkmeans.errors import ReadError
+from dkmeans.errors import InputError, ReadError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import Parts, Request, stored_part_bytes
 from dkmeans.io.source import Part, RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import describe, kept_schema, rows_of
+from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type, rows_of
 from dkmeans.io.tables.arrow_tables import without_index
 from dkmeans.io.tables.folders import (
     FilesReader,
@@ -43,6 +43,11 @@ class StoredTable:
     schema: pa.Schema
     fields: Sequence[Field]
     n_rows: int
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the file holds any rows, be they ruled out by a filter."""
+        return self.n_rows > 0
 
 
 @dataclass(frozen=True)
@@ -79,10 +84,30 @@ class StoredTablesReader(FilesReader, Generic[Table]):
         tables = each_file(self._describe, files)
         # Writers give a file without rows any schema, or none.
         self._tables = [table for table in tables if table.n_rows] or tables[:1]
-        self.fields = fields = shared_fields((table.fields for table in self._tables), files)
+        described = [table.fields for table in self._tables]
+        if self.filter:
+            _check_tested({each.column for each in self.filter} - self._key_types.keys(), tables)
+            described.append(self._fields_elsewhere(files[0]))
+        self.fields = fields = shared_fields(described, files)
         if order := {name: at for at, name in enumerate(files[0].columns)}:  # some files may lack a column
             fields.sort(key=lambda each: order.get(each.name, len(order)))
         self.n_rows = self._n_rows = sum(table.n_rows for table in self._tables)
+
+    def _fields_elsewhere(self, first: TableFile) -> list[Field]:
+        """Describe the columns of a table's log that only the files that a filter rules out have.
+
+        They are columns of the other files too, in which they are null.
+        """
+        absent = set(first.columns).difference(*(table.schema.names for table in self._tables))
+        others, found, n_files = list(self._all_files), [], 1
+        while absent and others:
+            some = [replace(file, keys=first.keys) for file in others[-n_files:]]  # the latest, most likely
+            found += [
+                f for table in each_file(self._describe, some) for f in table.fields if f.name in absent
+            ]
+            absent -= {each.name for each in found}
+            others, n_files = others[:-n_files], 4 * n_files
+        return found
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         for table in self._tables:
@@ -107,6 +132,22 @@ class StoredTablesReader(FilesReader, Generic[Table]):
             for table in self._tables
         }
         return self._kept_type(pick.name, types)
+
+
+def _check_tested(names: set[str], tables: Sequence[StoredTable]) -> None:
+    """Refuse to filter by a column that is text in only some files, as text has another order."""
+    files: dict[tuple[str, bool], str] = {}
+    for table in tables:
+        for name in names.intersection(table.schema.names):
+            kind = table.schema.field(table.schema.names.index(name)).type
+            if kind != pa.null() and table.has_rows:
+                files.setdefault((name, kept_type(kind) == pa.string()), table.file.location.name)
+    for name in sorted(names):
+        if (name, True) in files and (name, False) in files:
+            raise InputError(
+                f"cannot filter by column {name!r}, which is text in {files[name, True]} but not in "
+                f"{files[name, False]}. Store it as one type."
+            )
 
 
 def fields_of(schema: pa.Schema, batches: Batches, n_rows: int) -> list[Field]:
