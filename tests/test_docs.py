@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -33,7 +34,7 @@ def path_of(page):
 def test_examples_run(page, tmp_path):
     """A page's `python` blocks run in order, and then the dkmeans commands of its `console` blocks."""
     commands = re.findall(r"^\$ dkmeans (.*)", "".join(blocks(page, "console")), re.M)
-    script = [*blocks(page, "python"), RUN_COMMANDS.format([command.split() for command in commands])]
+    script = [*blocks(page, "python"), RUN_COMMANDS.format(list(map(shlex.split, commands)))]
     done = subprocess.run(
         [sys.executable, "-c", "\n".join(script)], cwd=tmp_path, capture_output=True, text=True
     )
