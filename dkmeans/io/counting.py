@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError, warn
+from dkmeans.io.locations.read_ahead import Span, spans_of
 from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan, Source, default_plan
 
 
@@ -33,6 +34,9 @@ class CountedPart:
     @property
     def n_bytes(self) -> int:
         return self.part.n_bytes
+
+    def spans(self, plan: ReadPlan) -> Iterable[Span]:
+        return spans_of(self.part, plan)
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         stop = 0

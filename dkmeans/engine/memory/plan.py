@@ -93,8 +93,10 @@ def plan_memory(
         if source.is_sparse:  # each block's entries are merged with those before it, so few blocks are best
             best = min(MOST_ROWS, (1 << 27) // row_bytes, _BLOCK_WORK // needs.row_work)
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
-        read = ReadPlan(rows, min(1 << 28, limit // (16 * threads)), scratch_dir)
-    thread_bytes = decoding + read.buffer_bytes + read.block_rows * row_bytes
+        buffer_bytes, fetch_bytes = (min(1 << 28, limit // (share * threads)) for share in (16, 8))
+        read = ReadPlan(rows, buffer_bytes, scratch_dir, fetch_bytes=fetch_bytes)
+    reading = decoding + read.buffer_bytes + read.fetch_bytes * source.is_remote
+    thread_bytes = reading + read.block_rows * row_bytes
     if is_given:
         threads = max(1, min(threads, 3 * limit // (4 * thread_bytes)))
     n_summaries = min(threads + _SUMMARIES_WAITING, n_runs + 2)  # a merge makes two more
@@ -105,7 +107,7 @@ def plan_memory(
     summaries = max(summaries, solving + (_AXIS_SUMMARIES - _SOLVING) * needs.axis_bytes)
     lent_bytes = max(0, min(summaries, limit - threads * thread_bytes - needs.table_bytes) - solving)
     cache_bytes = max(0, limit - threads * thread_bytes - summaries - needs.table_bytes)
-    idle_bytes = min(threads * (decoding + read.buffer_bytes), cache_bytes)
+    idle_bytes = min(threads * reading, cache_bytes)
     most_unread = min(read.block_rows * row_bytes // _RESULT_BYTES, _BLOCK_WORK // needs.row_work)
     return MemoryPlan(
         limit,

@@ -10,8 +10,9 @@ import os
 import struct
 import zipfile
 import zlib
+from dataclasses import replace
 from functools import lru_cache, partial
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +25,11 @@ from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.sparse import in_store
 from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
+from dkmeans.io.columns import Selection
 from dkmeans.io.locations.location import Location, reading
-from dkmeans.io.reader import Reader, Request
+from dkmeans.io.locations.read_ahead import Span
+from dkmeans.io.reader import Parts, Reader, Request
+from dkmeans.io.sharing import sharing
 from dkmeans.io.values import sparse_error
 
 _PIECE_BYTES = 1 << 21
@@ -113,11 +117,42 @@ def _read(
 def open_npz(location: Location, paths: tuple[str, ...], request: Request) -> Reader:
     """Open one `.npz` file, as a group of arrays or as SciPy's sparse matrix."""
     with reading(location), location.open() as file, zipfile.ZipFile(file) as archive:
-        arrays = {
-            info.filename.removesuffix(".npy"): Node(_variable(location, file, archive, info), {})
+        infos = {
+            info.filename.removesuffix(".npy"): info
             for info in archive.infolist()
             if info.filename.endswith(".npy") and not info.filename.startswith("__MACOSX/")
         }
+        arrays = {name: Node(_variable(location, file, archive, info), {}) for name, info in infos.items()}
+    reader = _reader(location, arrays, paths, request)
+    if location.is_fetched:
+        chosen = request.variable.split(",") if isinstance(request.variable, str) else request.variable
+        spans = [_span(location, info) for name, info in infos.items() if not chosen or name in chosen]
+        return cast(Reader, _Remote(reader, spans)) if spans else reader
+    return reader
+
+
+def _span(location: Location, info: zipfile.ZipInfo) -> Span:
+    most = 30 + len(info.filename.encode()) + _INPUT_BYTES + info.compress_size  # the header, and a last read
+    return Span(location, range(location.size())[info.header_offset : info.header_offset + most])
+
+
+class _Remote:
+    """The `Reader` of a remote file. A member is decoded from its start, so the parts share its bytes."""
+
+    def __init__(self, reader: Reader, spans: list[Span]) -> None:
+        self._reader, self._spans = reader, spans
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # as unpickling asks
+            raise AttributeError(name)
+        return getattr(self._reader, name)
+
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        found = self._reader.parts(selection, n_parts)
+        return replace(found, parts=sharing(cast(Any, found.parts), self._spans))
+
+
+def _reader(location: Location, arrays: dict[str, Node], paths: tuple[str, ...], request: Request) -> Reader:
     members = {name: node.variable.data for name, node in arrays.items()}
     if {"format", "shape", "data"} <= members.keys() and {
         "indptr",

@@ -161,7 +161,9 @@ def in_store(name: str, kind: str, shape: Any, members: Mapping[str, Stored]) ->
     wanted = ("row", "col", "data") if kind[:3] == "coo" else ("indptr", "indices", "data")
     if kind[:3] not in ("csr", "csc", "coo") or not members.keys() >= set(wanted):
         return None
-    return SparseMatrix(name, sizes, kind[:3] != "csc", kind[:3] != "coo", *map(members.get, wanted))
+    return SparseMatrix(
+        name, sizes, kind[:3] != "csc", kind[:3] != "coo", *(members[each].fetching() for each in wanted)
+    )
 
 
 @dataclass(frozen=True)

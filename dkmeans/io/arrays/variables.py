@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import UNCODED, Coding
-from dkmeans.io.locations.read_ahead import Span
+from dkmeans.io.locations.read_ahead import Span, fetched
+from dkmeans.io.source import ReadPlan
 
 UNREAD = np.dtype("V0")  # of a field of records whose values are not read
 
@@ -41,6 +42,10 @@ class Stored:
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         return self.read(box)
+
+    def fetching(self) -> Stored:
+        """Return the same array, for a reader that cannot say its boxes ahead. Each is fetched as it is read."""
+        return replace(self, read=partial(_read_fetched, self), spans=None) if self.spans else self
 
 
 @dataclass(frozen=True)
@@ -129,6 +134,12 @@ def projection_in(attributes: Mapping[Any, Any]) -> dict[str, Any]:
 def regular_starts(shape: Sequence[int], chunks: Sequence[int]) -> tuple[range, ...]:
     """Return where chunks of one shape begin along each axis."""
     return tuple(range(0, max(1, size), max(1, chunk)) for size, chunk in zip(shape, chunks, strict=True))
+
+
+def _read_fetched(data: Stored, box: Box) -> NDArray[Any]:
+    assert data.spans is not None
+    (values,) = (data[each] for each in fetched([box], data.spans, ReadPlan(1, 1, scratch_dir=False)))
+    return values
 
 
 def _arrange(array: Any, axes: tuple[int | None, ...]) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -14,6 +14,7 @@ from dkmeans.io.columns import Catalog, Pick, Selection
 from dkmeans.io.filters.cells import Mask, outcome
 from dkmeans.io.filters.conditions import Condition, Filter
 from dkmeans.io.filters.values import exact_values
+from dkmeans.io.locations.read_ahead import Span, spans_of
 from dkmeans.io.reader import Parts, Reader, Request
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import Where, numbers
@@ -116,6 +117,9 @@ class FilteredPart:
     @property
     def n_bytes(self) -> int:
         return self.part.n_bytes
+
+    def spans(self, plan: ReadPlan) -> Iterable[Span]:
+        return spans_of(self.part, plan)
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         return (block for block in self.part.read(plan) if len(block.values))

@@ -7,8 +7,11 @@ format's Message.fbs and File.fbs.
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from itertools import accumulate
 from typing import IO, NamedTuple
+
+import pyarrow as pa
 
 FILE_MAGIC = b"ARROW1"
 _DICTIONARY, _RECORD_BATCH = 2, 3
@@ -24,6 +27,10 @@ class Batch(NamedTuple):
     n_bytes: int  # as stored
     compressed: bool
     has_dictionaries: bool
+    body: int  # where its buffers begin
+    # Of a remote file's batch, as pairs of int64: each array's length and nulls; each buffer's offset and size.
+    nodes: bytes
+    buffers: bytes
 
 
 class _Table(NamedTuple):
@@ -44,12 +51,24 @@ class _Table(NamedTuple):
     def number(self, slot: int, code: str) -> int:
         return (at := self.field(slot)) and self.unpack(code, at)
 
+    def pairs(self, slot: int) -> bytes:
+        """Return a vector of pairs of int64."""
+        if not (at := self.field(slot)):
+            return b""
+        start = self.follow(at).start
+        return self.data[start + 4 : start + 4 + 16 * self.unpack("I", start)]
+
     def follow(self, at: int) -> _Table:
         return _Table(self.data, at + self.unpack("I", at))
 
 
-def layout(file: IO[bytes], size: int) -> tuple[bool, list[Batch], bool]:
-    """Return whether a file is a stream, its batches, and whether it has the end that its writer gives it."""
+def layout(
+    file: IO[bytes], size: int, ahead: Callable[[Iterable[int]], Iterable[int]] | None = None
+) -> tuple[bool, list[Batch], bool]:
+    """Return whether a file is a stream, its batches, and whether it has the end that its writer gives it.
+
+    For a remote file, `ahead` yields offsets once the headers there are fetched, and arrays are noted too.
+    """
 
     def read(offset: int, n_bytes: int) -> bytes:
         if not 0 <= offset <= offset + n_bytes <= size:
@@ -81,12 +100,12 @@ def layout(file: IO[bytes], size: int) -> tuple[bool, list[Batch], bool]:
         header = message.follow(message.field(2))
         first_row = batches[-1].first_row + batches[-1].n_rows if batches else 0
         n_rows, compressed = header.number(0, "Q"), bool(header.field(3))
-        batches.append(
-            Batch(len(batches), start, first_row, n_rows, end - start, compressed, has_dictionaries)
-        )
+        vectors = (header.pairs(slot) if ahead else b"" for slot in (1, 2))
+        place = len(batches), start, first_row, n_rows, end - start
+        batches.append(Batch(*place, compressed, has_dictionaries, end - message.number(3, "Q"), *vectors))
 
     if read(0, 6) == FILE_MAGIC:
-        for offset in listed():
+        for offset in (ahead or list)(listed()):
             message, end = message_at(offset)
             if message is None:
                 raise ValueError("its footer lists a batch that is not there")
@@ -105,3 +124,35 @@ def layout(file: IO[bytes], size: int) -> tuple[bool, list[Batch], bool]:
     if offset < size:
         raise ValueError(f"{size - offset:,} more bytes follow the end of its stream")
     return True, batches, message is None
+
+
+def ranges_of(batch: Batch, schema: pa.Schema, names: Container[str], is_stream: bool) -> list[range]:
+    """Return the bytes that Arrow reads for some columns of a batch. Of a stream's it reads all."""
+    buffers = list(struct.iter_unpack("<qq", batch.buffers))
+    edges = [0, *accumulate(map(_n_buffers, schema.types))]
+    if is_stream or edges[-1] != len(buffers):  # as with views, whose buffers vary in number
+        return [range(batch.offset, batch.offset + batch.n_bytes)]
+    own = (buffers[edges[at] : edges[at + 1]] for at, name in enumerate(schema.names) if name in names)
+    in_body = [range(batch.body + start, batch.body + start + size) for some in own for start, size in some]
+    return [range(batch.offset, batch.body), *in_body]
+
+
+def _n_buffers(kind: pa.DataType) -> int:
+    kind = getattr(kind, "storage_type", kind)
+    is_bare = pa.types.is_null(kind) or pa.types.is_union(kind) or pa.types.is_run_end_encoded(kind)
+    return kind.num_buffers - is_bare + sum(_n_buffers(kind.field(at).type) for at in range(kind.num_fields))
+
+
+def stated_length(batch: Batch, schema: pa.Schema, name: str) -> int | None:
+    """Return the length of a column's lists, if the batch's header suggests that all have the same."""
+    at, nodes = schema.names.index(name), list(struct.iter_unpack("<qq", batch.nodes))
+    first = sum(map(_n_nodes, schema.types[:at]))
+    if _n_nodes(schema.types[at]) != 2 or len(nodes) != sum(map(_n_nodes, schema.types)):
+        return None
+    (n_lists, n_nulls), (n_values, _) = nodes[first : first + 2]
+    return None if n_nulls or not n_lists or n_values % n_lists else n_values // n_lists
+
+
+def _n_nodes(kind: pa.DataType) -> int:
+    kind = getattr(kind, "storage_type", kind)
+    return 1 + sum(_n_nodes(kind.field(at).type) for at in range(kind.num_fields))

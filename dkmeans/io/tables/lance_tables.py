@@ -13,6 +13,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.locations.location import Location, protocol_of, reading, require
 from dkmeans.io.locations.transfers import tuned
 from dkmeans.io.reader import even_ranges
+from dkmeans.io.source import ReadPlan
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
 
@@ -97,13 +98,13 @@ def _store_options(location: Location) -> dict[str, str] | None:
 
 
 def _read(
-    location: Location, version: int, names: list[str], rows: range, most_rows: int
+    location: Location, version: int, names: list[str], rows: range, plan: ReadPlan
 ) -> Iterator[pa.RecordBatch]:
-    """Yield these rows of the named columns, with one scan for every `most_rows`.
+    """Yield these rows of the named columns, with one scan for every block.
 
     A scan reads far ahead of its reader, so each is given only the rows that may be held.
     """
     data = _open(location, version)
-    for start in rows[::most_rows]:
-        n_rows = min(most_rows, rows.stop - start)
+    for start in rows[:: plan.block_rows]:
+        n_rows = min(plan.block_rows, rows.stop - start)
         yield from data.to_table(names, offset=start, limit=n_rows, batch_size=n_rows).to_batches()

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Sequence
+import threading
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import reading
-from dkmeans.io.reader import SMALLEST_STORED_PART, even_ranges
+from dkmeans.io.reader import SMALLEST_STORED_PART, Request, even_ranges
+from dkmeans.io.sharing import can_share, sharing
+from dkmeans.io.source import Part
 from dkmeans.io.tables.arrow_columns import describe
 from dkmeans.io.tables.arrow_tables import without_index
 from dkmeans.io.tables.folders import TableFile
-from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted, open_parquet
+from dkmeans.io.tables.parquet_layout import Layout, open_parquet, stated_length
+from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted
 from dkmeans.io.tables.parquet_statistics import groups_ruled_out
 from dkmeans.io.tables.stored import StoredTable, StoredTablesReader, Wanted
 
 _MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
 _SAMPLE_ROWS = 64
 
+Sample = Callable[[str], Iterable[pa.Array]]  # gives some rows of a column
+
 
 @dataclass(frozen=True)
 class _Footer(StoredTable):
     group_rows: tuple[int, ...]
+    layout: Layout | None  # if the file is remote
     skipped: frozenset[int] = (
         frozenset()
     )  # the groups that the filter rules out, which `n_rows` does not count
@@ -38,25 +46,64 @@ class _Footer(StoredTable):
 class ParquetReader(StoredTablesReader[_Footer]):
     """The `Reader` of one or more Parquet files."""
 
+    def _open(self, files: Sequence[TableFile], request: Request) -> None:
+        self._sample: Sample | None = (
+            _Sampler(files, request.columns) if files[0].location.is_fetched else None
+        )
+        try:
+            super()._open(files, request)
+        finally:
+            self._sample = None
+
     def _describe(self, file: TableFile) -> _Footer:
-        return _read_footer(file, None if self.all_rows_pass else self.filter)
+        return _read_footer(file, None if self.all_rows_pass else self.filter, self._sample)
 
-    def _cut(self, table: _Footer, wanted: Wanted, part_rows: int, n_parts: int) -> Iterator[ParquetPart]:
+    def _cut(self, table: _Footer, wanted: Wanted, part_rows: int, n_parts: int) -> Iterator[Part]:
         selection, schema, row_bytes = wanted.selection, wanted.kept_schema, wanted.row_bytes
+        stored = [table.file.columns.get(name, name) for name in wanted.names]
+        most = min(n_parts, _MOST_PARTS, self._n_rows * row_bytes // SMALLEST_STORED_PART)
         for groups, start, stop in _ranges(table.group_rows, part_rows, table.skipped):
-            lone = len(groups) == 1 and 2 * (stop - start) > self._n_rows
-            most = self._n_rows * row_bytes // SMALLEST_STORED_PART
-            for low, high in even_ranges(stop - start, min(n_parts, _MOST_PARTS, most) if lone else 1):
-                yield ParquetPart(table.file, groups, start, low, high, row_bytes, selection, schema)
+            layout = table.layout and table.layout.only(groups, stored)
+            is_cut = len(groups) == 1 and 2 * (stop - start) > self._n_rows and (not layout or can_share())
+            parts = [
+                ParquetPart(table.file, groups, start, low, high, row_bytes, selection, schema, layout)
+                for low, high in even_ranges(stop - start, most if is_cut else 1)
+            ]
+            spans = parts[0].spans_of(groups) if len(parts) > 1 else []
+            yield from sharing(parts, spans) if spans else parts
 
 
-def _read_footer(file: TableFile, row_filter: Filter | None) -> _Footer:
+class _Sampler:
+    """Finds the length of remote files' embeddings, in the first file that has one, and only once."""
+
+    def __init__(self, files: Sequence[TableFile], chosen: Sequence[str] | None) -> None:
+        self._files, self._found, self._lock = files, dict[str, list[pa.Array]](), threading.Lock()
+        self._chosen = chosen and {*chosen, *(name.rpartition("[")[0] for name in chosen)}
+
+    def __call__(self, name: str) -> list[pa.Array]:
+        with self._lock:
+            if name not in self._found:
+                self._found[name] = next(filter(None, (self._in(file, name) for file in self._files)), [])
+            return self._found[name]
+
+    def _in(self, file: TableFile, name: str) -> list[pa.Array]:
+        stored = file.columns.get(name, name)
+        with reading(file.location), open_parquet(file.location) as parquet:
+            if stored not in parquet.schema_arrow.names:
+                return []
+            if self._chosen and name not in self._chosen and (length := stated_length(parquet, stored)):
+                return [pa.array([[0] * length])]  # which spares an unused column's first page
+            arrays = _first_rows(parquet, stored)
+            return list(islice((a for a in arrays if describe(name, a.type, partial(list, [a])).width), 1))
+
+
+def _first_rows(parquet: pq.ParquetFile, name: str) -> Iterator[pa.Array]:
+    for block in parquet.iter_batches(_SAMPLE_ROWS, columns=[name], use_threads=False):
+        yield block.column(name)
+
+
+def _read_footer(file: TableFile, row_filter: Filter | None, sample: Sample | None) -> _Footer:
     with reading(file.location), open_parquet(file.location) as parquet:
-
-        def sample(name: str) -> Iterator[pa.Array]:
-            for block in parquet.iter_batches(_SAMPLE_ROWS, columns=[name], use_threads=False):
-                yield block.column(name)
-
         schema, metadata = parquet.schema_arrow, parquet.metadata
         stored = list(schema)
         if file.columns:  # a table's log renames and drops columns
@@ -64,12 +111,17 @@ def _read_footer(file: TableFile, row_filter: Filter | None) -> _Footer:
             stored = [schema.field(old) for old in names.values()]
             schema = pa.schema(each.with_name(name) for each, name in zip(stored, names, strict=True))
         fields = [
-            describe(name, each.type, partial(sample, each.name))
+            describe(
+                name, each.type, partial(sample, name) if sample else partial(_first_rows, parquet, each.name)
+            )
             for name, each in zip(schema.names, stored, strict=True)
         ]
         group_rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         n_rows = sum(group_rows) - n_deleted(file, 0, sum(group_rows))
-        footer = _Footer(file, schema.remove_metadata(), without_index(fields, schema), n_rows, group_rows)
+        layout = Layout.of(parquet, file.location.size()) if file.location.is_fetched else None
+        footer = _Footer(
+            file, schema.remove_metadata(), without_index(fields, schema), n_rows, group_rows, layout
+        )
         return _without(footer, groups_ruled_out(parquet, file, row_filter)) if row_filter else footer
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -15,28 +14,20 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
 from dkmeans.io.columns import Selection
-from dkmeans.io.locations.location import Location, reading
+from dkmeans.io.locations.location import reading
+from dkmeans.io.locations.read_ahead import Span, fetched, in_steps
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import rows_of
 from dkmeans.io.tables.folders import TableFile, file_block
+from dkmeans.io.tables.parquet_layout import Layout, open_parquet
 
-_STREAM_BYTES = 1 << 16  # without a buffered stream, Arrow loads each column of a row group whole
 _COLUMN_BYTES = 1 << 21  # an open column holds a dictionary and a page, of up to about 1 MB each
 _SMALLEST_BUDGET = 1 << 25
 _DECODING_FACTOR = 6  # lists take levels and growing buffers beside their values
 _BLOCK_BYTES = 1 << 23
 
 Columns = dict[str, pa.Array]
-
-
-@contextmanager
-def open_parquet(location: Location) -> Iterator[pq.ParquetFile]:
-    """Open a Parquet file for streaming, with its pages' checksums verified."""
-    with pa.OSFile(location.path) if location.is_local else location.open() as file:
-        yield pq.ParquetFile(
-            file, pre_buffer=False, buffer_size=_STREAM_BYTES, page_checksum_verification=True
-        )
 
 
 @dataclass(frozen=True)
@@ -51,6 +42,7 @@ class ParquetPart:
     row_bytes: int
     selection: Selection
     kept_schema: pa.Schema | None
+    layout: Layout | None  # of its groups and columns, if the file is remote
 
     @property
     def name(self) -> str:
@@ -64,6 +56,15 @@ class ParquetPart:
     @property
     def n_bytes(self) -> int:
         return self.n_rows * self.row_bytes
+
+    def spans(self, plan: ReadPlan) -> list[Span]:
+        return (
+            [Span(self.file.location, self.layout.footer), *self.spans_of(self.groups)] if self.layout else []
+        )
+
+    def spans_of(self, groups: Sequence[int]) -> list[Span]:
+        """Return the remote bytes of the wanted columns in some of its row groups."""
+        return [Span(self.file.location, each) for each in self.layout.ranges(groups)] if self.layout else []
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         row = 0
@@ -102,26 +103,30 @@ class ParquetPart:
         for old, name in wanted.items():
             if old not in stored and name not in file.keys and name not in file.columns:
                 raise ReadError(f"{self.name} no longer has the column {name!r}.")
-        for n_rows, columns in self._decoded(parquet, [old for old in wanted if old in stored], plan):
-            yield n_rows, {wanted[old]: each for old, each in columns.items() if old in wanted}
+        steps: Any = in_steps(self.groups, self.layout.n_bytes, plan) if self.layout else [self.groups]
+        for groups in fetched(steps, self.spans_of, plan):
+            for n_rows, columns in self._decoded(
+                parquet, groups, [old for old in wanted if old in stored], plan
+            ):
+                yield n_rows, {wanted[old]: each for old, each in columns.items() if old in wanted}
 
     def _decoded(
-        self, parquet: pq.ParquetFile, names: list[str], plan: ReadPlan
+        self, parquet: pq.ParquetFile, groups: Sequence[int], names: list[str], plan: ReadPlan
     ) -> Iterator[tuple[int, Columns]]:
         block_bytes = min(plan.buffer_bytes // _DECODING_FACTOR, _BLOCK_BYTES)
         block_rows = max(1, min(plan.block_rows, block_bytes // self.row_bytes))
         budget = max(plan.buffer_bytes // 2, _SMALLEST_BUDGET)
-        group_rows = [parquet.metadata.row_group(group).num_rows for group in self.groups]
+        group_rows = [parquet.metadata.row_group(group).num_rows for group in groups]
         # An open column is held both compressed and decoded.
         column_bytes = 2 * min(_COLUMN_BYTES, max(group_rows) * self.row_bytes // max(1, len(names)))
         most_open = max(1, budget // max(1, column_bytes))
         if len(names) <= most_open:
-            for block in _decode(parquet, self.groups, names, block_rows):
+            for block in _decode(parquet, groups, names, block_rows):
                 yield len(block), _columns([block])
             return
         bands = [names[i : i + most_open] for i in range(0, len(names), most_open)]
         n_held = max(1, budget // (block_rows * self.row_bytes))
-        for group in self.groups:
+        for group in groups:
             with Scratch(plan.scratch_dir) as scratch:
                 for columns in _in_column_bands(parquet, group, bands, block_rows, n_held, scratch, plan):
                     yield len(columns[names[0]]), columns

@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.variables import UNREAD, Variable, as_text, is_text
 from dkmeans.io.locations.location import named
+from dkmeans.io.locations.read_ahead import fetched
 from dkmeans.io.reader import Request, even_ranges
+from dkmeans.io.source import ReadPlan
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
 from dkmeans.io.values import plain_dtype
@@ -55,16 +57,17 @@ class RecordsReader(StoredTablesReader[StoredTable]):
 
 
 def _read(
-    data: Any, chunk_rows: int, names: list[str], rows: range, most_rows: int
+    data: Any, chunk_rows: int, names: list[str], rows: range, plan: ReadPlan
 ) -> Iterator[pa.RecordBatch]:
     if unread := [name for name in names if data.dtype[name] == UNREAD]:
         raise InputError(
             f"cannot keep column {unread[0]!r}, which only pandas reads. Load the store with "
             "pandas.read_hdf, if you trust it, and save it as Parquet."
         )
-    step = chunk_rows * max(1, min(most_rows, _READ_BYTES // max(1, data.dtype.itemsize)) // chunk_rows)
-    for start in rows[::step]:
-        records = data[(slice(start, min(start + step, rows.stop)),)]
+    step = chunk_rows * max(1, min(plan.block_rows, _READ_BYTES // max(1, data.dtype.itemsize)) // chunk_rows)
+    boxes = ((slice(start, min(start + step, rows.stop)),) for start in rows[::step])
+    for box in fetched(boxes, data.spans or (lambda _: ()), plan):
+        records = data[box]
         yield pa.record_batch({name: _column(records[name]) for name in names})
 
 

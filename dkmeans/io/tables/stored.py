@@ -15,6 +15,7 @@ import pyarrow as pa
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.locations.location import reading
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Parts, Request, stored_part_bytes
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type, rows_of
@@ -28,11 +29,11 @@ from dkmeans.io.tables.folders import (
     shared_fields,
 )
 
-_SAMPLE_ROWS = 64
+_SAMPLE = ReadPlan(block_rows=64, buffer_bytes=0, fetch_bytes=0)
 _BATCH_BYTES = 1 << 23
 
-# Given the names of some columns, a range of rows and how many to hold at once.
-Batches = Callable[[list[str], range, int], Iterable[pa.RecordBatch]]
+# Given the names of some columns, a range of rows, and a plan whose `block_rows` says how many to hold at once.
+Batches = Callable[[list[str], range, ReadPlan], Iterable[pa.RecordBatch]]
 
 
 @dataclass(frozen=True)
@@ -154,9 +155,7 @@ def fields_of(schema: pa.Schema, batches: Batches, n_rows: int) -> list[Field]:
     """Describe a schema's columns, reading from `batches` only to find the length of an embedding."""
 
     def described(name: str, kind: pa.DataType) -> Field:
-        return describe(
-            name, kind, lambda: (b.column(0) for b in batches([name], range(n_rows), _SAMPLE_ROWS))
-        )
+        return describe(name, kind, lambda: (b.column(0) for b in batches([name], range(n_rows), _SAMPLE)))
 
     return without_index(list(map(described, schema.names, schema.types)), schema)
 
@@ -170,6 +169,7 @@ class BatchesPart:
     wanted: Wanted
     stored: list[str]  # the wanted columns that are no keys
     batches: Batches = field(repr=False)
+    ranges: Sequence[range] = ()  # of the bytes that it reads, if the file is remote
 
     @classmethod
     def of(cls, table: StoredTable, rows: range, wanted: Wanted, batches: Batches) -> BatchesPart:
@@ -190,13 +190,16 @@ class BatchesPart:
     def n_bytes(self) -> int:
         return self.n_rows * self.wanted.row_bytes
 
+    def spans(self, plan: ReadPlan) -> list[Span]:
+        return [Span(self.file.location, each) for each in self.ranges]
+
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         selection, schema, row = self.wanted.selection, self.wanted.kept_schema, self.rows.start
         most_rows = max(
             1, min(plan.block_rows, min(plan.buffer_bytes // 4, _BATCH_BYTES) // self.wanted.row_bytes)
         )
         with reading(self.file.location):
-            for batch in self.batches(self.stored, self.rows, most_rows):
+            for batch in self.batches(self.stored, self.rows, replace(plan, block_rows=most_rows)):
                 plan.check_cancelled()
                 columns = {name: batch.column(name) for name in self.stored}
                 for start in range(0, len(batch), plan.block_rows):
