@@ -64,11 +64,20 @@ class PartFromChunks(NamedTuple):
     keys: Sequence[Hashable]
 
 
+class Fetched(NamedTuple):
+    """The bytes that a worker's process has fetched from stores during a job, and what it is trying again."""
+
+    process: tuple[str, int]  # its host and id
+    n_bytes: int
+    fault: str | None
+
+
 class Usage(NamedTuple):
     """The bytes that a worker's cache holds, and those that it has free."""
 
     held: int
     free: int
+    fetched: Fetched | None = None
 
 
 @dataclass(frozen=True)

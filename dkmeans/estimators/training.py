@@ -23,6 +23,7 @@ from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
 from dkmeans.estimators.slow_start import warn_of_slow_start
 from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import open_dataset
+from dkmeans.io.progress import with_traffic
 from dkmeans.io.source import Source
 from dkmeans.model.fitted import Model
 from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, MINIBATCH, RANDOM, SAMPLE_START, Settings
@@ -46,7 +47,8 @@ def trained(
 def _trained(
     data: Any, weights: Any, estimator: str, arguments: Mapping[str, Any], ks: Sequence[int] | None
 ) -> Iterator[tuple[list[Model], Data]]:
-    dataset = open_dataset(data)
+    with with_traffic(progress if callable(progress := arguments.get("progress")) else None):
+        dataset = open_dataset(data)
     if hasattr(arguments.get("init"), "columns"):
         arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
     settings = Settings.of(estimator, arguments)

@@ -349,6 +349,7 @@ class Dataset:
             found.any_order,
             selection.row_values,
             filter=self._request.filter,
+            is_remote=any(protocol_of(path) != "file" for path in reader.paths[:1]),
         )
         if weights is None or isinstance(weights, str):
             return source

@@ -13,7 +13,8 @@ from typing import Any
 
 from markupsafe import escape
 
-from dkmeans.errors import counted
+from dkmeans.errors import counted, size_text
+from dkmeans.io.locations.waiting import traffic, while_waiting
 from dkmeans.kernels.jit import is_compiling
 
 _LOG_SECONDS = 10.0  # between two lines of a log about one phase
@@ -43,6 +44,12 @@ class ProgressEvent:
         The latest known sum of squared errors (SSE).
     note : str or None
         Advice for the user, such as a quicker way to make a long fit. It is given once.
+    n_bytes : int
+        The bytes that this process and its workers have fetched from URLs since the work began.
+    seconds_left : float or None
+        An estimate of the time until the current pass ends, if that pass fetches its rows from a URL.
+    retrying : str or None
+        The place and the cause of a failed request to a store that is being tried again.
 
     Examples
     --------
@@ -62,11 +69,17 @@ class ProgressEvent:
     iteration: int | None = None
     sse: float | None = None
     note: str | None = None
+    n_bytes: int = 0
+    seconds_left: float | None = None
+    retrying: str | None = None
 
     def __str__(self) -> str:
         iteration = "" if self.iteration is None else f", iteration {self.iteration}"
         sse = "" if self.sse is None else f", SSE {self.sse:.7g}"
-        return f"{self.phase}{iteration}{sse} ({counted(self.n_passes, 'pass')})"
+        fetched = f", {size_text(self.n_bytes)} fetched" if self.n_bytes else ""
+        left = "" if self.seconds_left is None else f", {timedelta(seconds=round(self.seconds_left))} left"
+        retrying = f"; retrying {self.retrying}" if self.retrying else ""
+        return f"{self.phase}{iteration}{sse} ({counted(self.n_passes, 'pass')}{fetched}{left}){retrying}"
 
 
 Listener = Callable[[ProgressEvent], object]
@@ -75,6 +88,52 @@ Listener = Callable[[ProgressEvent], object]
 @contextmanager
 def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
     """Yield the listener that a `progress` argument asks for. Any bar lasts as long as the context."""
+    with _shown(progress) as listener, with_traffic(listener) as told:
+        yield told
+
+
+@contextmanager
+def with_traffic(listener: Listener | None) -> Iterator[Listener | None]:
+    """Yield a listener that adds to each event what stores have sent.
+
+    It repeats the latest event while a request is being tried again, as the work then sends none.
+    """
+    if listener is None:
+        yield None
+        return
+    latest, lock = ProgressEvent("survey", 0, 0.0), threading.RLock()
+    first_bytes = pass_bytes = traffic.n_bytes
+    told_at = pass_began = time.monotonic()
+
+    def tell(event: ProgressEvent) -> None:
+        nonlocal latest, told_at, pass_began, pass_bytes
+        with lock:
+            told_at, n_bytes, done, left = time.monotonic(), traffic.n_bytes, event.fraction, None
+            if done == 1:
+                pass_began, pass_bytes = told_at, n_bytes
+            elif done > 0 and n_bytes > pass_bytes:
+                left = (told_at - pass_began) * (1 - done) / done
+            if n_bytes > first_bytes or traffic.fault or event.retrying:
+                event = replace(
+                    event, n_bytes=n_bytes - first_bytes, seconds_left=left, retrying=traffic.fault
+                )
+            latest = event
+            listener(event)
+
+    def repeat() -> None:
+        if traffic.fault and (not latest.retrying or time.monotonic() - told_at >= _QUIET_SECONDS):
+            tell(replace(latest, fraction=latest.fraction % 1, note=None))
+
+    traffic.watchers.append(tell)
+    try:
+        with while_waiting(repeat):
+            yield tell
+    finally:
+        traffic.watchers.remove(tell)
+
+
+@contextmanager
+def _shown(progress: bool | str | Listener) -> Iterator[Listener | None]:
     if callable(progress):
         yield progress
         return
@@ -113,7 +172,8 @@ def _paint(
 
     def current() -> ProgressEvent:
         # No event comes while the thread that reports is waiting for a kernel that another compiles.
-        return replace(latest[0], phase="compiling") if is_compiling() and not stop.is_set() else latest[0]
+        event = replace(latest[0], retrying=traffic.fault)
+        return replace(event, phase="compiling") if is_compiling() and not stop.is_set() else event
 
     if quiet_at_first and stop.wait(_QUIET_SECONDS):
         return
@@ -139,7 +199,12 @@ class _TerminalBar:
         from rich.console import Console
         from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-        columns = SpinnerColumn(), BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}")
+        columns = (
+            SpinnerColumn(),
+            BarColumn(20),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+        )
         console = Console(stderr=True)
         options: dict[str, Any] = {"auto_refresh": False, "redirect_stdout": False}
         with Progress(*columns, console=console, transient=True, **options) as bar:
@@ -162,7 +227,8 @@ class _Log:
         def draw(is_last: bool = False) -> None:
             nonlocal said, said_at
             event, now = self.event, time.monotonic() - started
-            is_due = said is None or event.phase != said.phase or now - said_at >= _LOG_SECONDS
+            is_news = said is None or event.phase != said.phase or bool(event.retrying and not said.retrying)
+            is_due = is_news or now - said_at >= _LOG_SECONDS
             if sys.stderr is not None and (is_due or (is_last and event != said)):
                 part = f", {event.fraction:.0%} of the next" if 0 < event.fraction < 1 else ""
                 print(f"{timedelta(seconds=int(now))} {event}{part}", file=sys.stderr, flush=True)

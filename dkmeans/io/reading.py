@@ -48,10 +48,13 @@ def _with_retries(part: Part, plan: ReadPlan) -> Iterator[RawBlock]:
     n_given, retries = 0, Retries()
     while True:
         try:
-            for raw in islice(part.read(plan), n_given, None):
+            blocks = islice(part.read(plan), n_given, None)
+            while True:
+                with while_waiting(plan.check_cancelled):
+                    if (raw := next(blocks, None)) is None:
+                        return
                 n_given += 1
                 yield raw
-            return
         except ReadError as error:
             with while_waiting(plan.check_cancelled):
                 retries.wait_or_raise(error)

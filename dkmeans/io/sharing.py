@@ -13,7 +13,7 @@ from dkmeans.io.source import Part, RawBlock, ReadPlan
 
 
 def can_share() -> bool:
-    """Return whether parts will be read in one process. On a cluster, each worker would fetch its own copy."""
+    """Return whether parts will be read in one process. On a cluster, each worker would fetch a copy."""
     return active_client() is None
 
 

@@ -143,6 +143,7 @@ class Source:
     row_values: float | None = None  # if every block is a `Csr`: about how many values a row has
     kept_bytes: int = 0  # of a row's kept columns, once they are measured
     filter: Filter | None = None  # that these rows have passed, for messages
+    is_remote: bool = False  # so reading takes `ReadPlan.fetch_bytes`
 
     @property
     def is_sparse(self) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import os
+import socket
 import time
 from collections.abc import Callable, Collection, Coroutine, Mapping
 from concurrent import futures
@@ -17,8 +19,9 @@ from dkmeans.engine.cluster import worker_state
 from dkmeans.engine.cluster.directory import Worker, WorkerDirectory
 from dkmeans.engine.graphs import task_name
 from dkmeans.engine.memory.plan import MemoryPlan
-from dkmeans.engine.tasks import Usage
+from dkmeans.engine.tasks import Fetched, Usage
 from dkmeans.errors import InputError
+from dkmeans.io.locations.waiting import traffic
 
 T = TypeVar("T")
 POLL = 0.25  # seconds between looks at the workers
@@ -46,7 +49,7 @@ class WorkerPool:
         self.name, self.members = task_name("cache"), dict[str, PoolWorker]()
         self.progress: dict[Any, float] = {}  # of the tasks under way, by key
         self._directory, self._plan_for, self._client = directory, plan_for, directory.client
-        self._numbers = itertools.count()
+        self._numbers, self._fetched = itertools.count(), dict[tuple[str, int], int]()
         self._asking: futures.Future[Any] | None = None
         self._refreshed = self._asked = self._changed = -float("inf")
 
@@ -113,6 +116,15 @@ class WorkerPool:
             elif address in self.members and found is not None:
                 self.members[address].usage, self.members[address].blocked_since = found, None
                 self._reserve(address, found.held)
+                self._count(address, found.fetched and found.fetched._replace(fault=None))
+
+    def _count(self, address: str, fetched: Fetched | None) -> None:
+        """Add a worker's traffic to that of this process, for progress."""
+        if fetched and fetched.process != (socket.gethostname(), os.getpid()):
+            more = max(0, fetched.n_bytes - self._fetched.get(fetched.process, 0))
+            self._fetched[fetched.process] = self._fetched.get(fetched.process, 0) + more
+            traffic.n_bytes += more
+            traffic.note(fetched.fault, address)
 
     def poll_progress(self, addresses: Collection[str]) -> None:
         """Ask these workers how far they are. A later call takes in the answers, which may never come."""
@@ -120,7 +132,8 @@ class WorkerPool:
             answers = {} if self._asking.exception() else self._asking.result()
             self._asking, self.progress = None, {}
             for address in answers.keys() & self.members.keys() & set(addresses):
-                member, answer = self.members[address], answers[address]
+                member, (answer, fetched) = self.members[address], answers[address]
+                self._count(address, fetched)
                 member.blocked_since = (member.blocked_since or self._asked) if answer is None else None
                 self.progress.update(answer or {})
         if self._asking is None and addresses and time.monotonic() - self._asked > 0.02 * len(addresses):
@@ -154,6 +167,7 @@ class WorkerPool:
 
     def _remove(self, address: str) -> None:
         member = self.members.pop(address)
+        traffic.note(None, address)
         for future in {member.lease, member.probe, *(future for future, _ in member.reserved)}:
             future.release()
 

@@ -6,7 +6,9 @@ go or dies. It is not that result itself, which Dask may pickle to disk at any t
 
 from __future__ import annotations
 
+import os
 import pickle
+import socket
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -25,8 +27,9 @@ from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.heap import return_freed
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
-from dkmeans.engine.tasks import Job, Outcome, RunSpec, Usage, merge, scan, scan_joined
+from dkmeans.engine.tasks import Fetched, Job, Outcome, RunSpec, Usage, merge, scan, scan_joined
 from dkmeans.errors import ReadError
+from dkmeans.io.locations.waiting import traffic
 from dkmeans.io.resources import CROWDED, TARGET, limit_of_worker
 from dkmeans.kernels.parallel.team import Team
 
@@ -70,8 +73,14 @@ class WorkerState:
         self._threads = ThreadPoolExecutor(plan.threads, "dkmeans")
         self._team, self._leading = Team(plan.threads, CPU_COUNT), threading.Lock()
         self._job: tuple[bytes, Job] | None = None
+        self._fetched_before = traffic.n_bytes
         self._lock, self._ended = threading.Lock(), threading.Event()
         threading.Thread(target=self._watch, name="dkmeans-watch", daemon=True).start()
+
+    def fetched(self) -> Fetched:
+        return Fetched(
+            (socket.gethostname(), os.getpid()), traffic.n_bytes - self._fetched_before, traffic.fault
+        )
 
     def unpacked(self, packed: bytes) -> Job:
         """Unpickle a job once for all the tasks of a pass, so that they share the centres' tables."""
@@ -180,13 +189,16 @@ def leave(fit: str, dask_worker: Worker) -> None:
         state.close()
 
 
-def progress(fit: str, dask_worker: Worker) -> dict[Any, float] | None:
-    """Tell how far each of a fit's tasks is. None if other work or a lack of memory keeps them waiting."""
+def progress(fit: str, dask_worker: Worker) -> tuple[dict[Any, float] | None, Fetched | None]:
+    """Tell how far each of a fit's tasks is, and what they have fetched.
+
+    The first is None if other work or a lack of memory keeps them waiting.
+    """
     state = _STATES.get((fit, dask_worker.address))
     found = {key: fraction() for key, fraction in list(state.doing.items())} if state else {}
     is_free = dask_internals.has_free_thread(dask_worker) and dask_worker.status == Status.running
     is_ours = any(arguments[:1] == (fit,) for arguments in dask_internals.running_arguments(dask_worker))
-    return found if is_ours or is_free else None
+    return found if is_ours or is_free else None, state.fetched() if state else None
 
 
 def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) -> Outcome:
@@ -233,7 +245,9 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
         state.for_each(step, request.specs, done, stop)
     total = together or total
     worker_of = dict.fromkeys(indices, address) if request.worker_runs is None else {}
-    return replace(total, worker_of=worker_of, usage={address: Usage(cache.n_bytes, cache.free_bytes())})
+    return replace(
+        total, worker_of=worker_of, usage={address: Usage(cache.n_bytes, cache.free_bytes(), state.fetched())}
+    )
 
 
 def _opened(parts: bytes | None) -> Any:

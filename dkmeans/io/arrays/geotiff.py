@@ -57,7 +57,10 @@ class _Raster(NamedTuple):
         bands = self.bands if only is None else (self.bands[only],)
         shape = (len(bands), *self.shape)
         dtype = dtype_with_nan(self.dtype) if self.has_mask or self.alpha else self.dtype
-        read, spans = (partial(each, self, bands, only is not None) for each in (_read, _spans))
+        read, spans = (
+            partial(_read, self, bands, only is not None),
+            partial(_spans, self, bands, only is not None),
+        )
         first = int(only is not None)  # of the axes
         return Variable(
             Stored(shape[first:], dtype, read, spans if self.location.is_fetched else None),

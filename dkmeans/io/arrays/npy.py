@@ -59,7 +59,7 @@ def read_box(
     """Read a box of an array that an open file stores without gaps, in C or Fortran order."""
     if fortran:
         return read_box(file, offset, shape[::-1], dtype, False, box[::-1]).T
-    values = np.empty(shape_of(box), dtype)
+    values: Any = np.empty(shape_of(box), dtype)
     for index, some in _stretches(shape, box):
         read_at(file, offset + some.start * values.itemsize, values[(*index, ...)])
     return values

@@ -44,7 +44,7 @@ class Stored:
         return self.read(box)
 
     def fetching(self) -> Stored:
-        """Return the same array, for a reader that cannot say its boxes ahead. Each is fetched as it is read."""
+        """Return the same array, for a reader that cannot say its boxes ahead, and fetches each in turn."""
         return replace(self, read=partial(_read_fetched, self), spans=None) if self.spans else self
 
 

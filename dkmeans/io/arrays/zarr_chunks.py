@@ -35,7 +35,7 @@ class RemoteChunks:
     def __init__(self, array: Any, store: RemoteStore, read: Callable[[Any, Box], NDArray[Any]]) -> None:
         self._read, self._store, self._listed = read, store, store.listed or None
         guard = array.store.through(Handle(store), is_listed=bool(store.listed))
-        self._array = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(guard, array.path)))
+        self._array: Any = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(guard, array.path)))
         self._object_shape = array.shards or array.chunks
 
     def stored(self) -> Stored:

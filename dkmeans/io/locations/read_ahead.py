@@ -182,7 +182,7 @@ def _started(spans: Iterable[Span], scratch: Scratch | None) -> list[_Download]:
                 gaps = [range(0)]
             checked.add(id(file))
             new = [_Download(span._replace(bytes=gap), scratch) for gap in gaps]
-            file.held = [*(ref for ref in file.held if ref() is not None), *map(weakref.ref, new)]
+            file.held = [*(ref for ref in file.held if ref() is not None), *(weakref.ref(one) for one in new)]
         found += [*shared, *new]
     return found
 

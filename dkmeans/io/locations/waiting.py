@@ -31,12 +31,12 @@ _checks: ContextVar[tuple[Callable[[], None], ...]] = ContextVar("checks", defau
 
 
 class Traffic:
-    """What this process has fetched from stores, and which requests it is trying again."""
+    """What this process and its workers have fetched from stores, and what they are trying again."""
 
     def __init__(self) -> None:
         self.n_bytes = 0
         self.watchers: list[object] = []  # the jobs that show progress of their own
-        self._faults: dict[int, str] = {}  # by thread
+        self._faults: dict[object, str] = {}  # by thread or worker
         self._logged = -_LOG_SECONDS
 
     @property
@@ -44,13 +44,13 @@ class Traffic:
         """The place and cause of one request that is being tried again, if there is any."""
         return next(iter(list(self._faults.values())), None)
 
-    def note(self, fault: str | None) -> None:
-        """Record what this thread is trying again, or with None that it has ended."""
+    def note(self, fault: str | None, worker: str | None = None) -> None:
+        """Record what this thread or a worker is trying again, or with None that it has ended."""
+        who = worker or threading.get_ident()
         if fault is None:
-            self._faults.pop(threading.get_ident(), None)
+            self._faults.pop(who, None)
             return
-        is_repeated = threading.get_ident() in self._faults
-        self._faults[threading.get_ident()] = fault
+        is_repeated, self._faults[who] = who in self._faults, fault
         if is_repeated and not self.watchers and time.monotonic() - self._logged >= _LOG_SECONDS:
             self._logged = time.monotonic()
             logging.getLogger("dkmeans").warning("dkmeans is retrying %s", fault)
@@ -162,7 +162,8 @@ def retried_whole(work: Callable[[], T]) -> T:
     retries = Retries(quick=())
     while True:
         try:
-            return work()
+            with while_waiting(lambda: None):  # what it leaves running ends with it
+                return work()
         except PassingStoreError as error:
             retries.wait_or_raise(error)
 

@@ -28,7 +28,7 @@ class Batch(NamedTuple):
     compressed: bool
     has_dictionaries: bool
     body: int  # where its buffers begin
-    # Of a remote file's batch, as pairs of int64: each array's length and nulls; each buffer's offset and size.
+    # Of a remote batch, as pairs of int64: each array's length and nulls; each buffer's offset and size.
     nodes: bytes
     buffers: bytes
 

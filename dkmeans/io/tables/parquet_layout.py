@@ -32,7 +32,7 @@ def open_parquet(location: Location) -> Iterator[pq.ParquetFile]:
 
 
 def _metadata(file: IO[bytes], size: int) -> pq.FileMetaData | None:
-    """Read no more than the footer, where Arrow would take the last 64 KB. None leaves a damaged one to it."""
+    """Read no more than the footer, where Arrow would take the last 64 KB. A damaged one is left to it."""
     file.seek(max(0, size - 8))
     end = file.read(8)
     if not end.endswith(_MAGIC) or (length := int.from_bytes(end[:4], "little") + 8) > size:

@@ -32,7 +32,7 @@ from dkmeans.io.tables.folders import (
 _SAMPLE = ReadPlan(block_rows=64, buffer_bytes=0, fetch_bytes=0)
 _BATCH_BYTES = 1 << 23
 
-# Given the names of some columns, a range of rows, and a plan whose `block_rows` says how many to hold at once.
+# Given the names of some columns, a range of rows, and a plan whose `block_rows` may be held at once.
 Batches = Callable[[list[str], range, ReadPlan], Iterable[pa.RecordBatch]]
 
 
