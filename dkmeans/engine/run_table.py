@@ -12,8 +12,9 @@ from dkmeans.engine.graphs import chunks_of, graph_of
 from dkmeans.engine.memory.run_cache import Reading
 from dkmeans.engine.tasks import Outcome, PartFromChunks, RunSpec
 from dkmeans.errors import InputError
+from dkmeans.io.checksums import not_as_persisted
 from dkmeans.io.counting import check_count
-from dkmeans.io.source import Deferred, Part, Source
+from dkmeans.io.source import Checksum, Deferred, Part, Source
 
 _LARGEST_RUN = 1 << 28  # bytes; smaller runs are easier to share out, but each makes a summary
 _LARGEST_DEFERRED_RUN = 1 << 26  # Dask computes all the chunks of a run before it starts
@@ -88,6 +89,10 @@ class RunTable:
     def record(self, outcome: Outcome) -> None:
         """Take in what a pass has read, and which runs are now cached."""
         self.check(outcome)
+        if self._source.checksum is not None and outcome.readings and len(self.readings) == len(self):
+            found = sum((self.readings[index].of_persisted for index in range(len(self))), Checksum())
+            if found != self._source.checksum:
+                raise not_as_persisted(self.name)
         self.bytes_read += sum(reading.n_bytes for reading in outcome.readings.values())
         if self.starts[-1] is None and len(self.readings) == len(self):
             self._count([self.readings[index].n_rows for index in range(len(self))])

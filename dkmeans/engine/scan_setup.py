@@ -13,6 +13,8 @@ from dkmeans.engine.memory.plan import MemoryPlan, Needs, least_limit, plan_memo
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.graphs.scheduling import active_client, local_threads
+from dkmeans.io.persist.reader import client_for
+from dkmeans.io.persist.store import persisted_bytes
 from dkmeans.io.progress import Listener
 from dkmeans.io.resources import default_limit, worker_share
 from dkmeans.io.source import ScratchDir, Source
@@ -46,7 +48,7 @@ class ScanSetup:
 
         `selection` goes to the data set: the features, weights and columns to keep.
         """
-        client = None if dataset._reader.in_memory else active_client()
+        client = client_for(dataset._reader)
         directory = None if client is None else WorkerDirectory(client)
         if directory is not None:
             n_runs = _RUNS_PER_THREAD * max(2, sum(worker.threads for worker in directory.workers().values()))
@@ -64,7 +66,7 @@ class ScanSetup:
             worker = replace(worker, threads=min(worker.threads, self.n_runs))
             return replace(self.plan_for(worker, needs, resources, None), shared=True)
         if self.directory is None:
-            limit, threads = resources.memory_limit or default_limit(), min(local_threads(), self.n_runs)
+            limit, threads = resources.memory_limit or _default_limit(), min(local_threads(), self.n_runs)
             return plan_memory(self.source, needs, limit, threads, self.n_runs, resources.scratch_dir, None)
         workers = list(self.directory.workers().values())
         for worker in sorted(workers, key=lambda one: worker_share(one.memory_limit, one.used) / one.threads):
@@ -96,6 +98,11 @@ class ScanSetup:
         ]
         found = self.directory.who_has(persisted) if persisted else {}
         return {key: min(found.get(key, ()), default=None) for key in persisted}
+
+
+def _default_limit() -> int:
+    """Return the default memory limit less what persisted rows take of it, but at least a quarter."""
+    return max(default_limit() - persisted_bytes(), default_limit() // 4)
 
 
 def _local_runs(dataset: Dataset, n_clusters: int) -> int:

@@ -90,7 +90,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if labels is None and self._is_mapped:  # NumPy labels, but only if asked for
             self._make_labels = partial(predictor.labels, X, replace(rows.resources, listener=None))
         elif labels is None:
-            self._make_labels = partial(predictor.lazy_labels, rows.source, rows.plan.read)
+            source, plan = rows.source.reopen or partial(replace, rows.source), rows.plan.read
+            self._make_labels = lambda: predictor.lazy_labels(source(), plan)
         return self
 
     @property

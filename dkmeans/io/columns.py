@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -33,6 +33,7 @@ class Field:
     integer: bool = False
     stored: np.dtype[Any] | None = None  # where it differs from `dtype`
     row_values: float | None = None  # if it is sparse: about how many values of a row are not zero
+    codings: tuple[Any, ...] = ()  # the `Coding` of an array, or of each file's
 
     def column_names(self) -> Sequence[str]:
         """Return the name of each of its columns."""
@@ -92,6 +93,19 @@ class Selection:
     def picks(self) -> tuple[Pick, ...]:
         """All picks: the features, the weights, the kept columns and the tested ones."""
         return (*self.numbers, *self.keep.values(), *self.tested)
+
+    def moved(self, positions: Mapping[str, int]) -> Selection:
+        """Return the same selection, for a reader whose fields have these positions."""
+
+        def move(pick: Pick) -> Pick:
+            return replace(pick, position=positions[pick.name])
+
+        return replace(
+            self,
+            features=tuple(map(move, self.features)),
+            weights=self.weights and move(self.weights),
+            keep={name: move(pick) for name, pick in self.keep.items()},
+        )
 
 
 Column = tuple[int, int | None]  # a field's position, and an element of it or None for all

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import html
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -15,7 +17,9 @@ from dkmeans.io.detect import open_reader
 from dkmeans.io.filters.conditions import parse_filters
 from dkmeans.io.limits import check_limit
 from dkmeans.io.locations.location import PathLike, protocol_of
+from dkmeans.io.persist.reader import PersistedReader, persisted
 from dkmeans.io.reader import Reader, Request
+from dkmeans.io.resources import checked_memory_limit, checked_scratch_dir
 from dkmeans.io.row_ids import id_like
 from dkmeans.io.source import Source, default_plan
 from dkmeans.io.values import rounded, stored_forms
@@ -126,9 +130,13 @@ def open_dataset(
         raise InputError(f"{min(fixed)}= cannot be changed on a Dataset. Open the data itself with it.")
     if request.filter and source._request.filter:
         changes["filter"] = source._request.filter & request.filter
-    request = replace(source._request, **changes)
+    reader, added, request = source._reader, request.filter, replace(source._request, **changes)
+    if added and isinstance(reader, PersistedReader):
+        reader = reader.narrowed(added, request)
+    elif added:
+        reader = _filtered(reader, request)
     return Dataset(
-        _filtered(source._reader, request) if "filter" in changes else source._reader,
+        reader,
         request,
         (*(source._exclude or ()), *(_names(exclude) or ())),
         source._nodata + _nodata(nodata),
@@ -139,7 +147,7 @@ class Dataset:
     """The rows to cluster, with their columns chosen.
 
     Make one with `open_dataset`, and give it to an estimator in place of an array. It only describes the
-    data: the rows are read when they are needed.
+    data: the rows are read whenever they are needed, unless `persist` has read them once and for all.
 
     Examples
     --------
@@ -250,6 +258,56 @@ class Dataset:
         """
         return dict(self._left_out)
 
+    def persist(
+        self, memory_limit: int | str | None = None, scratch_dir: PathLike | Literal[False] | None = None
+    ) -> Dataset:
+        """Read the features once, and return a data set that holds them until it is dropped.
+
+        Later fits, predictions and plots take their rows from it, with the same results, even if the source
+        changes or goes. The rows lie on the workers if a Dask client is active, and else in this process.
+        Data that is in memory already is copied, in this process.
+
+        Anything else, such as a kept column or a lost worker's rows, is read from the source again. That is
+        an error if the source has changed.
+
+        Parameters
+        ----------
+        memory_limit : int or str, default=None
+            The memory that one process may use to read and hold the rows, in bytes or as a size such as
+            "4GB". By default it is that of a fit, less what other persisted data sets take.
+        scratch_dir : str, path or False, default=None
+            The local folder for rows that do not fit in memory, by default the system's temporary one.
+            With False, such rows are an error.
+
+        Returns
+        -------
+        Dataset
+            A new data set, whose `n_rows` is known. This one stays as it is.
+
+        Raises
+        ------
+        InputError
+            If the data cannot be read, or its rows fit neither in memory nor in `scratch_dir`.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> import dkmeans
+        >>> path = pathlib.Path("sites.csv")
+        >>> _ = path.write_text("depth,salt\\n40.5,35.1\\n12.0,34.2\\n13.0,34.4\\n")
+        >>> data = dkmeans.open_dataset(path).persist()
+        >>> path.unlink()
+        >>> dkmeans.KMeans(2).fit(data).counts_.tolist()
+        [2, 1]
+        """
+        limit, folder = checked_memory_limit(memory_limit), checked_scratch_dir(scratch_dir)
+        reader, selection = self._reader, self._select(None, None, ())
+        is_held = isinstance(reader, PersistedReader) and reader.holds_just(selection)
+        if not is_held or limit is not None or folder is not None:
+            source_in = partial(self._source, quiet=True, missing="skip")  # which leaves no line out
+            reader = persisted(reader, selection, lambda n_parts: source_in(n_parts=n_parts), limit, folder)
+        return self._with(reader)
+
     def to_dask(self) -> da.Array:
         """Return the features as a lazy Dask array, chunked by whole rows.
 
@@ -294,7 +352,15 @@ class Dataset:
             facts.append(("grid", ", ".join(f"{dim}: {size:,}" for dim, size in sizes)))
         if self._left_out:
             facts.append(("left out", _reasons(self._left_out)))
+        if isinstance(self._reader, PersistedReader):
+            facts.append(("held", self._reader.place))
         return facts
+
+    def _with(self, reader: Reader) -> Dataset:
+        """Return the same choice of columns, from a reader that has the same fields."""
+        other = copy.copy(self)
+        other._reader = reader
+        return other
 
     @property
     def _paths(self) -> tuple[str, ...]:
@@ -337,7 +403,7 @@ class Dataset:
             found.parts,
             n_features,
             columns,
-            reader.n_rows,
+            reader.n_rows if found.is_counted else None,
             reader.in_memory,
             selection.weights is not None,
             found.chunk_bytes,
@@ -349,8 +415,14 @@ class Dataset:
             found.any_order,
             selection.row_values,
             filter=self._request.filter,
-            is_remote=any(protocol_of(path) != "file" for path in reader.paths[:1]),
+            is_remote=not found.is_held and any(protocol_of(path) != "file" for path in reader.paths[:1]),
+            notes=found.notes,
+            checksum=found.checksum,
         )
+        if isinstance(reader, PersistedReader):  # a model that may yet be asked for its labels keeps no rows
+            again = partial(self._with(reader.weakly())._source, features=features, missing=missing)
+            by_name = weights if isinstance(weights, str) else None
+            source = replace(source, reopen=partial(again, n_parts=n_parts, weights=by_name, quiet=True))
         if weights is None or isinstance(weights, str):
             return source
         from dkmeans.io.weights import with_weights

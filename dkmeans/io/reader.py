@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Selection
 from dkmeans.io.filters.conditions import Filter
-from dkmeans.io.source import Deferred, Grid, Part
+from dkmeans.io.source import Checksum, Deferred, Grid, Part
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -61,6 +61,9 @@ class Parts:
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
     order_caveat: str = ""  # see `Source`
     any_order: bool = False
+    checksum: Checksum | None = None
+    is_counted: bool = True  # False if the reader's `n_rows` may not hold for these parts
+    is_held: bool = False  # they yield persisted rows
 
 
 class Reader(Protocol):

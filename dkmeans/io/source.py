@@ -39,6 +39,22 @@ class ReadPlan:
 
 
 @dataclass(frozen=True)
+class Checksum:
+    """The checksum of consecutive rows: a polynomial in their hashes, modulo 2^64.
+
+    `+` appends rows, so it does not matter where they were cut into blocks and parts.
+    """
+
+    n_rows: int = 0
+    value: int = 0
+    power: int = 1  # by which the value of any later rows is multiplied
+
+    def __add__(self, later: Checksum) -> Checksum:
+        value, power = self.value + self.power * later.value, self.power * later.power
+        return Checksum(self.n_rows + later.n_rows, value % 2**64, power % 2**64)
+
+
+@dataclass(frozen=True)
 class RawBlock:
     """Consecutive rows as they are stored. Arrays may be views of the caller's memory: never change them."""
 
@@ -49,6 +65,10 @@ class RawBlock:
     # The engine fills in these two, and puts the arrays in C order.
     start: int = 0  # the first row's number within its run
     places: tuple[tuple[int, str], ...] = ()  # (the row of this block at which a part starts, its name)
+    # These serve persisted data sets.
+    is_empty_line: NDArray[np.bool_] | None = None  # of each row, if some stand for such lines of a CSV file
+    is_held: bool = False  # the values lie in a data set's memory, so a cache need not copy them
+    checksum: Checksum = Checksum()  # of the persisted columns, if these rows were read from the source again
 
     @property
     def nbytes(self) -> int:
@@ -144,6 +164,9 @@ class Source:
     kept_bytes: int = 0  # of a row's kept columns, once they are measured
     filter: Filter | None = None  # that these rows have passed, for messages
     is_remote: bool = False  # so reading takes `ReadPlan.fetch_bytes`
+    notes: tuple[str, ...] = ()  # assumptions that the user should hear of
+    checksum: Checksum | None = None  # to which those of all blocks add up, unless the source has changed
+    reopen: Callable[[], Source] | None = None  # makes it again, and keeps no persisted rows alive until then
 
     @property
     def is_sparse(self) -> bool:
@@ -166,7 +189,15 @@ def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
     if weights is not None:
         weights = np.require(weights, np.float64, ["C", "A", "E"])
     places = tuple(place for raw in blocks for place in raw.places)
-    return RawBlock(values, weights, kept, sum(raw.n_left_out for raw in blocks), start, places)
+    is_empty = None
+    if any(raw.is_empty_line is not None for raw in blocks):
+        masks = (
+            np.zeros(len(r.values), bool) if r.is_empty_line is None else r.is_empty_line for r in blocks
+        )
+        is_empty = np.concatenate([*masks])
+    n_left_out, is_held = sum(raw.n_left_out for raw in blocks), blocks[0].is_held and len(blocks) == 1
+    checksum = sum((raw.checksum for raw in blocks[1:]), blocks[0].checksum)
+    return RawBlock(values, weights, kept, n_left_out, start, places, is_empty, is_held, checksum)
 
 
 def default_plan(source: Source) -> ReadPlan:

@@ -10,13 +10,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import dask
-
 from dkmeans import dask_internals
 from dkmeans._version import CODE, METHOD_VERSION, __version__
 from dkmeans.engine.graphs import task_name
 from dkmeans.errors import ClusterError, warn
-from dkmeans.io.graphs.scheduling import current_worker, local_threads
+from dkmeans.io.graphs.scheduling import current_worker, local_threads, worker_timeout
 from dkmeans.io.resources import limit_of_worker
 
 if TYPE_CHECKING:
@@ -53,7 +51,7 @@ class WorkerDirectory:
     def __init__(self, client: Client) -> None:
         self.client = client
         self._known: dict[str, Worker] = {}
-        self._patience = dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s"))
+        self._patience = worker_timeout()
         self._paused_since: dict[str, float] = {}
         self._trouble = ""  # why a worker that is there is of no use
         self._excluded: set[str] = set()

@@ -5,5 +5,5 @@ it the run keeps its blocks, and what passes remember about their rows. Blocks t
 the scratch file, or else read again in every pass.
 
 Lent bytes are used by one thing and counted for another. A plan lends a growing tree the room of its
-summaries, and Dask lends a run the rows that lie in a persisted chunk.
+summaries, and a run is lent the rows that lie in a persisted chunk or data set.
 """

@@ -13,13 +13,13 @@ from typing import Any, cast
 import numpy as np
 
 from dkmeans.arrays import aligned_empty, frozen
-from dkmeans.csr import arrays_of
+from dkmeans.csr import Matrix, arrays_of
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.spill import Spilled, spill
 from dkmeans.errors import DkmeansError
 from dkmeans.io.reading import read_blocks
 from dkmeans.io.scratch import Scratch
-from dkmeans.io.source import Part, RawBlock
+from dkmeans.io.source import Checksum, Part, RawBlock
 from dkmeans.kernels.dense_or_sparse import hash_rows
 from dkmeans.kernels.hashing import checksum
 from dkmeans.prepare.blocks import Block
@@ -41,6 +41,7 @@ class Reading:
     n_bytes: int
     checksum: int
     n_left_out: int
+    of_persisted: Checksum  # see `Source.checksum`
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,8 @@ class RunCache:
         self.gave_up = False  # there was room neither in memory nor on disk
         self.row_bytes = 0  # of the blocks in memory, with room for their rows' state
         self.block_bytes = 0  # of those blocks alone
-        self.lent: dict[int, int] = {}  # by block: bytes that lie in a persisted chunk, and are not counted
-        self.lenders: Sequence[Hashable] = ()  # the keys of those chunks
+        self.lent: dict[int, int] = {}  # by block: bytes that are persisted anyway, and are not counted
+        self.lenders: Sequence[Hashable] = ()  # the keys of the chunks that hold them on a worker
         self.remembered: dict[Hashable, tuple[Any, int]] = {}  # by pass, with its size; the oldest first
 
     @property
@@ -142,7 +143,7 @@ class Run:
                 yield raw
                 continue
             block = self._preparation.apply(raw, self.first_row)
-            is_copy = at in cache.lent and not np.may_share_memory(block.x, raw.values)
+            is_copy = at in cache.lent and not _share_values(block.x, raw.values)
             growth = block.nbytes - raw.nbytes + (cache.lent[at] if is_copy else 0)
             fits = growth <= 0 or max(cache.row_bytes, cache.n_bytes) + growth <= self._allowance
             if cache.blocks is not None and raw is held and fits:
@@ -228,12 +229,15 @@ class Run:
         assert cache.parts is not None
         blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
         n_rows = n_bytes = n_own = digest = n_left_out = 0
-        spilling, lent = False, dict[int, int]()
+        spilling, lent, n_copied, of_persisted = False, dict[int, int](), 0, Checksum()
         chunks = [chunk for chunk in self._persisted.values() if isinstance(chunk, np.ndarray)]
         read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
         for at, raw in enumerate(read_blocks(cache.parts, read)):
-            if not plan.is_sparse and any(np.may_share_memory(raw.values, chunk) for chunk in chunks):
-                lent[at] = raw.values.nbytes
+            if raw.is_held or any(_share_values(raw.values, chunk) for chunk in chunks):
+                lent[at] = sum(array.nbytes for array in arrays_of(raw.values)[-2:])  # not a slice's starts
+            else:
+                n_copied += raw.values.nbytes
+            of_persisted += raw.checksum
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
             n_own, n_left_out = n_own + raw.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
             if plan.needs.reread and not plan.in_memory:
@@ -241,7 +245,8 @@ class Run:
             if blocks is not None:
                 blocks.append(raw)
                 expected = (n_own / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
-                if spilling or (expected > self._allowance and 2 * n_own > n_bytes):
+                is_full = n_copied > self._allowance or (expected > self._allowance and 2 * n_own > n_bytes)
+                if spilling or is_full:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
                     blocks = _spilled(blocks, at if spilling else 0, plan, self.scratch)
                     spilling = True
@@ -255,7 +260,11 @@ class Run:
         if blocks is not None and not spilling:
             cache.block_bytes, cache.row_bytes = n_own, n_own + n_rows * plan.needs.row_bytes
             cache.lent, cache.lenders = lent, tuple(self._persisted) if lent else ()
-        self.reading = Reading(n_rows, n_bytes, digest, n_left_out)
+        self.reading = Reading(n_rows, n_bytes, digest, n_left_out, of_persisted)
+
+
+def _share_values(a: Matrix, b: Matrix) -> bool:
+    return np.may_share_memory(arrays_of(a)[-1], arrays_of(b)[-1])
 
 
 def _spilled(blocks: list[Any], start: int, plan: MemoryPlan, scratch: Scratch) -> list[Any] | None:

@@ -54,6 +54,14 @@ class Coding:
             values = masked_to_nan(values, np.ma.getmaskarray(held))
         return self._unpack(values, np.dtype(np.float64)) if self.is_packed else values
 
+    def decoded_nodata(
+        self, held: np.dtype[Any], decoded: np.dtype[Any], nodata: tuple[float, ...]
+    ) -> set[float]:
+        """Return the values that `decode` gives an array of dtype `held` where `nodata` would give NaN."""
+        stored = self.decoded_from or held
+        always = self._sentinels_left_by_xarray(decoded, stored, ())
+        return {*self._sentinels_left_by_xarray(decoded, stored, nodata)}.difference(always)
+
     def _unpack(self, stored: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
         """Apply the scale and offset, in the same steps as xarray, which give the same bits."""
         values = np.array(stored, dtype)

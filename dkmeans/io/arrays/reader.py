@@ -52,6 +52,10 @@ class ArrayReader:
     def __post_init__(self) -> None:
         n_rows = math.prod(self.variables[0].data.shape[:-1])
         self.n_rows: int | None = None if math.isnan(n_rows) else n_rows
+        self.fields = [
+            field if variable.coding is UNCODED else replace(field, codings=(variable.coding,))
+            for variable, field in zip(self.variables, self.fields, strict=True)
+        ]
         self.in_memory = all(variable.in_memory for variable in self.variables)
         check_limit("rows", n_rows, self.name)
         for variable, field in zip(self.variables, self.fields, strict=True):

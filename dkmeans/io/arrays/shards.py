@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Field, Pick, Selection, listing
+from dkmeans.io.columns import Field, Selection, listing
 from dkmeans.io.locations.location import Location
 from dkmeans.io.reader import Parts, Reader, Request
 from dkmeans.io.source import Grid
@@ -71,13 +71,14 @@ class _Shards:
             owns.append(own)
         if sparse := [each.row_values for each in owns if each.row_values]:  # then all files' rows are
             field = replace(field, row_values=sum(sparse) / len(sparse))
+        field = replace(field, codings=tuple(coding for each in owns for coding in each.codings))
         return field if len(dtypes) == 1 else replace(field, dtype=np.result_type(*dtypes))
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         found = []
         for shard, positions in zip(self._shards, self._positions, strict=True):
             share = -(-n_parts * (shard.n_rows or 0) // (self.n_rows or 1))
-            found.append(shard.parts(_moved(selection, positions), share))
+            found.append(shard.parts(selection.moved(positions), share))
             if (schema := found[-1].kept_schema) != found[0].kept_schema:
                 raise InputError(
                     f"cannot keep {listing(selection.keep)}: {shard.name} stores {_types(schema)}, but "
@@ -99,17 +100,3 @@ def _in_words(shard: Reader) -> str:
 
 def _types(schema: Any) -> str:
     return ", ".join(map(str, schema.types))
-
-
-def _moved(selection: Selection, positions: dict[str, int]) -> Selection:
-    """Return the same selection, with the positions that its columns have in one file."""
-
-    def move(pick: Pick) -> Pick:
-        return replace(pick, position=positions[pick.name])
-
-    return replace(
-        selection,
-        features=tuple(map(move, selection.features)),
-        weights=selection.weights and move(selection.weights),
-        keep={name: move(pick) for name, pick in selection.keep.items()},
-    )

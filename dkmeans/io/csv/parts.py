@@ -55,6 +55,7 @@ class _Parsed(NamedTuple):
     numbers: dict[str, pa.ChunkedArray]
     texts: dict[str, pa.ChunkedArray]  # of the kept columns
     n_left_out: int = 0  # lines that might be taken for rows
+    is_empty_line: NDArray[np.bool_] | None = None  # of each row, if some stand for such lines
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,9 @@ class CsvPart:
             def read(pick: Pick, rows: slice = rows) -> NDArray[Any]:
                 return nodata_to_nan(values[pick.name][rows], selection.nodata)
 
-            yield make_block(selection, rows.stop - start, read, None if kept is None else kept[rows])
+            block = make_block(selection, rows.stop - start, read, None if kept is None else kept[rows])
+            is_empty = parsed.is_empty_line
+            yield block if is_empty is None else replace(block, is_empty_line=is_empty[rows])
 
     def _key(self, name: str, n_rows: int, kind: pa.DataType) -> pa.Array:
         return pa.repeat(self.file.keys[name], n_rows).cast(kind, safe=False)
@@ -227,7 +230,8 @@ class CsvPart:
         names = self._stored(self.selection.numbers)
         columns = for_each_column(names, lambda name: pa.array([self._number(r, name) for r in rows], "f8"))
         numbers = dict(zip(names, columns, strict=True))
-        return _Parsed(len(rows), numbers, self._cells(rows, self.selection.keep.values()), n_left_out)
+        texts, is_empty = self._cells(rows, self.selection.keep.values()), np.array([r.blank for r in rows])
+        return _Parsed(len(rows), numbers, texts, n_left_out, is_empty if is_empty.any() else None)
 
     def _cells(self, rows: list[Record], picks: Iterable[Pick]) -> dict[str, pa.ChunkedArray]:
         return {

@@ -25,16 +25,21 @@ def filtered(reader: Reader, request: Request) -> Reader:
     """Return the reader of the rows that pass the request's filter, which replaces any earlier one."""
     assert request.filter is not None
     table = reader.table if isinstance(reader, FilteredReader) else reader
-    if not getattr(table, "is_table", False):
-        raise InputError(
-            f"filters= (--filter) chooses rows of a table, but {table.name} is an array. Select its rows "
-            "with NumPy, Dask or xarray, or give the others a weight of 0."
-        )
+    check_is_table(table)
     if not isinstance(table, FilesReader):
         return FilteredReader(table, request.filter)
     files = table.opened_for(request)
     tested = FilteredReader(files, files.filter or request.filter)  # which checks the filter
     return files if files.all_rows_pass else tested
+
+
+def check_is_table(table: Reader) -> None:
+    """Refuse to filter an array."""
+    if not getattr(table, "is_table", False):
+        raise InputError(
+            f"filters= (--filter) chooses rows of a table, but {table.name} is an array. Select its rows "
+            "with NumPy, Dask or xarray, or give the others a weight of 0."
+        )
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class FilteredReader:
         self.table = table
         self.name, self.fields, self.named = table.name, table.fields, table.named
         self.in_memory, self.grid, self.paths = table.in_memory, table.grid, table.paths
-        self.row_filter = _row_filter(conditions, Catalog(table.fields, table.name))
+        self.row_filter = row_filter_of(conditions, Catalog(table.fields, table.name))
         self.n_rows: int | None = None
         if table.in_memory:
             self.n_rows = _length(table.parts(Selection((), filter=self.row_filter), 1))
@@ -129,7 +134,8 @@ def _length(found: Parts) -> int:
     return sum(part.n_rows or 0 for part in found.parts)
 
 
-def _row_filter(conditions: Filter, catalog: Catalog) -> RowFilter:
+def row_filter_of(conditions: Filter, catalog: Catalog) -> RowFilter:
+    """Find the columns that a filter tests."""
     columns = {}
     for name in dict.fromkeys(condition.column for condition in conditions):
         (columns[name],) = catalog.picks([catalog.find(name, " to filter by")])

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dkmeans.csr import Matrix
+from dkmeans.io.checksums import verified
 from dkmeans.io.counting import CountedPart, counted
 from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source
 
@@ -56,7 +57,7 @@ def _by_part(source: Source, plan: ReadPlan, chunk: Callable[[Part, int, int], A
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
 
-    parts = [part for part in counted(source, plan).parts if part.n_rows]
+    parts = [part for part in counted(verified(source, plan), plan).parts if part.n_rows]
     tail = meta.shape[1:]
     if not parts:
         return da.empty((0, *tail), dtype=meta.dtype)

@@ -90,7 +90,7 @@ def active_client(*collections: Any) -> Client | None:
             client = dask_internals.client_of(dask.base.get_scheduler())
     in_task = current_worker() is not None
     has_seceded = in_task and dask_internals.has_seceded()
-    is_usable = isinstance(client, distributed.Client) and _can_wait_for(client)
+    is_usable = isinstance(client, distributed.Client) and can_wait_for(client)
     if is_usable and (has_seceded or not (in_task or dask_internals.belongs_to_worker(client))):
         return client
     if not (futures := distributed.futures_of(collections)):
@@ -98,7 +98,7 @@ def active_client(*collections: Any) -> Client | None:
     if in_task and not has_seceded:
         distributed.secede()
     client = distributed.get_client() if in_task else futures[0].client
-    if client is None or not _can_wait_for(client):
+    if client is None or not can_wait_for(client):
         raise ClusterError(
             "the data is persisted on a cluster whose client cannot be waited for here, as it is "
             "asynchronous, closed or a parent process's. Give the path of the data instead."
@@ -106,7 +106,7 @@ def active_client(*collections: Any) -> Client | None:
     return client
 
 
-def _can_wait_for(client: Any) -> bool:
+def can_wait_for(client: Any) -> bool:
     """Return whether the client is synchronous, and its event loop runs in another thread.
 
     A forked child inherits the client, but not that thread.
@@ -115,6 +115,11 @@ def _can_wait_for(client: Any) -> bool:
         others = {thread.ident for thread in threading.enumerate()} - {threading.get_ident()}
         return dask_internals.event_loop_thread(client) in others and not client.asynchronous
     return False
+
+
+def worker_timeout() -> float:
+    """Return for how many seconds a cluster may have no workers before the work fails."""
+    return float(dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s")))
 
 
 @contextmanager

@@ -91,6 +91,7 @@ class FilesReader(ABC):
                 raise request.filter.no_rows_error(self.name)
         caveat = next((file.order_caveat for file in files if file.order_caveat), "")
         self._order_caveat = caveat if len(chosen) > 1 or not request.filter else ""
+        self.locations = [files[at].location for at in chosen]
         keys = ({key: column[at] for key, column in self._keys.items()} for at in chosen)
         self._open([replace(files[at], keys=own) for at, own in zip(chosen, keys, strict=True)], request)
 

@@ -1,0 +1,81 @@
+"""A data set that is persisted on workers, which may die, and on a cluster that comes or goes."""
+
+import gc
+import os
+import pickle
+import shutil
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client
+
+from dkmeans import InputError, open_dataset
+from dkmeans.io.persist.store import persisted_bytes
+from tests.cluster import faults
+from tests.cluster.processes import wait_until
+from tests.cluster.watching import is_clean, one_death
+
+
+def test_the_workers_hold_the_rows_until_they_are_dropped(client, case, tmp_path):
+    path = shutil.copytree(case.parquet, tmp_path / "rows")
+    data = open_dataset(path).persist("1MB", tmp_path / "scratch")
+    assert "in scratch files, on " in repr(data)
+    assert all(n_bytes < 1e6 for n_bytes in client.run(persisted_bytes).values())
+    assert any(client.run(persisted_bytes).values())
+    case.local.write_labels(open_dataset(data), tmp_path / "kept.parquet", keep=["a"])
+    assert np.array_equal(pd.read_parquet(tmp_path / "kept.parquet").a, case.x[:, 0])
+    copy = pickle.loads(pickle.dumps(data))
+    assert case.agrees(case.model().fit(copy))
+    shutil.rmtree(path)
+    assert case.agrees(model := case.model().fit(data))
+    assert np.array_equal(model.predict(data).compute(), case.local.labels_)
+    some = open_dataset(data, columns=["f", "a"]).persist()
+    del data
+    assert np.array_equal(some.to_dask().compute(), case.x[:, [5, 0]])
+    del some
+    wait_until(lambda: is_clean(client) and not any(client.run(persisted_bytes).values()))
+
+
+@pytest.mark.parametrize("has_changed", [False, True])
+def test_the_rows_of_a_dead_worker_are_read_again_and_checked(client, case, tmp_path, has_changed):
+    np.save(path := tmp_path / "rows.npy", case.x)
+    rows = da.zeros(case.x.shape, chunks=(10_000, 6))
+    rows = rows.map_blocks(lambda x, block_id: np.load(path).reshape(6, -1, 6)[block_id[0]], meta=case.x[:0])
+    data = open_dataset(rows).persist()
+    np.save(path, case.x + has_changed)
+    with one_death(client) as set_fault:
+        set_fault(faults.die, "lloyd")
+        if has_changed:
+            with pytest.raises(InputError, match="has changed or gone since it was persisted"):
+                case.model().fit(data)
+        else:
+            assert case.agrees(case.model().fit(data))
+    del data
+    gc.collect()  # an error's traceback refers to the rows, here and on its worker
+    wait_until(lambda: client.run(gc.collect) and not any(client.run(persisted_bytes).values()))
+
+
+def test_a_failure_leaves_nothing_on_the_workers(client, case):
+    with pytest.raises(InputError, match=r"do not fit .* on the worker at .* or add workers") as kept:
+        open_dataset(case.zarr).persist("1MB", False)
+    wait_until(lambda: is_clean(client) and not any(client.run(persisted_bytes).values()))
+    assert kept.traceback
+
+
+def test_rows_stay_here_when_a_cluster_comes_and_are_read_again_when_it_goes(cluster, case, tmp_path):
+    np.save(path := tmp_path / "rows.npy", case.x)
+    here = open_dataset(path).persist()
+    with Client(cluster.address, timeout=120):
+        there = open_dataset(path).persist()
+        assert "worker" in repr(there)
+        aside = path.rename(tmp_path / "aside.npy")
+        assert case.agrees(model := case.model().fit(here))
+        assert np.array_equal(model.labels_.compute(), case.local.labels_)
+    assert "no longer" in repr(there)
+    with pytest.raises(InputError, match="has changed or gone since it was persisted"):
+        case.model().fit(there)
+    os.rename(aside, path)
+    assert case.agrees(case.model().fit(there))
+    assert "in this process" in repr(there.persist())
