@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.errors import InputError, size_text
+from dkmeans.io.locations.remote_files import RemoteFile
 from dkmeans.io.resources import PYTHON_BYTES, TARGET
 from dkmeans.io.source import ReadPlan, ScratchDir, Source
 from dkmeans.kernels.exact.limbs import MOST_ROWS
@@ -106,7 +107,8 @@ def plan_memory(
     solving = threads * _SOLVING * needs.axis_bytes
     summaries = max(summaries, solving + (_AXIS_SUMMARIES - _SOLVING) * needs.axis_bytes)
     lent_bytes = max(0, min(summaries, limit - threads * thread_bytes - needs.table_bytes) - solving)
-    cache_bytes = max(0, limit - threads * thread_bytes - summaries - needs.table_bytes)
+    headers = RemoteFile.n_kept_in_all * source.is_remote
+    cache_bytes = max(0, limit - threads * thread_bytes - summaries - needs.table_bytes - headers)
     idle_bytes = min(threads * reading, cache_bytes)
     most_unread = min(read.block_rows * row_bytes // _RESULT_BYTES, _BLOCK_WORK // needs.row_work)
     return MemoryPlan(

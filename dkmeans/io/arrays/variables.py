@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.boxes import Box, whole
 from dkmeans.io.arrays.coding import UNCODED, Coding
 from dkmeans.io.locations.read_ahead import Span, fetched
 from dkmeans.io.source import ReadPlan
@@ -45,7 +45,8 @@ class Stored:
 
     def fetching(self) -> Stored:
         """Return the same array, for a reader that cannot say its boxes ahead, and fetches each in turn."""
-        return replace(self, read=partial(_read_fetched, self), spans=None) if self.spans else self
+        data = self.divided([whole(self.shape)])[0] if self.divided else self
+        return Stored(self.shape, self.dtype, partial(_read_fetched, data)) if self.spans else self
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ import os
 from typing import Any, Self
 
 import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from fsspec.implementations.zip import ZipFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
 from dkmeans.io.arrays.zarr_remote import RemoteStore
+from dkmeans.io.arrays.zarr_zipped import ZippedStore
 from dkmeans.io.locations.handles import Handle
 from dkmeans.io.locations.location import Location, locate, named, reading
 from dkmeans.io.locations.transfers import is_s3, is_web
@@ -148,7 +147,4 @@ def zarr_store(location: Location, *, read_only: bool) -> Any:
 
 def zipped_store(location: Location) -> Any:
     """Return a read-only Zarr store of a zip file."""
-    if location.is_local:
-        return ZipStore(location.path, mode="r")
-    archive = AsyncFileSystemWrapper(ZipFileSystem(location.open()), asynchronous=True)
-    return FsspecStore(archive, read_only=True, path="")
+    return ZipStore(location.path, mode="r") if location.is_local else ZippedStore.at(location)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,14 +17,13 @@ from zarr.storage import StorePath
 from dkmeans.errors import changed_error
 from dkmeans.io.arrays.boxes import Box, whole
 from dkmeans.io.arrays.variables import Stored
-from dkmeans.io.arrays.zarr_remote import Listed, RemoteStore
+from dkmeans.io.arrays.zarr_remote import MOST_LISTED, Listed, RemoteStore
+from dkmeans.io.arrays.zarr_zipped import ZippedStore
 from dkmeans.io.locations.handles import Handle
 from dkmeans.io.locations.location import reading
 from dkmeans.io.locations.read_ahead import Span
-from dkmeans.io.locations.remote_folders import files_below
 from dkmeans.io.locations.waiting import side_by_side
 
-MOST_LISTED = 100_000  # objects of one array. S3 lists a thousand in a request, one request after another
 _NOT_STORED = 2**64 - 1  # in a shard's index
 
 
@@ -33,10 +31,16 @@ class RemoteChunks:
     """The chunks of a Zarr array in a `RemoteStore`. `read` decodes a box of an array."""
 
     def __init__(self, array: Any, store: RemoteStore, read: Callable[[Any, Box], NDArray[Any]]) -> None:
-        self._read, self._store, self._listed = read, store, store.listed or None
+        self._read = read
+        self._listed: Listed | None = None
         guard = array.store.through(Handle(store), is_listed=bool(store.listed))
         self._array: Any = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(guard, array.path)))
         self._object_shape = array.shards or array.chunks
+
+    @property
+    def _store(self) -> RemoteStore:
+        """The very one that the array reads from, in any process, as it holds the fetched bytes."""
+        return self._array.store.handle.get()
 
     def stored(self) -> Stored:
         """Return the array in the form that readers take."""
@@ -63,27 +67,19 @@ class RemoteChunks:
                 raise changed_error(self._store.location.name)
         found = []
         for box in boxes:
-            own = {key: self._listed[key] for key, _ in self._objects(box)} if self._listed else {}
-            store = RemoteStore(self._store.location, read_only=True, listed=own)
+            store = self._store
+            if self._listed:
+                store = store.with_listing({key: self._listed[key] for key, _ in self._objects(box)})
             found.append(RemoteChunks(self._array, store, self._read).stored())
         return found
 
     def _listing(self) -> Listed:
-        """Return the version of every chunk, or nothing if the array cannot be listed."""
-        array, location = self._array, self._store.location
-        everything = whole(array.shape)
-        if (
-            location.is_on_the_web
-            or math.prod(map(len, _touched(everything, self._object_shape))) > MOST_LISTED
-        ):
+        """Return what there is of every chunk, or nothing if the array cannot be listed."""
+        everything = whole(self._array.shape)
+        if math.prod(map(len, _touched(everything, self._object_shape))) > MOST_LISTED:
             return {}
-        folder, files = self._store.place(array.path), {}
-        with reading(location), suppress(PermissionError, NotImplementedError):
-            files = files_below(folder, 2 * MOST_LISTED)
-        has_metadata = any(folder.child(name).path in files for name in ("zarr.json", ".zarray"))
-        if not has_metadata or len(files) > 2 * MOST_LISTED:
-            return {}
-        return {key: files.get(f"{location.path.rstrip('/')}/{key}") for key, _ in self._objects(everything)}
+        with reading(self._store.location):
+            return self._store.listing(self._array.path, (key for key, _ in self._objects(everything)))
 
     def _spans(self, box: Box) -> list[Span]:
         listed = self._store.listed
@@ -94,12 +90,7 @@ class RemoteChunks:
             return list(itertools.chain(*side_by_side(lambda each: self._in_shard(box, *each), objects)))
 
     def _whole(self, key: str) -> Span:
-        place = self._store.place(key)
-        if (version := place.file.version) and version.size is not None:
-            return Span(place, range(version.size))
-        return Span(
-            place, range(math.prod(self._object_shape) * self._array.dtype.itemsize), is_estimate=True
-        )
+        return self._store.span(key, math.prod(self._object_shape) * self._array.dtype.itemsize)
 
     def _in_shard(self, box: Box, key: str, index: tuple[int, ...]) -> list[Span]:
         """Return the bytes of a shard's chunks that a box touches. Its index says where they are."""
@@ -110,6 +101,8 @@ class RemoteChunks:
         )
         if wanted == whole(counts):
             return [self._whole(key)]
+        if isinstance(self._store, ZippedStore):
+            return []
         codec, place = self._array.metadata.codecs[0].to_dict()["configuration"], self._store.place(key)
         first, *checksums = codec["index_codecs"]
         n_bytes = 16 * math.prod(counts) + 4 * len(checksums)

@@ -17,11 +17,14 @@ from typing import Any, Self
 from zarr.abc.store import Store
 
 from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.locations.remote_folders import entries_of, files_below
-from dkmeans.io.locations.transfers import Version
 from dkmeans.io.locations.waiting import QUICK_PAUSES, in_thread, pause
 
-Listed = Mapping[str, Version | None]  # by key; None for a chunk that is not stored
+Listed = Mapping[str, Any]  # what a listing says of each key; None for a chunk that is not stored
+
+MOST_LISTED = 100_000  # objects of one array. S3 lists a thousand in a request, one request after another
+_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
 class RemoteStore(Store):
@@ -37,7 +40,7 @@ class RemoteStore(Store):
         self._shards: deque[Location] = deque(maxlen=64)  # so that their chunks are of their index's version
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(RemoteStore, read_only=self.read_only, listed=self.listed), (self.location,)
+        return partial(type(self), read_only=self.read_only, listed=self.listed), (self.location,)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RemoteStore) and self.location == other.location
@@ -47,6 +50,29 @@ class RemoteStore(Store):
 
     def with_read_only(self, read_only: bool = False) -> Self:
         return type(self)(self.location, read_only=read_only, listed=self.listed)
+
+    def with_listing(self, listed: Listed) -> Self:
+        """Return the same store for reading, knowing of just these keys whether and what they are."""
+        return type(self)(self.location, read_only=True, listed=listed)
+
+    def listing(self, folder: str, keys: Iterable[str]) -> Listed:
+        """Return what there is now of these keys of the array in a folder, or nothing if none can tell."""
+        if self.location.is_on_the_web:
+            return {}
+        place, files = self.place(folder), {}
+        with suppress(PermissionError, NotImplementedError):
+            files = files_below(place, 2 * MOST_LISTED)
+        has_metadata = any(place.child(name).path in files for name in ("zarr.json", ".zarray"))
+        if not has_metadata or len(files) > 2 * MOST_LISTED:
+            return {}
+        return {key: files.get(f"{self.location.path.rstrip('/')}/{key}") for key in keys}
+
+    def span(self, key: str, n_bytes: int) -> Span:
+        """Return the bytes of a key, which may be about so many."""
+        place = self.place(key)
+        if (version := place.file.version) and version.size is not None:
+            return Span(place, range(version.size))
+        return Span(place, range(n_bytes), is_estimate=True)
 
     def place(self, key: str) -> Location:
         """Return the location of a key: the same one for as long as any of its bytes are held."""
@@ -61,6 +87,8 @@ class RemoteStore(Store):
         """Return the bytes of a key, or those of one of Zarr's ranges, or None if there is no such key."""
         if key in self.listed:
             return self.listed[key] and self._read(self.place(key), byte_range)
+        if key in _METADATA and self.read_only and key not in (self.location.file.names or [key]):
+            return None
         with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
             with suppress(FileNotFoundError):
                 return self._read(self.place(key), byte_range)
@@ -70,8 +98,7 @@ class RemoteStore(Store):
         return None
 
     def _read(self, place: Location, byte_range: Any) -> bytes:
-        start = getattr(byte_range, "start", getattr(byte_range, "offset", -getattr(byte_range, "suffix", 0)))
-        stop = getattr(byte_range, "end", None)
+        start, stop = limits_of(byte_range)
         if not place.is_fetched:
             try:
                 return place.call("cat_file", place.path, start or None, stop)
@@ -119,3 +146,9 @@ class RemoteStore(Store):
         with suppress(FileNotFoundError):
             for name in await in_thread(entries_of, self.place(prefix.strip("/"))):
                 yield name
+
+
+def limits_of(byte_range: Any) -> tuple[int, int | None]:
+    """Return the start and the stop of a slice, for one of Zarr's three kinds of range or for None."""
+    start = getattr(byte_range, "start", getattr(byte_range, "offset", -getattr(byte_range, "suffix", 0)))
+    return start, getattr(byte_range, "end", None)

@@ -71,7 +71,7 @@ def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request)
 def _is_zipped(location: Location) -> bool:
     """Return whether a store is a file. A web server may show a folder as a page, or refuse to show it."""
     with suppress(*[PermissionError] * location.is_on_the_web):
-        if location.kind() == "file":
+        if not location.file.names and location.kind() == "file":
             with location.open() as file:
                 return file.read(2) == b"PK"
     return False

@@ -157,8 +157,9 @@ class Listing:
             return self._remote[folder]
         if not deep:
             entries = entries_of(self.root.at(folder))
-            self.versions |= {_join(folder, name): Version.of(info) for name, info in entries.items()}
-            return {name: info["type"] == "directory" for name, info in entries.items()}
+            kinds = {name: info["type"] == "directory" for name, info in entries.items()}
+            self.versions |= {_join(folder, n): Version.of(entries[n]) for n in kinds if not kinds[n]}
+            return kinds
         self.versions |= (files := files_below(self.root.at(folder), LIMITS["files"]))
         check_limit("files", len(files), f"what has been listed of {self._name}")
         for found in files:

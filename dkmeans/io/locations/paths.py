@@ -6,6 +6,7 @@ import glob
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from dkmeans.errors import InputError, StoreError, warn
 from dkmeans.io.columns import listing as in_words
@@ -13,7 +14,8 @@ from dkmeans.io.formats import CSV, FOLDERS, FORMATS, JSON_LINES, PARQUET, ZARR,
 from dkmeans.io.locations.listing import Listing
 from dkmeans.io.locations.location import Location, PathLike, locate, reading
 from dkmeans.io.locations.recognising import format_of
-from dkmeans.io.locations.waiting import retried_whole, side_by_side
+from dkmeans.io.locations.remote_folders import few_names
+from dkmeans.io.locations.waiting import Background, retried_whole, side_by_side
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file, hive_keys, in_natural_order
 from dkmeans.io.tables.versioned import VersionedTables
@@ -64,7 +66,14 @@ def _look(location: Location) -> tuple[str | None, Format | None]:
         # A web server need not show a folder, and may refuse to.
         if location.is_on_the_web and ".zarr" in location.name and (row := _folder_format(location)):
             return "directory", row
-        kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
+        names = Background(partial(few_names, location)) if location.is_fetched else None
+        try:
+            kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
+            if names and kind == "directory":
+                location.file.names = names.result()
+        finally:
+            if names:
+                names.cancel()
         row = _folder_format(location) if kind == "directory" else None
     if kind == "directory" and row is None and location.basename.lower().endswith(".zarr"):
         raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.markers}.")
@@ -79,6 +88,8 @@ def _folder_format(folder: Location) -> Format | None:
 
     if folder.is_local:
         return by_markers(holds)
+    if folder.file.names:
+        return by_markers(folder.file.names.__contains__)
     names = sorted({name for row in FOLDERS for marker in row.markers for name in marker.split("+")})
     return by_markers(dict(zip(names, side_by_side(holds, names), strict=True)).get)
 

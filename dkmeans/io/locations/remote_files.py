@@ -53,7 +53,7 @@ class Piece:
 class RemoteFile:
     """What is known of one remote file. It travels to workers with its `Location`, but for what is `held`."""
 
-    _n_kept_in_all = 0
+    n_kept_in_all = 0
 
     def __init__(self) -> None:
         self.version: Version | None = None
@@ -64,6 +64,7 @@ class RemoteFile:
 
     def _start_here(self) -> None:
         self.lock = threading.RLock()
+        self.names: frozenset[str] | None = None  # if it is a folder after all, and opening has seen into it
         self.held: list[weakref.ref[Piece]] = []  # pieces last as long as someone reads ahead with them
         self._copy: IO[bytes] | None = None
 
@@ -84,7 +85,7 @@ class RemoteFile:
         """Make a piece of these bytes, and keep it for later reads if there is room."""
         piece = Piece(span, data)
         n_kept = sum(len(each.span) for each in self.kept)
-        if n_kept + len(span) <= _KEPT_OF_A_FILE and self._n_kept_in_all + len(span) <= _KEPT_IN_ALL:
+        if n_kept + len(span) <= _KEPT_OF_A_FILE and self.n_kept_in_all + len(span) <= _KEPT_IN_ALL:
             self.kept.append(piece)
             self._count(len(span))
             weakref.finalize(piece, self._count, -len(span)).atexit = False
@@ -92,7 +93,7 @@ class RemoteFile:
 
     @staticmethod
     def _count(n_bytes: int) -> None:
-        RemoteFile._n_kept_in_all += n_bytes
+        RemoteFile.n_kept_in_all += n_bytes
 
     def fetch(self, location: Location, span: range | None) -> bytearray:
         """Fetch a range of bytes, or all of them, in one request."""

@@ -6,6 +6,8 @@ fsspec's `walk`, and `find` where it is built on that, leave out a folder whose 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from dkmeans.errors import changed_error
@@ -20,6 +22,19 @@ def entries_of(folder: Location) -> dict[str, dict[str, Any]]:
     found = {each["name"].rstrip("/"): each for each in folder.call("ls", folder.path, detail=True)}
     inside = (path for path in found if path.rpartition("/")[0] == folder.path.rstrip("/"))
     return {path.rpartition("/")[2]: found[path] for path in inside}
+
+
+def few_names(folder: Location) -> frozenset[str] | None:
+    """Return the names within a folder if one request tells them all, as it may on S3."""
+    if not folder.is_fetched or not is_s3(folder.fs):
+        return None
+    with suppress(PermissionError, FileNotFoundError):
+        prefix, page = next(_pages(folder, Delimiter="/"))
+        keys = [each["Key"] for each in page.get("Contents", ())]
+        keys += [each["Prefix"] for each in page.get("CommonPrefixes", ())]
+        if not page.get("IsTruncated"):
+            return frozenset(key.removeprefix(prefix).rstrip("/") for key in keys)
+    return None
 
 
 def files_below(folder: Location, most: float = math.inf) -> dict[str, Version]:
@@ -44,17 +59,25 @@ def files_below(folder: Location, most: float = math.inf) -> dict[str, Version]:
 
 
 def _on_s3(folder: Location, most: float) -> dict[str, Version]:
-    """List page by page, so that a fault costs only its own page."""
-    bucket, key, _ = folder.fs.split_path(folder.path)
-    if not bucket:
-        raise ValueError("the URL names no bucket")
-    asked, found = {"Bucket": bucket, "Prefix": key and f"{key}/", **folder.fs.req_kw}, {}
-    while True:
-        page = folder.call("call_s3", "list_objects_v2", **asked)
+    bucket, found = folder.path.partition("/")[0], {}
+    for _, page in _pages(folder):
         for each in page.get("Contents", ()):
             found[f"{bucket}/{each['Key']}"] = Version.of({**each, "size": each["Size"]})
-        if not page.get("IsTruncated") or len(found) > most:
-            return found
+        if len(found) > most:
+            break
+    return found
+
+
+def _pages(folder: Location, **asked: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the pages of a listing on S3, each with the folder's prefix. A fault costs only its own page."""
+    bucket, _, key = folder.path.partition("/")
+    if not bucket:
+        raise ValueError("the URL names no bucket")
+    asked |= {"Bucket": bucket, "Prefix": key and f"{key}/", **folder.fs.req_kw}
+    while True:
+        yield asked["Prefix"], (page := folder.call("call_s3", "list_objects_v2", **asked))
+        if not page.get("IsTruncated"):
+            return
         asked["ContinuationToken"] = page["NextContinuationToken"]
 
 
