@@ -52,7 +52,10 @@ def program() -> str | None:
 
 @contextmanager
 def seaweed(prefixes: Iterable[str] = ()) -> Iterator[Seaweed]:
-    """Run a server whose data lies in a temporary folder, with keys for each of these prefixes."""
+    """Run a server whose data lies in a temporary folder, with keys for each of these prefixes.
+
+    It holds uploads back for its first 15 s or so, while its master warms up. So time none of the first.
+    """
     if not (weed := program()):
         raise RuntimeError(f"{NOT_INSTALLED}.")
     with tempfile.TemporaryDirectory(prefix="seaweed-") as name, open(Path(name, "log"), "wb") as log:

@@ -39,8 +39,26 @@ class Bucket:
 
     def keys(self, prefix=""):
         """Return the sorted keys that start with a prefix."""
-        keys = (path.partition("/")[2] for path in self.fs.find(self.name))
-        return sorted(key for key in keys if key.startswith(prefix))
+        return sorted(key for key in list(self._backend.get_bucket(self.name).keys) if key.startswith(prefix))
+
+    def files(self, prefix):
+        """Return the content of each object that starts with a prefix, by the rest of its key."""
+        return {
+            key[len(prefix) :]: self._backend.get_object(self.name, key).value for key in self.keys(prefix)
+        }
+
+    def put(self, prefix, files):
+        """Store files as `files` returns them."""
+        for rest, content in files.items():
+            self._backend.put_object(self.name, prefix + rest, content)
+
+    @property
+    def _backend(self):
+        """The mock's own objects, which are far quicker to reach than by a request."""
+        from moto.core import DEFAULT_ACCOUNT_ID
+        from moto.s3.models import s3_backends
+
+        return s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
 
 
 def keep_clients_on_this_machine(monkeypatch):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -12,8 +11,9 @@ import pandas as pd
 from dkmeans.errors import counted
 from dkmeans.explain import markup
 from dkmeans.explain.text import table
-from dkmeans.io.locations.files import check_new_file, write_atomic
-from dkmeans.io.locations.location import Options, PathLike
+from dkmeans.io.locations.files import path_in, write_atomic
+from dkmeans.io.locations.location import Options, PathLike, locate
+from dkmeans.io.locations.places import check_new_file
 from dkmeans.model.settings import RANDOM
 
 CRITERIA = ("initial_sse", "final_sse", "iterations", "cpu_time")
@@ -162,7 +162,8 @@ class Study:
             frame = self.runs if name == "runs" else getattr(self, name).reset_index()
             if "set" in frame and len(frame):  # so that a spreadsheet does not take a name for a formula
                 frame = frame.assign(set=frame["set"].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True))
-            write_atomic(path, frame.to_csv(index=False).encode(), storage_options=storage_options)
+            text = frame.to_csv(index=False).encode()
+            write_atomic(path, text, storage_options=storage_options, overwrite=overwrite)
 
     def __str__(self) -> str:
         return "\n\n".join(
@@ -205,10 +206,10 @@ class Study:
 
 def csv_paths(
     folder: PathLike, overwrite: bool, inputs: Iterable[str], storage_options: Options
-) -> list[str]:
+) -> list[PathLike]:
     """Return the paths of the tables' files, after checking that they can be written."""
-    paths = [f"{os.fspath(folder).rstrip('/')}/{name}.csv" for name in TABLES]
-    is_new = "://" not in os.fspath(folder) and not os.path.exists(folder)
+    paths = [path_in(folder, f"{name}.csv") for name in TABLES]
+    is_new = (location := locate(folder, storage_options)).is_local and location.kind() is None
     for path in [folder] if is_new else paths:
         check_new_file(path, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
     return paths

@@ -62,9 +62,11 @@ def fit(path: str, **given: Any) -> None:
             data,
         ):
             if out := given["model"]:  # first, so that no later fault loses the fit
-                save_model(model, out, dataset._options_for(out))
+                save_model(model, out, dataset._options_for(out), given["overwrite"])
             if out := given["centers"]:
-                save_centers(model.centers, model.column_names, out, dataset._options_for(out))
+                save_centers(
+                    model.centers, model.column_names, out, dataset._options_for(out), given["overwrite"]
+                )
             report = Report.of(model, data) if given["report"] else None
         try:
             _write_rest(model, dataset, report, writers, given)
@@ -115,7 +117,8 @@ def _write_rest(
         if keep := given["keep"]:
             with resources_from(given) as resources:
                 typical = predictor.nearest(rows, _N_TYPICAL, keep, False, resources)
-        write_atomic(out, report.page(typical).encode(), storage_options=dataset._options_for(out))
+        page = report.page(typical).encode()
+        write_atomic(out, page, storage_options=dataset._options_for(out), overwrite=given["overwrite"])
     if any(writers):
         with resources_from(given) as resources:
             if writers.labels:

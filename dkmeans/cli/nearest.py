@@ -45,6 +45,6 @@ def nearest(model_path: str, path: str, **given: Any) -> None:
     with connected(given), resources_from(given) as resources:
         found = predictor.nearest(dataset, given["n"], keep, given["farthest"], resources)
     if out:
-        with replacing(out, dataset._options_for(out)) as file:
+        with replacing(out, dataset._options_for(out), overwrite=given["overwrite"]) as file:
             save_csv(found, file)
     click.echo(examples_text(found))

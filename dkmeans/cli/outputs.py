@@ -43,7 +43,7 @@ def check_outputs(
 
     `read` are inputs beside the data, and `columns` those of a saved model.
     """
-    from dkmeans.io.locations.files import check_new_file
+    from dkmeans.io.locations.places import check_new_file
     from dkmeans.io.outputs.centers import centers_suffix
     from dkmeans.io.outputs.labels.formats import open_writer
 

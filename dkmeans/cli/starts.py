@@ -31,6 +31,6 @@ def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str,
         arguments = {name: value for name, value in arguments.items() if name not in _LLOYDS_OWN}
         arguments["max_iter"] = arguments["max_iter"] if "max_iter" in typed else 5
     if os.path.splitext(path := arguments["init"])[1]:  # no method's name has a suffix
-        centers = open_dataset(path, storage_options=given["storage_options"])
+        centers = open_dataset(path, storage_options=dataset._options_for(path))
         arguments["init"] = read_centers(centers, dataset, given["weights"])
     return arguments

@@ -54,6 +54,7 @@ def sweep(path: str, ks: list[int], **given: Any) -> None:
     """
     from dkmeans.analysis.sweep import sweep
     from dkmeans.io.locations.files import write_atomic
+    from dkmeans.model.file import save_model
 
     dataset = options.open_input(path, given)
     check_outputs(dataset, given)
@@ -63,6 +64,8 @@ def sweep(path: str, ks: list[int], **given: Any) -> None:
         result = sweep(dataset, ks, sample_weight=given["weights"], **arguments)
     click.echo(str(result))
     if out := given["model"]:
-        result.models[result.suggested_k].save(out, storage_options=dataset._options_for(out))
+        model = result.models[result.suggested_k]._current_model()
+        save_model(model, out, dataset._options_for(out), given["overwrite"])
     if out := given["csv"]:
-        write_atomic(out, result.table.to_csv().encode(), storage_options=dataset._options_for(out))
+        table = result.table.to_csv().encode()
+        write_atomic(out, table, storage_options=dataset._options_for(out), overwrite=given["overwrite"])

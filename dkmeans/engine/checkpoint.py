@@ -17,6 +17,8 @@ T = TypeVar("T")
 _LARGE = 1 << 18  # bytes; after a write of this size the next one waits...
 _PATIENCE = 32  # ...for this many times as long as it took...
 _LEAST_PAUSE = 5.0  # ...and for so many seconds, as a growing tree makes each write costlier than the last
+_LONGEST_PAUSE = 600.0
+_REMOTE_PATIENCE = 10  # as `_PATIENCE`, for a small write to a store, which may take longer than a pass
 
 
 class Checkpoint:
@@ -27,13 +29,16 @@ class Checkpoint:
         self._step = ""
         self._write: Callable[[Mapping[str, Any]], int] | None = None
         self._saved_at = self._pause = 0.0
+        self._is_remote = False
 
-    def attach(self, values: dict[str, Any], write: Callable[[Mapping[str, Any]], int]) -> None:
+    def attach(
+        self, values: dict[str, Any], write: Callable[[Mapping[str, Any]], int], is_remote: bool = False
+    ) -> None:
         """Take up the `values` that were saved earlier, and save with `write` from now on.
 
         `write` returns the number of bytes that it wrote.
         """
-        self._values, self._write = values, write
+        self._values, self._write, self._is_remote = values, write, is_remote
 
     @property
     def is_attached(self) -> bool:
@@ -74,8 +79,11 @@ class Checkpoint:
             started = time.monotonic()
             n_bytes = self._write(self._values)
             self._saved_at = time.monotonic()
-            pause = max(_PATIENCE * (self._saved_at - started), _LEAST_PAUSE)
-            self._pause = pause if n_bytes >= _LARGE else 0.0
+            seconds = self._saved_at - started
+            if n_bytes >= _LARGE:  # a write that had to wait for a store must not put off the next for long
+                self._pause = min(max(_PATIENCE * seconds, _LEAST_PAUSE), _LONGEST_PAUSE)
+            else:
+                self._pause = min(_REMOTE_PATIENCE * seconds, _LEAST_PAUSE) if self._is_remote else 0.0
 
     @contextmanager
     def saved(self, unless_within: float) -> Iterator[None]:

@@ -25,6 +25,7 @@ from dkmeans.estimators.tree import Tree
 from dkmeans.explain.notebook import model_html
 from dkmeans.explain.summary import summary
 from dkmeans.io.dataset import open_dataset
+from dkmeans.io.locations.files import may_hold_credentials
 from dkmeans.io.locations.location import Options, PathLike
 from dkmeans.io.outputs.labels.formats import open_writer
 from dkmeans.model.file import save_model
@@ -583,6 +584,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             state["_labels"] = self.labels_ if self._is_mapped else None
         if callable(state["progress"]):
             state["progress"] = "auto"
+        if "_model" in state and may_hold_credentials(state["checkpoint"]):
+            state["checkpoint"] = None  # without them, the same URL might mean another store
         return state
 
     @default_floats()

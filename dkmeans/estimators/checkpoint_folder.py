@@ -9,7 +9,6 @@ import os
 import re
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,9 +21,10 @@ from dkmeans.algorithms.refinement import Breathing
 from dkmeans.algorithms.seeding import Chosen
 from dkmeans.algorithms.thorough import Swapping
 from dkmeans.arrays import Array
-from dkmeans.errors import DkmeansError, InputError
-from dkmeans.io.locations.files import exists, read_bytes, write_atomic
-from dkmeans.io.locations.location import Options, PathLike, display, locate
+from dkmeans.errors import DkmeansError, InputError, warn
+from dkmeans.io.locations.files import path_in, write_atomic
+from dkmeans.io.locations.location import Options, PathLike, display, locate, reading
+from dkmeans.io.locations.stores import for_each, store_of
 from dkmeans.model.documents import Body, Format
 from dkmeans.model.file import TREE_NAMES
 from dkmeans.model.recipe import Recipe
@@ -71,7 +71,7 @@ _STORED_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 _DTYPES = ("<f8", "<f4", "<i8", "<i4", "|b1")
 _MOST_INLINE = 1 << 18  # bytes of new arrays; more go to a file of their own, and are not written again
 _ARRAYS_FILE = re.compile(r"arrays-[0-9a-f]{32}\.bin")
-_PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try of a write
+_PAUSES = (0.05, 0.25, 1.0)  # seconds before each further try of a local write; a store has its own
 
 
 def _to_version_2(body: Body) -> Body:
@@ -112,12 +112,14 @@ class CheckpointFolder:
         self.automatic: list[str] = []  # the settings whose value is what "auto" means in this fit
         self.data: str | None = None  # a digest of the rows; None if no fit has got past its survey here
         self.values: dict[str, Any] = {}
-        self._folder, self._options = os.fspath(folder).rstrip("/"), storage_options
+        self._path, self._options, self._folder = folder, storage_options, locate(folder, storage_options)
+        self.is_remote = not self._folder.is_local
         self._filed: dict[int, tuple[Array, Body]] = {}  # by the array's id: it, and where it lies
-        self._files: set[str] | None = None  # those that the folder holds, once it is tidy
-        if exists(path := f"{self._folder}/checkpoint.json", storage_options):
-            with FORMAT.reading(name := display(path)):
-                body = FORMAT.from_json(self._read("checkpoint.json", FORMAT.limit), name)
+        self._files: set[str] | None = None  # of arrays, that the folder holds, once it has been listed
+        self._has_warned = False
+        if (text := self._read("checkpoint.json", FORMAT.limit)) is not None:
+            with FORMAT.reading(name := self._folder.child("checkpoint.json").name):
+                body = FORMAT.from_json(text, name)
                 self.settings, self.data = dict(body["settings"]), body["data"]
                 self.automatic = [name for name in body["automatic"] if name in self.settings]
                 self.values = dict(self._decode(body["values"], {}))
@@ -144,6 +146,8 @@ class CheckpointFolder:
         """Write arrays to one new file, note where each lies, and return the file's size."""
         data = b"".join(_little_endian(array).data for array in arrays.values() if array.size)
         self._write(name := _name_for(data), data)
+        if self._files is not None:
+            self._files.add(name)
         offset = 0
         for key, array in arrays.items():
             self._filed[key] = array, {"file": name, "offset": offset}
@@ -152,30 +156,50 @@ class CheckpointFolder:
 
     def _tidy(self, needed: set[str]) -> None:
         """Remove the files of arrays that are not needed any more."""
-        if needed != self._files:
-            folder = locate(self._folder, self._options)
-            with suppress(Exception):  # what stays takes room, and does no harm
-                folder.fs.invalidate_cache()
-                for path in folder.fs.ls(folder.path, detail=False):
-                    if _ARRAYS_FILE.fullmatch(name := path.rpartition("/")[2]) and name not in needed:
-                        folder.fs.rm_file(path)
-                self._files = needed
+        folder = self._folder
+        try:
+            if folder.is_local:
+                for name in set(filter(_ARRAYS_FILE.fullmatch, os.listdir(folder.path))) - needed:
+                    os.unlink(folder.child(name).path)
+                return
+            if self._files is None:
+                self._files = {
+                    name for name, _ in store_of(folder).files_in(folder) if _ARRAYS_FILE.fullmatch(name)
+                }
+            spare, self._files = self._files - needed, set(needed)
+            for_each(store_of(folder).remove, map(folder.child, spare))
+        except OSError as error:  # what stays takes room, and does no harm
+            if not self._has_warned:
+                self._has_warned = True
+                warn(f"old files arrays-*.bin may stay behind in {self.name}: {folder.explain(error)}.")
 
     def _write(self, name: str, data: bytes) -> None:
         """Write a file in one step, and try again after a failure."""
-        for pause in (*_PAUSES, None):
+        for pause in (*(() if self.is_remote else _PAUSES), None):
             try:
-                return write_atomic(f"{self._folder}/{name}", data, storage_options=self._options)
+                return write_atomic(path_in(self._path, name), data, storage_options=self._options)
             except DkmeansError as error:
                 if pause is None:
                     kind = InputError if self.data is None else DkmeansError
-                    raise kind(
-                        f"{error} Free it, or give checkpoint= (--checkpoint) another folder."
-                    ) from None
+                    way_out = "Free it, or give checkpoint= (--checkpoint) another folder."
+                    if self.is_remote and self.data is not None:
+                        way_out = f"The last save in {self.name} is whole. Run the same fit again to resume."
+                    elif self.is_remote:
+                        way_out = "Check the credentials, or give checkpoint= (--checkpoint) another folder."
+                    raise kind(f"{error} {way_out}") from None
                 time.sleep(pause)
 
-    def _read(self, name: str, limit: int = 1 << 62) -> bytes:
-        return read_bytes(f"{self._folder}/{name}", limit=limit, storage_options=self._options)
+    def _read(self, name: str, limit: int = 1 << 62) -> bytes | None:
+        """Return a file's bytes, or None if it is not there. Any other failure raises."""
+        with reading(file := self._folder.child(name)):
+            try:
+                if file.is_local and file.size() > limit:
+                    raise InputError(
+                        f"{file.name} is larger than the limit of {limit:,} bytes for a checkpoint."
+                    )
+                return file.read_bytes()
+            except (FileNotFoundError, NotADirectoryError):
+                return None
 
     def _decode(self, value: Any, files: dict[str, bytes]) -> Any:
         """Turn stored JSON values back into records and arrays. `files` caches the files of arrays."""
@@ -197,9 +221,9 @@ class CheckpointFolder:
     def _arrays(self, name: str, files: dict[str, bytes]) -> bytes:
         """Return the bytes of a file of arrays, checked against the digest in its name."""
         if name not in files:
-            if not _ARRAYS_FILE.fullmatch(name) or not exists(f"{self._folder}/{name}", self._options):
+            if not _ARRAYS_FILE.fullmatch(name) or (data := self._read(name)) is None:
                 raise ValueError(f"{name}, which belongs beside it, is not there")
-            files[name] = self._read(name)
+            files[name] = data
             if _name_for(files[name]) != name:
                 raise ValueError(f"the checksum of {name} does not match its content")
         return files[name]

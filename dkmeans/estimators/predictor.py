@@ -116,7 +116,7 @@ class Predictor:
             )
         with writer.staging.discarded_on_failure():
             with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
-                writer.begin(setup.source, on_cluster=setup.directory is not None)
+                writer.begin(setup.source, setup.directory is not None, resources.scratch_dir)
                 receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer))
             return writer.commit(receipts.in_order()), n_skipped
 
@@ -128,7 +128,8 @@ class Predictor:
         with writer.staging.discarded_on_failure():
             with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
                 room = rows.plan.cache_bytes // rows.plan.threads  # a single pass caches nothing
-                writer.begin(len(self.labeller.centers), setup.n_runs, room)
+                k, on_cluster = len(self.labeller.centers), setup.directory is not None
+                writer.begin(k, setup.n_runs, room, on_cluster, resources.scratch_dir)
                 drafts, n_skipped = rows.reduce(DraftClusters(self.preparation, self.labeller, writer))
             merging = replace(setup, source=writer.sorted_rows(drafts.in_order()))
             with Rows(merging, Needs(reread=False), resources) as rows, rows.reporter.phase("clusters"):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,6 +12,7 @@ from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.estimators.checkpoint_folder import CheckpointFolder
 from dkmeans.io.dataset import Dataset
+from dkmeans.io.locations.location import is_path
 from dkmeans.model.settings import Settings, completed, stored_estimator
 from dkmeans.passes.data import Data
 from dkmeans.passes.digest import digest
@@ -22,7 +22,7 @@ def open_checkpoint(path: Any, dataset: Dataset) -> CheckpointFolder | None:
     """Open the folder that `checkpoint=` names, if it names one."""
     if path is None:
         return None
-    if not isinstance(path, str | os.PathLike):
+    if not is_path(path):
         raise InputError(f"checkpoint= (--checkpoint) must be a folder or URL, not {path!r}.")
     return CheckpointFolder(path, dataset._options_for(path))
 
@@ -58,7 +58,7 @@ def resume(folder: CheckpointFolder, data: Data, ordered: bool) -> None:
     if folder.data not in (None, rows):
         raise _other_fit(folder, "other data")
     folder.data = rows
-    data.rows.checkpoint.attach(folder.values, folder.write)
+    data.rows.checkpoint.attach(folder.values, folder.write, is_remote=folder.is_remote)
 
 
 def _described(centers: Array, saved: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from io import BytesIO
 from typing import Any
 from zipfile import BadZipFile, ZipFile
@@ -12,7 +11,7 @@ import numpy as np
 
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
-from dkmeans.errors import DkmeansError, InputError
+from dkmeans.errors import DkmeansError, InputError, StoreError
 from dkmeans.io.locations.files import opened, read_rest, replacing
 from dkmeans.io.locations.location import Options, PathLike, display
 from dkmeans.model.archive import HEADER, SIGNATURE, read_archive, write_archive
@@ -66,10 +65,10 @@ _NEVER_NEGATIVE = {"counts", "weights", "histograms", "offsets", *_SSES, *_COUNT
 
 
 @default_floats()
-def save_model(model: Model, path: PathLike, storage_options: Options = None) -> None:
+def save_model(model: Model, path: PathLike, storage_options: Options = None, overwrite: bool = True) -> None:
     """Write a model: as an archive if the name ends in .npz, and else as JSON."""
     check_size(path, model.settings, model.solution.centers.shape)
-    with replacing(path, storage_options) as stream:
+    with replacing(path, storage_options, overwrite=overwrite) as stream:
         if _is_archive(path):
             write_archive(FORMAT, body_of(model), stream)
         else:
@@ -110,13 +109,18 @@ def is_model(path: PathLike, storage_options: Options = None) -> bool:
 
     Where the content does not tell, the name does, so that reading names the fault.
     """
-    with suppress(DkmeansError, BadZipFile), opened(path, storage_options) as stream:
-        if (start := stream.read(1 << 16)).startswith(SIGNATURE):
-            return HEADER in ZipFile(stream).namelist()
-        if b'"dkmeans-' in start[:64]:
-            return True
-        if b"\n{" in start:  # JSON Lines
-            return False
+    try:
+        with opened(path, storage_options) as stream:
+            if (start := stream.read(1 << 16)).startswith(SIGNATURE):
+                return HEADER in ZipFile(stream).namelist()
+            if b'"dkmeans-' in start[:64]:
+                return True
+            if b"\n{" in start:  # JSON Lines
+                return False
+    except StoreError:  # which says nothing of the file
+        raise
+    except (DkmeansError, BadZipFile):
+        pass
     return display(path).lower().endswith((".json", ".npz"))
 
 

@@ -281,13 +281,10 @@ def test_a_glob_fails_on_an_output_that_is_still_being_copied(model, monkeypatch
     fs, folder, seen = MemoryFileSystem(), f"/{uuid.uuid4().hex}/out", []
 
     def copy(self, origin, target, copy=MemoryFileSystem.cp_file):
-        seen.append(
-            any(fs.cat_file(name)[:4] != b"PAR1" for name in fs.glob(f"{folder}/cluster=0/*.parquet"))
-        )
+        seen.append(any(fs.cat_file(name)[:4] != b"PAR1" for name in fs.glob(f"{folder}/*/*.parquet")))
         copy(self, origin, target)
 
     monkeypatch.setattr(MemoryFileSystem, "cp_file", copy)
-    monkeypatch.setattr("dkmeans.io.outputs.moving._REQUESTS_AT_ONCE", 1)
     model.write_clusters(X, f"memory:/{folder}")
     assert seen == [True] * 6
     assert_same(stored(f"memory:/{folder}"), WANTED)

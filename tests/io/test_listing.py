@@ -22,7 +22,7 @@ import zarr
 from dkmeans.errors import DkmeansWarning, InputError
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.limits import LIMITS
-from dkmeans.io.locations import files
+from dkmeans.io.locations import places
 from tests.io.reading import assert_same, kept_of, read
 
 
@@ -88,7 +88,7 @@ def test_links_are_followed_and_what_they_lead_to_counts_as_input():
     assert rows("t/*/*.csv") == [1]
     assert rows("t/linked/../c.csv") == [2]
     with pytest.raises(InputError, match="is the input"):
-        files.check_new_file("far/deep/b.csv", overwrite=True, inputs=open_dataset("t")._paths)
+        places.check_new_file("far/deep/b.csv", overwrite=True, inputs=open_dataset("t")._paths)
 
 
 @pytest.mark.parametrize("data", ["t", "t/**/*.csv"])

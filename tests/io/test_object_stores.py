@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import rasterio
 
+import dkmeans
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.locations import files
+from dkmeans.io.locations import files, places
 from dkmeans.io.locations.location import display
 from tests.io.cases import READERS, cube_of
 from tests.io.reading import assert_same, values_of
@@ -41,7 +42,7 @@ def test_every_stored_format_is_read_and_no_repr_holds_the_keys(store, tmp_path)
         assert dataset._options_for(f"{url}/labels.csv") == options
         assert dataset._options_for("memory://labels.csv") is dataset._options_for(tmp_path) is None
         with pytest.raises(InputError, match=r"the output .* is the input"):
-            files.check_new_file(remote, overwrite=True, inputs=dataset._paths, storage_options=options)
+            places.check_new_file(remote, overwrite=True, inputs=dataset._paths, storage_options=options)
 
 
 def test_grids_are_read_with_their_coordinates_and_labelled_as_geotiff(store, tmp_path):
@@ -73,10 +74,11 @@ def test_every_label_format_is_written_and_replaced(store):
 def test_small_files_round_trip_and_errors_hold_no_keys(store):
     url, options, fs = store
     files.write_atomic(f"{url}/model.json", b"{}", storage_options=options)
-    assert files.read_bytes(f"{url}/model.json", limit=2, storage_options=options) == b"{}"
+    with files.opened(f"{url}/model.json", options) as stream:
+        assert stream.read() == b"{}"
     fs.pipe_file(f"{url}/broken.parquet", b"PAR1 and no more")
     for attempt in (
-        lambda: files.read_bytes(f"{url}/model.json", limit=1, storage_options=options),
+        lambda: dkmeans.load(f"{url}/model.json", storage_options=options),
         lambda: open_dataset(f"{url}/absent.parquet", storage_options=options),
         lambda: open_dataset(f"{url}/broken.parquet", storage_options=options),
         lambda: check(f"{url}-absent/labels.csv", storage_options=options),

@@ -8,12 +8,10 @@ from pathlib import Path
 
 import fsspec
 import numpy as np
-import pyarrow as pa
 import pytest
-from fsspec.implementations.memory import MemoryFileSystem
 
 from dkmeans.errors import DkmeansError, InputError
-from dkmeans.io.outputs.staging import Staging
+from dkmeans.io.outputs.staging import LocalStaging
 from tests.io.writing import SUFFIXES, begin, check, labels_in, rows_of, write, write_runs
 
 OLD, NEW = [1, 1, 1], [0, 1, 2, 3, 4, 5]
@@ -94,7 +92,7 @@ def test_a_killed_workers_file_does_not_reach_the_output(tmp_path):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_the_next_writer_clears_up_and_the_abandoned_one_cannot_commit(folder, suffix):
     path = f"{folder}/labels{suffix}"
-    abandoned = begin(path, rows_of(3), overwrite=True)
+    abandoned = begin(path, rows_of(3), overwrite=True, on_cluster=True)
     receipts = write_runs(abandoned, OLD)
     (staging,) = names_in(folder)
     assert staging.startswith(".dkmeans-")
@@ -141,27 +139,37 @@ def test_an_output_that_appeared_meanwhile_is_not_replaced(tmp_path):
 
 @pytest.mark.parametrize("killed", [False, True])
 @pytest.mark.parametrize("suffix", [".zarr", ".parquet"])
-def test_a_failure_while_swapping_folders_brings_the_old_one_back(folder, suffix, killed, monkeypatch):
-    def failing(function):
-        def call(*args):
-            if str(args[-2]).endswith(("/new", "/new/part-00000002.parquet", "/new/label/c/0")):
-                raise OSError("the disk is full")
-            return function(*args)
+def test_a_failure_while_swapping_folders_brings_the_old_one_back(tmp_path, suffix, killed, monkeypatch):
+    def failing(origin, target, replace=os.replace):
+        if str(origin).endswith("/new"):
+            raise OSError("the disk is full")
+        replace(origin, target)
 
-        return call
-
-    path = f"{folder}/labels{suffix}"
+    path = tmp_path / f"labels{suffix}"
     write(path, OLD, on_cluster=True)
     with monkeypatch.context() as patch:
-        patch.setattr(os, "replace", failing(os.replace))
-        patch.setattr(MemoryFileSystem, "cp_file", failing(MemoryFileSystem.cp_file))
+        patch.setattr(os, "replace", failing)
         if killed:
-            patch.setattr(Staging, "discard", lambda self: None)
+            patch.setattr(LocalStaging, "discard", lambda self: "")
         with pytest.raises(DkmeansError, match=f"labels{suffix}: the disk is full"):
             write(path, NEW, overwrite=True, on_cluster=True)
     if killed:
-        with pytest.raises((OSError, ValueError, pa.ArrowException)):
-            labels_in(path)
+        assert not path.exists()
         begin(path, rows_of(6), overwrite=True).staging.discard()
     assert labels_in(path) == OLD
-    assert names_in(folder) == [f"labels{suffix}"]
+    assert os.listdir(tmp_path) == [path.name]
+
+
+def test_without_a_cluster_drafts_lie_on_the_scratch_disk_while_it_has_room(tmp_path, monkeypatch):
+    folder = f"memory://{uuid.uuid4().hex}"
+    writer, usage = check(f"{folder}/labels.csv", rows_of(6)), shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=n_free))
+    n_free, receipts = 1 << 40, []
+    writer.begin(rows_of(6)._source(quiet=True), False, str(tmp_path))
+    for index, labels in enumerate([NEW[:2], NEW[2:]]):
+        receipts.append(writer.write(index, None, [[np.array(labels, np.int32)]]))
+        assert (len(list(tmp_path.glob("*/*"))), len(names_in(folder))) == (1, index)
+        n_free = 1 << 38
+    writer.commit(receipts)
+    assert labels_in(f"{folder}/labels.csv") == NEW
+    assert (names_in(folder), os.listdir(tmp_path)) == (["labels.csv"], [])

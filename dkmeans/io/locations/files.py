@@ -1,25 +1,49 @@
-"""Reads and atomically writes small files by path or URL, and checks a place before any output.
+"""Reads and atomically writes files by path or URL.
 
-Models, checkpoints and reports are such files.
+Models, checkpoints and reports are such files, and so is each file of a larger output.
 """
 
 from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from io import BytesIO
-from typing import IO
+from typing import IO, Any, cast
 
-from dkmeans.errors import DkmeansError, InputError
-from dkmeans.io.locations.location import Location, Options, PathLike, display, locate, reading, writing
+from dkmeans.errors import InputError
+from dkmeans.io.locations.location import (
+    Location,
+    Options,
+    PathLike,
+    display,
+    is_path,
+    locate,
+    path_text,
+    reading,
+    writing,
+)
+from dkmeans.io.locations.places import already_exists, check_free
+from dkmeans.io.locations.stores import for_each
+from dkmeans.io.locations.uploads import Upload
+from dkmeans.io.locations.waiting import IN_FLIGHT
+
+NewFile = Callable[[Location], AbstractContextManager[IO[bytes]]]
+_MOST_WAITING = 1 << 22  # bytes of small files that are sent together
 
 
-def exists(path: PathLike, storage_options: Options = None) -> bool:
-    location = locate(path, storage_options)
-    with reading(location):
-        return location.kind() is not None
+def path_in(folder: PathLike, name: str) -> PathLike:
+    """Return the path of a name in a folder. That in a `UPath` keeps its storage options."""
+    return folder.joinpath(name) if hasattr(folder, "joinpath") else f"{os.fspath(folder).rstrip('/')}/{name}"
+
+
+def may_hold_credentials(path: Any) -> bool:
+    """Return whether a value is a `UPath` with storage options, or a URL with a password or a signature."""
+    return is_path(path) and (
+        bool(getattr(path, "storage_options", None)) or display(path) != path_text(path)
+    )
 
 
 @contextmanager
@@ -32,12 +56,12 @@ def opened(path: PathLike, storage_options: Options = None) -> Iterator[IO[bytes
         if kind == "directory":
             raise InputError(f"{location.name} is a folder, not a file.")
         stream = location.open()
-    with stream:
-        try:
+    try:
+        with stream:  # a remote one raises here the failure of a read, whatever its reader made of that
             yield stream
-        except OSError:
-            with reading(location):
-                raise
+    except OSError:
+        with reading(location):
+            raise
 
 
 def read_rest(stream: IO[bytes], limit: int, name: str) -> bytes:
@@ -53,50 +77,92 @@ def read_rest(stream: IO[bytes], limit: int, name: str) -> bytes:
     return bytes(data)
 
 
-def read_bytes(path: PathLike, *, limit: int, storage_options: Options = None) -> bytes:
-    """Read a whole file, and refuse one of more than `limit` bytes."""
-    with opened(path, storage_options) as stream:
-        return read_rest(stream, limit, display(path))
-
-
 @contextmanager
-def replacing(path: PathLike, storage_options: Options = None) -> Iterator[IO[bytes]]:
-    """Open a stream whose content replaces the file in one step, if the block ends well.
+def replacing(
+    path: PathLike, storage_options: Options = None, *, overwrite: bool = True
+) -> Iterator[IO[bytes]]:
+    """Open a seekable stream whose content becomes the file in one step, if the block ends well.
 
     The file's folder is created.
     """
     location = locate(path, storage_options)
     with writing(location):
-        if not location.is_local:
-            yield (buffer := BytesIO())
-            location.fs.pipe_file(location.path, buffer.getvalue())
+        if location.is_local:
+            target = replace(location, path=os.path.realpath(location.path))
+            os.makedirs(os.path.dirname(target.path), exist_ok=True)
+            with new_file(target, overwrite=overwrite, durable=True) as stream:
+                yield stream
             return
-        target = location.at(os.path.realpath(location.path))
-        os.makedirs(os.path.dirname(target.path), exist_ok=True)
-        with new_file(target, durable=True) as stream:
-            yield stream
+        yield (buffer := BytesIO())
+        if not overwrite:  # not every store can refuse the upload itself
+            check_free(location, overwrite)
+        with new_file(location, overwrite=overwrite) as stream:
+            stream.write(buffer.getbuffer())
 
 
-def write_atomic(path: PathLike, data: bytes, *, storage_options: Options = None) -> None:
-    """Replace a file's content in one step."""
-    with replacing(path, storage_options) as stream:
+def write_atomic(
+    path: PathLike, data: bytes, *, storage_options: Options = None, overwrite: bool = True
+) -> None:
+    """Give a file its content in one step."""
+    with replacing(path, storage_options, overwrite=overwrite) as stream:
         stream.write(data)
 
 
 @contextmanager
-def new_file(location: Location, *, durable: bool = False) -> Iterator[IO[bytes]]:
+def new_file(location: Location, *, overwrite: bool = True, durable: bool = False) -> Iterator[IO[bytes]]:
     """Open a stream whose file appears only if the block ends well."""
-    if not location.is_local:
-        remote = location.fs.open(location.path, "wb", autocommit=False)
-        try:
-            yield remote
-            remote.close()
-            remote.commit()
-        except BaseException:
-            with suppress(Exception):
-                remote.discard()
-            raise
+    if location.is_local:
+        with _new_local_file(location, overwrite, durable) as stream:
+            yield stream
         return
+    with _uploading(location) as upload:
+        yield cast(IO[bytes], upload)
+        try:
+            upload.finish(overwrite)
+        except FileExistsError:
+            raise already_exists(location) from None
+
+
+@contextmanager
+def new_files() -> Iterator[NewFile]:
+    """Yield a function like `new_file`, for many files. All are there once the block has ended.
+
+    Small remote ones wait for each other, and are then sent side by side.
+    """
+    waiting: list[Upload] = []
+
+    @contextmanager
+    def one(location: Location) -> Iterator[IO[bytes]]:
+        if location.is_local:
+            with new_file(location) as stream:
+                yield stream
+            return
+        with _uploading(location) as upload:
+            yield cast(IO[bytes], upload)
+            if upload.has_begun:
+                upload.finish()
+            else:
+                waiting.append(upload)
+        if len(waiting) >= IN_FLIGHT or sum(each.tell() for each in waiting) >= _MOST_WAITING:
+            for_each(Upload.finish, waiting)
+            waiting.clear()
+
+    yield one
+    for_each(Upload.finish, waiting)
+
+
+@contextmanager
+def _uploading(location: Location) -> Iterator[Upload]:
+    upload = Upload(location)
+    try:
+        yield upload
+    except BaseException:
+        upload.abort()
+        raise
+
+
+@contextmanager
+def _new_local_file(location: Location, overwrite: bool, durable: bool) -> Iterator[IO[bytes]]:
     temporary = os.path.join(os.path.dirname(location.path), f".{uuid.uuid4().hex}.partial")
     try:
         with open(temporary, "xb") as stream:
@@ -104,80 +170,20 @@ def new_file(location: Location, *, durable: bool = False) -> Iterator[IO[bytes]
             if durable:
                 stream.flush()
                 os.fsync(stream.fileno())
-        os.replace(temporary, location.path)
+        rename_file(temporary, location, overwrite)
     finally:
         with suppress(FileNotFoundError):
             os.unlink(temporary)
 
 
-def check_new_file(
-    path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike], storage_options: Options = None
-) -> None:
-    """Refuse a place where one file cannot, or must not, be written."""
-    location = locate(path, storage_options)
-    if check_place(location, overwrite=overwrite, inputs=inputs) == "directory":
-        raise InputError(f"{location.name} is a folder. Give the name of a file.")
-
-
-def check_place(location: Location, *, overwrite: bool, inputs: Iterable[PathLike]) -> str | None:
-    """Refuse the input, an existing output and an unwritable place. Return the kind of what is there."""
-    for source in inputs:
-        _check_apart(locate(location.url) if location.chain else location, os.fspath(source))
-    try:
-        with writing(location):
-            kind = check_free(location, overwrite)
-            _probe(location)
-    except DkmeansError as error:
-        raise InputError(str(error)) from None
-    return kind
-
-
-def check_free(location: Location, overwrite: bool) -> str | None:
-    """Refuse an existing output unless it may be replaced. Return the kind of what is there."""
-    if (kind := location.kind()) is not None and not overwrite:
-        raise InputError(f"{location.name} already exists. Use overwrite=True (--overwrite) to replace it.")
-    return kind
-
-
-def _check_apart(output: Location, source: str) -> None:
-    if output.is_local == ("://" in source and not source.startswith(("file://", "local://"))):
-        return
-    if output.is_local:
-        ours, theirs = os.path.realpath(output.path), os.path.realpath(locate(source).path)
-        with suppress(OSError):
-            if os.path.samefile(ours, theirs):  # hard links, and file systems that ignore case
-                ours = theirs
-    elif source.partition("://")[0] in _protocols(output):
-        ours, theirs = output.path, output.fs._strip_protocol(source)
-    else:
-        return
-    ours, theirs = (path.replace(os.sep, "/").rstrip("/") + "/" for path in (ours, theirs))
-    if ours.startswith(theirs) or theirs.startswith(ours):
-        relation = "is" if ours == theirs else "lies inside" if ours.startswith(theirs) else "holds"
-        raise InputError(
-            f"the output {output.name} {relation} the input {display(source)}, and input is never "
-            "overwritten or changed. Choose another place."
-        )
-
-
-def _protocols(location: Location) -> tuple[str, ...]:
-    protocol = location.fs.protocol
-    return (protocol,) if isinstance(protocol, str) else tuple(protocol)
-
-
-def _probe(location: Location) -> None:
-    """Check that a place is writable by writing a file beside it, as nothing else can tell."""
-    name = f".{uuid.uuid4().hex}.partial"
-    if not location.is_local:
-        probe = f"{location.path.rpartition('/')[0]}/{name}"
-        location.fs.pipe_file(probe, b"")
-        location.fs.rm_file(probe)
-        return
-    target = os.path.realpath(location.path)
-    if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
-        raise InputError(f"{location.name} is not an ordinary file. Choose another place.")
-    folder = os.path.dirname(target)
-    if not os.path.isdir(folder):
-        raise InputError(f"cannot write {location.name}: there is no folder {folder}. Create it first.")
-    with open(os.path.join(folder, name), "xb"):
-        os.unlink(os.path.join(folder, name))
+def rename_file(path: str, target: Location, overwrite: bool) -> None:
+    """Give a local file another name in one step. Without `overwrite`, refuse a name that is taken."""
+    if not overwrite:
+        try:
+            os.link(path, target.path)  # unlike renaming, it never replaces
+        except OSError:  # the name is taken, or the file system has no links
+            check_free(target, overwrite)
+        else:
+            os.unlink(path)
+            return
+    os.replace(path, target.path)

@@ -27,7 +27,9 @@ def centers_suffix(path: PathLike) -> str:
     )
 
 
-def save_centers(centers: Array, names: Sequence[str], path: PathLike, storage_options: Options) -> None:
+def save_centers(
+    centers: Array, names: Sequence[str], path: PathLike, storage_options: Options, overwrite: bool
+) -> None:
     """Write the centres in the format that the path's suffix names.
 
     Row k is the centre of cluster k, and reads back to the same bits.
@@ -38,7 +40,7 @@ def save_centers(centers: Array, names: Sequence[str], path: PathLike, storage_o
     from dkmeans.io.outputs.labels.csv_file import save_csv
 
     suffix = centers_suffix(path)
-    with replacing(path, storage_options) as file:
+    with replacing(path, storage_options, overwrite=overwrite) as file:
         if suffix == ".npy":
             np.save(file, np.ascontiguousarray(centers, "<f8"))
             return

@@ -18,10 +18,9 @@ from typing import IO, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dkmeans.io.locations.files import new_file
 from dkmeans.io.locations.location import Location, reading, writing
+from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.outputs.clusters.ordering import key_of, table_order
-from dkmeans.io.outputs.moving import remove
 from dkmeans.io.outputs.staging import Staging
 
 _FAN_IN = 64  # at least so many drafts are merged at once, if their rows are short
@@ -55,7 +54,7 @@ class Drafts:
         table, found = _sorted(tables), {}
         cuts = [*np.searchsorted(table["cluster"].to_numpy(), first_clusters).tolist(), len(table)]
         number, step = _new_number(), self._page_rows(table)
-        with writing(self.staging.target), new_file(self.staging.draft(number)) as file:
+        with writing(self.staging.target), self.staging.new_draft(number) as file:
             for at in np.flatnonzero(np.diff(cuts)).tolist():
                 found[at] = _append(file, number, table[cuts[at] : cuts[at + 1]].to_batches(step))
         return found
@@ -68,9 +67,8 @@ class Drafts:
         queue, given, room = deque(inputs), {pages.draft for pages in inputs}, self.n_bytes // 2
 
         def remove_spent(merged: Iterable[Pages]) -> None:
-            with writing(self.staging.target):
-                for number in {pages.draft for pages in merged} - given:  # a task may run again
-                    remove(self.staging.draft(number))
+            with writing(self.staging.target):  # not those that were given, as a task may run again
+                self.staging.remove_drafts({pages.draft for pages in merged} - given)
 
         while len(queue) > 2 and (excess := sum(pages.largest for pages in queue) - room) > 0:
             group = [queue.popleft(), queue.popleft()]
@@ -90,7 +88,7 @@ class Drafts:
                 yield from table.to_batches(self._page_rows(table))
 
         number = _new_number()
-        with writing(self.staging.target), new_file(self.staging.draft(number)) as file:
+        with writing(self.staging.target), self.staging.new_draft(number) as file:
             return _append(file, number, pages())
 
     def _merge(self, inputs: Sequence[Pages]) -> Iterator[pa.Table]:
@@ -102,10 +100,16 @@ class Drafts:
         enough = min(self.n_bytes // 2, max(_MERGE_BYTES, 2 * sum(pages.largest for pages in inputs)))
         waiting: list[tuple[tuple[int, ...], int, int]] = [((), at, 0) for at in range(len(inputs))]
         files, held, n_new = [self.staging.draft(pages.draft) for pages in inputs], [], 0
+        # Every input's first page is needed before any row is final, so remote ones come side by side.
+        remote = [at for at, file in enumerate(files) if not file.is_local]
+        fetched = side_by_side(lambda at: self._load(files[at], *inputs[at].offsets[:2]), remote)
+        first_pages = dict(zip(remote, fetched, strict=True))
+        del fetched
         while waiting:
             _, at, page = heapq.heappop(waiting)
             offsets = inputs[at].offsets
-            held.append(self._load(files[at], offsets[page], offsets[page + 1]))
+            span = offsets[page : page + 2]
+            held.append(first_pages.pop(at) if at in first_pages else self._load(files[at], *span))
             n_new += offsets[page + 1] - offsets[page]
             if page + 2 < len(offsets):
                 heapq.heappush(waiting, (key_of(held[-1], -1), at, page + 1))
@@ -124,7 +128,7 @@ class Drafts:
                 with pa.OSFile(draft.path) as file:
                     data = file.read_at(stop - start, start)
             else:
-                data = draft.fs.cat_file(draft.path, start=start, end=stop)
+                data = draft.call("cat_file", draft.path, start=start, end=stop)
             return pa.ipc.open_stream(data).read_all()
 
     def _page_rows(self, table: pa.Table) -> int:

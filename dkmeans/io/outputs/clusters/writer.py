@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import groupby, islice, pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -17,21 +18,23 @@ from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Pick
 from dkmeans.io.dataset import Dataset
-from dkmeans.io.locations.files import check_place
+from dkmeans.io.locations.files import NewFile, new_file, new_files
 from dkmeans.io.locations.location import Location, Options, PathLike, locate, reading, writing
+from dkmeans.io.locations.places import check_place, output_files
 from dkmeans.io.outputs.clusters.drafts import Drafts, Pages
 from dkmeans.io.outputs.clusters.features import Features
 from dkmeans.io.outputs.clusters.ordering import check_sortable, places, row_numbers
 from dkmeans.io.outputs.labels.naming import beside
 from dkmeans.io.outputs.labels.parquet import check_types, save_parquet
-from dkmeans.io.outputs.staging import Staging, make_folder
-from dkmeans.io.source import RawBlock, ReadPlan, Source
+from dkmeans.io.outputs.staging import Staging, staging_for
+from dkmeans.io.source import RawBlock, ReadPlan, ScratchDir, Source
 
 VERSION_KEY = "dkmeans_clusters_version"
 VERSION = 1
 _OURS = pa.schema({"cluster": pa.int32(), "row": pa.int64(), "distance": pa.float64()})
 _COPIES = 6  # times the bytes of the rows that it sorts, a thread takes in all
 _LEAST_SORTED, _MOST_SORTED = 1 << 20, 1 << 28  # bytes
+_MOST_LISTED = 1000  # files, one request's worth, among which a folder of clusters has one
 _RANGES_PER_RUN, _MOST_RANGES = 4, 1024  # more ranges balance better, but cut the drafts finer
 
 
@@ -50,23 +53,27 @@ def open_cluster_writer(
     `features` are all those of the model, or none.
     """
     target = locate(path, storage_options or dataset._options_for(path))
-    if there := check_place(target, overwrite=overwrite, inputs=[*dataset._paths, *other_inputs]):
-        _check_replaceable(target, there)
+    place = check_place(target, overwrite=overwrite, inputs=[*dataset._paths, *other_inputs], is_folder=True)
+    if place.kind == "directory":
+        _check_replaceable(target)
     kept = dataset._kept_source(keep).kept_schema or pa.schema([])
     check_types(kept)
     check_sortable(kept)
     chosen = Features.of(dataset, features, kept.names) if features else None
-    return ClusterWriter(Staging(target, overwrite), kept, chosen)
+    return ClusterWriter(staging_for(place), kept, chosen)
 
 
-def _check_replaceable(target: Location, kind: str) -> None:
+def _check_replaceable(target: Location) -> None:
     """Refuse to replace a folder that holds other things than clusters.
 
     Labels need a suffix, but here any name will do, so a slip could cost somebody's whole folder.
     """
-    if kind == "directory" and not target.basename.lower().endswith(".parquet"):
+    if not target.basename.lower().endswith(".parquet"):
         with reading(target):
-            names = [path.rstrip("/").rpartition("/")[2] for path in target.fs.ls(target.path, detail=False)]
+            if target.is_local:
+                names = os.listdir(target.path)
+            else:
+                names = [name.partition("/")[0] for name, _ in islice(output_files(target), _MOST_LISTED)]
         if names and not any(re.fullmatch(r"cluster=-?\d+|incomplete-dkmeans.*", name) for name in names):
             raise InputError(
                 f"{target.name} is a folder of other things than clusters, and would be replaced whole. "
@@ -119,7 +126,9 @@ class ClusterWriter:
         self._schema = whole.remove(0).with_metadata({VERSION_KEY: str(VERSION)})
         self._draft_names = whole.names[: len(_OURS) + len(kept) + bool(self._features)]
 
-    def begin(self, n_clusters: int, n_runs: int, room: int) -> None:
+    def begin(
+        self, n_clusters: int, n_runs: int, room: int, on_cluster: bool, scratch_dir: ScratchDir
+    ) -> None:
         """Create the staging folder, and divide the clusters into ranges that are merged separately.
 
         `room` is the bytes that each thread may take.
@@ -128,8 +137,7 @@ class ClusterWriter:
         n_ranges = min(n_clusters, _RANGES_PER_RUN * n_runs, _MOST_RANGES)
         self._first_clusters = [-1, *(n_clusters * at // n_ranges for at in range(n_ranges))]
         with writing(self.staging.target):
-            self.staging.create()
-            make_folder(self.staging.output)
+            self.staging.create(is_folder=True, on_cluster=on_cluster, scratch_dir=scratch_dir)
 
     def draft(self, index: int, blocks: Iterable[tuple[RawBlock, Array, Array]]) -> Drafted:
         """Sort run number `index`, of which each block comes with its labels and distances."""
@@ -172,15 +180,16 @@ class ClusterWriter:
                     n_rows += int(stop - start)
                     yield int(clusters[start]), final[start:stop]
 
-        for cluster, group in groupby(by_cluster(), itemgetter(0)):
-            self._save(cluster, map(itemgetter(1), group))
+        with writing(self.staging.target), new_files() as one_of_many:
+            for cluster, group in groupby(by_cluster(), itemgetter(0)):
+                self._save(cluster, map(itemgetter(1), group), one_of_many)
         return n_rows
 
     def commit(self) -> None:
         """Put the output in place, once all clusters are written."""
-        if not self._run_lengths.any():  # readers need a file to find the columns in
-            self._save(0, [])
         with writing(self.staging.target):
+            if not self._run_lengths.any():  # readers need a file to find the columns in
+                self._save(0, [], new_file)
             self.staging.publish()
 
     def _final(self, table: pa.Table) -> pa.Table:
@@ -189,13 +198,12 @@ class ClusterWriter:
             columns += self._features.unpacked(columns.pop().combine_chunks())
         return pa.Table.from_arrays(columns, schema=self._schema)
 
-    def _save(self, cluster: int, tables: Iterable[pa.Table]) -> None:
-        folder = self.staging.output.child(f"cluster={cluster}")
-        with writing(self.staging.target):
-            if folder.is_local or not folder.fs.async_impl:  # object stores have no folders to make
-                with suppress(FileExistsError):
-                    make_folder(folder)
-            save_parquet(folder.child("part-0.parquet"), self._schema, tables)
+    def _save(self, cluster: int, tables: Iterable[pa.Table], opener: NewFile) -> None:
+        if (folder := self.staging.output.child(f"cluster={cluster}")).is_local:
+            with suppress(FileExistsError):
+                os.mkdir(folder.path)
+        with opener(folder.child("part-0.parquet")) as file:
+            save_parquet(file, self._schema, tables)
 
     def _check_present(self) -> None:
         with writing(self.staging.target):

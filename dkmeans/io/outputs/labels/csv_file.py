@@ -12,7 +12,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow.csv import WriteOptions, write_csv
 
-from dkmeans.io.locations.files import new_file
 from dkmeans.io.outputs.labels.spelling import has_text_form, to_text
 from dkmeans.io.outputs.labels.writer import Writer
 from dkmeans.io.source import Source
@@ -32,13 +31,13 @@ class CsvWriter(Writer):
 
     def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
         """Store one run in a draft that is text already, so that the workers share the formatting."""
-        with new_file(self.staging.draft(index)) as file:
+        with self.staging.new_draft(index) as file:
             for table in tables:
                 _write_rows(table, file)
         return [index]
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
-        with new_file(self.staging.output) as file:
+        with self.staging.new_output() as file:
             _write_header(self.schema.names, file)
             for draft in self.staging.take_drafts(drafts):
                 shutil.copyfileobj(draft, file, 1 << 20)

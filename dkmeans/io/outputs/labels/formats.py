@@ -7,9 +7,9 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, NamedTuple
 
 from dkmeans.errors import InputError
-from dkmeans.io.locations.files import check_place
 from dkmeans.io.locations.location import Options, PathLike, locate
-from dkmeans.io.outputs.staging import Staging
+from dkmeans.io.locations.places import check_place
+from dkmeans.io.outputs.staging import staging_for
 
 if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
@@ -20,10 +20,11 @@ class Format(NamedTuple):
     suffix: str
     writer: str  # in this package, and imported only when it is needed
     may_be_folder: bool
+    is_folder: bool = False  # always
 
 
 FORMATS = (
-    Format(".zarr", "zarr_group:ZarrWriter", may_be_folder=True),
+    Format(".zarr", "zarr_group:ZarrWriter", may_be_folder=True, is_folder=True),
     Format(".parquet", "parquet:ParquetWriter", may_be_folder=True),
     Format(".csv", "csv_file:CsvWriter", may_be_folder=False),
     Format(".npy", "npy:NpyWriter", may_be_folder=False),
@@ -53,10 +54,11 @@ def open_writer(
         raise InputError(
             f"cannot tell in which format to write {target.name}. End its name in one of {SUFFIXES}."
         )
-    there = check_place(target, overwrite=overwrite, inputs=[*dataset._paths, *other_inputs])
-    if there == "directory" and not found.may_be_folder:
+    inputs = [*dataset._paths, *other_inputs]
+    place = check_place(target, overwrite=overwrite, inputs=inputs, is_folder=found.is_folder)
+    if place.kind == "directory" and not found.may_be_folder:
         raise InputError(
             f"{target.name} is a folder, but {found.suffix} labels are a file. Choose another name."
         )
     writer = resolve_name(f"{__package__}.{found.writer}")
-    return writer(Staging(target, overwrite), distance, dataset._kept_source(keep))
+    return writer(staging_for(place), distance, dataset._kept_source(keep))

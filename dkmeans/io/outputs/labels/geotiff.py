@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.gdal_access import open_raster
 from dkmeans.io.locations.files import new_file
-from dkmeans.io.locations.location import require, writing
+from dkmeans.io.locations.location import Location, require, writing
+from dkmeans.io.locations.stores import for_each, store_of
 from dkmeans.io.outputs.labels.geotiff_place import image_of
 from dkmeans.io.outputs.labels.writer import VERSION, VERSION_KEY, Receipt, Writer
-from dkmeans.io.outputs.moving import remove
 from dkmeans.io.source import Source
 
 _TILE = 256
@@ -44,12 +44,11 @@ class GeoTiffWriter(Writer):
 
     def commit(self, receipts: Sequence[Receipt]) -> int:
         n_rows, target = super().commit(receipts), self.staging.target
-        with writing(target):
-            for suffix in _SIDECARS:  # GDAL would show an older file's overviews and statistics
-                if (sidecar := target.at(target.path + suffix)).kind() == "file":
-                    remove(sidecar)
-            if self._aux_xml:
-                target.fs.pipe_file(target.path + _AUX_XML, self._aux_xml)
+        # GDAL would show an older file's overviews and statistics.
+        for_each(_remove_sidecar, [target.at(target.path + suffix) for suffix in _SIDECARS])
+        if self._aux_xml:
+            with writing(sidecar := target.at(target.path + _AUX_XML)), new_file(sidecar) as file:
+                file.write(self._aux_xml)
         return n_rows
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
@@ -59,7 +58,7 @@ class GeoTiffWriter(Writer):
             return
         with tempfile.TemporaryDirectory(prefix="dkmeans-") as folder:  # GDAL seeks as it writes
             self._write(path := os.path.join(folder, "labels.tif"), tables)
-            with open(path, "rb") as whole, new_file(output) as file:
+            with open(path, "rb") as whole, self.staging.new_output() as file:
                 shutil.copyfileobj(whole, file)
 
     def _write(self, path: str, tables: Iterable[pa.Table]) -> None:
@@ -108,6 +107,14 @@ class GeoTiffWriter(Writer):
             "compress": "deflate",
             "bigtiff": "if_safer",
         }
+
+
+def _remove_sidecar(sidecar: Location) -> None:
+    with writing(sidecar):
+        if sidecar.is_local and os.path.isfile(sidecar.path):
+            os.unlink(sidecar.path)
+        elif not sidecar.is_local and store_of(sidecar).is_file(sidecar):
+            store_of(sidecar).remove(sidecar)
 
 
 def _stripes(tables: Iterable[pa.Table], n_pixels: int) -> Iterator[NDArray[np.int32]]:

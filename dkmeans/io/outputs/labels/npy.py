@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from dkmeans.errors import InputError
-from dkmeans.io.locations.files import new_file
 from dkmeans.io.outputs.labels.writer import Writer
 from dkmeans.io.source import Source
 
@@ -26,7 +25,7 @@ class NpyWriter(Writer):
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
         header = {"descr": _DTYPE, "fortran_order": False, "shape": tuple(map(int, shape))}
-        with new_file(self.staging.output) as file:
+        with self.staging.new_output() as file:
             np.lib.format.write_array_header_1_0(file, header)
             for table in self._load_drafts(drafts):
                 file.write(np.asarray(table["label"], _DTYPE).tobytes())

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dkmeans.errors import InputError
 from dkmeans.io.locations.files import new_file
-from dkmeans.io.locations.location import Location
 from dkmeans.io.outputs.labels.writer import VERSION, VERSION_KEY, Writer
-from dkmeans.io.outputs.staging import make_folder
 from dkmeans.io.source import Source
 
 _GROUP_BYTES = 1 << 22
@@ -25,23 +23,25 @@ class ParquetWriter(Writer):
     def _check(self, kept: Source) -> None:
         check_types(self.schema)
 
-    def _prepare(self, source: Source) -> None:
-        if self._on_cluster:
-            make_folder(self.staging.output)
+    @property
+    def _is_folder(self) -> bool:
+        return self._on_cluster
 
     def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
         if not self._on_cluster:
             return super()._store(index, first_row, tables)
         # The number is padded, so that any reader sorts the files right.
-        self._save(self.staging.output.child(f"part-{index:08}.parquet"), tables)
+        with new_file(self.staging.output.child(f"part-{index:08}.parquet")) as file:
+            self._save(file, tables)
         return []
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
         if not self._on_cluster:
-            self._save(self.staging.output, self._load_drafts(drafts))
+            with self.staging.new_output() as file:
+                self._save(file, self._load_drafts(drafts))
 
-    def _save(self, location: Location, tables: Iterable[pa.Table]) -> None:
-        save_parquet(location, self.schema.with_metadata({VERSION_KEY: str(VERSION)}), tables)
+    def _save(self, file: IO[bytes], tables: Iterable[pa.Table]) -> None:
+        save_parquet(file, self.schema.with_metadata({VERSION_KEY: str(VERSION)}), tables)
 
 
 def check_types(schema: pa.Schema) -> None:
@@ -56,28 +56,22 @@ def check_types(schema: pa.Schema) -> None:
             ) from None
 
 
-def save_parquet(location: Location, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
-    """Write tables to one Parquet file, which appears whole or not at all."""
+def save_parquet(file: IO[bytes], schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+    """Write tables as one Parquet file."""
     repetitive = ["label", *(column.name for column in schema if pa.types.is_string(column.type))]
 
-    def write(file: Any, groups: Iterable[pa.Table]) -> None:
-        with pq.ParquetWriter(file, schema, use_dictionary=repetitive) as parquet:
+    def write(sink: Any, groups: Iterable[pa.Table]) -> None:
+        with pq.ParquetWriter(sink, schema, use_dictionary=repetitive) as parquet:
             for group in groups:
                 parquet.write_table(group)
 
     groups = _row_groups(tables)
     first = list(islice(groups, 1))
     if first and first[0].nbytes >= _GROUP_BYTES:
-        with new_file(location) as file:
-            write(file, chain([first.pop()], groups))
-        return
-    # A small file is stored in one step, which is one request to an object store instead of three.
-    write(sink := pa.BufferOutputStream(), chain(first, groups))
-    if location.is_local:
-        with new_file(location) as file:
-            file.write(memoryview(sink.getvalue()))
-    else:
-        location.fs.pipe_file(location.path, sink.getvalue().to_pybytes())
+        write(file, chain([first.pop()], groups))
+    else:  # each of pyarrow's many small writes to a Python file would take the GIL
+        write(sink := pa.BufferOutputStream(), chain(first, groups))
+        file.write(memoryview(sink.getvalue()))
 
 
 def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from dkmeans.errors import DkmeansError, InputError
-from dkmeans.io.locations.files import new_file
 from dkmeans.io.locations.location import writing
 from dkmeans.io.outputs.labels.naming import beside
 from dkmeans.io.outputs.staging import Staging
-from dkmeans.io.source import Source
+from dkmeans.io.source import ScratchDir, Source
 
 VERSION_KEY = "dkmeans_labels_version"
 VERSION = 1
@@ -42,12 +41,12 @@ class Writer(ABC):
         self.schema = _schema(distance, kept.kept_schema or pa.schema([]))
         self._check(kept)
 
-    def begin(self, source: Source, on_cluster: bool) -> None:
+    def begin(self, source: Source, on_cluster: bool, scratch_dir: ScratchDir = None) -> None:
         """Create the staging folder, before any run is written."""
         self._n_rows, self._on_cluster = source.n_rows, on_cluster
         self._grid_shape = source.grid.shape if source.grid else None
         with writing(self.staging.target):
-            self.staging.create()
+            self.staging.create(is_folder=self._is_folder, on_cluster=on_cluster, scratch_dir=scratch_dir)
             self._prepare(source)
 
     def write(self, index: int, first_row: int | None, blocks: Iterable[Sequence[Any]]) -> Receipt:
@@ -92,6 +91,11 @@ class Writer(ABC):
             self.staging.publish()
         return n_rows
 
+    @property
+    def _is_folder(self) -> bool:
+        """Whether the output is a folder at `staging.output`, and not a file from `staging.new_output`."""
+        return False
+
     def _check(self, kept: Source) -> None:  # noqa: B027
         """Refuse what the format cannot hold."""
 
@@ -104,15 +108,15 @@ class Writer(ABC):
 
     @abstractmethod
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
-        """Complete `staging.output`. `shape` is the grid's, or just the number of rows."""
+        """Complete the output. `shape` is the grid's, or just the number of rows."""
 
     def _save_draft(self, number: int, tables: Iterable[pa.Table]) -> int:
-        with new_file(self.staging.draft(number)) as file, pa.ipc.new_stream(file, self.schema) as stream:
+        with self.staging.new_draft(number) as file, pa.ipc.new_stream(file, self.schema) as stream:
             for table in tables:
                 stream.write_table(table)
         return number
 
-    def _load_drafts(self, numbers: Iterable[int]) -> Iterator[pa.Table]:
+    def _load_drafts(self, numbers: Sequence[int]) -> Iterator[pa.Table]:
         for file in self.staging.take_drafts(numbers):
             yield from map(pa.table, pa.ipc.open_stream(file))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import json
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,8 @@ def link_attributes(grid: Grid) -> dict[str, Any]:
     return links
 
 
-def write_coordinates(group: Any, grid: Grid) -> None:
-    """Store each of a grid's coordinates as an array of a Zarr group."""
+def write_coordinates(group: Any, grid: Grid, after_chunk: Callable[[], None]) -> None:
+    """Store each of a grid's coordinates as an array of a Zarr group, a chunk at a time."""
     for name, (dims, values, attributes) in grid.coords.items():
         if _holds_times(values):
             values, attributes = _times_as_numbers(dims, values, attributes)
@@ -47,6 +47,7 @@ def write_coordinates(group: Any, grid: Grid) -> None:
         for box in consecutive_boxes(whole(values.shape), _CHUNK_ELEMENTS):
             chunk = computed(values[box])
             array[box] = np.vectorize(_text, otypes=[object])(chunk) if text else chunk
+            after_chunk()
 
 
 def _holds_times(values: Any) -> bool:

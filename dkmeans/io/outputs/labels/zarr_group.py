@@ -2,10 +2,15 @@
 
 A chunk may have only one writer. Each holds consecutive rows, so a worker stores the chunks that lie within
 its run, and leaves its share of the two at its ends to the client, in drafts named by their first row.
+
+Zarr only encodes: it writes to memory, from where its files are stored as any others. It would ask a remote
+store many times for each, and delete the chunks that hold only the fill value.
 """
 
 from __future__ import annotations
 
+import json
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -14,11 +19,12 @@ import numpy as np
 import pyarrow as pa
 import zarr
 from numpy.typing import NDArray
+from zarr.storage import MemoryStore, StorePath
 
 from dkmeans.errors import DkmeansError
 from dkmeans.io.arrays.boxes import Box, consecutive_shape, shape_of, size_of
-from dkmeans.io.arrays.zarr_access import zarr_store
 from dkmeans.io.counting import over_parts
+from dkmeans.io.locations.files import NewFile, new_files
 from dkmeans.io.outputs.labels.spelling import has_text_form, to_text
 from dkmeans.io.outputs.labels.writer import VERSION, VERSION_KEY, Writer
 from dkmeans.io.outputs.labels.zarr_coordinates import link_attributes, write_coordinates
@@ -29,6 +35,7 @@ _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns":
 _HAS_MISSING = "it has missing values, which a Zarr array of integers or booleans cannot hold"
 _NOT_A_TIME = np.iinfo(np.int64).min
 
+Files = dict[str, Any]  # Zarr's buffers, by their names in the group
 Placed = tuple[int, pa.Table]  # rows, after the number of the first
 
 
@@ -36,6 +43,14 @@ class ZarrWriter(Writer):
     """The writer of labels as a Zarr group, with an array for each column."""
 
     needs_rows = True
+
+    @property
+    def _is_folder(self) -> bool:
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the metadata of the group and its coordinates on the client."""
+        return {**vars(self), "_metadata": {}}
 
     def _check(self, kept: Source) -> None:
         taken = {*kept.grid.dims, *kept.grid.coords} if kept.grid else set()
@@ -55,8 +70,11 @@ class ZarrWriter(Writer):
     def _prepare(self, source: Source) -> None:
         assert source.n_rows is not None
         grid = source.grid or Grid(("row",), (source.n_rows,))
-        group = zarr.create_group(self._group(), zarr_format=3, attributes={VERSION_KEY: VERSION})
-        write_coordinates(group, grid)
+        self._metadata: Files = {}
+        store = MemoryStore(self._metadata)
+        group = zarr.create_group(store, zarr_format=3, attributes={VERSION_KEY: VERSION})
+        with new_files() as new_file:
+            write_coordinates(group, grid, lambda: self._move_chunks(self._metadata, new_file))
         for column in self.schema:
             dtype, attributes = _stored_as(column.type) or (None, {})
             group.create_array(
@@ -68,42 +86,64 @@ class ZarrWriter(Writer):
                 dimension_names=grid.dims,
                 attributes=attributes | link_attributes(grid),
             )
+        self._columns = {
+            n: json.loads(self._metadata[f"{n}/zarr.json"].to_bytes()) for n in self.schema.names
+        }
 
     def _store(self, index: int, first_row: int | None, tables: Iterable[pa.Table]) -> list[int]:
         assert first_row is not None
-        arrays, drafts = self._arrays(), []
-        for row, box, table in _by_chunk(_numbered(tables, first_row), arrays[0]):
-            if len(table) == size_of(box):
-                self._store_chunk(arrays, box, table)
-            else:
-                drafts.append(self._save_draft(row, [table]))
+        files: Files = {}
+        arrays, drafts = self._arrays(files), []
+        with new_files() as new_file:
+            for row, box, table in _by_chunk(_numbered(tables, first_row), arrays[0]):
+                if len(table) == size_of(box):
+                    self._encode(arrays, box, table)
+                    self._move_chunks(files, new_file)
+                else:
+                    drafts.append(self._save_draft(row, [table]))
         return drafts
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
-        arrays = self._arrays()
-        edges = (placed for row in drafts for placed in _numbered(self._load_drafts([row]), row))
-        for row, box, table in _by_chunk(edges, arrays[0]):
-            if len(table) != size_of(box):
-                raise DkmeansError(
-                    f"cannot write {self.staging.target.name}: labels near row {row:,} are lost."
-                )
-            self._store_chunk(arrays, box, table)
-        # xarray warns if this is absent, Zarr that format 3 does not define it.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(self._group(), zarr_format=3)
+        arrays = self._arrays(files := dict(self._metadata))
+        edges = (
+            placed
+            for row, file in zip(drafts, self.staging.take_drafts(drafts), strict=True)
+            for placed in _numbered(map(pa.table, pa.ipc.open_stream(file)), row)
+        )
+        with new_files() as new_file:
+            for row, box, table in _by_chunk(edges, arrays[0]):
+                if len(table) != size_of(box):
+                    raise DkmeansError(
+                        f"cannot write {self.staging.target.name}: labels near row {row:,} are lost."
+                    )
+                self._encode(arrays, box, table)
+                self._move_chunks(files, new_file)
+            # xarray warns if this is absent, Zarr that format 3 does not define it.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                zarr.consolidate_metadata(MemoryStore(files), zarr_format=3)
+            self._move(files, list(files), new_file)
 
-    def _group(self) -> Any:
-        self.staging.output.fs.invalidate_cache()
-        return zarr_store(self.staging.output, read_only=False)
+    def _arrays(self, files: Files) -> list[Any]:
+        store = MemoryStore(files)
+        return [
+            zarr.Array.from_dict(StorePath(store, name), dict(each)) for name, each in self._columns.items()
+        ]
 
-    def _arrays(self) -> list[Any]:
-        store = self._group()
-        return [zarr.open_array(store, path=name, mode="r+", zarr_format=3) for name in self.schema.names]
-
-    def _store_chunk(self, arrays: Sequence[Any], box: Box, table: pa.Table) -> None:
+    def _encode(self, arrays: Sequence[Any], box: Box, table: pa.Table) -> None:
         for array, name, column in zip(arrays, table.column_names, table.columns, strict=True):
             array[box] = self._values(name, column).reshape(shape_of(box))
+
+    def _move_chunks(self, files: Files, new_file: NewFile) -> None:
+        self._move(files, [name for name in files if name.rpartition("/")[2] != "zarr.json"], new_file)
+
+    def _move(self, files: Files, names: Iterable[str], new_file: NewFile) -> None:
+        """Move these files from memory to the staged output."""
+        for name in names:
+            if (location := self.staging.output.child(name)).is_local:
+                os.makedirs(os.path.dirname(location.path), exist_ok=True)
+            with new_file(location) as file:
+                file.write(files.pop(name).to_bytes())
 
     def _values(self, name: str, column: pa.ChunkedArray) -> NDArray[Any]:
         kind = column.type

@@ -1,0 +1,156 @@
+"""Checks the place of an output: that it is free, apart from the input, and writable."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from dkmeans.errors import DkmeansError, InputError, warn
+from dkmeans.io.locations.location import Location, Options, PathLike, display, locate, path_text, writing
+from dkmeans.io.locations.stores import store_of
+from dkmeans.io.locations.waiting import side_by_side
+
+HIDDEN = ".dkmeans-"  # how the names of a writer's own files and folders begin
+
+
+class Place(NamedTuple):
+    """Where an output may go."""
+
+    target: Location
+    kind: str | None  # of what is there: "file" or "directory"
+    overwrite: bool
+    hidden: Location  # the stem of the names that its writer may use for files of its own
+
+    @property
+    def hides_inside(self) -> bool:
+        """Whether those files lie in the output's own folder, as nothing beside it may be written."""
+        return self.hidden.path.startswith(f"{self.target.path}/")
+
+
+def check_new_file(
+    path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike], storage_options: Options = None
+) -> None:
+    """Refuse a place where one file cannot, or must not, be written."""
+    location = locate(path, storage_options)
+    if check_place(location, overwrite=overwrite, inputs=inputs).kind == "directory":
+        raise InputError(f"{location.name} is a folder. Give the name of a file.")
+
+
+def check_place(
+    target: Location, *, overwrite: bool, inputs: Iterable[PathLike], is_folder: bool = False
+) -> Place:
+    """Refuse the input, an existing output and an unwritable place.
+
+    An output that `is_folder` may be the very prefix to which a store's keys are limited.
+    """
+    for source in inputs:
+        _check_apart(locate(target.url) if target.chain else target, path_text(source))
+    try:
+        with writing(target):
+            if target.is_local:
+                return _local_place(target, overwrite)
+            return _remote_place(target, overwrite, is_folder)
+    except DkmeansError as error:
+        raise InputError(str(error)) from None
+
+
+def check_free(target: Location, overwrite: bool, *, may_be_file: bool = True) -> str | None:
+    """Refuse an existing output unless it may be replaced. Return the kind of what is there."""
+    if target.is_local:
+        kind = target.kind()
+    else:  # some stores show a folder for a while after its last file has gone, so files alone count
+        looks = [lambda: may_be_file and store_of(target).is_file(target), lambda: any(output_files(target))]
+        is_file, has_files = side_by_side(lambda look: look(), looks)
+        kind = "directory" if has_files else "file" if is_file else None
+    if kind is not None and not overwrite:
+        raise already_exists(target)
+    return kind
+
+
+def output_files(folder: Location) -> Iterator[tuple[str, int]]:
+    """Yield the relative name and the size of each file in a remote folder, but for writers' own."""
+    return (file for file in store_of(folder).files_in(folder) if not file[0].startswith(HIDDEN))
+
+
+def already_exists(target: Location) -> InputError:
+    return InputError(f"{target.name} already exists. Use overwrite=True (--overwrite) to replace it.")
+
+
+def _check_apart(output: Location, source: str) -> None:
+    if output.is_local == ("://" in source and not source.startswith(("file://", "local://"))):
+        return
+    if output.is_local:
+        ours, theirs = os.path.realpath(output.path), os.path.realpath(locate(source).path)
+        with suppress(OSError):
+            if os.path.samefile(ours, theirs):  # hard links, and file systems that ignore case
+                ours = theirs
+    elif source.partition("://")[0] in _protocols(output):
+        ours, theirs = output.path, output.fs._strip_protocol(source)
+    else:
+        return
+    ours, theirs = (path.replace(os.sep, "/").rstrip("/") + "/" for path in (ours, theirs))
+    if ours.startswith(theirs) or theirs.startswith(ours):
+        relation = "is" if ours == theirs else "lies inside" if ours.startswith(theirs) else "holds"
+        raise InputError(
+            f"the output {output.name} {relation} the input {display(source)}, and input is never "
+            "overwritten or changed. Choose another place."
+        )
+
+
+def _protocols(location: Location) -> tuple[str, ...]:
+    protocol = location.fs.protocol
+    return (protocol,) if isinstance(protocol, str) else tuple(protocol)
+
+
+def _local_place(target: Location, overwrite: bool) -> Place:
+    kind, path = check_free(target, overwrite), os.path.realpath(target.path)
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+        raise InputError(f"{target.name} is not an ordinary file. Choose another place.")
+    folder, name = os.path.split(path)
+    if not os.path.isdir(folder):
+        raise InputError(f"cannot write {target.name}: there is no folder {folder}. Create it first.")
+    with open(probe := os.path.join(folder, f".{uuid.uuid4().hex}.partial"), "xb"):
+        os.unlink(probe)
+    return Place(target, kind, overwrite, target.at(os.path.join(folder, _stem(name)).replace(os.sep, "/")))
+
+
+def _remote_place(target: Location, overwrite: bool, is_folder: bool) -> Place:
+    parent, has_parent, name = target.path.rpartition("/")
+    refusal = None
+    if has_parent or not is_folder:
+        try:
+            beside = target.at(parent + has_parent + _stem(name))
+            return _probed(Place(target, check_free(target, overwrite), overwrite, beside))
+        except PermissionError as error:
+            if not is_folder:
+                raise
+            refusal = error
+    try:
+        kind = check_free(target, overwrite, may_be_file=False)
+    except PermissionError as error:
+        raise refusal or error from None
+    return _probed(Place(target, kind, overwrite, target.child(_stem(name))))
+
+
+def _probed(place: Place) -> Place:
+    """Check that a remote place is writable by writing an empty file, as nothing else can tell."""
+    probe, store = place.hidden.at(f"{place.hidden.path}.probe"), store_of(place.target)
+    try:
+        store.put(probe, b"")
+    except OSError as error:
+        kind = PermissionError if isinstance(error, PermissionError) else OSError
+        raise kind(f"{probe.explain(error)}, on a trial with the empty file {probe.name}") from None
+    try:
+        store.remove(probe)
+    except OSError as error:
+        warn(f"the empty file {probe.name} stays behind, as it cannot be deleted: {probe.explain(error)}.")
+    return place
+
+
+def _stem(name: str) -> str:
+    """A digest stands for the output's name, which may be too long to extend or look like a pattern."""
+    return HIDDEN + hashlib.sha256(os.fsencode(name)).hexdigest()[:12]
