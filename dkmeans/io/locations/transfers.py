@@ -89,9 +89,14 @@ def request(fs: Any, method: str, *arguments: Any, **named: Any) -> Any:
     """Call a method of a file system once."""
     if not (_is_async(fs) and asyncio.iscoroutinefunction(getattr(fs, f"_{method}", None))):
         return getattr(fs, method)(*arguments, **named)
-    n_bytes = sum(len(each) for each in arguments if isinstance(each, bytes | bytearray | memoryview))
+    n_bytes = sum(
+        len(each)
+        for each in (*arguments, named.get("Body"))
+        if isinstance(each, bytes | bytearray | memoryview)
+    )
     n_bytes += (named.get("end", 1 << 27) - named.get("start", 0)) * (method == "cat_file")
-    timeout = 2 * STALL_SECONDS + n_bytes / _SLOWEST if method in _TIMED else None
+    is_timed = method in _TIMED or "Body" in named  # S3's client has no timeout while it sends
+    timeout = 2 * STALL_SECONDS + n_bytes / _SLOWEST if is_timed else None
     return _run(fs, getattr(fs, f"_{method}"), *arguments, timeout=timeout, **named)
 
 
