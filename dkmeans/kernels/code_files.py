@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import re
+import sys
 import tempfile
 import uuid
 from contextlib import suppress
@@ -91,7 +92,7 @@ class CodeFiles:
                     partial.unlink()
 
     def _name(self, key: str) -> str:
-        return f"{self._stem}.{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
+        return f"{self._stem}.{hashlib.sha256(key.encode()).hexdigest()[:12]}.nbc"
 
     def _checksum(self, key: str, content: bytes) -> bytes:
         return hashlib.sha256(self._name(key).encode() + self._source + content).digest()
@@ -99,13 +100,18 @@ class CodeFiles:
 
 @functools.cache
 def _source_digest(module: str) -> bytes:
-    """Return a digest of a module of kernels, and of all those that it imports.
+    """Return a digest of a module, and of all the modules of kernels that it imports.
 
-    It is empty if there is no such module.
+    It is empty for a name in this package that is no module. Any other module without a file gets a random
+    one, so that no other process takes its kernels for its own.
     """
-    path = Path(__file__).parent.joinpath(*module.split(".")[2:]).with_suffix(".py")
+    is_ours = module.startswith("dkmeans.kernels")
+    if is_ours:
+        path = Path(__file__).parent.joinpath(*module.split(".")[2:]).with_suffix(".py")
+    else:
+        path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
     if not path.is_file():
-        return b""
+        return b"" if is_ours else uuid.uuid4().bytes
     source, imported = path.read_text("utf-8"), list[str]()
     for home, names in re.findall(r"^from (dkmeans\.kernels[\w.]*) import (\([^)]*\)|.*)", source, re.M):
         imported += [home, *(f"{home}.{name}" for name in re.findall(r"(?<!as )\b\w+", names))]

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import ModuleType
 from unittest import mock
 
 import pytest
@@ -94,3 +95,19 @@ def test_a_kernel_goes_stale_with_any_module_that_it_imports(tmp_path, monkeypat
 
     assert [name for name in sources if digest(name) == digest(None)] == ["a/other", "b/low", "b/other"]
     code_files._source_digest.cache_clear()
+
+
+def test_a_kernel_outside_the_package_goes_stale_with_its_own_module(tmp_path, monkeypatch):
+    def loaded(source):
+        if source is not None:
+            (tmp_path / "theirs.py").write_text(source)
+        module.__file__ = source and str(tmp_path / "theirs.py")
+        code_files._source_digest.cache_clear()
+        found = (files := CodeFiles("theirs", "name")).load("key")
+        files.save("key", b"code")
+        return found
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "theirs", module := ModuleType("theirs"))
+    sources = "a = 1", "a = 1", "a = 2", None, None
+    assert [*map(loaded, sources)] == [None, b"code", None, None, None]

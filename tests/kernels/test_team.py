@@ -7,7 +7,6 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
-from numba.core.caching import NullCache
 
 from dkmeans.kernels.checks import require
 from dkmeans.kernels.parallel.atomics import fetch_add, pause, read
@@ -29,20 +28,13 @@ def _helpers_end():
         yield
 
 
-def uncached_step(task):
-    """A kernel from outside the package would stay on disk when the board's code changes."""
-    step = parallel(task)
-    step._cache = NullCache()
-    return step
-
-
-@uncached_step
+@parallel
 def count(task, counts, refused):
     require(task != refused)
     fetch_add(counts, task, 1)
 
 
-@uncached_step
+@parallel
 def meet(task, arrived, n_expected, ended):
     """Ends only when so many tasks have begun, so each needs a thread of its own."""
     fetch_add(arrived, 0, 1)
