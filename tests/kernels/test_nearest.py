@@ -15,6 +15,7 @@ from dkmeans.kernels.search.nearest import (
     is_grouped,
     n_lower_bounds,
 )
+from tests.teams import led_team
 
 Rng = np.random.Generator
 
@@ -255,6 +256,51 @@ def test_float32_takes_over_where_codes_cannot_tell_centres_apart(case: str, exp
     search = Search(some_rows(rng, x, 400))
     np.testing.assert_array_equal(search.labels(x), squared_distances(x, search.centers).argmin(axis=1))
     assert list(search._tables) == expected
+    search = Search(search.centers)
+    np.testing.assert_array_equal(search.ranked(x, 3), ranks_of(x, search)[:3])
+    assert list(search._tables) == expected
+
+
+def ranks_of(x: Array, search: Search) -> Array:
+    return np.argsort(squared_distances(x, search.centers) + search.offsets, axis=1, kind="stable").T
+
+
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (3, 20), (33, 9), (17, 500), (130, 127)])
+@pytest.mark.parametrize("case", CASES)
+def test_ranks_are_the_definitions(case: str, d: int, k: int) -> None:
+    """Some centres are equal, some all but equal, and some have an offset that hides their distances."""
+    rng, (make, dtypes) = np.random.default_rng([16, d]), CASES[case]
+    for dtype in dtypes:
+        x = frozen(make(rng, 53, d).astype(dtype))
+        centers = x[rng.integers(len(x), size=k)] * (
+            1 - rng.choice([0, 2.0**-52, 2.0**-24, 0.1], size=(k, 1))
+        )
+        for offsets in None, rng.choice([0, 1e300], size=k), rng.choice([0, np.inf], size=k):
+            order = ranks_of(x, search := Search(centers, offsets=offsets))
+            for n_wanted in {1, min(8, k), k if offsets is None else 1}:
+                np.testing.assert_array_equal(search.ranked(x, n_wanted), order[:n_wanted])
+
+
+@pytest.mark.parametrize(("d", "k"), [(3, 20), (130, 127)])
+def test_threads_share_the_ranks_and_none_is_given_that_is_not_there(d: int, k: int) -> None:
+    rng = np.random.default_rng(17)
+    x, search = frozen(blobs(rng, 2_000_000 // (d * k), d).repeat(5, axis=0)), Search(blobs(rng, k, d))
+    with led_team(3):
+        np.testing.assert_array_equal(search.ranked(x, 4), ranks_of(x[::5], search)[:4].repeat(5, axis=1))
+    assert search.ranked(x[:0], 4).shape == (4, 0)
+    for rows, n_wanted in (x, 0), (x, k + 1), (x[:, 1:], 1):
+        with pytest.raises(IndexError, match="too few, or for other rows"):
+            search.ranked(rows, n_wanted)
+
+
+@pytest.mark.parametrize("d", [1, 4, 7, 130])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_own_distances_are_added_from_column_to_column(d: int, dtype: type) -> None:
+    rng = np.random.default_rng(18)
+    x, centers = frozen(blobs(rng, 23, d).astype(dtype)), blobs(rng, 5, d)
+    labels = rng.integers(5, size=23, dtype=np.int32)
+    expected = squared_distances(x, centers)[np.arange(23), labels]
+    np.testing.assert_array_equal(Search(centers).own_distances(x, labels), expected)
 
 
 @pytest.mark.parametrize(("d", "k"), [(3, 1), (5, 18), *GROUPED[1:4]])

@@ -38,6 +38,17 @@ def test_labels_follow_the_definition_through_near_ties_and_moves(size, has_offs
     assert skipped or size < 1 or shift
 
 
+@pytest.mark.parametrize("size", [1e-170, 1, 1e153])
+@pytest.mark.parametrize("offset", [0, 1, 1e20, np.inf])
+def test_nearest_centres_are_ranked_by_the_definition_among_many_ties(size, offset):
+    rng = np.random.default_rng(1)
+    x, centers = (size * rng.choice([0, 0, 0, 1, 1 + 2**-52], (n, 12)) for n in (60, 21))
+    offsets = rng.choice([0, offset * size * size], 21)
+    order = defined(x, centers, offsets).argsort(axis=1, kind="stable").T
+    for n_wanted in 1, 2, 8, 21:
+        assert np.array_equal(Search(centers, offsets=offsets).ranked(Csr.of(x), n_wanted), order[:n_wanted])
+
+
 def test_ranks_are_lexicographic():
     x = np.random.default_rng(0).choice([0, 0, 0, 1, -1, 2.5, -1e-320], (400, 4))
     assert np.array_equal(Csr.of(x).ranks(), np.unique(x, axis=0, return_inverse=True)[1].ravel())

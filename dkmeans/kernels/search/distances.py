@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require, require_indices
@@ -10,15 +11,16 @@ from dkmeans.kernels.jit import inner, kernel
 from dkmeans.kernels.simd import (
     get,
     if_less,
+    intrinsic,
+    lane,
     least,
     lesser,
     load,
-    not_above,
     prefetch,
     put,
+    shuffle,
     splat,
     sqrt,
-    trailing_zeros,
     widen,
 )
 
@@ -48,6 +50,26 @@ def nearest_center(x: Array, i: int, centers: Array, offsets: Array) -> int:
     return label
 
 
+@inner
+def _four_squares(x: Array, start: int, centers: Array, center_start: int) -> Any:
+    difference = widen(load(x, start, 4)) - load(centers, center_start, 4)
+    return difference * difference
+
+
+@intrinsic
+def _transposed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Return the columns of the matrix whose rows are these vectors of four lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        even = [shuffle(builder, args[at], args[at + 1], [0, 4, 2, 6]) for at in (0, 2)]
+        odd = [shuffle(builder, args[at], args[at + 1], [1, 5, 3, 7]) for at in (0, 2)]
+        halves = [0, 1, 4, 5], [2, 3, 6, 7]
+        columns = [shuffle(builder, upper, lower, half) for half in halves for upper, lower in (even, odd)]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(a, 4)(a, a, a, a), emit
+
+
 @kernel
 def own_distances(x: Array, centers: Array, labels: Array) -> Array:
     """Return each row's squared distance from the centre that its label names."""
@@ -55,10 +77,20 @@ def own_distances(x: Array, centers: Array, labels: Array) -> Array:
     require_indices(labels, len(x), 0, len(centers))
     n, d = x.shape
     out = np.empty(n)
-    for i in range(0, n - 3, 4):  # four independent sums hide the latency of an addition
+    for i in range(0, n - 3, 4):  # a row in each lane, since its sum must go from column to column
         k0, k1, k2, k3 = labels[i] * d, labels[i + 1] * d, labels[i + 2] * d, labels[i + 3] * d
-        s0 = s1 = s2 = s3 = 0.0
-        for j in range(d):
+        sums = splat(0.0, 4)
+        for j in range(0, d - 3, 4):
+            prefetch(x, (i + 4) * d + 4 * j)
+            a, b, c, e = _transposed(
+                _four_squares(x, i * d + j, centers, k0 + j),
+                _four_squares(x, (i + 1) * d + j, centers, k1 + j),
+                _four_squares(x, (i + 2) * d + j, centers, k2 + j),
+                _four_squares(x, (i + 3) * d + j, centers, k3 + j),
+            )
+            sums = sums + a + b + c + e
+        s0, s1, s2, s3 = lane(sums, 0), lane(sums, 1), lane(sums, 2), lane(sums, 3)
+        for j in range(d & ~3, d):
             e0 = get(x, i * d + j) - get(centers, k0 + j)
             e1 = get(x, (i + 1) * d + j) - get(centers, k1 + j)
             e2 = get(x, (i + 2) * d + j) - get(centers, k2 + j)
@@ -114,55 +146,6 @@ def _pad(offsets: Array, added: Array) -> None:
     """Copy the offsets to `added`, with infinity for the padding of `by_column`, so no row goes there."""
     for k in range(len(added)):
         put(added, k, get(offsets, k) if k < len(offsets) else np.inf)
-
-
-@kernel
-def nearest_few(x: Array, columns: Array, offsets: Array, n_wanted: int) -> Array:
-    """Return each row's nearest centres by squared distance plus offset.
-
-    The result is (n_wanted, rows), the nearest first.
-    """
-    _require_columns(x, columns, len(offsets))
-    require(0 < n_wanted <= len(offsets))
-    out, added = np.zeros((n_wanted, len(x)), np.int32), np.empty(16 * len(columns))
-    scores, best, chosen = np.empty(16), np.empty(n_wanted), np.zeros(n_wanted, np.int32)
-    _pad(offsets, added)
-    for i in range(len(x)):
-        best.fill(np.inf)
-        for k in range(0, len(added), 16):
-            some = sixteen_distances(x, i, columns, k) + load(added, k, 16)
-            put(scores, 0, some)
-            left = not_above(some, splat(get(best, n_wanted - 1), 16))
-            while left:
-                place = trailing_zeros(left)
-                left &= left - 1
-                score, at = scores[place], n_wanted - 1
-                if score < get(best, at):
-                    while at and score < get(best, at - 1):
-                        put(best, at, get(best, at - 1))
-                        put(chosen, at, get(chosen, at - 1))
-                        at -= 1
-                    put(best, at, score)
-                    put(chosen, at, k + place)
-        for at in range(n_wanted):
-            put(out, at * len(x) + i, get(chosen, at))
-    return out
-
-
-@kernel
-def least_other_distances(x: Array, columns: Array, offsets: Array, labels: Array) -> Array:
-    """Return each row's least squared distance plus offset, over the centres other than its own."""
-    _require_columns(x, columns, len(offsets))
-    require_indices(labels, len(x), 0, len(offsets))
-    out, added = np.empty(len(x)), np.empty(16 * len(columns))
-    _pad(offsets, added)
-    for i in range(len(x)):
-        added[labels[i]] = np.inf
-        other = splat(np.inf, 16)
-        for k in range(0, len(added), 16):
-            other = lesser(sixteen_distances(x, i, columns, k) + load(added, k, 16), other)
-        out[i], added[labels[i]] = least(other), offsets[labels[i]]
-    return out
 
 
 @kernel

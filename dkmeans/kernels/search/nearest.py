@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,27 +16,20 @@ from dkmeans.csr import Csr, Matrix
 from dkmeans.kernels.checks import require
 from dkmeans.kernels.parallel.board import parallel
 from dkmeans.kernels.parallel.team import board_for
-from dkmeans.kernels.search import hamerly, pieces, yinyang
+from dkmeans.kernels.search import hamerly, pieces, ranks, yinyang
 from dkmeans.kernels.search.codes import make_panels
-from dkmeans.kernels.search.distances import (
-    all_distances,
-    by_column,
-    least_other_distances,
-    nearest_few,
-    own_distances,
-)
+from dkmeans.kernels.search.distances import all_distances, by_column, own_distances
 from dkmeans.kernels.search.dots import MOST_CODED_COLUMNS, PANEL
 from dkmeans.kernels.search.group_bounds import GROUP_STEP, unpack_all
 from dkmeans.kernels.simd import LANES
 from dkmeans.kernels.sparse import nearest as sparse_nearest
 from dkmeans.kernels.stack import Stack
 
-_NO_DRIFTS, _NONE_BARRED = np.empty(0, np.float32), frozen(np.empty((0, 0), np.int32))
+_NO_DRIFTS = np.empty(0, np.float32)
 ROUGHNESS = 2.0**-16  # of the squared distance itself; see docs/internals/rounding-bound.md
 _TASK_VALUES = 1 << 14  # of the centres, whose drifts one task finds
 _PIECE_WORK = 1 << 21  # multiply-adds, if no bound held; a smaller piece is not worth a task
 _FEWEST_ROWS = 256  # in a piece, which share the loading of the centres
-_MOST_FILTERED = 8  # of a row's nearest centres. For more, measuring all costs less than a search for each
 _MOST_COLUMNS = 2**18  # as far as the proof in docs/internals/rounding-bound.md reaches
 
 
@@ -227,13 +220,21 @@ class Search:
         self.update(x, bounds, None)
         return bounds.labels
 
-    def ranked(self, x: Matrix, n_wanted: int, known: Sequence[Array] = ()) -> Array:
-        """Return each row's nearest centres as (n_wanted, rows), the nearest first. Some may be `known`."""
-        if not isinstance(x, Csr) and (n_wanted > _MOST_FILTERED or not is_grouped(*self.centers.shape)):
-            return nearest_few(x, self._columns, self.offsets, n_wanted)
-        found = np.empty((n_wanted, len(x)), np.int32)
-        for at in range(n_wanted):
-            found[at] = known[at] if at < len(known) else self._nearest_but(x, found[:at])
+    def ranked(self, x: Matrix, n_wanted: int) -> Array:
+        """Return each row's nearest centres as (n_wanted, rows), the nearest first."""
+        if x.shape[1] != self.centers.shape[1] or not 0 < n_wanted <= len(self.centers):
+            raise IndexError("these centres are too few, or for other rows")
+        if isinstance(x, Csr):
+            return sparse_nearest.rank(x.arrays, self.sparse_table, self.offsets, n_wanted)
+        stack, found = Stack([x]), np.empty((n_wanted, len(x)), np.int32)
+        if not is_grouped(*self.centers.shape):
+            board, parts, like = self._cut(stack)
+            ranks.by_definition(board, len(parts), (parts, like, self.centers, self.offsets, found))
+            return found
+        stack, shift = self._with_shift(stack)
+        board, parts, like = self._cut(stack)
+        for table in self._tables_for(parts):
+            ranks.by_filter(board, len(parts), (parts, like, shift, table, found))
         return found
 
     def own_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
@@ -256,59 +257,64 @@ class Search:
 
     def other_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:
         """Return each row's least squared distance plus offset, over the centres other than its own."""
-        if not isinstance(x, Csr) and not is_grouped(*self.centers.shape):
-            return least_other_distances(x, self._columns, self.offsets, labels)
         if len(self.centers) == 1:
             return np.full(len(x), np.inf)
-        others = self._nearest_but(x, labels[None])
+        first, second = self.ranked(x, 2)
+        others = np.where(first == labels, second, first)
         return self.own_distances(x, others, exact) + self.offsets[others]
-
-    def _nearest_but(self, x: Matrix, barred: Array) -> Array:
-        """Return each row's nearest centre that is not among its `barred`, which is (any number, rows)."""
-        bounds = Bounds.blank(len(x), len(self.centers), 0 if isinstance(x, Csr) else GROUP_STEP)
-        self._update(x, bounds, _NO_DRIFTS, frozen(barred))
-        return bounds.labels
 
     def update(self, x: Matrix | Stack, bounds: Bounds, drifts: Array | None) -> tuple[Array, int]:
         """Bring `bounds` up to date; without `drifts` they are made anew.
 
         Returns (row, old label, new label) for each change of label, and the number of distances evaluated.
         """
-        return self._update(x, bounds, _NO_DRIFTS if drifts is None else drifts, _NONE_BARRED)
-
-    def _update(self, x: Matrix | Stack, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
-        self._check(x, bounds, drifts, barred)
+        drifts = _NO_DRIFTS if drifts is None else drifts
+        self._check(x, bounds, drifts)
         if not isinstance(x, Csr):
-            return self._update_dense(x if isinstance(x, Stack) else Stack([x]), bounds, drifts, barred)
+            return self._update_dense(x if isinstance(x, Stack) else Stack([x]), bounds, drifts)
         moves, scale = np.empty((len(x) + 1, 2), np.int32), 1.0 if self._frame is None else self._frame.scale
-        known = x.arrays, self.sparse_table, self.offsets, barred, scale, drifts
+        known = x.arrays, self.sparse_table, self.offsets, scale, drifts
         n_moves, n_distances = sparse_nearest.assign(*known, bounds.labels, bounds.first, moves)
         return np.column_stack([moves[:n_moves], bounds.labels[moves[:n_moves, 0]]]), n_distances
 
-    def _update_dense(self, x: Stack, bounds: Bounds, drifts: Array, barred: Array) -> tuple[Array, int]:
-        (k, d), short = self.centers.shape, self.frame.short_shift if x.dtype == np.float32 else None
-        x, shift = (x.as_type(np.float64), self.frame.long_shift) if short is None else (x, short)
-        board, like = board_for(len(x) * (k * (d + 4) / 32 + 2)), frozen(np.empty((0, d), x.dtype))
-        parts = pieces.cut(board, x.table, max(_FEWEST_ROWS, _PIECE_WORK // (k * (d + 4) + 64)))
+    def _update_dense(self, x: Stack, bounds: Bounds, drifts: Array) -> tuple[Array, int]:
+        x, shift = self._with_shift(x)
+        board, parts, like = self._cut(x)
         moves = np.empty((len(x) + len(parts), 2), np.int32)
         if not bounds.lower.shape[1]:
             known = like, self.centers, self.offsets, shift, *self._table(None), drifts
             hamerly.assign(board, len(parts), (parts, *known, bounds.labels, bounds.first, moves))
             return pieces.collect(board, parts, moves, bounds.labels)
-        width = _width(k, bounds.lower.shape[1])
-        rows = yinyang.Rows(like, shift, barred, bounds.labels, bounds.first, bounds.lower, width)
-        for coded in (codes_pay(k, d), False):
-            if (parts[:, pieces.NEXT] < parts[:, pieces.STOP]).any():
-                yinyang.assign(board, len(parts), (parts, rows, self._table(coded), drifts, moves))
+        width = _width(len(self.centers), bounds.lower.shape[1])
+        rows = yinyang.Rows(like, shift, bounds.labels, bounds.first, bounds.lower, width)
+        for table in self._tables_for(parts):
+            yinyang.assign(board, len(parts), (parts, rows, table, drifts, moves))
         return pieces.collect(board, parts, moves, bounds.labels)
 
-    def _check(self, x: Matrix | Stack, bounds: Bounds, drifts: Array, barred: Array) -> None:
+    def _with_shift(self, x: Stack) -> tuple[Stack, Array]:
+        """Return the rows and the frame's shift in one type."""
+        short = self.frame.short_shift if x.dtype == np.float32 else None
+        return (x.as_type(np.float64), self.frame.long_shift) if short is None else (x, short)
+
+    def _cut(self, x: Stack) -> tuple[Array, Array, Array]:
+        """Return the board for a search of these rows, their pieces, and an empty array of their kind."""
+        k, d = self.centers.shape
+        board = board_for(len(x) * (k * (d + 4) / 32 + 2))
+        parts = pieces.cut(board, x.table, max(_FEWEST_ROWS, _PIECE_WORK // (k * (d + 4) + 64)))
+        return board, parts, frozen(np.empty((0, d), x.dtype))
+
+    def _tables_for(self, parts: Array) -> Iterator[yinyang.Table]:
+        """Yield the table for these pieces, and then that of float32 if codes have left any rows."""
+        for coded in (codes_pay(*self.centers.shape), False):
+            if (parts[:, pieces.NEXT] < parts[:, pieces.STOP]).any():
+                yield self._table(coded)
+
+    def _check(self, x: Matrix | Stack, bounds: Bounds, drifts: Array) -> None:
         (k, d), (n, n_lower) = self.centers.shape, bounds.lower.shape
         if (
             (x.shape, bounds.labels.shape, bounds.first.shape) != ((n, d), (n,), (n,))
             or (n_lower and (n_lower % GROUP_STEP or not is_grouped(k, d)))
             or len(drifts) not in (0, k)
-            or (len(barred) and (len(barred) >= k or barred.shape[1] != n))
             or not k == bounds.n_centers == (k if self._frame is None else len(self._frame.order))
         ):
             raise IndexError("these bounds were made for other rows or centres")

@@ -41,7 +41,7 @@ from dkmeans.kernels.simd import (
 
 _MOST_WAITING, _WAITING_WORDS = 1024, 50_000  # rows, and their words: they stay in the second-level cache
 _SCORED = 12 * ROWS  # rows that are scored before any is judged
-_FALSE_ALARM = 10  # measuring a centre in vain costs what codes save on so many
+FALSE_ALARM = 10  # measuring a centre in vain costs what codes save on so many
 _INF, _ZERO, _HALF, _ONE = np.float32(np.inf), np.float32(0), np.float32(0.5), np.float32(1)
 _ONE_OUT = np.where(np.arange(2 * PANEL + 1) == PANEL, _INF, _ZERO)
 
@@ -67,7 +67,6 @@ class Rows(NamedTuple):
 
     x: Array
     shift: Array  # ends with the scale
-    barred: Array  # (any number, rows): the centres that are left out for each row
     labels: Array
     upper: Array
     lower: Array
@@ -100,7 +99,7 @@ class Visit(NamedTuple):
 
 
 @inner
-def _measure(values: Array, r: int, table: Table, k: int) -> Any:
+def measure(values: Array, r: int, table: Table, k: int) -> Any:
     """Return the squared distance of `values[r]` from centre k in float32, plus the offset."""
     width, squares = values.shape[1], splat(_ZERO, 16)
     for j in range(0, width, 16):
@@ -110,15 +109,15 @@ def _measure(values: Array, r: int, table: Table, k: int) -> Any:
 
 
 @inner
-def _bounds(square: Any, table: Table, k: int) -> tuple[Any, Any]:
-    """Return the lower and upper bounds on the true distance that follow from `_measure`."""
+def bounds_of(square: Any, table: Table, k: int) -> tuple[Any, Any]:
+    """Return the lower and upper bounds on the true distance that follow from `measure`."""
     distance = sqrt(square)
     error = distance * (table.eps * _HALF) + get(table.extras, 2 * k + 1)
     return greater((distance - error) * DOWN, _ZERO), (distance + error + table.floor) * UP
 
 
 @inner
-def _is_nearer(x: Array, i: int, table: Table, k: int, label: int) -> bool:
+def is_nearer(x: Array, i: int, table: Table, k: int, label: int) -> bool:
     """Return whether centre k beats centre `label` for row i, by the definition."""
     new = squared_distance(x, i, table.centers, k) + get(table.offsets, k)
     old = squared_distance(x, i, table.centers, label) + get(table.offsets, label)
@@ -126,22 +125,12 @@ def _is_nearer(x: Array, i: int, table: Table, k: int, label: int) -> bool:
 
 
 @inner
-def _is_barred(rows: Rows, i: int, k: int) -> bool:
-    found = False
-    for at in range(len(rows.barred)):
-        found |= k == get(rows.barred, at * rows.barred.shape[1] + i)
-    return found
-
-
-@inner
 def _challenge(rows: Rows, table: Table, waiting: Waiting, t: int, k: int) -> bool:
     """Measure centre `k` against the best of the row in `values[0]`. Return whether that was in vain."""
     i = get(waiting.rows, t)
-    if _is_barred(rows, i, k):
-        return False
     label, best = get(rows.labels, i), get(waiting.nearest, t)
-    low, high = _bounds(_measure(waiting.values, 0, table, k), table, k)
-    won = not low > get(rows.upper, i) and (high < best or _is_nearer(rows.x, i, table, k, label))
+    low, high = bounds_of(measure(waiting.values, 0, table, k), table, k)
+    won = not low > get(rows.upper, i) and (high < best or is_nearer(rows.x, i, table, k, label))
     if won:
         put(rows.labels, i, k)
         put(waiting.nearest, t, low)
@@ -173,17 +162,6 @@ def _find_unsettled(
 
 
 @inner
-def _own_center(rows: Rows, i: int) -> int:
-    """Return row i's label, or if it has none the first centre that it may have."""
-    label = get(rows.labels, i)
-    if label < 0:
-        label = 0
-        while _is_barred(rows, i, label):
-            label += 1
-    return label
-
-
-@inner
 def _line_up(rows: Rows, table: Table, queue: Array, tail: int, fetched: int, waiting: Waiting) -> int:
     """Measure the queued rows' own centres. Those whose bounds still fail wait; return their number."""
     m = 0
@@ -193,12 +171,12 @@ def _line_up(rows: Rows, table: Table, queue: Array, tail: int, fetched: int, wa
             fetch_rows(rows.x, queue, max(first + r + FEW, fetched), min(first + r + FEW + 1, tail))
             to_frame(rows.x, get(queue, first + r), rows.shift, waiting.values, r)
         for r in few:
-            own = _own_center(rows, get(queue, first + r))
-            put(waiting.squares, r, _measure(waiting.values, r, table, own))
+            own = max(get(rows.labels, get(queue, first + r)), 0)  # any will do for a row without a label
+            put(waiting.squares, r, measure(waiting.values, r, table, own))
         for r in few:
             i = get(queue, first + r)
-            own = _own_center(rows, i)
-            low, high = _bounds(get(waiting.squares, r), table, own)
+            own = max(get(rows.labels, i), 0)
+            low, high = bounds_of(get(waiting.squares, r), table, own)
             put(waiting.rows, m, i)
             put(waiting.olds, m, get(rows.labels, i))
             put(waiting.own_slots, m, get(table.slot_of, own))
@@ -231,12 +209,14 @@ def _struck_out(place: int) -> Any:
 
 
 @inner
-def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: int, scores: Array) -> None:
+def score_tile(
+    table: Table, p: int, d: int, encoded: Encoded, own_slots: Array, members: Array, at: int, scores: Array
+) -> None:
     """Write lower bounds on the squared distances of a tile of rows from a panel's centres to `scores`.
 
-    A row's own centre gets infinity.
+    The slot of a row's own centre gets infinity.
     """
-    words, terms = waiting.encoded
+    words, terms = encoded
     first = 4 * p * PANEL
     norms, steps = load(table.terms, first, PANEL), load(table.terms, first + PANEL, PANEL)
     residues, sizes = load(table.terms, first + 2 * PANEL, PANEL), load(table.terms, first + 3 * PANEL, PANEL)
@@ -244,7 +224,7 @@ def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: i
         code_products(words, members, at, table.panels, p, n_words(d, True), scores)
         for r in range(ROWS):
             t, apart = get(members, at + r), terms.shape[1]
-            score = norms + splat(get(terms, t), PANEL) + _struck_out(get(waiting.own_slots, t) - p * PANEL)
+            score = norms + splat(get(terms, t), PANEL) + _struck_out(get(own_slots, t) - p * PANEL)
             score = muladd(sizes, splat(get(terms, 2 * apart + t), PANEL), score)
             score = muladd(residues, splat(get(terms, 3 * apart + t), PANEL), score)
             product = load(scores, r * PANEL, PANEL) * steps
@@ -253,7 +233,7 @@ def _score(table: Table, p: int, d: int, waiting: Waiting, members: Array, at: i
         float_products(words, members, at, table.panels, p, d, scores)
         for r in range(ROWS):
             t = get(members, at + r)
-            score = norms + splat(get(terms, t), PANEL) + _struck_out(get(waiting.own_slots, t) - p * PANEL)
+            score = norms + splat(get(terms, t), PANEL) + _struck_out(get(own_slots, t) - p * PANEL)
             product = load(scores, r * PANEL, PANEL)
             put(scores, r * PANEL, muladd(product, splat(np.float32(-2), PANEL), score))
 
@@ -284,7 +264,9 @@ def _visit(rows: Rows, table: Table, waiting: Waiting, visit: Visit, count: int,
             ahead = min(get(unfetched, 0) + ROWS // 2, get(unfetched, 1))
             fetch_rows(rows.x, queue, get(unfetched, 0), ahead)
             put(unfetched, 0, ahead)
-            _score(table, p, rows.x.shape[1], waiting, members, first + r, scores[r:])
+            score_tile(
+                table, p, rows.x.shape[1], waiting.encoded, waiting.own_slots, members, first + r, scores[r:]
+            )
             put(bounds, r, leasts(scores[r:], ROWS, PANEL))
         for r in range(0, size, 8):
             bound = sqrt(greater(load(bounds, r, 8), splat(_ZERO, 8))) * splat(DOWN, 8)
@@ -352,7 +334,7 @@ def assign(task: int, pieces: Array, whole: Rows, table: Table, drifts: Array, a
     while start < n or unfetched[1]:
         m = _line_up(rows, table, queue, unfetched[1], unfetched[0], waiting)
         wanted = size if n_distances else min(size, WORD // 2)  # a few rows show whether codes will do
-        if table.coded and _FALSE_ALARM * n_false > n_distances:
+        if table.coded and FALSE_ALARM * n_false > n_distances:
             n = wanted = 0  # take no more rows
         n_distances += unfetched[1]
         tail, start = _find_unsettled(rows, start, drifts, group_drifts, n_groups, queue, wanted)

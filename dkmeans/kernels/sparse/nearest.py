@@ -13,7 +13,18 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require, require_indices
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.simd import get, least, lesser, load, not_above, prefetch, put, splat, trailing_zeros
+from dkmeans.kernels.simd import (
+    get,
+    greater,
+    least,
+    lesser,
+    load,
+    not_above,
+    prefetch,
+    put,
+    splat,
+    trailing_zeros,
+)
 from dkmeans.kernels.sparse.rows import Sparse
 
 _UNDERFLOW = 2.0**-1000  # outweighs what it can take from a sum of squares
@@ -147,38 +158,60 @@ def _two_least(scores: Array) -> tuple[int, float, float]:
     return slot, best, least(low)
 
 
+@inner
+def _eps(table: Table) -> float:
+    return (len(table.column_starts) + 8) * 2.0**-50
+
+
+@inner
+def _lower_offsets(table: Table, offsets: Array, added: Array) -> float:
+    """Write each offset less its centre's share of the error. Return the largest squared norm or offset."""
+    largest = 0.0
+    for c in range(len(offsets)):
+        added[c] = offsets[c] - _eps(table) * (table.norms[c] + offsets[c]) if offsets[c] < np.inf else np.inf
+        largest = max(largest, table.norms[c], offsets[c] if offsets[c] < np.inf else 0.0)
+    return largest
+
+
+@inner
+def _lower_bounds(x: Sparse, i: int, table: Table, added: Array, scores: Array) -> float:
+    """Do what `_score` does, but write lower bounds on the squared distances plus offsets."""
+    square = _score(x, i, table, scores)
+    error = splat(_eps(table) * square + _UNDERFLOW, 8)
+    for c in range(0, len(scores), 8):
+        put(scores, c, load(scores, c, 8) + load(added, c, 8) - error)
+    return square
+
+
+@inner
+def _upper_bound(table: Table, low: float, squares: float) -> float:
+    """Return the upper bound that goes with a lower one. `squares` is both squared norms and the offset."""
+    return low + 2 * (_eps(table) * squares + _UNDERFLOW)
+
+
 @kernel
 def assign(
     x: Sparse,
     table: Table,
     offsets: Array,
-    barred: Array,
     scale: float,
     drifts: Array,
     labels: Array,
     gaps: Array,
     moves: Array,
 ) -> tuple[int, int]:
-    """Update `labels` and `gaps`, and list the changed rows in `moves`, as `hamerly.assign` does.
-
-    `barred` is (any number, rows): centres that a row may not take.
-    """
+    """Update `labels` and `gaps`, and list the changed rows in `moves`, as `hamerly.assign` does."""
     n, k, n_slots = len(labels), len(offsets), len(table.norms)
     _require_fit(x, table)
     require(n == len(x[0]) - 1 == len(gaps) <= len(moves) and k == len(table.starts) - 1)
     require_indices(labels, n, 0 if len(drifts) else -1, k)
-    for some in range(len(barred)):
-        require_indices(barred[some], n, 0, k)
     require(len(drifts) in (0, k))
-    eps, scores, added = (len(table.column_starts) + 8) * 2.0**-50, np.empty(n_slots), np.zeros(n_slots)
-    fastest, first, second, largest = 0, 0.0, 0.0, 0.0
-    for c in range(k):
-        added[c] = offsets[c] - eps * (table.norms[c] + offsets[c]) if offsets[c] < np.inf else np.inf
-        largest = max(largest, table.norms[c], offsets[c] if offsets[c] < np.inf else 0.0)
-        if len(drifts):
-            second = max(second, min(first, drifts[c]))
-            if drifts[c] > first:
-                fastest, first = c, np.float64(drifts[c])
+    scores, added = np.empty(n_slots), np.zeros(n_slots)
+    largest, fastest, first, second = _lower_offsets(table, offsets, added), 0, 0.0, 0.0
+    for c in range(len(drifts)):
+        second = max(second, min(first, drifts[c]))
+        if drifts[c] > first:
+            fastest, first = c, np.float64(drifts[c])
     n_moves = n_distances = 0
     for i in range(n):
         old = labels[i]
@@ -187,25 +220,18 @@ def assign(
             if gap > 2.0**-100:
                 gaps[i] = gap
                 continue
-        square = _score(x, i, table, scores)
-        for c in range(0, n_slots, 8):  # now lower bounds
-            put(scores, c, load(scores, c, 8) + load(added, c, 8) - splat(eps * square + _UNDERFLOW, 8))
-        for some in range(len(barred)):
-            scores[barred[some, i]] = np.inf
+        square = _lower_bounds(x, i, table, added, scores)
         label, low, other = _two_least(scores)
         label, high = min(label, k - 1), np.inf
         if square + largest < 2.0**1020:
-            high = low + 2 * (eps * (square + table.norms[label] + offsets[label]) + _UNDERFLOW)
+            high = _upper_bound(table, low, square + table.norms[label] + offsets[label])
         if other > high:
             gap = (np.sqrt(other) * _DOWN - np.sqrt(high) * _UP) * scale
             gaps[i] = min(gap, 2.0**100) if gap > 2.0**-100 else 0.0
         else:
             best, label, gaps[i] = np.inf, -1, 0.0
             for c in range(k):
-                is_out = scores[c] > high
-                for some in range(len(barred)):
-                    is_out |= c == barred[some, i]
-                if not is_out:
+                if not scores[c] > high:
                     distance = _distance(x, i, table, c) + offsets[c]
                     if distance < best or label < 0:
                         best, label = distance, c
@@ -214,6 +240,65 @@ def assign(
             labels[i], moves[n_moves, 0], moves[n_moves, 1] = label, i, old
             n_moves += 1
     return n_moves, n_distances
+
+
+@inner
+def _last_of_least(scores: Array, few: Array) -> float:
+    """Return the greatest of the least scores, of which `few` is room for so many as are wanted."""
+    last = len(few) - 1
+    for at in range(len(few)):
+        put(few, at, np.inf)
+    for c in range(0, len(scores), 8):
+        left = not_above(load(scores, c, 8), splat(get(few, last), 8))
+        while left:
+            score = get(scores, c + trailing_zeros(left))
+            left &= left - 1
+            for at in range(len(few)):
+                kept = get(few, at)
+                put(few, at, lesser(score, kept))
+                score = greater(score, kept)
+    return get(few, last)
+
+
+@kernel
+def rank(x: Sparse, table: Table, offsets: Array, n_wanted: int) -> Array:
+    """Return each row's nearest centres by squared distance plus offset, as (n_wanted, rows).
+
+    Where the bounds of two centres overlap, the definition takes the place of both.
+    """
+    n, k = len(x[0]) - 1, len(offsets)
+    _require_fit(x, table)
+    require(0 < n_wanted <= k == len(table.starts) - 1)
+    scores, added, few = np.empty(len(table.norms)), np.zeros(len(table.norms)), np.empty(n_wanted)
+    largest, out = _lower_offsets(table, offsets, added), np.empty((n_wanted, n), np.int32)
+    # The ranking so far. Its last place takes those that fall out.
+    chosen, lows, highs = np.empty(n_wanted + 1, np.int32), np.empty(n_wanted + 1), np.empty(n_wanted + 1)
+    for i in range(n):
+        square, reach, m = _lower_bounds(x, i, table, added, scores), np.inf, 0
+        has_bounds = square + largest < 2.0**1020
+        if has_bounds:
+            reach = _upper_bound(table, _last_of_least(scores, few), square + 2 * largest)
+        for c in range(k):
+            if get(scores, c) > reach:
+                continue
+            low, high, at = -np.inf, np.inf, min(m, n_wanted)
+            if has_bounds:
+                low, high = scores[c], _upper_bound(table, scores[c], square + table.norms[c] + offsets[c])
+            while at and not low > highs[at - 1]:
+                if not high < lows[at - 1]:
+                    if low < high:
+                        low = high = _distance(x, i, table, c) + offsets[c]
+                    if lows[at - 1] < highs[at - 1]:
+                        other = chosen[at - 1]
+                        lows[at - 1] = highs[at - 1] = _distance(x, i, table, other) + offsets[other]
+                    if not low < lows[at - 1]:
+                        break
+                chosen[at], lows[at], highs[at] = chosen[at - 1], lows[at - 1], highs[at - 1]
+                at -= 1
+            chosen[at], lows[at], highs[at], m = c, low, high, m + 1
+        for at in range(n_wanted):
+            out[at, i] = chosen[at]
+    return out
 
 
 @kernel

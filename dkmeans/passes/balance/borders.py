@@ -86,7 +86,7 @@ class GatherBorders:
                     continue
                 x = frozen(x.take(near, axis=0))
                 keys, amounts, hashes = keys[near], amounts[near], hashes[near]
-                labels = self.search.ranked(x, n_near, [one[near] for one in labels])
+                labels = self.search.ranked(x, n_near)
                 costs = [one[near] for one in costs]
             strangers = (k * uniforms(np.uint64(at), hashes) for at in range(n_near, self.n_choices))
             choices = [*labels, *(one.astype(np.int32).clip(max=k - 1) for one in strangers)]
