@@ -44,11 +44,11 @@ class Reading:
     of_persisted: Checksum  # see `Source.checksum`
 
 
-@dataclass(frozen=True)
+@dataclass
 class Shared:
     """What a pass over `JoinedRuns` has remembered. Each of those runs holds the same one."""
 
-    value: Any
+    value: Any  # None while a pass has it
     starts: dict[int, int]  # by run: the number of its first prepared row among those of all
 
 
