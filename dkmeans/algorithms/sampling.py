@@ -23,11 +23,14 @@ from dkmeans.passes.survey import held
 def draw_sample(data: Data, size: int, n_clusters: int, n_distinct: int = 0) -> tuple[Matrix, Array]:
     """Draw at most about `size` distinct rows, with the weight that each stands for, up to a factor.
 
-    An estimate of the number of distinct rows spares each run a sample of its own, and changes no result.
+    An estimate of the number of distinct rows spares each run a sample of its own, and changes no result. One
+    that is too high costs a pass. Only rows in memory make that cheap, so only theirs is guessed.
     """
     n_certain = max(n_clusters, size // thresholds.CERTAIN_SHARE)
     fewest, most = thresholds.BUCKET_BITS
     hashing = Hashing.of(data, 1 << min(most, max(fewest, (4 * n_certain).bit_length())))
+    if not n_distinct and data.has_cheap_passes:
+        n_distinct = data.n_rows // 4
     likely = (1.25 * size + 64) / n_distinct if n_distinct else 1.0
     for share in sorted({min(likely, 1.0), 1.0}):
         shortlist, buckets = data.reduce(DrawByHash(hashing, size, share))

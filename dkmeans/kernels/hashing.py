@@ -7,7 +7,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.simd import from_bits, get, to_bits, widen
+from dkmeans.kernels.simd import from_bits, get, put, to_bits, widen
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -82,6 +82,35 @@ def hash_rows(x: Array) -> Array:
     out = np.empty(len(x), np.uint64)
     for i in range(len(x)):
         out[i] = _hash_row(x, i)
+    return out
+
+
+@inner
+def _bucket(row_hash: Any, buckets: Array, table: int) -> int:
+    """Return a row's place in one table of `buckets`, which is (tables, a power of two)."""
+    return table * buckets.shape[1] + ((np.int64(row_hash) >> (16 * table)) & (buckets.shape[1] - 1))
+
+
+@kernel
+def add_to_buckets(hashes: Array, amounts: Array, buckets: Array) -> None:
+    """Add each row's amount to its bucket in every table. Other bits of the hash choose in each."""
+    require(len(hashes) == len(amounts) and buckets.size > 0)
+    for table in range(len(buckets)):
+        for i in range(len(hashes)):
+            at = _bucket(get(hashes, i), buckets, table)
+            put(buckets, at, get(buckets, at) + get(amounts, i))
+
+
+@kernel
+def lightest_buckets(hashes: Array, buckets: Array) -> Array:
+    """Return, as a float, the least amount in any of each row's buckets."""
+    require(buckets.size > 0)
+    out = np.empty(len(hashes))
+    for i in range(len(hashes)):
+        amount = get(buckets, _bucket(get(hashes, i), buckets, 0))
+        for table in range(1, len(buckets)):
+            amount = min(amount, get(buckets, _bucket(get(hashes, i), buckets, table)))
+        put(out, i, amount)
     return out
 
 

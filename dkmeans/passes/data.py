@@ -89,6 +89,11 @@ class Data(Facts):
         return self.rows.preparation.cosine
 
     @property
+    def has_cheap_passes(self) -> bool:
+        """Whether a pass needs no reading, and no message to a worker. It may shape no result."""
+        return self.rows.is_resident
+
+    @property
     def value_bytes(self) -> int:
         """The most that a value of a prepared row takes."""
         dtype, prepared = np.dtype(self.rows.source.dtype), self.rows.preparation

@@ -23,6 +23,11 @@ class Candidates:
     def take(self, which: Array) -> Candidates:
         return Candidates(self.keys[which], self.rows.take(which, axis=0), self.amounts[which])
 
+    def above(self, floor: float) -> Candidates:
+        """Return those whose key is not below the floor, without a copy if that is all of them."""
+        which = np.flatnonzero(self.keys >= floor)
+        return self if len(which) == len(self.keys) else self.take(which)
+
 
 class Shortlist:
     """The `size` rows with the greatest keys among those offered.
@@ -63,15 +68,15 @@ class Shortlist:
 
     def ranked(self) -> Candidates:
         """Return the list, best first."""
-        self._shorten()
-        best = self._offers[0]
-        order = np.argsort(-best.keys)
+        best, chosen = self._choose()
+        order = chosen[np.argsort(-best.keys[chosen])]
         same = np.diff(best.keys[order]) == 0
         if same.any():
             tied = np.append(same, False) | np.append(False, same)
             rows = order[tied]
             order[tied] = rows[np.lexsort((*sort_keys(best.rows[rows]), -best.keys[rows]))]
-        return best.take(order)
+        self._offers = [best.take(order)]
+        return self._offers[0]
 
     def rows(self) -> Array:
         """Return the rows of the list as dense float64, best first."""
@@ -79,8 +84,13 @@ class Shortlist:
 
     def _shorten(self) -> None:
         """Merge the offers into one of at most `size` rows, and raise the floor."""
+        best, chosen = self._choose()
+        self._offers = [best.take(chosen)]
+
+    def _choose(self) -> tuple[Candidates, Array]:
+        """Return the offers as one, and which of its rows make the list. It raises the floor."""
         # Each step lets go of the last one's rows, so that there are never more than two copies.
-        offers = self._offers = [one.take(np.flatnonzero(one.keys >= self.floor)) for one in self._offers]
+        offers = self._offers = [one.above(self.floor) for one in self._offers]
         keys, amounts = np.concatenate([p.keys for p in offers]), np.concatenate([p.amounts for p in offers])
         best = Candidates(keys, np.concatenate([offer.rows for offer in offers]), amounts)
         offers[:], chosen = [best], np.arange(len(keys))
@@ -95,4 +105,4 @@ class Shortlist:
             if len(above) + len(tied) > self.size:
                 tied = tied[np.lexsort(sort_keys(best.rows[tied]))[: self.size - len(above)]]
             chosen = np.concatenate([above, tied])
-        self._offers = [best.take(chosen)]
+        return best, chosen

@@ -8,6 +8,7 @@ from dkmeans.algorithms.thresholds import FOR_PASSES
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
+from dkmeans.passes.sampling.by_hash import DrawByHash
 from dkmeans.passes.survey import survey
 from tests import plain
 from tests.samples import bits, fixed_mixture, mixture
@@ -86,6 +87,20 @@ def test_a_small_distant_group_gets_its_cluster(seed, refine):
 def test_a_sample_as_large_as_the_data_changes_nothing():
     x = mixture(500, 3, 5)
     assert bits(KMeans(5, sample_size=500).fit(x)) == bits(KMeans(5).fit(x))
+
+
+@pytest.mark.parametrize(("n_copies", "n_draws"), [(1, 1), (50, 2)])
+def test_a_guess_at_the_distinct_rows_changes_no_sample(n_copies, n_draws, monkeypatch):
+    x, shares, scan = mixture(10_000 // n_copies, 3, 4).repeat(n_copies, axis=0), set(), DrawByHash.scan
+    monkeypatch.setattr(DrawByHash, "scan", lambda draw, run: shares.add(draw.share) or scan(draw, run))
+    monkeypatch.setattr(Rows, "is_resident", False)
+    expected = sample_of(x, 100)
+    assert shares == {1}
+    shares.clear()
+    monkeypatch.setattr(Rows, "is_resident", True)
+    np.testing.assert_equal(sample_of(x, 100), expected)
+    assert len(shares) == n_draws
+    assert min(shares) < 0.1
 
 
 def test_few_distinct_rows_are_all_taken():

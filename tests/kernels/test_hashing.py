@@ -4,7 +4,15 @@ import numpy as np
 from scipy import stats
 
 from dkmeans.arrays import frozen
-from dkmeans.kernels.hashing import arrival_times, checksum, find_copies, hash_rows, uniforms
+from dkmeans.kernels.hashing import (
+    add_to_buckets,
+    arrival_times,
+    checksum,
+    find_copies,
+    hash_rows,
+    lightest_buckets,
+    uniforms,
+)
 
 NUMBERS = np.arange(20_000)
 SEED = np.uint64(7)
@@ -42,6 +50,16 @@ def test_rows_of_a_lattice_get_distinct_and_uniform_hashes():
     assert len(set(hashes.tolist())) == 30**3
     assert stats.kstest(hashes / 2.0**64, "uniform").pvalue > 1e-3
     assert stats.chisquare(np.bincount((hashes % np.uint64(256)).astype(int))).pvalue > 1e-3
+
+
+def test_each_table_of_buckets_takes_sixteen_other_bits_of_a_hash():
+    rng, buckets = np.random.default_rng(0), np.zeros((2, 64), np.int64)
+    hashes, amounts = rng.integers(2**64, size=999, dtype=np.uint64), rng.integers(1, 99, size=999)
+    add_to_buckets(hashes, amounts, buckets)
+    one, other = ((hashes >> np.uint64(shift)).astype(np.uint8) % 64 for shift in (0, 16))
+    np.testing.assert_array_equal(buckets, [np.bincount(at, amounts, 64) for at in (one, other)])
+    lightest = np.minimum(buckets[0, one], buckets[1, other])
+    np.testing.assert_array_equal(lightest_buckets(hashes, frozen(buckets)), lightest)
 
 
 def test_copies_point_at_the_first_equal_row():

@@ -8,6 +8,7 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.engine.memory.run_cache import Run
+from dkmeans.kernels.hashing import add_to_buckets
 from dkmeans.passes.data import Data
 from dkmeans.passes.minibatch.slots import sorting
 from dkmeans.passes.sampling.by_hash import Hashing
@@ -42,7 +43,7 @@ class SortIntoBatches:
         buckets = np.zeros(self.hashing.n_buckets, np.int64)
         for block, hashes in sorting(run, self.thresholds.n_slots):
             least += LeastHashes(hashes, least.size)
-            np.add.at(buckets, self.hashing.buckets(hashes)[0], self.hashing.amounts(block))
+            add_to_buckets(hashes, self.hashing.amounts(block), buckets[None])
         return least, buckets
 
 

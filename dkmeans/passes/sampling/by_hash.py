@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Matrix
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.dense_or_sparse import find_copies, hash_rows
+from dkmeans.kernels.hashing import add_to_buckets, lightest_buckets
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.distances import nearest_distances
 from dkmeans.prepare.blocks import Block
@@ -56,11 +57,6 @@ class Hashing:
             return np.ones(len(block.x), np.int64)
         return np.ceil(np.ldexp(block.w, -self.unit_bits)).astype(np.int64).clip(1)
 
-    def buckets(self, hashes: Array) -> tuple[Array, Array]:
-        """Return two independent buckets for each row. A much-repeated row makes both of its own heavy."""
-        bits, mask = hashes.view(np.int64), self.n_buckets - 1
-        return bits & mask, (bits >> 16) & mask
-
 
 @dataclass(frozen=True)
 class DrawByHash:
@@ -78,8 +74,7 @@ class DrawByHash:
         for block in run.blocks():
             hashes, amounts = hash_rows(block.x), self.hashing.amounts(block)
             shortlist.offer(-(hashes >> np.uint64(11)).view(np.int64).astype(float), block.x, amounts)
-            for table, at in zip(buckets, self.hashing.buckets(hashes), strict=True):
-                np.add.at(table, at, amounts)
+            add_to_buckets(hashes, amounts, buckets)
         return shortlist, buckets
 
 
@@ -87,7 +82,7 @@ class DrawByHash:
 class Exceptions:
     """A pass that finds the rows that a sample takes for certain: the heaviest and the farthest.
 
-    A row counts as heavy as the lighter of its two buckets.
+    A row counts as heavy as the lighter of its two buckets, since a much-repeated row makes both heavy.
     """
 
     hashing: Hashing
@@ -99,8 +94,7 @@ class Exceptions:
     def scan(self, run: Run) -> tuple[Shortlist, Shortlist]:
         heavy, far = (Shortlist(self.size, self.hashing.n_columns, distinct=True) for _ in range(2))
         for block, distances in nearest_distances(run, self.centers, leading=self.size):
-            amounts, (one, other) = self.hashing.amounts(block), self.hashing.buckets(hash_rows(block.x))
-            at_most = np.minimum(self.buckets[0].take(one), self.buckets[1].take(other))
-            heavy.offer(at_most.astype(float), block.x, amounts)
+            amounts = self.hashing.amounts(block)
+            heavy.offer(lightest_buckets(hash_rows(block.x), frozen(self.buckets)), block.x, amounts)
             far.offer(distances, block.x, amounts)
         return heavy, far
