@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
-from contextlib import AbstractContextManager, ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,10 +23,10 @@ from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
 from dkmeans.engine.run_table import RunTable
-from dkmeans.engine.tasks import Job, Outcome, RunSpec, joined, merge, scan, scan_joined
-from dkmeans.engine.threads import map_long_steps
+from dkmeans.engine.tasks import Job, Outcome, RunSpec, join, scan, scan_joined
+from dkmeans.engine.threads import map_long_steps, sum_shared
 from dkmeans.io.graphs.scheduling import thread_pool
-from dkmeans.kernels.parallel.team import POLL, share
+from dkmeans.kernels.parallel.team import POLL
 from dkmeans.prepare.preparation import Preparation
 
 T = TypeVar("T")
@@ -48,8 +48,10 @@ class LocalExecutor:
         # Threads start when they are first needed. The extra one runs the scheduler.
         self._pool = self._stack.enter_context(thread_pool(plan.threads + 1))
         self._n_computed = self._n_chunks = 0  # of a Dask collection, in the current pass
+        self._joined: JoinedRuns | None = None
 
     def close(self) -> None:
+        self._joined = None
         self._stack.close()
 
     def is_resident(self) -> bool:
@@ -62,10 +64,17 @@ class LocalExecutor:
         return time.process_time()
 
     def joined(self, preparation: Preparation) -> AbstractContextManager[JoinedRuns | None]:
-        return joined(self._cache, preparation, self._specs())
+        return nullcontext(self._join(preparation))
 
+    def _join(self, preparation: Preparation) -> JoinedRuns | None:
+        """Join the runs once, as the Python for each would otherwise stand between all the passes."""
+        runs = self._joined or join(self._cache, preparation, self._specs())
+        self._joined = None if self._cache.plan.shared else runs  # other fits may take a shared cache's room
+        return runs
+
+    @default_floats()
     def execute(self, job: Job, report: Report) -> Outcome:
-        run_table, cache, specs = self._run_table, self._cache, self._specs()
+        run_table, cache = self._run_table, self._cache
         caller, reported = threading.get_ident(), time.monotonic()
 
         def poll() -> None:
@@ -79,8 +88,10 @@ class LocalExecutor:
         for kept in cache.runs.values():
             kept.done = 0.0
         cache.between_blocks, self._n_chunks = poll, 0
-        if (outcome := scan_joined(cache, job, specs)) is not None:
+        may_join = hasattr(job.task, "scan_joined") and len(run_table) > 1  # one run has the team to itself
+        if may_join and (outcome := scan_joined(job.task, self._join(job.preparation))) is not None:
             return outcome
+        specs = self._specs()
         is_cached = len(cache.runs) == len(specs) and all(
             one.blocks is not None for one in cache.runs.values()
         )
@@ -119,31 +130,23 @@ class LocalExecutor:
         return [self._run_table.spec(index, total) for index in range(len(self._run_table))]
 
     def _on_team(self, job: Job, specs: list[RunSpec], poll: Callable[[], None]) -> Outcome:
-        """Scan the runs side by side. A thread that finds another's outcome waiting merges the two."""
-        waiting, lock, has_failed = list[Outcome](), threading.Lock(), False
+        """Scan the runs side by side. If one fails, the others end at their next block."""
+        has_failed = False
 
-        def scan_run(spec: RunSpec) -> None:
+        def scan_run(spec: RunSpec) -> Outcome | None:
             nonlocal has_failed
             parts = None if self._run_table.is_deferred else self._run_table.supplies(spec.number)[0]
             try:
-                outcome = scan(self._cache, job, spec, parts, {}, (), lambda: not has_failed)
+                return scan(self._cache, job, spec, parts, {}, (), lambda: not has_failed)
             except Cancelled:
                 if not has_failed:
                     raise
-                return
+                return None
             except BaseException:
                 has_failed = True
                 raise
-            while True:
-                with lock:
-                    if not waiting:
-                        return waiting.append(outcome)
-                    other = waiting.pop()
-                outcome = merge(other, outcome)
-                del other
 
-        share(scan_run, specs, self._threads, poll)
-        return waiting.pop()
+        return sum_shared(scan_run, specs, self._threads, poll)
 
     @default_floats()
     def _on_dask(self, job: Job, specs: list[RunSpec], submit: Callable[..., Future[Any]] | None) -> Outcome:
@@ -174,5 +177,6 @@ class LocalExecutor:
             raise
 
 
+@default_floats()
 def _scan(cache: Cache, job: Job, spec: RunSpec, parts: Any, keys: list[Any], *chunks: Any) -> Outcome:
     return scan(cache, job, spec, parts, dict(zip(keys, chunks, strict=True)))

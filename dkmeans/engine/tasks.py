@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from dkmeans._floats import default_floats
-from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Cancelled, Reading, Run, RunCache
+from dkmeans.engine.threads import add_summaries
 from dkmeans.errors import ReadError
 from dkmeans.io.source import Part
 from dkmeans.prepare.preparation import Preparation
@@ -95,6 +93,17 @@ class Outcome:
     def __sizeof__(self) -> int:
         return _size(self.summary)
 
+    def __add__(self, other: Outcome) -> Outcome:
+        return Outcome(
+            add_summaries(self.summary, other.summary),
+            self.scanned + other.scanned,
+            self.readings | other.readings,
+            self.missed + other.missed,
+            self.uncached + other.uncached,
+            self.worker_of | other.worker_of,
+            self.usage | other.usage,
+        )
+
 
 def _size(value: Any) -> int:
     if isinstance(value, np.ndarray) or hasattr(value, "nbytes"):
@@ -103,7 +112,6 @@ def _size(value: Any) -> int:
     return 64 + sum(map(_size, items.values() if isinstance(items, dict) else items))
 
 
-@default_floats()
 def scan(
     cache: Cache,
     job: Job,
@@ -116,31 +124,19 @@ def scan(
     """Run a pass on one run, from its cache or else from its parts.
 
     `chunks` are those that a `PartFromChunks` names, and `persisted` the keys of those that Dask keeps
-    anyway.
+    anyway. The caller sees to `default_floats` and `one_blas_thread`, as it may scan many runs.
     """
     index = spec.number
     kept = cache.runs.get(index) or cache.runs.setdefault(index, RunCache())
 
-    def between_blocks(n_done: int) -> None:
-        if cache.closed or not is_wanted():
-            raise Cancelled
-        kept.done = min(1.0, n_done / spec.likely_rows)
-        cache.heap.trim()
-        cache.between_blocks()
-
-    with kept.lock, one_blas_thread():
-        kept.share, allowance = spec.share, int(cache.capacity * spec.share)
-        kept.trim(allowance, cache.plan, cache.scratch)
+    with kept.lock:
+        run = _run(cache, kept, job.preparation, spec, is_wanted, {key: chunks[key] for key in persisted})
         if parts is not None:
             kept.parts = [
                 p.make(*map(chunks.get, p.keys)) if isinstance(p, PartFromChunks) else p for p in parts
             ]
         if kept.blocks is None and kept.parts is None:
             return Outcome(missed=(index,))
-        where, lenders = (index, spec.first_row, spec.n_rows), {key: chunks[key] for key in persisted}
-        run = Run(
-            *where, job.preparation, allowance, cache.plan, kept, cache.scratch, between_blocks, lenders
-        )
         try:
             summary = job.task.scan(run)
         except Exception as error:
@@ -156,54 +152,67 @@ def scan(
         return Outcome(summary, scanned, {index: run.reading} if run.reading else {}, (), uncached)
 
 
-@contextmanager
-def joined(
+def join(
     cache: Cache,
     preparation: Preparation,
     specs: Sequence[RunSpec],
     is_wanted: Callable[[], bool] = lambda: True,
-) -> Iterator[JoinedRuns | None]:
-    """Lock these runs and yield them as one, or None unless all lie dense and prepared in memory."""
+) -> JoinedRuns | None:
+    """Return these runs as one, or None unless all lie dense and prepared in memory.
+
+    That holds for as long as the cache's capacity does, and no other thread trims the runs.
+    """
     caches, runs = [kept for spec in specs if (kept := cache.runs.get(spec.number))], []
+    if cache.plan.is_sparse or len(caches) < len(specs):
+        return None
 
     def between_waves(done: float) -> None:
-        if cache.closed or not is_wanted():
-            raise Cancelled
         for kept in caches:
-            kept.done = done
-        cache.heap.trim()
-        cache.between_blocks()
+            kept.done = max(kept.done, done)  # a pass may go through the rows twice
+        _pause(cache, is_wanted)
 
-    def between_blocks(_: int) -> None:
-        if cache.closed or not is_wanted():
-            raise Cancelled
-
-    with ExitStack() as locks:
-        is_dense = not cache.plan.is_sparse and len(caches) == len(specs)
-        for spec, kept in zip(specs, caches if is_dense else (), strict=False):
-            locks.enter_context(kept.lock)
-            kept.share, allowance = spec.share, int(cache.capacity * spec.share)
-            kept.trim(allowance, cache.plan, cache.scratch)
-            if not kept.is_prepared:
-                break
-            where = spec.number, spec.first_row, spec.n_rows
-            runs.append(
-                Run(*where, preparation, allowance, cache.plan, kept, cache.scratch, between_blocks, {})
-            )
-        is_whole = len(runs) == len(specs) and any(run.resident_blocks for run in runs)
-        yield (JoinedRuns(runs, cache.plan, between_waves) if is_whole else None)
-
-
-def scan_joined(
-    cache: Cache, job: Job, specs: Sequence[RunSpec], is_wanted: Callable[[], bool] = lambda: True
-) -> Outcome | None:
-    """Run a pass on these runs as one. Returns None if the pass or the runs are not fit for that."""
-    if not hasattr(job.task, "scan_joined") or len(specs) < 2:
-        return None
-    with joined(cache, job.preparation, specs, is_wanted) as runs:
-        if runs is None or (summary := job.task.scan_joined(runs)) is None:
+    for spec, kept in zip(specs, caches, strict=True):
+        runs.append(_run(cache, kept, preparation, spec, is_wanted, {}))
+        if not kept.is_prepared:
             return None
-        return Outcome(summary, sum(spec.n_rows or 0 for spec in specs) * runs.scanned)
+    return JoinedRuns(runs, cache.plan, between_waves) if any(run.resident_blocks for run in runs) else None
+
+
+def scan_joined(task: Any, runs: JoinedRuns | None) -> Outcome | None:
+    """Run a pass that has `scan_joined` on joined runs. Returns None if there are none, or if it declines."""
+    if runs is None:
+        return None
+    runs.scanned = 1.0
+    summary = task.scan_joined(runs)
+    return None if summary is None else Outcome(summary, runs.n_stored_rows * runs.scanned)
+
+
+def _run(
+    cache: Cache,
+    kept: RunCache,
+    preparation: Preparation,
+    spec: RunSpec,
+    is_wanted: Callable[[], bool],
+    persisted: Mapping[Hashable, Any],
+) -> Run:
+    """Trim what a run keeps to its share of the cache, and return it as a pass sees it."""
+
+    def between_blocks(n_done: int) -> None:
+        kept.done = max(kept.done, min(1.0, n_done / spec.likely_rows))
+        _pause(cache, is_wanted)
+
+    kept.share, allowance = spec.share, int(cache.capacity * spec.share)
+    kept.trim(allowance, cache.plan, cache.scratch)
+    where = spec.number, spec.first_row, spec.n_rows
+    return Run(*where, preparation, allowance, cache.plan, kept, cache.scratch, between_blocks, persisted)
+
+
+def _pause(cache: Cache, is_wanted: Callable[[], bool]) -> None:
+    """Between blocks or waves: end a scan that nobody waits for, return freed memory, and report."""
+    if cache.closed or not is_wanted():
+        raise Cancelled
+    cache.heap.trim()
+    cache.between_blocks()
 
 
 def _other_reading(run: Run, kept: RunCache, spec: RunSpec) -> Reading | None:
@@ -221,17 +230,4 @@ def _other_reading(run: Run, kept: RunCache, spec: RunSpec) -> Reading | None:
 @default_floats()
 def merge(*outcomes: Outcome) -> Outcome:
     """Merge the outcomes of different runs into one."""
-    summaries = [outcome.summary for outcome in outcomes if outcome.summary is not None]
-    return Outcome(
-        functools.reduce(_add, summaries) if summaries else None,
-        sum(outcome.scanned for outcome in outcomes),
-        {index: reading for outcome in outcomes for index, reading in outcome.readings.items()},
-        tuple(index for outcome in outcomes for index in outcome.missed),
-        tuple(index for outcome in outcomes for index in outcome.uncached),
-        {index: address for outcome in outcomes for index, address in outcome.worker_of.items()},
-        {worker: usage for outcome in outcomes for worker, usage in outcome.usage.items()},
-    )
-
-
-def _add(a: Any, b: Any) -> Any:
-    return tuple(map(_add, a, b)) if type(a) is tuple else a + b
+    return sum(outcomes, Outcome())

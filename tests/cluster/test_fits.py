@@ -106,6 +106,16 @@ def test_the_threads_of_a_worker_share_a_batch_and_end_with_the_fit(client, case
     wait_until(lambda: not any(client.run(faults.n_helpers).values()))
 
 
+def test_the_threads_of_a_worker_share_its_only_run(client, case):
+    model, seen = dkmeans.KMeans(300, init="first", max_iter=3), []
+    expected, look = (
+        bits(model.fit(case.x)),
+        once("lloyd", lambda: seen.append(client.run(faults.n_helpers)), 2),
+    )
+    assert bits(model.set_params(progress=look).fit(da.from_array(case.x, chunks=-1))) == expected
+    assert sorted(seen[0].values()) == [0, 1]
+
+
 def test_a_summary_that_is_slow_to_fetch_arrives(client, case, monkeypatch):
     monkeypatch.setattr("dkmeans.engine.cluster.dispatch.POLL", 1e-4)
     assert case.agrees(case.model().fit(case.zarr))

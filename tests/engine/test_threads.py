@@ -1,5 +1,6 @@
 """Whole fits give the same bits however many threads share them, and leave no thread behind."""
 
+import itertools
 import signal
 import sys
 import threading
@@ -19,6 +20,7 @@ from dkmeans.arrays import frozen
 from dkmeans.engine import local
 from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.kernels.stack import Stack
+from dkmeans.passes.tree.routing import Router
 from tests.cluster.processes import in_forked_child
 from tests.samples import bits, mixture
 from tests.teams import PATIENCE, helpers, in_small_pieces, no_helper_left
@@ -69,7 +71,7 @@ def test_any_number_of_threads_gives_the_bits_of_runs_scanned_one_by_one(name):
 
 @pytest.mark.parametrize("name", ["narrow", "codes", "batches"])
 def test_joined_rows_come_in_waves_and_in_both_widths(name, monkeypatch):
-    def counted(runs, is_copied):
+    def counted(runs, is_copied=False):
         stacks = list(waves(runs))
         seen.append((len(stacks), {x.dtype for stack in stacks for x in stack.arrays}))
         return iter(stacks)
@@ -102,6 +104,27 @@ def test_rows_that_a_search_copies_to_float64_come_a_block_for_each_thread(monke
     with dask.config.set(num_workers=2):
         KMeans(5, init="first", max_iter=2, memory_limit=3 * x.nbytes).fit(x)
     assert 2 <= max(lengths) <= 4  # a run's last block may be short
+
+
+def test_a_local_fit_joins_its_runs_once(monkeypatch):
+    monkeypatch.setattr("dkmeans.engine.tasks.JoinedRuns", made := mock.Mock(wraps=JoinedRuns))
+    with dask.config.set(num_workers=2):
+        assert KMeans(12, max_iter=4).fit(NARROW).n_iter_ == 4
+    assert made.call_count == 1
+
+
+@pytest.mark.parametrize("name", ["narrow", "wide"])
+def test_a_tree_is_the_same_if_its_passes_are_joined_by_turns(name, monkeypatch):
+    def by_turns(router, runs):
+        return route_joined(router, runs) if next(turns) % 5 < 3 else None
+
+    model, x = KMeans(12, max_iter=1, refine=True), FITS[name][1][:4000, :40]
+    turns, route_joined = itertools.count(), Router.route_joined
+    with dask.config.set(num_workers=2):
+        expected = outcome(model, x)
+        monkeypatch.setattr(Router, "route_joined", by_turns)
+        assert outcome(model, x) == expected
+    assert next(turns) > 20
 
 
 @pytest.mark.parametrize("name", ["narrow", "batches"])

@@ -9,6 +9,7 @@ import pytest
 
 from dkmeans import KMeans, open_dataset
 from dkmeans.algorithms.thresholds import FOR_PASSES
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.rows import Rows
@@ -64,6 +65,7 @@ def test_the_clusters_are_exact_if_one_run(mishap, joined_in, d, k, monkeypatch)
         monkeypatch.setattr(
             Run, "room", property(lambda run: limit if run.index == 1 and number else room(run))
         )
+        monkeypatch.setattr(JoinedRuns, "room", property(JoinedRuns.room.func))  # or it would not change
     centers, number = x[:k], 0
     with in_four_runs(x, w) as data:
         assign = Assigner(data)

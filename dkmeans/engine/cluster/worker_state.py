@@ -12,7 +12,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.heap import return_freed
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
-from dkmeans.engine.tasks import Fetched, Job, Outcome, RunSpec, Usage, merge, scan, scan_joined
+from dkmeans.engine.tasks import Fetched, Job, Outcome, RunSpec, Usage, join, merge, scan, scan_joined
 from dkmeans.errors import ReadError
 from dkmeans.io.locations.waiting import traffic
 from dkmeans.io.resources import CROWDED, TARGET, limit_of_worker
@@ -121,12 +121,20 @@ class WorkerState:
         if errors := [error for future in futures if (error := future.exception())]:
             raise min(errors, key=lambda error: isinstance(error, Cancelled))
 
+    @contextmanager
+    def leading(self) -> Iterator[None]:
+        """Within it, the calling thread leads the worker's team."""
+        with self._leading, self._team.led():
+            yield
+
     def scan_joined(
         self, job: Job, specs: Sequence[RunSpec], is_wanted: Callable[[], bool]
     ) -> Outcome | None:
-        """Scan these runs as one if that can be done, with the calling thread as the team's leader."""
-        with self._leading, self._team.led():
-            return scan_joined(self.cache, job, specs, is_wanted)
+        """Scan these runs as one if that can be done."""
+        with self.leading(), ExitStack() as locks:
+            for kept in filter(None, (self.cache.runs.get(spec.number) for spec in specs)):
+                locks.enter_context(kept.lock)
+            return scan_joined(job.task, join(self.cache, job.preparation, specs, is_wanted))
 
     def close(self) -> None:
         """Free the cache, and end the threads."""
@@ -217,16 +225,17 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
     for kept in filter(None, map(cache.runs.get, indices)):
         kept.done = 0.0
     total, lock, stop = Outcome(), threading.Lock(), np.zeros(1, bool)
+    is_only_run = len(request.worker_runs or ()) == 1  # its kernels then share their work among the threads
 
     def step(item: tuple[RunSpec, bytes | None]) -> None:
         nonlocal total
         spec, parts = item
         if request.worker_runs is None:  # Dask may give this worker more than its share
             spec = spec._replace(share=max(0, min(spec.share, 1 - cache.n_bytes / (cache.capacity or 1))))
-        with _reading_at(address):
+        with _reading_at(address), state.leading() if is_only_run else nullcontext():
             outcome = scan(cache, job, spec, _opened(parts), by_key, request.persisted, lambda: not stop[0])
         with lock:
-            total = merge(total, outcome)
+            total += outcome
             if request.most_bytes < np.inf and total.__sizeof__() > request.most_bytes:
                 raise TooLarge
 
@@ -239,7 +248,8 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
         nonlocal together
         together = state.scan_joined(job, specs, lambda: not stop[0])
 
-    if hasattr(job.task, "scan_joined") and all(parts is None for _, parts in request.specs):
+    are_cached = all(parts is None for _, parts in request.specs)
+    if hasattr(job.task, "scan_joined") and len(indices) > 1 and are_cached:
         state.for_each(step_joined, [[spec for spec, _ in request.specs]], done, stop)
     if together is None:
         state.for_each(step, request.specs, done, stop)

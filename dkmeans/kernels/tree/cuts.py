@@ -7,6 +7,8 @@ axis `axes[~pick]` through `origins[~pick]`.
 that a row is projected once for all three uses. It may be empty.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dkmeans.arrays import Array
@@ -14,6 +16,8 @@ from dkmeans.kernels.checks import require, require_indices, require_weights
 from dkmeans.kernels.exact.limbs import deposit_float
 from dkmeans.kernels.exact.moments import sort_by_group
 from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.parallel.board import parallel
+from dkmeans.kernels.search.pieces import FIRST, STOP, rows_of
 from dkmeans.kernels.simd import from_bits, get, load, put, splat, to_bits, total, widen
 
 
@@ -84,6 +88,19 @@ def look_up(table: Array, indices: Array) -> Array:
     for i in range(len(indices)):
         put(out, i, get(table, get(indices, i)))
     return out
+
+
+@parallel
+def route(
+    task: int, pieces: Array, like: Array, cuts: Any, places: Array, nodes: Array, known: Array, groups: Array
+) -> None:
+    """Let one piece of a stack `descend` by these cuts, and write the `places` of its nodes to `groups`."""
+    first, stop = pieces[task, FIRST], pieces[task, STOP]
+    x, (children, thresholds, picks, origins, axes) = rows_of(pieces[task], like)[first:], cuts
+    require(stop <= len(groups) == len(nodes) and len(places) == len(children))
+    descend(x, nodes[first:stop], children, thresholds, picks, origins, axes, known[first:stop])
+    for i in range(first, stop):
+        put(groups, i, get(places, get(nodes, i)))
 
 
 @kernel

@@ -13,7 +13,6 @@ from typing import TypeVar
 import numpy as np
 
 from dkmeans.arrays import Array
-from dkmeans.csr import known_dense
 from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Run, Shared
 from dkmeans.kernels.search.group_bounds import GROUP_STEP
@@ -106,7 +105,7 @@ class Assign:
         for tracker in (trackers := self._begun(runs, new)):
             tracker.begin_scan()
         # A search copies float32 rows to float64 if others are of that type, or if its frame needs it.
-        sizes = {known_dense(block.x).itemsize for block in runs.blocks}
+        sizes = runs.value_sizes
         needs_doubles = 8 in sizes or any(step.search.frame.short_shift is None for step in self.steps)
         for stack in runs.waves(is_copied=4 in sizes and needs_doubles):
             for tracker in trackers:
@@ -162,7 +161,7 @@ def known_labels(run: Run, search: Search) -> Array | None:
     """Return labels that begin with those of the run's rows, if it has them from an assignment like this."""
     trackers, start = run.peek(Assign) or [], 0
     if isinstance(trackers, Shared):
-        trackers, start = trackers.value, trackers.starts[run.index]
+        start, trackers = trackers.starts[run.index], trackers.value or []
     for tracker in trackers:
         if isinstance(tracker, AllBounds) and tracker.bounds and tracker.step.search.is_like(search):
             return tracker.bounds.labels[start:]

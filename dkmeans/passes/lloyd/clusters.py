@@ -76,7 +76,12 @@ class DenseClusters(Clusters):
         return Totals(sums.limbs[:, :, -1:].copy(), sums.low[-1:]).rounded()[:, 0]
 
     def means(self) -> Array:
-        return self._means.copy()
+        def copy(some: Array) -> None:
+            means[some] = self._means[some]
+
+        means = np.empty_like(self._means)
+        self._on_threads(copy, np.ones(len(means), bool))
+        return means
 
     def update(self, moves: Moves, centers: Array, moved: Array) -> None:
         self._on_threads(partial(self._finish, centers), moves.add_to(self._table) | moved)

@@ -136,7 +136,7 @@ class ScoreBatch:
         n_slots = self._units.thresholds.n_slots
         if self._units.by_non_zeros or (found := rows_by_slot(runs, [self.slots], n_slots)) is None:
             return None
-        (rows,), stack, size = found, runs.stack(), min(runs.wave_rows, MOST_ROWS)
+        (rows, _), stack, size = found, runs.stack, min(runs.wave_rows, MOST_ROWS)
         (sides, scores), runs.scanned = self._nothing(), len(self.slots) / n_slots
         for at in range(0, len(rows), size):
             runs.between_waves(at / len(rows))

@@ -19,10 +19,12 @@ from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.io.scratch import Scratch
 from dkmeans.kernels.dense_or_sparse import hash_rows
+from dkmeans.kernels.minibatch.batches import place_rows
 from dkmeans.kernels.parallel.team import share
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
 
 _ENOUGH_ROWS = 1024  # to share the loading of the centres
+_THREAD_ROWS = 1 << 16  # fewer are not worth a thread to put them in order
 
 
 @dataclass(frozen=True)
@@ -94,25 +96,29 @@ def batch(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Array]
         yield _joined(waiting)
 
 
-def rows_by_slot(runs: JoinedRuns, ranges: Sequence[range], n_slots: int) -> list[Array] | None:
-    """Return, for each range of slots, the numbers of its rows in the stack of all blocks.
+def rows_by_slot(runs: JoinedRuns, ranges: Sequence[range], n_slots: int) -> tuple[Array, Array] | None:
+    """Return `rows` and `ends`, such that range r of slots has the rows `rows[ends[r] : ends[r + 1]]`.
 
-    None if there is no room to keep the blocks sorted.
+    They are numbered as in the stack of all blocks. None if there is no room to keep the blocks sorted.
     """
-    share(
-        lambda run: deque(sorting(run, n_slots), 0), [run for run in runs.runs if run.peek(sorting) is None]
-    )
+    unsorted = [run for run in runs.runs if run.peek(sorting) is None]
+    share(lambda run: deque(sorting(run, n_slots), 0), unsorted, runs.n_threads)
     blocks = [one for run in runs.runs for one in (run.peek(sorting) or ([], False))[0]]
     # A block that was sorted into the scratch file has no order, though it may be in memory by now.
     if [len(one.order) for one in blocks] != [len(one.x) for one in runs.blocks] or runs.n_rows >= 2**31:
         return None
     starts = np.cumsum([0, *(len(one.order) for one in blocks[:-1])]).tolist()
     edges = np.array([[some.start, some.stop] for some in ranges])
-    pieces = [
-        [one.order[first:stop] + start for first, stop in one.ends[edges].tolist()]
-        for one, start in zip(blocks, starts, strict=True)
-    ]
-    return [np.concatenate(own) for own in zip(*pieces, strict=True)]
+    spans = np.array([one.ends[edges] for one in blocks])  # (blocks, ranges, 2)
+    sizes = spans[:, :, 1] - spans[:, :, 0]
+    ends = np.append(0, sizes.sum(axis=0).cumsum())
+    places, rows = ends[:-1] + sizes.cumsum(axis=0) - sizes, np.empty(ends[-1], np.int32)
+
+    def place(at: int) -> None:
+        place_rows(blocks[at].order, starts[at], spans[at], places[at], rows)
+
+    share(place, range(len(blocks)), min(runs.n_threads, len(rows) // _THREAD_ROWS + 1))
+    return rows, ends
 
 
 def _by_block(run: Run, slots: range, n_slots: int) -> Iterator[tuple[Matrix, Array]]:

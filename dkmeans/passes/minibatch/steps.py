@@ -67,19 +67,15 @@ class Steps:
         if self._units.by_non_zeros or self._units.search != "all":
             return None
         with data.rows.joined() as runs:
-            # Their order takes 4 bytes a row in each run, and twice that again while it is put together.
-            if (
-                runs is None
-                or runs.room < 12 * runs.n_rows
-                or runs.n_rows > runs.wave_rows * len(self._slots)
-            ):
+            # Their order takes 4 bytes a row in each run, and as many again once it is put together.
+            if runs is None or runs.room < 8 * runs.n_rows or runs.n_rows > runs.wave_rows * len(self._slots):
                 return None
-            rows = rows_by_slot(runs, self._slots, data.thresholds.n_slots)
-            if rows is None or max(map(len, rows)) > min(MOST_ROWS, 2 * runs.wave_rows):
+            found = rows_by_slot(runs, self._slots, data.thresholds.n_slots)
+            if found is None or np.diff(found[1]).max() > min(MOST_ROWS, 2 * runs.wave_rows):
                 return None
-            self._stack = runs.stack()  # keeps the rows' addresses valid
+            self._stack = runs.stack  # keeps the rows' addresses valid
         self._room = self._blank_targets(), blank_table(np.zeros(k, np.int32), d, self._units.shift)
-        order, ends, of_rows = np.concatenate(rows), np.cumsum([0, *map(len, rows)]), data.precision.sums
+        (order, ends), of_rows = found, data.precision.sums
         sums = of_rows.zeros(2 * k).limbs, of_rows.low, of_rows.magic
         return Batches(
             self._stack.table, order, ends, *sums, self._of_scores.zeros(k).limbs, self._of_scores.low

@@ -24,8 +24,7 @@ from dkmeans.passes.tree.forest import Node
 from dkmeans.passes.tree.routing import Grouped
 from dkmeans.summaries.totals import FixedPoint, Totals
 
-_TASK_ROWS = 2048  # or more, whose products cost far more than a table for them
-_TAKEN_ROWS = 1024  # of a task's rows are copied at a time, and so stay in the CPU's cache
+_TASK_ROWS = 2048  # or more, whose products cost far more than a table for them. So many are copied at a time
 
 
 def is_small(n_rows: int, n_columns: int, thresholds: Thresholds) -> bool:
@@ -110,7 +109,7 @@ class Scatter:
 
     def of_joined(self, runs: JoinedRuns, groups: Array) -> tuple[Totals, list[Grouped]]:
         """Return the same summary from tasks that each take some rows of one node."""
-        (order, ends), stack, products = members(groups, len(self.corners)), runs.stack(), self._zeros()
+        (order, ends), stack, products = members(groups, len(self.corners)), runs.stack, self._zeros()
         n_rows = ends[-1] - ends[0]
         size, tasks = max(_TASK_ROWS, n_rows // (2 * len(runs.runs))), []
         for node, rows in enumerate(np.split(order, ends)[1:-1]):
@@ -119,7 +118,7 @@ class Scatter:
 
         def blocks(rows: Array) -> Iterator[Grouped]:
             nonlocal n_done
-            for at in range(0, len(rows), step := min(_TAKEN_ROWS, runs.runs[0].block_rows)):
+            for at in range(0, len(rows), step := min(_TASK_ROWS, runs.runs[0].block_rows)):
                 runs.between_waves(n_done / n_rows)
                 x, w = stack.take(rows[at : at + step])
                 yield Grouped(frozen(x), frozen(w), np.zeros(len(x), np.int32), np.empty(0))

@@ -11,7 +11,8 @@ from dkmeans.passes.tree.held_leaves import HeldLeaves, Split
 from dkmeans.passes.tree.nodes import AllRows, portions
 
 _LIGHT = 1 << 20  # bytes; while all the leaves' summaries take less, a pass hardly feels them
-_TASK = 1 << 22  # bytes of rows and summaries that one task takes on, so that they stay in the CPU's cache
+# Bytes of rows and summaries in one task. Each task costs Python, and should stay in the CPU's cache.
+_SMALL_TASK, _LARGE_TASK = 1 << 22, 1 << 24
 _LARGEST_HELD = 1 << 26  # bytes of one leaf's rows
 _RATIO = 16  # a leaf is held once its rows take at most so many times its summary, or one from each worker
 _INDEX_BYTES = 24  # for each held row, while the rows are sorted by leaf
@@ -48,7 +49,6 @@ class Growth:
                 split(self._passes, self._large(some))
                 return
             self._held = self._hold(likely)
-        most = min(_TASK, self._data.rows.partition_bytes // (2 * self._data.rows.plan.threads))
         while leaves := [leaf for leaf in likely if leaf in self._held.partition_of]:
             if self._by_pca:
                 self._passes.check_axes(leaves)
@@ -56,8 +56,15 @@ class Growth:
             shares: list[list[int]] = [[] for _ in range(1 + max(self._held.partition_of.values()))]
             for leaf in leaves:
                 shares[self._held.partition_of[leaf]].append(leaf)
-            self._held.split([list(portions(share, self._task_bytes, most)) for share in shares], split)
+            self._held.split([self._tasks(share) for share in shares], split)
             likely = self._forest.likely(self._n_turns)
+
+    def _tasks(self, leaves: list[int]) -> list[list[int]]:
+        """Divide the leaves of one partition into tasks, which are large if all threads still get some."""
+        rows, sizes = self._data.rows, {leaf: self._task_bytes(leaf) for leaf in leaves}
+        even = min(max(sum(sizes.values()) // (2 * rows.plan.threads), _SMALL_TASK), _LARGE_TASK)
+        most = min(even, rows.partition_bytes // (2 * rows.plan.threads))
+        return list(portions(leaves, sizes.__getitem__, most))
 
     def _large(self, leaves: list[int]) -> list[int]:
         """Return the leaves that are better split by passes, in which all threads share each leaf."""

@@ -118,20 +118,25 @@ class _HeldRows(NodePasses):
         self, work: _Splitting, forest: Forest, x: Array, w: Array, nodes: Array, stop: Array
     ) -> None:
         super().__init__(work.facts, forest)
-        self._by_row = frozen(x), frozen(w), nodes, np.full(len(x), np.nan)
-        self._plan, self._stop = work.plan, stop
+        step, known = work.plan.read.block_rows, np.full(len(x), np.nan)
+        by_row = frozen(x), frozen(w), nodes, known
+        self._blocks = [
+            Grouped(*(array[at : at + step] for array in by_row)) for at in range(0, len(x), step)
+        ]
+        self._plan, self._stop, self._n_roots = work.plan, stop, forest.size
 
     def reduce(self, name: str, nodes: list[int], summarise: Summarise[T]) -> T:
-        return summarise(self._blocks(nodes))
+        return summarise(self._grouped(nodes))
 
-    def _blocks(self, wanted: list[int]) -> Iterator[Grouped]:
-        (cuts, places), step = self._way_to(wanted), self._plan.read.block_rows
-        for start in range(0, len(self._by_row[0]), step):
+    def _grouped(self, wanted: list[int]) -> Iterator[Grouped]:
+        are_all_roots = wanted == [*range(self._n_roots)] and self.forest.size == self._n_roots
+        way = None if are_all_roots else self._way_to(wanted)  # or a row's node is its group already
+        for x, w, nodes, known in self._blocks:
             if self._stop[0]:
                 raise Cancelled
-            x, w, nodes, known = (array[start : start + step] for array in self._by_row)
-            descend(x, nodes, *cuts, known)
-            yield Grouped(x, w, look_up(places, nodes), known)
+            if way:
+                descend(known_dense(x), nodes, *way[0], known)
+            yield Grouped(x, w, look_up(way[1], nodes) if way else nodes, known)
 
     def _most_bytes(self) -> int:
         return self._plan.summary_bytes

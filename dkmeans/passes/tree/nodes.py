@@ -14,9 +14,8 @@ from dkmeans.arrays import Array
 from dkmeans.csr import known_dense
 from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Run
-from dkmeans.engine.threads import map_long_steps
+from dkmeans.engine.threads import map_long_steps, sum_shared
 from dkmeans.kernels.dense_or_sparse import project
-from dkmeans.kernels.parallel.team import share
 from dkmeans.kernels.tree.cuts import add_histograms, widen_ranges
 from dkmeans.model.labeller import Axes, Cuts
 from dkmeans.passes.data import Data, Facts
@@ -186,12 +185,20 @@ class _Routed(Generic[T]):
         return self.summarise(self.router.route(run))
 
     def scan_joined(self, runs: JoinedRuns) -> Any:
-        if not (isinstance(self.summarise, Scatter) and self.summarise.pays_joined(runs)):
+        if (routed := self.router.route_joined(runs)) is None:
             return None
-        by_run = share(
-            lambda run: [block.groups for block in self.router.route(run)], runs.runs, runs.n_threads
-        )
-        return self.summarise.of_joined(runs, np.concatenate([groups for own in by_run for groups in own]))
+        groups, known = routed
+        if isinstance(self.summarise, Scatter) and self.summarise.pays_joined(runs):
+            return self.summarise.of_joined(runs, groups)
+
+        def blocks(at: int) -> Iterator[Grouped]:
+            run, start = runs.runs[at], runs.starts[at]
+            for block in run.resident_blocks:
+                run.between_blocks(block.start)
+                rows, start = slice(start, start + len(block.x)), start + len(block.x)
+                yield Grouped(block.x, block.w, groups[rows], known[rows])
+
+        return sum_shared(lambda at: self.summarise(blocks(at)), range(len(runs.runs)), runs.n_threads)
 
 
 def _moments(precision: Precision, n_nodes: int, blocks: Iterable[Grouped]) -> Moments:

@@ -8,16 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.arrays import Array
+from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Matrix
+from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.kernels.dense_or_sparse import descend
+from dkmeans.kernels.parallel.team import board_for, share
+from dkmeans.kernels.search import pieces
 from dkmeans.kernels.search.nearest import Search
-from dkmeans.kernels.tree.cuts import look_up
+from dkmeans.kernels.tree.cuts import look_up, route
 from dkmeans.model.labeller import Axes, Cuts
 from dkmeans.passes.tree.forest import Forest, Node
+from dkmeans.prepare.blocks import Block
 
 _WIDE = 32  # columns from which a projection costs more than remembering it
+_PIECE_VALUES = 1 << 15  # of rows; fewer are not worth a task
 
 
 class Grouped(NamedTuple):
@@ -94,3 +99,35 @@ class Router:
             yield Grouped(block.x, block.w, look_up(self.places, nodes), known)
         if keeps:
             run.remember(Router, (self.tree_id, children, kept), n_bytes)
+
+    def route_joined(self, runs: JoinedRuns) -> tuple[Array, Array] | None:
+        """Return the `groups` and `known` of all rows, which hold until the next pass.
+
+        None if there is no room to remember them, or if the rows are of two types.
+        """
+        n_rows, d = runs.n_rows, self.cuts.vectors.shape[1]
+        n_known = n_rows if d >= _WIDE else 0
+        if (n_bytes := 8 * (n_rows + n_known)) > runs.room or len(runs.value_sizes) > 1:
+            return None
+        tree_id, n_nodes, kept = runs.recall(Router, n_bytes) or (None, 0, [])
+        if tree_id != self.tree_id or n_nodes > len(self.places):
+            kept = [self._first_nodes(runs), np.full(n_known, np.nan), np.empty(n_rows, np.int32)]
+        start = 0
+        for stack in runs.waves():
+            board, like = board_for(len(stack) * d), frozen(np.empty((0, d), stack.dtype))
+            parts = pieces.cut(board, stack.table, _PIECE_VALUES // d + 1)
+            by_row = (array[start:] for array in kept)
+            route(board, len(parts), (parts, like, tuple(self.cuts), self.places, *by_row))
+            start += len(stack)
+        runs.remember(Router, (self.tree_id, len(self.places), kept), n_bytes)
+        return kept[2], kept[1]
+
+    def _first_nodes(self, runs: JoinedRuns) -> Array:
+        def labels(block: Block) -> Array:
+            runs.between_waves(0.0)
+            return search.labels(block.x)
+
+        if self.roots is None:
+            return np.zeros(runs.n_rows, np.int32)
+        search = Search(self.roots)
+        return np.concatenate(share(labels, runs.blocks, runs.n_threads))
