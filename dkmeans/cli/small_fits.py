@@ -45,6 +45,7 @@ def _trees(dtype: Any) -> None:
         x = _rows(400, n_columns, dtype)
         for weights in None, np.linspace(1, 2, len(x)):
             _use(DivisiveClustering(20), x, weights)
+    DivisiveClustering(2, progress=False).fit(_rows(40_000, 64, dtype))  # in runs that are joined
 
 
 def _iterations(dtype: Any) -> None:
