@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeVar
 
 from dkmeans.engine.memory.joined_runs import JoinedRuns
@@ -30,7 +29,7 @@ class Executor(Protocol):
     def cpu_seconds(self) -> float:
         """A clock that runs with the CPU time of this process and of any workers."""
 
-    def joined(self, preparation: Preparation) -> AbstractContextManager[JoinedRuns | None]:
+    def joined(self, preparation: Preparation) -> JoinedRuns | None:
         """Give the caller all runs as one, or None unless they lie dense and prepared in this process."""
 
     def execute(self, job: Job, report: Report) -> Outcome:

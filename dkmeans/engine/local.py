@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any, TypeVar
 
@@ -63,10 +63,7 @@ class LocalExecutor:
     def cpu_seconds(self) -> float:
         return time.process_time()
 
-    def joined(self, preparation: Preparation) -> AbstractContextManager[JoinedRuns | None]:
-        return nullcontext(self._join(preparation))
-
-    def _join(self, preparation: Preparation) -> JoinedRuns | None:
+    def joined(self, preparation: Preparation) -> JoinedRuns | None:
         """Join the runs once, as the Python for each would otherwise stand between all the passes."""
         runs = self._joined or join(self._cache, preparation, self._specs())
         self._joined = None if self._cache.plan.shared else runs  # other fits may take a shared cache's room
@@ -89,7 +86,7 @@ class LocalExecutor:
             kept.done = 0.0
         cache.between_blocks, self._n_chunks = poll, 0
         may_join = hasattr(job.task, "scan_joined") and len(run_table) > 1  # one run has the team to itself
-        if may_join and (outcome := scan_joined(job.task, self._join(job.preparation))) is not None:
+        if may_join and (outcome := scan_joined(job.task, self.joined(job.preparation))) is not None:
             return outcome
         specs = self._specs()
         is_cached = len(cache.runs) == len(specs) and all(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -117,7 +117,7 @@ class Rows:
         """Read a clock that runs with the CPU time of this process and of any workers."""
         return self._executor.cpu_seconds()
 
-    def joined(self) -> AbstractContextManager[JoinedRuns | None]:
+    def joined(self) -> JoinedRuns | None:
         """Take all runs as one, or None unless they lie dense and prepared in this process's memory."""
         return self._executor.joined(self.preparation)
 

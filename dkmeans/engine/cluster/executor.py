@@ -14,7 +14,7 @@ import time
 import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -103,8 +103,8 @@ class ClusterExecutor:
     def is_resident(self) -> bool:
         return False
 
-    def joined(self, preparation: Preparation) -> AbstractContextManager[None]:
-        return nullcontext()
+    def joined(self, preparation: Preparation) -> None:
+        return None
 
     def cpu_seconds(self) -> float:
         return time.process_time() + self._directory.cpu_seconds()

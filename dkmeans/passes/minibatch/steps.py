@@ -66,14 +66,14 @@ class Steps:
         data, (k, d) = self._data, self._now.means.shape
         if self._units.by_non_zeros or self._units.search != "all":
             return None
-        with data.rows.joined() as runs:
-            # Their order takes 4 bytes a row in each run, and as many again once it is put together.
-            if runs is None or runs.room < 8 * runs.n_rows or runs.n_rows > runs.wave_rows * len(self._slots):
-                return None
-            found = rows_by_slot(runs, self._slots, data.thresholds.n_slots)
-            if found is None or np.diff(found[1]).max() > min(MOST_ROWS, 2 * runs.wave_rows):
-                return None
-            self._stack = runs.stack  # keeps the rows' addresses valid
+        runs = data.rows.joined()
+        # Their order takes 4 bytes a row in each run, and as many again once it is put together.
+        if runs is None or runs.room < 8 * runs.n_rows or runs.n_rows > runs.wave_rows * len(self._slots):
+            return None
+        found = rows_by_slot(runs, self._slots, data.thresholds.n_slots)
+        if found is None or np.diff(found[1]).max() > min(MOST_ROWS, 2 * runs.wave_rows):
+            return None
+        self._stack = runs.stack  # keeps the rows' addresses valid
         self._room = self._blank_targets(), blank_table(np.zeros(k, np.int32), d, self._units.shift)
         (order, ends), of_rows = found, data.precision.sums
         sums = of_rows.zeros(2 * k).limbs, of_rows.low, of_rows.magic
