@@ -24,6 +24,9 @@ def test_the_workers_hold_the_rows_until_they_are_dropped(client, case, tmp_path
     assert "in scratch files, on " in repr(data)
     assert all(n_bytes < 1e6 for n_bytes in client.run(persisted_bytes).values())
     assert any(client.run(persisted_bytes).values())
+    # The scheduler knows what moving them would cost, and a worker only what lies in its memory.
+    assert client.run_on_scheduler(faults.managed_bytes) >= case.x.nbytes
+    assert sum(client.run(lambda dask_worker: dask_worker.data.fast.total_weight).values()) < 2e6
     case.local.write_labels(open_dataset(data), tmp_path / "kept.parquet", keep=["a"])
     assert np.array_equal(pd.read_parquet(tmp_path / "kept.parquet").a, case.x[:, 0])
     copy = pickle.loads(pickle.dumps(data))

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from dkmeans import KMeans
-from dkmeans.engine.memory.heap import return_freed
+from dkmeans.io.heap import return_freed
 from tests.samples import mixture
 
 pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is asked to return it")

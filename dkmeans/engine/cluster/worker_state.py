@@ -24,11 +24,11 @@ from dkmeans import dask_internals
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory.cache import Cache
-from dkmeans.engine.memory.heap import return_freed
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
 from dkmeans.engine.tasks import Fetched, Job, Outcome, RunSpec, Usage, join, merge, scan, scan_joined
 from dkmeans.errors import ReadError
+from dkmeans.io.heap import return_freed
 from dkmeans.io.locations.waiting import traffic
 from dkmeans.io.resources import CROWDED, TARGET, limit_of_worker
 from dkmeans.kernels.parallel.team import Team

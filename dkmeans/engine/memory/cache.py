@@ -6,9 +6,9 @@ import time
 import weakref
 from collections.abc import Callable
 
-from dkmeans.engine.memory.heap import WORTH_RETURNING, Heap, return_freed
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import RunCache
+from dkmeans.io.heap import WORTH_RETURNING, Heap, return_freed
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock
 

@@ -17,19 +17,11 @@ from dkmeans.io.checksums import not_as_persisted, verified, wrapped
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.graphs.scheduling import active_client, local_threads
+from dkmeans.io.persist.cluster import ClusterPieces, load_on
 from dkmeans.io.persist.file_times import FileTimes, file_times, have_changed, opened_files
-from dkmeans.io.persist.loading import (
-    ClusterPieces,
-    Facts,
-    Group,
-    LocalPieces,
-    Piece,
-    grouped,
-    load_here,
-    load_on,
-    spec_of,
-)
+from dkmeans.io.persist.local import LocalPieces, load_here
 from dkmeans.io.persist.parts import HeldPart, RereadPart
+from dkmeans.io.persist.pieces import Facts, Group, Piece, grouped, spec_of
 from dkmeans.io.persist.views import lacking, view_of
 from dkmeans.io.progress import listening
 from dkmeans.io.reader import Parts, Reader, Request
@@ -75,16 +67,21 @@ def persisted(
     n_pieces = _PIECES_PER_THREAD * (max(2, sum(client.nthreads().values())) if client else local_threads())
     with listening("auto") as listener:
         reporter = Reporter(listener)
+
+        def report(done: float) -> None:
+            reporter.report(min(done, 0.999))
+
         source = source_in(n_pieces)
         source = verified(source, default_plan(source))
         spec, groups = spec_of(source, memory_limit, scratch_dir), grouped(source.parts, n_pieces)
         if client is None and source.parts and isinstance(first := source.parts[0], Deferred):
             client = active_client(*first.inputs)  # which has them, if they are persisted there
         with reporter.phase("reading"):
-            load = (
-                load_here if client is None else partial(load_on, client, bool(listener) and source.is_remote)
-            )
-            pieces, facts = load(spec, groups, lambda done: reporter.report(min(done, 0.999)))
+            pieces: Pieces
+            if client is None:
+                pieces, facts = load_here(spec, groups, report)
+            else:
+                pieces, facts = load_on(client, spec, groups, report if listener else None)
             grid = source.grid and _in_memory(source.grid)
     if not isinstance(reader, PersistedReader) and have_changed(times):
         raise InputError(

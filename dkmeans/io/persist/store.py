@@ -18,6 +18,7 @@ from dkmeans.arrays import Array, aligned_empty, frozen
 from dkmeans.csr import Csr, Matrix
 from dkmeans.errors import InputError, size_text
 from dkmeans.io.graphs.scheduling import current_worker, local_threads
+from dkmeans.io.heap import Heap
 from dkmeans.io.resources import default_limit, limit_of_worker, worker_share
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan, ScratchDir
@@ -110,7 +111,7 @@ class Store:
         for_reading += fetch_bytes if spec.is_remote else 0
         self._room = max(0, free - n * for_reading)
         self._blocks: weakref.WeakSet[HeldBlock] = weakref.WeakSet()  # those in memory
-        self._scratch = Scratch(spec.scratch_dir)
+        self._scratch, self.heap = Scratch(spec.scratch_dir), Heap(allowed)
 
     @staticmethod
     def of(spec: StoreSpec) -> Store:
