@@ -1,5 +1,6 @@
 """A data set that is persisted on workers, which may die, and on a cluster that comes or goes."""
 
+import copy
 import gc
 import os
 import pickle
@@ -27,16 +28,15 @@ def test_the_workers_hold_the_rows_until_they_are_dropped(client, case, tmp_path
     # The scheduler knows what moving them would cost, and a worker only what lies in its memory.
     assert client.run_on_scheduler(faults.managed_bytes) >= case.x.nbytes
     assert sum(client.run(lambda dask_worker: dask_worker.data.fast.total_weight).values()) < 2e6
-    case.local.write_labels(open_dataset(data), tmp_path / "kept.parquet", keep=["a"])
+    case.local.write_labels(data, tmp_path / "kept.parquet", keep=["a"])
     assert np.array_equal(pd.read_parquet(tmp_path / "kept.parquet").a, case.x[:, 0])
-    copy = pickle.loads(pickle.dumps(data))
-    assert case.agrees(case.model().fit(copy))
+    assert "the source is read again" in repr(pickle.loads(pickle.dumps(data)))
     shutil.rmtree(path)
     assert case.agrees(model := case.model().fit(data))
     assert np.array_equal(model.predict(data).compute(), case.local.labels_)
-    some = open_dataset(data, columns=["f", "a"]).persist()
+    some = open_dataset(copy.deepcopy(data), columns=["f", "a"], filters=[("b", ">", 0)]).persist()
     del data
-    assert np.array_equal(some.to_dask().compute(), case.x[:, [5, 0]])
+    assert np.array_equal(some.to_dask().compute(), case.x[case.x[:, 1] > 0][:, [5, 0]])
     del some
     wait_until(lambda: is_clean(client) and not any(client.run(persisted_bytes).values()))
 

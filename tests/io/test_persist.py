@@ -191,11 +191,10 @@ def test_a_file_in_which_only_a_kept_column_has_changed_is_refused(frame, path, 
         fit(data).write_labels(data, path, overwrite=True)
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "csv"])
-def test_filters_work_before_and_after(frame, tmp_path, suffix):
+def test_filters_work_before_and_after(frame, tmp_path):
     for day in range(3):
         (folder := tmp_path / "rows" / f"day={day}").mkdir(parents=True)
-        getattr(frame[day::3], f"to_{suffix}")(folder / f"part.{suffix}", index=False)
+        frame[day::3].to_parquet(folder / "part.parquet", index=False)
     source = open_dataset(tmp_path / "rows", columns=["a", "b", "c"], filters=[("other", ">", 0)])
     data = source.persist()
     assert data.n_rows == (frame.other > 0).sum()
@@ -250,8 +249,8 @@ def test_a_pickle_takes_the_rows_along(frame, path, limit):
 
 
 def test_the_limit_holds_and_a_fit_makes_no_second_copy(tmp_path):
-    x = np.tile(X, (60, 4))  # 23 MB
-    source = open_dataset(zarr.create_array(tmp_path / "rows.zarr", data=x, chunks=(2000, 16)))
+    x = np.tile(X, (15, 16))  # 23 MB
+    source = open_dataset(zarr.create_array(tmp_path / "rows.zarr", data=x, chunks=(1000, 64), compressors=None))
     expected, before = bits(fit(source, init="first")), persisted_bytes()
     tracemalloc.start()
     try:

@@ -4,6 +4,6 @@ The source is read in `pieces`, each of some consecutive parts: on this process'
 results of tasks (`cluster`). A process's `store` holds their blocks within the memory limit.
 
 `reader` takes the place of the source's reader. Its `parts` yield the held rows, with the columns that
-`views` finds among them, and any later filter (`narrowing`). For anything else it goes back to the source, and
-`file_times` and `io/checksums.py` notice if that has changed.
+`views` finds among them, and any later filter (`narrowing`). For anything else it goes back to the
+source, and `file_times` and `io/checksums.py` notice if that has changed.
 """

@@ -7,7 +7,7 @@ import pickle
 import socket
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
@@ -88,13 +88,11 @@ def load_on(
         (name, at): Task((name, at), _receipt, TaskRef(key)) for at, key in enumerate(keys)
     }
     graph = HighLevelGraph({**graph.layers, name: receipts}, {**graph.dependencies, name: {spec.key}})
-    poll = (
-        _Progress(client, dict(zip(keys, map(size_of, groups), strict=True)), report).poll if report else None
-    )
+    progress = report and _Progress(client, [*map(size_of, groups)], report)
     futures = client.get(graph, [*keys, *receipts], sync=False)
     held, awaited = futures[: len(keys)], futures[len(keys) :]
     try:
-        found = _results(client, awaited, spec.name, poll)
+        found = _results(client, awaited, spec.name, lambda: progress.poll(held) if progress else None)
     except BaseException:
         awaited = futures
         raise
@@ -111,12 +109,13 @@ def load_on(
 class _Progress:
     """Asks the workers how far they are, and adds what they fetch from stores to this process's traffic."""
 
-    def __init__(self, client: Client, sizes: Mapping[Any, int], report: Report) -> None:
+    def __init__(self, client: Client, sizes: Sequence[int], report: Report) -> None:
         self._client, self._sizes, self._report, self._asked = client, sizes, report, time.monotonic()
+        self._done = [0] * len(sizes)
         self._fetched = {answer.process: answer.n_fetched for answer in self._answers()}
 
-    def poll(self, are_done: Sequence[bool]) -> None:
-        """Report the progress, given which pieces are complete."""
+    def poll(self, pieces: Sequence[Future[Piece]]) -> None:
+        """Report how much of these pieces has been read."""
         if time.monotonic() - self._asked < _POLL:
             return
         answers, self._asked = self._answers(), time.monotonic()
@@ -126,9 +125,9 @@ class _Progress:
                 self._fetched[answer.process] = answer.n_fetched
         traffic.note(next((answer.fault for answer in answers if answer.fault), None), _WORKERS)
         read = {key: n_bytes for answer in answers for key, n_bytes in answer.read}
-        pieces = zip(self._sizes.items(), are_done, strict=True)
-        done = sum(size if is_done else min(size, read.get(key, 0)) for (key, size), is_done in pieces)
-        self._report(done / sum(self._sizes.values()))
+        for at, (piece, size) in enumerate(zip(pieces, self._sizes, strict=True)):
+            self._done[at] = size if piece.done() else max(self._done[at], min(size, read.get(piece.key, 0)))
+        self._report(sum(self._done) / sum(self._sizes))
 
     def _answers(self) -> list[_Answer]:
         return [*self._client.run(_answer, on_error="ignore").values()]
@@ -149,7 +148,7 @@ def _answer() -> _Answer:
 
 
 def _results(
-    client: Client, futures: Sequence[Future[Any]], name: str, poll: Callable[[Sequence[bool]], None] | None
+    client: Client, futures: Sequence[Future[Any]], name: str, poll: Callable[[], None]
 ) -> list[Any]:
     """Wait for tasks. Raise the first error that arises, or one of our own if there are no workers."""
     from distributed import KilledWorker, wait
@@ -160,8 +159,7 @@ def _results(
             for future in waiting:
                 if future.status in ("error", "cancelled"):
                     future.result()
-            if poll:
-                poll([future.done() for future in futures])
+            poll()
             try:
                 wait(waiting[0], _POLL)
             except TimeoutError:

@@ -150,6 +150,15 @@ class PersistedReader:
         other._pieces = pieces and weakref.ref(pieces)
         return other
 
+    def __copy__(self) -> PersistedReader:
+        other = object.__new__(PersistedReader)
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, _: object) -> PersistedReader:
+        """Share the rows, which never change."""
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle takes along the rows of this process. It has no claim to those on a cluster."""
         return {**vars(self), "_pieces": pieces if isinstance(pieces := self.pieces, LocalPieces) else None}
