@@ -22,6 +22,7 @@ from benchmarks import (
     scaling,
     sparse,
     speed,
+    stores,
     threads,
 )
 from benchmarks.harness import Bench, Unavailable
@@ -48,6 +49,7 @@ SECTIONS = {
     "scaling": scaling.scaling,
     "memory": memory.memory,
     "beyond-memory": memory.beyond_memory,
+    "stores": stores.stores,
     "cluster": cluster.cluster,
     "restarts": quality.restarts,
     "true-clusters": quality.true_clusters,
@@ -65,7 +67,9 @@ SECTIONS = {
     metavar="NAME",
     help="Leave a contender, data set or type out of embeddings, lloyd, lloyd-real and threads.",
 )
-@click.option("--rounds", default=Bench.rounds, type=click.IntRange(1), help="Runs of each fit in threads.")
+@click.option(
+    "--rounds", default=Bench.rounds, type=click.IntRange(1), help="Runs of each fit in threads and stores."
+)
 def main(sections: tuple[str, ...], toy: bool, write: bool, skip: tuple[str, ...], rounds: int) -> None:
     """Run SECTIONS, or all of them. Nothing else should run meanwhile."""
     if toy and write:

@@ -28,7 +28,7 @@ class Bench:
     toy: bool
     draws: bool = False  # replaces the docs' picture
     skipped: tuple[str, ...] = ()  # names of contenders, data and types
-    rounds: int = 3  # of the section on threads
+    rounds: int = 3  # of the sections on threads and stores
 
     def wants(self, *names: str) -> bool:
         return not any(name in self.skipped for name in names)

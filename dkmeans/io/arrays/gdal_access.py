@@ -121,15 +121,13 @@ class RasterFile:
 def _is_there(sidecar: Location) -> bool:
     """Return whether a sidecar file exists. Without the right to list, a store refuses what it lacks."""
     try:
-        return sidecar.kind() == "file"
+        with sidecar.probing():
+            return sidecar.kind() == "file"
     except PermissionError:
-        if not sidecar.is_on_the_web:
-            with suppress(PermissionError):
-                if sidecar.basename in entries_of(sidecar.at(sidecar.path.rpartition("/")[0])):
-                    raise StoreError(
-                        f"the server refuses access to {sidecar.name}. Check your rights."
-                    ) from None
-        return False
+        with suppress(PermissionError):
+            if sidecar.basename in entries_of(sidecar.at(sidecar.path.rpartition("/")[0])):
+                raise StoreError(f"the server refuses access to {sidecar.name}. Check your rights.") from None
+    return False
 
 
 class _Forgiving:

@@ -7,7 +7,6 @@ import itertools
 import struct
 import zipfile
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -70,7 +69,7 @@ def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request)
 
 def _is_zipped(location: Location) -> bool:
     """Return whether a store is a file. A web server may show a folder as a page, or refuse to show it."""
-    with suppress(*[PermissionError] * location.is_on_the_web):
+    with location.probing():
         if not location.file.names and location.kind() == "file":
             with location.open() as file:
                 return file.read(2) == b"PK"

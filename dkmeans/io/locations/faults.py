@@ -45,11 +45,13 @@ def diagnosed(error: Exception) -> Exception:
     if isinstance(error, PassingFault | Outage | StoreFault | FileExistsError):
         return error
     causes = list(_causes(error))
+    if any("HttpProcessingError" in _names(cause) for cause in causes):  # it has a status that nobody sent
+        return PassingFault("the server's answer is cut short or garbled")
     for cause in causes:
         if answer := _answer(cause):
             return _of_answer(*answer, error)
     for cause in reversed(causes):
-        names = {kind.__name__ for kind in type(cause).__mro__}
+        names = _names(cause)
         if names & {"NoCredentialsError", "PartialCredentialsError", "DefaultCredentialsError"}:
             return PermissionError("the store asks for a login, and no credentials were found")
         if isinstance(cause, ssl.SSLCertVerificationError):
@@ -65,6 +67,10 @@ def diagnosed(error: Exception) -> Exception:
     if isinstance(error, FileNotFoundError) and not isinstance(causes[-1], FileNotFoundError | KeyError):
         return StoreFault(str(causes[-1]) or type(causes[-1]).__name__)
     return error
+
+
+def _names(error: BaseException) -> set[str]:
+    return {kind.__name__ for kind in type(error).__mro__}
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

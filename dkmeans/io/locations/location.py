@@ -9,7 +9,7 @@ import errno
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
@@ -153,6 +153,10 @@ class Location:
         """Return what the store says of this path now."""
         self.fs.invalidate_cache()
         return self.call("info", self.path)
+
+    def probing(self) -> AbstractContextManager[None]:
+        """Return a context for a look at what may well not exist. Web servers say that in many ways."""
+        return suppress(PermissionError, StoreFault) if self.is_on_the_web else nullcontext()
 
     def kind(self) -> str | None:
         """Return 'file' or 'directory', or None where there is nothing."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 
 from dkmeans.errors import InputError, StoreError, warn
@@ -82,7 +81,7 @@ def _look(location: Location) -> tuple[str | None, Format | None]:
 
 def _folder_format(folder: Location) -> Format | None:
     def holds(name: str) -> bool:
-        with suppress(*[PermissionError] * folder.is_on_the_web):  # how some servers say "not found"
+        with folder.probing():
             return folder.child(name).kind() is not None
         return False
 

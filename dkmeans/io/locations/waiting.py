@@ -141,8 +141,8 @@ def retried(request: Callable[[], T], describe: Callable[[Exception], str]) -> T
 class Retries:
     """The further tries of some work that makes many requests, such as the reading of a part."""
 
-    def __init__(self, quick: Iterable[float] = QUICK_PAUSES) -> None:
-        self._quick, self._patient = iter(quick), patient_pauses()
+    def __init__(self) -> None:
+        self._quick, self._patient = iter(QUICK_PAUSES), patient_pauses()
 
     def wait_or_raise(self, error: ReadError) -> None:
         """Pause before the next try, or raise the error if there is to be none."""
@@ -159,7 +159,7 @@ class Retries:
 
 def retried_whole(work: Callable[[], T]) -> T:
     """Begin some work again after a passing fault that a library met in its own requests."""
-    retries = Retries(quick=())
+    retries = Retries()
     while True:
         try:
             with while_waiting(lambda: None):  # what it leaves running ends with it

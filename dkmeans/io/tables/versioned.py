@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from dkmeans.errors import InputError, StoreError, warn
 from dkmeans.io.formats import DELTA, PARQUET, VERSIONED, Format, by_name
-from dkmeans.io.locations.faults import StoreFault
 from dkmeans.io.locations.listing import Listing
 from dkmeans.io.locations.location import Location
 from dkmeans.io.locations.remote_folders import entries_of
@@ -151,9 +150,12 @@ def _is_marker(marker: Location, *, is_listed: bool) -> bool:
     One need not be allowed to look above one's own folder, and a web server may say anything of what it
     lacks. So unless a listing shows the folder, a refusal counts as absence.
     """
-    refusals = (PermissionError, StoreFault) if marker.is_on_the_web else (PermissionError,)
-    with suppress(*() if is_listed else refusals):
-        if is_listed or marker.kind() is not None:
-            names = entries_of(marker)
-            return any(re.fullmatch(_INSIDE[marker.basename], f"/{name}") for name in names)
+
+    def holds_a_log() -> bool:
+        return any(re.fullmatch(_INSIDE[marker.basename], f"/{name}") for name in entries_of(marker))
+
+    if is_listed:
+        return holds_a_log()
+    with marker.probing(), suppress(PermissionError):
+        return marker.kind() is not None and holds_a_log()
     return False
