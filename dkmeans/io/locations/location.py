@@ -164,7 +164,8 @@ class Location:
             info = self.info()
         except (FileNotFoundError, NotADirectoryError):
             return None
-        if info["type"] == "directory":
+        is_page = self.is_on_the_web and info.get("url", "").endswith("/")  # where the server has sent us
+        if info["type"] == "directory" or is_page:
             return "directory"
         if self.is_fetched and not self.file.is_read:
             self.file.version = Version.of(info)

@@ -63,6 +63,7 @@ def _look(location: Location) -> tuple[str | None, Format | None]:
     """Return the kind of what lies at a path, and the format of a folder that is one data set."""
     with reading(location):
         # A web server need not show a folder, and may refuse to.
+        is_unshown = location.is_on_the_web and by_name(location.basename) is None
         if location.is_on_the_web and ".zarr" in location.name and (row := _folder_format(location)):
             return "directory", row
         names = Background(partial(few_names, location)) if location.is_fetched else None
@@ -73,7 +74,11 @@ def _look(location: Location) -> tuple[str | None, Format | None]:
         finally:
             if names:
                 names.cancel()
-        row = _folder_format(location) if kind == "directory" else None
+        row = (
+            _folder_format(location)
+            if kind == "directory" or (kind is None and is_unshown and not glob.has_magic(location.name))
+            else None
+        )
     if kind == "directory" and row is None and location.basename.lower().endswith(".zarr"):
         raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.markers}.")
     return kind, row

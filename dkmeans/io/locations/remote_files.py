@@ -28,7 +28,7 @@ LARGEST_REQUEST = 1 << 23
 SMALLEST_REQUEST = 1 << 14
 _LARGEST_GUESS = 1 << 20  # that a stream fetches beyond what it is asked for
 _KEPT_OF_A_FILE, _KEPT_IN_ALL = 1 << 22, 1 << 25  # bytes of headers and footers, in one process
-_SENT_OF_A_FILE = 1 << 19  # of those, with each task that reads it
+_SENT_OF_A_FILE = 3 << 19  # of those, with each task that reads it
 
 
 class Piece:

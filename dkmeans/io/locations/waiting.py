@@ -27,7 +27,8 @@ _LONGEST_PAUSE = 5.0
 _POLL = 0.1
 _LOG_SECONDS = 10.0
 
-_checks: ContextVar[tuple[Callable[[], None], ...]] = ContextVar("checks", default=())
+# Each list holds one check until its block ends. Event loops copy a context, and may keep it for longer.
+_checks: ContextVar[tuple[list[Callable[[], None]], ...]] = ContextVar("checks", default=())
 
 
 class Traffic:
@@ -62,18 +63,11 @@ traffic = Traffic()
 @contextmanager
 def while_waiting(check: Callable[[], None]) -> Iterator[None]:
     """Within it, call `check` now and then whenever this thread waits for a store. It raises to give up."""
-    has_ended = False
-
-    def checked() -> None:
-        if has_ended:  # `in_thread` has outlived its caller, as after Ctrl-C
-            raise Unwanted
-        check()
-
-    token = _checks.set((*_checks.get(), checked))
+    token = _checks.set((*_checks.get(), own := [check]))
     try:
         yield
     finally:
-        has_ended = True
+        own.clear()
         _checks.reset(token)
 
 
@@ -96,7 +90,7 @@ def pause(seconds: float) -> None:
 
 
 def _check() -> None:
-    for check in _checks.get():
+    for check in [check for own in _checks.get() for check in own]:
         check()
 
 
@@ -221,7 +215,13 @@ async def in_thread(function: Callable[..., T], *arguments: Any) -> T:
 
     A `Background` call may be waiting for that loop, so these calls have threads of their own.
     """
-    call = partial(copy_context().run, function, *arguments)
+    callers = list(filter(None, _checks.get()))
+
+    def check() -> None:
+        if not all(callers):  # as after Ctrl-C
+            raise Unwanted
+
+    call = partial(copy_context().run, while_waiting(check)(function), *arguments)
     return await asyncio.get_running_loop().run_in_executor(_pool(os.getpid(), "dkmeans-zarr"), call)
 
 
