@@ -52,6 +52,7 @@ nav:
       - guides/read-your-data.md
       - guides/write-results.md
       - guides/larger-than-memory.md
+      - guides/data-on-s3.md
       - guides/run-on-a-cluster.md
       - guides/resume-a-fit.md
       - guides/balanced-clusters.md
@@ -76,5 +77,6 @@ nav:
       - internals/algorithms.md
       - internals/threads.md
       - internals/cluster-engine.md
+      - internals/stores.md
       - internals/rounding-bound.md
       - internals/contributing.md

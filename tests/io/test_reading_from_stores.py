@@ -6,8 +6,10 @@ import re
 import shutil
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import cloudpickle
+import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -347,3 +349,21 @@ def test_a_upath_carries_its_own_storage_options(bucket):  # noqa: F811
         assert_same(rows_of(dataset := open_dataset(source)), SMALL)
         assert "dummy" not in repr(dataset)
     assert dkmeans.KMeans(2).fit(place).fingerprint_ == dkmeans.KMeans(2).fit(frame_of(SMALL)).fingerprint_
+
+
+def test_the_guides_daily_job_runs_and_costs_what_it_says(bucket, tmp_path, monkeypatch):  # noqa: F811
+    days = np.arange(len(LARGE)) % 5
+    frame = pd.DataFrame({"x": LARGE[:, 0], "y": LARGE[:, 1], "z": LARGE[:, 2], "day": days})
+    frame.to_parquet(tmp_path / "events", partition_cols=["day"], index=False)
+    bucket.fs.put(str(tmp_path / "events"), f"{bucket.url}/events", recursive=True)
+    monkeypatch.setitem(fsspec.config.conf, "s3", bucket.options)
+    bucket.proxy.log.clear()
+    page = (Path(__file__).parents[2] / "docs/guides/data-on-s3.md").read_text()
+    exec(re.findall(r"```py\n(.*?)```", page, re.S)[0].replace("s3://bucket", bucket.url), names := {})
+    of_table = [one for one in bucket.proxy.log if "jobs" not in f"{one.path}{one.query}"]
+    assert len(of_table) == 3 + 6 + 1 + 1 + 2  # the file has two row groups
+    assert {one.path.split("/")[3] for one in of_table if ".parquet" in one.path} == {"day=3"}
+    expected = dkmeans.KMeans(8).fit(frame[days == 3][["x", "y"]])
+    assert names["model"].fingerprint_ == expected.fingerprint_
+    labels = pq.read_table(f"{bucket.name}/jobs/3/labels.parquet", filesystem=bucket.fs)["label"]
+    assert labels.to_pylist() == expected.labels_.tolist()
