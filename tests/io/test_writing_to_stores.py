@@ -3,7 +3,9 @@
 import io
 import pickle
 import re
+import signal
 import sys
+import threading
 import warnings
 
 import numpy as np
@@ -142,6 +144,19 @@ def test_the_next_write_keeps_the_only_whole_copy_until_its_own_is_in_place(s3, 
     s3.proxy.rule = None
     write(old, s3, "clusters", overwrite=True)
     assert s3.keys() == [f"clusters/cluster={k}/part-0.parquet" for k in range(3)]
+
+
+def test_ctrl_c_waits_for_the_uploads_under_way_and_leaves_nothing(s3, old):
+    def rule(request):
+        if request.method == "PUT" and request.path.endswith("cluster=2/part-0.parquet"):
+            s3.proxy.latency = 0.02
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    s3.proxy.rule = rule
+    with pytest.raises(KeyboardInterrupt, match="changed nothing"):
+        write(old, s3, "clusters")
+    assert all(request.status for request in s3.proxy.log)
+    assert not s3.keys()
 
 
 def fail_each_request_once(s3, fault):

@@ -11,6 +11,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import wait
 from contextlib import suppress
 from io import BytesIO
 from typing import IO, Any, Protocol, TypeVar
@@ -18,11 +19,12 @@ from typing import IO, Any, Protocol, TypeVar
 from dkmeans.errors import DkmeansError
 from dkmeans.io.locations.location import Location
 from dkmeans.io.locations.transfers import is_s3, request
-from dkmeans.io.locations.waiting import side_by_side
+from dkmeans.io.locations.waiting import Background, side_by_side
 
 T = TypeVar("T")
 _COPIED_AT_ONCE = 1 << 28  # bytes; a longer copy might outlast the timeout of a request
 _MOST_PARTS = 10_000
+_GRACE_SECONDS = 3.0  # for changes under way, once their caller has been stopped
 _TOKEN = "dkmeans-upload"  # the metadata by which an upload knows its own object
 
 
@@ -36,7 +38,7 @@ def for_each(change: Callable[[T], object], items: Iterable[T]) -> None:
 
     After a failure no more begin, and those under way are awaited, so that none lands after the clean-up.
     """
-    failures: list[Exception] = []
+    failures: list[BaseException] = []
 
     def attempt(item: T) -> None:
         try:
@@ -45,7 +47,16 @@ def for_each(change: Callable[[T], object], items: Iterable[T]) -> None:
         except Exception as error:
             failures.append(error)
 
-    side_by_side(attempt, items)
+    if not (items := list(items)):
+        return
+    changes = Background(lambda: side_by_side(attempt, items))
+    try:
+        changes.result()
+    except BaseException as error:  # such as Ctrl-C
+        failures.insert(0, error)
+        wait([changes.future], _GRACE_SECONDS)
+    finally:
+        changes.cancel()
     if failures:
         raise failures[0]
 
@@ -103,7 +114,8 @@ class Store:
 
     def remove_emptied(self, folder: Location, is_in_the_way: bool) -> None:
         """Remove a folder that has lost all its files. It `is_in_the_way` if a file needs its name."""
-        with suppress(FileNotFoundError):  # it may go by itself, at any time
+        # It may go by itself at any time, and does no harm unless it is in the way.
+        with suppress(FileNotFoundError if is_in_the_way else OSError):
             if folder.kind() == "directory":
                 folder.call("rm", folder.path, recursive=True)
 
