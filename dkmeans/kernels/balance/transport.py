@@ -13,6 +13,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require, require_indices
 from dkmeans.kernels.jit import inner, kernel
+from dkmeans.kernels.simd import get, greater, lesser, prefetch
 
 _BLIND_STEPS = 60
 
@@ -182,10 +183,12 @@ def transport(market: Market, start: Array) -> tuple[Array, Array]:
                             nexts[last] = following
                     else:
                         last, own, first = place, costs[place] + prices[a], place - place % m
+                        prefetch(costs, following)
+                        prefetch(choices, following)
                         for other in range(first, first + m):
-                            b = np.int64(choices[other])  # type: ignore[assignment]
-                            via = length + max(costs[other] + prices[b] - own, 0.0)
-                            if via < lengths[b] and via < bound:
+                            b = np.int64(get(choices, other))  # type: ignore[assignment]
+                            via = length + greater(0.0, get(costs, other) + get(prices, b) - own)
+                            if via < lesser(get(lengths, b), bound):
                                 if lengths[b] == np.inf:
                                     seen.append(b)
                                 lengths[b], parents[b], outs[b], ins[b] = via, a, place, other
