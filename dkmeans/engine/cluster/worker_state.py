@@ -249,7 +249,8 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
         together = state.scan_joined(job, specs, lambda: not stop[0])
 
     are_cached = all(parts is None for _, parts in request.specs)
-    if hasattr(job.task, "scan_joined") and len(indices) > 1 and are_cached:
+    # A summary that may outgrow its room is measured after each run.
+    if hasattr(job.task, "scan_joined") and len(indices) > 1 and are_cached and request.most_bytes == np.inf:
         state.for_each(step_joined, [[spec for spec, _ in request.specs]], done, stop)
     if together is None:
         state.for_each(step, request.specs, done, stop)
