@@ -15,9 +15,11 @@ from dkmeans.io.locations.location import Location
 from dkmeans.io.locations.remote_folders import entries_of, files_below
 from dkmeans.io.locations.transfers import Version
 
+# What writers leave to say which of a folder's files count.
+_RECORD = re.compile(r"_(SUCCESS|temporary|(spark_)?metadata|(started|committed)_.*)")
 # What writers, systems and authors leave beside a table's files. It holds no further rows, so is not named.
 _HELPER = re.compile(
-    r"_(SUCCESS|temporary|(common_)?metadata|delta_log|(started|committed)_.*)|.*(\.crc|_\$folder\$)"
+    rf"{_RECORD.pattern}|_common_metadata|_delta_log|.*(\.crc|_\$folder\$)"
     r"|\.DS_Store|\._.*|__MACOSX|Thumbs\.db|desktop\.ini|\.git(\w*)|\.keep|\.dkmeans-.*|lost\+found"
     r"|\.ipynb_checkpoints|__pycache__|\.~lock\..*#|_symlink_format_manifest"
     r"|(?i:.*\.(aux\.xml|tiff?\.(ovr|msk)|tfw))"  # which GDAL reads with their GeoTIFF
@@ -47,6 +49,7 @@ class Listing:
         self.links: set[str] = set()
         self.unmarked: set[str] = set()  # folders that were seen to be no versioned table
         self.marked: set[str] = set()  # the folders within the others that may make them one
+        self.records: dict[str, set[str]] = {}  # the names of writers' records, by folder
         self.versions: dict[str, Version] = {}  # of remote files
         self.root, steps = (location, ()) if is_folder else _split(location)
         self._name, self._n_files = location.name, 0
@@ -59,6 +62,21 @@ class Listing:
         if (version := self.versions.get(file.path)) and version.size is not None and file.is_fetched:
             file.file.version = file.file.version or version
         return file
+
+    def files(self) -> set[str]:
+        """Return all that was matched, or lies in a folder that was."""
+        return self.matched.union(*self.folders.values())
+
+    def is_whole(self, folder: str) -> bool:
+        """Return whether a folder is taken with all that is in it."""
+        return any(f"{folder}/".startswith(f"{top}/") for top in self.folders)
+
+    def pass_over(self, paths: set[str], why: str) -> None:
+        """Take files out of the listing."""
+        if paths:
+            self.matched -= paths
+            self.folders = {top: [p for p in own if p not in paths] for top, own in self.folders.items()}
+            self.passed_over |= dict.fromkeys(paths, why)
 
     def _match(self, folder: str, steps: Steps, visited: Visited = ()) -> None:
         if (folder, steps) in self._done:
@@ -145,6 +163,8 @@ class Listing:
                     entries[entry.name] = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
                     if entry.is_symlink():
                         self.links.add(_join(folder, entry.name))
+        if records := {name for name in entries if _RECORD.fullmatch(name)} - {"_SUCCESS"}:
+            self.records[folder] = records | ({"_SUCCESS"} & entries.keys())
         if _TABLE_MARKERS.isdisjoint(entries):
             self.unmarked.add(folder)
         self.marked |= {_join(folder, name) for name in _TABLE_MARKERS if entries.get(name)}

@@ -18,6 +18,7 @@ from dkmeans.io.locations.waiting import Background, retried_whole, side_by_side
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file, hive_keys, in_natural_order
 from dkmeans.io.tables.versioned import VersionedTables
+from dkmeans.io.tables.writer_records import check_records
 
 Found = list[tuple[TableFile, Format]]
 
@@ -122,12 +123,13 @@ def _listed(location: Location, listing: Listing, tables: VersionedTables, reque
         return TableFile(listing.noted(root.child(relative)), hive_keys(relative.split("/")[:-1]))
 
     found: Found = [(file, PARQUET) for file in tables.take_from(listing)]
+    check_records(listing)
     matched = list(map(file_at, sorted(listing.matched)))
     rows = each_file(
         lambda file: listing.stores.get(file.location.path) or _format(file.location, request), matched
     )
     found += zip(matched, rows, strict=True)
-    others = list(map(file_at, sorted(set().union(*listing.folders.values()) - listing.matched)))
+    others = list(map(file_at, sorted(listing.files() - listing.matched)))
     found += _data_among(others, found, request, listing.passed_over)
     taken = {file.location.path for file, _ in found}
     reasons = {
