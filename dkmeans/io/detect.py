@@ -24,9 +24,7 @@ def open_reader(source: Any, request: Request) -> Reader:
         if paths and all(map(is_path, paths)):
             return open_paths(paths, request)
         if is_instance(source, "anndata", "AnnData"):
-            if getattr(source, "isbacked", False) and request.variable in (None, "X") and not source.is_view:
-                return open_paths([source.filename], replace(request, variable="X"))
-            source, request = _anndata_array(source, request.variable or "X"), replace(request, variable=None)
+            return _open_anndata(source, request)
         source = _converted(source)
         fitting = (row for row in FORMATS for each in row.classes if is_instance(source, *each.split(":")))
         found = next(fitting, NUMPY)
@@ -46,6 +44,17 @@ def _converted(source: Any) -> Any:
 
         return pa.table(source)
     return source
+
+
+def _open_anndata(data: Any, request: Request) -> Reader:
+    from dkmeans.io.arrays.anndata_columns import columns_of
+    from dkmeans.io.arrays.reader import with_other_arrays
+
+    if getattr(data, "isbacked", False) and request.variable in (None, "X") and not data.is_view:
+        return open_paths([data.filename], replace(request, variable="X"))
+    array = _anndata_array(data, request.variable or "X")
+    reader = open_reader(array, replace(request, variable=None))
+    return with_other_arrays(reader, columns_of(data.obs), None) if hasattr(data, "obs") else reader
 
 
 def _anndata_array(data: Any, variable: Any) -> Any:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ class Coding:
     offset: Any = None
     true_dtype: np.dtype[Any] | None = None  # the type of integers that are stored with the other signedness
     decoded_from: np.dtype[Any] | None = None  # the stored type, where xarray has done the decoding
+    # In netCDF, stored numbers are also missing outside these bounds, and where they are the default fill.
+    valid_min: float | None = None
+    valid_max: float | None = None
+    default_fill: float | None = None
 
     @property
     def is_packed(self) -> bool:
@@ -38,7 +43,9 @@ class Coding:
             return plain_dtype(held)
         if self.is_packed:
             return np.dtype(np.float64)
-        return dtype_with_nan(held) if self.sentinels else self.true_dtype or plain_dtype(held)
+        if self.sentinels or (self.valid_min, self.valid_max, self.default_fill) != (None, None, None):
+            return dtype_with_nan(held)
+        return self.true_dtype or plain_dtype(held)
 
     def decode(self, held: NDArray[Any], nodata: tuple[float, ...]) -> NDArray[Any]:
         """Return the values that stored numbers stand for, with NaN for missing ones and for `nodata`."""
@@ -49,7 +56,11 @@ class Coding:
             )
         if self.true_dtype is not None:
             values = values.view(self.true_dtype)
+        tests = (np.less, self.valid_min), (np.greater, self.valid_max), (np.equal, self.default_fill)
+        invalid = [test(values, number) for test, number in tests if number is not None]
         values = equal_to_nan(values, self._stored_sentinels(values.dtype, self.sentinels, nodata))
+        if invalid:
+            values = masked_to_nan(values, reduce(np.logical_or, invalid))
         if hasattr(held, "mask"):
             values = masked_to_nan(values, np.ma.getmaskarray(held))
         return self._unpack(values, np.dtype(np.float64)) if self.is_packed else values

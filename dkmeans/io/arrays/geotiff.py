@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError, changed_error
+from dkmeans.io.arrays.alpha import LastBand, doubt_about, judge_last_band
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import Coding, coding_of
 from dkmeans.io.arrays.gdal_access import RasterFile
@@ -27,8 +28,6 @@ from dkmeans.io.tables.folders import TableFile, each_file
 from dkmeans.io.values import dtype_with_nan, masked_to_nan
 
 _DIMS = ("band", "y", "x")
-_OPAQUE = (255, 32767, 65535)
-_SAMPLE_SIDE = 64
 
 
 class _Raster(NamedTuple):
@@ -40,7 +39,9 @@ class _Raster(NamedTuple):
     names: tuple[str, ...] | None
     codings: tuple[Coding, ...]
     dtype: np.dtype[Any]
-    has_mask: bool
+    has_mask: bool  # GDAL must be asked which pixels are missing
+    last_band: LastBand
+    notes: tuple[str, ...]
     alpha: int | None  # that band's number
     chunks: tuple[int, ...]
     georeferencing: Georeferencing
@@ -68,6 +69,7 @@ class _Raster(NamedTuple):
             regular_starts(shape, self.chunks)[first:],
             self.codings[only or 0],
             projection=self.georeferencing.attributes(),
+            notes=partial(tuple, self.notes),
         )
 
 
@@ -76,7 +78,11 @@ def open_geotiff(name: str, files: Sequence[TableFile], paths: tuple[str, ...], 
     require("rasterio", name, "rasterio", "geotiff")
     if request.feature_dim not in (None, "band", 0, "0"):
         raise InputError(f"the features of {name} are its bands. Leave feature_dim= (--feature-dim) out.")
-    first, *others = rasters = each_file(lambda file: _describe(file.location), files)
+    rasters = each_file(lambda file: _describe(file.location, request.columns), files)
+    if told := next((each.last_band for each in rasters if not each.last_band.is_empty), None):
+        like = told._replace(is_doubtful=False)  # an empty tile is like the others
+        rasters = [_describe(r.location, None, like) if r.last_band.is_empty else r for r in rasters]
+    first, *others = rasters
     if not others or not _are_bands_of_one_scene(rasters):
         return joined(name, [_open_one(raster, paths) for raster in rasters])
     names = [os.path.splitext(raster.location.basename)[0] for raster in rasters]
@@ -124,7 +130,7 @@ def _are_bands_of_one_scene(rasters: Sequence[_Raster]) -> bool:
     return False
 
 
-def _describe(location: Location) -> _Raster:
+def _describe(location: Location, columns: tuple[str, ...] | None, last: LastBand | None = None) -> _Raster:
     from rasterio.enums import Interleaving
 
     with (file := RasterFile.at(location)).opened() as raster:
@@ -133,43 +139,45 @@ def _describe(location: Location) -> _Raster:
                 f"{location.name} holds {len(raster.subdatasets):,} pages, not one image with bands. Load it "
                 "with tifffile and pass the array, or store the pages as bands."
             )
-        alpha = raster.count if raster.count > 1 and _ends_in_alpha(raster) else None
+        last = last or judge_last_band(raster, columns)
+        alpha, has_mask = raster.count if last.is_alpha else None, _has_mask(raster)
+        every = _names(raster.descriptions) or range(raster.count)
         at = list(range(raster.count - bool(alpha)))
-        names = tuple(np.array(raster.descriptions, object)[at])
         dtype = np.dtype("complex64" if "complex" in raster.dtypes[0] else raster.dtypes[0])
-        factors = np.array([raster.scales, raster.offsets]).T[at].tolist()
+        marks = [None] * raster.count if has_mask else raster.nodatavals
         return _Raster(
             file,
             raster.shape,
             tuple(i + 1 for i in at),
-            names if all(names) and len(set(names)) == len(names) else None,
-            tuple(_coding(raster.nodata, scale, offset, dtype) for scale, offset in factors),
+            _names(raster.descriptions[: len(at)]),
+            tuple(_coding(marks[i], raster.scales[i], raster.offsets[i], dtype) for i in at),
             dtype,
-            _has_mask(raster),
+            has_mask,
+            last,
+            (doubt_about(last, location.name, list(every)),) if last.is_doubtful else (),
             alpha,
             (1 if raster.interleaving is Interleaving.band else len(at), *raster.block_shapes[0]),
             Georeferencing.of_raster(raster),
         )
 
 
+def _names(descriptions: tuple[str, ...]) -> tuple[str, ...] | None:
+    return descriptions if all(descriptions) and len(set(descriptions)) == len(descriptions) else None
+
+
 def _has_mask(raster: Any) -> bool:
-    return [flag.name for flag in raster.mask_flag_enums[0]] == ["per_dataset"]
+    """Return whether GDAL masks by more than an alpha band, or than equality with the no-data value.
 
-
-def _ends_in_alpha(raster: Any) -> bool:
-    """Return whether the last band is an alpha band, judging by a sample of its values.
-
-    GDAL calls the last of any four bands of bytes alpha, though it is often infrared.
+    It finds that value in floats within a tolerance, and cuts off its fraction for integers.
     """
-    from rasterio.enums import ColorInterp
-
-    if raster.colorinterp[-1] is not ColorInterp.alpha:
-        return False
-    sides = [{(n * i // 3, min(n, n * i // 3 + _SAMPLE_SIDE)) for i in range(3)} for n in raster.shape]
-    sample = np.concatenate(
-        [raster.read(raster.count, window=each).ravel() for each in product(*map(sorted, sides))]
-    )
-    return bool(2 * np.isin(sample, _OPAQUE).sum() >= np.count_nonzero(sample))
+    for flags, mark, dtype in zip(raster.mask_flag_enums, raster.nodatavals, raster.dtypes, strict=True):
+        names = {flag.name for flag in flags}
+        if names == {"nodata"} and mark is not None:
+            if mark == mark and not ("int" in dtype and mark % 1 == 0 and abs(mark) < 2**53):
+                return True
+        elif not names & {"all_valid", "alpha"}:
+            return True
+    return False
 
 
 def _coding(nodata: float | None, scale: float, offset: float, dtype: np.dtype[Any]) -> Coding:
@@ -182,8 +190,8 @@ def _read(known: _Raster, bands: Sequence[int], is_flat: bool, box: Box) -> NDAr
     with known.file.opened(is_georeferenced=known.georeferencing.transform is not None) as raster:
         if (raster.shape, raster.dtypes[0], _has_mask(raster)) != (known.shape, known.dtype, known.has_mask):
             raise changed_error(known.location.name)
-        pixels = raster.read(list(bands if is_flat else bands[box[0]]), window=window)
-        masks = [raster.read_masks(1, window=window)] if known.has_mask else []
+        pixels = raster.read(wanted := list(bands if is_flat else bands[box[0]]), window=window)
+        masks = [raster.read_masks(wanted, window=window)] if known.has_mask else []
         masks += [raster.read(known.alpha, window=window)] if known.alpha else []
     for mask in masks:
         pixels = masked_to_nan(pixels, mask == 0).astype(dtype_with_nan(pixels.dtype), copy=False)

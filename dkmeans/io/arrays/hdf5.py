@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError, changed_error
 from dkmeans.io.arrays import netcdf3
-from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.boxes import Box, overlap, shape_of, whole, within
+from dkmeans.io.arrays.netcdf_masks import fill_value
 from dkmeans.io.arrays.npy import contiguous
 from dkmeans.io.arrays.pandas_stores import with_frames
 from dkmeans.io.arrays.shards import sharded
-from dkmeans.io.arrays.trees import Node, open_tree
+from dkmeans.io.arrays.trees import Node, netcdf_node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.locations.location import Location, reading, require
 from dkmeans.io.locations.read_ahead import Span
@@ -27,6 +28,7 @@ from dkmeans.io.reader import Reader, Request
 # With which HDF5 and netCDF-4 tie arrays to their axes.
 _LINKS = ("DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "CLASS", "NAME")
 _BARE_AXIS = "This is a netCDF dimension but not a netCDF variable"
+_NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 _RENAMED = "_nc4_non_coord_"  # begins the name of a variable that is named like an axis, but is none
 
 
@@ -53,7 +55,7 @@ def _opened(location: Location) -> Iterator[Any]:
 
 def _contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, Any]]]:
     h5py = require("h5py", location.name, "h5py", "hdf5")
-    arrays, groups = {}, {}
+    found, groups = {}, {}
 
     def walk(group: Any, path: str, above: tuple[Any, ...]) -> None:
         groups[path] = _attributes(group)
@@ -64,27 +66,92 @@ def _contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, 
             member, inner = group.get(name), f"{path}/{name}".lstrip("/")  # a broken link gives None
             if isinstance(member, h5py.Group) and member not in above:
                 walk(member, inner, (*above, member))
-            elif isinstance(member, h5py.Dataset) and _has_values(member):
-                arrays[inner.replace(_RENAMED, "")] = _node(location, inner, member)
+            elif isinstance(member, h5py.Dataset):
+                found[inner] = member
 
     with reading(location), _opened(location) as file:
         walk(file, "", (file,))
+        is_netcdf = _is_netcdf(location.basename, [file, *found.values()])
+        found = {path: array for path, array in found.items() if _has_values(array)}
+        shapes = _netcdf_shapes(found) if is_netcdf else {}
+        arrays = {
+            path.replace(_RENAMED, ""): _node(location, path, array, shapes.get(path))
+            for path, array in found.items()
+        }
     return arrays, groups
 
 
+def loaded(array: Any) -> Node:
+    """Return an open array of h5py as a node in memory."""
+    file, path = array.file, array.name or ""
+    variable = Variable(np.asarray(array), _dims(path, array), in_memory=True)
+    if _is_netcdf(file.filename, [file, array, *(scale for axis in _scales(array) for scale in axis)]):
+        return netcdf_node(variable, _attributes(array), repr(path))
+    return Node(variable, _attributes(array))
+
+
+def _is_netcdf(name: str, members: Iterable[Any]) -> bool:
+    """Return whether a file is netCDF-4, given its root and arrays. An old one may show it only by name."""
+    return name.lower().endswith((".nc", ".nc4")) or any(
+        any(key in each.attrs for key in _NETCDF_MARKS) or _is_bare_axis(each) for each in members
+    )
+
+
+def _scales(array: Any) -> list[list[Any]]:
+    """Return the arrays that stand for each axis of an array."""
+    with suppress(RuntimeError, KeyError, AttributeError):  # as when an array was copied without its axes
+        return [[array] if array.is_scale and not i else axis.values() for i, axis in enumerate(array.dims)]
+    return [[]] * array.ndim
+
+
+def _netcdf_shapes(arrays: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    """Return the shapes that netCDF gives arrays: an unlimited axis is as long as the longest along it."""
+    axes, lengths = {}, dict[Any, int]()
+    for path, array in arrays.items():
+        scales = _scales(array) if None in array.maxshape else [[]] * array.ndim
+        axes[path] = [
+            own[0].name if own and array.maxshape[i] is None else (path, i) for i, own in enumerate(scales)
+        ]
+        for axis, length in zip(axes[path], array.shape, strict=True):
+            lengths[axis] = max(length, lengths.get(axis, 0))
+    return {path: tuple(lengths[axis] for axis in own) for path, own in axes.items()}
+
+
+def _is_bare_axis(array: Any) -> bool:
+    return str(_plain(array.attrs.get("NAME", ""))).startswith(_BARE_AXIS)
+
+
 def _has_values(array: Any) -> bool:
-    return array.shape is not None and not str(_plain(array.attrs.get("NAME", ""))).startswith(_BARE_AXIS)
+    return array.shape is not None and not _is_bare_axis(array)
 
 
-def _node(location: Location, path: str, array: Any) -> Node:
+def _node(location: Location, path: str, array: Any, netcdf_shape: tuple[int, ...] | None) -> Node:
     spans: Any = None
     if location.is_fetched and array.chunks:
         spans = partial(_spans_of_chunks, location, path)
     elif location.is_fetched and (offset := array.id.get_offset()) and not array.dtype.hasobject:
         spans = contiguous(location, offset, array.shape, array.dtype).spans
     data = Stored(array.shape, array.dtype, partial(_read, location, path, array.shape, array.dtype), spans)
-    starts = array.chunks and regular_starts(array.shape, array.chunks)
-    return Node(Variable(data, _dims(path, array), starts), _attributes(array))
+    attributes = _attributes(array)
+    if netcdf_shape not in (None, array.shape):
+        read = partial(_read_padded, data, fill_value(attributes, array.dtype))
+        data = Stored(netcdf_shape or (), array.dtype, read, spans and partial(_spans_padded, data))
+    variable = Variable(data, _dims(path, array), array.chunks and regular_starts(data.shape, array.chunks))
+    if netcdf_shape is None:
+        return Node(variable, attributes)
+    return netcdf_node(variable, attributes, f"{path!r} of {location.name}")
+
+
+def _read_padded(written: Stored, fill: Any, box: Box) -> NDArray[Any]:
+    values = np.full(shape_of(box), fill, written.dtype)
+    if (shared := overlap(box, whole(written.shape))) is not None:
+        values[within(shared, box)] = written[shared]
+    return values
+
+
+def _spans_padded(written: Stored, box: Box) -> Iterable[Span]:
+    shared = overlap(box, whole(written.shape))
+    return written.spans(shared) if shared and written.spans else ()
 
 
 def _dims(path: str, array: Any) -> tuple[str, ...] | None:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box, shape_of
 from dkmeans.io.arrays.npy import contiguous, read_box
-from dkmeans.io.arrays.trees import Node
+from dkmeans.io.arrays.trees import Node, netcdf_node
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.locations.read_ahead import Span
@@ -108,7 +108,7 @@ def contents(location: Location) -> tuple[dict[str, Node], dict[str, dict[str, A
         else:
             data = contiguous(location, start, shape, dtype)
         variable = Variable(data, dims if len(set(dims)) == len(dims) else None)
-        arrays[name] = Node(variable, attributes)
+        arrays[name] = netcdf_node(variable, attributes, f"{name!r} of {location.name}")
     return arrays, {"": header.attributes}
 
 

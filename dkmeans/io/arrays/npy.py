@@ -5,6 +5,7 @@ Pages read through a lasting mapping stay resident, so each read goes to the fil
 
 from __future__ import annotations
 
+import io
 import math
 import mmap
 import os
@@ -26,6 +27,7 @@ from dkmeans.io.reader import Reader, Request
 from dkmeans.io.scratch import read_at
 
 _MAPPED_BYTES = 1 << 24
+_MOST_HEADER_BYTES = 1 << 16
 
 
 def contiguous(
@@ -102,7 +104,12 @@ def read_header(file: IO[bytes]) -> tuple[int, tuple[int, ...], np.dtype[Any], b
     """Read a `.npy` header: where the values begin, their shape and type, and if their order is Fortran's."""
     major, _ = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    shape, fortran, dtype = read(file)
+    header = file
+    if major == 3:  # it is version 2 in UTF-8, for which NumPy has no public reader
+        text = file.read(min(int.from_bytes(file.read(4), "little"), _MOST_HEADER_BYTES)).decode()
+        escaped = text.encode("latin-1", "backslashreplace")
+        header = io.BytesIO(len(escaped).to_bytes(4, "little") + escaped)
+    shape, fortran, dtype = read(header, max_header_size=_MOST_HEADER_BYTES)
     return file.tell(), shape, dtype, fortran
 
 

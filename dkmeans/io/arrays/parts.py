@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import ReadError
 from dkmeans.io.arrays.boxes import Box, consecutive_boxes, overlap, shape_of, size_of, whole, within
-from dkmeans.io.arrays.variables import Variable, as_text, is_text
+from dkmeans.io.arrays.kept import kept_column
+from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.locations.read_ahead import Span, fetched
 from dkmeans.io.scratch import Scratch
@@ -181,25 +182,25 @@ class ArrayPart:
     def _blocks(
         self, arrays: Mapping[int, NDArray[Any]], wanted: Mapping[int, _WantedFeatures], plan: ReadPlan
     ) -> Iterator[RawBlock]:
-        def read(box: Box, nodata: tuple[float, ...], pick: Pick) -> NDArray[Any]:
-            stored = arrays[pick.position][box]
+        def stored(box: Box, pick: Pick) -> NDArray[Any]:
+            values = arrays[pick.position][box]
             if pick.elements is not None:
-                stored = stored[..., np.searchsorted(wanted[pick.position].elements, pick.elements)]
-            return self.variables[pick.position].coding.decode(stored.reshape(size_of(box), -1), nodata)
+                values = values[..., np.searchsorted(wanted[pick.position].elements, pick.elements)]
+            return values.reshape(size_of(box), -1)
 
-        def kept_column(box: Box, pick: Pick) -> Any:
-            variable = self.variables[pick.position]
-            if is_text(variable.data.dtype):
-                return as_text(arrays[pick.position][box].reshape(-1))
-            return read(box, (), pick)[:, 0].astype(variable.dtype)
+        def read(box: Box, pick: Pick) -> NDArray[Any]:
+            return self.variables[pick.position].coding.decode(stored(box, pick), self.selection.nodata)
+
+        def column(box: Box, pick: Pick) -> Any:
+            return kept_column(self.variables[pick.position], stored(box, pick)[:, 0])
 
         for box in consecutive_boxes(whole(next(iter(arrays.values())).shape[:-1]), plan.block_rows):
             kept = None
             if self.selection.keep:
                 import pyarrow as pa
 
-                kept = pa.table({name: kept_column(box, pick) for name, pick in self.selection.keep.items()})
-            yield make_block(self.selection, size_of(box), partial(read, box, self.selection.nodata), kept)
+                kept = pa.table({name: column(box, pick) for name, pick in self.selection.keep.items()})
+            yield make_block(self.selection, size_of(box), partial(read, box), kept)
 
 
 class _WantedFeatures:

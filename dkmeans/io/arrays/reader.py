@@ -13,6 +13,7 @@ from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import UNCODED
+from dkmeans.io.arrays.kept import can_be_kept, kept_dtype
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
 from dkmeans.io.arrays.variables import Stored, Variable, is_text
@@ -65,11 +66,18 @@ class ArrayReader:
                 _divided(variable, [])  # from now on, a change of its chunks is noticed
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
+        found = self._parts(selection, n_parts)
+        notes = [note for pick in selection.numbers for note in self.variables[pick.position].notes()]
+        return replace(found, notes=tuple(dict.fromkeys(notes))) if notes else found
+
+    def _parts(self, selection: Selection, n_parts: int) -> Parts:
         if (values := self._plain_matrix(selection)) is not None:
             ranges = memory_ranges(len(values), values.nbytes, n_parts)
             return Parts(tuple([MatrixPart(values[start:stop]) for start, stop in ranges]))
         variables = {pick.position: self.variables[pick.position] for pick in selection.picks}
-        schema = self._kept_schema(selection) if selection.keep else None
+        for at in {pick.position for pick in selection.keep.values()}:
+            variables[at] = replace(variables[at], kept_dtype=kept_dtype(variables[at]))
+        schema = _kept_schema(selection, variables) if selection.keep else None
         if self.n_rows == 0:
             return Parts((), 0, schema)
         if 0 in variables and self.fields[0].row_values:
@@ -113,16 +121,17 @@ class ArrayReader:
         plain = type(data) is np.ndarray and data.ndim == 2 and variable.coding is UNCODED
         return data if plain and data.dtype == self.fields[first.position].dtype else None
 
-    def _kept_schema(self, selection: Selection) -> Any:
-        import pyarrow as pa
 
-        types = {}
-        for name, pick in selection.keep.items():
-            if pick.n_columns != 1:
-                raise InputError(f"keep= (--keep) takes single columns of an array; {name!r} has several.")
-            variable = self.variables[pick.position]
-            types[name] = pa.string() if is_text(variable.data.dtype) else pa.from_numpy_dtype(variable.dtype)
-        return pa.schema(types)
+def _kept_schema(selection: Selection, variables: Mapping[int, Variable]) -> Any:
+    import pyarrow as pa
+
+    types = {}
+    for name, pick in selection.keep.items():
+        if pick.n_columns != 1:
+            raise InputError(f"keep= (--keep) takes single columns of an array; {name!r} has several.")
+        dtype = np.dtype(variables[pick.position].kept_dtype)
+        types[name] = pa.string() if is_text(dtype) else pa.from_numpy_dtype(dtype)
+    return pa.schema(types)
 
 
 def _divided(variable: Variable, rows: Iterable[Box]) -> list[Variable]:
@@ -161,19 +170,25 @@ def open_array(
     return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths, is_flat)
 
 
-def _with_other_arrays(reader: ArrayReader, own: Variable, others: Mapping[str, Variable]) -> ArrayReader:
-    """Add the group's arrays that hold one value for each row, so that they may be weights or be kept."""
-    shape, taken = reader.variables[0].data.shape[:-1], set(reader.fields[0].labels or ())
-    dims = reader.grid.dims if reader.grid else (own.dims or ())[:1]
-    variables, fields = list(reader.variables), list(reader.fields)
+def with_other_arrays(reader: Reader, others: Mapping[str, Variable], dims: Sequence[str] | None) -> Reader:
+    """Add the arrays that hold one value for each row, so that they may be weights or be kept.
+
+    `dims` names the axes of the rows, if they have names.
+    """
+    if not isinstance(reader, ArrayReader):
+        return reader
+    own, variables, fields = reader.variables[0], list(reader.variables), list(reader.fields)
+    taken = {name for each in fields for name in (each.name, *(each.labels or ()))}
     for name, other in others.items():
         dtype, axes = other.data.dtype, list(range(other.data.ndim))
-        if own.dims and other.dims:
+        if dims and other.dims:
             axes = list(map(other.dims.index, dims)) if set(other.dims) == set(dims) else []
-        fits = tuple(other.data.shape[axis] for axis in axes) == shape and other.in_memory == own.in_memory
-        if fits and (is_real(dtype) or is_text(dtype)) and name not in taken and not name.isdigit():
+        fits = tuple(other.data.shape[axis] for axis in axes) == own.data.shape[:-1]
+        fits &= other.in_memory or not reader.in_memory
+        fits &= not (fields[0].row_values and hasattr(own.data, "dask"))  # its parts hold nothing else
+        if fits and can_be_kept(dtype) and name not in taken and not name.isdigit():
             variables.append(other.arranged(axes, None))
-            fields.append(Field(name, None if is_text(dtype) else _dtype(other), left_out="", stored=dtype))
+            fields.append(Field(name, _dtype(other) if is_real(dtype) else None, left_out="", stored=dtype))
     return replace(reader, variables=tuple(variables), fields=tuple(fields))
 
 
@@ -186,7 +201,8 @@ def open_group(
         variable = variables[wanted[0]]
         reader = open_array(f"{name} ({wanted[0]})", variable, request.feature_dim, coords or None, paths)
         others = {each: other for each, other in variables.items() if other is not variable}
-        return _with_other_arrays(reader, variable, others) if isinstance(reader, ArrayReader) else reader
+        dims = variable.dims and (reader.grid.dims if reader.grid else variable.dims[:1])
+        return with_other_arrays(reader, others, dims)
     for each in wanted:
         check_numeric(variables[each].data.dtype, f"variable {each!r} of {name}")
     feature_dim = None if request.feature_dim is None else str(request.feature_dim)
@@ -205,7 +221,7 @@ def open_group(
                     f"variable {each!r} of {name} has the axes {sizes}, which is not the grid {grid}. Choose "
                     "variables of one grid, and name an extra axis with feature_dim= (--feature-dim)."
                 )
-        elif is_text(variable.data.dtype) and feature_dim not in sizes:
+        elif not is_real(dtype := variable.data.dtype) and can_be_kept(dtype) and feature_dim not in sizes:
             arranged.append(variable.arranged(list(map(list(sizes).index, grid)), None))
             fields.append(Field(each, None, left_out=""))
         elif is_real(variable.data.dtype):

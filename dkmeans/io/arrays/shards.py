@@ -15,6 +15,8 @@ from dkmeans.io.reader import Parts, Reader, Request
 from dkmeans.io.source import Grid
 from dkmeans.io.tables.folders import TableFile, each_file
 
+_MOST_NOTES = 3
+
 Opener = Callable[[str, Sequence[TableFile], tuple[str, ...], Request], Reader]
 
 
@@ -86,7 +88,12 @@ class _Shards:
                 )
         parts = tuple(part for each in found for part in each.parts)
         chunk_bytes = max(each.chunk_bytes for each in found)
-        return Parts(parts, chunk_bytes, found[0].kept_schema)
+        notes = [note for each in found for note in each.notes]
+        if len(notes) > _MOST_NOTES:
+            notes[_MOST_NOTES:] = [
+                f"{len(notes) - _MOST_NOTES:,} more such warnings on {self.name} are left out."
+            ]
+        return Parts(parts, chunk_bytes, found[0].kept_schema, tuple(notes))
 
 
 def _features(shard: Reader) -> dict[str, Any]:

@@ -13,9 +13,9 @@ import numpy as np
 from dkmeans import dask_internals
 from dkmeans.csr import VALUE_BYTES, Csr, Matrix, dense, side_by_side
 from dkmeans.errors import InputError
+from dkmeans.io.arrays.kept import kept_column
 from dkmeans.io.arrays.parts import Variables, chunk_shape_error
 from dkmeans.io.arrays.sparse import SparseMatrix, in_memory, is_sparse
-from dkmeans.io.arrays.variables import as_text, is_text
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.reader import Parts, even_ranges, memory_ranges, stored_part_bytes
 from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan
@@ -60,20 +60,17 @@ class SparsePart:
         )
         for x in self.variables[0].data.blocks(self.rows, plan.block_rows, most_entries):
             plan.check_cancelled()
-            read, kept = partial(self._read, x, slice(first, first := first + len(x))), None
+            rows, kept = slice(first, first := first + len(x)), None
             if selection.keep:
                 import pyarrow as pa
 
-                kept = pa.table(
-                    {name: self._kept(read((), pick), pick) for name, pick in selection.keep.items()}
-                )
-            yield make_block(selection, len(x), partial(read, selection.nodata), kept)
+                kept = pa.table({name: self._kept(x, rows, pick) for name, pick in selection.keep.items()})
+            yield make_block(selection, len(x), partial(self._read, x, rows, selection.nodata), kept)
 
     def _read(self, x: Csr, rows: slice, nodata: tuple[float, ...], pick: Pick) -> Matrix:
         variable = self.variables[pick.position]
         if pick.position:
-            values = variable.data[rows, slice(0, 1)]
-            return values if is_text(variable.data.dtype) else variable.coding.decode(values, nodata)
+            return variable.coding.decode(variable.data[rows, slice(0, 1)], nodata)
         x = x if pick.elements is None else x.take_columns(np.array(pick.elements))
         if nodata:  # they are compared in the stored type
             is_narrow = variable.dtype.kind == "f"
@@ -82,9 +79,11 @@ class SparsePart:
             )
         return x
 
-    def _kept(self, values: Matrix, pick: Pick) -> Any:
-        variable, column = self.variables[pick.position], dense(values)[:, 0]
-        return as_text(column) if is_text(variable.data.dtype) else column.astype(variable.dtype)
+    def _kept(self, x: Csr, rows: slice, pick: Pick) -> Any:
+        variable = self.variables[pick.position]
+        if pick.position:
+            return kept_column(variable, variable.data[rows, slice(0, 1)][:, 0])
+        return dense(self._read(x, rows, (), pick))[:, 0].astype(variable.dtype)
 
 
 def sparse_parts(name: str, variables: Variables, selection: Selection, n_parts: int) -> Parts:
@@ -96,7 +95,7 @@ def sparse_parts(name: str, variables: Variables, selection: Selection, n_parts:
     if variables[0].in_memory:
         ranges = memory_ranges(n_rows, n_bytes, n_parts)
         if not matrix.is_csr:
-            variables = {0: replace(variables[0], data=matrix.as_csr(range(n_rows)))}
+            variables = {**variables, 0: replace(variables[0], data=matrix.as_csr(range(n_rows)))}
     elif matrix.is_csr:
         ranges = even_ranges(n_rows, round(n_bytes / stored_part_bytes(n_bytes, n_parts)))
     else:

@@ -11,8 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.boxes import Box, whole
+from dkmeans.io.arrays.anndata_columns import stored_columns
+from dkmeans.io.arrays.boxes import whole
 from dkmeans.io.arrays.coding import UNCODED, coding_of
+from dkmeans.io.arrays.kept import cf_type_in
+from dkmeans.io.arrays.netcdf_masks import netcdf_coding, unused_marks
 from dkmeans.io.arrays.reader import chosen_variables, open_array, open_group
 from dkmeans.io.arrays.sparse import in_store
 from dkmeans.io.arrays.variables import Stored, Variable, is_text, projection_in
@@ -22,20 +25,32 @@ from dkmeans.io.values import sparse_error
 
 Attributes = Mapping[str, Any]
 
-_TEXT_GROUPS = ("categorical", "nullable-string-array")
-
 
 class Node(NamedTuple):
     """An array of a group, with its attributes."""
 
-    variable: Variable  # without what its attributes say
+    variable: Variable  # without what its attributes say, unless its format has rules of its own
     attributes: Attributes
 
     def described(self, *groups: Attributes) -> Variable:
         """Return the variable with its coding, and its own projection or else the first of these groups'."""
         projection = next(filter(None, map(projection_in, (self.attributes, *groups))), {})
-        coding = coding_of(self.attributes, self.variable.data.dtype)
-        return replace(self.variable, coding=coding, projection=projection)
+        if (coding := self.variable.coding) is UNCODED:
+            coding = coding_of(self.attributes, self.variable.data.dtype)
+        cf_type = cf_type_in(self.attributes)
+        return replace(self.variable, coding=coding, projection=projection, cf_type=cf_type)
+
+
+def netcdf_node(variable: Variable, attributes: Attributes, name: str) -> Node:
+    """Return the node of a netCDF variable, whose values are missing where netCDF4 masks them."""
+    dtype = variable.data.dtype
+    notes = [
+        f"the {key} of {name} is {attributes[key]}, which its type {dtype.name} cannot hold, so it marks "
+        "nothing, as in netCDF4. If such values are missing, give it as nodata= (--nodata)."
+        for key in unused_marks(attributes, dtype)
+    ]
+    coding = netcdf_coding(attributes, dtype)
+    return Node(replace(variable, coding=coding, notes=partial(tuple, notes)), attributes)
 
 
 def open_tree(
@@ -62,7 +77,8 @@ def open_tree(
     sparse = [path for path, node in matrices.items() if node is None]  # in a form that is not read
     arrays = {path: node for path, node in arrays.items() if path.rpartition("/")[0] not in matrices}
     arrays |= {path: node for path, node in matrices.items() if node}
-    arrays |= (texts := _text_columns(arrays, groups))
+    texts = stored_columns({path: node.variable for path, node in arrays.items()}, groups)
+    arrays |= {path: Node(variable, {}) for path, variable in texts.items()}
     coordinates = _coordinate_names(arrays, groups)
     # Matrices come first, as a message lists only so many.
     names = sorted([*arrays, *sparse], key=lambda n: (n in arrays and arrays[n].variable.data.ndim < 2, n))
@@ -165,28 +181,3 @@ class _Sliceable(Stored):
             box[axis] = slice(min(ends, default=0), max(ends, default=-1) + 1)
             within.append(0 if isinstance(at, int) else slice(None, None, at.step))
         return np.asarray(self.read(tuple(box)))[(*within, ...)]
-
-
-def _text_columns(arrays: Mapping[str, Node], groups: Mapping[str, Attributes]) -> dict[str, Node]:
-    """Return AnnData's categories and nullable text as plain arrays of text.
-
-    It stores each of them as a group of two arrays.
-    """
-    found = {path: node.variable for path, node in arrays.items()}
-    for path in sorted(groups, key=len, reverse=True):  # the categories may be such a group themselves
-        for members, read in ((("codes", "categories"), _read_coded), (("values", "mask"), _read_masked)):
-            first, second = (found.get(f"{path}/{member}") for member in members)
-            if first and second and str(groups[path].get("encoding-type")) in _TEXT_GROUPS:
-                data = Stored(first.data.shape, np.dtype(object), partial(read, first.data, second.data))
-                found[path] = replace(first, data=data, coding=UNCODED)
-    return {path: Node(variable, {}) for path, variable in found.items() if path not in arrays}
-
-
-def _read_coded(codes: Stored, categories: Stored, box: Box) -> NDArray[Any]:
-    return np.array([*categories[whole(categories.shape)].tolist(), None], object)[
-        codes[box]
-    ]  # -1 is missing
-
-
-def _read_masked(values: Stored, mask: Stored, box: Box) -> NDArray[Any]:
-    return np.where(mask[box], np.array(None), values[box].astype(object))

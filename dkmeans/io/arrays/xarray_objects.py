@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import posixpath
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from dkmeans import dask_internals
-from dkmeans.errors import warn
+from dkmeans.errors import InputError, warn
 from dkmeans.io.arrays.coding import UNCODED, coding_of
-from dkmeans.io.arrays.reader import Coords, open_array, open_group
+from dkmeans.io.arrays.kept import cf_type_in
+from dkmeans.io.arrays.reader import Coords, chosen_variables, open_array, open_group, with_other_arrays
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
+from dkmeans.io.columns import listing
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.graphs.read_only import read_only_array, read_only_dask_array
 from dkmeans.io.limits import check_limit
@@ -23,6 +27,47 @@ from dkmeans.io.values import sparse_error
 
 
 def open_xarray(source: xr.DataArray | xr.Dataset, request: Request) -> Reader:
+    reader = _open(source, request)
+    if reader.grid is None:
+        return reader
+    # Coordinates may be kept, or be weights.
+    others = {
+        name: _coordinate(dims, values, attributes)
+        for name, (dims, values, attributes) in reader.grid.coords.items()
+        if dims and isinstance(values.dtype, np.dtype)
+    }
+    return with_other_arrays(reader, others, reader.grid.dims)
+
+
+def open_datatree(tree: xr.DataTree, request: Request) -> Reader:
+    """Open the arrays of a tree by their paths from this node, with the coordinates that they inherit."""
+    nodes = {
+        posixpath.normpath(f"{node.relative_to(tree)}/{name}"): node
+        for node in tree.subtree
+        for name in node.data_vars
+    }
+    if tree.data_vars and not tree.children:
+        return open_xarray(tree.to_dataset(), request)
+    wanted, several = chosen_variables("the xarray DataTree", list(nodes), request)
+    node = nodes[wanted[0]]
+    arrays = {path: each[posixpath.basename(path)] for path, each in nodes.items() if each is node}
+    try:
+        arrays |= {path: nodes[path][posixpath.basename(path)] for path in wanted}
+        aligned = xr.align(*arrays.values(), join="exact", copy=False)
+        source = xr.Dataset(dict(zip(arrays, aligned, strict=True)), attrs=node.attrs)
+    except ValueError:
+        raise InputError(
+            f"{listing(wanted)} of the xarray DataTree lie on different grids. Choose arrays of one grid."
+        ) from None
+    return open_xarray(source, replace(request, variable=wanted if several else wanted[0]))
+
+
+def _coordinate(dims: tuple[str, ...], values: Any, attributes: Mapping[str, Any]) -> Variable:
+    coding, in_memory = coding_of(attributes, values.dtype), isinstance(values, np.ndarray)
+    return Variable(values, dims, None, coding, in_memory, cf_type=cf_type_in(attributes))
+
+
+def _open(source: xr.DataArray | xr.Dataset, request: Request) -> Reader:
     name = f"the xarray {type(source).__name__}"
     members = [source] if isinstance(source, xr.DataArray) else [source, *source.data_vars.values()]
     paths = [each.encoding["source"] for each in members if isinstance(each.encoding.get("source"), str)]
@@ -90,4 +135,12 @@ def _variable(array: xr.DataArray, group_attrs: Any, location: Location, paths: 
                 "cluster differently from its path. Open it with mask_and_scale=False to avoid that."
             )
     projection = projection_in(variable.attrs) or projection_in(group_attrs)
-    return Variable(data, tuple(map(str, variable.dims)), starts, coding, in_memory, projection)
+    return Variable(
+        data,
+        tuple(map(str, variable.dims)),
+        starts,
+        coding,
+        in_memory,
+        projection,
+        cf_type=cf_type_in(variable.attrs),
+    )

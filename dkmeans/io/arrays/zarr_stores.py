@@ -150,7 +150,8 @@ def _dims(array: Any) -> tuple[str, ...] | None:
 def _fill_value(array: Any) -> Any:
     """Return what xarray takes as `_FillValue`. In any other store the fill value is an ordinary value."""
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs:
-        return array.metadata.fill_value
+        fill = array.metadata.fill_value
+        return array.attrs.get("_FillValue") if fill is None else fill
     fill = array.attrs.get("_FillValue")
     if isinstance(fill, str) and array.dtype.kind == "f":
         try:
