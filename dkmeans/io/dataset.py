@@ -398,6 +398,9 @@ class Dataset:
         found = reader.parts(selection, n_parts)
         if not quiet and features is None and (reader.named or left_out or found.notes):
             self._warn(selection, found.notes)
+        elif not quiet and not getattr(reader, "is_table", False):  # an array's notes bear on labels too
+            for note in found.notes:
+                warn(note)
         source = Source(
             reader.name,
             found.parts,
