@@ -133,6 +133,12 @@ FORMATS = (
         classes=("xarray:DataArray", "xarray:Dataset"),
     ),
     Format(
+        "an xarray DataTree",
+        "arrays.xarray_objects:open_datatree",
+        options=ARRAY_OPTIONS,
+        classes=("xarray:DataTree",),
+    ),
+    Format(
         "a Zarr object",
         "arrays.zarr_stores:open_zarr_object",
         options=ARRAY_OPTIONS,
@@ -144,6 +150,25 @@ FORMATS = (
         "arrays.objects:open_sparse",
         options=_AXIS,
         classes=("scipy.sparse:spmatrix", "scipy.sparse:sparray", "sparse:SparseArray", "dkmeans.csr:Csr"),
+    ),
+    Format(
+        "an open file",
+        "arrays.open_files:open_file_object",
+        options=ARRAY_OPTIONS,
+        classes=(
+            "netCDF4:Dataset",
+            "h5py:Group",
+            "h5netcdf:Group",
+            "scipy.io:netcdf_file",
+            "rasterio.io:DatasetReader",
+            "rasterio.io:DatasetWriter",
+        ),
+    ),
+    Format(
+        "an open variable",
+        "arrays.open_files:open_variable_object",
+        options=_AXIS,
+        classes=("netCDF4:Variable", "h5py:Dataset", "h5netcdf:Variable", "scipy.io:netcdf_variable"),
     ),
     Format("a lazy Polars frame", "tables.polars_frames:QueryReader", classes=("polars:LazyFrame",)),
     Format(
