@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from dkmeans.errors import InputError, StoreError, warn
@@ -50,6 +51,7 @@ def _opened(paths: Sequence[PathLike], request: Request) -> Reader:
                 if kind is None or listing.links:  # which may lead out of the folder
                     inputs += [file.location.url for file, _ in files]
             inputs.append(location.url)
+    found = [(_with_outer_keys(file), row) for file, row in found]
     first_of = {row: file.location.name for file, row in reversed(found)}
     for row, file_name in first_of.items():
         row.check(file_name, request if len(first_of) == 1 else Request())
@@ -58,6 +60,13 @@ def _opened(paths: Sequence[PathLike], request: Request) -> Reader:
         raise InputError(f"{name} mixes {kinds}. Choose one kind with a glob.")
     (only,) = first_of
     return only.load()(name, [file for file, _ in found], tuple(dict.fromkeys(inputs)), request)
+
+
+def _with_outer_keys(file: TableFile) -> TableFile:
+    """Give a file the keys of those folders in its name that no search has passed through."""
+    folders = file.location.name.partition("::")[0].replace(os.sep, "/").split("/")[:-1]
+    keys = {key: value for key, value in hive_keys(folders).items() if key and key not in file.keys}
+    return replace(file, outer_keys={**keys, **file.outer_keys}) if keys else file
 
 
 def _look(location: Location) -> tuple[str | None, Format | None]:

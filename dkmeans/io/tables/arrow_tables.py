@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.reader import Parts, memory_ranges
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import Where, arrow_block, describe, kept_schema, rows_of, rows_where
+from dkmeans.io.tables.pandas_index import RangeIndex, without_index
 
 _TESTED_ROWS = 1 << 16  # at a time
 
@@ -101,20 +102,16 @@ class TableReader:
             describe(name, column.type, column.iterchunks)
             for name, column in zip(table.column_names, table.columns, strict=True)
         ]
-        self.fields = without_index(fields, table.schema)
+        self._index = index = RangeIndex.of(table.schema, table.num_rows)
+        self.fields = [*without_index(fields, table.schema), *([index.field] if index else [])]
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
-        schema = kept_schema(selection, lambda pick: self._table.field(pick.position).type)
-        columns = {pick.position: self._table.column(pick.position) for pick in selection.picks}
+        columns = {pick.position: self._column(pick) for pick in selection.picks}
+        schema = kept_schema(selection, lambda pick: columns[pick.position].type)
         whole = TablePart("", self.name, range(self.n_rows), selection, schema, columns)
         return whole.filtered().divided(n_parts)
 
-
-def without_index(fields: list[Field], schema: pa.Schema) -> list[Field]:
-    """Leave out the columns in which pandas or Dask stored a frame's index."""
-    index = [
-        *(schema.pandas_metadata or {}).get("index_columns", ()),
-        "__null_dask_index__",
-        "__index_level_0__",
-    ]
-    return [replace(each, left_out="index") if each.name in index else each for each in fields]
+    def _column(self, pick: Pick) -> Any:
+        if self._index and pick.position == self._table.num_columns:
+            return self._index.column(0, self.n_rows)
+        return self._table.column(pick.position)

@@ -41,14 +41,15 @@ def current_files(table: Location) -> dict[str, TableFile]:
             f"cannot read the log of the Delta table {table.name}: {cause}. If it is undamaged, export the "
             "table as Parquet with the program that wrote it."
         )
-    columns, files = pickle.loads(done.stdout)
+    logged, files = pickle.loads(done.stdout)
     return {
         path: TableFile(
             table.at(table.fs._strip_protocol(path)) if re.match(r"(\w+:)?/", path) else table.child(path),
             {key: pa.scalar(*value) for key, value in keys.items()},
             f"the Delta table {table.name} has no order of rows" if len(files) > 1 else "",
-            columns,
-            deleted,
+            int96_unit="us",
+            logged=logged,
+            deleted=deleted,
         )
         for path, keys, deleted in files
     }

@@ -6,7 +6,6 @@ process that has used it.
 
 from __future__ import annotations
 
-import json
 import pickle
 import sys
 from typing import Any
@@ -15,10 +14,12 @@ from urllib.parse import unquote
 # Those that leave a file's values as they are, and the two that are applied.
 _READER_FEATURES = {"timestampNtz", "typeWidening", "v2Checkpoint", "vacuumProtocolCheck", "variantType"}
 _READER_FEATURES |= {"columnMapping", "deletionVectors"}
+_NAME, _ID = b"delta.columnMapping.physicalName", b"delta.columnMapping.id"
+_MAPPINGS = {"none": (), "name": (_NAME,), "id": (_NAME, _ID)}
 
 
-def current_files(folder: str) -> tuple[dict[str, str], list[tuple[str, dict[str, Any], bytes]]]:
-    """Return each column's stored name, and each file's path, partition keys and deleted rows as bits."""
+def current_files(folder: str) -> tuple[Any, list[tuple[str, dict[str, Any], bytes]]]:
+    """Return the schema of the stored columns, and each file's path, keys and deleted rows as bits."""
     import numpy as np
     import pyarrow as pa
     from deltalake import DeltaTable
@@ -28,12 +29,11 @@ def current_files(folder: str) -> tuple[dict[str, str], list[tuple[str, dict[str
     if unknown := {name.removesuffix("-preview") for name in features} - _READER_FEATURES:
         raise ValueError(f"it needs a reader of {', '.join(sorted(unknown))}")
     metadata = table.metadata()
-    is_mapped = metadata.configuration.get("delta.columnMapping.mode", "none") != "none"
-    columns = {
-        field["name"]: field["metadata"]["delta.columnMapping.physicalName"] if is_mapped else field["name"]
-        for field in json.loads(table.schema().to_json())["fields"]
-        if field["name"] not in metadata.partition_columns
-    }
+    mapping = _MAPPINGS[metadata.configuration.get("delta.columnMapping.mode", "none").lower()]
+    stored = (
+        each for each in pa.schema(table.schema().to_arrow()) if each.name not in metadata.partition_columns
+    )
+    columns = pa.schema(_field(each, mapping) for each in stored)
     deleted = {}
     for block in table.deletion_vectors() if "deletionVectors" in features else ():
         for uri, kept in zip(*pa.record_batch(block).columns, strict=True):
@@ -46,6 +46,21 @@ def current_files(folder: str) -> tuple[dict[str, str], list[tuple[str, dict[str
     if deleted:
         raise ValueError(f"it deletes rows of {min(deleted)}, which is none of its files")
     return columns, files
+
+
+def _field(field: Any, mapping: tuple[bytes, ...]) -> Any:
+    """Return a field that may be null, with only the metadata by which it is found in a file."""
+    import pyarrow as pa
+
+    kind = field.type
+    if pa.types.is_struct(kind):
+        kind = pa.struct(_field(each, mapping) for each in kind)
+    elif pa.types.is_map(kind):
+        kind = pa.map_(_field(kind.key_field, mapping).type, _field(kind.item_field, mapping).type)
+    elif pa.types.is_list(kind):
+        kind = pa.list_(_field(kind.value_field, mapping))
+    found = {key: value for key, value in (field.metadata or {}).items() if key in mapping}
+    return pa.field(field.name, kind, metadata=found or None)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,8 @@ from dkmeans.io.source import Grid, RawBlock
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from dkmeans.io.tables.pandas_index import RangeIndex
+
 T = TypeVar("T")
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -39,7 +41,12 @@ class TableFile:
     location: Location
     keys: Mapping[str, Any] = field(default_factory=dict)  # from folders named key=value, or a table's log
     order_caveat: str = ""  # see `Source`
+    # Keys of the folders in the given path itself. They give way to a stored column, and need no warning.
+    outer_keys: Mapping[str, Any] = field(default_factory=dict)
+    index: RangeIndex | None = None
+    int96_unit: str = "ns"
     # What a table's log says of the file:
+    logged: pa.Schema | None = field(default=None, repr=False)  # the table's columns, but for its keys
     columns: Mapping[str, str] = field(default_factory=dict)  # each one's name in the file, which may lack it
     deleted: bytes = field(default=b"", repr=False)  # a bit for each row, as from `np.packbits`
 
@@ -61,7 +68,24 @@ class FilesReader(ABC):
     def __init__(
         self, name: str, files: Sequence[TableFile], paths: tuple[str, ...], request: Request
     ) -> None:
-        self.name, self.paths, self._all_files = name, paths, files
+        self.name, self.paths = name, paths
+        outer = {key for file in files for key in file.outer_keys}.difference(*(file.keys for file in files))
+        if any(each.column in outer for each in request.filter or ()):
+            request = replace(request, filter=None)  # until it is known which of them are keys
+        self._open_with(outer, files, request)
+        if stored := {each.name for each in self.fields if each.name in outer and each.left_out != ""}:
+            self._open_with(outer - stored, files, request)
+
+    def _open_with(self, outer: set[str], files: Sequence[TableFile], request: Request) -> None:
+        """Open the files with their own keys, and these of their outer ones."""
+
+        def with_outer(file: TableFile) -> TableFile:
+            own = {key: file.outer_keys.get(key) for key in sorted(outer)}
+            return (
+                replace(file, keys={**file.keys, **own}, outer_keys=own) if own or file.outer_keys else file
+            )
+
+        self._all_files = files = list(map(with_outer, files))
         self._keys = {
             key: _key_column([file.keys.get(key) for file in files])
             for key in dict.fromkeys(key for file in files for key in file.keys)
@@ -185,13 +209,13 @@ def shared_fields(of_files: Iterable[Sequence[Field]], files: Sequence[TableFile
                 merged[key] = each
             else:
                 merged[key] = replace(known, dtype=np.result_type(known.dtype, each.dtype))
-    keys = files[0].keys
-    fields = [replace(f, left_out="Hive partition key") if f.name in keys else f for f in merged.values()]
+    keys = {name: "" if name in files[0].outer_keys else "Hive partition key" for name in files[0].keys}
+    fields = [replace(f, left_out=keys[f.name]) if keys.get(f.name) else f for f in merged.values()]
     for name in keys:
         if (name, 1) not in merged:
             texts = {str(file.keys[name]) for file in files if file.keys[name].is_valid}
             dtype = np.dtype(np.float64) if all(map(_NUMBER.fullmatch, texts)) else None
-            fields.append(Field(name, dtype, left_out="Hive partition key"))
+            fields.append(Field(name, dtype, left_out=keys[name]))
     return fields
 
 
@@ -227,6 +251,15 @@ def file_block(
     return replace(block, kept=kept_table(selection, schema, column, where))
 
 
+def with_index(
+    file: TableFile, selection: Selection, columns: dict[str, pa.Array], first_row: int, n_rows: int
+) -> dict[str, pa.Array]:
+    """Add the file's range index to the columns of some rows, if it is wanted."""
+    if file.index and any(pick.name == file.index.name for pick in selection.picks):
+        return {**columns, file.index.name: file.index.column(first_row, n_rows)}
+    return columns
+
+
 def _before_filtering(where: Callable[[int], str], row: int) -> str:
     """Name a row by its place in its file, where it can be repaired."""
     return f"{where(row)} before filtering"
@@ -243,7 +276,7 @@ def file_column(file: TableFile, columns: Mapping[str, pa.Array], rows: range, p
 
 def check_present(selection: Selection, file: TableFile, names: Iterable[str]) -> None:
     """Refuse a file that lacks a selected column. `names` are the columns that it stores."""
-    present = {*names, *file.keys, *file.columns}
+    present = {*names, *file.keys, *file.columns, file.index and file.index.name}
     for pick in selection.picks:
         if pick.name not in present:
             raise InputError(

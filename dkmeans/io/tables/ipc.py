@@ -18,6 +18,7 @@ from dkmeans.io.reader import even_ranges
 from dkmeans.io.source import ReadPlan
 from dkmeans.io.tables.folders import TableFile
 from dkmeans.io.tables.ipc_layout import Batch, layout, ranges_of, stated_length
+from dkmeans.io.tables.pandas_index import RangeIndex
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
 
 _HEADER_BYTES = 1 << 12  # what is fetched to see a batch's header
@@ -52,6 +53,7 @@ class IpcReader(StoredTablesReader[_Contents]):
             fields = fields_of(schema, sample, n_rows)
         if not is_closed:
             warn(f"{location.name} lacks the mark that ends an Arrow stream. Check that no rows are missing.")
+        file = replace(file, index=RangeIndex.of(schema, n_rows))
         return _Contents(file, schema.remove_metadata(), fields, n_rows, size, is_stream, batches)
 
     def _cut(self, table: _Contents, wanted: Wanted, part_rows: int, n_parts: int) -> Iterator[BatchesPart]:

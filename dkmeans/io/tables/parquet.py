@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,14 +12,17 @@ from itertools import accumulate, islice, pairwise
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dkmeans.io.columns import Selection
 from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import reading
-from dkmeans.io.reader import SMALLEST_STORED_PART, Request, even_ranges
+from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, Request, even_ranges
 from dkmeans.io.sharing import can_share, sharing
 from dkmeans.io.source import Part
 from dkmeans.io.tables.arrow_columns import describe
-from dkmeans.io.tables.arrow_tables import without_index
-from dkmeans.io.tables.folders import TableFile
+from dkmeans.io.tables.folders import TableFile, each_file
+from dkmeans.io.tables.logged_columns import as_logged, with_stored_names
+from dkmeans.io.tables.pandas_index import RangeIndex, without_index
+from dkmeans.io.tables.parquet_int96 import int96_columns, needs_microseconds
 from dkmeans.io.tables.parquet_layout import Layout, open_parquet, stated_length
 from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted
 from dkmeans.io.tables.parquet_statistics import groups_ruled_out
@@ -34,6 +38,7 @@ Sample = Callable[[str], Iterable[pa.Array]]  # gives some rows of a column
 class _Footer(StoredTable):
     group_rows: tuple[int, ...]
     layout: Layout | None  # if the file is remote
+    int96: frozenset[str]  # the columns that may yet have to be read in microseconds
     skipped: frozenset[int] = (
         frozenset()
     )  # the groups that the filter rules out, which `n_rows` does not count
@@ -50,10 +55,33 @@ class ParquetReader(StoredTablesReader[_Footer]):
         self._sample: Sample | None = (
             _Sampler(files, request.columns) if files[0].location.is_fetched else None
         )
+        self._for_int96: dict[frozenset[str], ParquetReader | None] = {}
         try:
             super()._open(files, request)
         finally:
             self._sample = None
+
+    def parts(self, selection: Selection, n_parts: int) -> Parts:
+        picked = {pick.name for pick in selection.picks}
+        if names := frozenset().union(*(table.int96 & picked for table in self._tables)):
+            if names not in self._for_int96:
+                self._for_int96[names] = self._in_microseconds(names)
+            if coarser := self._for_int96[names]:
+                return coarser.parts(selection, n_parts)
+        return super().parts(selection, n_parts)
+
+    def _in_microseconds(self, names: frozenset[str]) -> ParquetReader | None:
+        """Return a reader of the same files with INT96 in microseconds, if these columns need that."""
+        tables = (table for table in self._tables if table.int96 & names)
+        if not any(needs_microseconds(table.file, sorted(table.int96 & names)) for table in tables):
+            return None
+        other = copy.copy(self)
+        files = [replace(table.file, int96_unit="us") for table in self._tables]
+        other._tables = each_file(partial(_read_footer, row_filter=None, sample=lambda name: ()), files)
+        other._tables = [
+            _without(new, old.skipped) for new, old in zip(other._tables, self._tables, strict=True)
+        ]
+        return other
 
     def _describe(self, file: TableFile) -> _Footer:
         return _read_footer(file, None if self.all_rows_pass else self.filter, self._sample)
@@ -87,8 +115,8 @@ class _Sampler:
             return self._found[name]
 
     def _in(self, file: TableFile, name: str) -> list[pa.Array]:
-        stored = file.columns.get(name, name)
         with reading(file.location), open_parquet(file.location) as parquet:
+            stored = with_stored_names(file, parquet.schema_arrow).columns.get(name, name)
             if stored not in parquet.schema_arrow.names:
                 return []
             if self._chosen and name not in self._chosen and (length := stated_length(parquet, stored)):
@@ -103,13 +131,16 @@ def _first_rows(parquet: pq.ParquetFile, name: str) -> Iterator[pa.Array]:
 
 
 def _read_footer(file: TableFile, row_filter: Filter | None, sample: Sample | None) -> _Footer:
-    with reading(file.location), open_parquet(file.location) as parquet:
+    with reading(file.location), open_parquet(file.location, file.int96_unit) as parquet:
         schema, metadata = parquet.schema_arrow, parquet.metadata
-        stored = list(schema)
-        if file.columns:  # a table's log renames and drops columns
+        file, stored = with_stored_names(file, schema), list(schema)
+        if (logged := file.logged) is not None:  # a table's log renames and drops columns
             names = {name: old for name, old in file.columns.items() if old in schema.names}
             stored = [schema.field(old) for old in names.values()]
-            schema = pa.schema(each.with_name(name) for each, name in zip(stored, names, strict=True))
+            schema = pa.schema(
+                (name, as_logged(each.type, logged.field(name).type))
+                for each, name in zip(stored, names, strict=True)
+            )
         fields = [
             describe(
                 name, each.type, partial(sample, name) if sample else partial(_first_rows, parquet, each.name)
@@ -119,9 +150,12 @@ def _read_footer(file: TableFile, row_filter: Filter | None, sample: Sample | No
         group_rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         n_rows = sum(group_rows) - n_deleted(file, 0, sum(group_rows))
         layout = Layout.of(parquet, file.location.size()) if file.location.is_fetched else None
-        footer = _Footer(
-            file, schema.remove_metadata(), without_index(fields, schema), n_rows, group_rows, layout
+        int96 = int96_columns(parquet) if file.int96_unit == "ns" else frozenset()
+        file, fields = (
+            replace(file, index=RangeIndex.of(schema, sum(group_rows))),
+            without_index(fields, schema),
         )
+        footer = _Footer(file, schema.remove_metadata(), fields, n_rows, group_rows, layout, int96)
         return _without(footer, groups_ruled_out(parquet, file, row_filter)) if row_filter else footer
 
 

@@ -19,7 +19,7 @@ _MAGIC = b"PAR1"
 
 
 @contextmanager
-def open_parquet(location: Location) -> Iterator[pq.ParquetFile]:
+def open_parquet(location: Location, int96_unit: str = "ns") -> Iterator[pq.ParquetFile]:
     """Open a Parquet file for streaming, with its pages' checksums verified."""
     with pa.OSFile(location.path) if location.is_local else location.open() as file:
         yield pq.ParquetFile(
@@ -28,6 +28,7 @@ def open_parquet(location: Location) -> Iterator[pq.ParquetFile]:
             pre_buffer=False,
             buffer_size=_STREAM_BYTES,
             page_checksum_verification=True,
+            coerce_int96_timestamp_unit=int96_unit,
         )
 
 

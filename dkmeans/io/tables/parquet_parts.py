@@ -19,7 +19,8 @@ from dkmeans.io.locations.read_ahead import Span, fetched, in_steps
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import rows_of
-from dkmeans.io.tables.folders import TableFile, file_block
+from dkmeans.io.tables.folders import TableFile, file_block, with_index
+from dkmeans.io.tables.logged_columns import viewed_as_logged
 from dkmeans.io.tables.parquet_layout import Layout, open_parquet
 
 _COLUMN_BYTES = 1 << 21  # an open column holds a dictionary and a page, of up to about 1 MB each
@@ -68,10 +69,11 @@ class ParquetPart:
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         row = 0
-        with reading(self.file.location), open_parquet(self.file.location) as parquet:
+        with reading(self.file.location), open_parquet(self.file.location, self.file.int96_unit) as parquet:
             for n_rows, columns in self._blocks(parquet, plan):
                 plan.check_cancelled()
                 if rows := range(max(self.start - row, 0), min(self.stop - row, n_rows)):
+                    columns = with_index(self.file, self.selection, columns, self.first_row + row, n_rows)
                     yield from self._current(columns, rows, self.first_row + row + rows.start)
                 row += n_rows
                 if row >= self.stop:
@@ -101,14 +103,16 @@ class ParquetPart:
         file, stored = self.file, set(parquet.schema_arrow.names)
         wanted = {file.columns.get(pick.name, pick.name): pick.name for pick in self.selection.picks}
         for old, name in wanted.items():
-            if old not in stored and name not in file.keys and name not in file.columns:
+            is_index = file.index and name == file.index.name
+            if old not in stored and name not in file.keys and name not in file.columns and not is_index:
                 raise ReadError(f"{self.name} no longer has the column {name!r}.")
         steps: Any = in_steps(self.groups, self.layout.n_bytes, plan) if self.layout else [self.groups]
         for groups in fetched(steps, self.spans_of, plan):
             for n_rows, columns in self._decoded(
                 parquet, groups, [old for old in wanted if old in stored], plan
             ):
-                yield n_rows, {wanted[old]: each for old, each in columns.items() if old in wanted}
+                named = ((wanted[old], each) for old, each in columns.items() if old in wanted)
+                yield n_rows, {name: viewed_as_logged(file, name, each) for name, each in named}
 
     def _decoded(
         self, parquet: pq.ParquetFile, groups: Sequence[int], names: list[str], plan: ReadPlan

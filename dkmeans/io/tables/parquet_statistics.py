@@ -14,6 +14,7 @@ from dkmeans.io.filters.cells import Mask, comparable, compares_text, outcome
 from dkmeans.io.filters.conditions import Condition, Filter
 from dkmeans.io.filters.values import exact_values, is_text
 from dkmeans.io.tables.folders import TableFile
+from dkmeans.io.tables.logged_columns import as_logged
 
 _SHORTEST_CUT = 16  # bytes; no known writer cuts the text in its statistics shorter
 
@@ -33,6 +34,8 @@ def groups_ruled_out(parquet: pq.ParquetFile, file: TableFile, conditions: Filte
         if name not in positions or schema.names.count(name) != 1:
             return np.ones(len(groups), bool)
         kind = schema.field(name).type
+        if file.logged is not None and condition.column in file.columns:
+            kind = as_logged(kind, file.logged.field(condition.column).type)
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         return np.array([_may_pass(condition, group, positions[name], kind) for group in groups], bool)
 

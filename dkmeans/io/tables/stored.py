@@ -19,7 +19,6 @@ from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Parts, Request, stored_part_bytes
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type, rows_of
-from dkmeans.io.tables.arrow_tables import without_index
 from dkmeans.io.tables.folders import (
     FilesReader,
     TableFile,
@@ -27,7 +26,9 @@ from dkmeans.io.tables.folders import (
     each_file,
     file_block,
     shared_fields,
+    with_index,
 )
+from dkmeans.io.tables.pandas_index import without_index
 
 _SAMPLE = ReadPlan(block_rows=64, buffer_bytes=0, fetch_bytes=0)
 _BATCH_BYTES = 1 << 23
@@ -86,11 +87,12 @@ class StoredTablesReader(FilesReader, Generic[Table]):
         # Writers give a file without rows any schema, or none.
         self._tables = [table for table in tables if table.n_rows] or tables[:1]
         described = [table.fields for table in self._tables]
+        described += [[table.file.index.field] for table in self._tables if table.file.index]
         if self.filter:
             _check_tested({each.column for each in self.filter} - self._key_types.keys(), tables)
             described.append(self._fields_elsewhere(files[0]))
         self.fields = fields = shared_fields(described, files)
-        if order := {name: at for at, name in enumerate(files[0].columns)}:  # some files may lack a column
+        if order := {each.name: at for at, each in enumerate(files[0].logged or ())}:  # files may lack some
             fields.sort(key=lambda each: order.get(each.name, len(order)))
         self.n_rows = self._n_rows = sum(table.n_rows for table in self._tables)
 
@@ -99,7 +101,9 @@ class StoredTablesReader(FilesReader, Generic[Table]):
 
         They are columns of the other files too, in which they are null.
         """
-        absent = set(first.columns).difference(*(table.schema.names for table in self._tables))
+        absent = {each.name for each in first.logged or ()}.difference(
+            *(t.schema.names for t in self._tables)
+        )
         others, found, n_files = list(self._all_files), [], 1
         while absent and others:
             some = [replace(file, keys=first.keys) for file in others[-n_files:]]  # the latest, most likely
@@ -126,13 +130,14 @@ class StoredTablesReader(FilesReader, Generic[Table]):
         return Parts(parts, chunk_bytes, wanted.kept_schema, order_caveat=self._order_caveat)
 
     def _type(self, pick: Pick) -> pa.DataType:
-        types = {
-            table.schema.field(pick.name).type
-            if pick.name in table.schema.names
-            else self._key_types.get(pick.name, pa.null())
-            for table in self._tables
-        }
-        return self._kept_type(pick.name, types)
+        def type_in(table: Table) -> pa.DataType:
+            for schema in (table.file.logged, table.schema):
+                if schema is not None and pick.name in schema.names:
+                    return schema.field(pick.name).type
+            is_index = table.file.index and table.file.index.name == pick.name
+            return pa.int64() if is_index else self._key_types.get(pick.name, pa.null())
+
+        return self._kept_type(pick.name, set(map(type_in, self._tables)))
 
 
 def _check_tested(names: set[str], tables: Sequence[StoredTable]) -> None:
@@ -202,6 +207,7 @@ class BatchesPart:
             for batch in self.batches(self.stored, self.rows, replace(plan, block_rows=most_rows)):
                 plan.check_cancelled()
                 columns = {name: batch.column(name) for name in self.stored}
+                columns = with_index(self.file, selection, columns, row, len(batch))
                 for start in range(0, len(batch), plan.block_rows):
                     rows = range(start, min(start + plan.block_rows, len(batch)))
                     yield file_block(

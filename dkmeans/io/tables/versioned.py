@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from dkmeans.errors import InputError, StoreError, warn
@@ -54,7 +55,9 @@ class VersionedTables:
         if place.format is DELTA and table not in self._unread:
             try:
                 if files := self._current(place, name):
-                    return TableFile(location, columns=files[0].columns, deleted=files[0].deleted)
+                    return replace(
+                        files[0], location=location, keys={}, outer_keys=files[0].keys, order_caveat=""
+                    )
                 if files is None:
                     return TableFile(location)
                 doubt = "has"
