@@ -74,7 +74,8 @@ class ArrayReader:
         if (values := self._plain_matrix(selection)) is not None:
             ranges = memory_ranges(len(values), values.nbytes, n_parts)
             return Parts(tuple([MatrixPart(values[start:stop]) for start, stop in ranges]))
-        variables = {pick.position: self.variables[pick.position] for pick in selection.picks}
+        # Notes may hold a whole array's listing, which no part should take along.
+        variables = {p.position: replace(self.variables[p.position], notes=tuple) for p in selection.picks}
         for at in {pick.position for pick in selection.keep.values()}:
             variables[at] = replace(variables[at], kept_dtype=kept_dtype(variables[at]))
         schema = _kept_schema(selection, variables) if selection.keep else None

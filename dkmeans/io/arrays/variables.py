@@ -60,7 +60,7 @@ class Variable:
     in_memory: bool = False
     projection: Mapping[str, Any] = field(default_factory=dict)  # the attributes that place it on a map
     # Returns what the user should hear of its values. It may look at the store, so it is called only on use.
-    notes: Callable[[], Iterable[str]] = tuple
+    notes: Callable[[], Iterable[str]] = field(default=tuple, repr=False)
     cf_type: Mapping[str, str] = field(default_factory=dict)  # the attributes that make its numbers times
     kept_dtype: np.dtype[Any] | None = None  # of its values as a kept column, once that is known
 

@@ -11,20 +11,18 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.storage import StorePath
 
 from dkmeans.errors import changed_error
 from dkmeans.io.arrays.boxes import Box, whole
 from dkmeans.io.arrays.variables import Stored
+from dkmeans.io.arrays.zarr_gaps import NOT_STORED, shard_index
 from dkmeans.io.arrays.zarr_remote import MOST_LISTED, Listed, RemoteStore
 from dkmeans.io.arrays.zarr_zipped import ZippedStore
 from dkmeans.io.locations.handles import Handle
 from dkmeans.io.locations.location import reading
 from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.locations.waiting import side_by_side
-
-_NOT_STORED = 2**64 - 1  # in a shard's index
 
 
 class RemoteChunks:
@@ -46,6 +44,10 @@ class RemoteChunks:
         """Return the array in the form that readers take."""
         array = self._array
         return Stored(array.shape, array.dtype, partial(self._read, array), self._spans, self._divided)
+
+    def listed(self) -> Listed:
+        """Return the listing that was made as the array was opened, if any."""
+        return self._listed or {}
 
     def _objects(self, box: Box) -> Iterator[tuple[str, tuple[int, ...]]]:
         """Yield the key and the position of each chunk, or else shard, that a box touches."""
@@ -103,17 +105,10 @@ class RemoteChunks:
             return [self._whole(key)]
         if isinstance(self._store, ZippedStore):
             return []
-        codec, place = self._array.metadata.codecs[0].to_dict()["configuration"], self._store.place(key)
-        first, *checksums = codec["index_codecs"]
-        n_bytes = 16 * math.prod(counts) + 4 * len(checksums)
-        is_at_end = codec["index_location"] == "end"
-        data = self._store.read(
-            key, SuffixByteRequest(n_bytes) if is_at_end else RangeByteRequest(0, n_bytes)
-        )
-        if data is None or len(data) != n_bytes or first.get("configuration", {}).get("endian") != "little":
+        (request, parse), place = shard_index(self._array), self._store.place(key)
+        if (table := parse(self._store.read(key, request) or b"")) is None:
             return []  # Zarr will ask for what it needs, or say what is wrong
-        table = np.frombuffer(data, "<u8", 2 * math.prod(counts)).reshape(*counts, 2)[wanted]
-        stored = (each for each in table.reshape(-1, 2).tolist() if each[0] != _NOT_STORED)
+        stored = (each for each in table[wanted].reshape(-1, 2).tolist() if each[0] != NOT_STORED)
         return [Span(place, range(place.size())[start : start + length]) for start, length in stored]
 
 

@@ -6,7 +6,9 @@ import base64
 import itertools
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +19,7 @@ from zarr.core.sync import sync
 
 from dkmeans.errors import InputError, ReadError, StoreError
 from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.coding import coding_of
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.trees import Node, open_tree
@@ -30,7 +33,8 @@ from dkmeans.io.arrays.zarr_access import (
     zipped_store,
 )
 from dkmeans.io.arrays.zarr_chunks import RemoteChunks
-from dkmeans.io.arrays.zarr_remote import RemoteStore
+from dkmeans.io.arrays.zarr_gaps import absent_chunks, check_consolidated
+from dkmeans.io.arrays.zarr_remote import Listed, RemoteStore
 from dkmeans.io.columns import listing
 from dkmeans.io.formats import ZARR
 from dkmeans.io.locations.location import Location, reading
@@ -112,19 +116,52 @@ def _open(node: Any, request: Request, paths: tuple[str, ...]) -> Reader:
     if isinstance(node, zarr.Array):
         request.refuse(["variable"], "a single Zarr array")
         return open_array(name, _node(node).described(), request.feature_dim, paths=paths)
-    members = dict(_walk(node))
+    members = dict(_walk(node := _unconsolidated(node)))
     if isinstance(request.variable, str) and (path := request.variable.strip("/")) not in members:
         members[path] = node.get(path)  # a web server lists nothing, but serves what is asked for
-    arrays = {path: _node(each) for path, each in members.items() if isinstance(each, zarr.Array)}
     groups = {path: dict(each.attrs) for path, each in members.items() if isinstance(each, zarr.Group)}
-    return open_tree(name, arrays, {**groups, "": dict(node.attrs)}, request, paths)
+    groups[""] = dict(node.attrs)
+    axes, is_copy = _ome_axes(groups), node.metadata.consolidated_metadata is not None
+    arrays = {
+        path: _node(each, axes.get(path, ()), is_copy)
+        for path, each in members.items()
+        if isinstance(each, zarr.Array)
+    }
+    return open_tree(name, arrays, groups, request, paths)
+
+
+def _is_fetched(node: Any) -> bool:
+    return isinstance(store := node.store.handle.get(), RemoteStore) and store.location.is_fetched
+
+
+def _unconsolidated(group: Any) -> Any:
+    """Return a group that reads its members' own metadata, as a consolidated copy may be out of date.
+
+    For a remote group, that would take too many requests.
+    """
+    if _is_fetched(group) or not group.store.supports_listing:
+        return group
+    return zarr.Group(zarr.AsyncGroup(replace(group.metadata, consolidated_metadata=None), group.store_path))
+
+
+def _ome_axes(groups: Mapping[str, Any]) -> dict[str, Sequence[str]]:
+    """Return the axes of OME-Zarr's images, by path. Before version 0.5, only their group names them."""
+    found = {}
+    for folder, attributes in groups.items():
+        with suppress(AttributeError, LookupError, TypeError):  # it is no such group
+            for image in attributes["multiscales"]:
+                names = [
+                    axis if isinstance(axis, str) else axis["name"] for axis in image.get("axes", "tczyx")
+                ]
+                found |= {f"{folder}/{level['path']}".lstrip("/"): names for level in image["datasets"]}
+    return found
 
 
 def _walk(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, member in _children(group):
         yield prefix + name, member
         if isinstance(member, zarr.Group):
-            yield from _walk(member, f"{prefix}{name}/")
+            yield from _walk(_unconsolidated(member), f"{prefix}{name}/")
 
 
 def _children(group: Any) -> Iterator[tuple[str, Any]]:
@@ -142,8 +179,8 @@ def _children(group: Any) -> Iterator[tuple[str, Any]]:
     yield from ((name, member) for name, member in zip(listed, members, strict=True) if member is not None)
 
 
-def _dims(array: Any) -> tuple[str, ...] | None:
-    dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+def _dims(array: Any, axes: Sequence[str]) -> tuple[str, ...] | None:
+    dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or axes
     return tuple(dims) if len(set(dims)) == array.ndim and all(dims) else None
 
 
@@ -161,15 +198,35 @@ def _fill_value(array: Any) -> Any:
     return fill
 
 
-def _node(array: Any) -> Node:
-    array = read_only(array)
-    if isinstance(store := array.store.handle.get(), RemoteStore) and store.location.is_fetched:
-        data = RemoteChunks(array, store, _read).stored()
+def _node(array: Any, axes: Sequence[str] = (), is_copy: bool = False) -> Node:
+    """Describe an array. `is_copy` says that its metadata comes from its group's consolidated copy."""
+    array, listed = read_only(array), None
+    if _is_fetched(array):
+        chunks = RemoteChunks(array, array.store.handle.get(), _read)
+        data, listed = chunks.stored(), chunks.listed
     else:
         data = Stored(array.shape, array.dtype, partial(_read, array))
     starts = regular_starts(array.shape, array.chunks)
     attributes = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
+    attributes["_FillValue"] = _fill_value(array)
+    notes = _Notes(array, attributes, listed, is_copy)
     return Node(
-        Variable(data, _dims(array), starts, in_memory=is_process_local(array.store)),
-        {**attributes, "_FillValue": _fill_value(array)},
+        Variable(data, _dims(array, axes), starts, in_memory=is_process_local(array.store), notes=notes),
+        attributes,
     )
+
+
+@dataclass
+class _Notes:
+    """A function that checks an array at its first use, and returns the warnings about it."""
+
+    array: Any
+    attributes: Mapping[str, Any]
+    listed: Callable[[], Listed] | None
+    is_unchecked_copy: bool
+
+    def __call__(self) -> Iterator[str]:
+        if self.is_unchecked_copy:
+            check_consolidated(self.array)
+            self.is_unchecked_copy = False
+        return absent_chunks(self.array, coding_of(self.attributes, self.array.dtype), self.listed)
