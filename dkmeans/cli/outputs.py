@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
     from dkmeans.io.outputs.clusters.writer import ClusterWriter
     from dkmeans.io.outputs.labels.writer import Writer
+    from dkmeans.prepare.preparation import Preparation
 
 _FILES = ("model", "centers", "report", "csv")
 _FOLDERS = ("labels", "clusters")  # replaced whole
@@ -37,11 +38,11 @@ def check_added_columns(given: Mapping[str, Any]) -> None:
 
 
 def check_outputs(
-    dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = (), columns: Sequence[str] | None = None
+    dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = (), saved: Preparation | None = None
 ) -> Writers:
     """Check that every output can be written, and return the writers of labels and clusters.
 
-    `read` are inputs beside the data, and `columns` those of a saved model.
+    `read` are inputs beside the data, and `saved` is a saved model's preparation of the rows.
     """
     from dkmeans.io.locations.places import check_new_file
     from dkmeans.io.outputs.centers import centers_suffix
@@ -63,7 +64,10 @@ def check_outputs(
     if "clusters" in paths:
         from dkmeans.io.outputs.clusters.writer import open_cluster_writer
 
-        features = dataset._select(columns, given.get("weights"), ()).features if given["features"] else ()
+        columns, keys = (saved.columns, saved.keys) if saved else (None, None)
+        features = (
+            dataset._select(columns, given.get("weights"), (), keys).features if given["features"] else ()
+        )
         clusters = open_cluster_writer(paths["clusters"], dataset, features=features, **common)
     if "report" in paths:
         dataset._select(None, None, common["keep"])

@@ -429,7 +429,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 path,
                 dataset,
                 keep=keep,
-                features=dataset._select(predictor.preparation.columns, None, ()).features
+                features=dataset._select(
+                    predictor.preparation.columns, None, (), predictor.preparation.keys
+                ).features
                 if features
                 else (),
                 overwrite=overwrite,

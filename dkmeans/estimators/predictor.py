@@ -158,7 +158,12 @@ class Predictor:
         """Open the data with the model's columns, and check that it has as many as the model."""
         k, d, dataset = len(self.labeller.centers), self.n_features, open_dataset(data)
         setup = ScanSetup.of(
-            dataset, k, features=self.preparation.columns, missing=self.preparation.missing, **selection
+            dataset,
+            k,
+            features=self.preparation.columns,
+            keys=self.preparation.keys,
+            missing=self.preparation.missing,
+            **selection,
         )
         if (found := setup.source.n_features) != d:
             raise InputError(

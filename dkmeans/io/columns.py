@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 U = TypeVar("U")
 
+Key = str | tuple[str, ...]  # a feature's name, or its field's name and its coordinates
+
 MAX_COLUMNS, MAX_SPARSE_COLUMNS = 65_536, 1 << 23
 
 
@@ -34,6 +36,7 @@ class Field:
     stored: np.dtype[Any] | None = None  # where it differs from `dtype`
     row_values: float | None = None  # if it is sparse: about how many values of a row are not zero
     codings: tuple[Any, ...] = ()  # the `Coding` of an array, or of each file's
+    keys: tuple[Key, ...] | None = None  # what identifies each of its columns, if `labels` does not
 
     def column_names(self) -> Sequence[str]:
         """Return the name of each of its columns."""

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from dkmeans.errors import InputError, warn
-from dkmeans.io.columns import Catalog, Column, Pick, Selection, check_width, listing
+from dkmeans.io.columns import Catalog, Column, Key, Pick, Selection, check_width, listing
 from dkmeans.io.detect import open_reader
 from dkmeans.io.filters.conditions import parse_filters
 from dkmeans.io.limits import check_limit
 from dkmeans.io.locations.location import PathLike, protocol_of
+from dkmeans.io.matching import keys_of, matched
 from dkmeans.io.persist.reader import PersistedReader, persisted
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.resources import checked_memory_limit, checked_scratch_dir
@@ -381,6 +382,7 @@ class Dataset:
         *,
         n_parts: int = 1,
         features: Sequence[str] | None = None,
+        keys: Sequence[Key] | None = None,
         weights: Any = None,
         keep: Sequence[str] = (),
         quiet: bool = False,
@@ -388,7 +390,7 @@ class Dataset:
     ) -> Source:
         """Cut the rows into parts. `features` are a fitted model's columns, found by name if possible."""
         reader = self._reader
-        selection = self._select(features, weights if isinstance(weights, str) else None, keep)
+        selection = self._select(features, weights if isinstance(weights, str) else None, keep, keys)
         if missing == "skip":  # otherwise a spreadsheet's blank rows would stop a fit, or enter it
             selection = replace(selection, empty_rows=True)
         n_features = selection.n_features
@@ -421,9 +423,12 @@ class Dataset:
             is_remote=not found.is_held and any(protocol_of(path) != "file" for path in reader.paths[:1]),
             notes=found.notes,
             checksum=found.checksum,
+            keys=keys_of(self._catalog, selection.features),
         )
         if isinstance(reader, PersistedReader):  # a model that may yet be asked for its labels keeps no rows
-            again = partial(self._with(reader.weakly())._source, features=features, missing=missing)
+            again = partial(
+                self._with(reader.weakly())._source, features=features, keys=keys, missing=missing
+            )
             by_name = weights if isinstance(weights, str) else None
             source = replace(source, reopen=partial(again, n_parts=n_parts, weights=by_name, quiet=True))
         if weights is None or isinstance(weights, str):
@@ -447,7 +452,13 @@ class Dataset:
         found = reader.parts(Selection((), keep=kept), 1)
         return replace(source, parts=found.parts, kept_schema=found.kept_schema, filter=self._request.filter)
 
-    def _select(self, features: Sequence[str] | None, weights: str | None, keep: Sequence[str]) -> Selection:
+    def _select(
+        self,
+        features: Sequence[str] | None,
+        weights: str | None,
+        keep: Sequence[str],
+        keys: Sequence[Key] | None = None,
+    ) -> Selection:
         catalog, picks, weight = self._catalog, self._features, None
         if weights is not None:
             column = catalog.number(weights, " to take weights from")
@@ -458,6 +469,11 @@ class Dataset:
         if features is not None and self._reader.named:
             picks = catalog.picks(catalog.numbers(features, ", which the model needs"))
             self._check_embeddings(picks)
+        has_keys = any(self._reader.fields[pick.position].keys for pick in picks)
+        if keys and (has_keys or self._reader.named):
+            picks = matched(catalog, picks, keys)
+        elif features and has_keys and not self._reader.named:
+            picks = matched(catalog, picks, features)
         kept = {name: self._kept(name) for name in _names(keep) or ()} if len(keep) else {}
         if (row_values := self._row_values(picks)) is not None and 0 in self._nodata:
             raise InputError(

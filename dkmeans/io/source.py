@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from dask.delayed import Delayed
 
+    from dkmeans.io.columns import Key
     from dkmeans.io.filters.conditions import Filter
 
 ScratchDir = str | Literal[False] | None  # None is the system's; False forbids scratch files
@@ -166,6 +167,7 @@ class Source:
     is_remote: bool = False  # so reading takes `ReadPlan.fetch_bytes`
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
     checksum: Checksum | None = None  # to which those of all blocks add up, unless the source has changed
+    keys: tuple[Key, ...] | None = None  # of the features, if they have any beside `columns`
     reopen: Callable[[], Source] | None = None  # makes it again, and keeps no persisted rows alive until then
 
     @property

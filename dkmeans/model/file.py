@@ -158,6 +158,11 @@ def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
     """Return the part of a document that holds the tree, and says how a row is prepared."""
     return {
         "columns": preparation.columns and list(preparation.columns),
+        **(
+            {"keys": [k if isinstance(k, str) else list(k) for k in preparation.keys]}
+            if preparation.keys
+            else {}
+        ),
         "column_means": preparation.means,
         "shift": preparation.shift,
         "divisor": preparation.divisor,
@@ -207,7 +212,9 @@ def tree_of(
     shift, divisor = (_numbers(body, name, (d,)) if scaled else None for name in ("shift", "divisor"))
     _require(d > 0 and (divisor is None or (divisor > 0).all()), "divisor")
     means, cosine = _numbers(body, "column_means", (d,)), settings["metric"] == "cosine"
-    preparation = Preparation(columns and tuple(columns), settings["missing"], means, shift, divisor, cosine)
+    preparation = Preparation(
+        columns and tuple(columns), settings["missing"], means, shift, divisor, cosine, _keys(body, d)
+    )
     if (tree := body["tree"]) is None:
         return None, preparation
     s = len(tree["parents"])
@@ -220,6 +227,15 @@ def tree_of(
     )
     _require(((splits.columns >= -1) & (splits.columns < d)).all(), "columns")
     return splits, preparation
+
+
+def _keys(body: Mapping[str, Any], d: int) -> tuple[Any, ...] | None:
+    if (stored := body.get("keys")) is None:
+        return None
+    keys = tuple(tuple(key) if type(key) is list else key for key in stored)
+    are_texts = all(type(text) is str for key in keys for text in key)
+    _require(type(stored) is list and are_texts and len(keys) == len(set(keys)) == d, "keys")
+    return keys
 
 
 def _numbers(body: Mapping[str, Any], name: str, shape: tuple[int, ...]) -> Array:

@@ -152,7 +152,7 @@ def survey(
 ) -> Data:
     """Check and measure the rows, learn their preparation, and set it on `rows`."""
     columns = rows.source.columns
-    preparation = Preparation(columns, missing)
+    preparation = Preparation(columns, missing, keys=rows.source.keys)
     with rows.reporter.phase("survey"):
         faults, measures, partial = _inspected(rows, thresholds, columns, missing == "mean")
         faults.check(preparation, rows.source.name)

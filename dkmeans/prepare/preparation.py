@@ -9,6 +9,7 @@ import numpy as np
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr, Matrix
 from dkmeans.errors import InputError
+from dkmeans.io.columns import Key
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels.rows import all_below, normalize, rescale
 from dkmeans.kernels.sparse.rows import normalized
@@ -34,6 +35,7 @@ class Preparation:
     shift: Array | None = None
     divisor: Array | None = None
     cosine: bool = False
+    keys: tuple[Key, ...] | None = None  # by which features are matched, if they have any beside `columns`
 
     def apply(self, raw: RawBlock, first_row: int | None = None) -> Block:
         """Prepare a raw block. `first_row` is the number of its run's first row, for errors to cite."""
