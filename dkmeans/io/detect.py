@@ -48,12 +48,15 @@ def _converted(source: Any) -> Any:
 
 def _open_anndata(data: Any, request: Request) -> Reader:
     from dkmeans.io.arrays.anndata_columns import columns_of
-    from dkmeans.io.arrays.reader import with_other_arrays
+    from dkmeans.io.arrays.reader import with_feature_names, with_other_arrays
 
     if getattr(data, "isbacked", False) and request.variable in (None, "X") and not data.is_view:
         return open_paths([data.filename], replace(request, variable="X"))
     array = _anndata_array(data, request.variable or "X")
     reader = open_reader(array, replace(request, variable=None))
+    is_of_var = not str(request.variable).startswith("obsm/") and request.feature_dim is None
+    if is_of_var and hasattr(data, "var_names"):
+        reader = with_feature_names(reader, data.var_names)
     return with_other_arrays(reader, columns_of(data.obs), None) if hasattr(data, "obs") else reader
 
 

@@ -138,7 +138,7 @@ def test_a_mapped_file_does_not_stay_resident(tmp_path, n_columns):
 
 def test_a_store_of_100_000_chunks_makes_few_small_parts(tmp_path):
     zarr.create_array(tmp_path / "rows.zarr", shape=(10**8, 16), chunks=(1000, 16), dtype="f4")
-    parts = open_dataset(tmp_path / "rows.zarr")._source(n_parts=8).parts
+    parts = open_dataset(tmp_path / "rows.zarr")._source(n_parts=8, quiet=True).parts
     assert sum(part.n_rows for part in parts) == 10**8
     assert len(parts) < 200
     assert len(pickle.dumps(parts[-1])) < 5000
@@ -146,7 +146,7 @@ def test_a_store_of_100_000_chunks_makes_few_small_parts(tmp_path):
 
 def test_row_numbers_go_beyond_32_bits(tmp_path):
     zarr.create_array(tmp_path / "rows.zarr", shape=(2**33, 1), chunks=(2**20, 1), dtype="u1")[-1] = 7
-    source = open_dataset(tmp_path / "rows.zarr")._source()
+    source = open_dataset(tmp_path / "rows.zarr")._source(quiet=True)
     assert sum(part.n_rows for part in source.parts) == 2**33
     *_, last = source.parts[-1].read(ReadPlan(1 << 22, 1 << 26))
     assert last.values[-1] == 7

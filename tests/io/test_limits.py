@@ -52,7 +52,9 @@ def test_a_read_of_tiny_chunks_can_be_cancelled_after_a_few(tmp_path, shape):
             raise TimeoutError
 
     store = Counting(zarr.storage.LocalStore(tmp_path))
-    source = open_dataset(zarr.create_array(store, shape=shape, chunks=(1, 1), dtype="f4"))._source()
+    source = open_dataset(zarr.create_array(store, shape=shape, chunks=(1, 1), dtype="f4"))._source(
+        quiet=True
+    )
     asked.clear()
     with pytest.raises(TimeoutError):
         values_of(source, ReadPlan(1 << 20, 1 << 26, check_cancelled=check_cancelled))

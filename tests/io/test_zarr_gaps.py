@@ -2,8 +2,10 @@
 
 import shutil
 
+import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
 from dkmeans.errors import DkmeansWarning, InputError
@@ -37,6 +39,15 @@ def test_absent_chunks_are_pointed_out_when_fitting_and_labelling(options, messa
                 open_dataset(source)._source(features=features)
     array[8:] = ROWS[8:]
     assert_same(values_of(open_dataset("a.zarr")._source()), ROWS)
+
+
+def test_absent_chunks_are_found_behind_dask_and_xarray():
+    group = zarr.open_group("a.zarr")
+    group.create_array("x", shape=(4, 3), chunks=(2, 3), dtype="f8", dimension_names="ab")[:2] = ROWS[:2]
+    opened = [xr.open_zarr("a.zarr", consolidated=False, chunks=chunks) for chunks in (None, {})]
+    for source in (da.from_zarr("a.zarr/x") * 2, *opened):
+        with pytest.warns(DkmeansWarning, match="1 of 2 chunks are absent"):
+            open_dataset(source)._source()
 
 
 def test_absent_chunks_that_read_as_missing_or_are_not_used_need_no_warning():

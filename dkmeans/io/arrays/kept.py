@@ -56,7 +56,7 @@ def kept_column(variable: Variable, held: NDArray[Any]) -> pa.Array:
     dtype, coding = variable.kept_dtype, variable.coding
     assert dtype is not None
     if variable.cf_type and dtype.kind in "MmO":
-        held = _times(variable, held, as_objects=dtype.kind == "O")
+        held = decoded_times(variable, held, as_objects=dtype.kind == "O")
         if held.dtype.kind != dtype.kind:
             raise InputError(
                 f"the times in {variable.cf_type['units']!r} cannot be kept, as some lie centuries from the "
@@ -77,17 +77,15 @@ def _missing(variable: Variable, held: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def _dtype_of_times(variable: Variable, some: NDArray[Any]) -> np.dtype[Any]:
-    require("xarray", f"the times in {variable.cf_type.get('units')!r}", "xarray", "xarray")
     try:
-        return _times(variable, some, as_objects=False).dtype
+        return decoded_times(variable, some, as_objects=False).dtype
     except (ValueError, OverflowError):  # xarray does not read them either, as with "months since"
         return variable.dtype
 
 
-def _times(variable: Variable, held: NDArray[Any], *, as_objects: bool) -> NDArray[Any]:
+def decoded_times(variable: Variable, held: NDArray[Any], *, as_objects: bool) -> NDArray[Any]:
     """Decode CF times with xarray. Those that NumPy cannot hold, as in a year of 360 days, are objects."""
-    import xarray as xr
-
+    xr = require("xarray", f"the times in {variable.cf_type.get('units')!r}", "xarray", "xarray")
     missing, coding = _missing(variable, held), variable.coding
     numbers = coding.decode(held, ()) if coding.is_packed else np.asarray(held, plain_dtype(held.dtype))
     coded = xr.Dataset({"times": ("row", numbers[~missing], variable.cf_type)})

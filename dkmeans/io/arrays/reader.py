@@ -13,11 +13,12 @@ from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import UNCODED
+from dkmeans.io.arrays.feature_keys import coordinate_keys, name_keys
 from dkmeans.io.arrays.kept import can_be_kept, kept_dtype
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
 from dkmeans.io.arrays.variables import Stored, Variable, is_text
-from dkmeans.io.columns import MAX_COLUMNS, Field, Selection, listing
+from dkmeans.io.columns import MAX_COLUMNS, Field, Key, Selection, listing
 from dkmeans.io.graphs.shuffles import order_caveat_of
 from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import (
@@ -165,7 +166,8 @@ def open_array(
     arranged = variable.arranged(grid_axes, axis)
     labels = _labels(variable, axis, coords or {})
     field = Field("", _dtype(variable), arranged.data.shape[-1], labels, stored=variable.data.dtype)
-    field = replace(field, row_values=row_values(arranged.data))
+    keys = None if labels else _keys("", variable, axis, coords or {})
+    field = replace(field, row_values=row_values(arranged.data), keys=keys)
     grid = _grid(variable, grid_axes, coords)
     is_flat = variable.data.ndim == 1 and variable.dims is None
     return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths, is_flat)
@@ -202,8 +204,8 @@ def open_group(
         variable = variables[wanted[0]]
         reader = open_array(f"{name} ({wanted[0]})", variable, request.feature_dim, coords or None, paths)
         others = {each: other for each, other in variables.items() if other is not variable}
-        dims = variable.dims and (reader.grid.dims if reader.grid else variable.dims[:1])
-        return with_other_arrays(reader, others, dims)
+        rows = variable.dims and (reader.grid.dims if reader.grid else variable.dims[:1])
+        return with_other_arrays(reader, others, rows)
     for each in wanted:
         check_numeric(variables[each].data.dtype, f"variable {each!r} of {name}")
     feature_dim = None if request.feature_dim is None else str(request.feature_dim)
@@ -238,6 +240,7 @@ def open_group(
                     labels and [f"{each}[{label}]" for label in labels],
                     None if each in wanted else "",
                     stored=variable.data.dtype,
+                    keys=None if labels else _keys(each, variable, axis, coords),
                 )
             )
     first = variables[wanted[0]]
@@ -310,6 +313,19 @@ def _labels(variable: Variable, axis: int | None, coords: Coords) -> list[str] |
         v.decode(errors="replace") if isinstance(v, bytes) else v for v in np.asarray(values[:]).tolist()
     ]
     return labels if all(isinstance(v, str) for v in labels) and len(set(labels)) == len(labels) else None
+
+
+def _keys(field: str, variable: Variable, axis: int | None, coords: Coords) -> tuple[Key, ...] | None:
+    if axis is None or variable.dims is None or variable.dims[axis] not in coords:
+        return None
+    return coordinate_keys(field, *coords[variable.dims[axis]][1:])
+
+
+def with_feature_names(reader: Reader, names: Any) -> Reader:
+    """Give a matrix's features these names as keys. Its columns are still chosen by position."""
+    if not isinstance(reader, ArrayReader) or names.shape != (reader.fields[0].width,):
+        return reader
+    return replace(reader, fields=(replace(reader.fields[0], keys=name_keys(names)), *reader.fields[1:]))
 
 
 def _grid(variable: Variable, axes: Sequence[int], coords: Coords | None) -> Grid | None:

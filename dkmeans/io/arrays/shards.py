@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Field, Selection, listing
+from dkmeans.io.columns import Field, Pick, Selection, listing
 from dkmeans.io.locations.location import Location
 from dkmeans.io.reader import Parts, Reader, Request
 from dkmeans.io.source import Grid
 from dkmeans.io.tables.folders import TableFile, each_file
 
-_MOST_NOTES = 3
+MOST_NOTES = 3
 
 Opener = Callable[[str, Sequence[TableFile], tuple[str, ...], Request], Reader]
 
@@ -80,7 +80,9 @@ class _Shards:
         found = []
         for shard, positions in zip(self._shards, self._positions, strict=True):
             share = -(-n_parts * (shard.n_rows or 0) // (self.n_rows or 1))
-            found.append(shard.parts(selection.moved(positions), share))
+            own = selection.moved(positions)
+            own = replace(own, features=tuple(self._reordered(pick, shard) for pick in own.features))
+            found.append(shard.parts(own, share))
             if (schema := found[-1].kept_schema) != found[0].kept_schema:
                 raise InputError(
                     f"cannot keep {listing(selection.keep)}: {shard.name} stores {_types(schema)}, but "
@@ -89,11 +91,22 @@ class _Shards:
         parts = tuple(part for each in found for part in each.parts)
         chunk_bytes = max(each.chunk_bytes for each in found)
         notes = [note for each in found for note in each.notes]
-        if len(notes) > _MOST_NOTES:
-            notes[_MOST_NOTES:] = [
-                f"{len(notes) - _MOST_NOTES:,} more such warnings on {self.name} are left out."
+        if len(notes) > MOST_NOTES:
+            notes[MOST_NOTES:] = [
+                f"{len(notes) - MOST_NOTES:,} more such warnings on {self.name} are left out."
             ]
         return Parts(parts, chunk_bytes, found[0].kept_schema, tuple(notes))
+
+    def _reordered(self, pick: Pick, shard: Reader) -> Pick:
+        """Return a shard's pick of the columns that the first shard has at these positions, by their keys."""
+        first, own = (
+            self._shards[0].fields[self._positions[0][pick.name]].keys,
+            shard.fields[pick.position].keys,
+        )
+        if not first or not own or first == own or set(first) != set(own):
+            return pick
+        places = {key: at for at, key in enumerate(own)}
+        return replace(pick, elements=tuple(places[first[i]] for i in pick.elements or range(len(first))))
 
 
 def _features(shard: Reader) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from dkmeans.io.arrays.boxes import whole
 from dkmeans.io.arrays.coding import UNCODED, coding_of
 from dkmeans.io.arrays.kept import cf_type_in
 from dkmeans.io.arrays.netcdf_masks import netcdf_coding, unused_marks
-from dkmeans.io.arrays.reader import chosen_variables, open_array, open_group
+from dkmeans.io.arrays.reader import chosen_variables, open_array, open_group, with_feature_names
 from dkmeans.io.arrays.sparse import in_store
 from dkmeans.io.arrays.variables import Stored, Variable, is_text, projection_in
 from dkmeans.io.columns import listing
@@ -113,9 +113,14 @@ def open_tree(
     }
     variables = {path: arrays[path].described(groups.get(folder, {}), groups[""]) for path in sorted(arrays)}
     variables = {path: each for path, each in variables.items() if path in wanted or path not in matrices}
-    return open_group(
+    reader = open_group(
         name, variables, replace(request, variable=wanted if several else wanted[0]), coords, paths
     )
+    var = {"X": "var", "layers": "var", "raw": "raw/var"}.get(wanted[0].partition("/")[0], "")  # in AnnData
+    index = arrays.get(f"{var}/{groups.get(var, {}).get('_index')}")
+    if index and not several and request.feature_dim is None:
+        return with_feature_names(reader, index.variable.data)
+    return reader
 
 
 def _is_sparse(path: str, attributes: Attributes, arrays: Mapping[str, Node]) -> bool:

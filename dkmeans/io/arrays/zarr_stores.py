@@ -6,7 +6,7 @@ import base64
 import itertools
 import struct
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +21,7 @@ from dkmeans.errors import InputError, ReadError, StoreError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import coding_of
 from dkmeans.io.arrays.reader import open_array
-from dkmeans.io.arrays.shards import sharded
+from dkmeans.io.arrays.shards import MOST_NOTES, sharded
 from dkmeans.io.arrays.trees import Node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.arrays.zarr_access import (
@@ -146,7 +146,7 @@ def _unconsolidated(group: Any) -> Any:
 
 def _ome_axes(groups: Mapping[str, Any]) -> dict[str, Sequence[str]]:
     """Return the axes of OME-Zarr's images, by path. Before version 0.5, only their group names them."""
-    found = {}
+    found: dict[str, Sequence[str]] = {}
     for folder, attributes in groups.items():
         with suppress(AttributeError, LookupError, TypeError):  # it is no such group
             for image in attributes["multiscales"]:
@@ -214,6 +214,15 @@ def _node(array: Any, axes: Sequence[str] = (), is_copy: bool = False) -> Node:
         Variable(data, _dims(array, axes), starts, in_memory=is_process_local(array.store), notes=notes),
         attributes,
     )
+
+
+def notes_on(arrays: Iterable[Any]) -> Callable[[], Iterable[str]]:
+    """Return the `Variable.notes` of arrays that another library reads. Remote ones are not looked at."""
+    return partial(_all_notes, [_node(array).variable.notes for array in arrays])
+
+
+def _all_notes(notes: Sequence[Callable[[], Iterable[str]]]) -> list[str]:
+    return list(itertools.islice((note for each in notes for note in each()), MOST_NOTES))
 
 
 @dataclass

@@ -26,10 +26,11 @@ from dkmeans.io.locations.location import Location, named, reading
 from dkmeans.io.reader import is_instance
 
 _ZARR = ("zarr:Array", "zarr.abc.store:Store")
+_LAZY = "xarray.core.indexing:ImplicitToExplicitIndexingAdapter"
 _OPENERS = (  # each of which opens a file as it is unpickled, or holds something that does
     *_ZARR,
     "h5py:Dataset",
-    "xarray.core.indexing:ImplicitToExplicitIndexingAdapter",
+    _LAZY,
     "fsspec.archive:AbstractArchiveFileSystem",
 )
 _NOT_COPIED = ("numpy:ndarray", "pandas:DataFrame", "pandas:Series", "pyarrow:Table", "distributed:Future")
@@ -55,6 +56,21 @@ def read_only_graph(graph: Any, paths: list[str]) -> Any:
         for name, layer in graph.layers.items()
     }
     return HighLevelGraph(layers, graph.dependencies)
+
+
+def notes_on_zarr_in(whole: Any) -> Callable[[], Iterable[str]]:
+    """Return the `Variable.notes` of the Zarr arrays that a graph, or a lazy variable of xarray, reads."""
+    if not (arrays := _zarr_arrays_in(whole)):
+        return tuple
+    from dkmeans.io.arrays.zarr_stores import notes_on
+
+    return notes_on(arrays)
+
+
+def _zarr_arrays_in(whole: Any) -> list[Any]:
+    found = found_in(whole, ("zarr:Array", _LAZY)) if "zarr" in sys.modules else []
+    inner = ([each] if is_instance(each, "zarr", "Array") else _zarr_arrays_in(each) for each in found)
+    return [array for arrays in inner for array in arrays]
 
 
 def check_no_writable_zip(graph: Any) -> None:

@@ -1,0 +1,84 @@
+"""Features that have coordinates, or AnnData's names, are found in any order."""
+
+import pickle
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import dkmeans
+from dkmeans.errors import DkmeansWarning, InputError
+from dkmeans.io.dataset import open_dataset
+from tests.io.reading import assert_same, read
+
+ROWS = np.random.default_rng(0).normal(size=(60, 4))
+ORDER = [2, 0, 3, 1]
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def along(bands):
+    return xr.DataArray(ROWS, {"band": bands}, ("row", "band"), name="v")
+
+
+def assert_labels(model, data, rows=ROWS):
+    np.testing.assert_array_equal(model.predict(data), model.predict(rows))
+
+
+@pytest.mark.parametrize(
+    "bands", [[443, 490, 560, 665], [0.443, 0.49, 0.56, 1.0], pd.date_range("2020", periods=4, freq="6h")]
+)
+def test_the_same_coordinates_are_matched_by_a_model_and_among_files(bands):
+    array = along(bands)
+    model, turned = dkmeans.KMeans(5).fit(array), array[:, ORDER]
+    array.to_netcdf("a.nc"), turned.to_netcdf("b.nc", encoding={"band": {"dtype": "f4"}})
+    model.save("model.json"), model.save("model.npz")
+    for each in (dkmeans.load("model.json"), dkmeans.load("model.npz"), pickle.loads(pickle.dumps(model))):
+        assert_labels(each, turned)
+    assert_labels(model, "b.nc"), assert_labels(model, open_dataset("b.nc").persist())
+    assert_same(read(["a.nc", "b.nc"], columns=[3, 0]), np.vstack([ROWS, ROWS])[:, [3, 0]])
+    assert not hasattr(model, "feature_names_in_")
+    assert model.fingerprint_ == dkmeans.KMeans(5).fit(ROWS).fingerprint_
+
+
+def test_other_coordinates_go_by_position():
+    model = dkmeans.KMeans(5).fit(along([1, 2, 3, 4]))
+    assert_labels(model, along([5, 4, 3, 2]))
+    with pytest.raises(InputError, match="X has 5 features"):
+        model.predict(along([1, 2, 3, 4]).reindex(band=range(5), fill_value=0))
+
+
+def test_stacked_levels_and_lists_of_variables_are_matched():
+    cube = xr.DataArray(ROWS.reshape(-1, 2, 2), {"kind": ["t", "q"], "p": [850, 500]}, ("row", "kind", "p"))
+    model = dkmeans.KMeans(5).fit(cube.stack(band=("kind", "p")))
+    assert_labels(model, cube.stack(band=("p", "kind")))
+    data, options = cube.to_dataset("kind"), {"variable": ["t", "q"], "feature_dim": "p"}
+    model = dkmeans.KMeans(5).fit(open_dataset(data, **options))
+    assert_labels(model, open_dataset(data.sortby("p"), **options))
+
+
+def cells(path, rows, genes):
+    with h5py.File(path, "w") as file:
+        file["X"], file["var/gene"] = rows, genes
+        file["var"].attrs["_index"] = "gene"
+    return open_dataset(path, variable="X")
+
+
+def test_anndatas_features_are_found_by_name():
+    model = dkmeans.KMeans(5).fit(cells("a.h5ad", ROWS, list("abcd")))
+    assert_labels(model, cells("b.h5ad", ROWS[:, [*ORDER, 0]], list("cadbz")))
+    assert_labels(model, frame := pd.DataFrame(ROWS[:, ORDER], columns=list("cadb")))
+    assert_labels(dkmeans.KMeans(5).fit(frame), open_dataset("a.h5ad", variable="X"), frame)
+    with pytest.warns(DkmeansWarning, match="lacks the features 'd'"):
+        assert_labels(model, cells("c.h5ad", ROWS, list("abcz")))
+
+
+def test_written_features_are_in_the_models_order():
+    model = dkmeans.KMeans(2).fit(along([1, 2, 3, 4]))
+    model.write_clusters(along([1, 2, 3, 4])[:, ORDER], "out", features=True)
+    np.testing.assert_array_equal(np.stack(pd.read_parquet("out").sort_values("row")["features"]), ROWS)
