@@ -24,6 +24,7 @@ from dkmeans.io.csv.kept import converted
 from dkmeans.io.csv.likeness import is_placeholder
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, kind_of
 from dkmeans.io.csv.sniffing import TOTAL, Dialect
+from dkmeans.io.csv.stray_quotes import check_quotes
 from dkmeans.io.csv.tested import as_numerals
 from dkmeans.io.csv.text import (
     LONGEST_RECORD,
@@ -34,10 +35,12 @@ from dkmeans.io.csv.text import (
     as_text,
     open_bytes,
     read_block,
+    read_lines,
     reading_unchanged,
     records,
     with_line_feeds,
 )
+from dkmeans.io.csv.word_vectors import with_quoted_words
 from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile
@@ -84,6 +87,7 @@ class CsvPart:
         for line, text in self._texts(max(1, min(n_chars, plan.buffer_bytes // _PARSING_FACTOR)), plan):
             plan.check_cancelled()
             self._check_header_not_repeated(text, line)
+            self._check_quotes(text, line)
             parsed = self._by_arrow(text) or self._by_cell(text, line)
             n_left_out += parsed.n_left_out
             for block in self._blocks(parsed, plan.block_rows):
@@ -104,8 +108,14 @@ class CsvPart:
             lines = as_text(stream, dialect.encoding, limit, newline)
             while not self.start and line < dialect.n_lines_above and lines.readline(LONGEST_RECORD):
                 line += 1
+
+            def next_block() -> str:
+                if dialect.has_bare_words:
+                    return with_quoted_words(read_lines(lines, n_chars))
+                return read_block(lines, n_chars, dialect.delimiter)
+
             try:
-                while text := read_block(lines, n_chars, dialect.delimiter):
+                while text := next_block():
                     at_end = is_last and len(text) < n_chars
                     text = with_line_feeds(text.lstrip("\ufeff"), dialect.delimiter)
                     yield line, text.rstrip("\n") + "\n" if at_end else text
@@ -124,6 +134,12 @@ class CsvPart:
         if (names := self.dialect.numbers_as_names) and (at := f"\n{text}".find(f"\n{names}\n")) >= 0:
             where = self._where(line + text.count("\n", 0, at))
             raise InputError(f"{where} repeats the header. Remove that line.")
+
+    def _check_quotes(self, text: str, line: int) -> None:
+        dialect = self.dialect
+        check_quotes(
+            text, dialect.delimiter, dialect.width, dialect.numeric, lambda at: self._where(line + at)
+        )
 
     def _blocks(self, parsed: _Parsed, block_rows: int) -> Iterator[RawBlock]:
         selection, schema, n_rows = self.selection, self.kept_schema, parsed.n_rows

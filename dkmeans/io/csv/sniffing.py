@@ -21,6 +21,7 @@ from dkmeans.io.csv.header import Table, detect_numeric_header, find_table, is_n
 from dkmeans.io.csv.likeness import are_whole_above_fractions
 from dkmeans.io.csv.lookalikes import check_no_split_lists, check_not_binary, check_not_markup
 from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, Notation, kind_of
+from dkmeans.io.csv.stray_quotes import check_quotes
 from dkmeans.io.csv.text import (
     FALLBACK_ENCODING,
     LONGEST_RECORD,
@@ -34,6 +35,7 @@ from dkmeans.io.csv.text import (
     open_quote,
     records,
 )
+from dkmeans.io.csv.word_vectors import as_word_vectors
 from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Request
 from dkmeans.io.tables.arrow_columns import why_text_is_left_out
@@ -65,6 +67,8 @@ class Dialect(NamedTuple):
     fewest_cells: int  # a row may lack the empty columns without a name at its end
     padded: bool  # spaces around cells only align them, and are no part of a text
     n_bytes: int  # of the file as stored
+    numeric: Sequence[int]  # the positions of the columns of numbers
+    has_bare_words: bool  # it holds word vectors, in which a quotation mark is a word or a part of one
 
     @property
     def is_encoding_guessed(self) -> bool:
@@ -99,23 +103,32 @@ def sniff(location: Location, request: Request) -> Sniffed:
     delimiter = _delimiter_option(request.delimiter)
     if declared := _SEP_LINE.match(sample):
         delimiter, sample = delimiter or _delimiter_option(declared[1]), sample[declared.end() - 1 :]
-    delimiter = delimiter or _find_delimiter(sample, header, request.decimal, name)
+    words = None if header or delimiter not in (None, SPACES) else as_word_vectors(sample)
+    delimiter = delimiter or _find_delimiter(words[0] if words else sample, header, request.decimal, name)
+    has_sizes = False
+    if words and delimiter == SPACES:
+        sample, has_sizes = words
+        header = False if has_sizes else header
     if not complete and (opened := open_quote(sample, delimiter)) is not None:
         sample = sample[: sample.rfind("\n", 0, opened) + 1] or sample
-    found = list(records(sample, delimiter))[bool(declared) :]
+    found = list(records(sample, delimiter))[bool(declared or has_sizes) :]
     table = find_table([record for record in found if not record.blank], header, name)
     check_width(table.width, name)
     if header is None and not table.doubt:
         table = detect_numeric_header(table)
     columns = [table.column(i) for i in range(table.width)]
     check_no_split_lists(columns, delimiter, name)
+    numeric = [is_numeric(cells) or MISSING.issuperset(cells) for cells in columns]
+    if has_sizes:  # the words may be numbers, such as those of a graph's nodes
+        numeric[0] = False
+    positions = tuple(compress(range(table.width), numeric))
+    check_quotes(sample, delimiter, table.width, positions, lambda at: f"line {at + 1:,} of {name}")
     if table.header and table.doubt and header is None:
         line = table.header.line + 1
         raise InputError(
             f"cannot tell whether line {line} of {name} is the header or a row: it {table.doubt}. "
             f"Say header={line} (--header {line}) or header=False (--header no)."
         )
-    numeric = [is_numeric(cells) or MISSING.issuperset(cells) for cells in columns]
     notation = _notation(table, numeric, delimiter, request.decimal, name)
     names = table.names
     notes = [f"in {name}, {note}" for note in table.notes]
@@ -128,7 +141,10 @@ def sniff(location: Location, request: Request) -> Sniffed:
             f"{name} is not UTF-8, so it is read as Windows-1252, with a column named {odd[0]!r}. "
             "The numbers do not depend on this. Give encoding= (--encoding) to confirm or correct it."
         )
-    if table.rows and (total := TOTAL.match(_last_line(location, sample if complete else None, encoding))):
+    may_end_in_total = table.rows and not has_sizes
+    if may_end_in_total and (
+        total := TOTAL.match(_last_line(location, sample if complete else None, encoding))
+    ):
         notes.append(
             f"the last line of {name} begins with {total[1]!r}, but is clustered like any other row. "
             "Remove it if it sums up the rows above."
@@ -137,6 +153,8 @@ def sniff(location: Location, request: Request) -> Sniffed:
         _field(i, names[i] if table.header else None, columns[i], numeric[i], complete)
         for i in range(table.width)
     ]
+    if has_sizes:
+        fields[0] = Field("0", None, left_out="")
     fewest = max((i + 1 for i in range(table.width) if names[i] or any(columns[i])), default=0)
     first = table.rows[0].line if table.rows else sample.count("\n")
     dialect = Dialect(
@@ -152,6 +170,8 @@ def sniff(location: Location, request: Request) -> Sniffed:
         fewest,
         _is_padded(table, numeric),
         n_bytes,
+        positions,
+        bool(words) and delimiter == SPACES,
     )
     return Sniffed(
         dialect,

@@ -155,11 +155,15 @@ def with_line_feeds(text: str, delimiter: str) -> str:
     return re.sub(rf"\r\n?|((?<![^{_stops(delimiter)}]) *+{_QUOTED})", lambda match: match[1] or "\n", text)
 
 
+def read_lines(text: IO[str], n_chars: int) -> str:
+    """Read about so many characters, up to the end of a line. Return "" at the end of the text."""
+    block = text.read(n_chars) + _line(text, 0)
+    return block + "\n" if block and not block.endswith("\n") else block
+
+
 def read_block(text: IO[str], n_chars: int, delimiter: str) -> str:
     """Read about so many characters, up to the end of a record. Return "" at the end of the text."""
-    block = text.read(n_chars) + _line(text, 0)
-    if block and not block.endswith("\n"):
-        block += "\n"
+    block = read_lines(text, n_chars)
     if (opened := open_quote(block, delimiter)) is None:
         return block
     lines, length, n_before = [block], 0, block.count("\n", 0, opened)
@@ -211,6 +215,35 @@ def records(text: str, delimiter: str) -> Iterator[Record]:
 def filled_records(text: str, delimiter: str) -> Iterator[Record]:
     """Split text into records, leaving out the blank ones."""
     return (record for record in records(text, delimiter) if not record.blank)
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Split one line into cells. A quote that it does not close is an ordinary character."""
+    return next(records(line + "\n", delimiter)).cells
+
+
+def records_of_several_lines(text: str, delimiter: str) -> Iterator[tuple[int, str]]:
+    """Yield the records that have a line break within quotes, each after its place in the text."""
+    one_liners, record = _by_lines(delimiter)
+    position = 0 if '"' in text else len(text)
+    while (start := one_liners.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+        if not (match := record.match(text, start)):
+            return
+        yield start, match[0]
+        position = match.end()
+
+
+@cache
+def _by_lines(delimiter: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """Return patterns for any number of records of one line each, and for one record of any kind."""
+    stops = _stops(delimiter)
+
+    def record(quoted: str) -> str:
+        cell = rf' *+(?:{quoted}|(?!"))[^{stops}]*+'
+        return rf"{cell}(?:(?!\n)[{stops}]{cell})*+\n"
+
+    on_one_line = record(r'"(?:[^"\n]++|"")*+"')
+    return re.compile(rf'(?:[^"\n]*+\n|{on_one_line})*+'), re.compile(record(_QUOTED))
 
 
 def _stops(delimiter: str) -> str:

@@ -25,7 +25,7 @@ from dkmeans.io.reader import CSV_OPTIONS, Request
 
 _HEAD_BYTES = 512
 # Names that any text may have: those of Dask's and Hive's parts, rotated logs, and no suffix at all.
-_TEXT = r"(\.(txt|dat|data|\d+)|^\d+\.part|^[^.]*)" + COMPRESSION_SUFFIX + r"$|\.(gz|bz2|xz|zst|zip)$"
+_TEXT = r"(\.(txt|dat|data|vec|emb|\d+)|^\d+\.part|^[^.]*)" + COMPRESSION_SUFFIX + r"$|\.(gz|bz2|xz|zst|zip)$"
 
 
 def format_of(location: Location, request: Request, *, trust_name: bool = False) -> Format | None:
