@@ -13,6 +13,7 @@ import numpy as np
 from dkmeans.errors import InputError, ReadError
 
 if TYPE_CHECKING:
+    from dkmeans.io.csv.numbers import Notation
     from dkmeans.io.filters.reader import RowFilter
 
 T = TypeVar("T")
@@ -37,6 +38,7 @@ class Field:
     row_values: float | None = None  # if it is sparse: about how many values of a row are not zero
     codings: tuple[Any, ...] = ()  # the `Coding` of an array, or of each file's
     keys: tuple[Key, ...] | None = None  # what identifies each of its columns, if `labels` does not
+    notation: Notation | None = None  # if it is text that has been named, and spells numbers
 
     def column_names(self) -> Sequence[str]:
         """Return the name of each of its columns."""
@@ -55,6 +57,7 @@ class Pick:
     name: str
     width: int | None
     elements: tuple[int, ...] | None = None  # None takes all
+    notation: Notation | None = None  # as in `Field`
 
     @property
     def n_columns(self) -> int:
@@ -77,6 +80,7 @@ class Selection:
     empty_rows: bool = False  # a CSV line of nothing but delimiters is a row, of missing values
     row_values: float | None = None  # as in `Source`
     filter: RowFilter | None = None  # a table's part yields only the rows that pass it
+    is_sample: bool = False  # the kept columns are only looked at, so text in a guessed encoding will do
 
     @property
     def n_features(self) -> int:
@@ -201,7 +205,8 @@ class Catalog:
         for position, elements in joined:
             found = self.fields[position]
             whole = elements is None or elements == list(range(found.width or 0))
-            picks.append(Pick(position, found.name, found.width, None if whole else tuple(elements or ())))
+            chosen = None if whole else tuple(elements or ())
+            picks.append(Pick(position, found.name, found.width, chosen, found.notation))
         return tuple(picks)
 
     def names(self, picks: Iterable[Pick]) -> tuple[str, ...]:

@@ -23,6 +23,7 @@ from dkmeans.io.reader import Reader, Request
 from dkmeans.io.resources import checked_memory_limit, checked_scratch_dir
 from dkmeans.io.row_ids import id_like
 from dkmeans.io.source import Source, default_plan
+from dkmeans.io.text_numbers import with_text_as_numbers
 from dkmeans.io.values import rounded, stored_forms
 
 if TYPE_CHECKING:
@@ -59,7 +60,8 @@ def open_dataset(
         Of a `Dataset`, only `columns`, `exclude`, `filters`, `nodata` and `storage_options` can be changed.
     columns : str, int or iterable of these, default=None
         The columns to use as features, in this order: names, or positions where there are no names. By
-        default the numeric columns are used, except for an index and partition keys.
+        default the numeric columns are used, except for an index and partition keys. A column of text that
+        is named here is read as the amounts, percentages or vectors that it spells.
     exclude : str, int or iterable of these, default=None
         The columns to leave out, given as in `columns`.
     filters : list of tuple, or list of lists of tuple, default=None
@@ -141,6 +143,7 @@ def open_dataset(
         request,
         (*(source._exclude or ()), *(_names(exclude) or ())),
         source._nodata + _nodata(nodata),
+        source._catalog if reader.fields is source._reader.fields else None,
     )
 
 
@@ -164,14 +167,21 @@ class Dataset:
     """
 
     def __init__(
-        self, reader: Reader, request: Request, exclude: tuple[str, ...] | None, nodata: tuple[float, ...]
+        self,
+        reader: Reader,
+        request: Request,
+        exclude: tuple[str, ...] | None,
+        nodata: tuple[float, ...],
+        catalog: Catalog | None = None,
     ) -> None:
         check_limit("rows", reader.n_rows, reader.name)
         self._reader = reader
         self._request = request
         self._exclude = exclude
         self._nodata = nodata
-        self._catalog = catalog = Catalog(reader.fields, reader.name)
+        self._stored = Catalog(reader.fields, reader.name)
+        self._catalog = catalog or self._stored  # in which text that has been named may be numeric
+        catalog = self._naming(request.columns or ())
         self._left_out: dict[str, str] = {}
         chosen: list[Column]
         if request.columns is not None:
@@ -459,7 +469,11 @@ class Dataset:
         keep: Sequence[str],
         keys: Sequence[Key] | None = None,
     ) -> Selection:
-        catalog, picks, weight = self._catalog, self._features, None
+        named = [
+            *(features if features is not None and self._reader.named else ()),
+            *([] if weights is None else [weights]),
+        ]
+        catalog, picks, weight = self._naming(named), self._features, None
         if weights is not None:
             column = catalog.number(weights, " to take weights from")
             (weight,) = catalog.picks([column])
@@ -481,6 +495,11 @@ class Dataset:
                 "Leave it out, or make the rows dense first."
             )
         return Selection(picks, weight, kept, self._nodata, row_values=row_values)
+
+    def _naming(self, names: Sequence[str]) -> Catalog:
+        """Return the catalog, in which these columns are numeric from now on if their text spells numbers."""
+        self._catalog = with_text_as_numbers(self._catalog, self._reader, names, self._request.decimal)
+        return self._catalog
 
     def _row_values(self, picks: Sequence[Pick]) -> float | None:
         """Return about how many values of a row are not zero, or None if the rows are dense.
@@ -507,10 +526,10 @@ class Dataset:
                 )
 
     def _kept(self, name: str) -> Pick:
-        return self._catalog.picks([self._catalog.find(name, " to keep")])[0]
+        return self._stored.picks([self._stored.find(name, " to keep")])[0]
 
     def _dtype(self, picks: Sequence[Pick]) -> np.dtype[Any]:
-        dtypes: set[Any] = {self._reader.fields[pick.position].dtype for pick in picks}
+        dtypes: set[Any] = {self._catalog.fields[pick.position].dtype for pick in picks}
         if self._nodata:
             dtypes.add(np.dtype(np.float32))
         return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)

@@ -138,7 +138,7 @@ def test_an_ambiguity_is_named_and_an_option_settles_it(save, text, message, opt
         ("1,2,oops\n3,4,5\n5,6,7\n", "column '2' holds 'oops' in line 1"),
         ("a\noops\n1\n2\n", "column 'a' holds 'oops' in line 2"),
         ('t,b\n"x\ny",2\n\nz,3\nz,1_0\n', "column 'b' holds '1_0' in line 6"),
-        ("a,b\n1,$2\n3,$4\n", r"column 'b' holds '\$2' in line 2"),
+        ("a,b\n1,$2\n3,4\n5,6\n", r"column 'b' holds '\$2' in line 2"),
         ("a;b\n1,5;2\n2,5;3.5\n", "'3.5' in line 3.*decimal mark"),
         ("a,b\n1,2\n3,4\n5", "line 4 .* has 1 cell"),
         ("1,2\n3,4,5\n6,7,8\n", "line 1 .* has 2 cell"),

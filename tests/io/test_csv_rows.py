@@ -127,7 +127,7 @@ def test_a_stray_cell_gets_no_advice_that_would_drop_rows(tmp_path, line, cells)
         ("mean,25%,50%\n" + "1.5,2.5,3.5\n" * 9, "say header=1"),
         ("a,b,c\n-,kg,kg\n" + "1.5,2.5,3.5\n" * 9, "holds units, remove it"),
         ("n,b\n" + "1,2.5\n" * 9 + "Total,22.5\n", "sums up other rows, remove it"),
-        ("a,b,c,d\n" + "$1,2,$3,4%\n" * 9, r"'a' holds '\$1'.*In all, 3 columns are at fault"),
+        ("a,b,c,d\n$1,2,$3,4%\n" + "1,2,3,4\n" * 9, r"'a' holds '\$1'.*In all, 3 columns are at fault"),
     ],
 )
 def test_the_advice_fits_the_line(tmp_path, text, advice):

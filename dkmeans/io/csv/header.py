@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from dkmeans.errors import InputError
 from dkmeans.io.csv import likeness
-from dkmeans.io.csv.numbers import kind_of
+from dkmeans.io.csv.numbers import CellKind, kind_of, split_unit
 from dkmeans.io.csv.text import Record
+from dkmeans.io.text_numbers import is_vector
 
 _LONGEST_PREAMBLE = 100
 _IF_ROW = "Say header=False (--header no) if it is a row, or header=True (--header yes) to confirm it."
@@ -46,12 +47,12 @@ class Table:
         return [row.cells for row in self.rows[start:] if len(row.cells) == self.width]
 
 
-def is_numeric(cells: Sequence[str]) -> bool:
+def is_numeric(cells: Sequence[str], kind: Callable[[str], CellKind] = kind_of) -> bool:
     """Return whether a column has a number, and no more words than numbers.
 
     A stray word among numbers is an error when it is read, not a reason to drop the column.
     """
-    kinds = Counter(map(kind_of, cells))
+    kinds = Counter(map(kind, cells))
     return kinds["number"] >= max(1, kinds["word"])
 
 
@@ -68,10 +69,12 @@ def find_table(found: Sequence[Record], header: bool | int | None, name: str) ->
     later = found[min(len(found) // 2, _LONGEST_PREAMBLE) :]
     width = _commonest_width(later)
     body = Table(width, None, later)
-    numeric = [i for i in range(width) if is_numeric(body.column(i)[:_LONGEST_PREAMBLE])]
+    for classify in (kind_of, _kind_of_text):
+        if numeric := [i for i in range(width) if is_numeric(body.column(i)[:_LONGEST_PREAMBLE], classify)]:
+            break
 
     def count(record: Record, kind: str) -> int:
-        return sum(kind_of(record.cells[i]) == kind for i in numeric if i < len(record.cells))
+        return sum(classify(record.cells[i]) == kind for i in numeric if i < len(record.cells))
 
     rows = (i for i, r in enumerate(found) if len(r.cells) == width and count(r, "number") > count(r, "word"))
     first_row = next(rows, len(found))
@@ -135,6 +138,11 @@ def detect_numeric_header(table: Table) -> Table:
         advice = f"Say header={line} (--header {line}) if it holds names, or {is_row} to confirm it."
         return _noted(table, first, f"is taken as a row, though it alone holds {signs}. {advice}")
     return table
+
+
+def _kind_of_text(cell: str) -> CellKind:
+    """Classify a cell of a table without plain numbers, whose rows are told by their vectors or amounts."""
+    return "number" if is_vector(cell) else kind_of(split_unit(cell)[0])
 
 
 def _noted(table: Table, record: Record, note: str) -> Table:

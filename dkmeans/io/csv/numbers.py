@@ -1,4 +1,4 @@
-"""Parses a cell as a number, with a decimal point or comma and with separators of thousands."""
+"""Parses a cell as a number, with a decimal point or comma, separators of thousands and perhaps a unit."""
 
 from __future__ import annotations
 
@@ -22,6 +22,11 @@ _SIGNS = r"[$%\u00a3\u00a5\u20ac\u20b9]"
 _FORMATTED = re.compile(
     rf"[-+(]?(?:{_SIGNS}\s?|'|=\")?[-+(]?([\d.,{_DIGIT_SEPARATORS}]*\d)(?:\s?{_SIGNS})?[-)\"]?"
 )
+_UNIT = re.compile(
+    r"\s*([A-Z]{0,2}\$|[%\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|BRL|SEK|NOK|DKK|PLN"
+    r"|kr\.?|z\u0142|K\u010d)\s*"
+)
+_NEGATIVE = re.compile(r"\(([\d.,].*)\)|([\d.,].*)-")  # as accountants write it
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Notation:
 
     decimal: str
     grouped: bool  # the other mark may stand between thousands, which is safe only if `decimal` is certain
+    unit: str = ""  # the currency or percent sign of a column of amounts
 
     def parse(self, cell: str) -> float | None:
         """Return the nearest float64, or None if the cell is no number."""
@@ -37,6 +43,16 @@ class Notation:
         if match := _number(self.decimal, self.grouped).fullmatch(cell):
             return float((cell.replace(match[1], "") if match[1] else cell).replace(",", "."))
         return float(cell) if _NOT_FINITE.fullmatch(cell) else _TRUTH.get(cell.lower())
+
+    def parse_amount(self, cell: str) -> float | None:
+        """Return the number in a cell that may have this unit, or None if it has another or no number."""
+        bare, unit = split_unit(cell)
+        if unit not in ("", self.unit):
+            return None
+        if unit and bare == "-":  # a spreadsheet's zero
+            return 0.0
+        value = self.parse(f"-{match[1] or match[2]}" if (match := _NEGATIVE.fullmatch(bare)) else bare)
+        return None if value and self.unit == "%" != unit else value  # 0.5 among percentages may be 50%
 
 
 POINT, COMMA = Notation(".", True), Notation(",", True)
@@ -47,6 +63,16 @@ def _number(decimal: str, grouped: bool) -> re.Pattern[str]:
     separators = _DIGIT_SEPARATORS + (".,".replace(decimal, "") if grouped else "")
     whole = rf"(?:\d+|[1-9]\d{{0,2}}([{separators}])(?:\d{{2,3}}\1)*\d{{3}})"
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.A)
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """Return a cell without the currency or percent sign before or after its digits, and that sign."""
+    cell = cell.removeprefix("'")  # which keeps a spreadsheet from taking -5% for a formula
+    if not (match := _UNIT.search(cell)):
+        return cell, ""
+    before, after = cell[: match.start()], cell[match.end() :]
+    is_amid_digits = re.search(r"\d", before) and re.search(r"\d", after)
+    return (cell, "") if is_amid_digits else (before + after, match[1])
 
 
 def kind_of(cell: str) -> CellKind:

@@ -44,6 +44,7 @@ from dkmeans.io.csv.word_vectors import with_quoted_words
 from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.folders import TableFile
+from dkmeans.io.text_numbers import parse_cells
 from dkmeans.io.values import make_block, nodata_to_nan
 
 _BLOCK_CHARS = 1 << 19  # which take a fraction of a second even cell by cell, so that Ctrl-C is felt
@@ -55,7 +56,7 @@ _DIALECT_ADVICE = " Or say how the file is written, with delimiter= (--delimiter
 
 class _Parsed(NamedTuple):
     n_rows: int
-    numbers: dict[str, pa.ChunkedArray]
+    numbers: dict[str, Any]  # each column's, as an array of one or two axes
     texts: dict[str, pa.ChunkedArray]  # of the kept columns
     n_left_out: int = 0  # lines that might be taken for rows
     is_empty_line: NDArray[np.bool_] | None = None  # of each row, if some stand for such lines
@@ -143,7 +144,7 @@ class CsvPart:
 
     def _blocks(self, parsed: _Parsed, block_rows: int) -> Iterator[RawBlock]:
         selection, schema, n_rows = self.selection, self.kept_schema, parsed.n_rows
-        values = {name: np.asarray(column)[:, None] for name, column in parsed.numbers.items()}
+        values = {name: _as_matrix(np.asarray(column)) for name, column in parsed.numbers.items()}
         for name in {pick.name for pick in selection.numbers} - values.keys():
             values[name] = self._key(name, n_rows, pa.float64()).to_numpy(zero_copy_only=False)[:, None]
         kept = (
@@ -153,7 +154,8 @@ class CsvPart:
             rows = slice(start, min(start + block_rows, n_rows))
 
             def read(pick: Pick, rows: slice = rows) -> NDArray[Any]:
-                return nodata_to_nan(values[pick.name][rows], selection.nodata)
+                found = values[pick.name][rows]
+                return nodata_to_nan(found[:, pick.elements] if pick.elements else found, selection.nodata)
 
             block = make_block(selection, rows.stop - start, read, None if kept is None else kept[rows])
             is_empty = parsed.is_empty_line
@@ -167,6 +169,17 @@ class CsvPart:
             return self._key(column.name, parsed.n_rows, column.type)
         cells = pc.utf8_trim_whitespace(cells) if self.dialect.padded else cells
         return converted(cells, column.type, self.dialect.notation)
+
+    @property
+    def _plain(self) -> list[Pick]:
+        return [pick for pick in self.selection.numbers if not pick.notation]
+
+    @property
+    def _spelt(self) -> list[Pick]:
+        """The whole columns of amounts or vectors of which something is to be read."""
+        return list(
+            {p.name: replace(p, elements=None) for p in self.selection.numbers if p.notation}.values()
+        )
 
     def _stored(self, picks: Iterable[Pick]) -> dict[str, int]:
         return {pick.name: self.positions[pick.name] for pick in picks if pick.name in self.positions}
@@ -189,21 +202,26 @@ class CsvPart:
             return None
         data = pa.py_buffer(text.encode())
         try:
-            numbers = self._arrow_columns(data, self.selection.numbers, pa.float64())
+            numbers = self._arrow_columns(data, self._plain, pa.float64())
+            numbers |= self._arrow_columns(data, self._spelt, pa.string())
             texts = self._arrow_columns(data, self.selection.keep.values(), pa.string())
             tested = self._arrow_columns(data, self.selection.tested, pa.string())
         except pa.ArrowInvalid:
             return None
         if not (columns := [*numbers.values(), *texts.values(), *tested.values()]):
             return None
-        if not self.selection.filter:
-            return _Parsed(len(columns[0]), numbers, texts)
+        n_rows = len(columns[0])
         try:
-            mask = self._passing(tested, len(columns[0]), str)
+            if self.selection.filter:
+                mask = self._passing(tested, n_rows, str)
+                numbers, texts = (
+                    {name: each[name].filter(mask) for name in each} for each in (numbers, texts)
+                )
+                n_rows = int(mask.sum())
+            numbers |= {p.name: parse_cells(numbers[p.name].to_pylist(), p, str) for p in self._spelt}
         except InputError:  # which is to name its line
             return None
-        numbers, texts = ({name: each[name].filter(mask) for name in each} for each in (numbers, texts))
-        return _Parsed(int(mask.sum()), numbers, texts)
+        return _Parsed(n_rows, numbers, texts)
 
     def _passing(self, tested: Mapping[str, Any], n_rows: int, where: Callable[[int], str]) -> NDArray[Any]:
         """Return which rows pass the filter, given the text of the columns that it tests."""
@@ -243,9 +261,13 @@ class CsvPart:
             rows = list(
                 compress(rows, self._passing(tested, len(rows), lambda at: self._where(rows[at].line)))
             )
-        names = self._stored(self.selection.numbers)
+        names = self._stored(self._plain)
         columns = for_each_column(names, lambda name: pa.array([self._number(r, name) for r in rows], "f8"))
         numbers = dict(zip(names, columns, strict=True))
+        for pick in self._spelt:
+            blank = "0" if self.selection.weights and self.selection.weights.name == pick.name else None
+            cells = [blank if row.blank else row.cells[self.positions[pick.name]] for row in rows]
+            numbers[pick.name] = parse_cells(cells, pick, lambda at: self._where(rows[at].line))
         texts, is_empty = self._cells(rows, self.selection.keep.values()), np.array([r.blank for r in rows])
         return _Parsed(len(rows), numbers, texts, n_left_out, is_empty if is_empty.any() else None)
 
@@ -277,7 +299,9 @@ class CsvPart:
         return rows, n_left_out
 
     def _is_misdecoded(self, text: str) -> bool:
-        return not text.isascii() and (self.dialect.is_encoding_guessed or UNDECODED in text)
+        if text.isascii() or self.selection.is_sample:
+            return False
+        return self.dialect.is_encoding_guessed or UNDECODED in text
 
     def _text(self, row: Record, name: str) -> str:
         if self._is_misdecoded(cell := row.untrimmed[self.positions[name]]):
@@ -349,3 +373,7 @@ class CsvPart:
             while lines := text.read(_BLOCK_CHARS):
                 line += lines.count("\n")
         return f"line {line + 1:,} of {self.name}"
+
+
+def _as_matrix(values: NDArray[Any]) -> NDArray[Any]:
+    return values[:, None] if values.ndim == 1 else values

@@ -20,6 +20,7 @@ from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.source import Part, ReadPlan
 from dkmeans.io.tables.arrow_columns import kept_schema
 from dkmeans.io.tables.folders import FilesReader, TableFile, check_present, each_file, shared_fields
+from dkmeans.io.text_numbers import AMOUNTS
 
 _TEXT_PARTS = 16
 _MOST_NOTES = 3
@@ -41,6 +42,8 @@ class CsvReader(FilesReader):
         self.fields = shared_fields((found.fields for _, found in self._files), files)
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
+        if selection.is_sample:
+            return self._parts(selection, n_parts, pa.schema(dict.fromkeys(selection.keep, pa.string())))
         self._find_kept_types(selection)
         return self._parts(
             selection, n_parts, kept_schema(selection, lambda pick: self._kept_types[pick.name])
@@ -69,9 +72,10 @@ class CsvReader(FilesReader):
         guessed = any(found.dialect.is_encoding_guessed for _, found in self._files)
         unsure = {}
         for pick in selection.keep.values():
+            field = self.fields[pick.position]
             if pick.name not in stored:
                 self._kept_types[pick.name] = self._key_types[pick.name]
-            elif self.fields[pick.position].dtype is None and not guessed:
+            elif (field.dtype is None or field.left_out == AMOUNTS) and not guessed:
                 self._kept_types[pick.name] = pa.string()
             elif pick.name not in self._kept_types:
                 unsure[pick.name] = pick

@@ -20,7 +20,7 @@ from dkmeans.io.columns import Field, check_width
 from dkmeans.io.csv.header import Table, detect_numeric_header, find_table, is_numeric
 from dkmeans.io.csv.likeness import are_whole_above_fractions
 from dkmeans.io.csv.lookalikes import check_no_split_lists, check_not_binary, check_not_markup
-from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, Notation, kind_of
+from dkmeans.io.csv.numbers import COMMA, MISSING, POINT, Notation, kind_of, split_unit
 from dkmeans.io.csv.stray_quotes import check_quotes
 from dkmeans.io.csv.text import (
     FALLBACK_ENCODING,
@@ -38,7 +38,7 @@ from dkmeans.io.csv.text import (
 from dkmeans.io.csv.word_vectors import as_word_vectors
 from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.reader import Request
-from dkmeans.io.tables.arrow_columns import why_text_is_left_out
+from dkmeans.io.text_numbers import AMOUNTS, is_bracketed_vector, why_text_is_left_out
 
 _SAMPLE_CHARS = 1 << 16
 _SAMPLE_LINES = 12  # at least, however long they are
@@ -293,13 +293,15 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
         found = list(islice(filled_records(sample, delimiter), _TRIAL_RECORDS + int(header or 0)))
         tables[delimiter] = table = find_table(found, header, name)
         cells = (cell for row in table.rows if len(row.cells) == table.width for cell in row.cells)
-        digits[delimiter] = sum(sum(map(str.isalnum, cell)) for cell in cells if kind_of(cell) == "number")
+        numbers = (cell for cell in cells if kind_of(cell) == "number" or is_bracketed_vector(cell))
+        digits[delimiter] = sum(sum(map(str.isalnum, cell)) for cell in numbers)
         return digits[delimiter] > 0, _has_plain_header(table), digits[delimiter], table.width > 1
 
     absent = next((each for each in _DELIMITERS if each not in sample), None)  # reads a single column
     best = max((each for each in _DELIMITERS if each in sample or each == absent), key=score)
     if tables[best].width <= 1 or not digits[best]:
-        best = max((best, SPACES), key=score)
+        better = max((best, SPACES), key=score)
+        best = best if _loses_header(tables[best], tables[SPACES]) else better
     table = tables[best]
     if best == "," and table.width == 2 and absent is not None and digits[absent] >= digits[best]:
         lone = tables[absent].header
@@ -312,6 +314,13 @@ def _find_delimiter(sample: str, header: bool | int | None, decimal: str | None,
                 "Say decimal=',' (--decimal ,) or delimiter=',' (--delimiter ,)."
             )
     return best
+
+
+def _loses_header(table: Table, by_spaces: Table) -> bool:
+    """Return whether a table's header fits all its rows, while cutting them at spaces makes a title of it."""
+    if not _has_plain_header(table) or _has_plain_header(by_spaces) or not by_spaces.rows:
+        return False
+    return by_spaces.rows[0].line >= table.rows[0].line and len(table.whole_rows()) == len(table.rows)
 
 
 def _has_plain_header(table: Table) -> bool:
@@ -353,12 +362,20 @@ def _notation(
     return Notation(".", False)
 
 
+def _are_amounts(cells: Sequence[str]) -> bool:
+    """Return whether at least half of the filled cells have a currency or percent sign."""
+    filled = [cell for cell in cells[:_TRIAL_RECORDS] if cell not in MISSING and cell != "0"]
+    return 2 * sum(bool(split_unit(cell)[1]) for cell in filled) >= max(1, len(filled))
+
+
 def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool, complete: bool) -> Field:
     """Describe one column from its first cells.
 
     `name` is None in a file without a header.
     """
     left_out = None if numeric else why_text_is_left_out(cells)
+    if numeric and _are_amounts(cells):
+        left_out = AMOUNTS
     if not name and cells and not any(cells):  # a delimiter ends each line, or the sheet has a margin
         left_out = "" if complete else "empty in the first rows"
     elif name == "" and position == 0:

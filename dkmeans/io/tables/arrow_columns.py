@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -16,12 +15,12 @@ from dkmeans.csr import Csr, Matrix, dense
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.source import RawBlock
+from dkmeans.io.text_numbers import parse_cells
 from dkmeans.io.values import dtype_with_nan, make_block, nodata_to_nan
 
 Where = Callable[[int], str]  # names a block's row in a message
 
 _SPARK_VECTOR = ["type", "size", "indices", "values"]
-_LIST_AS_TEXT = re.compile(r"(array|tensor)?[\[({]+\s*(np\.\w+\()?[-+]?\.?\d[^\s,]*[\s,]+.*[\])}]", re.S)
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
 
 
@@ -60,13 +59,6 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
             is_sparse = _is_spark_vector(array.type) and 4 * mean <= width
             return Field(name, dtype, width, row_values=mean if is_sparse else None)
     return Field(name, None, left_out="lists without values")
-
-
-def why_text_is_left_out(cells: Sequence[Any]) -> str:
-    """Return the reason why a column of text is no feature, given its first cells."""
-    texts = [cell for cell in cells[:20] if isinstance(cell, str) and cell]
-    lists = texts and all(map(_LIST_AS_TEXT.fullmatch, texts))
-    return "lists of numbers that have become text: parse them, or store them in Parquet" if lists else "text"
 
 
 def kept_type(kind: pa.DataType) -> pa.DataType:
@@ -152,6 +144,8 @@ def numbers(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
 
 
 def _numbers(array: pa.Array, pick: Pick, where: Where) -> Matrix:
+    if pick.notation:
+        return parse_cells(array.to_pylist(), pick, where)
     array = _plain(array)
     if array.null_count == len(array):
         return np.full((len(array), pick.n_columns), np.nan, np.float32)

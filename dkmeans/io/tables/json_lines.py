@@ -20,9 +20,10 @@ from dkmeans.io.csv.text import open_bytes
 from dkmeans.io.formats import JSON_DOCUMENT, by_name
 from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
-from dkmeans.io.tables.arrow_columns import describe, kept_schema, why_text_is_left_out
+from dkmeans.io.tables.arrow_columns import describe, kept_schema
 from dkmeans.io.tables.folders import FilesReader, TableFile, each_file, shared_fields
 from dkmeans.io.tables.json_parts import JsonPart, blocks_of_lines, objects_in
+from dkmeans.io.text_numbers import why_text_is_left_out
 
 _SAMPLE_BYTES = 1 << 17
 
@@ -64,6 +65,7 @@ class JsonLinesReader(FilesReader):
             for pick in (*selection.numbers, *selection.tested)
         }
         exact = [*selection.keep.values(), *(selection.filter.beyond_floats() if selection.filter else ())]
+        exact += [pick for pick in selection.numbers if pick.notation]
         types |= {pick.name: self._type(pick) for pick in exact}
         types = {name: kind for name, kind in types.items() if name in stored}
         known = stored if self._request.columns is None else None

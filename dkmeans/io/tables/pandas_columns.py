@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick
-from dkmeans.io.tables.arrow_columns import Where, describe, numbers, ragged_error, why_text_is_left_out
+from dkmeans.io.tables.arrow_columns import Where, describe, numbers, ragged_error
+from dkmeans.io.text_numbers import parse_cells, why_text_is_left_out
 from dkmeans.io.values import check_numeric, is_real, plain_dtype
 
 _SAMPLE_ROWS = 1000
@@ -63,6 +64,8 @@ def as_numbers(column: Any, pick: Pick, where: Where) -> NDArray[Any]:
         column = np.asarray(column)
     if isinstance(column, np.ndarray) and is_real(column.dtype) and pick.width is None:
         return column.astype(plain_dtype(column.dtype), copy=False)[:, None]
+    if pick.notation:
+        return parse_cells(np.where(pd.isna(column), None, np.asarray(column, object)).tolist(), pick, where)
     if column.dtype != np.dtype(object):
         return numbers(as_arrow(column), pick, where)
     values, dtypes = np.full((len(column), pick.width or 1), np.nan), set()

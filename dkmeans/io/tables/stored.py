@@ -117,7 +117,7 @@ class StoredTablesReader(FilesReader, Generic[Table]):
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         for table in self._tables:
             check_present(selection, table.file, table.schema.names)
-        fields = [self.fields[pick.position] for pick in selection.picks]
+        fields = [replace(self.fields[pick.position], width=pick.width) for pick in selection.picks]
         row_bytes = sum(
             int(2 * each.row_values if each.row_values else each.width or 1)
             * getattr(each.dtype, "itemsize", 16)
