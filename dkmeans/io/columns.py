@@ -22,6 +22,7 @@ U = TypeVar("U")
 Key = str | tuple[str, ...]  # a feature's name, or its field's name and its coordinates
 
 MAX_COLUMNS, MAX_SPARSE_COLUMNS = 65_536, 1 << 23
+NO_VALUES = "no values"  # why a column is left out that has neither a value nor a numeric type
 
 
 @dataclass(frozen=True)

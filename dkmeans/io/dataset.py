@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from dkmeans.errors import InputError, warn
-from dkmeans.io.columns import Catalog, Column, Key, Pick, Selection, check_width, listing
+from dkmeans.io.columns import NO_VALUES, Catalog, Column, Key, Pick, Selection, check_width, listing
 from dkmeans.io.detect import open_reader
 from dkmeans.io.filters.conditions import parse_filters
 from dkmeans.io.limits import check_limit
@@ -187,8 +187,12 @@ class Dataset:
         if request.columns is not None:
             chosen = catalog.numbers(request.columns)
         else:
-            chosen = [(i, None) for i, field in enumerate(reader.fields) if field.left_out is None]
-            self._left_out = {field.name: field.left_out for field in reader.fields if field.left_out}
+            # Without names, leaving an empty column out would move those after it.
+            used = (None,) if reader.named else (None, NO_VALUES)
+            chosen = [(i, None) for i, field in enumerate(reader.fields) if field.left_out in used]
+            self._left_out = {
+                f.name: f.left_out for f in reader.fields if f.left_out and f.left_out not in used
+            }
         if exclude:
             chosen = catalog.without(chosen, catalog.find_all(exclude, " to exclude"))
             self._left_out = {name: why for name, why in self._left_out.items() if name not in exclude}

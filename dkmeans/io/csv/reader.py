@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 import pyarrow as pa
 
 from dkmeans.errors import InputError, counted
-from dkmeans.io.columns import Selection
+from dkmeans.io.columns import NO_VALUES, Selection
 from dkmeans.io.counting import over_parts
 from dkmeans.io.csv.kept import contents, type_for
 from dkmeans.io.csv.parts import CsvPart
-from dkmeans.io.csv.sniffing import Dialect, Sniffed, sniff
+from dkmeans.io.csv.sniffing import Dialect, Sniffed, described, sniff
 from dkmeans.io.csv.text import COMPRESSION_RATIO, filled_records
 from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.locations.waiting import side_by_side
@@ -20,7 +22,7 @@ from dkmeans.io.reader import Parts, Request, even_ranges, stored_part_bytes
 from dkmeans.io.source import Part, ReadPlan
 from dkmeans.io.tables.arrow_columns import kept_schema
 from dkmeans.io.tables.folders import FilesReader, TableFile, check_present, each_file, shared_fields
-from dkmeans.io.text_numbers import AMOUNTS
+from dkmeans.io.text_numbers import AMOUNTS, first_cells
 
 _TEXT_PARTS = 16
 _MOST_NOTES = 3
@@ -40,6 +42,18 @@ class CsvReader(FilesReader):
         _check_headers(self._files)
         self._kept_types: dict[str, pa.DataType] = {}
         self.fields = shared_fields((found.fields for _, found in self._files), files)
+        if request.columns is None:
+            self._look_for_values()
+
+    def _look_for_values(self) -> None:
+        """Describe the columns that begin empty by their first values, however far down those are."""
+        if not (empty := [at for at, each in enumerate(self.fields) if each.left_out == NO_VALUES]):
+            return
+        fields = [replace(f, left_out=None) if f.left_out == NO_VALUES else f for f in self.fields]
+        with suppress(InputError):  # which reading will raise too, if it bears on the chosen columns
+            for at, cells in first_cells(self, empty).items():
+                fields[at] = described(at, fields[at].name, cells) if cells else self.fields[at]
+        self.fields = fields
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         if selection.is_sample:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Field, check_width
+from dkmeans.io.columns import NO_VALUES, Field, check_width
 from dkmeans.io.csv.header import Table, detect_numeric_header, find_table, is_numeric
 from dkmeans.io.csv.likeness import are_whole_above_fractions
 from dkmeans.io.csv.lookalikes import check_no_split_lists, check_not_binary, check_not_markup
@@ -368,6 +368,11 @@ def _are_amounts(cells: Sequence[str]) -> bool:
     return 2 * sum(bool(split_unit(cell)[1]) for cell in filled) >= max(1, len(filled))
 
 
+def described(position: int, name: str, cells: Sequence[str]) -> Field:
+    """Describe a named column from some of its filled cells."""
+    return _field(position, name, cells, is_numeric(cells), complete=False)
+
+
 def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool, complete: bool) -> Field:
     """Describe one column from its first cells.
 
@@ -376,6 +381,8 @@ def _field(position: int, name: str | None, cells: Sequence[str], numeric: bool,
     left_out = None if numeric else why_text_is_left_out(cells)
     if numeric and _are_amounts(cells):
         left_out = AMOUNTS
+    if name and cells and (MISSING - {"nan", "NaN"}).issuperset(cells):
+        left_out = NO_VALUES
     if not name and cells and not any(cells):  # a delimiter ends each line, or the sheet has a margin
         left_out = "" if complete else "empty in the first rows"
     elif name == "" and position == 0:

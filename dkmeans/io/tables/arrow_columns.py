@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dkmeans.csr import Csr, Matrix, dense
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.columns import NO_VALUES, Field, Pick, Selection
 from dkmeans.io.source import RawBlock
 from dkmeans.io.text_numbers import parse_cells
 from dkmeans.io.values import dtype_with_nan, make_block, nodata_to_nan
@@ -39,7 +39,8 @@ def describe(name: str, kind: pa.DataType, sample: Callable[[], Iterable[pa.Arra
         dtype = _number_dtype(kind.value_type)
         return Field(name, dtype, left_out="text" if dtype is None else "categorical")
     if (dtype := _number_dtype(kind)) is not None:
-        return Field(name, dtype, integer=pa.types.is_integer(kind))
+        left_out = NO_VALUES if pa.types.is_null(kind) else None
+        return Field(name, dtype, left_out=left_out, integer=pa.types.is_integer(kind))
     lists = kind.field("values").type if _is_spark_vector(kind) else kind
     if not isinstance(lists, _LISTS) or (dtype := _number_dtype(lists.value_type)) is None:
         return Field(name, None, left_out=_kind_in_words(kind))

@@ -15,7 +15,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Field, Pick, Selection
+from dkmeans.io.columns import NO_VALUES, Field, Pick, Selection
 from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import Location
 from dkmeans.io.locations.waiting import side_by_side
@@ -203,7 +203,9 @@ def shared_fields(of_files: Iterable[Sequence[Field]], files: Sequence[TableFile
         for each in fields:
             seen[each.name] = seen.get(each.name, 0) + 1
             known = merged.setdefault(key := (each.name, seen[each.name]), each)
-            if each.dtype is None or each == known:
+            if known.left_out == NO_VALUES:
+                merged[key] = known = each
+            if each.dtype is None or each == known or each.left_out == NO_VALUES:
                 continue
             if known.dtype is None or (known.width is None and each.width is not None):
                 merged[key] = each

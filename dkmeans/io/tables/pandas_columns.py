@@ -18,7 +18,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Field, Pick
+from dkmeans.io.columns import NO_VALUES, Field, Pick
 from dkmeans.io.tables.arrow_columns import Where, describe, numbers, ragged_error
 from dkmeans.io.text_numbers import parse_cells, why_text_is_left_out
 from dkmeans.io.values import check_numeric, is_real, plain_dtype
@@ -150,7 +150,7 @@ def _field_of_objects(name: str, cells: NDArray[Any]) -> Field | None:
     A stray word among numbers is an error when it is read, not a reason to drop the column.
     """
     if 2 * sum(isinstance(cell, _NUMBERS) for cell in cells) >= len(cells):
-        return Field(name, np.dtype(np.float64))
+        return Field(name, np.dtype(np.float64), left_out=None if len(cells) else NO_VALUES)
     if len(shape := getattr(cells[0], "shape", ())) > 1:
         return Field(name, None, left_out=f"arrays of shape {tuple(shape)}: flatten them")
     lists = [_vector(cell) for cell in cells if is_list(cell) and len(cell)]
