@@ -122,6 +122,28 @@ VECTORS = Format(
 LFS_POINTER = Format(
     "a Git LFS pointer", advice="Fetch the file itself with git lfs pull.", magic=rb"version https://git-lfs"
 )
+OTHER_TEXT = (  # which is tried as CSV if an option says how
+    Format(
+        "a LIBSVM file",
+        advice="Load it with sklearn.datasets.load_svmlight_file and pass the matrix.",
+        suffix=r"\.(libsvm|svm|svmlight|libfm)" + COMPRESSION_SUFFIX,
+    ),
+    Format(
+        "a Matrix Market file",
+        advice="Load it with scipy.io.mmread and pass the matrix.",
+        suffix=r"\.mtx" + COMPRESSION_SUFFIX,
+    ),
+    Format(
+        "an ARFF file",
+        advice="Load it with scipy.io.arff.loadarff and pass a frame of its records.",
+        suffix=r"\.arff" + COMPRESSION_SUFFIX,
+    ),
+    Format(
+        "an XML, HTML, YAML or Vowpal Wabbit file",
+        advice="Load it with its own library and pass the array or frame.",
+        suffix=r"\.(xml|html?|ya?ml|vw)" + COMPRESSION_SUFFIX,
+    ),
+)
 FORMATS = (
     Format("a pandas frame", "tables.frames:FrameReader", classes=("pandas:DataFrame",)),
     Format("a Dask frame", "tables.dask_frames:DaskFrameReader", classes=("dask.dataframe:DataFrame",)),
@@ -251,6 +273,12 @@ FORMATS = (
         "a file of MATLAB, R, SAS, SPSS or Stata",
         advice="Load it with SciPy, pyreadr or pandas and pass the array or frame.",
         suffix=r"\.(mat|rds|rda|rdata|sas7bdat|xpt|sav|dta)",
+    ),
+    *OTHER_TEXT,
+    Format(
+        "a binary file of word2vec or fastText",
+        advice="Load it with gensim and pass the vectors, or give its text form.",
+        magic=rb"[0-9]+ [0-9]+\n[^ \0]+ [^\0-\x08]{0,200}[\0-\x08]|\xba\x16\x4f\x2f",
     ),
     JSON_DOCUMENT,
     LFS_POINTER,

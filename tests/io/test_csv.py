@@ -247,6 +247,11 @@ def test_spaces_that_align_the_cells_are_not_kept(save):
         ('[\n  {"a": 1, "b": 2},\n  {"a": 3, "b": 4}\n]\n', "JSON"),
         ("<table>\n<tr><td> 1 </td></tr>\n</table>\n", "HTML"),
         ("1 1:0.5 3:1.5\n0 2:0.25 3:2\n", "LIBSVM"),
+        ("1 1:5 3:12\n0 2:7 3:25\n1 1:3 4:9\n", "LIBSVM"),
+        ("# made by a tool\n0 \n1,2 qid:1 1:0.5 # first\n 2:0.25 3:2\n", "LIBSVM"),
+        ("1 |f a:0.5 b:2\n-1 |f a:1.5 b:3\n", "Vowpal Wabbit"),
+        ("@relation r\n@attribute a real\n@data\n{0 1, 2 3}\n", "sparse ARFF"),
+        (b"1 2\nthe " + np.float32([1, 2]).tobytes(), "word2vec"),
         ("id,e\na,[1.5,2,3]\nb,[4,5,6]\n", "lists in brackets"),
         ('id,e\na,"[1.5, 2]"\nb,"[4, 5]"\n', "lists of numbers that have become text"),
         (gzip.compress(b"PAR1" + bytes(99)), "not text but Parquet"),
@@ -257,6 +262,21 @@ def test_what_is_not_csv_is_refused_for_what_it_is(save, content, cause):
     with pytest.raises(InputError, match=cause) as caught:
         read(save(content))
     assert not re.search("encoding|workbook", str(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("a.svm", "LIBSVM"), ("a.libsvm.gz", "LIBSVM"), ("a.mtx", "mmread"), ("a.arff", "ARFF")],
+)
+def test_other_text_is_named_by_its_suffix_unless_an_option_says_that_it_is_csv(tmp_path, name, cause):
+    (path := tmp_path / name).write_text(CLEAN)
+    with pytest.raises(InputError, match=cause):
+        read(path)
+    assert_same(read(path, delimiter=","), VALUES)
+
+
+def test_times_of_day_are_no_libsvm(save):
+    assert_same(read(save("1 10:30\n2 11:45\n")), [[1], [2]])
 
 
 @pytest.mark.parametrize("names", ["<b>x</b>,<i>y</i>", "[a],[b]", "{x},- y"])

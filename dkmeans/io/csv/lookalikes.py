@@ -16,10 +16,12 @@ _TEXT = {
     r"(?i)\s*<(\?xml|!doctype|!--|html|[a-z].*> *\n\s*(<|\Z))": f"XML or HTML. {_LOAD}",
     r"%YAML|(---\n)?(\w+:\n)?\s*- +(\w+: |\[|- )": f"YAML. {_LOAD}",
     r"%%MatrixMarket": "a Matrix Market file. Load it with scipy.io.mmread",
-    r"(#.*\n)*(\S+( qid:\d+)?( +\d+:[-+.\deE]+)+ *\n){2}(?<!\d:\d\d\n)": (
-        "in LIBSVM's format. Load it with sklearn.datasets.load_svmlight_file"
-    ),
+    r"(?i)(%.*\n|\s)*+@relation\s(?s:.*)@data\s*\{": f"sparse ARFF. {_LOAD}",
+    r"([-+.\d ]*(?:'\S*)?\|\w* .*[a-zA-Z_]\w*:[-+.\d].*\n){2}": f"in Vowpal Wabbit's format. {_LOAD}",
 }
+# Any labels, pairs of an index and a value, and any comment.
+_LIBSVM = re.compile(r"[-+.,\w]*+([ \t]+qid:\d+)?((?:[ \t]+\d+:[-+.\deE]++)++)[ \t]*(#.*)?")
+_TIMES = re.compile(r"(\s*[0-2]?\d:[0-5]\d(\.\d+)?){1,2}")
 _OPENING = re.compile(r"[\[({]\s*[-+]?[\d.][\d.eE+-]*$")
 _CLOSING = re.compile(r"[-+]?[\d.][\d.eE+-]*\s*[\])}]")
 
@@ -40,10 +42,17 @@ def check_not_binary(head: bytes, sample: str, encoding: str | None, name: str) 
 
 
 def check_not_markup(sample: str, name: str) -> None:
-    """Refuse JSON, XML, HTML, YAML, Matrix Market and LIBSVM text."""
+    """Refuse JSON, XML, HTML, YAML, Matrix Market, LIBSVM text and their like."""
     for pattern, what in _TEXT.items():
         if re.match(pattern, sample):
             raise InputError(f"{name} is not CSV but {what}.")
+    lines = [line for line in sample.split("\n", 200)[:200] if line.strip() and line[0] != "#"]
+    pairs = [match[2] for line in lines if (match := _LIBSVM.fullmatch(line))]
+    n_bare = sum(len(line.split()) == 1 and ":" not in line for line in lines)  # rows of zeros
+    if 2 * len(pairs) > len(lines) - n_bare and not all(map(_TIMES.fullmatch, pairs)):
+        raise InputError(
+            f"{name} is not CSV but in LIBSVM's format. Load it with sklearn.datasets.load_svmlight_file."
+        )
 
 
 def check_no_split_lists(columns: Sequence[Sequence[str]], delimiter: str, name: str) -> None:

@@ -13,6 +13,7 @@ from dkmeans.io.formats import (
     CSV,
     JSON_LINES,
     LFS_POINTER,
+    OTHER_TEXT,
     VECTORS,
     ZARR,
     Format,
@@ -59,6 +60,7 @@ def format_of(location: Location, request: Request, *, trust_name: bool = False)
     if not head.strip() and location.basename.endswith(".json"):  # an empty part, as Spark writes them
         return JSON_LINES
     is_csv = any(getattr(request, option) is not None for option in CSV_OPTIONS)
+    named = None if is_csv and named in OTHER_TEXT else named
     return found or named or (CSV if is_csv or re.search(_TEXT, location.basename, re.I) else None)
 
 
