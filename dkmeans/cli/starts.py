@@ -22,6 +22,7 @@ def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str,
     """Return the estimator's arguments, except for K. `--init` names a method or a file of centres."""
     from dkmeans.estimators.starts import read_centers
     from dkmeans.io.dataset import open_dataset
+    from dkmeans.io.outputs.centers import saved_table
 
     arguments, context = fit_arguments(given) | START.values(given), click.get_current_context()
     if arguments["algorithm"] == "minibatch":
@@ -31,6 +32,9 @@ def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str,
         arguments = {name: value for name, value in arguments.items() if name not in _LLOYDS_OWN}
         arguments["max_iter"] = arguments["max_iter"] if "max_iter" in typed else 5
     if os.path.splitext(path := arguments["init"])[1]:  # no method's name has a suffix
-        centers = open_dataset(path, storage_options=dataset._options_for(path))
+        options, names = dataset._options_for(path), dataset.columns or ()
+        features = [name for name in names if name != given["weights"]]
+        saved = saved_table(path, features, options) if features else None
+        centers = open_dataset(path, storage_options=options) if saved is None else saved
         arguments["init"] = read_centers(centers, dataset, given["weights"])
     return arguments

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import csv
+import io
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.io.locations.files import replacing
-from dkmeans.io.locations.location import Options, PathLike, display
+from dkmeans.io.locations.location import Options, PathLike, display, locate, reading
 
 VERSION_KEY = "dkmeans_centers_version"
 VERSION = 1
@@ -49,3 +53,27 @@ def save_centers(
             save_csv(table, file)
         else:
             pq.write_table(table, file, use_dictionary=False)
+
+
+def saved_table(path: PathLike, names: Sequence[str], storage_options: Options) -> Any:
+    """Return the table in a CSV file as `save_centers` writes it for these columns, and else None.
+
+    Guessing would not do: a name may be a number, hold any delimiter, or have got an apostrophe.
+    """
+    import pyarrow as pa
+    from pyarrow.csv import ConvertOptions, ParseOptions, read_csv
+
+    from dkmeans.io.outputs.labels.csv_file import header_cells
+
+    if not display(path).lower().endswith(".csv"):
+        return None
+    location, written = locate(path, storage_options), header_cells(names)
+    with reading(location):
+        content = location.read_bytes() if location.kind() == "file" else b""
+    with suppress(pa.ArrowInvalid, UnicodeError, csv.Error):
+        header = next(csv.reader(io.StringIO(content.decode(), newline="")), [])
+        if sorted(header) == sorted(set(written)):
+            types = ConvertOptions(column_types=dict.fromkeys(header, pa.float64()))
+            table = read_csv(pa.py_buffer(content), None, ParseOptions(newlines_in_values=True), types)
+            return table.select(written).rename_columns(list(names))
+    return None

@@ -54,9 +54,14 @@ def save_csv(table: pa.Table, file: IO[bytes]) -> None:
     _write_rows(table, file)
 
 
+def header_cells(names: Sequence[str]) -> list[str]:
+    """Return the names of columns as a header holds them."""
+    return list(_cells(pa.array(names, pa.string())).to_pylist())
+
+
 def _write_header(names: Sequence[str], file: IO[bytes]) -> None:
     header = io.StringIO()
-    csv.writer(header).writerow(_cells(pa.array(names)).to_pylist())
+    csv.writer(header).writerow(header_cells(names))
     file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
 
 
