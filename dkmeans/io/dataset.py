@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from dkmeans.errors import InputError, warn
+from dkmeans.errors import InputError, printable, warn
 from dkmeans.io.columns import NO_VALUES, Catalog, Column, Key, Pick, Selection, check_width, listing
 from dkmeans.io.detect import open_reader
 from dkmeans.io.filters.conditions import parse_filters
@@ -369,7 +369,7 @@ class Dataset:
             facts.append(("left out", _reasons(self._left_out)))
         if isinstance(self._reader, PersistedReader):
             facts.append(("held", self._reader.place))
-        return facts
+        return [(key, printable(text)) for key, text in facts]
 
     def _with(self, reader: Reader) -> Dataset:
         """Return the same choice of columns, from a reader that has the same fields."""

@@ -198,3 +198,8 @@ def test_a_delta_table_with_a_damaged_log_is_not_read_as_plain_parquet(tmp_path)
     save(tmp_path / "_delta_log" / "0.checkpoint.parquet", x=[1.0])
     with pytest.raises(InputError, match="cannot read the log of the Delta table"):
         open_dataset(tmp_path)
+
+
+def test_a_terminal_does_not_obey_the_name_of_a_file(tmp_path):
+    (path := tmp_path / "y\x1b[31m.csv").write_text("a,b\n1,2\n")
+    assert "y\\x1b[31m.csv" in repr(open_dataset(path))
