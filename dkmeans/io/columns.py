@@ -39,6 +39,7 @@ class Field:
     row_values: float | None = None  # if it is sparse: about how many values of a row are not zero
     codings: tuple[Any, ...] = ()  # the `Coding` of an array, or of each file's
     keys: tuple[Key, ...] | None = None  # what identifies each of its columns, if `labels` does not
+    is_class_label: bool = False  # its numbers stand for classes, as Hugging Face stores them
     notation: Notation | None = None  # if it is text that has been named, and spells numbers
 
     def column_names(self) -> Sequence[str]:

@@ -579,6 +579,12 @@ class Dataset:
                 f"column {listing(ids)} looks like a row id, but is used as a feature. "
                 "Leave it out with exclude= (--exclude), or confirm it with columns= (--columns)."
             )
+        labels = [pick.name for pick in features if self._reader.fields[pick.position].is_class_label]
+        if self._request.columns is None and labels:
+            messages.append(
+                f"column {listing(labels)} holds the codes of classes (a ClassLabel), but is used as a feature. "
+                "Leave it out with exclude= (--exclude), or confirm it with columns= (--columns)."
+            )
         for message in messages:
             warn(message)
 

@@ -203,3 +203,13 @@ def test_a_delta_table_with_a_damaged_log_is_not_read_as_plain_parquet(tmp_path)
 def test_a_terminal_does_not_obey_the_name_of_a_file(tmp_path):
     (path := tmp_path / "y\x1b[31m.csv").write_text("a,b\n1,2\n")
     assert "y\\x1b[31m.csv" in repr(open_dataset(path))
+
+
+def test_the_codes_of_classes_are_used_with_a_warning(tmp_path):
+    declared = '{"info": {"features": {"genre": {"names": ["a", "b"], "_type": "ClassLabel"}}}}'
+    table = pa.table({"x": [0.5, 1.5], "genre": [1, 1]}, metadata={"huggingface": declared})
+    pq.write_table(table, tmp_path / "t.parquet")
+    for data in table, tmp_path / "t.parquet":
+        with pytest.warns(DkmeansWarning, match="'genre' holds the codes of classes"):
+            assert open_dataset(data)._source().columns == ("x", "genre")
+        open_dataset(data, columns=["x", "genre"])._source()

@@ -14,6 +14,7 @@ from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.reader import Parts, memory_ranges
 from dkmeans.io.source import RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import Where, arrow_block, describe, kept_schema, rows_of, rows_where
+from dkmeans.io.tables.class_labels import with_class_labels
 from dkmeans.io.tables.pandas_index import RangeIndex, without_index
 
 _TESTED_ROWS = 1 << 16  # at a time
@@ -102,6 +103,7 @@ class TableReader:
             describe(name, column.type, column.iterchunks)
             for name, column in zip(table.column_names, table.columns, strict=True)
         ]
+        fields = with_class_labels(fields, table.schema)
         self._index = index = RangeIndex.of(table.schema, table.num_rows)
         self.fields = [*without_index(fields, table.schema), *([index.field] if index else [])]
 

@@ -19,6 +19,7 @@ from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, Request, even_ranges
 from dkmeans.io.sharing import can_share, sharing
 from dkmeans.io.source import Part
 from dkmeans.io.tables.arrow_columns import describe
+from dkmeans.io.tables.class_labels import with_class_labels
 from dkmeans.io.tables.folders import TableFile, each_file
 from dkmeans.io.tables.logged_columns import as_logged, with_stored_names
 from dkmeans.io.tables.pandas_index import RangeIndex, without_index
@@ -153,7 +154,7 @@ def _read_footer(file: TableFile, row_filter: Filter | None, sample: Sample | No
         int96 = int96_columns(parquet) if file.int96_unit == "ns" else frozenset()
         file, fields = (
             replace(file, index=RangeIndex.of(schema, sum(group_rows))),
-            without_index(fields, schema),
+            without_index(with_class_labels(fields, schema), schema),
         )
         footer = _Footer(file, schema.remove_metadata(), fields, n_rows, group_rows, layout, int96)
         return _without(footer, groups_ruled_out(parquet, file, row_filter)) if row_filter else footer

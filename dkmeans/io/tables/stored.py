@@ -19,6 +19,7 @@ from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Parts, Request, stored_part_bytes
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type, rows_of
+from dkmeans.io.tables.class_labels import with_class_labels
 from dkmeans.io.tables.folders import (
     FilesReader,
     TableFile,
@@ -162,7 +163,8 @@ def fields_of(schema: pa.Schema, batches: Batches, n_rows: int) -> list[Field]:
     def described(name: str, kind: pa.DataType) -> Field:
         return describe(name, kind, lambda: (b.column(0) for b in batches([name], range(n_rows), _SAMPLE)))
 
-    return without_index(list(map(described, schema.names, schema.types)), schema)
+    fields = list(map(described, schema.names, schema.types))
+    return without_index(with_class_labels(fields, schema), schema)
 
 
 @dataclass(frozen=True)
