@@ -582,7 +582,7 @@ class Dataset:
         labels = [pick.name for pick in features if self._reader.fields[pick.position].is_class_label]
         if self._request.columns is None and labels:
             messages.append(
-                f"column {listing(labels)} holds the codes of classes (a ClassLabel), but is used as a feature. "
+                f"column {listing(labels)} holds the codes of classes, but is used as a feature. "
                 "Leave it out with exclude= (--exclude), or confirm it with columns= (--columns)."
             )
         for message in messages:

@@ -65,7 +65,8 @@ def as_numbers(column: Any, pick: Pick, where: Where) -> NDArray[Any]:
     if isinstance(column, np.ndarray) and is_real(column.dtype) and pick.width is None:
         return column.astype(plain_dtype(column.dtype), copy=False)[:, None]
     if pick.notation:
-        return parse_cells(np.where(pd.isna(column), None, np.asarray(column, object)).tolist(), pick, where)
+        cells = [None if gap else cell for cell, gap in zip(column.tolist(), pd.isna(column), strict=True)]
+        return parse_cells(cells, pick, where)
     if column.dtype != np.dtype(object):
         return numbers(as_arrow(column), pick, where)
     values, dtypes = np.full((len(column), pick.width or 1), np.nan), set()
