@@ -101,7 +101,7 @@ def _as_remote(store: Any) -> Any:
     }
     if store.fs.storage_args or not all(map(_ABSENCES.__contains__, store.allowed_exceptions)):
         return store
-    return RemoteStore(locate(store.fs.unstrip_protocol(store.path), options), read_only=True)
+    return RemoteStore(locate(store.fs.unstrip_protocol(store.path), options))
 
 
 def _needs_reopening(store: Any) -> bool:
@@ -138,11 +138,9 @@ def store_paths(store: Any) -> list[str]:
     return []
 
 
-def zarr_store(location: Location, *, read_only: bool) -> Any:
-    """Return the Zarr store of a folder or URL."""
-    if location.is_local:
-        return LocalStore(location.path, read_only=read_only)
-    return RemoteStore(location, read_only=read_only)
+def zarr_store(location: Location) -> Any:
+    """Return a read-only Zarr store of a folder or URL."""
+    return LocalStore(location.path, read_only=True) if location.is_local else RemoteStore(location)
 
 
 def zipped_store(location: Location) -> Any:

@@ -11,7 +11,6 @@ import weakref
 from collections import deque
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any, Self
 
 from zarr.abc.store import Store
@@ -28,19 +27,20 @@ _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
 class RemoteStore(Store):
-    """A Zarr store in a remote folder, or in a folder of an archive."""
+    """A read-only Zarr store in a remote folder, or in a folder of an archive."""
 
-    supports_writes = supports_deletes = supports_listing = True
+    supports_writes = supports_deletes = False
+    supports_listing = True
 
-    def __init__(self, location: Location, *, read_only: bool, listed: Listed | None = None) -> None:
-        super().__init__(read_only=read_only)
+    def __init__(self, location: Location, listed: Listed | None = None) -> None:
+        super().__init__(read_only=True)
         self.location, self.listed = location, listed or {}
         self._is_open = True
         self._places: weakref.WeakValueDictionary[str, Location] = weakref.WeakValueDictionary()
         self._shards: deque[Location] = deque(maxlen=64)  # so that their chunks are of their index's version
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), read_only=self.read_only, listed=self.listed), (self.location,)
+        return type(self), (self.location, self.listed)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RemoteStore) and self.location == other.location
@@ -48,12 +48,9 @@ class RemoteStore(Store):
     def __repr__(self) -> str:
         return self.location.name
 
-    def with_read_only(self, read_only: bool = False) -> Self:
-        return type(self)(self.location, read_only=read_only, listed=self.listed)
-
     def with_listing(self, listed: Listed) -> Self:
-        """Return the same store for reading, knowing of just these keys whether and what they are."""
-        return type(self)(self.location, read_only=True, listed=listed)
+        """Return the same store, knowing of just these keys whether and what they are."""
+        return type(self)(self.location, listed)
 
     def listing(self, folder: str, keys: Iterable[str]) -> Listed:
         """Return what there is now of these keys of the array in a folder, or nothing if none can tell."""
@@ -77,8 +74,6 @@ class RemoteStore(Store):
     def place(self, key: str) -> Location:
         """Return the location of a key: the same one for as long as any of its bytes are held."""
         new = self.location.child(key) if key else self.location
-        if not self.read_only:
-            return new
         if version := self.listed.get(key):
             new.file.version = version
         return self._places.setdefault(key, new)
@@ -87,7 +82,7 @@ class RemoteStore(Store):
         """Return the bytes of a key, or those of one of Zarr's ranges, or None if there is no such key."""
         if key in self.listed:
             return self.listed[key] and self._read(self.place(key), byte_range)
-        if key in _METADATA and self.read_only and key not in (self.location.file.names or [key]):
+        if key in _METADATA and key not in (self.location.file.names or [key]):
             return None
         with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
             with suppress(FileNotFoundError):
@@ -125,15 +120,9 @@ class RemoteStore(Store):
 
     async def set(self, key: str, value: Any) -> None:
         self._check_writable()
-        place = self.place(key)
-        if not place.fs.async_impl:  # object stores have no folders to make
-            await in_thread(partial(place.call, exist_ok=True), "makedirs", place.path.rpartition("/")[0])
-        await in_thread(place.call, "pipe_file", place.path, value.to_bytes())
 
     async def delete(self, key: str) -> None:
         self._check_writable()
-        with suppress(FileNotFoundError):
-            await in_thread(self.location.call, "rm_file", self.place(key).path)
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")

@@ -67,7 +67,7 @@ def open_zarr_path(location: Location, paths: tuple[str, ...], request: Request)
         if _is_zipped(location):
             store, root = zipped_store(location), _root_in_zip(location)
         else:
-            store, root = zarr_store(location, read_only=True), ""
+            store, root = zarr_store(location), ""
         return _open(zarr.open(read_only(store, location), path=root, mode="r"), request, paths)
 
 

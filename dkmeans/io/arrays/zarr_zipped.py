@@ -24,7 +24,7 @@ class ZippedStore(RemoteStore):
             infos = sorted(archive.infolist(), key=lambda info: info.header_offset)
             edges = pairwise([*(info.header_offset for info in infos), archive.start_dir])
         listed = {info.filename: (info, range(*pair)) for info, pair in zip(infos, edges, strict=True)}
-        return cls(location, read_only=True, listed=listed)
+        return cls(location, listed)
 
     def listing(self, folder: str, keys: Iterable[str]) -> Listed:
         return {key: self.listed.get(key) for key in keys}
