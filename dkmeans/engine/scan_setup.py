@@ -111,5 +111,7 @@ def _local_runs(dataset: Dataset, n_clusters: int) -> int:
     of_centers, most = width * n_clusters / 32, _RUNS_PER_THREAD * threads
     if dataset._reader.in_memory:
         of_centers, most = min(of_centers, _MOST_ROW_WORK), most if threads < _MANY_THREADS else threads
+    elif dataset._is_remote:  # a run fetches ahead only within itself
+        most = threads
     n_runs = int(max(1, min((dataset.n_rows or math.inf) * (width + of_centers) / _SMALL_WORK, most)))
     return n_runs if n_runs in (1, threads) else n_runs - n_runs % 2

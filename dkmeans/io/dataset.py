@@ -382,6 +382,10 @@ class Dataset:
         return self._reader.paths
 
     @property
+    def _is_remote(self) -> bool:
+        return any(protocol_of(path) != "file" for path in self._paths[:1])
+
+    @property
     def _storage_options(self) -> Mapping[str, Any] | None:
         return self._request.storage_options
 
@@ -434,7 +438,7 @@ class Dataset:
             found.any_order,
             selection.row_values,
             filter=self._request.filter,
-            is_remote=not found.is_held and any(protocol_of(path) != "file" for path in reader.paths[:1]),
+            is_remote=not found.is_held and self._is_remote,
             notes=found.notes,
             checksum=found.checksum,
             keys=keys_of(self._catalog, selection.features),

@@ -17,7 +17,7 @@ from zarr.abc.store import Store
 
 from dkmeans.io.locations.location import Location
 from dkmeans.io.locations.read_ahead import Span
-from dkmeans.io.locations.remote_folders import entries_of, files_below
+from dkmeans.io.locations.remote_folders import entries_of, files_below, is_listed
 from dkmeans.io.locations.waiting import QUICK_PAUSES, in_thread, pause
 
 Listed = Mapping[str, Any]  # what a listing says of each key; None for a chunk that is not stored
@@ -57,7 +57,7 @@ class RemoteStore(Store):
         if self.location.is_on_the_web:
             return {}
         place, files = self.place(folder), {}
-        with suppress(PermissionError, NotImplementedError):
+        with suppress(PermissionError, NotImplementedError, FileNotFoundError):
             files = files_below(place, 2 * MOST_LISTED)
         has_metadata = any(place.child(name).path in files for name in ("zarr.json", ".zarray"))
         if not has_metadata or len(files) > 2 * MOST_LISTED:
@@ -84,12 +84,13 @@ class RemoteStore(Store):
             return self.listed[key] and self._read(self.place(key), byte_range)
         if key in _METADATA and key not in (self.location.file.names or [key]):
             return None
-        with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
-            with suppress(FileNotFoundError):
-                return self._read(self.place(key), byte_range)
-            if self.location.is_fetched:
-                pause(QUICK_PAUSES[0])
-                return self._read(self.place(key), byte_range)
+        place = self.place(key)
+        for seconds in (0, QUICK_PAUSES[0] * place.is_fetched):
+            pause(seconds)
+            with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
+                return self._read(place, byte_range)
+        if place.is_fetched and is_listed(place):
+            raise FileNotFoundError(f"the server lists {place.name}, but says that it is not there")
         return None
 
     def _read(self, place: Location, byte_range: Any) -> bytes:
@@ -109,7 +110,10 @@ class RemoteStore(Store):
             return file.read(len(span))
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        data = await in_thread(self.read, key, byte_range)
+        data: Any = None
+        if (place := self._places.get(key)) and (version := place.file.version) and version.size:
+            data = place.file.view(range(version.size)[slice(*limits_of(byte_range))])
+        data = data or await in_thread(self.read, key, byte_range)
         return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:

@@ -8,11 +8,12 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from urllib.parse import unquote
 
 from dkmeans.io.formats import VERSIONED, ZARR, Format, by_markers
 from dkmeans.io.limits import LIMITS, check_limit
 from dkmeans.io.locations.location import Location
-from dkmeans.io.locations.remote_folders import entries_of, files_below
+from dkmeans.io.locations.remote_folders import as_listed, entries_of, files_below
 from dkmeans.io.locations.transfers import Version
 
 # What writers leave to say which of a folder's files count.
@@ -155,7 +156,8 @@ class Listing:
     def _entries(self, folder: str, *, deep: bool) -> Mapping[str, bool]:
         """Return each name in a folder, and whether it is a folder itself."""
         entries = {}
-        with suppress(FileNotFoundError, NotADirectoryError):
+        # Any folder but the first has just been listed.
+        with suppress(*[FileNotFoundError, NotADirectoryError] * (folder == self.root.path)):
             if not self.root.is_local:
                 entries = self._remote_entries(folder, deep)
             else:
@@ -184,11 +186,17 @@ class Listing:
         check_limit("files", len(files), f"what has been listed of {self._name}")
         for found in files:
             path, is_folder = found.rstrip("/"), found.endswith("/")  # an empty object may stand for a folder
+            if "//" in path[len(folder) :]:
+                self.passed_over[path] = "its path has an empty step"
+                continue
             while len(path) > len(folder):
                 path, _, name = path.rpartition("/")
                 if name and not self._remote.setdefault(path, {}).get(name):
                     self._remote[path][name] = is_folder
                 is_folder = True
+        for path in files.keys() & self._remote.keys():
+            if files[path].size:
+                self.passed_over[path] = "a folder has the same name"
         return self._remote.setdefault(folder, {})
 
 
@@ -208,4 +216,5 @@ def _split(pattern: Location) -> tuple[Location, Steps]:
             break
         n_fixed += 1
     root = "/".join(steps[:n_fixed]) or "/" * n_fixed
-    return pattern.at(root), (*steps[n_fixed:], *[""] * pattern.name.endswith("/"))
+    rest = [as_listed(pattern, unquote(step)) if pattern.is_on_the_web else step for step in steps[n_fixed:]]
+    return pattern.at(root), (*rest, *[""] * pattern.name.endswith("/"))

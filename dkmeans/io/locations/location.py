@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 from dkmeans.errors import (
     DkmeansError,
@@ -27,7 +28,7 @@ from dkmeans.errors import (
 from dkmeans.io.locations.faults import Outage, PassingFault, StoreFault, diagnosed
 from dkmeans.io.locations.handles import Handle
 from dkmeans.io.locations.remote_files import RemoteFile, RemoteStream
-from dkmeans.io.locations.transfers import Version, request, tuned
+from dkmeans.io.locations.transfers import Version, download, is_s3, request, tuned
 from dkmeans.io.locations.waiting import retried
 from dkmeans.io.reader import is_instance
 
@@ -152,7 +153,12 @@ class Location:
     def info(self) -> Mapping[str, Any]:
         """Return what the store says of this path now."""
         self.fs.invalidate_cache()
-        return self.call("info", self.path)
+        try:
+            return self.call("info", self.path)
+        except StoreFault:
+            if is_s3(self.fs):  # whose answer to HEAD has no room for the cause, such as an expired login
+                self.retried(lambda: download(self.fs, self.path, range(1), len))
+            raise
 
     def probing(self) -> AbstractContextManager[None]:
         """Return a context for a look at what may well not exist. Web servers say that in many ways."""
@@ -164,8 +170,8 @@ class Location:
             info = self.info()
         except (FileNotFoundError, NotADirectoryError):
             return None
-        is_page = self.is_on_the_web and info.get("url", "").endswith("/")  # where the server has sent us
-        if info["type"] == "directory" or is_page:
+        is_page = self.is_on_the_web and info.get("mimetype") == "text/html"
+        if info["type"] == "directory" or (is_page and urlsplit(info["url"]).path.endswith("/")):
             return "directory"
         if self.is_fetched and not self.file.is_read:
             self.file.version = Version.of(info)

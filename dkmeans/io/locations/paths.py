@@ -6,16 +6,15 @@ import glob
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from dkmeans.errors import InputError, StoreError, warn
 from dkmeans.io.columns import listing as in_words
-from dkmeans.io.formats import CSV, FOLDERS, FORMATS, JSON_LINES, PARQUET, ZARR, Format, by_markers, by_name
+from dkmeans.io.formats import CSV, FORMATS, JSON_LINES, PARQUET, Format, by_name
+from dkmeans.io.locations.first_look import look_at
 from dkmeans.io.locations.listing import Listing
 from dkmeans.io.locations.location import Location, PathLike, locate, reading
 from dkmeans.io.locations.recognising import format_of
-from dkmeans.io.locations.remote_folders import few_names
-from dkmeans.io.locations.waiting import Background, retried_whole, side_by_side
+from dkmeans.io.locations.waiting import retried_whole, side_by_side
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file, hive_keys, in_natural_order
 from dkmeans.io.tables.versioned import VersionedTables
@@ -35,7 +34,7 @@ def _opened(paths: Sequence[PathLike], request: Request) -> Reader:
     tables = VersionedTables()
     found: Found = []
     inputs: list[str] = []
-    looks = map(_look, locations) if locations[0].is_local else side_by_side(_look, locations)
+    looks = map(look_at, locations) if locations[0].is_local else side_by_side(look_at, locations)
     for location, (kind, whole) in zip(locations, looks, strict=True):
         with reading(location):
             if whole:
@@ -67,45 +66,6 @@ def _with_outer_keys(file: TableFile) -> TableFile:
     folders = file.location.name.partition("::")[0].replace(os.sep, "/").split("/")[:-1]
     keys = {key: value for key, value in hive_keys(folders).items() if key and key not in file.keys}
     return replace(file, outer_keys={**keys, **file.outer_keys}) if keys else file
-
-
-def _look(location: Location) -> tuple[str | None, Format | None]:
-    """Return the kind of what lies at a path, and the format of a folder that is one data set."""
-    with reading(location):
-        # A web server need not show a folder, and may refuse to.
-        is_unshown = location.is_on_the_web and by_name(location.basename) is None
-        if location.is_on_the_web and ".zarr" in location.name and (row := _folder_format(location)):
-            return "directory", row
-        names = Background(partial(few_names, location)) if location.is_fetched else None
-        try:
-            kind = "directory" if location.is_on_the_web and location.name[-1] == "/" else location.kind()
-            if names and kind == "directory":
-                location.file.names = names.result()
-        finally:
-            if names:
-                names.cancel()
-        row = (
-            _folder_format(location)
-            if kind == "directory" or (kind is None and is_unshown and not glob.has_magic(location.name))
-            else None
-        )
-    if kind == "directory" and row is None and location.basename.lower().endswith(".zarr"):
-        raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.markers}.")
-    return kind, row
-
-
-def _folder_format(folder: Location) -> Format | None:
-    def holds(name: str) -> bool:
-        with folder.probing():
-            return folder.child(name).kind() is not None
-        return False
-
-    if folder.is_local:
-        return by_markers(holds)
-    if folder.file.names:
-        return by_markers(folder.file.names.__contains__)
-    names = sorted({name for row in FOLDERS for marker in row.markers for name in marker.split("+")})
-    return by_markers(dict(zip(names, side_by_side(holds, names), strict=True)).get)
 
 
 def _format(location: Location, request: Request, *, is_alone: bool = False) -> Format:

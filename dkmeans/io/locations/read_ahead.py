@@ -5,8 +5,9 @@ from __future__ import annotations
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
+from itertools import takewhile
 from typing import IO, NamedTuple, TypeVar
 
 from dkmeans.errors import OutageError, ReadError
@@ -40,6 +41,10 @@ class _Download(Piece):
         self.location = span.location
         self.call = Background(partial(_download, weakref.ref(self), span, scratch))
         weakref.finalize(self, self.call.cancel)
+
+    def wait(self) -> None:
+        with suppress(OSError):  # the reader then asks for itself
+            self.call.result()
 
     @property
     def has_failed(self) -> bool:
@@ -81,7 +86,7 @@ def fetched(
     Meanwhile those of later steps are fetched, as far as half of `plan.fetch_bytes` holds them. The other
     half is for a reading within a step. A step that is too large goes to a scratch file.
 
-    With `only_small`, the steps are parts, which fetch for themselves what is large or has failed here.
+    With `only_small`, the steps are parts. Each waits for its own bytes, and fetches them if many.
     """
     room = plan.fetch_bytes // 2
     if not room:
@@ -91,7 +96,7 @@ def fetched(
 
     def oldest() -> Iterator[T]:
         step, pieces, _ = ahead[0]
-        with _forgiving(only_small):
+        if not only_small:
             _wait_for(pieces, plan)
         yield step
         ahead.popleft()[1].clear()
@@ -179,7 +184,8 @@ def _started(spans: Iterable[Span], scratch: Scratch | None) -> list[_Download]:
             if span.is_estimate and gaps:
                 gaps = [span.bytes]
             if not (gaps or shared or id(file) in checked):  # opening has fetched it all, maybe long ago
-                gaps = [range(0)]
+                shared = [one for one in known if isinstance(one, _Download) and not one.span]
+                gaps = [] if shared else [range(0)]
             checked.add(id(file))
             new = [_Download(span._replace(bytes=gap), scratch) for gap in gaps]
             file.held = [*(ref for ref in file.held if ref() is not None), *(weakref.ref(one) for one in new)]
@@ -189,21 +195,24 @@ def _started(spans: Iterable[Span], scratch: Scratch | None) -> list[_Download]:
 
 def _through_scratch(spans: list[Span], room: int, plan: ReadPlan) -> list[_Download]:
     """Copy spans to a scratch file, with no more than `room` bytes on their way at once."""
-    scratch, found, waiting = Scratch(plan.scratch_dir), list[_Download](), deque[_Download]()
-    for span in spans:
-        while waiting and len(span.bytes) + sum(len(piece.span) for piece in waiting) > room:
-            _wait_for([waiting.popleft()], plan)
-        if not scratch.has_room:
-            break
-        found += (pieces := _started([span], scratch))
-        waiting += pieces
-    return found
+    scratch, found, n_arrived = Scratch(plan.scratch_dir), list[_Download](), 0
+    try:
+        for span in takewhile(lambda _: scratch.has_room, spans):
+            while (
+                found[n_arrived:] and sum(len(one.span) for one in found[n_arrived:]) + len(span.bytes) > room
+            ):
+                _wait_for(found[n_arrived : (n_arrived := n_arrived + 1)], plan)
+            found += _started([span], scratch)
+        return found.copy()
+    finally:
+        found.clear()
 
 
-def _wait_for(pieces: Iterable[_Download], plan: ReadPlan) -> None:
-    for piece in pieces:
-        with reading(piece.location), while_waiting(plan.check_cancelled):
-            piece.call.result()
+def _wait_for(pieces: list[_Download], plan: ReadPlan) -> None:
+    # No piece is named here, or the traceback of Ctrl-C would keep its request alive.
+    for location, call in [(piece.location, piece.call) for piece in pieces]:
+        with reading(location), while_waiting(plan.check_cancelled):
+            call.result()
 
 
 @contextmanager

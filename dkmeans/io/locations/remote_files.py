@@ -18,7 +18,7 @@ from typing import IO, TYPE_CHECKING, Any
 from dkmeans.errors import changed_error
 from dkmeans.io.locations.faults import PassingFault, StoreFault
 from dkmeans.io.locations.transfers import NoRangesError, Version, download
-from dkmeans.io.locations.waiting import side_by_side
+from dkmeans.io.locations.waiting import pause, side_by_side
 from dkmeans.io.scratch import Scratch
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ SMALLEST_REQUEST = 1 << 14
 _LARGEST_GUESS = 1 << 20  # that a stream fetches beyond what it is asked for
 _KEPT_OF_A_FILE, _KEPT_IN_ALL = 1 << 22, 1 << 25  # bytes of headers and footers, in one process
 _SENT_OF_A_FILE = 3 << 19  # of those, with each task that reads it
+_LOOKS_AT_MIRRORS = 4
 
 
 class Piece:
@@ -37,6 +38,9 @@ class Piece:
     def __init__(self, span: range, data: Any = None) -> None:
         self.span = span
         self.data: bytes | bytearray | tuple[Scratch, int] | None = data  # None until they arrive
+
+    def wait(self) -> None:
+        """Wait until the bytes have arrived or failed to."""
 
     def copy_to(self, out: memoryview, start: int) -> None:
         """Fill `out` with the file's bytes from `start` on."""
@@ -81,6 +85,13 @@ class RemoteFile:
         """Return the pieces that are at hand or on their way."""
         return [*self.kept, *filter(None, (ref() for ref in self.held))]
 
+    def view(self, span: range) -> memoryview | None:
+        """Return these bytes without a copy, if one piece has them in memory."""
+        for piece in self.pieces():
+            if isinstance(piece.data, bytearray) and overlap(piece.span, span) == span:
+                return memoryview(piece.data)[span.start - piece.span.start : span.stop - piece.span.start]
+        return None
+
     def keep(self, span: range, data: bytearray) -> Piece:
         """Make a piece of these bytes, and keep it for later reads if there is room."""
         piece = Piece(span, data)
@@ -104,8 +115,11 @@ class RemoteFile:
         def once() -> None:
             data.clear()
             self._accept(location, download(location.fs, location.path, span, data.extend))
-            if span is not None and len(data) != len(span):
-                raise PassingFault(f"the server sent {len(data):,} bytes of {len(span):,}")
+            while span is not None and (n_before := len(data)) != len(span):  # a server may cap a range
+                if 0 < n_before < len(span):
+                    self._accept(location, download(location.fs, location.path, span[n_before:], data.extend))
+                if len(data) == n_before:
+                    raise PassingFault(f"the server sent {len(data):,} bytes of {len(span):,}")
 
         try:
             location.retried(once)
@@ -126,11 +140,30 @@ class RemoteFile:
             raise changed_error(location.name, "has been removed") from None
 
     def _accept(self, location: Location, version: Version) -> None:
-        if self.version is not None and self.version.differs(version):
-            raise changed_error(location.name)
+        """Raise an error unless a version is the known one. Take from it what was not known yet."""
+        known = self.version or version
+        if known.differs(version):
+            known = self._steady_part(location, known, version)
         self.is_read = True
-        if self.version is None or self.version.size is None:
-            self.version = version
+        self.version = Version(
+            *(new if old is None else old for old, new in zip(known, version, strict=True))
+        )
+
+    @staticmethod
+    def _steady_part(location: Location, known: Version, version: Version) -> Version:
+        """Return a version without what a web server changes by itself, or raise if the file has changed.
+
+        Mirrors may each have a tag of their own, and a script may give the time of the request.
+        """
+        if location.is_on_the_web and known.size == version.size and known.tag and version.tag:
+            later = (Version.of(location.info()).tag for _ in range(_LOOKS_AT_MIRRORS))
+            if known.time == version.time and any(tag != version.tag for tag in later):
+                return known._replace(tag="")
+        elif location.is_on_the_web and known.size == version.size:
+            pause(1.0)
+            if Version.of(location.info()).time != version.time:
+                return known._replace(time="")
+        raise changed_error(location.name)
 
     def _from_copy(self, location: Location, span: range | None) -> bytearray:
         with self.lock:
@@ -231,7 +264,11 @@ class RemoteStream(io.RawIOBase):
         return self._position - first
 
     def _fill(self, out: memoryview, span: range) -> None:
-        pieces = [piece for piece in (*self._last, *self._file.pieces()) if piece.data is not None]
+        pieces = [*self._last, *self._file.pieces()]
+        for piece in pieces:
+            if piece.data is None and overlap(piece.span, span):
+                piece.wait()
+        pieces = [piece for piece in pieces if piece.data is not None]
         if gaps := missing(span, pieces):
             pieces += self._fetched(gaps, pieces)
         for piece in pieces:

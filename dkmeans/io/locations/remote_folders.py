@@ -6,9 +6,11 @@ fsspec's `walk`, and `find` where it is built on that, leave out a folder whose 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
+from urllib.parse import quote, unquote, urlsplit
 
 from dkmeans.errors import changed_error
 from dkmeans.io.locations.location import Location
@@ -18,10 +20,46 @@ from dkmeans.io.locations.waiting import side_by_side
 
 def entries_of(folder: Location) -> dict[str, dict[str, Any]]:
     """Return what the store says of each file and folder directly within a folder, by name."""
+    if folder.is_fetched and is_s3(folder.fs):
+        return {name: info for page in _pages(folder, Delimiter="/") for name, info in _entries_in(*page)}
     folder.fs.invalidate_cache()
-    found = {each["name"].rstrip("/"): each for each in folder.call("ls", folder.path, detail=True)}
-    inside = (path for path in found if path.rpartition("/")[0] == folder.path.rstrip("/"))
-    return {path.rpartition("/")[2]: found[path] for path in inside}
+    found = {}
+    for info in folder.call("ls", folder.path, detail=True):
+        above, _, name = info["name"].replace("/./", "/").rstrip("/").rpartition("/")
+        if above == folder.path.rstrip("/") and not (folder.is_on_the_web and name.startswith(("?", "#"))):
+            found[as_listed(folder, unquote(name)) if folder.is_on_the_web else name] = info
+    if folder.is_on_the_web and not found:
+        asked, shown = (
+            unquote(urlsplit(url).path).rstrip("/") for url in (folder.path, folder.info()["url"])
+        )
+        if asked.rpartition("/")[2] not in shown.split("/"):
+            raise PermissionError(f"the server answers for {folder.name} with another page, such as a login")
+    return found
+
+
+def as_listed(folder: Location, name: str) -> str:
+    """Return a name as paths spell it. On the web, only what would change a URL's meaning is escaped."""
+    return re.sub("[%?#]", lambda found: quote(found[0]), name) if folder.is_on_the_web else name
+
+
+def _entries_in(prefix: str, page: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the files and then the folders of one page of a listing on S3."""
+    files = ((one["Key"], {**one, "size": one["Size"], "type": "file"}) for one in page.get("Contents", ()))
+    folders = ((one["Prefix"], {"type": "directory"}) for one in page.get("CommonPrefixes", ()))
+    named = ((key.removeprefix(prefix).rstrip("/"), info) for key, info in (*files, *folders))
+    return ((name, info) for name, info in named if name)
+
+
+def is_listed(file: Location) -> bool:
+    """Return whether a listing shows a file that its store says is absent. Only S3 is asked."""
+    if is_s3(file.fs):
+        bucket, _, key = file.path.partition("/")
+        with suppress(PermissionError, FileNotFoundError):
+            page = file.call(
+                "call_s3", "list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1, **file.fs.req_kw
+            )
+            return any(one["Key"] == key for one in page.get("Contents", ()))
+    return False
 
 
 def few_names(folder: Location) -> frozenset[str] | None:
@@ -30,10 +68,8 @@ def few_names(folder: Location) -> frozenset[str] | None:
         return None
     with suppress(PermissionError, FileNotFoundError):
         prefix, page = next(_pages(folder, Delimiter="/"))
-        keys = [each["Key"] for each in page.get("Contents", ())]
-        keys += [each["Prefix"] for each in page.get("CommonPrefixes", ())]
         if not page.get("IsTruncated"):
-            return frozenset(key.removeprefix(prefix).rstrip("/") for key in keys)
+            return frozenset(name for name, _ in _entries_in(prefix, page))
     return None
 
 
@@ -49,10 +85,8 @@ def files_below(folder: Location, most: float = math.inf) -> dict[str, Version]:
     fs = folder.fs
     if is_s3(fs):
         return _on_s3(folder, most)
-    name, base = (
-        ("_find", AsyncFileSystem) if isinstance(fs, AsyncFileSystem) else ("find", AbstractFileSystem)
-    )
-    if getattr(type(fs), name) is getattr(base, name):
+    finds_itself = isinstance(fs, AsyncFileSystem) and type(fs)._find is not AsyncFileSystem._find
+    if not finds_itself and type(fs).find is AbstractFileSystem.find:
         return _walked(folder, most)
     fs.invalidate_cache()
     return {path: Version.of(info) for path, info in folder.call("find", folder.path, detail=True).items()}
@@ -87,7 +121,7 @@ def _walked(top: Location, most: float) -> dict[str, Version]:
             return entries_of(folder)
         except (FileNotFoundError, NotADirectoryError):
             if folder is top:
-                return {}
+                raise
             raise changed_error(folder.name, "has been removed") from None
 
     found, level = dict[str, Version](), [top]

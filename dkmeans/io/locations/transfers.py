@@ -7,6 +7,7 @@ asked through their file systems' own clients.
 from __future__ import annotations
 
 import asyncio
+import inspect
 import re
 from collections.abc import Callable, Mapping
 from datetime import datetime
@@ -24,7 +25,10 @@ _TIMES = ("LastModified", "Last-Modified", "mtime", "updated", "last_modified", 
 
 
 class Version(NamedTuple):
-    """What tells an object from one that has replaced it. Whatever a store does not say is None."""
+    """What tells an object from one that has replaced it. What a store does not say is None.
+
+    A tag or time is empty if it is known to mean nothing.
+    """
 
     size: int | None
     tag: str | None = None
@@ -43,11 +47,10 @@ class Version(NamedTuple):
 
     def differs(self, other: Version) -> bool:
         """Return whether the two cannot be of the same object. The time counts only without tags."""
-        pairs = [
-            (self.size, other.size),
-            (self.tag, other.tag) if self.tag and other.tag else (self.time, other.time),
-        ]
-        return any(None not in pair and pair[0] != pair[1] for pair in pairs)
+        if None not in (self.size, other.size) and self.size != other.size:
+            return True
+        ours, theirs = (self.tag, other.tag) if self.tag and other.tag else (self.time, other.time)
+        return bool(ours and theirs and ours != theirs)
 
 
 class NoRangesError(Exception):
@@ -70,24 +73,32 @@ def _is_async(fs: Any) -> bool:
 
 def tuned(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Add to the user's storage options what lets requests run side by side, time out and fail at once."""
-    if protocol == "s3":
-        config = {
-            "max_pool_connections": 4 * IN_FLIGHT,
-            "retries": {"total_max_attempts": 1, "mode": "standard"},
+    import fsspec
+
+    def merged(name: str, ours: dict[str, Any], *protocols: str) -> dict[str, Any]:
+        """What is passed takes the place of fsspec's configuration, so that is passed on too."""
+        configured = {
+            key: value for each in protocols for key, value in fsspec.config.conf.get(each, {}).items()
         }
-        config |= {"read_timeout": STALL_SECONDS, **(options.get("config_kwargs") or {})}
-        return {"use_listings_cache": False, **options, "config_kwargs": config}
+        return {**options, name: ours | ({**configured, **options}.get(name) or {})}
+
+    if protocol == "s3":
+        config = {"max_pool_connections": 4 * IN_FLIGHT, "read_timeout": STALL_SECONDS}
+        once = {"retries": {"total_max_attempts": 1, "mode": "standard"}}
+        return {"use_listings_cache": False, **merged("config_kwargs", config | once, "s3", "s3a")}
     if protocol in ("http", "https") and "get_client" not in options:
         from aiohttp import ClientTimeout
 
         timeout = ClientTimeout(None, sock_connect=STALL_SECONDS, sock_read=STALL_SECONDS)
-        return {**options, "client_kwargs": {"timeout": timeout, **(options.get("client_kwargs") or {})}}
+        return merged("client_kwargs", {"timeout": timeout}, "http", "https")
     return dict(options)
 
 
 def request(fs: Any, method: str, *arguments: Any, **named: Any) -> Any:
     """Call a method of a file system once."""
-    if not (_is_async(fs) and asyncio.iscoroutinefunction(getattr(fs, f"_{method}", None))):
+    # fsspec gives an instance a method that mirrors a coroutine, unless the class has one of its own.
+    is_mirror = _is_async(fs) and (method in vars(fs) or is_s3(fs) or is_web(fs))
+    if not (is_mirror and inspect.iscoroutinefunction(getattr(fs, f"_{method}", None))):
         return getattr(fs, method)(*arguments, **named)
     n_bytes = sum(
         len(each)
@@ -117,7 +128,12 @@ def download(fs: Any, path: str, span: range | None, write: Callable[[bytes], ob
     if is_s3(fs) or is_web(fs):
         header = {} if span is None else {"Range": f"bytes={span.start}-{span.stop - 1}"}
         return _run(fs, _from_s3 if is_s3(fs) else _from_web, fs, path, header, write)
-    data = request(fs, "cat_file", path, **({} if span is None else {"start": span.start, "end": span.stop}))
+    from fsspec import AbstractFileSystem
+
+    asked: dict[str, Any] = {} if span is None else {"start": span.start, "end": span.stop}
+    if not _is_async(fs) and type(fs).cat_file is AbstractFileSystem.cat_file:  # which would read ahead
+        asked["cache_type"] = "none"
+    data = request(fs, "cat_file", path, **asked)
     traffic.n_bytes += len(data)
     write(data)
     fs.invalidate_cache()

@@ -30,6 +30,10 @@ _LOG_SECONDS = 10.0
 # Each list holds one check until its block ends. Event loops copy a context, and may keep it for longer.
 _checks: ContextVar[tuple[list[Callable[[], None]], ...]] = ContextVar("checks", default=())
 
+# Python waits for its pools' threads before it calls `atexit`'s functions, and they might retry for a minute.
+_is_exiting: list[bool] = []
+getattr(threading, "_register_atexit", lambda *_: None)(_is_exiting.append, True)
+
 
 class Traffic:
     """What this process and its workers have fetched from stores, and what they are trying again."""
@@ -90,6 +94,8 @@ def pause(seconds: float) -> None:
 
 
 def _check() -> None:
+    if _is_exiting:
+        raise Unwanted
     for check in [check for own in _checks.get() for check in own]:
         check()
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dkmeans.errors import ReadError
 from dkmeans.io.locations.location import Location, missing_extra, reading
-from dkmeans.io.locations.remote_folders import files_below
+from dkmeans.io.locations.remote_folders import as_listed, files_below
 from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.tables.folders import TableFile
 
@@ -44,7 +44,9 @@ def current_files(table: Location) -> dict[str, TableFile]:
     logged, files = pickle.loads(done.stdout)
     return {
         path: TableFile(
-            table.at(table.fs._strip_protocol(path)) if re.match(r"(\w+:)?/", path) else table.child(path),
+            table.at(table.fs._strip_protocol(path))
+            if re.match(r"(\w+:)?/", path)
+            else table.child(as_listed(table, path)),
             {key: pa.scalar(*value) for key, value in keys.items()},
             f"the Delta table {table.name} has no order of rows" if len(files) > 1 else "",
             int96_unit="us",
