@@ -10,6 +10,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
+import sys
 import time
 from contextlib import suppress
 
@@ -28,7 +29,7 @@ class Heap:
 
     def __init__(self, limit: int) -> None:
         self._allowed = self._ceiling = resident_bytes() + limit
-        self._looked = time.monotonic()
+        self._looked, self._slack = time.monotonic(), min(WORTH_RETURNING, max(limit // 16, 1 << 23))
 
     def trim(self) -> None:
         """Return freed memory if the process has outgrown its limit. It looks only now and then."""
@@ -36,7 +37,7 @@ class Heap:
             self._looked = now
             if resident_bytes() > self._ceiling:
                 return_freed()
-                self._ceiling = max(self._allowed, resident_bytes() + WORTH_RETURNING)
+                self._ceiling = max(self._allowed, resident_bytes() + self._slack)
 
 
 def resident_bytes() -> int:
@@ -47,6 +48,8 @@ def resident_bytes() -> int:
 
 
 def return_freed() -> None:
-    """Have glibc give its freed memory back to the system. With another C library, do nothing."""
+    """Have Arrow, and the C library if it is glibc, give their freed memory back to the system."""
+    if arrow := sys.modules.get("pyarrow.lib"):
+        arrow.default_memory_pool().release_unused()
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -96,8 +96,8 @@ def plan_memory(
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
         buffer_bytes, fetch_bytes = (min(1 << 28, limit // (share * threads)) for share in (16, 8))
         read = ReadPlan(rows, buffer_bytes, scratch_dir, fetch_bytes=fetch_bytes)
-    reading = decoding + read.buffer_bytes + read.fetch_bytes * source.is_remote
-    thread_bytes = reading + read.block_rows * row_bytes
+    reading = decoding + read.buffer_bytes
+    thread_bytes = reading + read.fetch_bytes * source.is_remote + read.block_rows * row_bytes
     if is_given:
         threads = max(1, min(threads, 3 * limit // (4 * thread_bytes)))
     n_summaries = min(threads + _SUMMARIES_WAITING, n_runs + 2)  # a merge makes two more

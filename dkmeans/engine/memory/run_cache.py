@@ -17,6 +17,7 @@ from dkmeans.csr import Matrix, arrays_of
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.spill import Spilled, spill
 from dkmeans.errors import DkmeansError
+from dkmeans.io.heap import WORTH_RETURNING, return_freed
 from dkmeans.io.reading import read_blocks
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import Checksum, Part, RawBlock
@@ -257,6 +258,8 @@ class Run:
                     raw = blocks[-1] = replace(raw, values=values)
             yield raw
         cache.blocks, cache.gave_up = blocks, blocks is None
+        if spilling and n_bytes >= WORTH_RETURNING:  # later passes count on the room that decoding took
+            return_freed()  # on this thread, as Arrow keeps memory for each
         if blocks is not None and not spilling:
             cache.block_bytes, cache.row_bytes = n_own, n_own + n_rows * plan.needs.row_bytes
             cache.lent, cache.lenders = lent, tuple(self._persisted) if lent else ()

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import glob
 from contextlib import suppress
-from functools import partial
 
 from dkmeans.errors import InputError
 from dkmeans.io.formats import FOLDERS, ZARR, Format, by_markers, by_name
 from dkmeans.io.locations.faults import StoreFault
 from dkmeans.io.locations.location import Location, reading
 from dkmeans.io.locations.remote_folders import few_names
-from dkmeans.io.locations.waiting import Background, side_by_side
+from dkmeans.io.locations.waiting import side_by_side
 
 _MARKERS = sorted({name for row in FOLDERS for marker in row.markers for name in marker.split("+")})
 _BESIDE_ZARRS = (".zattrs", ".zmetadata")
@@ -34,7 +33,7 @@ def _remote(location: Location) -> tuple[str | None, Format | None]:
     """Look at a URL. A folder that cannot be listed shows only by the files in it that mark its format."""
     may_be_folder = by_name(location.basename) in (None, *FOLDERS) and not glob.has_magic(location.name)
     try:
-        kind = _kind(location)
+        kind = _kind(location, may_be_folder)
     except (PermissionError, StoreFault):
         with suppress(PermissionError):
             if may_be_folder and (row := _probed_format(location)):
@@ -48,18 +47,15 @@ def _remote(location: Location) -> tuple[str | None, Format | None]:
     return "directory" if row else kind, row
 
 
-def _kind(location: Location) -> str | None:
-    """Return the kind of what is at a URL, and meanwhile note the names within a folder."""
+def _kind(location: Location, may_be_folder: bool) -> str | None:
+    """Return the kind of what is at a URL, and note the names within a folder."""
     if location.is_on_the_web:
         return "directory" if location.name.endswith("/") else location.kind()
-    names = Background(partial(few_names, location))
-    try:
-        kind = location.kind()
-        # Some tools leave an empty object with a folder's name.
-        if kind == "directory" or (kind == "file" and location.is_fetched and not location.size()):
-            location.file.names = names.result()
-    finally:
-        names.cancel()
+    names = few_names(location) if may_be_folder else None
+    kind = "directory" if names and by_markers(names.__contains__) else location.kind()
+    # Some tools leave an empty object with a folder's name.
+    if kind == "directory" or (kind == "file" and location.is_fetched and not location.size()):
+        location.file.names = names if may_be_folder else few_names(location)
     return "directory" if location.file.names else kind
 
 

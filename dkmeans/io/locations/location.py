@@ -83,6 +83,7 @@ class Location:
     remote: Handle | None = field(default=None, repr=False, compare=False)  # the file system, unless local
     secrets: tuple[str, ...] = field(default=(), repr=False)
     chain: str = field(default="", repr=False)  # the URL, if it is a chained one such as zip://a.csv::b.zip
+    archive: Location | None = field(default=None, repr=False, compare=False)  # a remote one that holds it
 
     @property
     def is_local(self) -> bool:
@@ -192,6 +193,8 @@ class Location:
         """Open a binary stream for reading. Use it in a `with` block."""
         if self.is_fetched:
             return RemoteStream(self)
+        if self.archive:
+            self.archive.file.check(self.archive)
         return open(self.path, "rb") if self.is_local else self.call("open", self.path, "rb", 1 << 20)
 
     def read_bytes(self) -> bytes:
@@ -218,6 +221,7 @@ def locate(path: PathLike, storage_options: Options = None) -> Location:
         raise InputError("the path is empty.")
     first, chained, _ = text.partition("::")
     import fsspec
+    from fsspec.archive import AbstractArchiveFileSystem
 
     if "://" not in text and not (chained and first in fsspec.available_protocols()):
         return Location(text, _absolute(os.path.expanduser(text)))
@@ -241,7 +245,17 @@ def locate(path: PathLike, storage_options: Options = None) -> Location:
         ) from None
     is_local = not chain and {"file", "local"} <= set(fs.protocol)
     remote = None if is_local else Handle(fs, thread_safe="tar://" not in chain)
-    return replace(unopened, remote=remote, path=inner.rstrip("/") or inner)
+    archive = _remote_archive(chain, fs) if isinstance(fs, AbstractArchiveFileSystem) else None
+    return replace(unopened, remote=remote, path=inner.rstrip("/") or inner, archive=archive)
+
+
+def _remote_archive(chain: str, unpacked: Any) -> Location | None:
+    """Return the remote file that a chain of two URLs begins by unpacking, with its present version."""
+    if len(links := _LINK.split(chain)) != 2 or protocol_of(chain) == "file":
+        return None
+    archive = locate(links[1], unpacked.storage_options.get("target_options"))
+    with reading(archive):
+        return archive if archive.kind() == "file" else None
 
 
 def _absolute(path: str) -> str:

@@ -15,6 +15,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any
 
+import numpy as np
+
 from dkmeans.errors import changed_error
 from dkmeans.io.locations.faults import PassingFault, StoreFault
 from dkmeans.io.locations.transfers import NoRangesError, Version, download
@@ -37,7 +39,7 @@ class Piece:
 
     def __init__(self, span: range, data: Any = None) -> None:
         self.span = span
-        self.data: bytes | bytearray | tuple[Scratch, int] | None = data  # None until they arrive
+        self.data: memoryview | tuple[Scratch, int] | None = data  # None until they arrive
 
     def wait(self) -> None:
         """Wait until the bytes have arrived or failed to."""
@@ -46,12 +48,10 @@ class Piece:
         """Fill `out` with the file's bytes from `start` on."""
         at = start - self.span.start
         if isinstance(self.data, tuple):
-            import numpy as np
-
             self.data[0].read(self.data[1] + at, np.frombuffer(out, np.uint8))
         else:
             assert self.data is not None
-            out[:] = memoryview(self.data)[at : at + len(out)]
+            out[:] = self.data[at : at + len(out)]
 
 
 class RemoteFile:
@@ -88,11 +88,11 @@ class RemoteFile:
     def view(self, span: range) -> memoryview | None:
         """Return these bytes without a copy, if one piece has them in memory."""
         for piece in self.pieces():
-            if isinstance(piece.data, bytearray) and overlap(piece.span, span) == span:
-                return memoryview(piece.data)[span.start - piece.span.start : span.stop - piece.span.start]
+            if isinstance(piece.data, memoryview) and overlap(piece.span, span) == span:
+                return piece.data[span.start - piece.span.start : span.stop - piece.span.start]
         return None
 
-    def keep(self, span: range, data: bytearray) -> Piece:
+    def keep(self, span: range, data: memoryview) -> Piece:
         """Make a piece of these bytes, and keep it for later reads if there is room."""
         piece = Piece(span, data)
         n_kept = sum(len(each.span) for each in self.kept)
@@ -106,23 +106,14 @@ class RemoteFile:
     def _count(n_bytes: int) -> None:
         RemoteFile.n_kept_in_all += n_bytes
 
-    def fetch(self, location: Location, span: range | None) -> bytearray:
+    def fetch(self, location: Location, span: range | None) -> memoryview:
         """Fetch a range of bytes, or all of them, in one request."""
         if self._copy is not None or not self.has_ranges:
             return self._from_copy(location, span)
-        data = bytearray()
-
-        def once() -> None:
-            data.clear()
-            self._accept(location, download(location.fs, location.path, span, data.extend))
-            while span is not None and (n_before := len(data)) != len(span):  # a server may cap a range
-                if 0 < n_before < len(span):
-                    self._accept(location, download(location.fs, location.path, span[n_before:], data.extend))
-                if len(data) == n_before:
-                    raise PassingFault(f"the server sent {len(data):,} bytes of {len(span):,}")
-
         try:
-            location.retried(once)
+            return location.retried(
+                partial(self._whole if span is None else partial(self._range, span), location)
+            )
         except NoRangesError:
             self.has_ranges = False
             return self._from_copy(location, span)
@@ -130,6 +121,23 @@ class RemoteFile:
             if self.version is not None:
                 self.check(location)
             raise
+
+    def _whole(self, location: Location) -> memoryview:
+        self._accept(location, download(location.fs, location.path, None, (data := bytearray()).extend))
+        return memoryview(data)
+
+    def _range(self, span: range, location: Location) -> memoryview:
+        data, n_bytes = np.empty(len(span), np.uint8).data, 0  # NumPy asks for large pages, which fill sooner
+
+        def write(more: bytes) -> None:
+            nonlocal n_bytes
+            data[n_bytes : n_bytes + len(more)] = more[: max(0, len(span) - n_bytes)]
+            n_bytes += len(more)
+
+        while (n_before := n_bytes) < len(span):  # a server may cap a range
+            self._accept(location, download(location.fs, location.path, span[n_bytes:], write))
+            if not n_before < n_bytes <= len(span):
+                raise PassingFault(f"the server sent {n_bytes:,} bytes of {len(span):,}")
         return data
 
     def check(self, location: Location) -> None:
@@ -165,11 +173,11 @@ class RemoteFile:
                 return known._replace(time="")
         raise changed_error(location.name)
 
-    def _from_copy(self, location: Location, span: range | None) -> bytearray:
+    def _from_copy(self, location: Location, span: range | None) -> memoryview:
         with self.lock:
             copy = self.copy(location)
             copy.seek(0 if span is None else span.start)
-            return bytearray(copy.read(-1 if span is None else len(span)))
+            return memoryview(copy.read(-1 if span is None else len(span)))
 
     def copy(self, location: Location) -> IO[bytes]:
         """Return a local copy of a file whose server sends only whole ones, or does not tell its size."""
