@@ -1,5 +1,7 @@
 """A mock of S3 (moto) on this machine, with dummy keys."""
 
+import functools
+import logging
 import uuid
 from contextlib import contextmanager
 
@@ -67,18 +69,22 @@ def keep_clients_on_this_machine(monkeypatch):
         monkeypatch.setenv(name, value)
 
 
-@contextmanager
-def _mock_bucket(monkeypatch):
+@functools.cache
+def _mock_url():
+    """Start the mock, which serves all tests of this process: each has a bucket of its own."""
     from moto.server import ThreadedMotoServer
 
-    keep_clients_on_this_machine(monkeypatch)
     server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
     server.start()
-    try:
-        with Proxy(f"http://127.0.0.1:{server.get_host_and_port()[1]}") as proxy:
-            yield Bucket(proxy)
-    finally:
-        server.stop()
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    return f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+
+
+@contextmanager
+def _mock_bucket(monkeypatch):
+    keep_clients_on_this_machine(monkeypatch)
+    with Proxy(_mock_url()) as proxy:
+        yield Bucket(proxy)
 
 
 @pytest.fixture

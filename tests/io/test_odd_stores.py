@@ -148,7 +148,7 @@ def test_a_remote_archive_that_is_replaced_gives_an_error(tmp_path):
     pack(ROWS)
     with Web(tmp_path) as web:
         assert_same(read(dataset := open_dataset(f"zip://*.npy::{web.url}/a.zip")), ROWS)
-        pack(ROWS[::-1])
+        pack(ROWS[:100])
         with pytest.raises(InputError, match=r"a\.zip has changed"):
             read(dataset)
 

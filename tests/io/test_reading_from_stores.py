@@ -134,6 +134,7 @@ def test_a_file_that_is_replaced_after_opening_gives_an_error(name, web, tmp_pat
     path = stored(name, SMALL, tmp_path)
     dataset = open_dataset(url_of(web, path), **OPTIONS.get(name, {}))
     os.replace(stored(name, SMALL[::-1], tmp_path / "new"), path)
+    os.utime(path, (0, 0))  # the server's tag is the time, whose clock may not have moved
     with pytest.raises(InputError, match="has changed since it was opened"):
         rows_of(dataset)
 
@@ -280,7 +281,8 @@ def test_progress_shows_bytes_the_time_left_and_retries(web, tmp_path, monkeypat
     def fail_until_told(request):
         """Once while it opens, and once while it reads."""
         is_reading = not request.headers.get("range", "bytes=0-").startswith("bytes=0-")
-        if is_reading and "shard10" in request.path and not any("502" in (e.retrying or "") for e in events):
+        is_told = any("502" in (event.retrying or "") and event.seconds_left for event in events)
+        if is_reading and "shard10" in request.path and not is_told:
             return Refuse(502)
         return None if events else Refuse(503)
 

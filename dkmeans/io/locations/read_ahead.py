@@ -188,7 +188,8 @@ def _started(spans: Iterable[Span], scratch: Scratch | None) -> list[_Download]:
                 gaps = [] if shared else [range(0)]
             checked.add(id(file))
             new = [_Download(span._replace(bytes=gap), scratch) for gap in gaps]
-            file.held = [*(ref for ref in file.held if ref() is not None), *(weakref.ref(one) for one in new)]
+            file.held = [ref for ref in file.held if ref() is not None]
+            file.held.extend(weakref.ref(one) for one in new)
         found += [*shared, *new]
     return found
 

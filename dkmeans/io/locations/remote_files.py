@@ -153,8 +153,8 @@ class RemoteFile:
         if known.differs(version):
             known = self._steady_part(location, known, version)
         self.is_read = True
-        self.version = Version(
-            *(new if old is None else old for old, new in zip(known, version, strict=True))
+        self.version = Version._make(
+            new if old is None else old for old, new in zip(known, version, strict=True)
         )
 
     @staticmethod
