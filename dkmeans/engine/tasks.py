@@ -62,12 +62,13 @@ class PartFromChunks(NamedTuple):
     keys: Sequence[Hashable]
 
 
-class Fetched(NamedTuple):
-    """The bytes that a worker's process has fetched from stores during a job, and what it is trying again."""
+class Activity(NamedTuple):
+    """What progress tells of a worker's process."""
 
     process: tuple[str, int]  # its host and id
-    n_bytes: int
-    fault: str | None
+    n_bytes: int  # fetched from stores during this job
+    fault: str | None = None  # of a request that it is trying again
+    is_compiling: bool = False
 
 
 class Usage(NamedTuple):
@@ -75,7 +76,7 @@ class Usage(NamedTuple):
 
     held: int
     free: int
-    fetched: Fetched | None = None
+    activity: Activity | None = None
 
 
 @dataclass(frozen=True)

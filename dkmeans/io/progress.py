@@ -15,10 +15,17 @@ from markupsafe import escape
 
 from dkmeans.errors import counted, size_text
 from dkmeans.io.locations.waiting import traffic, while_waiting
-from dkmeans.kernels.jit import is_compiling
+from dkmeans.kernels import jit
 
 _LOG_SECONDS = 10.0  # between two lines of a log about one phase
 _QUIET_SECONDS = 1.0  # an "auto" bar appears only after this long
+
+compiling_workers: set[str] = set()  # their addresses
+
+
+def is_compiling() -> bool:
+    """Return whether this process, or a worker of one of its jobs, is compiling a kernel."""
+    return jit.is_compiling() or bool(compiling_workers)
 
 
 @dataclass(frozen=True)
@@ -32,8 +39,8 @@ class ProgressEvent:
     phase : str
         The step that is under way: "survey" (the first reading of the rows), "sample", "tree", "seeding",
         "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters", "nearest" or "pictures".
-        Within any of them it is "compiling" while this process compiles a kernel that it finds in no cache.
-        Such an event never ends a pass.
+        Within any of them it is "compiling" while this process or a worker compiles a kernel that it finds in
+        no cache. Such an event never ends a pass.
     n_passes : int
         The number of scans of all rows so far.
     fraction : float

@@ -6,8 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dkmeans.io.progress import Listener, ProgressEvent
-from dkmeans.kernels.jit import is_compiling
+from dkmeans.io.progress import Listener, ProgressEvent, is_compiling
 
 
 class Reporter:

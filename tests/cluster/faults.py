@@ -113,6 +113,13 @@ def hold_up(step, gate):
     _within_scans(step, lambda: (next(first) or gate.touch(), wait()))
 
 
+def seem_to_compile(gate):
+    """For as long as the file `gate` is not there."""
+    from dkmeans.engine.cluster import worker_state
+
+    _patch(worker_state, "is_compiling", lambda: not os.path.exists(gate))
+
+
 def run_tasks_twice():
     """As Dask does when it loses a result."""
     from dask.task_spec import Task

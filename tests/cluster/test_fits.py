@@ -18,12 +18,14 @@ import zarr
 from distributed import Client, get_task_stream
 
 import dkmeans
+from benchmarks.proxy import Refuse
 from tests import grouped, stored_trees
 from tests.cluster import faults
 from tests.cluster.processes import in_forked_child, listening, wait_until
 from tests.cluster.watching import is_clean, once, one_death, times_read, workers
 from tests.samples import bits
 from tests.teams import in_small_pieces
+from tests.web import Web
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the deploy files are for Linux")
 SMALL_MEMORY = "1MB"
@@ -385,3 +387,20 @@ def test_bounds_for_groups_of_centres_give_the_local_result(client, k, tmp_path)
     found, local = (dkmeans.KMeans(k, init=x[:k], max_iter=8).fit(rows) for rows in (path, x))
     assert (found.fingerprint_, found.history_.tolist()) == (local.fingerprint_, local.history_.tolist())
     np.testing.assert_array_equal(found.labels_, local.labels_[::-1])
+
+
+def test_progress_tells_what_workers_fetch_try_again_and_compile(client, case, tmp_path):
+    events, gate = [], tmp_path / "gate"
+    client.run(faults.seem_to_compile, gate)
+
+    def look(event):
+        events.append(event)
+        if event.phase == "compiling" and "c/3/0: the server answers 503" in (event.retrying or ""):
+            gate.touch()
+
+    with Web(case.zarr.parent) as web:
+        web.rule = lambda one: Refuse(503) if one.path.endswith("c/3/0") and not gate.exists() else None
+        assert case.agrees(case.model(progress=look).fit(f"{web.url}/rows.zarr"))
+    stored = sum(each.stat().st_size for each in case.zarr.rglob("*") if each.is_file())
+    assert 0.99 * stored <= events[-1].n_bytes <= 1.1 * stored
+    assert events[-1].retrying is None

@@ -19,9 +19,10 @@ from dkmeans.engine.cluster import worker_state
 from dkmeans.engine.cluster.directory import Worker, WorkerDirectory
 from dkmeans.engine.graphs import task_name
 from dkmeans.engine.memory.plan import MemoryPlan
-from dkmeans.engine.tasks import Fetched, Usage
+from dkmeans.engine.tasks import Activity, Usage
 from dkmeans.errors import InputError
 from dkmeans.io.locations.waiting import traffic
+from dkmeans.io.progress import compiling_workers
 
 T = TypeVar("T")
 POLL = 0.25  # seconds between looks at the workers
@@ -116,15 +117,16 @@ class WorkerPool:
             elif address in self.members and found is not None:
                 self.members[address].usage, self.members[address].blocked_since = found, None
                 self._reserve(address, found.held)
-                self._count(address, found.fetched and found.fetched._replace(fault=None))
+                self._note(address, found.activity and Activity(*found.activity[:2]))  # it waits no more
 
-    def _count(self, address: str, fetched: Fetched | None) -> None:
-        """Add a worker's traffic to that of this process, for progress."""
-        if fetched and fetched.process != (socket.gethostname(), os.getpid()):
-            more = max(0, fetched.n_bytes - self._fetched.get(fetched.process, 0))
-            self._fetched[fetched.process] = self._fetched.get(fetched.process, 0) + more
-            traffic.n_bytes += more
-            traffic.note(fetched.fault, address)
+    def _note(self, address: str, activity: Activity | None) -> None:
+        """Add a worker's activity to that of this process, for progress."""
+        if activity and activity.process != (socket.gethostname(), os.getpid()):
+            before = self._fetched.get(activity.process, 0)
+            self._fetched[activity.process] = max(before, activity.n_bytes)
+            traffic.n_bytes += max(0, activity.n_bytes - before)
+            traffic.note(activity.fault, address)
+            (compiling_workers.add if activity.is_compiling else compiling_workers.discard)(address)
 
     def poll_progress(self, addresses: Collection[str]) -> None:
         """Ask these workers how far they are. A later call takes in the answers, which may never come."""
@@ -132,8 +134,8 @@ class WorkerPool:
             answers = {} if self._asking.exception() else self._asking.result()
             self._asking, self.progress = None, {}
             for address in answers.keys() & self.members.keys() & set(addresses):
-                member, (answer, fetched) = self.members[address], answers[address]
-                self._count(address, fetched)
+                member, (answer, activity) = self.members[address], answers[address]
+                self._note(address, activity)
                 member.blocked_since = (member.blocked_since or self._asked) if answer is None else None
                 self.progress.update(answer or {})
         if self._asking is None and addresses and time.monotonic() - self._asked > 0.02 * len(addresses):
@@ -168,6 +170,7 @@ class WorkerPool:
     def _remove(self, address: str) -> None:
         member = self.members.pop(address)
         traffic.note(None, address)
+        compiling_workers.discard(address)
         for future in {member.lease, member.probe, *(future for future, _ in member.reserved)}:
             future.release()
 

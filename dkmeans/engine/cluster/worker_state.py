@@ -26,11 +26,12 @@ from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
-from dkmeans.engine.tasks import Fetched, Job, Outcome, RunSpec, Usage, join, merge, scan, scan_joined
+from dkmeans.engine.tasks import Activity, Job, Outcome, RunSpec, Usage, join, merge, scan, scan_joined
 from dkmeans.errors import ReadError
 from dkmeans.io.heap import return_freed
 from dkmeans.io.locations.waiting import traffic
 from dkmeans.io.resources import CROWDED, TARGET, limit_of_worker
+from dkmeans.kernels.jit import is_compiling
 from dkmeans.kernels.parallel.team import Team
 
 _LOOK = 0.1  # seconds between looks at the lease and the worker's memory
@@ -77,10 +78,9 @@ class WorkerState:
         self._lock, self._ended = threading.Lock(), threading.Event()
         threading.Thread(target=self._watch, name="dkmeans-watch", daemon=True).start()
 
-    def fetched(self) -> Fetched:
-        return Fetched(
-            (socket.gethostname(), os.getpid()), traffic.n_bytes - self._fetched_before, traffic.fault
-        )
+    def activity(self) -> Activity:
+        process, n_bytes = (socket.gethostname(), os.getpid()), traffic.n_bytes - self._fetched_before
+        return Activity(process, n_bytes, traffic.fault, is_compiling())
 
     def unpacked(self, packed: bytes) -> Job:
         """Unpickle a job once for all the tasks of a pass, so that they share the centres' tables."""
@@ -197,8 +197,8 @@ def leave(fit: str, dask_worker: Worker) -> None:
         state.close()
 
 
-def progress(fit: str, dask_worker: Worker) -> tuple[dict[Any, float] | None, Fetched | None]:
-    """Tell how far each of a fit's tasks is, and what they have fetched.
+def progress(fit: str, dask_worker: Worker) -> tuple[dict[Any, float] | None, Activity | None]:
+    """Tell how far each of a fit's tasks is, and what else the worker is doing.
 
     The first is None if other work or a lack of memory keeps them waiting.
     """
@@ -206,7 +206,7 @@ def progress(fit: str, dask_worker: Worker) -> tuple[dict[Any, float] | None, Fe
     found = {key: fraction() for key, fraction in list(state.doing.items())} if state else {}
     is_free = dask_internals.has_free_thread(dask_worker) and dask_worker.status == Status.running
     is_ours = any(arguments[:1] == (fit,) for arguments in dask_internals.running_arguments(dask_worker))
-    return found if is_ours or is_free else None, state.fetched() if state else None
+    return found if is_ours or is_free else None, state.activity() if state else None
 
 
 def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) -> Outcome:
@@ -257,7 +257,9 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
     total = together or total
     worker_of = dict.fromkeys(indices, address) if request.worker_runs is None else {}
     return replace(
-        total, worker_of=worker_of, usage={address: Usage(cache.n_bytes, cache.free_bytes(), state.fetched())}
+        total,
+        worker_of=worker_of,
+        usage={address: Usage(cache.n_bytes, cache.free_bytes(), state.activity())},
     )
 
 
