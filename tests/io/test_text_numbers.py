@@ -81,6 +81,11 @@ def test_persisted_text_needs_its_file_no_more(tmp_path):
     assert_same(read(data, columns=["v[2]", "v[0]"]), X[:, [2, 0]])
 
 
+def test_vectors_beside_an_index_without_a_name(tmp_path):
+    FRAME[["e"]].to_csv(tmp_path / "t.csv")
+    assert_same(read(tmp_path / "t.csv", columns="e"), X)
+
+
 def test_amounts_in_a_spreadsheets_code_page(tmp_path):
     assert_same(read(saved(tmp_path, ["£1,200", "£3.50"], encoding="cp1252"), columns="v"), [[1200], [3.5]])
 

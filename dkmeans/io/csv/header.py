@@ -70,7 +70,8 @@ def find_table(found: Sequence[Record], header: bool | int | None, name: str) ->
     width = _commonest_width(later)
     body = Table(width, None, later)
     for classify in (kind_of, _kind_of_text):
-        if numeric := [i for i in range(width) if is_numeric(body.column(i)[:_LONGEST_PREAMBLE], classify)]:
+        numeric = [i for i in range(width) if is_numeric(body.column(i)[:_LONGEST_PREAMBLE], classify)]
+        if numeric not in ([], [0]):  # the first column may be an index, which has no name
             break
 
     def count(record: Record, kind: str) -> int:
@@ -141,7 +142,7 @@ def detect_numeric_header(table: Table) -> Table:
 
 
 def _kind_of_text(cell: str) -> CellKind:
-    """Classify a cell of a table without plain numbers, whose rows are told by their vectors or amounts."""
+    """Classify a cell of a table whose rows are told by their vectors or amounts, and not by numbers."""
     return "number" if is_vector(cell) else kind_of(split_unit(cell)[0])
 
 
