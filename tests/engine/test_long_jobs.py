@@ -11,6 +11,7 @@ import psutil
 import pytest
 import zarr
 from dask.callbacks import Callback
+from scipy.sparse import eye_array
 
 from dkmeans import InputError, KMeans
 from tests import plain
@@ -128,6 +129,11 @@ def test_progress_names_the_phases_and_counts_the_passes(stored):
     assert [event.n_passes for event in ends] == list(range(1, model.n_passes_ + 1))
     assert {event.iteration for event in ends if event.phase == "lloyd"} >= set(range(1, model.n_iter_ + 1))
     assert ends[-1].sse in model.history_
+
+
+def test_a_refusal_of_wide_sparse_rows_points_to_their_columns():
+    with pytest.raises(InputError, match="Centres are dense in all 1,048,576 columns"):
+        KMeans(200, memory_limit="1GB").fit(eye_array(500, 1 << 20, format="csr"))
 
 
 def test_tables_may_pass_a_small_limit_but_not_a_large_one():

@@ -141,6 +141,11 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
         other_way = " The start 'otsu-var-part', without refine, needs none."
     elif needs.table_bytes > needed // 2:
         what = "so many clusters"
+        if source.is_sparse:
+            other_way = (
+                f" Centres are dense in all {source.n_features:,} columns, used or not, so dropping the "
+                "empty columns or hashing into fewer takes less."
+            )
     if chunk := source.chunk_bytes:
         what += f", as a chunk of {source.name} takes {size_text(chunk)} and is decoded whole"
     way = f"Set memory_limit= (--memory-limit) to at least {size_text(1.06 * needed)}."
