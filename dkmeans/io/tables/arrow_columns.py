@@ -158,11 +158,11 @@ def _numbers(array: pa.Array, pick: Pick, where: Where) -> Matrix:
         array = pc.struct_field(array, "values")
     if not isinstance(array.type, _LISTS):
         raise InputError(f"column {pick.name!r} holds {array.type} instead of lists, from {where(0)} on.")
-    _check_lengths(pc.list_value_length(array), pick, where)
+    lengths = _checked_lengths(pc.list_value_length(array), pick, where)
     values = _scalars(array.flatten(), pick, where).reshape(-1, pick.width)
-    if array.null_count:  # `flatten` has dropped those rows
+    if lengths.null_count:  # `flatten` has dropped those rows
         present, values = values, np.full((len(array), pick.width), np.nan, dtype_with_nan(values.dtype))
-        values[array.is_valid().to_numpy(zero_copy_only=False)] = present
+        values[lengths.is_valid().to_numpy(zero_copy_only=False)] = present
     return values if pick.elements is None else values[:, pick.elements]
 
 
@@ -177,8 +177,8 @@ def _vector_lengths(vectors: pa.Array) -> pa.Array:
 
 def _sparse_vectors(vectors: pa.Array, pick: Pick, where: Where) -> Csr:
     """Convert Spark's vectors, of which some may be dense or null, to sparse rows."""
-    (kind, _, indices, values), width, lengths = vectors.flatten(), pick.width or 0, _vector_lengths(vectors)
-    _check_lengths(lengths, pick, where)
+    (kind, _, indices, values), width = vectors.flatten(), pick.width or 0
+    lengths = _checked_lengths(_vector_lengths(vectors), pick, where)
     is_sparse = pc.equal(kind, 0).fill_null(False).to_numpy(zero_copy_only=False)
     n_values, n_indices = (pc.list_value_length(each).fill_null(0).to_numpy() for each in (values, indices))
     rows = np.repeat(np.arange(len(vectors)), n_values)
@@ -201,9 +201,13 @@ def _sparse_vectors(vectors: pa.Array, pick: Pick, where: Where) -> Csr:
     return x if pick.elements is None else x.take_columns(np.array(pick.elements))
 
 
-def _check_lengths(lengths: pa.Array, pick: Pick, where: Where) -> None:
+def _checked_lengths(lengths: pa.Array, pick: Pick, where: Where) -> pa.Array:
+    """Refuse a ragged row, and return the lengths with a null for each row that is null or empty."""
+    if pick.width and pc.min(lengths).as_py() == 0:
+        lengths = pc.if_else(pc.equal(lengths, 0), None, lengths)
     if (row := pc.index(pc.not_equal(lengths, pick.width), True).as_py()) >= 0:
         raise ragged_error(pick, where(row), lengths[row].as_py())
+    return lengths
 
 
 def ragged_error(pick: Pick, row: str, length: int) -> InputError:
@@ -223,7 +227,7 @@ def _scalars(array: pa.Array, pick: Pick, where: Where) -> NDArray[Any]:
         )
     if pa.types.is_decimal(array.type):  # Arrow's direct cast can miss the nearest float by a bit
         array = array.cast(pa.string()).cast(pa.float64())
-    elif array.null_count and not pa.types.is_floating(array.type):
+    elif array.type == pa.null() or (array.null_count and not pa.types.is_floating(array.type)):
         array = array.cast(pa.from_numpy_dtype(dtype), safe=False)
     return array.to_numpy(zero_copy_only=False)
 

@@ -40,7 +40,10 @@ def field_of(name: str, dtype: Any, cells: Callable[[], Any]) -> Field:
         return Field(name, plain_dtype(dtype), integer=dtype.kind in "iu")
     column = cells()
     if column.dtype == np.dtype(object):
-        column = first_present(column)
+        whole, column = column, first_present(column)
+        if len(column) and all(is_list(cell) and not len(cell) for cell in column):
+            first = next((at for at, cell in enumerate(whole) if is_list(cell) and len(cell)), 0)
+            column = first_present(whole[first:])
         if found := _field_of_objects(name, column):
             return found
     starts = range(0, len(column), _SAMPLE_ROWS)
@@ -80,6 +83,8 @@ def as_numbers(column: Any, pick: Pick, where: Where) -> NDArray[Any]:
                 "Repair it, or leave the column out with exclude= (--exclude)."
             )
         if isinstance(found, np.ndarray):
+            if not len(found):  # as an encoder that has failed leaves it
+                continue
             if len(found) != pick.width:
                 raise ragged_error(pick, where(row), len(found))
             dtypes.add(found.dtype)
