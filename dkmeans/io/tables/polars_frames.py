@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -65,7 +66,7 @@ class QueryReader:
             raise _failed(error) from error
         self._query, self._schema = query, to_arrow(pl.DataFrame(schema=declared)).schema
         self._caveat = next((why for step, why in _CAVEATS.items() if re.search(step, steps, re.M)), "")
-        self.paths = tuple(re.findall(r"\bSCAN \[([^\],]+)", steps))
+        self.paths = _scanned(query) or tuple(re.findall(r"\bSCAN \[([^\],]+)", steps))
         self.fields = [
             describe(each.name, each.type, partial(self._sample, at)) for at, each in enumerate(self._schema)
         ]
@@ -77,6 +78,24 @@ class QueryReader:
 
     def _sample(self, position: int) -> Iterator[pa.Array]:
         return (table.column(0) for table in _tables(self._query, [position], _SAMPLE_ROWS))
+
+
+def _scanned(query: Any) -> tuple[str, ...]:
+    """Return every file that a query scans, of which its printed plan shows only the first.
+
+    This takes the interface that Polars has for other engines, which cannot show every kind of step.
+    """
+    paths: list[str] = []
+    with suppress(AttributeError, pl.exceptions.PolarsError):
+        plan = query._ldf.with_optimizations(pl.QueryOptFlags.none()._pyoptflags).visit()
+        steps, seen = [plan.get_node()], set()
+        while steps:
+            plan.set_node(step := steps.pop())
+            seen.add(step)
+            steps += set(plan.get_inputs()) - seen
+            with suppress(NotImplementedError, ValueError):
+                paths += map(str, getattr(plan.view_current_node(), "paths", ()))
+    return tuple(dict.fromkeys(paths))
 
 
 def to_arrow(frame: pl.DataFrame) -> pa.Table:
