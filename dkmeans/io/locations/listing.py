@@ -217,4 +217,6 @@ def _split(pattern: Location) -> tuple[Location, Steps]:
         n_fixed += 1
     root = "/".join(steps[:n_fixed]) or "/" * n_fixed
     rest = [as_listed(pattern, unquote(step)) if pattern.is_on_the_web else step for step in steps[n_fixed:]]
-    return pattern.at(root), (*rest, *[""] * pattern.name.endswith("/"))
+    if pattern.is_local and root and root == os.path.splitdrive(root)[0]:  # C: alone is its working folder
+        root += "/"
+    return pattern.at(root), (*rest, *[""] * pattern.name.endswith(("/", os.sep)))

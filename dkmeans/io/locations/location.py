@@ -120,7 +120,8 @@ class Location:
 
     @property
     def basename(self) -> str:
-        return (display(self.path) if self.chain else self.name).rstrip("/").rpartition("/")[2]
+        name = self.name.replace(os.sep, "/") if self.is_local else self.name
+        return (display(self.path) if self.chain else name).rstrip("/").rpartition("/")[2]
 
     def child(self, name: str) -> Location:
         """Return the location of a name within this folder."""
@@ -269,7 +270,7 @@ def _absolute(path: str) -> str:
         path = os.path.join(
             os.path.realpath("/".join(steps[: len(steps) - rest])), *steps[len(steps) - rest :]
         )
-    return os.path.abspath(path)
+    return os.path.abspath(path).replace(os.sep, "/")
 
 
 def named(name: str) -> Location:
