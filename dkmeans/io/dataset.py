@@ -489,7 +489,15 @@ class Dataset:
                 raise InputError(f"weights need one number a row, but {weights!r} holds {weight.n_columns}.")
             picks = catalog.picks(catalog.without(self._chosen, [column]))
         if features is not None and self._reader.named:
-            picks = catalog.picks(catalog.numbers(features, ", which the model needs"))
+            try:
+                picks = catalog.picks(catalog.numbers(features, ", which the model needs"))
+            except InputError as error:
+                if self.n_features != len(features) or set(features) == set(self.columns or ()):
+                    raise
+                raise InputError(
+                    f"{error} If they are the same features, rename them, or pass "
+                    "open_dataset(...).to_dask(), whose columns go by position."
+                ) from None
             self._check_embeddings(picks)
         has_keys = any(self._reader.fields[pick.position].keys for pick in picks)
         if keys and (has_keys or self._reader.named):

@@ -22,7 +22,7 @@ from dkmeans.io.reader import Parts
 from dkmeans.io.source import Deferred, Part
 from dkmeans.io.tables import dask_plans
 from dkmeans.io.tables.arrow_columns import common_type, kept_schema
-from dkmeans.io.tables.frames import FramePart, column_at, fields_of
+from dkmeans.io.tables.frames import FramePart, column_at, fields_of, has_names
 from dkmeans.io.tables.pandas_columns import arrow_type, first_present
 
 _UNKNOWN_PARTITION_BYTES = 1 << 24
@@ -42,7 +42,7 @@ class DaskFrameReader:
 
     def __init__(self, frame: Any) -> None:
         self.paths = dask_plans.input_paths(frame)
-        self.named = all(isinstance(label, str) for label in frame.columns)
+        self.named = has_names(frame)
         self._frame, self.fields = frame, _fields(frame)
         self._kept_types: dict[int, pa.DataType] = {}
         self._has_objects_back = False

@@ -50,7 +50,7 @@ class FrameReader:
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
-        self.named = all(isinstance(label, str) for label in frame.columns)
+        self.named = has_names(frame)
         self.n_rows = len(frame)
         self.fields = fields_of(frame, {})
 
@@ -59,6 +59,15 @@ class FrameReader:
         schema = kept_schema(selection, lambda pick: arrow_type(columns[pick.position]))
         whole = FramePart("", self.name, range(self.n_rows), selection, schema, columns)
         return whole.filtered().divided(n_parts)
+
+
+def has_names(frame: Any) -> bool:
+    """Return whether a frame's labels are names rather than positions: each is text, at some level."""
+    if all(isinstance(label, str) for label in frame.columns):
+        return True
+    # Among names, a number is often a position that pandas made up, and differs from frame to frame.
+    has_text = (isinstance(label, tuple) and str in map(type, label) for label in frame.columns)
+    return all(has_text) and frame.columns.is_unique
 
 
 def column_at(frame: pd.DataFrame, position: int) -> Any:
