@@ -28,6 +28,7 @@ from dkmeans.passes.results.labels import AllDistances, AllLabels
 from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
 from dkmeans.passes.results.write_labels import WriteLabels
 from dkmeans.passes.survey import survey_as
+from dkmeans.prepare.empty_columns import warn_of_empty_columns
 from dkmeans.prepare.preparation import Preparation
 
 if TYPE_CHECKING:
@@ -170,6 +171,7 @@ class Predictor:
                 f"X has {found} features, but {self.owner} is expecting {d} features as input. Choose the "
                 f"columns of {setup.source.name} that it was fitted on with columns= (--columns)."
             )
+        warn_of_empty_columns(setup.source, self.preparation)
         return setup
 
     def _rows(self, setup: ScanSetup, resources: Resources, needs: Needs | None = None) -> Rows:

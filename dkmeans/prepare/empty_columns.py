@@ -1,0 +1,44 @@
+"""Warns of a column that is missing throughout a large batch, as after a broken join."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dkmeans.errors import warn
+from dkmeans.io.columns import listing
+from dkmeans.io.source import Deferred, RawBlock, ReadPlan, Source
+from dkmeans.prepare.preparation import Preparation, missing_by_column
+
+_FEWEST_ROWS = 100  # in fewer, a column with many gaps may be empty by chance
+_BLOCK_VALUES = 1 << 16
+
+
+def warn_of_empty_columns(source: Source, preparation: Preparation) -> None:
+    """Read until each column has shown a value, which most often takes a few rows, and warn if one has not.
+
+    A Dask collection is not looked at, as that would run the caller's graph.
+    """
+    is_small = source.n_rows is not None and source.n_rows < _FEWEST_ROWS
+    if preparation.missing == "raise" or is_small or any(isinstance(p, Deferred) for p in source.parts):
+        return
+    is_empty, n_rows = np.ones(source.n_features, bool), 0
+    for block in _blocks(source):
+        is_empty &= missing_by_column(block.floats()) == len(block.values)
+        n_rows += len(block.values)
+        if not is_empty.any():
+            return
+    if n_rows >= _FEWEST_ROWS:
+        names = listing((preparation.name(int(at)) for at in np.flatnonzero(is_empty)), 3, str)
+        effect = "every row is skipped" if preparation.missing == "skip" else "the mean of the fit stands in"
+        warn(f"{names}: missing in all {n_rows:,} rows of {source.name}, so {effect}. Check the data.")
+
+
+def _blocks(source: Source) -> Iterator[RawBlock]:
+    n_values = max(1, int(source.row_values or source.n_features))
+    plan = ReadPlan(max(16, _BLOCK_VALUES // n_values), 1 << 24, scratch_dir=False, fetch_bytes=0)
+    # A column that was added or dropped one day has its values at one end.
+    for part in (*source.parts[:1], *source.parts[:0:-1]):
+        assert not isinstance(part, Deferred)
+        yield from part.read(plan)
