@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.errors import InputError
+from dkmeans.io.foreign import foreign_error
 from dkmeans.io.formats import FORMATS, NUMPY
 from dkmeans.io.locations.location import is_path
 from dkmeans.io.locations.paths import open_paths
@@ -29,7 +30,16 @@ def open_reader(source: Any, request: Request) -> Reader:
         fitting = (row for row in FORMATS for each in row.classes if is_instance(source, *each.split(":")))
         found = next(fitting, NUMPY)
     found.check(f"the {type(source).__name__}", request)
-    return found.load()(source, request) if found.options else found.load()(source)
+    try:
+        return found.load()(source, request) if found.options else found.load()(source)
+    except Exception as error:
+        # For an array of objects that are no numbers, scikit-learn's contract demands its TypeError.
+        is_foreign = (
+            found is NUMPY and not isinstance(source, np.ndarray) and not isinstance(error, MemoryError)
+        )
+        if is_foreign and (named := foreign_error(source, error)):
+            raise named from error
+        raise
 
 
 def _converted(source: Any) -> Any:
@@ -39,7 +49,10 @@ def _converted(source: Any) -> Any:
         from dkmeans.io.tables.polars_frames import to_arrow
 
         return to_arrow(source)
-    if is_instance(source, "pyarrow", "RecordBatch", "RecordBatchReader"):
+    # Another library's frame would lose its names as an array.
+    is_frame = all(hasattr(type(source), name) for name in ("__array__", "__arrow_c_stream__", "columns"))
+    is_frame &= not (is_instance(source, "pandas", "DataFrame") or is_instance(source, "pyarrow", "Table"))
+    if is_frame or is_instance(source, "pyarrow", "RecordBatch", "RecordBatchReader"):
         import pyarrow as pa
 
         return pa.table(source)

@@ -77,13 +77,25 @@ JSON_DOCUMENT = Format(
     suffix=r"\.(geo)?json" + COMPRESSION_SUFFIX,
 )
 DELTA = Format("a Delta table", PARQUET.reader, markers=("_delta_log",))
-VERSIONED = (  # tables whose folders also hold replaced rows
-    DELTA,
-    Format(
-        "a Hudi or Iceberg table",
-        advice="Its folder also holds replaced rows, so give the list of its current files.",
-        markers=(".hoodie", "metadata"),
-    ),
+HUDI_OR_ICEBERG = Format(
+    "a Hudi or Iceberg table",
+    advice="Its folder also holds replaced rows, and the list of its current files may hold deleted ones. "
+    "Read it with its own library, such as pyiceberg, and pass the table.",
+    magic=rb'(?s)\s*\{.*"table-uuid"\s*:',
+    markers=(".hoodie", "metadata"),
+)
+VERSIONED = (DELTA, HUDI_OR_ICEBERG)  # tables whose folders also hold replaced rows
+ICECHUNK = Format(
+    "an Icechunk repository",
+    advice="Open it with icechunk, and pass the store of a session, or an array in it.",
+    markers=("snapshots+transactions+refs", "snapshots+transactions+repo"),
+)
+KERCHUNK = Format(
+    "a set of Kerchunk references",
+    advice="Open it with xarray or Zarr through fsspec's reference file system, and pass the array.",
+    magic=rb'\s*\{\s*("version"\s*:\s*1\s*,\s*"(refs|templates|gen)"\s*:\s*(\{|\[\s*\{)'
+    rb'|("refs"\s*:\s*\{\s*)?"([^"]*/)?(\.zgroup|\.zarray|\.zattrs|zarr\.json)"\s*:)',
+    markers=(".zmetadata",),  # without those of Zarr
 )
 ARCHIVE = Format(
     "an archive",
@@ -112,7 +124,7 @@ LANCE = Format(
     suffix=r"\.lance",
     markers=("_versions+data", "_versions+_transactions"),
 )
-FOLDERS = (ZARR, HUGGING_FACE, LANCE)  # which their readers take whole
+FOLDERS = (ZARR, HUGGING_FACE, LANCE, ICECHUNK, KERCHUNK)  # which are taken, or refused, whole
 VECTORS = Format(
     "a file of raw vectors",
     "arrays.vectors:open_vectors",
@@ -194,6 +206,16 @@ FORMATS = (
     ),
     Format("a lazy Polars frame", "tables.polars_frames:QueryReader", classes=("polars:LazyFrame",)),
     Format(
+        "a DuckDB relation",
+        "tables.duckdb_relations:RelationReader",
+        classes=("duckdb:DuckDBPyRelation",),
+    ),
+    Format(
+        "a Hugging Face Dataset object",
+        "tables.hugging_face_objects:DatasetReader",
+        classes=("datasets:Dataset",),
+    ),
+    Format(
         "an Arrow dataset",
         advice="Give the path of its files, or load it first if it fits in memory.",
         classes=("pyarrow.dataset:Dataset",),
@@ -201,10 +223,10 @@ FORMATS = (
     NUMPY,
     PARQUET,
     CSV,
-    JSON_LINES,
-    Format("a .npy file", "arrays.npy:open_npy", options=_AXIS, suffix=r"\.npy", magic=b"\x93NUMPY"),
     *FOLDERS,
     *VERSIONED,
+    JSON_LINES,
+    Format("a .npy file", "arrays.npy:open_npy", options=_AXIS, suffix=r"\.npy", magic=b"\x93NUMPY"),
     Format(
         "a .npz file",
         "arrays.npz:open_npz",

@@ -9,10 +9,13 @@ from dkmeans.errors import InputError
 from dkmeans.io.formats import FOLDERS, ZARR, Format, by_markers, by_name
 from dkmeans.io.locations.faults import StoreFault
 from dkmeans.io.locations.location import Location, reading
-from dkmeans.io.locations.remote_folders import few_names
+from dkmeans.io.locations.remote_folders import entries_of, few_names
 from dkmeans.io.locations.waiting import side_by_side
 
-_MARKERS = sorted({name for row in FOLDERS for marker in row.markers for name in marker.split("+")})
+# A listing finds the folders that are refused, which spares a request for each of their markers.
+_MARKERS = sorted(
+    {name for row in FOLDERS if row.reader for marker in row.markers for name in marker.split("+")}
+)
 _BESIDE_ZARRS = (".zattrs", ".zmetadata")
 
 
@@ -25,6 +28,9 @@ def look_at(location: Location) -> tuple[str | None, Format | None]:
         else:
             kind, row = _remote(location)
     if kind == "directory" and row is None and location.basename.lower().endswith(".zarr"):
+        with reading(location):
+            if not location.is_on_the_web and (row := by_markers(entries_of(location).__contains__)):
+                return kind, row
         raise InputError(f"{location.name} is not a complete Zarr store: it has none of {ZARR.markers}.")
     return kind, row
 
@@ -71,7 +77,7 @@ def _probed_format(folder: Location) -> Format | None:
         return False
 
     answers = dict(zip(_MARKERS, side_by_side(holds, _MARKERS), strict=True))
-    row = by_markers(lambda name: answers[name] is True)
+    row = by_markers(lambda name: answers.get(name) is True)
     refusals = [answers[name] for name in ZARR.markers if not isinstance(answers[name], bool)]
     if refusals and row is ZARR:
         answers |= dict(zip(_BESIDE_ZARRS, side_by_side(holds, _BESIDE_ZARRS), strict=True))

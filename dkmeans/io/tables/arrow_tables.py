@@ -93,7 +93,7 @@ class TableReader:
     name = "the table"
     is_table = in_memory = True
     grid = None
-    paths = ()
+    paths: tuple[str, ...] = ()
 
     def __init__(self, table: pa.Table) -> None:
         self._table = table

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from dkmeans.io.columns import Selection
 from dkmeans.io.filters.conditions import Filter
+from dkmeans.io.formats import KERCHUNK
 from dkmeans.io.locations.location import reading
 from dkmeans.io.reader import SMALLEST_STORED_PART, Parts, Request, even_ranges
 from dkmeans.io.sharing import can_share, sharing
@@ -31,6 +32,7 @@ from dkmeans.io.tables.stored import StoredTable, StoredTablesReader, Wanted
 
 _MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
 _SAMPLE_ROWS = 64
+_REFERENCES = ["path", "offset", "size", "raw"]  # the columns of Kerchunk's files
 
 Sample = Callable[[str], Iterable[pa.Array]]  # gives some rows of a column
 
@@ -134,6 +136,8 @@ def _first_rows(parquet: pq.ParquetFile, name: str) -> Iterator[pa.Array]:
 def _read_footer(file: TableFile, row_filter: Filter | None, sample: Sample | None) -> _Footer:
     with reading(file.location), open_parquet(file.location, file.int96_unit) as parquet:
         schema, metadata = parquet.schema_arrow, parquet.metadata
+        if schema.names == _REFERENCES:
+            raise KERCHUNK.refusal(file.location.name)
         file, stored = with_stored_names(file, schema), list(schema)
         if (logged := file.logged) is not None:  # a table's log renames and drops columns
             names = {name: old for name, old in file.columns.items() if old in schema.names}

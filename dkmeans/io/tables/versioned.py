@@ -70,7 +70,8 @@ class VersionedTables:
             warn(
                 f"{location.name} lies in {table}, {place.format.name}, and is read with the rows that the "
                 f"table {doubt} replaced or deleted."
-                + (" For its current rows, give the table's folder." if place.format is DELTA else "")
+                + " For its current rows, "
+                + ("give the table's folder." if place.format is DELTA else "read it with its own library.")
             )
         return TableFile(location)
 
@@ -114,7 +115,7 @@ class VersionedTables:
 
     def _place(self, folder: Location, listing: Listing | None) -> _Place | None:
         for path in dict.fromkeys(
-            [folder.path, *([os.path.realpath(folder.path)] if folder.is_local else [])]
+            [folder.path, *([os.path.realpath(folder.path).replace(os.sep, "/")] if folder.is_local else [])]
         ):
             steps = path.split("/")
             depths = range(len(steps), -bool(folder.chain), -1)
