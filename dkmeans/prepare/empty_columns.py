@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dkmeans.errors import warn
+from dkmeans.errors import DkmeansError, warn
 from dkmeans.io.columns import listing
 from dkmeans.io.source import Deferred, RawBlock, ReadPlan, Source
 from dkmeans.prepare.preparation import Preparation, missing_by_column
@@ -24,11 +24,14 @@ def warn_of_empty_columns(source: Source, preparation: Preparation) -> None:
     if preparation.missing == "raise" or is_small or any(isinstance(p, Deferred) for p in source.parts):
         return
     is_empty, n_rows = np.ones(source.n_features, bool), 0
-    for block in _blocks(source):
-        is_empty &= missing_by_column(block.floats()) == len(block.values)
-        n_rows += len(block.values)
-        if not is_empty.any():
-            return
+    try:
+        for block in _blocks(source):
+            is_empty &= missing_by_column(block.floats()) == len(block.values)
+            n_rows += len(block.values)
+            if not is_empty.any():
+                return
+    except DkmeansError:  # the pass that labels the rows will meet it too, and can try again
+        return
     if n_rows >= _FEWEST_ROWS:
         names = listing((preparation.name(int(at)) for at in np.flatnonzero(is_empty)), 3, str)
         effect = "every row is skipped" if preparation.missing == "skip" else "the mean of the fit stands in"
