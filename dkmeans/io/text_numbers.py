@@ -54,7 +54,7 @@ def with_text_as_numbers(
     return Catalog(fields, catalog.where)
 
 
-def first_cells(reader: Reader, positions: Sequence[int]) -> dict[int, list[str]]:
+def first_cells(reader: Reader, positions: Sequence[int], plan: ReadPlan = _SAMPLE) -> dict[int, list[str]]:
     """Return the first filled cells of the columns at these positions, reading on until each has some."""
     from dkmeans.io.graphs.scheduling import compute  # imports Dask
 
@@ -62,7 +62,7 @@ def first_cells(reader: Reader, positions: Sequence[int]) -> dict[int, list[str]
     found: dict[int, list[str]] = {at: [] for at in positions}
     for stored in reader.parts(Selection((), keep=keep, is_sample=True), 1).parts:
         part = compute(stored.task)[0] if isinstance(stored, Deferred) else stored
-        for block in part.read(_SAMPLE):
+        for block in part.read(plan):
             assert block.kept is not None
             for at in [at for at, cells in found.items() if not cells]:
                 column = block.kept[reader.fields[at].name].drop_null()

@@ -18,10 +18,12 @@ _BLOCK_VALUES = 1 << 16
 def warn_of_empty_columns(source: Source, preparation: Preparation) -> None:
     """Read until each column has shown a value, which most often takes a few rows, and warn if one has not.
 
-    A Dask collection is not looked at, as that would run the caller's graph.
+    A Dask collection is not looked at, as that would run the caller's graph. Nor is a URL, whose bytes would
+    be fetched twice.
     """
     is_small = source.n_rows is not None and source.n_rows < _FEWEST_ROWS
-    if preparation.missing == "raise" or is_small or any(isinstance(p, Deferred) for p in source.parts):
+    is_costly = source.is_remote or any(isinstance(part, Deferred) for part in source.parts)
+    if preparation.missing == "raise" or is_small or is_costly:
         return
     is_empty, n_rows = np.ones(source.n_features, bool), 0
     try:

@@ -27,6 +27,7 @@ from dkmeans.io.text_numbers import AMOUNTS, first_cells
 _TEXT_PARTS = 16
 _MOST_NOTES = 3
 _CUT_WINDOW = 1 << 16
+_SEARCH_PLAN = ReadPlan(block_rows=500, buffer_bytes=1 << 23, scratch_dir=False)  # it may read to the end
 _TEXT_PLAN = ReadPlan(block_rows=1 << 20, buffer_bytes=1 << 26)
 
 
@@ -51,7 +52,7 @@ class CsvReader(FilesReader):
             return
         fields = [replace(f, left_out=None) if f.left_out == NO_VALUES else f for f in self.fields]
         with suppress(InputError):  # which reading will raise too, if it bears on the chosen columns
-            for at, cells in first_cells(self, empty).items():
+            for at, cells in first_cells(self, empty, _SEARCH_PLAN).items():
                 fields[at] = described(at, fields[at].name, cells) if cells else self.fields[at]
         self.fields = fields
 
