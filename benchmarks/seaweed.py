@@ -21,6 +21,8 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
+
 BUCKET = "bucket"
 NOT_INSTALLED = "SeaweedFS is not installed. Run make seaweedfs, or name its program `weed` in DKMEANS_WEED"
 _INSTALLED = Path(__file__).parent.parent / ".seaweedfs" / "bin" / "weed"
@@ -33,6 +35,11 @@ class Seaweed:
     """A running server, which starts with the empty bucket s3://bucket."""
 
     url: str
+    process_id: int
+
+    def is_idle(self) -> bool:
+        """Return whether it rests for a second. Now and then one spins on both cores from its start."""
+        return psutil.Process(self.process_id).cpu_percent(1.0) < 50
 
     def options(self, prefix: str | None = None, *, through: str | None = None) -> dict:
         """Return storage options with the keys for one prefix, or the admin's. `through` is a proxy's URL."""
@@ -83,7 +90,7 @@ def seaweed(prefixes: Iterable[str] = ()) -> Iterator[Seaweed]:
         # It would take an account from AWS_* variables, and settings from the home folder.
         process = subprocess.Popen(command, cwd=name, env={"HOME": name}, stdout=log, stderr=log)
         try:
-            server = Seaweed(f"http://127.0.0.1:{ports['s3.port']}")
+            server = Seaweed(f"http://127.0.0.1:{ports['s3.port']}", process.pid)
             _wait_until_it_stores(server, process, Path(log.name))
             yield server
         finally:

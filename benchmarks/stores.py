@@ -62,19 +62,23 @@ class _Run:
 
 
 def stores(bench: Bench) -> str:
-    with _served() as store:
+    with _served(bench) as store:
         tables = [_within_memory(bench, store), _beyond_memory(bench, store)]
     return "\n\n".join([*tables, _CAPTION.format(k=_K, latency=1000 * _LATENCY, rounds=bench.rounds)])
 
 
 @contextmanager
-def _served() -> Iterator[_Store]:
+def _served(bench: Bench) -> Iterator[_Store]:
     if not seaweed.program() or not installed("s3fs"):
         raise Unavailable(seaweed.NOT_INSTALLED if installed("s3fs") else "it needs s3fs")
     import s3fs
 
-    with seaweed.seaweed() as server, Proxy(server.url, _LATENCY) as proxy:
-        yield _Store(proxy, server.options(through=proxy.url), s3fs.S3FileSystem(**server.options()))
+    for _ in range(3):
+        with seaweed.seaweed() as server, Proxy(server.url, _LATENCY) as proxy:
+            if bench.toy or server.is_idle():
+                yield _Store(proxy, server.options(through=proxy.url), s3fs.S3FileSystem(**server.options()))
+                return
+    raise Unavailable("SeaweedFS takes up the cores even without requests")
 
 
 def _within_memory(bench: Bench, store: _Store) -> str:
@@ -120,7 +124,7 @@ def _written(bench: Bench) -> Iterator[tuple[str, Path]]:
 
 def _beyond_memory(bench: Bench, store: _Store) -> str:
     x = _rows(bench.rows(12_500_000))
-    limit, shard = max(x.nbytes // 10, 10**7), len(x) // 20
+    limit, shard = max(x.nbytes // 10, 10**7), len(x) // 2000 * 100
     paths = {
         "One Parquet file": bench.folder / "large.parquet",
         "Zarr, 20 shards": bench.folder / "large.zarr",

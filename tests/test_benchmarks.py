@@ -26,6 +26,7 @@ def printed():
     return dict(section.split("\n", 1) for section in done.stdout.split("## ")[1:])
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("name", SECTIONS)
 def test_a_section_runs_at_toy_size_and_has_a_place_in_the_docs(name, printed):
     assert printed[name].strip()

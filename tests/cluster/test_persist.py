@@ -5,6 +5,7 @@ import gc
 import os
 import pickle
 import shutil
+import time
 
 import dask.array as da
 import numpy as np
@@ -82,3 +83,15 @@ def test_rows_stay_here_when_a_cluster_comes_and_are_read_again_when_it_goes(clu
     os.rename(aside, path)
     assert case.agrees(case.model().fit(there))
     assert "in this process" in repr(there.persist())
+
+
+def test_rows_that_took_a_while_to_read_are_freed_without_a_garbage_collection(client, case):
+    rows = da.from_array(case.x[:100], chunks=50).map_blocks(lambda x: time.sleep(0.6) or x, meta=case.x[:0])
+    gc.disable()
+    try:
+        data = open_dataset(rows).persist()
+        assert any(client.run(persisted_bytes).values())
+        del data
+        wait_until(lambda: is_clean(client))
+    finally:
+        gc.enable()

@@ -156,7 +156,8 @@ def test_an_interrupt_says_how_to_resume(tmp_path):
 
 
 def test_row_order_format_and_memory_may_differ(saved, tmp_path):
-    zarr.create_array(tmp_path / "x.zarr", data=X[::-1].astype(np.int16), chunks=(7, 2))
+    config = {"write_empty_chunks": True}
+    zarr.create_array(tmp_path / "x.zarr", data=X[::-1].astype(np.int16), chunks=(7, 2), config=config)
     (resumed,) = kmeans(x=tmp_path / "x.zarr")(checkpoint=tmp_path, memory_limit="200kB")
     (whole,) = kmeans()()
     assert resumed.fingerprint_ == whole.fingerprint_

@@ -151,7 +151,7 @@ def _results(
     client: Client, futures: Sequence[Future[Any]], name: str, poll: Callable[[], None]
 ) -> list[Any]:
     """Wait for tasks. Raise the first error that arises, or one of our own if there are no workers."""
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
 
     patience, seen = worker_timeout(), time.monotonic()
     try:
@@ -160,10 +160,12 @@ def _results(
                 if future.status in ("error", "cancelled"):
                     future.result()
             poll()
-            try:
-                wait(waiting[0], _POLL)
-            except TimeoutError:
-                seen = time.monotonic() if client.nthreads() else seen
+            # Not Dask's `wait`, whose timeout leaves a traceback that keeps the pieces until a collection.
+            looked = time.monotonic()
+            while not waiting[0].done() and time.monotonic() - looked < _POLL:
+                time.sleep(0.005)
+            if waiting[0].status != "finished" and client.nthreads():
+                seen = time.monotonic()
             if time.monotonic() - seen > patience and not client.nthreads():
                 raise ClusterError(
                     f"the cluster has had no workers for {patience:g} s. Start some, or wait longer, for "
