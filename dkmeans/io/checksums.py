@@ -12,6 +12,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.io.counting import over_parts
+from dkmeans.io.part_wrapper import PartWrapper
 from dkmeans.io.source import Checksum, Deferred, Part, RawBlock, ReadPlan, Source, joined
 from dkmeans.kernels.dense_or_sparse import hash_rows
 from dkmeans.kernels.hashing import GOLDEN
@@ -73,7 +74,7 @@ def _measure(part: Part, plan: ReadPlan) -> Checksum:
 
 
 @dataclass(frozen=True)
-class _VerifiedPart:
+class _VerifiedPart(PartWrapper):
     """A part that fails at its end unless its blocks had this checksum."""
 
     source_name: str
@@ -81,16 +82,8 @@ class _VerifiedPart:
     part: Part
 
     @property
-    def name(self) -> str:
-        return self.part.name
-
-    @property
     def n_rows(self) -> int:
         return self.checksum.n_rows
-
-    @property
-    def n_bytes(self) -> int:
-        return self.part.n_bytes
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         found = Checksum()

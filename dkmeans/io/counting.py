@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkmeans.errors import InputError, warn
-from dkmeans.io.locations.read_ahead import Span, spans_of
+from dkmeans.io.part_wrapper import PartWrapper
 from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan, Source, default_plan
 
 
 @dataclass(frozen=True)
-class CountedPart:
+class CountedPart(PartWrapper):
     """A part whose number of rows is known, optionally with weights for them.
 
     Labels and weights are placed by row number, so reading it fails if its length has changed.
@@ -26,17 +26,6 @@ class CountedPart:
     part: Part
     n_rows: int
     weigh: Callable[[slice], NDArray[np.float64]] | None = None  # gives these rows' weights
-
-    @property
-    def name(self) -> str:
-        return self.part.name
-
-    @property
-    def n_bytes(self) -> int:
-        return self.part.n_bytes
-
-    def spans(self, plan: ReadPlan) -> Iterable[Span]:
-        return spans_of(self.part, plan)
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         stop = 0

@@ -85,7 +85,7 @@ def test_each_byte_is_fetched_once_in_few_requests(name, web, tmp_path):
         web.log.clear()
         dataset = open_dataset(url_of(web, path), **OPTIONS.get(name, {}))
         n_opening, opening_bytes = len(web.log), web.n_bytes
-        assert_same(rows_of(dataset, sent=sent), LARGE)
+        assert_same(rows_of(pickle.loads(pickle.dumps(dataset)) if sent else dataset, sent=sent), LARGE)
         assert 0.99 * size_of(path) - 2000 <= web.n_bytes <= 1.05 * size_of(path)
         assert len(web.log) - n_opening <= 25
         assert opening_bytes <= SAMPLED.get(name, 100_000)
@@ -148,7 +148,7 @@ def test_simple_web_servers_are_read_and_their_changes_noticed(server, tmp_path)
         assert sum(request.n_bytes == size_of(path) for request in web.log) <= 2
         os.utime(path, (0, 0))
         with pytest.raises(InputError, match="has changed"):
-            rows_of(dataset, sent=True)
+            rows_of(dataset)
 
 
 def test_a_store_that_tells_no_version_with_its_bytes_is_asked_for_it(tmp_path):

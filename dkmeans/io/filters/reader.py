@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -14,7 +14,7 @@ from dkmeans.io.columns import Catalog, Pick, Selection
 from dkmeans.io.filters.cells import Mask, outcome
 from dkmeans.io.filters.conditions import Condition, Filter
 from dkmeans.io.filters.values import exact_values
-from dkmeans.io.locations.read_ahead import Span, spans_of
+from dkmeans.io.part_wrapper import PartWrapper
 from dkmeans.io.reader import Parts, Reader, Request
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 from dkmeans.io.tables.arrow_columns import Where, numbers
@@ -109,22 +109,11 @@ class FilteredReader:
 
 
 @dataclass(frozen=True)
-class FilteredPart:
+class FilteredPart(PartWrapper):
     """A part of a file whose selection has a filter, so that only reading it tells its length."""
 
     part: Part
     n_rows = None
-
-    @property
-    def name(self) -> str:
-        return self.part.name
-
-    @property
-    def n_bytes(self) -> int:
-        return self.part.n_bytes
-
-    def spans(self, plan: ReadPlan) -> Iterable[Span]:
-        return spans_of(self.part, plan)
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         return (block for block in self.part.read(plan) if len(block.values))

@@ -53,7 +53,7 @@ class _Download(Piece):
 
 def _download(owner: Callable[[], Piece | None], span: Span, scratch: Scratch | None) -> None:
     location = span.location
-    if not span.bytes:
+    if not span.bytes:  # which stands for a look at the version
         return location.file.check(location)
     try:
         data = location.file.fetch(location, None if span.is_estimate else span.bytes)
@@ -183,9 +183,10 @@ def _started(spans: Iterable[Span], scratch: Scratch | None) -> list[_Download]:
             gaps = [] if span.is_estimate and shared else missing(span.bytes, known)
             if span.is_estimate and gaps:
                 gaps = [span.bytes]
-            if not (gaps or shared or id(file) in checked):  # opening has fetched it all, maybe long ago
-                shared = [one for one in known if isinstance(one, _Download) and not one.span]
-                gaps = [] if shared else [range(0)]
+            # Bytes that opening has fetched, or a local copy, may be from long ago.
+            if id(file) not in checked and not ((gaps or shared) and file.has_ranges):
+                checks = [one for one in known if isinstance(one, _Download) and not one.span]
+                shared, gaps = shared + checks, gaps if checks else [*gaps, range(0)]
             checked.add(id(file))
             new = [_Download(span._replace(bytes=gap), scratch) for gap in gaps]
             file.held = [ref for ref in file.held if ref() is not None]

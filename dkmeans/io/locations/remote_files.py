@@ -39,7 +39,11 @@ class Piece:
 
     def __init__(self, span: range, data: Any = None) -> None:
         self.span = span
-        self.data: memoryview | tuple[Scratch, int] | None = data  # None until they arrive
+        self.data: memoryview | bytes | tuple[Scratch, int] | None = data  # None until they arrive
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        assert isinstance(self.data, memoryview | bytes)
+        return Piece, (self.span, bytes(self.data))
 
     def wait(self) -> None:
         """Wait until the bytes have arrived or failed to."""
@@ -163,11 +167,12 @@ class RemoteFile:
 
         Mirrors may each have a tag of their own, and a script may give the time of the request.
         """
-        if location.is_on_the_web and known.size == version.size and known.tag and version.tag:
+        may_be_same = location.is_on_the_web and version.size in (None, known.size)
+        if may_be_same and known.tag and version.tag:
             later = (Version.of(location.info()).tag for _ in range(_LOOKS_AT_MIRRORS))
             if known.time == version.time and any(tag != version.tag for tag in later):
                 return known._replace(tag="")
-        elif location.is_on_the_web and known.size == version.size:
+        elif may_be_same:
             pause(1.0)
             if Version.of(location.info()).time != version.time:
                 return known._replace(time="")
@@ -298,10 +303,6 @@ class RemoteStream(io.RawIOBase):
 
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         self.close()
-        self.raise_failure(error)
-
-    def raise_failure(self, unless: BaseException | None = None) -> None:
-        """Raise the error of any read that has failed."""
         failure, self._failure, self._last = self._failure, None, []
-        if failure is not None and failure is not unless:
+        if failure is not None and failure is not error:
             raise failure

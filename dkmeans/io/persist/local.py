@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dask.task_spec import Task, TaskRef
 
@@ -26,9 +26,6 @@ from dkmeans.io.persist.pieces import (
     sizes_in_words,
 )
 from dkmeans.io.persist.store import Store, StoreSpec
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True)

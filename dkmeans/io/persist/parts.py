@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.csr import Csr, Matrix, dense
 from dkmeans.io.checksums import checksum_of, hashes_of
-from dkmeans.io.locations.read_ahead import Span, spans_of
+from dkmeans.io.part_wrapper import PartWrapper
 from dkmeans.io.persist.store import HeldBlock
 from dkmeans.io.source import Part, RawBlock, ReadPlan
 from dkmeans.io.values import equal_to_nan
@@ -83,7 +83,7 @@ class HeldPart:
 
 
 @dataclass(frozen=True)
-class RereadPart:
+class RereadPart(PartWrapper):
     """A part that reads the persisted columns again, before any others, and gives each block its checksum."""
 
     view: View
@@ -93,19 +93,8 @@ class RereadPart:
     part: Part
 
     @property
-    def name(self) -> str:
-        return self.part.name
-
-    @property
     def n_rows(self) -> int | None:
         return self.part.n_rows
-
-    @property
-    def n_bytes(self) -> int:
-        return self.part.n_bytes
-
-    def spans(self, plan: ReadPlan) -> Iterable[Span]:
-        return spans_of(self.part, plan)
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         for raw in self.part.read(replace(plan, block_rows=max(1, int(plan.block_rows / self.widening)))):
