@@ -322,15 +322,14 @@ class TestZarr:
         with pytest.raises(InputError, match="since it was opened"):
             rows_of(dataset, sent=True)
 
-    def test_without_a_listing_an_absent_chunk_is_asked_for_again(self, web, tmp_path):
+    @pytest.mark.parametrize("plan", [PLAN, replace(PLAN, fetch_bytes=0)], ids=["ahead", "as needed"])
+    def test_without_a_listing_an_absent_chunk_is_asked_for_again(self, plan, web, tmp_path):
         values, faults = np.concatenate([SMALL, np.zeros((12, 4))]), [Refuse(404)]
         zarr.create_array(tmp_path / "rows.zarr", data=values, chunks=(12, 4))
         dataset = open_dataset(f"{web.url}/rows.zarr")
         web.rule = lambda one: faults.pop() if faults and one.path.endswith("c/1/0") else None
-        for plan in (PLAN, replace(PLAN, fetch_bytes=0)):
-            assert_same(rows_of(dataset, plan), values)
-            assert not faults
-            faults.append(Refuse(404))
+        assert_same(rows_of(dataset, plan), values)
+        assert not faults
 
     @pytest.mark.parametrize("index_location", ["start", "end"])
     def test_a_shard_takes_few_requests_also_when_it_is_read_in_pieces(self, index_location, web, tmp_path):
