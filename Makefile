@@ -6,13 +6,15 @@ BIN = $(VENV)/bin
 # Few of the installed modules are ever imported, so pip compiles none and Python keeps those that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest test-s3 seaweedfs lint bench docs
+.PHONY: demo kernels test test-lowest test-s3 seaweedfs lint bench docs
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/photograph.py
 
-test: $(VENV)/.test
+kernels: $(VENV)/.test
 	$(BIN)/python -m dkmeans compile
+
+test: kernels
 	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 # The same tests, with the lowest version of each dependency that pyproject.toml allows.

@@ -1,5 +1,6 @@
 """Settings and fixtures for all tests."""
 
+import gc
 import os
 import signal
 from pathlib import Path
@@ -13,6 +14,20 @@ settings.register_profile("dkmeans", derandomize=True, deadline=None, suppress_h
 settings.load_profile("dkmeans")
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# For every worker that a test starts. docs/internals/contributing.md says why the profiler is off.
+os.environ |= {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False", "PYTHONFAULTHANDLER": "1"}
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The garbage collector would spend a tenth of the run on the modules and tests, which all stay."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -55,7 +55,9 @@ class Process:
     def __init__(self, command, environment, folder, name):
         self._output, self._errors = folder / f"{name}.out", folder / f"{name}.err"
         inherited = {
-            name: text for name, text in os.environ.items() if not name.startswith(("DASK_", "AWS_"))
+            name: text
+            for name, text in os.environ.items()
+            if not name.startswith(("DASK_", "AWS_")) or name.endswith("PROFILE__ENABLED")
         }
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         self.environment = inherited | {"PATH": path, "PYTHONPATH": str(ROOT), "no_proxy": "*"} | environment
