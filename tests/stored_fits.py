@@ -1,5 +1,6 @@
 """Fits whose fingerprints hold the method version still. If one must change, raise METHOD_VERSION."""
 
+import gc
 import json
 
 import numpy as np
@@ -121,4 +122,5 @@ def outcome(name):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # as `dkmeans compile` does
     print(json.dumps({name: outcome(name) for name in FITS}))

@@ -1,5 +1,6 @@
 """Trees that take every way through the tree's code, and the digests that version 0.1.0 gives for them."""
 
+import gc
 import hashlib
 import json
 
@@ -46,4 +47,5 @@ def digest(model):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # as `dkmeans compile` does
     print(json.dumps({name: digest(grown(name)) for name in TREES}))

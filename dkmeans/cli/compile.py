@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import signal
 import warnings
@@ -14,6 +15,7 @@ from dkmeans.cli.reporting import reported
 from dkmeans.errors import DkmeansWarning
 
 _MOST_PROCESSES = 6  # each takes memory, and more would mostly compile the same kernels at the same time
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # Numba makes millions, and keeps most
 
 
 @click.command("compile", short_help="Compile all kernels now, so that no fit has to.")
@@ -67,5 +69,6 @@ def _run(name: str, folder: Path) -> str:
     from dkmeans.kernels.code_files import require
 
     require(folder)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     run(name)
     return name
