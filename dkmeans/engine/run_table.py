@@ -14,7 +14,7 @@ from dkmeans.engine.tasks import Outcome, PartFromChunks, RunSpec
 from dkmeans.errors import InputError
 from dkmeans.io.checksums import not_as_persisted
 from dkmeans.io.counting import check_count
-from dkmeans.io.source import Checksum, Deferred, Part, Source
+from dkmeans.io.source import Checksum, Deferred, Part, Source, n_rows_of
 
 _LARGEST_RUN = 1 << 28  # bytes; smaller runs are easier to share out, but each makes a summary
 _LARGEST_DEFERRED_RUN = 1 << 26  # Dask computes all the chunks of a run before it starts
@@ -53,7 +53,7 @@ class RunTable:
         self.readings: dict[int, Reading] = {}
         self.supplied: set[int] = set()  # runs whose process needs no parts to scan them
         self.bytes_read = 0
-        self._count([_length(parts) for parts in self.parts])
+        self._count([n_rows_of(parts) for parts in self.parts])
 
     def _holder(self, part: Part | Deferred) -> str | None:
         return next((at for chunk in chunks_of([part])[::-1] if (at := self._holders.get(chunk.key))), None)
@@ -140,8 +140,3 @@ def _group(parts: Sequence[Part | Deferred], total: int, n_runs: int) -> list[li
         runs.setdefault((before + part.n_bytes // 2) * n_runs // total, []).append(part)
         before += part.n_bytes + 1
     return list(runs.values()) or [[]]
-
-
-def _length(parts: Sequence[Part | Deferred]) -> int | None:
-    lengths = [part.n_rows for part in parts]
-    return None if None in lengths else sum(filter(None, lengths))

@@ -9,7 +9,7 @@ from typing import Any
 
 from dkmeans.io.graphs.scheduling import active_client
 from dkmeans.io.locations.read_ahead import Span, fetched
-from dkmeans.io.source import Part, RawBlock, ReadPlan
+from dkmeans.io.source import Part, RawBlock, ReadPlan, n_rows_of
 
 
 def can_share() -> bool:
@@ -58,8 +58,7 @@ class _SharingPart:
 
     @property
     def n_rows(self) -> int | None:
-        lengths = [part.n_rows for part in self.parts]
-        return None if None in lengths else sum(filter(None, lengths))
+        return n_rows_of(self.parts)
 
     @property
     def n_bytes(self) -> int:

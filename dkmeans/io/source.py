@@ -175,6 +175,12 @@ class Source:
         return self.row_values is not None
 
 
+def n_rows_of(parts: Sequence[Part | Deferred]) -> int | None:
+    """Return how many rows these parts have, or None if one of them cannot tell before it is read."""
+    lengths = [part.n_rows for part in parts]
+    return None if None in lengths else sum(filter(None, lengths))
+
+
 def joined(blocks: Sequence[RawBlock], start: int) -> RawBlock:
     """Join consecutive blocks into one, laid out as kernels take it."""
     values, weights, kept = blocks[0].values, blocks[0].weights, blocks[0].kept

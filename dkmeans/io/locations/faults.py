@@ -69,6 +69,11 @@ def diagnosed(error: Exception) -> Exception:
     return error
 
 
+def status_of(error: BaseException) -> int | None:
+    """Return the HTTP status behind an error, if a server has answered."""
+    return next((answer[0] for cause in _causes(error) if (answer := _answer(cause))), None)
+
+
 def _names(error: BaseException) -> set[str]:
     return {kind.__name__ for kind in type(error).__mro__}
 

@@ -21,7 +21,7 @@ from dkmeans.io.locations.waiting import side_by_side
 def entries_of(folder: Location) -> dict[str, dict[str, Any]]:
     """Return what the store says of each file and folder directly within a folder, by name."""
     if folder.is_fetched and is_s3(folder.fs):
-        return {name: info for page in _pages(folder, Delimiter="/") for name, info in _entries_in(*page)}
+        return {name: info for page in pages(folder, Delimiter="/") for name, info in _entries_in(*page)}
     folder.fs.invalidate_cache()
     found = {}
     for info in folder.call("ls", folder.path, detail=True):
@@ -67,7 +67,7 @@ def few_names(folder: Location) -> frozenset[str] | None:
     if not folder.is_fetched or not is_s3(folder.fs):
         return None
     with suppress(PermissionError, FileNotFoundError):
-        prefix, page = next(_pages(folder, Delimiter="/"))
+        prefix, page = next(pages(folder, Delimiter="/"))
         if not page.get("IsTruncated"):
             return frozenset(name for name, _ in _entries_in(prefix, page))
     return None
@@ -94,7 +94,7 @@ def files_below(folder: Location, most: float = math.inf) -> dict[str, Version]:
 
 def _on_s3(folder: Location, most: float) -> dict[str, Version]:
     bucket, found = folder.path.partition("/")[0], {}
-    for _, page in _pages(folder):
+    for _, page in pages(folder):
         for each in page.get("Contents", ()):
             found[f"{bucket}/{each['Key']}"] = Version.of({**each, "size": each["Size"]})
         if len(found) > most:
@@ -102,7 +102,7 @@ def _on_s3(folder: Location, most: float) -> dict[str, Version]:
     return found
 
 
-def _pages(folder: Location, **asked: str) -> Iterator[tuple[str, dict[str, Any]]]:
+def pages(folder: Location, **asked: str) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the pages of a listing on S3, each with the folder's prefix. A fault costs only its own page."""
     bucket, _, key = folder.path.partition("/")
     if not bucket:

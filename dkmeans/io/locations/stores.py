@@ -17,7 +17,9 @@ from io import BytesIO
 from typing import IO, Any, Protocol, TypeVar
 
 from dkmeans.errors import DkmeansError
+from dkmeans.io.locations.faults import status_of
 from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.remote_folders import pages
 from dkmeans.io.locations.transfers import is_s3, request
 from dkmeans.io.locations.waiting import Background, side_by_side
 
@@ -178,16 +180,10 @@ class S3(Store):
         return "/" in place.path and _head(place) is not None
 
     def files_in(self, folder: Location) -> Iterator[tuple[str, int]]:
-        bucket, _, prefix = f"{folder.path}/".partition("/")
-        asked = {"Bucket": bucket, "Prefix": prefix, **folder.fs.req_kw}
-        while True:
-            page = folder.call("call_s3", "list_objects_v2", folder.fs.kwargs, **asked)
+        for prefix, page in pages(folder):
             for entry in page.get("Contents", ()):
                 if not entry["Key"].endswith("/"):  # which marks a folder
                     yield entry["Key"][len(prefix) :], entry["Size"]
-            if not page.get("IsTruncated"):
-                return
-            asked["ContinuationToken"] = page["NextContinuationToken"]
 
     def put(self, place: Location, data: bytes, overwrite: bool = True) -> None:
         if overwrite:
@@ -283,11 +279,7 @@ def _change(place: Location, operation: str, **named: Any) -> Any:
         try:
             return request(place.fs, "call_s3", operation, **_address(place), **named)
         except OSError as error:
-            answer = getattr(error.__cause__, "response", None)  # s3fs wraps botocore's error
-            status = (
-                answer.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(answer, dict) else 0
-            )
-            if "IfNoneMatch" in named and status in (412, 501):
+            if "IfNoneMatch" in named and (status := status_of(error)) in (412, 501):
                 raise (FileExistsError if status == 412 else NotImplementedError)(place.name) from None
             raise
 
