@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from dkmeans._interrupts import plain_interrupts
 from dkmeans.errors import DkmeansError
 
 # From their bits, as the compiler would work out a literal's product under its own mode.
@@ -24,8 +25,10 @@ def default_floats() -> Iterator[None]:
     """Set NumPy's error state and this thread's CPU mode, and restore both. It also decorates a function.
 
     A library built with -ffast-math turns flush-to-zero on when it is loaded, and new threads inherit that.
+
+    Every job and every call of a model enters it, so it also includes `plain_interrupts`.
     """
-    with np.errstate(all="warn", under="ignore"):
+    with plain_interrupts(), np.errstate(all="warn", under="ignore"):
         if _is_default():
             yield
             return

@@ -13,7 +13,7 @@ import dkmeans
 ROOT = Path(dkmeans.__file__).parent
 LAYERS = ["cli", "plot", "analysis", "estimators", "explain", "algorithms", "passes", "summaries", "engine"]
 LAYERS += ["model", "prepare", "io", "kernels"]
-EVERYONES = ("arrays", "csr", "dask_internals", "errors", "_floats", "_version")
+EVERYONES = ("arrays", "csr", "dask_internals", "errors", "_floats", "_interrupts", "_version")
 ENTRANCES = ("__init__", "__main__", "_old_pickles")
 FORMATS_AND_DASK = {"dask", "distributed", "fsspec", "pandas", "pyarrow", "sklearn", "xarray", "zarr"}
 MODULES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
