@@ -20,6 +20,7 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
+from dkmeans.estimators.side_columns import warn_of_side_columns
 from dkmeans.estimators.slow_start import warn_of_slow_start
 from dkmeans.estimators.starts import read_centers
 from dkmeans.io.dataset import open_dataset
@@ -66,6 +67,7 @@ def _trained(
             if folder is not None:
                 resume(folder, found, ordered=settings.starts_with("first", *RANDOM))
             warn_of_slow_start(found, max(ks), settings)
+            warn_of_side_columns(found)
             if estimator == KMEANS and takes_long(found, sum(ks), settings):
                 found.rows.reporter.note = _QUICKER
             is_tree = estimator == DIVISIVE_CLUSTERING
