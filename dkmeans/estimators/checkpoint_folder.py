@@ -24,6 +24,7 @@ from dkmeans.arrays import Array
 from dkmeans.errors import DkmeansError, InputError, warn
 from dkmeans.io.locations.files import path_in, write_atomic
 from dkmeans.io.locations.location import Options, PathLike, display, locate, reading
+from dkmeans.io.locations.partial_files import remove_leftovers
 from dkmeans.io.locations.stores import for_each, store_of
 from dkmeans.model.documents import Body, Format
 from dkmeans.model.file import TREE_NAMES
@@ -159,6 +160,7 @@ class CheckpointFolder:
         folder = self._folder
         try:
             if folder.is_local:
+                remove_leftovers(folder.path)
                 for name in set(filter(_ARRAYS_FILE.fullmatch, os.listdir(folder.path))) - needed:
                     os.unlink(folder.child(name).path)
                 return

@@ -6,9 +6,8 @@ Models, checkpoints and reports are such files, and so is each file of a larger 
 from __future__ import annotations
 
 import os
-import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from io import BytesIO
 from typing import IO, Any, cast
@@ -25,6 +24,7 @@ from dkmeans.io.locations.location import (
     reading,
     writing,
 )
+from dkmeans.io.locations.partial_files import partial_file, remove_leftovers
 from dkmeans.io.locations.places import already_exists, check_free
 from dkmeans.io.locations.stores import for_each
 from dkmeans.io.locations.uploads import Upload
@@ -90,6 +90,7 @@ def replacing(
         if location.is_local:
             target = replace(location, path=os.path.realpath(location.path))
             os.makedirs(os.path.dirname(target.path), exist_ok=True)
+            remove_leftovers(*os.path.split(target.path))
             with new_file(target, overwrite=overwrite, durable=True) as stream:
                 yield stream
             return
@@ -163,17 +164,13 @@ def _uploading(location: Location) -> Iterator[Upload]:
 
 @contextmanager
 def _new_local_file(location: Location, overwrite: bool, durable: bool) -> Iterator[IO[bytes]]:
-    temporary = os.path.join(os.path.dirname(location.path), f".{uuid.uuid4().hex}.partial")
-    try:
+    with partial_file(location.path) as temporary:
         with open(temporary, "xb") as stream:
             yield stream
             if durable:
                 stream.flush()
                 os.fsync(stream.fileno())
         rename_file(temporary, location, overwrite)
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(temporary)
 
 
 def rename_file(path: str, target: Location, overwrite: bool) -> None:

@@ -60,7 +60,12 @@ def is_path(value: object) -> bool:
 
 def path_text(path: PathLike) -> str:
     """Return a path or URL as text. That of a `UPath` lacks its storage options."""
-    return str(path) if is_instance(path, "upath", "UPath") else os.fspath(path)
+    if not is_path(path):
+        raise InputError(
+            f"a path or URL is needed, not an object of type {type(path).__name__}. For a store or an open "
+            "file, give the path or URL at which it lies, and any credentials in storage_options=."
+        )
+    return str(path) if is_instance(path, "upath", "UPath") else os.fsdecode(path)
 
 
 def display(path: PathLike) -> str:

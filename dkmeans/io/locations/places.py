@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 from dkmeans.errors import DkmeansError, InputError, warn
 from dkmeans.io.locations.location import Location, Options, PathLike, display, locate, path_text, writing
+from dkmeans.io.locations.partial_files import HIDDEN, hidden_stem, partial_file
 from dkmeans.io.locations.stores import store_of
 from dkmeans.io.locations.waiting import side_by_side
-
-HIDDEN = ".dkmeans-"  # how the names of a writer's own files and folders begin
 
 
 class Place(NamedTuple):
@@ -113,9 +110,10 @@ def _local_place(target: Location, overwrite: bool) -> Place:
     folder, name = os.path.split(path)
     if not os.path.isdir(folder):
         raise InputError(f"cannot write {target.name}: there is no folder {folder}. Create it first.")
-    with open(probe := os.path.join(folder, f".{uuid.uuid4().hex}.partial"), "xb"):
-        os.unlink(probe)
-    return Place(target, kind, overwrite, target.at(os.path.join(folder, _stem(name)).replace(os.sep, "/")))
+    with partial_file(path) as probe:
+        open(probe, "xb").close()  # Windows removes no open file
+    hidden = os.path.join(folder, hidden_stem(name))
+    return Place(target, kind, overwrite, target.at(hidden.replace(os.sep, "/")))
 
 
 def _remote_place(target: Location, overwrite: bool, is_folder: bool) -> Place:
@@ -123,7 +121,7 @@ def _remote_place(target: Location, overwrite: bool, is_folder: bool) -> Place:
     refusal = None
     if has_parent or not is_folder:
         try:
-            beside = target.at(parent + has_parent + _stem(name))
+            beside = target.at(parent + has_parent + hidden_stem(name))
             return _probed(Place(target, check_free(target, overwrite), overwrite, beside))
         except PermissionError as error:
             if not is_folder:
@@ -133,7 +131,7 @@ def _remote_place(target: Location, overwrite: bool, is_folder: bool) -> Place:
         kind = check_free(target, overwrite, may_be_file=False)
     except PermissionError as error:
         raise refusal or error from None
-    return _probed(Place(target, kind, overwrite, target.child(_stem(name))))
+    return _probed(Place(target, kind, overwrite, target.child(hidden_stem(name))))
 
 
 def _probed(place: Place) -> Place:
@@ -149,8 +147,3 @@ def _probed(place: Place) -> Place:
     except OSError as error:
         warn(f"the empty file {probe.name} stays behind, as it cannot be deleted: {probe.explain(error)}.")
     return place
-
-
-def _stem(name: str) -> str:
-    """A digest stands for the output's name, which may be too long to extend or look like a pattern."""
-    return HIDDEN + hashlib.sha256(os.fsencode(name)).hexdigest()[:12]
