@@ -56,24 +56,23 @@ def fit(path: str, **given: Any) -> None:
     writers = check_outputs(dataset, given)
     if given["report"]:
         from dkmeans.explain.report import Report  # says what to install if matplotlib is missing
-    with connected(given):
-        with trained(dataset, given["weights"], ALGORITHMS[given["algorithm"]], arguments) as (
-            (model,),
-            data,
-        ):
-            if out := given["model"]:  # first, so that no later fault loses the fit
-                save_model(model, out, dataset._options_for(out), given["overwrite"])
-            if out := given["centers"]:
-                save_centers(
-                    model.centers, model.column_names, out, dataset._options_for(out), given["overwrite"]
-                )
-            report = Report.of(model, data) if given["report"] else None
-        try:
+    model = None
+    try:
+        with connected(given):
+            fitting = trained(dataset, given["weights"], ALGORITHMS[given["algorithm"]], arguments)
+            with fitting as ((model,), data):
+                if out := given["model"]:  # first, so that no later fault loses the fit
+                    save_model(model, out, dataset._options_for(out), given["overwrite"])
+                if out := given["centers"]:
+                    save_centers(
+                        model.centers, model.column_names, out, dataset._options_for(out), given["overwrite"]
+                    )
+                report = Report.of(model, data) if given["report"] else None
             _write_rest(model, dataset, report, writers, given)
-        except KeyboardInterrupt as interrupt:
-            if given["checkpoint"]:
-                interrupt.add_note("Only the outputs are left: run the same fit again with --overwrite.")
-            raise
+    except KeyboardInterrupt as interrupt:
+        if model is not None and given["checkpoint"]:  # some outputs may be there already
+            interrupt.add_note("Only the outputs are left: run the same fit again with --overwrite.")
+        raise
     click.echo(json.dumps(as_object(model)) if given["as_json"] else summary(model))
 
 

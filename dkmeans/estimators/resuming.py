@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from dkmeans.errors import InputError
 from dkmeans.estimators.checkpoint_folder import CheckpointFolder
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.locations.location import is_path
-from dkmeans.model.settings import Settings, completed, stored_estimator
+from dkmeans.model.settings import RANDOM, Settings, completed, stored_estimator
 from dkmeans.passes.data import Data
 from dkmeans.passes.digest import digest
 
@@ -27,15 +28,18 @@ def open_checkpoint(path: Any, dataset: Dataset) -> CheckpointFolder | None:
     return CheckpointFolder(path, dataset._options_for(path))
 
 
-def claim(folder: CheckpointFolder, settings: Settings, ks: Sequence[int]) -> Settings:
-    """Tie a folder to a fit, and return the settings to fit with: a start of "auto" goes on as it began.
+def claim(folder: CheckpointFolder, settings: Settings, ks: Sequence[int], random_state: Any) -> Settings:
+    """Tie a folder to a fit, and return the settings to fit with.
 
+    A start of "auto" goes on as it began, and so does a seed that was drawn from the argument `random_state`.
     Refuses a folder that cannot be written, or that holds a fit with other settings.
     """
     is_new, saved = folder.data is None, completed(folder.settings)
     is_alike, start = not is_new and stored_estimator(saved) == settings.estimator, settings.start_argument
     if is_alike and start in settings.automatic and start in folder.automatic:
         settings = replace(settings, init=saved[start])
+    if is_alike and settings.starts_with(*RANDOM) and not isinstance(random_state, numbers.Integral):
+        settings = replace(settings, random_state=saved["random_state"])
     folder.settings = ours = settings.stored() | {"n_clusters": list(ks), "method_version": METHOD_VERSION}
     if not isinstance(settings.init, str):
         ours["init"] = _described(settings.init, str(saved.get("init")))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,18 +16,19 @@ from dkmeans.arrays import Array
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import ScanSetup
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, warn
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
 from dkmeans.estimators.side_columns import warn_of_side_columns
 from dkmeans.estimators.slow_start import warn_of_slow_start
 from dkmeans.estimators.starts import read_centers
+from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.progress import with_traffic
 from dkmeans.io.source import Source
 from dkmeans.model.fitted import Model
-from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, MINIBATCH, RANDOM, SAMPLE_START, Settings
+from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_START, Settings
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.survey import survey
@@ -50,7 +51,7 @@ def _trained(
 ) -> Iterator[tuple[list[Model], Data]]:
     with with_traffic(progress if callable(progress := arguments.get("progress")) else None):
         dataset = open_dataset(data)
-    if hasattr(arguments.get("init"), "columns"):
+    if estimator != DIVISIVE_CLUSTERING and hasattr(arguments["init"], "columns"):
         arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
     settings = Settings.of(estimator, arguments)
     ks = ks or [settings.n_clusters]
@@ -60,7 +61,9 @@ def _trained(
         _check_given_centers(settings.init, ks, setup.source)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
     if folder is not None:
-        settings = claim(folder, settings, ks)
+        settings = claim(folder, settings, ks, arguments.get("random_state"))
+    _warn_of_single_start(settings)
+    setup = _counted_for_sample(setup, settings, ks, arguments)
     needs = needs_of(settings, ks, setup.source)
     try:
         with surveyed(setup, replace(settings, n_clusters=max(ks)), needs, arguments) as found:
@@ -83,7 +86,7 @@ def _trained(
 def needs_of(settings: Settings, ks: Sequence[int], source: Source) -> Needs:
     """Return the memory that a fit takes beside the rows."""
     n_columns = source.n_features  # once prepared: no step of preparation adds or drops a column
-    if settings.estimator == MINIBATCH and (settings.sample_size or 0) >= (source.n_rows or math.inf):
+    if (settings.sample_size or 0) >= (source.n_rows or math.inf):
         settings = replace(settings, sample_size=None)  # none is drawn
     if settings.starts_with(SAMPLE_START):
         starts = [SampleStart.of(k, n_columns) for k in ks]
@@ -103,6 +106,28 @@ def surveyed(
     with resources_from(arguments) as resources, Rows(setup, needs, resources) as rows:
         yield survey(
             rows, thresholds.FOR_PASSES, scale=settings.scale, cosine=cosine, missing=settings.missing
+        )
+
+
+def _counted_for_sample(
+    setup: ScanSetup, settings: Settings, ks: Sequence[int], arguments: Mapping[str, Any]
+) -> ScanSetup:
+    """Count the rows if the memory has no room for the sample, as they may be too few for one to be drawn."""
+    if settings.sample_size is None or setup.source.n_rows is not None:
+        return setup
+    with resources_from(arguments) as resources:
+        with suppress(InputError):
+            setup.plan(needs_of(settings, ks, setup.source), resources)
+            return setup
+        plan = setup.plan(Needs(reread=False), resources)
+        return replace(setup, source=counted(setup.source, plan.read))
+
+
+def _warn_of_single_start(settings: Settings) -> None:
+    if settings.n_init > 1 and not settings.starts_with(*RANDOM):
+        warn(
+            f"n_init= (--n-init) is {settings.n_init}, but this start never varies, so it runs once. "
+            "Leave it out, or give init= (--init) a random start, such as k-means++."
         )
 
 

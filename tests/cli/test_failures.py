@@ -146,3 +146,14 @@ def test_too_few_distinct_rows_are_a_warning_and_no_failure(run):
     result = run("fit same.npy -k 3 --json")
     assert json.loads(result.stdout)["n_clusters"] == 1
     assert result.stderr.startswith("warning: same.npy has fewer distinct rows than n_clusters=3")
+
+
+def test_the_advice_after_an_interrupt_between_two_outputs_works(run, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    line = "fit rows.parquet -k 3 --checkpoint state --model model.json --centers centers.csv"
+    with monkeypatch.context() as patched:
+        patched.setattr("dkmeans.io.outputs.centers.save_centers", interrupt)
+        assert "again with --overwrite" in run(line, 130).output
+    run(f"{line} --overwrite")
