@@ -71,7 +71,7 @@ def test_arithmetic_knows_neither_dask_nor_formats(layer):
 
 @pytest.mark.parametrize("layer", ["model", "prepare"])
 def test_models_and_preparation_import_no_dask(layer):
-    """tests/model/test_without_dask.py shows the same for what they import in turn."""
+    """tests/estimators/test_few_rows.py shows the same for what they import in turn."""
     assert {home for _, home, _ in used_by(layer)} & {"dask", "distributed", "dask_internals"} == set()
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
-
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
+from typing import TYPE_CHECKING, Any
 
 from dkmeans.engine.tasks import merge
 from dkmeans.io.source import Deferred, Part
+
+if TYPE_CHECKING:
+    from dask.highlevelgraph import HighLevelGraph
 
 
 def chunks_of(parts: Iterable[Part | Deferred]) -> list[Any]:
@@ -23,6 +23,8 @@ def graph_of(chunks: Sequence[Any]) -> HighLevelGraph:
 
     The chunks of one collection share a graph, which is looked at only once.
     """
+    from dask.highlevelgraph import HighLevelGraph
+
     return HighLevelGraph.from_collections("parts", {}, list({id(one.dask): one for one in chunks}.values()))
 
 
@@ -38,6 +40,8 @@ def merge_tasks(
 
     New keys begin with `key_prefix`.
     """
+    from dask.task_spec import Task, TaskRef
+
     tasks: dict[Any, Any] = {}
     while len(keys) > most_left:
         groups, keys = [keys[at : at + fan_in] for at in range(0, len(keys), fan_in)], []

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from dask.task_spec import Task, TaskRef
 
 from dkmeans._floats import default_floats
 from dkmeans.dask_internals import run_graph
@@ -148,6 +147,8 @@ class LocalExecutor:
     @default_floats()
     def _on_dask(self, job: Job, specs: list[RunSpec], submit: Callable[..., Future[Any]] | None) -> Outcome:
         """Run a pass as a graph with one scan for each run, and a tree of merges."""
+        from dask.task_spec import Task, TaskRef
+
         run_table = self._run_table
         name, graph, chunks = task_name(job.task.name), {}, []
         for index, spec in enumerate(specs):

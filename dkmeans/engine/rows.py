@@ -9,8 +9,6 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from dask.system import CPU_COUNT
-
 from dkmeans.arrays import Array
 from dkmeans.csr import Matrix
 from dkmeans.engine.checkpoint import Checkpoint
@@ -67,6 +65,8 @@ class Rows:
             )
 
     def __enter__(self) -> Rows:
+        from dask.system import CPU_COUNT
+
         self._stack.callback(self._executor.close)
         if not self._is_sample:
             team = self._stack.enter_context(closing(Team(local_threads(), CPU_COUNT)))

@@ -6,8 +6,6 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dask.core import get_deps
-
 from dkmeans.engine.graphs import chunks_of, graph_of
 from dkmeans.engine.memory.run_cache import Reading
 from dkmeans.engine.tasks import Outcome, PartFromChunks, RunSpec
@@ -117,6 +115,8 @@ class RunTable:
 
     def part_needing(self, key: Any) -> str | None:
         """Name the first chunk of a Dask collection that this task helps to compute."""
+        from dask.core import get_deps
+
         parts = [part for parts in self.parts for part in parts]
         dependents, reached, waiting = get_deps(dict(graph_of(chunks_of(parts))))[1], {key}, [key]
         while waiting:

@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from dkmeans.algorithms import thresholds
+from dkmeans.arrays import Array
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.errors import InputError, warn
+from dkmeans.io.checksums import verified
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.graphs.lazy import map_rows, on_grid
-from dkmeans.io.source import ReadPlan, Source
+from dkmeans.io.reader import Reader
+from dkmeans.io.reading import read_blocks
+from dkmeans.io.reporter import Reporter
+from dkmeans.io.source import Part, ReadPlan, Source, default_plan
+from dkmeans.kernels.uncompiled import without_kernels
 from dkmeans.model.fitted import Model
 from dkmeans.model.labeller import ArrayLabeller, Labeller
 from dkmeans.passes import costs
@@ -28,6 +34,7 @@ from dkmeans.passes.results.labels import AllDistances, AllLabels
 from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
 from dkmeans.passes.results.write_labels import WriteLabels
 from dkmeans.passes.survey import survey_as
+from dkmeans.prepare.blocks import Block
 from dkmeans.prepare.empty_columns import warn_of_empty_columns
 from dkmeans.prepare.preparation import Preparation
 
@@ -36,6 +43,9 @@ if TYPE_CHECKING:
 
     from dkmeans.io.outputs.clusters.writer import ClusterWriter
     from dkmeans.io.outputs.labels.writer import Writer
+
+T = TypeVar("T")
+FEW_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,9 @@ class Predictor:
     def labels(self, data: Any, resources: Resources) -> Any:
         """Return each row's label: at once for rows in memory, and else lazily."""
         setup = self._setup(data)
+        if _are_few(setup.source):
+            found = self._of_few(setup.source, self.labeller.labels, resources)
+            return _joined_labels(found, setup.source)
         if _is_lazy(data, setup.source):
             return self.lazy_labels(setup.source, setup.plan(self._needs(setup), resources).read)
         with self._rows(setup, resources) as rows:
@@ -74,10 +87,16 @@ class Predictor:
     def labels_of(self, rows: Rows) -> Any:
         """Return the labels of rows that are in the caller's memory, in the shape of any grid."""
         with rows.reporter.phase("labels"):
-            labels = np.concatenate(
-                [np.empty(0, np.int32), *rows.reduce(AllLabels(self.labeller)).in_order()]
-            )
-        return labels if rows.source.grid is None else on_grid(labels, rows.source.grid)
+            return _joined_labels(rows.reduce(AllLabels(self.labeller)).in_order(), rows.source)
+
+    def _of_few(self, source: Source, function: Callable[[Block], T], resources: Resources) -> list[T]:
+        """Apply a function to the prepared blocks of a few rows, on this thread and without the engine."""
+        reporter, plan = Reporter(resources.listener), default_plan(source)
+        with without_kernels(), reporter.phase("labels"):
+            blocks = read_blocks(cast(Sequence[Part], verified(source, plan).parts), plan)
+            found = [function(self.preparation.apply(raw, 0)) for raw in blocks]
+            reporter.report(1.0)
+        return found
 
     def lazy_labels(self, source: Source, plan: ReadPlan) -> Any:
         """Return the labels of stored rows as a Dask array, in the shape of any grid."""
@@ -158,14 +177,12 @@ class Predictor:
     def _setup(self, data: Any, **selection: Any) -> ScanSetup:
         """Open the data with the model's columns, and check that it has as many as the model."""
         k, d, dataset = len(self.labeller.centers), self.n_features, open_dataset(data)
-        setup = ScanSetup.of(
-            dataset,
-            k,
-            features=self.preparation.columns,
-            keys=self.preparation.keys,
-            missing=self.preparation.missing,
-            **selection,
-        )
+        prepared = self.preparation
+        selection.update(features=prepared.columns, keys=prepared.keys, missing=prepared.missing)
+        if _are_few(dataset._reader):  # one run, and no question to Dask
+            setup = ScanSetup(dataset._source(**selection), 1, None)
+        else:
+            setup = ScanSetup.of(dataset, k, **selection)
         if (found := setup.source.n_features) != d:
             raise InputError(
                 f"X has {found} features, but {self.owner} is expecting {d} features as input. Choose the "
@@ -180,6 +197,16 @@ class Predictor:
         )
         rows.preparation = self.preparation
         return rows
+
+
+def _are_few(rows: Source | Reader) -> bool:
+    """Tell whether rows lie in the caller's memory, and are so few that NumPy labels them."""
+    return rows.in_memory and rows.n_rows is not None and rows.n_rows <= FEW_ROWS
+
+
+def _joined_labels(blocks: Sequence[Array], source: Source) -> Any:
+    labels = np.concatenate([np.empty(0, np.int32), *blocks])
+    return labels if source.grid is None else on_grid(labels, source.grid)
 
 
 def _warn_of_order(source: Source) -> None:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import functools
 import numbers
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
-
-from dask.utils import parse_bytes
 
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
@@ -26,13 +25,19 @@ def checked_memory_limit(limit: Any) -> int | None:
         return None
     with suppress(ValueError, OverflowError):
         if isinstance(limit, str) and any(map(str.isdigit, limit)):
-            limit = parse_bytes(limit)
+            limit = _size_in_bytes(limit)
         if isinstance(limit, numbers.Real) and not isinstance(limit, bool) and int(float(limit)) >= 1:
             return int(float(limit))
     raise InputError(
         f"memory_limit= (--memory-limit) must be a positive number of bytes or a size such as '4GB', "
         f"not {limit!r}."
     )
+
+
+def _size_in_bytes(text: str) -> float:
+    """Read a size as Dask's `parse_bytes` does. A model that labels a few rows must not import that."""
+    number, *unit = re.split(r"(?:([kmgtp])(i?))?b?$", text.replace(" ", "").lower(), maxsplit=1)
+    return float(number) * (1024 if unit[1] else 1000) ** (" kmgtp".index(unit[0] or " "))
 
 
 def checked_scratch_dir(folder: Any) -> ScratchDir:

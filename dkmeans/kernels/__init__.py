@@ -9,6 +9,7 @@
 - `stack`: rows in many arrays, taken as one.
 - `rows`, `hashing`: scaling of rows, their hashes, and random numbers.
 - `sparse`: the forms for sparse rows. `dense_or_sparse` chooses between the two.
+- `uncompiled`: NumPy forms with the same bits, by which a few rows are labelled without compiling.
 - `jit`, `simd`, `checks`: what kernels are written with. `code_files` keeps them on disk.
 
 Throughout, `x` is a C-contiguous array (rows, columns). `w` has the rows' weights; in most kernels it may be

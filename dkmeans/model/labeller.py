@@ -12,10 +12,13 @@ from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.csr import Matrix
 from dkmeans.io.source import RawBlock, joined
-from dkmeans.kernels.dense_or_sparse import descend
 from dkmeans.kernels.search.nearest import Search
+from dkmeans.kernels.search.uncompiled import UncompiledSearch
+from dkmeans.kernels.uncompiled import descend, is_without_kernels
 from dkmeans.prepare.blocks import Block
 from dkmeans.prepare.preparation import Preparation
+
+_QUICK_WORK = 1 << 20  # multiply-adds, which NumPy does in about the time of a call
 
 
 class Axes(NamedTuple):
@@ -62,7 +65,7 @@ class Labeller:
     def of(self, x: Matrix) -> Array:
         """Return the labels of prepared rows."""
         if self.cuts is None or self.clusters is None:
-            return self.search.labels(x)
+            return self._search_for(x).labels(x)
         nodes = np.zeros(len(x), np.int32)
         descend(x, nodes, *self.cuts, np.empty(0))
         return self.clusters.take(nodes)
@@ -89,6 +92,15 @@ class Labeller:
     @cached_property
     def search(self) -> Search:
         return Search(self.centers, offsets=self.offsets)
+
+    @cached_property
+    def _uncompiled_search(self) -> UncompiledSearch:
+        return UncompiledSearch(self.search.centers, self.search.offsets)
+
+    def _search_for(self, x: Matrix) -> Search | UncompiledSearch:
+        """Choose NumPy for a few rows, unless the kernels are faster and have served these centres before."""
+        is_slow = self.search.has_tables and len(x) * self.centers.size > _QUICK_WORK
+        return self._uncompiled_search if is_without_kernels() and not is_slow else self.search
 
 
 @dataclass(frozen=True)

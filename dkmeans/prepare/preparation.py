@@ -11,8 +11,7 @@ from dkmeans.csr import Csr, Matrix
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Key
 from dkmeans.io.source import RawBlock
-from dkmeans.kernels.rows import all_below, normalize, rescale
-from dkmeans.kernels.sparse.rows import normalized
+from dkmeans.kernels.uncompiled import all_below, normalize, normalized, rescale
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
 
 LARGEST = 2.0**500  # sums of such squares still fit a float64

@@ -12,8 +12,6 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
-import dask
-import dask.system
 import numpy as np
 
 from dkmeans import dask_internals
@@ -44,6 +42,8 @@ def local_threads() -> int:
     """
     if asked := _n_threads.get():
         return asked
+    import dask.system
+
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     if configured := dask.config.get("num_workers", None):
@@ -84,6 +84,8 @@ def active_client(*collections: Any) -> Client | None:
     """
     if (distributed := sys.modules.get("distributed")) is None:
         return None
+    import dask
+
     client: Any = None
     if dask.config.get("scheduler", None) is not None:
         with suppress(RuntimeError):  # the client is an asynchronous one
@@ -119,6 +121,8 @@ def can_wait_for(client: Any) -> bool:
 
 def worker_timeout() -> float:
     """Return for how many seconds a cluster may have no workers before the work fails."""
+    import dask
+
     return float(dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s")))
 
 
@@ -137,6 +141,8 @@ def thread_pool(n_threads: int) -> Iterator[ThreadPoolExecutor]:
 
 def compute(*collections: Any) -> tuple[Any, ...]:
     """Compute Dask collections on the `active_client`, or on local threads if there is none."""
+    import dask
+
     if (client := active_client(*collections)) is None:
         if (n_threads := local_threads()) == 1:
             return dask.compute(*collections, scheduler="sync")
@@ -159,6 +165,7 @@ def settle(client: Client) -> None:
 
 def with_known_chunks(array: Any) -> Any:
     """Return a Dask array with known chunk lengths, as `compute_chunk_sizes` does but through `compute`."""
+    import dask
     import dask.array as da
 
     if not np.isnan(array.shape).any():

@@ -14,9 +14,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
 
 from dkmeans import dask_internals
 from dkmeans.errors import ClusterError, ReadError, counted
@@ -37,6 +34,7 @@ from dkmeans.io.persist.pieces import (
 from dkmeans.io.persist.store import Store, StoreSpec
 
 if TYPE_CHECKING:
+    from dask.delayed import Delayed
     from distributed import Client, Future
 
 _POLL = 0.25  # seconds between looks at the cluster
@@ -70,6 +68,9 @@ class ClusterPieces:
 
     def chunks(self) -> list[Delayed]:
         """Return the pieces as the chunks of one persisted collection, which keeps them all alive."""
+        from dask.delayed import Delayed
+        from dask.highlevelgraph import HighLevelGraph
+
         layer = f"dkmeans-pieces-{uuid.uuid4().hex}"
         graph = HighLevelGraph.from_collections(layer, {future.key: future for future in self.futures})
         return [Delayed(future.key, graph, layer=layer) for future in self.futures]
@@ -79,6 +80,9 @@ def load_on(
     client: Client, spec: StoreSpec, groups: Sequence[Group], report: Report | None
 ) -> tuple[ClusterPieces, list[Facts]]:
     """Read the pieces as tasks on a cluster, and wait for them."""
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task, TaskRef
+
     # The parts are pickled here, so that the scheduler opens none of them.
     keys, graph = graph_of(
         spec.key, groups, lambda index: partial(_on_worker, spec, cloudpickle.dumps(makers_of(groups[index])))

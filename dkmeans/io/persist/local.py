@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dask.task_spec import Task, TaskRef
-
 from dkmeans import dask_internals
 from dkmeans.io.graphs.scheduling import thread_pool
 from dkmeans.io.heap import return_freed
@@ -44,6 +42,8 @@ class LocalPieces:
 
 def load_here(spec: StoreSpec, groups: Sequence[Group], report: Report) -> tuple[LocalPieces, list[Facts]]:
     """Read the pieces on this process's threads."""
+    from dask.task_spec import Task, TaskRef
+
     store, pieces, has_ended = Store.of(spec), dict[int, Piece](), threading.Event()
     sizes = [*map(size_of, groups)]
     done, total = [0] * len(groups), sum(sizes)

@@ -7,9 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
-
 from dkmeans._floats import default_floats
 from dkmeans.csr import VALUE_BYTES
 from dkmeans.errors import size_text
@@ -20,6 +17,8 @@ from dkmeans.io.reading import read_blocks
 from dkmeans.io.source import Checksum, Deferred, Part, RawBlock, ScratchDir, Source, joined
 
 if TYPE_CHECKING:
+    from dask.highlevelgraph import HighLevelGraph
+
     pass
 
 _LARGEST_PIECE = 1 << 26  # bytes, unless a single part is larger
@@ -98,6 +97,9 @@ def graph_of(
     name: str, groups: Sequence[Group], function_for: Callable[[int], Callable[..., Any]]
 ) -> tuple[list[Any], HighLevelGraph]:
     """Return a task for each piece, which is given the chunks of any Dask collection that it is made of."""
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task, TaskRef
+
     tasks, collections = dict[Any, Any](), dict[int, Any]()
     for index, group in enumerate(groups):
         chunks = [chunk for part in group if isinstance(part, Deferred) for chunk in part.inputs]

@@ -197,6 +197,11 @@ class Search:
     def frame(self) -> Frame:
         return self._frame or Frame.around(self.centers)
 
+    @property
+    def has_tables(self) -> bool:
+        """Whether kernels have searched these centres."""
+        return bool(self._tables)
+
     def drifts(self, before: Search) -> Array:
         """Return upper bounds on how far each centre has moved since `before`, in the frame's units.
 

@@ -27,8 +27,8 @@ from dkmeans.kernels.simd import (
 )
 from dkmeans.kernels.sparse.rows import Sparse
 
-_UNDERFLOW = 2.0**-1000  # outweighs what it can take from a sum of squares
-_CANCELLED = 2.0**-10  # a score below this share of the squared norms has lost too many digits to report
+UNDERFLOW = 2.0**-1000  # outweighs what it can take from a sum of squares
+CANCELLED = 2.0**-10  # a score below this share of the squared norms has lost too many digits to report
 _UP, _DOWN = 1 + 2.0**-21, 1 - 2.0**-21
 
 
@@ -177,7 +177,7 @@ def _lower_offsets(table: Table, offsets: Array, added: Array) -> float:
 def _lower_bounds(x: Sparse, i: int, table: Table, added: Array, scores: Array) -> float:
     """Do what `_score` does, but write lower bounds on the squared distances plus offsets."""
     square = _score(x, i, table, scores)
-    error = splat(_eps(table) * square + _UNDERFLOW, 8)
+    error = splat(_eps(table) * square + UNDERFLOW, 8)
     for c in range(0, len(scores), 8):
         put(scores, c, load(scores, c, 8) + load(added, c, 8) - error)
     return square
@@ -186,7 +186,7 @@ def _lower_bounds(x: Sparse, i: int, table: Table, added: Array, scores: Array) 
 @inner
 def _upper_bound(table: Table, low: float, squares: float) -> float:
     """Return the upper bound that goes with a lower one. `squares` is both squared norms and the offset."""
-    return low + 2 * (_eps(table) * squares + _UNDERFLOW)
+    return low + 2 * (_eps(table) * squares + UNDERFLOW)
 
 
 @kernel
@@ -321,7 +321,7 @@ def own_distances(x: Sparse, table: Table, labels: Array, is_exact: bool) -> Arr
 
 @inner
 def _is_precise(squares: float, score: float) -> bool:
-    return _CANCELLED * squares + _UNDERFLOW < score < np.inf
+    return CANCELLED * squares + UNDERFLOW < score < np.inf
 
 
 @kernel
