@@ -27,6 +27,7 @@ from dkmeans.explain.summary import summary
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.locations.files import may_hold_credentials
 from dkmeans.io.locations.location import Options, PathLike
+from dkmeans.io.locations.places import check_no_input
 from dkmeans.io.outputs.labels.formats import open_writer
 from dkmeans.model.file import save_model
 from dkmeans.model.fitted import Model
@@ -37,7 +38,7 @@ from dkmeans.passes.results.scores import inertia
 if TYPE_CHECKING:
     import pandas as pd
 
-_NOT_PICKLED = ("cluster_centers_", "tree_", "recipe_", "_make_labels", "_is_mapped")
+_NOT_PICKLED = ("cluster_centers_", "tree_", "recipe_", "_make_labels", "_is_mapped", "_inputs")
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -49,6 +50,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     _labels: Any = None
     _make_labels: Callable[[], Any] | None = None  # if the rows are not in memory
     _is_mapped = False  # whether such rows are a memory-mapped array
+    _inputs: tuple[str, ...] = ()  # the paths of the fit's rows
 
     @default_floats()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -87,6 +89,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
+        self._inputs = rows.source.paths
         self._labels, self._make_labels, self._is_mapped = labels, None, isinstance(X, np.ndarray)
         if labels is None and self._is_mapped:  # NumPy labels, but only if asked for
             self._make_labels = partial(predictor.labels, X, replace(rows.resources, listener=None))
@@ -489,7 +492,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         ----------
         path : str or path
             A path or URL. A name that ends in ``.npz`` gets NumPy's binary arrays, which suit large models,
-            and any other gets JSON. An existing file is replaced, in one step.
+            and any other gets JSON. An existing file is replaced in one step, unless it was the fit's input.
         storage_options : mapping, default=None
             Options for the fsspec file system of a URL, such as credentials.
 
@@ -502,6 +505,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         >>> dkmeans.load("model.json").fingerprint_ == model.fingerprint_
         True
         """
+        if self._inputs:
+            check_no_input(path, self._inputs, storage_options)
         save_model(self._current_model(), path, storage_options)
 
     @default_floats()

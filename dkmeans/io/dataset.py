@@ -441,6 +441,7 @@ class Dataset:
             is_remote=not found.is_held and self._is_remote,
             notes=found.notes,
             checksum=found.checksum,
+            paths=reader.paths,
             keys=keys_of(self._catalog, selection.features),
         )
         if isinstance(reader, PersistedReader):  # a model that may yet be asked for its labels keeps no rows

@@ -20,6 +20,8 @@ SMALLEST_MEMORY_PART = 1 << 17
 SMALLEST_STORED_PART = 1 << 20
 LARGEST_STORED_PART = 1 << 26  # where the format allows a cut
 
+UNKNOWN_PLACE = ""  # among a reader's paths, for a store that does not say where it lies
+
 ARRAY_OPTIONS = ("variable", "feature_dim")
 CSV_OPTIONS = ("encoding", "delimiter", "decimal", "header")
 
@@ -70,6 +72,7 @@ class Reader(Protocol):
     """Opened data, before any column is chosen.
 
     The reader of a table also says `is_table = True`, and its parts obey the filter of their selection.
+    One of Dask arrays or frames lists them as `collections`.
     """
 
     name: str  # for messages, without credentials
@@ -82,6 +85,12 @@ class Reader(Protocol):
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         """Cut the rows into at least `n_parts` parts, where their size and the format allow."""
+
+
+def stored_reader(reader: Reader) -> Reader:
+    """Return the reader of the data itself, behind any that persists or filters its rows."""
+    reader = getattr(reader, "origin", reader)
+    return getattr(reader, "table", reader)
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:

@@ -169,6 +169,7 @@ class Source:
     checksum: Checksum | None = None  # to which those of all blocks add up, unless the source has changed
     keys: tuple[Key, ...] | None = None  # of the features, if they have any beside `columns`
     reopen: Callable[[], Source] | None = None  # makes it again, and keeps no persisted rows alive until then
+    paths: tuple[str, ...] = ()  # as in `Reader`
 
     @property
     def is_sparse(self) -> bool:

@@ -15,6 +15,7 @@ from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.sparse import in_memory, is_sparse
 from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.graphs.read_only import notes_on_zarr_in, read_only_dask_array
+from dkmeans.io.graphs.texts import mapped_file
 from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import Reader, Request, is_instance
 from dkmeans.io.values import check_numeric, sparse_error
@@ -29,7 +30,8 @@ def open_memory(source: Any, request: Request) -> Reader:
         values = _numbers(values)
     check_numeric(values.dtype, "the array")
     _check_not_flat(values.shape)
-    return open_array("the array", Variable(values, in_memory=True), request.feature_dim)
+    paths = (path,) if (path := mapped_file(values)) else ()
+    return open_array("the array", Variable(values, in_memory=True), request.feature_dim, paths=paths)
 
 
 def open_sparse(matrix: Any, request: Request) -> Reader:

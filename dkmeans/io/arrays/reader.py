@@ -66,6 +66,10 @@ class ArrayReader:
                 check_limit("chunks", variable.n_chunks, self.name)
                 _divided(variable, [])  # from now on, a change of its chunks is noticed
 
+    @property
+    def collections(self) -> list[Any]:
+        return [variable.data for variable in self.variables if hasattr(variable.data, "dask")]
+
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         found = self._parts(selection, n_parts)
         notes = [note for pick in selection.numbers for note in self.variables[pick.position].notes()]

@@ -14,6 +14,7 @@ from dkmeans.io.arrays.zarr_zipped import ZippedStore
 from dkmeans.io.locations.handles import Handle
 from dkmeans.io.locations.location import Location, locate, named, reading
 from dkmeans.io.locations.transfers import is_s3, is_web
+from dkmeans.io.reader import UNKNOWN_PLACE, is_instance
 
 _ABSENCES = (FileNotFoundError, IsADirectoryError, NotADirectoryError)  # unless the caller has named more
 
@@ -76,7 +77,7 @@ def read_only(node: Any, location: Location | None = None) -> Any:
     if isinstance(store, ReadOnlyStore):
         handle, location = store.handle, store.location
     else:
-        location = location or named(next(iter(store_paths(store)), "the Zarr store"))
+        location = location or named(next(filter(None, store_paths(store)), "the Zarr store"))
         handle = Handle(store := _as_remote(store))
         if _needs_reopening(store) and handle.describe():
             with reading(location):
@@ -125,17 +126,21 @@ def innermost(store: Any) -> Any:
 
 
 def store_paths(store: Any) -> list[str]:
-    """Return the paths at which a store lies, so that no output replaces it."""
+    """Return the paths at which a store lies, so that no output replaces it. They may be unknown."""
     store = innermost(store)
     if isinstance(store, RemoteStore):
         return [store.location.url]
     if isinstance(store, FsspecStore):
         fs = getattr(store.fs, "sync_fs", store.fs)
         archive = fs.storage_options.get("fo")
-        return [archive if isinstance(archive, str) else fs.unstrip_protocol(store.path)]
+        path = archive if isinstance(archive, str) else fs.unstrip_protocol(store.path)
+        is_wrapper = hasattr(fs, "fs") or hasattr(fs, "fss") or not isinstance(archive, str | None)
+        return [path, *[UNKNOWN_PLACE] * is_wrapper]
     if isinstance(store, LocalStore | ZipStore):
         return [os.path.abspath(store.root if isinstance(store, LocalStore) else store.path)]
-    return []
+    if is_instance(inner := getattr(store, "store", None), "obstore.store", "LocalStore") and inner.prefix:
+        return [os.path.abspath(inner.prefix)]
+    return [] if type(store) is MemoryStore and type(store._store_dict) is dict else [UNKNOWN_PLACE]
 
 
 def zarr_store(location: Location) -> Any:

@@ -6,6 +6,7 @@ They are then safe to read from any process.
 from __future__ import annotations
 
 import io
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.variables import Stored
+from dkmeans.io.graphs.texts import path_texts_in
 from dkmeans.io.locations.handles import Handle
 from dkmeans.io.locations.location import Location, named, reading
 from dkmeans.io.reader import is_instance
@@ -67,6 +69,15 @@ def notes_on_zarr_in(whole: Any) -> Callable[[], Iterable[str]]:
     return notes_on(arrays)
 
 
+def zarr_paths_in(whole: Any) -> list[str]:
+    """Return the paths of the Zarr stores that a graph reads."""
+    if not (arrays := _zarr_arrays_in(whole)):
+        return []
+    from dkmeans.io.arrays.zarr_access import store_paths
+
+    return [path for array in arrays for path in store_paths(array.store)]
+
+
 def _zarr_arrays_in(whole: Any) -> list[Any]:
     found = found_in(whole, ("zarr:Array", _LAZY)) if "zarr" in sys.modules else []
     inner = ([each] if is_instance(each, "zarr", "Array") else _zarr_arrays_in(each) for each in found)
@@ -96,8 +107,13 @@ def read_only_array(array: Any, location: Location, paths: list[str]) -> Stored:
     """
     stores: list[str] = []
     handle = Handle(_with_stand_ins(array, stores))
-    paths += stores
-    return Stored(array.shape, array.dtype, partial(_read, named(stores[0]) if stores else location, handle))
+    paths += stores or sorted(map(os.path.abspath, filter(_is_data_file, path_texts_in(array))))
+    location = named(stores[0]) if stores and stores[0] else location
+    return Stored(array.shape, array.dtype, partial(_read, location, handle))
+
+
+def _is_data_file(path: str) -> bool:
+    return os.path.isfile(path) and not path.endswith(".py")  # a pickled function names its source
 
 
 def _read(location: Location, handle: Handle, index: Any) -> NDArray[Any]:

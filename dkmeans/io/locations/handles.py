@@ -34,6 +34,10 @@ class Handle:
             return self._opened.setdefault(owner, self._open())
         return self._opened[owner]
 
+    def opened(self) -> list[Any]:
+        """Return the objects that are open already."""
+        return list(self._opened.values())
+
     def reopen(self) -> None:
         """Open a copy of the object, and leave the caller's own alone from now on."""
         self._opened = {self._owner(): self._open()}

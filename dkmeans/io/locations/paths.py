@@ -49,7 +49,8 @@ def _opened(paths: Sequence[PathLike], request: Request) -> Reader:
                 found += (files := _listed(location, listing, tables, request))
                 if kind is None or listing.links:  # which may lead out of the folder
                     inputs += [file.location.url for file, _ in files]
-            inputs.append(location.url)
+            if whole or kind is not None or location.chain or os.path.islink(location.path):  # no pattern
+                inputs.append(location.url)
     found = [(_with_outer_keys(file), row) for file, row in found]
     first_of = {row: file.location.name for file, row in reversed(found)}
     for row, file_name in first_of.items():

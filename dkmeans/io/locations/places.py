@@ -37,6 +37,14 @@ def check_new_file(
         raise InputError(f"{location.name} is a folder. Give the name of a file.")
 
 
+def check_no_input(path: PathLike, inputs: Iterable[str], storage_options: Options) -> None:
+    """Refuse to replace a file that is one of these inputs. It may lie within one that is a folder."""
+    target = locate(path, storage_options)
+    if not target.is_local or os.path.isfile(target.path):
+        for source in filter(None, inputs):
+            check_apart(target, source, may_lie_inside=True)
+
+
 def check_place(
     target: Location, *, overwrite: bool, inputs: Iterable[PathLike], is_folder: bool = False
 ) -> Place:
@@ -45,7 +53,7 @@ def check_place(
     An output that `is_folder` may be the very prefix to which a store's keys are limited.
     """
     for source in inputs:
-        _check_apart(locate(target.url) if target.chain else target, path_text(source))
+        check_apart(target, path_text(source))
     try:
         with writing(target):
             if target.is_local:
@@ -77,7 +85,9 @@ def already_exists(target: Location) -> InputError:
     return InputError(f"{target.name} already exists. Use overwrite=True (--overwrite) to replace it.")
 
 
-def _check_apart(output: Location, source: str) -> None:
+def check_apart(output: Location, source: str, *, may_lie_inside: bool = False) -> None:
+    """Refuse an output that is this input, holds it, or lies inside it."""
+    output = locate(output.url) if output.chain else output
     if output.is_local == ("://" in source and not source.startswith(("file://", "local://"))):
         return
     if output.is_local:
@@ -90,7 +100,7 @@ def _check_apart(output: Location, source: str) -> None:
     else:
         return
     ours, theirs = (path.replace(os.sep, "/").rstrip("/") + "/" for path in (ours, theirs))
-    if ours.startswith(theirs) or theirs.startswith(ours):
+    if (ours.startswith(theirs) and not may_lie_inside) or theirs.startswith(ours):
         relation = "is" if ours == theirs else "lies inside" if ours.startswith(theirs) else "holds"
         raise InputError(
             f"the output {output.name} {relation} the input {display(source)}, and input is never "

@@ -41,7 +41,7 @@ class DaskFrameReader:
     grid = None
 
     def __init__(self, frame: Any) -> None:
-        self.paths = dask_plans.input_paths(frame)
+        self.paths, self.collections = dask_plans.input_paths(frame), [frame]
         self.named = has_names(frame)
         self._frame, self.fields = frame, _fields(frame)
         self._kept_types: dict[int, pa.DataType] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import threading
 import uuid
@@ -18,9 +19,10 @@ from dask.optimization import cull
 
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
-from dkmeans.io.graphs.read_only import check_no_writable_zip, found_in, read_only_graph
+from dkmeans.io.graphs.read_only import check_no_writable_zip, found_in, read_only_graph, zarr_paths_in
 from dkmeans.io.graphs.scheduling import active_client, compute, local_threads, thread_pool
 from dkmeans.io.graphs.shuffles import can_find_shuffles, shuffles_in
+from dkmeans.io.locations.location import is_path, path_text, protocol_of
 
 try:
     _planner = dask_internals.frame_expressions()
@@ -96,11 +98,20 @@ def with_objects(frame: Any) -> Any:
 
 
 def input_paths(frame: Any) -> tuple[str, ...]:
-    """Return the paths that `read_parquet` or `read_csv` was given, so that no output replaces them."""
+    """Return the paths that `read_parquet` or `read_csv` was given, and those of any Zarr stores."""
     files = found_in(frame.expr, ["fsspec.core:OpenFile"])
     given = [*_operands(frame, "path"), *(file.full_name for file in files)]
     paths = (path for each in given for path in (each if isinstance(each, list | tuple) else [each]))
-    return tuple(os.fspath(path) for path in paths if isinstance(path, str | os.PathLike))
+    texts = dict.fromkeys(path_text(path) for path in paths if is_path(path))
+    return (*(path for text in texts for path in _matched(text)), *zarr_paths_in(frame.expr))
+
+
+def _matched(text: str) -> list[str]:
+    """Return the absolute paths of what a local path or pattern names, and a URL as it is."""
+    if protocol_of(text) != "file" or "::" in text:
+        return [text]
+    path = os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
+    return [path] if os.path.exists(path) else glob.glob(path, recursive=True)
 
 
 def _operands(frame: Any, name: str) -> list[Any]:

@@ -20,12 +20,13 @@ from dkmeans.io.columns import Pick
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.locations.files import NewFile, new_file, new_files
 from dkmeans.io.locations.location import Location, Options, PathLike, locate, reading, writing
-from dkmeans.io.locations.places import check_place, output_files
+from dkmeans.io.locations.places import output_files
 from dkmeans.io.outputs.clusters.drafts import Drafts, Pages
 from dkmeans.io.outputs.clusters.features import Features
 from dkmeans.io.outputs.clusters.ordering import check_sortable, places, row_numbers
 from dkmeans.io.outputs.labels.naming import beside
 from dkmeans.io.outputs.labels.parquet import check_types, save_parquet
+from dkmeans.io.outputs.protection import checked_place
 from dkmeans.io.outputs.staging import Staging, staging_for
 from dkmeans.io.source import RawBlock, ReadPlan, ScratchDir, Source
 
@@ -53,7 +54,7 @@ def open_cluster_writer(
     `features` are all those of the model, or none.
     """
     target = locate(path, storage_options or dataset._options_for(path))
-    place = check_place(target, overwrite=overwrite, inputs=[*dataset._paths, *other_inputs], is_folder=True)
+    place = checked_place(target, dataset, other_inputs, overwrite, is_folder=True)
     if place.kind == "directory":
         _check_replaceable(target)
     kept = dataset._kept_source(keep).kept_schema or pa.schema([])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dkmeans.errors import InputError
 from dkmeans.io.locations.location import Options, PathLike, locate
-from dkmeans.io.locations.places import check_place
+from dkmeans.io.outputs.protection import checked_place
 from dkmeans.io.outputs.staging import staging_for
 
 if TYPE_CHECKING:
@@ -54,8 +54,7 @@ def open_writer(
         raise InputError(
             f"cannot tell in which format to write {target.name}. End its name in one of {SUFFIXES}."
         )
-    inputs = [*dataset._paths, *other_inputs]
-    place = check_place(target, overwrite=overwrite, inputs=inputs, is_folder=found.is_folder)
+    place = checked_place(target, dataset, other_inputs, overwrite, found.is_folder)
     if place.kind == "directory" and not found.may_be_folder:
         raise InputError(
             f"{target.name} is a folder, but {found.suffix} labels are a file. Choose another name."

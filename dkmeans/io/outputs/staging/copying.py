@@ -13,6 +13,7 @@ from dkmeans.io.locations.stores import for_each, store_of
 
 Files = dict[str, int]  # sizes, by name within a folder. An output that is one file has the name ""
 
+PLACEHOLDER = "This output of dkmeans is incomplete."
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 
 
@@ -22,7 +23,7 @@ def copy_over(origin: Location, new: Files, target: Location, old: Files, overwr
     Without `overwrite` it raises `FileExistsError`, and has changed nothing, if another writer came first.
     """
     store, key = store_of(target), _key_file(new)
-    placeholder = f"This output of dkmeans is incomplete. A whole copy is in {origin.name}\n".encode()
+    placeholder = f"{PLACEHOLDER} A whole copy is in {origin.name}\n".encode()
 
     def spoil(name: str) -> None:
         store.put(_at(target, name), placeholder, overwrite)
