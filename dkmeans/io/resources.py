@@ -59,21 +59,37 @@ def checked_scratch_dir(folder: Any) -> ScratchDir:
     return path
 
 
-@functools.cache
 def default_limit() -> int:
     """Return half of the memory that the machine or container allows."""
-    allowed = dask_internals.system_memory_limit()
-    with suppress(OSError):  # Dask reads the root control group alone, and a batch job's lies below it
-        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for group in (own, *own.parents):
-            with suppress(OSError, ValueError):
-                allowed = min(allowed, int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
-    return allowed // 2
+    return _system_limit() // 2
+
+
+@functools.cache
+def _system_limit() -> int:
+    return min([dask_internals.system_memory_limit(), *control_group_limits(Path("/"))])
+
+
+def control_group_limits(root: Path) -> list[int]:
+    """Return the memory limits of this process's control group and of those above it, in version 1 or 2.
+
+    Dask reads the root group alone, and a batch job's lies below it. `root` holds proc/ and sys/.
+    """
+    limits = []
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            own, name = Path(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+            for group in (own, *own.parents):
+                with suppress(OSError, ValueError):  # it is not mounted here, or its limit is "max"
+                    limits.append(int((root / "sys/fs/cgroup" / controllers / group / name).read_text()))
+    return limits
 
 
 def limit_of_worker(worker: Any) -> int:
     """Return a Dask worker's own memory limit, or else its machine's."""
-    return dask_internals.worker_memory_limit(worker) or dask_internals.system_memory_limit()
+    return dask_internals.worker_memory_limit(worker) or _system_limit()
 
 
 def worker_share(worker_limit: int, used: int) -> int:
