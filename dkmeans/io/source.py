@@ -38,6 +38,16 @@ class ReadPlan:
     check_cancelled: Callable[[], None] = field(default=_never_cancel, repr=False)
     fetch_bytes: int = 1 << 25  # for remote bytes that are fetched ahead; 0 for a look at the first rows
 
+    @staticmethod
+    def within(limit: int, n_threads: int, block_rows: int, scratch_dir: ScratchDir) -> ReadPlan:
+        """Return the plan of each of so many threads that read within one memory limit."""
+        buffer_bytes, fetch_bytes = (min(1 << 28, limit // (share * n_threads)) for share in (16, 8))
+        return ReadPlan(block_rows, buffer_bytes, scratch_dir, fetch_bytes=fetch_bytes)
+
+    def n_bytes(self, is_remote: bool) -> int:
+        """Return what the thread holds beside chunks and blocks."""
+        return self.buffer_bytes + self.fetch_bytes * is_remote
+
 
 @dataclass(frozen=True)
 class Checksum:

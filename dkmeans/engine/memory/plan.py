@@ -94,10 +94,9 @@ def plan_memory(
         if source.is_sparse:  # each block's entries are merged with those before it, so few blocks are best
             best = min(MOST_ROWS, (1 << 27) // row_bytes, _BLOCK_WORK // needs.row_work)
         rows = max(_FEWEST_ROWS, min(best, limit // (5 * threads * row_bytes)))
-        buffer_bytes, fetch_bytes = (min(1 << 28, limit // (share * threads)) for share in (16, 8))
-        read = ReadPlan(rows, buffer_bytes, scratch_dir, fetch_bytes=fetch_bytes)
+        read = ReadPlan.within(limit, threads, rows, scratch_dir)
     reading = decoding + read.buffer_bytes
-    thread_bytes = reading + read.fetch_bytes * source.is_remote + read.block_rows * row_bytes
+    thread_bytes = decoding + read.n_bytes(source.is_remote) + read.block_rows * row_bytes
     if is_given:
         threads = max(1, min(threads, 3 * limit // (4 * thread_bytes)))
     n_summaries = min(threads + _SUMMARIES_WAITING, n_runs + 2)  # a merge makes two more

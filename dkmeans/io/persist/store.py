@@ -105,10 +105,9 @@ class Store:
         self.turn = threading.Semaphore(n)  # a worker may have more threads than the limit allows
         self.block_bytes = min(_LARGEST_BLOCK, allowed // (32 * n))
         rows = max(1, self.block_bytes // (4 * spec.row_bytes))
-        buffer_bytes, fetch_bytes = (min(1 << 28, allowed // (share * n)) for share in (16, 8))
-        self.plan = ReadPlan(rows, buffer_bytes, spec.scratch_dir, fetch_bytes=fetch_bytes)
-        for_reading = 2 * spec.chunk_bytes + buffer_bytes + _BLOCK_COPIES * self.block_bytes
-        for_reading += fetch_bytes if spec.is_remote else 0
+        self.plan = ReadPlan.within(allowed, n, rows, spec.scratch_dir)
+        for_reading = 2 * spec.chunk_bytes + self.plan.n_bytes(spec.is_remote)
+        for_reading += _BLOCK_COPIES * self.block_bytes
         self._room = max(0, free - n * for_reading)
         self._blocks: weakref.WeakSet[HeldBlock] = weakref.WeakSet()  # those in memory
         self._scratch, self.heap = Scratch(spec.scratch_dir), Heap(allowed)
