@@ -166,6 +166,14 @@ def dense_rows(x: Matrix, wanted: Array | None = None) -> Iterator[tuple[Any, Ar
         yield rows[at : at + size], frozen(dense(x.take(rows[at : at + size])))
 
 
+def slices_within(sizes: Array, most: float) -> Iterator[slice]:
+    """Cut rows of these sizes into slices that have at most so much in all, or one row."""
+    starts, first = _starts(sizes), 0
+    while first < len(sizes):
+        stop = int(starts.searchsorted(starts[first] + int(most), "right")) - 1
+        yield slice(first, first := max(first + 1, stop))
+
+
 def side_by_side(blocks: Sequence[Csr]) -> Csr:
     """Join the columns of blocks that have the same rows."""
     if len(blocks) == 1:

@@ -13,7 +13,7 @@ from dkmeans.algorithms.automatic import resolved
 from dkmeans.algorithms.fitting import Fit, fit, fit_tree, takes_long, too_few_rows
 from dkmeans.algorithms.sample_start import SampleStart
 from dkmeans.arrays import Array
-from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.memory.plan import Needs, check_limit
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError, warn
@@ -67,6 +67,7 @@ def _trained(
     needs = needs_of(settings, ks, setup.source)
     try:
         with surveyed(setup, replace(settings, n_clusters=max(ks)), needs, arguments) as found:
+            _check_sparse_sample(found, settings, ks)
             if folder is not None:
                 resume(folder, found, ordered=settings.starts_with("first", *RANDOM))
             warn_of_slow_start(found, max(ks), settings)
@@ -129,6 +130,15 @@ def _warn_of_single_start(settings: Settings) -> None:
             f"n_init= (--n-init) is {settings.n_init}, but this start never varies, so it runs once. "
             "Leave it out, or give init= (--init) a random start, such as k-means++."
         )
+
+
+def _check_sparse_sample(data: Data, settings: Settings, ks: Sequence[int]) -> None:
+    """Refuse a sample of sparse rows that does not fit, now that their length as prepared is known."""
+    source, plan = data.rows.source, data.rows.plan
+    if source.is_sparse:
+        needs = needs_of(settings, ks, replace(source, row_values=max(1.0, data.n_values / data.n_rows)))
+        if needs.sample_bytes > plan.needs.sample_bytes:
+            check_limit(source, replace(plan.needs, sample_bytes=needs.sample_bytes), plan.limit)
 
 
 def _check_given_centers(centers: Array, ks: Sequence[int], source: Source) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from dkmeans.kernels.search.uncompiled import UncompiledSearch
 from dkmeans.kernels.uncompiled import descend, is_without_kernels
 from dkmeans.prepare.blocks import Block
 from dkmeans.prepare.preparation import Preparation
+from dkmeans.prepare.zero_rows import in_portions
+
+_PORTION_BYTES = 1 << 24
 
 _QUICK_WORK = 1 << 20  # multiply-adds, which NumPy does in about the time of a call
 
@@ -116,12 +120,14 @@ class ArrayLabeller:
     @default_floats()
     def labels(self, values: Matrix, first_row: int = 0, part: str = "") -> Array:
         """Return each row's label, and -1 for a skipped one."""
-        return self.labeller.labels(self._prepared(values, first_row, part))
+        return self._of_rows(self.labeller.labels, values, first_row, part)
 
     @default_floats()
     def distances(self, values: Matrix, first_row: int = 0, part: str = "") -> Array:
         """Return each row's distance from each centre."""
-        return self.labeller.all_distances(self._prepared(values, first_row, part))
+        return self._of_rows(self.labeller.all_distances, values, first_row, part)
 
-    def _prepared(self, values: Matrix, first_row: int, part: str) -> Block:
-        return self.preparation.apply(joined([RawBlock(values, places=((0, part),))], 0), first_row)
+    def _of_rows(self, find: Callable[[Block], Array], values: Matrix, first_row: int, part: str) -> Array:
+        raw = joined([RawBlock(values, places=((0, part),))], 0)
+        portions = in_portions(raw, self.preparation, _PORTION_BYTES)
+        return np.concatenate([find(self.preparation.apply(each, first_row)) for each in portions])

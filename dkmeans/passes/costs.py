@@ -30,9 +30,10 @@ def of_fit(ks: Sequence[int], d: int, source: Source, settings: Settings, thresh
     tables = sums + k * (32 * d + 8 * ALL_LIMBS)
     # Lloyd's summaries are the rows that moved, until those outgrow the sums, which a merge holds twice.
     if source.is_sparse:
-        # Three copies of the centres; and by entry the search's table, the sums and their next state.
+        # The start and three more copies of the centres, and the moments of all rows; and by entry the
+        # search's table, the sums and their next state.
         entries = _n_entries(d, source, k)
-        tables = k * (24 * d + 8 * ALL_LIMBS) + _survey_bytes(d, source) + 96 * entries
+        tables = k * (32 * d + 8 * ALL_LIMBS) + 64 * d + _survey_bytes(d, source) + 96 * entries
         if batches and _n_entries(d, source, math.inf) >= 256 * d:  # or else there are no steps
             tables += 48 * k * d
         summaries.append(40 * min(entries, _n_entries(d, source, math.inf) // 4))
@@ -61,7 +62,13 @@ def of_fit(ks: Sequence[int], d: int, source: Source, settings: Settings, thresh
         if not is_small(n_rows, d, thresholds):  # products with a weight that is not whole take longer
             work = max(work, d * d * (4 if has_weights else 1))
     if init == "k-means||":
-        summaries.append(320 * max(ks) * (d + 1))
+        n_candidates = min(10 * max(ks), source.n_rows or 1 << 62)
+        if source.is_sparse:  # the candidates are dense, and are copied as they grow, but their sums are not
+            entries = _n_entries(d, source, n_candidates)
+            tables += 20 * n_candidates * d + 96 * entries
+            summaries.append(40 * entries)
+        else:
+            summaries.append(32 * n_candidates * (d + 1))
     if refine == "thorough":  # a shortlist, which grows to twice its size, and the clusters' moments
         n_listed = 2 * thresholds.n_gathered(max(ks))
         summaries.append(8 * (d + 2) * min(n_listed, source.n_rows or n_listed) + 96 * max(ks) * (d + 1))
@@ -72,7 +79,7 @@ def of_fit(ks: Sequence[int], d: int, source: Source, settings: Settings, thresh
         summaries.append(2 * size * (16 * n_choices + 40) + 16 * ALL_LIMBS * max(ks))
         tables += 32 * size * n_choices
     row_bytes = sum(bounds_bytes(0 if source.is_sparse else n_lower_bounds(k, d)) for k in ks)
-    sample = 8 * (sample_size or 0) * (_row_words(d, source) + 2)
+    sample = 8 * min(sample_size or 0, source.n_rows or 1 << 62) * (_row_words(d, source) + 2)
     return Needs(row_bytes, max(summaries), sample, work, table_bytes=tables, axis_bytes=axis, n_columns=d)
 
 

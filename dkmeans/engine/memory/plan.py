@@ -59,7 +59,7 @@ class MemoryPlan:
     summary_bytes: int  # for one summary
     lent_bytes: int  # of those for summaries, what a growing tree may use as it likes
     needs: Needs
-    in_memory: bool
+    in_memory: bool  # the rows lie there and need no decoding, so a scratch file would save nothing
     any_order: bool  # see `Source`
     is_sparse: bool
     shared: bool = False  # the limit is the worker's own, so fits that run at once in its tasks divide it
@@ -120,7 +120,7 @@ def plan_memory(
         summary_bytes,
         lent_bytes,
         needs,
-        source.in_memory,
+        source.in_memory and not source.chunk_bytes,
         source.any_order,
         source.is_sparse,
     )
@@ -138,6 +138,8 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
     if _AXIS_SUMMARIES * needs.axis_bytes > needed // 2:
         what = f"the principal axes of {needs.prepared_width(source):,} columns"
         other_way = " The start 'otsu-var-part', without refine, needs none."
+    elif 2 * needs.sample_bytes > needed // 2:
+        what, other_way = "the sample of rows", " A smaller sample_size= (--sample-size) takes less."
     elif needs.table_bytes > needed // 2:
         what = "so many clusters"
         if source.is_sparse:

@@ -25,6 +25,7 @@ from dkmeans.kernels.dense_or_sparse import hash_rows
 from dkmeans.kernels.hashing import checksum
 from dkmeans.prepare.blocks import Block
 from dkmeans.prepare.preparation import Preparation
+from dkmeans.prepare.zero_rows import in_portions
 
 
 class Cancelled(DkmeansError):
@@ -61,6 +62,7 @@ class RunCache:
         self.parts: Sequence[Part] | None = None
         self.share = 0.0  # of the process's cache
         self.done = 0.0  # the share of its rows that the current scan has got through
+        self.is_cut = False  # some block is prepared in portions, so passes see more blocks than are held
         self.clear()
 
     def clear(self) -> None:
@@ -143,6 +145,10 @@ class Run:
             if isinstance(raw, Block):
                 yield raw
                 continue
+            if len(portions := self._portions(raw)) > 1:
+                cache.is_cut = True
+                yield from (self._preparation.apply(each, self.first_row) for each in portions)
+                continue
             block = self._preparation.apply(raw, self.first_row)
             is_copy = at in cache.lent and not _share_values(block.x, raw.values)
             growth = block.nbytes - raw.nbytes + (cache.lent[at] if is_copy else 0)
@@ -159,7 +165,7 @@ class Run:
         for held in self._held():
             raw = held.read(self.scratch) if isinstance(held, Spilled) else held
             assert isinstance(raw, RawBlock)
-            yield raw
+            yield from self._portions(raw)
 
     @property
     def is_resident(self) -> bool:
@@ -176,12 +182,13 @@ class Run:
 
     @property
     def n_blocks(self) -> int | None:
-        """The number of blocks, or None unless they are cached, in memory or in the scratch file."""
-        return None if self._cache.blocks is None else len(self._cache.blocks)
+        """The number of blocks, or None unless they are cached as such, in memory or in the scratch file."""
+        return None if self._cache.blocks is None or self._cache.is_cut else len(self._cache.blocks)
 
     def keeps(self, at: int) -> bool:
         """Tell whether this block stays in memory as it was prepared."""
-        return self._cache.blocks is not None and isinstance(self._cache.blocks[at], Block)
+        blocks = self._cache.blocks
+        return blocks is not None and not self._cache.is_cut and isinstance(blocks[at], Block)
 
     @property
     def block_rows(self) -> int:
@@ -217,6 +224,9 @@ class Run:
         if n_bytes <= self.room:
             self.take_out(kind, n_bytes)
             self._cache.remembered[kind] = value, n_bytes
+
+    def _portions(self, raw: RawBlock) -> list[RawBlock]:
+        return in_portions(raw, self._preparation, self._plan.read.buffer_bytes)
 
     def _held(self) -> Iterator[Block | RawBlock | Spilled]:
         self.scanned = 1.0

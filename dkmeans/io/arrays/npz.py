@@ -162,7 +162,8 @@ def _reader(location: Location, arrays: dict[str, Node], paths: tuple[str, ...],
     } & members.keys():
         request.refuse(["variable"], "a sparse matrix")  # as scipy.sparse.save_npz writes it
         kind, shape = (members[name][whole(members[name].shape)] for name in ("format", "shape"))
-        if (matrix := in_store(location.name, str(kind.astype(str)), shape, members)) is None:
+        variables = {name: node.variable for name, node in arrays.items()}
+        if (matrix := in_store(location.name, str(kind.astype(str)), shape, variables)) is None:
             raise sparse_error(location.name)
         return open_array(location.name, Variable(matrix), request.feature_dim, paths=paths)
     return open_tree(location.name, arrays, {"": {}}, request, paths)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.csr import Csr
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.variables import Stored
+from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.reader import is_instance
 from dkmeans.io.values import plain_dtype
 
@@ -36,6 +37,7 @@ class SparseMatrix:
     major: Any = field(repr=False)  # these three are NumPy arrays or `Stored`
     minor: Any = field(repr=False)
     values: Any = field(repr=False)
+    chunk_bytes: int = 0  # of the largest chunk of those
     ndim = 2
 
     def __post_init__(self) -> None:
@@ -61,11 +63,18 @@ class SparseMatrix:
     def transpose(self, _: Any) -> SparseMatrix:
         return replace(self, shape=self.shape[::-1], by_row=not self.by_row)
 
-    def blocks(self, rows: range, most_rows: int, most_entries: int) -> Iterator[Csr]:
-        """Yield these rows, in blocks that are within both limits or have one row."""
-        if not self.is_csr:
-            yield from self.as_csr(rows).blocks(range(len(rows)), most_rows, most_entries)
-            return
+    def blocks(
+        self, rows: range, most_rows: int, most_entries: int, most_sorted: int = sys.maxsize
+    ) -> Iterator[Csr]:
+        """Yield these rows, in blocks that are within both limits or have one row.
+
+        Unless it is CSR, the rows are sorted out of the matrix up to `most_sorted` entries at a time.
+        """
+        while rows and not self.is_csr:
+            some = self.as_csr(rows[:most_sorted], most_sorted)
+            yield from some.blocks(range(n_rows := some.shape[0]), most_rows, most_entries)
+            rows = rows[n_rows:]
+            del some  # before the next is made
         for first in range(rows.start, rows.stop, most_rows):
             starts = self._starts(first, min(first + most_rows, rows.stop))
             while len(starts) > 1:
@@ -79,9 +88,30 @@ class SparseMatrix:
                 yield Csr.of_entries(major, minor, values, (n, self.shape[1]))
                 starts = starts[n:]
 
-    def as_csr(self, rows: range) -> SparseMatrix:
-        """Load these rows as a CSR matrix in memory. Entries at the same position keep their order."""
-        found = [(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, self.dtype))]
+    def as_csr(self, rows: range, most_entries: int = sys.maxsize) -> SparseMatrix:
+        """Load these rows as a CSR matrix in memory. Entries at the same position keep their order.
+
+        Where they have over `most_entries`, it holds only the first rows, and at least one.
+        """
+        n_rows, n_found, row_type = len(rows), 0, np.min_scalar_type(len(rows))
+        found = [[np.empty(0, dtype)] for dtype in (row_type, np.int32, self.dtype)]
+        for own, down, across in self._positions():
+            if (kept := (down >= rows.start) & (down < rows.start + n_rows)).any():
+                new = down[kept] - rows.start, across[kept], self.values[own][kept]
+                for arrays, each in zip(found, new, strict=True):
+                    arrays.append(each.astype(arrays[0].dtype, copy=False))
+                n_found += len(new[0])
+            if n_found > most_entries and n_rows > 1:
+                n_rows, n_found = _drop_last_rows(found, 3 * most_entries // 4)
+        down, across, values = (np.concatenate(found.pop(0)) for _ in range(3))  # each frees its pieces
+        starts = np.append(0, np.bincount(down, None, n_rows).cumsum())
+        order = np.argsort(down, kind="stable")
+        del down
+        across = across[order]
+        return SparseMatrix(self.name, (n_rows, self.shape[1]), True, True, starts, across, values[order])
+
+    def _positions(self) -> Iterator[tuple[tuple[slice], Array, Array]]:
+        """Yield all entries, some at a time: their place in the arrays, their rows and their columns."""
         starts = (
             self._starts(0, self.major.shape[0] - 1) if self.is_compressed else np.array([0, self.n_entries])
         )
@@ -89,21 +119,13 @@ class SparseMatrix:
             own = (slice(first, stop := min(first + _ENTRIES_AT_ONCE, int(starts[-1]))),)
             minor = self._read(self.minor, own, self.by_row)
             if self.is_compressed:
-                major = np.repeat(np.arange(len(starts) - 1), np.diff(starts.clip(first, stop)))
+                low, high = starts.searchsorted([first, stop - 1], "right")
+                major = np.repeat(
+                    np.arange(low - 1, high), np.diff(starts[low - 1 : high + 1].clip(first, stop))
+                )
             else:
                 major = self._read(self.major, own, not self.by_row)
-            down, across = (major, minor) if self.by_row else (minor, major)
-            if (kept := (down >= rows.start) & (down < rows.stop)).any():
-                found.append((down[kept] - rows.start, across[kept].astype(np.int32), self.values[own][kept]))
-        down, across, values = map(np.concatenate, zip(*found, strict=True))
-        found.clear()
-        order, starts = (
-            np.argsort(down, kind="stable"),
-            np.append(0, np.bincount(down, None, len(rows)).cumsum()),
-        )
-        return SparseMatrix(
-            self.name, (len(rows), self.shape[1]), True, True, starts, across[order], values[order]
-        )
+            yield (own, major, minor) if self.by_row else (own, minor, major)
 
     def _starts(self, first: int, stop: int) -> Array:
         starts = self.major[(slice(first, stop + 1),)].astype(np.int64)
@@ -121,6 +143,19 @@ class SparseMatrix:
 
     def _damaged(self, why: str) -> InputError:
         return InputError(f"{self.name} is no valid sparse matrix: {why}. Build or store it again.")
+
+
+def _drop_last_rows(found: list[list[Array]], n_entries: int) -> tuple[int, int]:
+    """Keep the first rows that have up to so many entries, or one. Returns their number, and their entries'.
+
+    `found` has the entries' rows, columns and values, each in pieces.
+    """
+    (down := np.concatenate(found[0])).partition(n_entries)
+    n_rows = max(1, int(down[n_entries]))
+    for at, kept in enumerate([each < n_rows for each in found[0]]):
+        for arrays in found:
+            arrays[at] = arrays[at][kept]
+    return n_rows, sum(map(len, found[0]))
 
 
 def is_sparse(array: Any) -> bool:
@@ -147,23 +182,24 @@ def in_memory(matrix: Any, name: str) -> SparseMatrix:
     return SparseMatrix(name, matrix.shape, matrix.format == "csr", True, *arrays)
 
 
-def in_store(name: str, kind: str, shape: Any, members: Mapping[str, Stored]) -> SparseMatrix | None:
+def in_store(name: str, kind: str, shape: Any, variables: Mapping[str, Variable]) -> SparseMatrix | None:
     """Wrap the stored arrays of a sparse matrix, or return None if its format is not one that is read.
 
     `kind` begins with SciPy's name of the format.
     """
     if np.shape(shape) != (2,) or np.asarray(shape).dtype.kind not in "iu" or min(shape) < 0:
         return None
-    members, sizes = dict(members), (int(shape[0]), int(shape[1]))
+    members, sizes = {key: each.data for key, each in variables.items()}, (int(shape[0]), int(shape[1]))
     if (coords := members.get("coords")) and coords.shape[:-1] == (2,):
         for axis, each in enumerate(("row", "col")):
             members[each] = Stored(coords.shape[1:], coords.dtype, _CoordsRow(coords, axis))
     wanted = ("row", "col", "data") if kind[:3] == "coo" else ("indptr", "indices", "data")
     if kind[:3] not in ("csr", "csc", "coo") or not members.keys() >= set(wanted):
         return None
-    return SparseMatrix(
-        name, sizes, kind[:3] != "csc", kind[:3] != "coo", *(members[each].fetching() for each in wanted)
-    )
+    major, minor, values = (members[each].fetching() for each in wanted)
+    chunked = (each for key, each in variables.items() if key in (*wanted, "coords") and each.chunk_starts)
+    chunk_bytes = max((each.chunk_bytes for each in chunked), default=0)
+    return SparseMatrix(name, sizes, kind[:3] != "csc", kind[:3] != "coo", major, minor, values, chunk_bytes)
 
 
 @dataclass(frozen=True)

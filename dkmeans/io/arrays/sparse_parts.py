@@ -22,8 +22,12 @@ from dkmeans.io.source import Deferred, Part, RawBlock, ReadPlan
 from dkmeans.io.values import make_block, nodata_to_nan
 
 _GUESSED_ROW_VALUES = 128  # of a Dask array, which does not tell
-_SORTED_ENTRIES, _MOST_SORTED_PARTS = 1 << 21, 64  # each part of a CSC or COO file looks at all entries
-_SORTING_BYTES = 24  # for an entry; the plan allows twice a chunk
+_SORTED_ENTRIES, _MOST_SORTS = (
+    1 << 21,
+    64,
+)  # each sort of a CSC or COO matrix looks at all entries
+_SORTING_BYTES = 28  # for an entry
+_SORTED_AT_ONCE = 1 << 19  # entries of a matrix in memory that are too few to plan for
 
 
 def row_values(data: Any) -> float | None:
@@ -44,6 +48,7 @@ class SparsePart:
     variables: Variables
     selection: Selection
     rows: range
+    sorting_bytes: int = 0  # that the plan allows, beside its buffer, for sorting a CSC or COO matrix by row
 
     @property
     def n_rows(self) -> int:
@@ -58,7 +63,8 @@ class SparsePart:
         most_entries = int(
             plan.block_rows * (selection.row_values or row_values(self.variables[0].data) or 1)
         )
-        for x in self.variables[0].data.blocks(self.rows, plan.block_rows, most_entries):
+        most_sorted = max(_SORTED_AT_ONCE, (self.sorting_bytes + plan.buffer_bytes) // _SORTING_BYTES)
+        for x in self.variables[0].data.blocks(self.rows, plan.block_rows, most_entries, most_sorted):
             plan.check_cancelled()
             rows, kept = slice(first, first := first + len(x)), None
             if selection.keep:
@@ -88,21 +94,23 @@ class SparsePart:
 
 def sparse_parts(name: str, variables: Variables, selection: Selection, n_parts: int) -> Parts:
     """Cut the sparse matrix in `variables[0]` into parts."""
-    matrix, chunk_bytes = variables[0].data, 0
+    matrix, sorting_bytes = variables[0].data, 0
     if not isinstance(matrix, SparseMatrix):
         return Parts(_deferred(variables, selection))
     n_rows, n_bytes = matrix.shape[0], VALUE_BYTES * matrix.n_entries + 8 * matrix.shape[0]
+    if variables[0].in_memory and not matrix.is_csr and matrix.n_entries <= _SORTED_AT_ONCE:
+        variables = {**variables, 0: replace(variables[0], data=(matrix := matrix.as_csr(range(n_rows))))}
+    n_sorts = min(max(1, matrix.n_entries // _SORTED_ENTRIES), _MOST_SORTS)
     if variables[0].in_memory:
         ranges = memory_ranges(n_rows, n_bytes, n_parts)
-        if not matrix.is_csr:
-            variables = {**variables, 0: replace(variables[0], data=matrix.as_csr(range(n_rows)))}
     elif matrix.is_csr:
         ranges = even_ranges(n_rows, round(n_bytes / stored_part_bytes(n_bytes, n_parts)))
     else:
-        wanted = max(min(n_parts, n_bytes >> 20), matrix.n_entries // _SORTED_ENTRIES)
-        ranges = even_ranges(n_rows, min(wanted, _MOST_SORTED_PARTS))
-        chunk_bytes = _SORTING_BYTES * matrix.n_entries // len(ranges)
-    return Parts(tuple(SparsePart(name, variables, selection, range(*pair)) for pair in ranges), chunk_bytes)
+        ranges = even_ranges(n_rows, max(min(n_parts, n_bytes >> 20, _MOST_SORTS), n_sorts))
+    if not matrix.is_csr:  # rows that have more than their share of the entries take several sorts
+        sorting_bytes = _SORTING_BYTES * matrix.n_entries // max(n_sorts, len(ranges))
+    parts = (SparsePart(name, variables, selection, range(*pair), sorting_bytes) for pair in ranges)
+    return Parts(tuple(parts), matrix.chunk_bytes + sorting_bytes)
 
 
 def _deferred(variables: Variables, selection: Selection) -> tuple[Deferred, ...]:

@@ -131,7 +131,7 @@ def _is_sparse(path: str, attributes: Attributes, arrays: Mapping[str, Node]) ->
 
 def _matrix(name: str, path: str, attributes: Attributes, arrays: Mapping[str, Node]) -> Node | None:
     own = {
-        key.rpartition("/")[2]: node.variable.data
+        key.rpartition("/")[2]: node.variable
         for key, node in arrays.items()
         if key.rpartition("/")[0] == path
     }

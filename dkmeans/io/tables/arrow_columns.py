@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dkmeans.csr import Csr, Matrix, dense
+from dkmeans.csr import Csr, Matrix, dense, slices_within
 from dkmeans.errors import InputError
 from dkmeans.io.columns import NO_VALUES, Field, Pick, Selection
 from dkmeans.io.source import RawBlock
@@ -19,6 +19,8 @@ from dkmeans.io.text_numbers import parse_cells
 from dkmeans.io.values import dtype_with_nan, make_block, nodata_to_nan
 
 Where = Callable[[int], str]  # names a block's row in a message
+
+SPARSE_BATCH_ROWS = 1024  # that are decoded at a time, as nothing tells beforehand how long they are
 
 _SPARK_VECTOR = ["type", "size", "indices", "values"]
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
@@ -127,6 +129,30 @@ def arrow_block(
         return nodata_to_nan(dense(found), selection.nodata)
 
     return make_block(selection, n_rows, read, kept_table(selection, schema, column, where))
+
+
+def row_blocks(
+    selection: Selection, column: Callable[[Pick], Any], rows: range, most_rows: int
+) -> Iterator[range]:
+    """Cut some rows of the columns into blocks of up to `most_rows`, or fewer where sparse rows are long.
+
+    `column` gives the whole array of a pick, or None. A null vector is long: all its values are missing.
+    """
+    picks = selection.features if selection.row_values else ()
+    arrays = [(pick, column(pick)) for pick in picks if pick.width]
+    for first in range(0, len(rows), most_rows):
+        some = rows[first : first + most_rows]
+        if not arrays:
+            yield some
+            continue
+        sizes = np.zeros(len(some), np.int64)
+        for pick, array in arrays:
+            if not _is_spark_vector(getattr(array, "type", pa.null())):
+                sizes += pick.n_columns
+            else:
+                values = pc.struct_field(array[some.start : some.stop], "values")
+                sizes += pc.list_value_length(values).fill_null(pick.width).to_numpy()
+        yield from (some[each] for each in slices_within(sizes, most_rows * (selection.row_values or 1)))
 
 
 def rows_where(array: pa.Array, mask: NDArray[np.bool_]) -> pa.Array:

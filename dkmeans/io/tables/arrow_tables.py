@@ -13,7 +13,15 @@ from numpy.typing import NDArray
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.reader import Parts, memory_ranges
 from dkmeans.io.source import RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import Where, arrow_block, describe, kept_schema, rows_of, rows_where
+from dkmeans.io.tables.arrow_columns import (
+    Where,
+    arrow_block,
+    describe,
+    kept_schema,
+    row_blocks,
+    rows_of,
+    rows_where,
+)
 from dkmeans.io.tables.class_labels import with_class_labels
 from dkmeans.io.tables.pandas_index import RangeIndex, without_index
 
@@ -68,7 +76,10 @@ class TablePart:
 
     def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
         for start in range(0, self.n_rows, plan.block_rows):
-            yield self[start : start + plan.block_rows]._block(rows_of(self.table_name, self.rows[start]))
+            some = self[start : start + plan.block_rows]
+            for rows in row_blocks(self.selection, some._column, range(some.n_rows), plan.block_rows):
+                own = some if len(rows) == some.n_rows else some[rows.start : rows.stop]
+                yield own._block(rows_of(self.table_name, own.rows[0]))
 
     def _block(self, where: Where) -> RawBlock:
         return arrow_block(self.selection, self.kept_schema, self.n_rows, self._column, where)

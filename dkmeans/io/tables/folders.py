@@ -20,7 +20,7 @@ from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import Location
 from dkmeans.io.locations.waiting import side_by_side
 from dkmeans.io.reader import Request
-from dkmeans.io.source import Grid, RawBlock
+from dkmeans.io.source import Grid, RawBlock, ReadPlan
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -251,6 +251,15 @@ def file_block(
 
     block = arrow_block(selection, None, len(rows), numbers, where)
     return replace(block, kept=kept_table(selection, schema, column, where))
+
+
+def file_blocks(
+    selection: Selection, columns: Mapping[str, pa.Array], rows: range, plan: ReadPlan
+) -> Iterable[range]:
+    """Cut some rows of the columns that were read from a file into those of each block."""
+    from dkmeans.io.tables.arrow_columns import row_blocks
+
+    return row_blocks(selection, lambda pick: columns.get(pick.name), rows, plan.block_rows)
 
 
 def with_index(

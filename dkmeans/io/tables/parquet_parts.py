@@ -18,8 +18,8 @@ from dkmeans.io.locations.location import reading
 from dkmeans.io.locations.read_ahead import Span, fetched, in_steps
 from dkmeans.io.scratch import Scratch
 from dkmeans.io.source import RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import rows_of
-from dkmeans.io.tables.folders import TableFile, file_block, with_index
+from dkmeans.io.tables.arrow_columns import SPARSE_BATCH_ROWS, rows_of
+from dkmeans.io.tables.folders import TableFile, file_block, file_blocks, with_index
 from dkmeans.io.tables.logged_columns import viewed_as_logged
 from dkmeans.io.tables.parquet_layout import Layout, open_parquet
 
@@ -74,7 +74,8 @@ class ParquetPart:
                 plan.check_cancelled()
                 if rows := range(max(self.start - row, 0), min(self.stop - row, n_rows)):
                     columns = with_index(self.file, self.selection, columns, self.first_row + row, n_rows)
-                    yield from self._current(columns, rows, self.first_row + row + rows.start)
+                    for some in file_blocks(self.selection, columns, rows, plan):
+                        yield from self._current(columns, some, self.first_row + row + some.start)
                 row += n_rows
                 if row >= self.stop:
                     return
@@ -119,6 +120,7 @@ class ParquetPart:
     ) -> Iterator[tuple[int, Columns]]:
         block_bytes = min(plan.buffer_bytes // _DECODING_FACTOR, _BLOCK_BYTES)
         block_rows = max(1, min(plan.block_rows, block_bytes // self.row_bytes))
+        block_rows = min(block_rows, SPARSE_BATCH_ROWS) if self.selection.row_values else block_rows
         budget = max(plan.buffer_bytes // 2, _SMALLEST_BUDGET)
         group_rows = [parquet.metadata.row_group(group).num_rows for group in groups]
         # An open column is held both compressed and decoded.

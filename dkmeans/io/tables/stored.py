@@ -18,7 +18,7 @@ from dkmeans.io.locations.location import reading
 from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Parts, Request, stored_part_bytes
 from dkmeans.io.source import Part, RawBlock, ReadPlan
-from dkmeans.io.tables.arrow_columns import describe, kept_schema, kept_type, rows_of
+from dkmeans.io.tables.arrow_columns import SPARSE_BATCH_ROWS, describe, kept_schema, kept_type, rows_of
 from dkmeans.io.tables.class_labels import with_class_labels
 from dkmeans.io.tables.folders import (
     FilesReader,
@@ -26,6 +26,7 @@ from dkmeans.io.tables.folders import (
     check_present,
     each_file,
     file_block,
+    file_blocks,
     shared_fields,
     with_index,
 )
@@ -205,16 +206,15 @@ class BatchesPart:
         most_rows = max(
             1, min(plan.block_rows, min(plan.buffer_bytes // 4, _BATCH_BYTES) // self.wanted.row_bytes)
         )
+        most_rows = min(most_rows, SPARSE_BATCH_ROWS) if selection.row_values else most_rows
         with reading(self.file.location):
             for batch in self.batches(self.stored, self.rows, replace(plan, block_rows=most_rows)):
                 plan.check_cancelled()
                 columns = {name: batch.column(name) for name in self.stored}
                 columns = with_index(self.file, selection, columns, row, len(batch))
-                for start in range(0, len(batch), plan.block_rows):
-                    rows = range(start, min(start + plan.block_rows, len(batch)))
-                    yield file_block(
-                        self.file, selection, schema, columns, rows, rows_of(self.name, row + start)
-                    )
+                for rows in file_blocks(selection, columns, range(len(batch)), plan):
+                    where = rows_of(self.name, row + rows.start)
+                    yield file_block(self.file, selection, schema, columns, rows, where)
                 row += len(batch)
         if row != self.rows.stop:
             raise ReadError(
