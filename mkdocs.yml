@@ -62,6 +62,7 @@ nav:
   - Reference:
       - reference/api.md
       - reference/estimators.md
+      - reference/preparation.md
       - reference/command-line.md
       - reference/inputs.md
       - reference/paths.md

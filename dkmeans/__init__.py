@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dkmeans.io.progress import ProgressEvent
     from dkmeans.model.named_tree import Split as Split
     from dkmeans.model.recipe import Recipe as Recipe
+    from dkmeans.prepare.request import Prepare
 
 __all__ = [
     "ClusterError",
@@ -31,6 +32,7 @@ __all__ = [
     "InputError",
     "KMeans",
     "MiniBatchKMeans",
+    "Prepare",
     "ProgressEvent",
     "Silhouette",
     "Study",
@@ -61,6 +63,7 @@ _HOMES = {
     "estimators.tree": ("Tree",),
     "model.named_tree": ("Split",),  # pickles name these two
     "model.recipe": ("Recipe",),
+    "prepare.request": ("Prepare",),
 }
 
 

@@ -16,6 +16,12 @@ from dkmeans.passes.thresholds import Thresholds
 MOST_PCA_COLUMNS = 4096  # a covariance of so many takes 134 MB; wider rows are split along their columns
 N_BLIND_STARTS = 10  # as in scikit-learn, for the random starts that pay no heed to distances
 
+# Categories
+
+MOST_LEVELS = 50_000  # that are counted, each in memory. Postal codes have fewer, and most ids more
+RARE_ONE_IN = 1000  # a level with less of the weight could not shape a cluster, so it gets no column
+MOST_LEVEL_COLUMNS = 100  # of one category, as each makes every row wider
+
 # Lloyd's iterations
 
 SAME_DIRECTION = 2.0**-80  # unit rows as close as this, squared, differ by rounding alone

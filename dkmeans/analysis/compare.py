@@ -122,6 +122,8 @@ def compare(
     ):
         raise InputError("methods= (--methods) is empty. Name at least one initialiser.")
     runs, bins = whole_number("runs", runs, 1), [whole_number("bins", n, 2, MAX_BINS) for n in bins]
+    if arguments.get("prepare") is not None:
+        raise InputError("compare does not take prepare=. Use scale= and missing=, or sweep.")
     with threads_from(arguments):
         sets = _named_sets(data)
         jobs = []

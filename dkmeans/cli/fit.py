@@ -10,7 +10,8 @@ import click
 
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
-from dkmeans.cli.outputs import Writers, check_added_columns, check_model_size, check_outputs
+from dkmeans.cli.outputs import Writers, check_added_columns, check_model_size, check_outputs, open_clusters
+from dkmeans.cli.preparing import PREPARE
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import estimator_arguments
 
@@ -31,6 +32,7 @@ _N_TYPICAL = 5  # rows of each cluster in the report
 @click.option("--report", metavar="FILE", help="Write a self-contained HTML page with pictures.")
 @options.keep("Columns to carry over to the labels and clusters, and to show of typical rows in the report.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@PREPARE
 @options.FITTING
 @CLUSTER
 @reported
@@ -49,7 +51,8 @@ def fit(path: str, **given: Any) -> None:
     from dkmeans.model.settings import ALGORITHMS
 
     dataset = options.open_input(path, given)
-    if meant := [name for name in given["keep"] or () if name in dataset.left_out]:  # needs no warning
+    kept = set(given["keep"] or ()) - {*(given["categories"] or ()), *(given["dates"] or ())}
+    if not given.get("prepare") and (meant := kept & dataset.left_out.keys()):  # needs no warning
         dataset = open_dataset(dataset, exclude=meant)
     arguments = {"n_clusters": given["n_clusters"]} | estimator_arguments(given, dataset)
     check_model_size(dataset, given, arguments)
@@ -68,6 +71,8 @@ def fit(path: str, **given: Any) -> None:
                         model.centers, model.column_names, out, dataset._options_for(out), given["overwrite"]
                     )
                 report = Report.of(model, data) if given["report"] else None
+            if given["features"] and arguments["prepare"]:  # only now are the model's columns known
+                writers = writers._replace(clusters=open_clusters(dataset, given, (), model.preparation))
             _write_rest(model, dataset, report, writers, given)
     except KeyboardInterrupt as interrupt:
         if model is not None and given["checkpoint"]:  # some outputs may be there already
@@ -90,7 +95,7 @@ def as_object(model: Model) -> dict[str, Any]:
         "converged": solution.converged,
         "n_passes": model.n_passes,
         "fingerprint": model.fingerprint,
-        "columns": model.preparation.columns,
+        "columns": model.preparation.columns and model.column_names,
         "counts": solution.counts.tolist(),
         "weights": solution.weights.tolist(),
         "centers": model.centers.tolist(),

@@ -62,13 +62,14 @@ def _none_as_word(_: click.Context, __: click.Parameter, value: str | None) -> s
     return None if value == "none" else value
 
 
-def _listed(name: str, help: str) -> click.Option:
+def listed(name: str, help: str) -> click.Option:
+    """Make an option that takes a list of names."""
     return flag(name, help=help, multiple=True, callback=names, metavar="A,B")
 
 
 def scale(default: str) -> Group:
     """Make the flag `--scale` with this default."""
-    choices = click.Choice(["none", "minmax", "zscore"])
+    choices = click.Choice(["none", "minmax", "zscore", "robust"])
     return Group(
         flag("--scale", type=choices, default=default, callback=_none_as_word, help="Scale each column.")
     )
@@ -90,12 +91,12 @@ def missing(default: str | None) -> Group:
 
 def keep(help: str) -> Group:
     """Make the flag `--keep` with this help."""
-    return Group(_listed("--keep", help))
+    return Group(listed("--keep", help))
 
 
 DATA = Group(
-    _listed("--columns", "The columns to use. [default: all numeric ones]"),
-    _listed("--exclude", "Columns to leave out."),
+    listed("--columns", "The columns to use. [default: all numeric ones]"),
+    listed("--exclude", "Columns to leave out."),
     flag(
         "--filter",
         "filters",
@@ -104,7 +105,7 @@ DATA = Group(
         help='Use only the rows of a table that pass, such as "day>=3" or "origin in EWR,JFK". Repeat it for '
         "conditions that must all hold.",
     ),
-    _listed(
+    listed(
         "--variable", "The array of a Zarr, HDF5, netCDF or .npz file, or several that are one feature each."
     ),
     flag(
@@ -218,6 +219,9 @@ def open_input(path: str, given: Mapping[str, Any]) -> Dataset:
     options = DATA.values(given)
     if options["variable"] and len(options["variable"]) == 1:
         (options["variable"],) = options["variable"]
+    if options["columns"]:  # these need not be numeric, and the fit adds them
+        converted = {*(given.get("categories") or ()), *(given.get("dates") or ())}
+        options["columns"] = [name for name in options["columns"] if name not in converted]
     options["filters"] = list(map(parse_flag, options["filters"]))
     return open_dataset(path, **options | {"nodata": options["nodata"] or None})
 

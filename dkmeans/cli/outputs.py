@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 if TYPE_CHECKING:
+    from dkmeans.io.columns import Pick
     from dkmeans.io.dataset import Dataset
     from dkmeans.io.outputs.clusters.writer import ClusterWriter
     from dkmeans.io.outputs.labels.writer import Writer
@@ -62,16 +63,31 @@ def check_outputs(
     if "labels" in paths:
         labels = open_writer(paths["labels"], dataset, distance=given["distance"], **common)
     if "clusters" in paths:
-        from dkmeans.io.outputs.clusters.writer import open_cluster_writer
-
-        columns, keys = (saved.columns, saved.keys) if saved else (None, None)
-        features = (
-            dataset._select(columns, given.get("weights"), (), keys).features if given["features"] else ()
-        )
-        clusters = open_cluster_writer(paths["clusters"], dataset, features=features, **common)
+        clusters = open_clusters(dataset, given, read, saved)
     if "report" in paths:
         dataset._select(None, None, common["keep"])
     return Writers(labels, clusters)
+
+
+def open_clusters(
+    dataset: Dataset, given: Mapping[str, Any], read: Sequence[str], saved: Preparation | None
+) -> ClusterWriter:
+    """Check that `--clusters` can be written, and return its writer. The rest is as in `check_outputs`."""
+    from dkmeans.io.outputs.clusters.writer import open_cluster_writer
+    from dkmeans.prepare.preparation import Preparation
+
+    keep: Sequence[str] = given.get("keep") or ()
+    features: Sequence[Pick] = ()
+    if given["features"]:
+        keep, features = (saved or Preparation()).as_stored(dataset, keep, given.get("weights"))
+    return open_cluster_writer(
+        given["clusters"],
+        dataset,
+        keep=keep,
+        features=features,
+        overwrite=given["overwrite"],
+        other_inputs=read,
+    )
 
 
 def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:

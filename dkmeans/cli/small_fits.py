@@ -22,6 +22,7 @@ from dkmeans.estimators.divisive import DivisiveClustering
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.minibatch import MiniBatchKMeans
 from dkmeans.kernels.parallel.team import Team, share
+from dkmeans.prepare.request import Prepare
 
 
 def _rows(n_rows: int, n_columns: int, dtype: Any) -> Array:
@@ -77,6 +78,12 @@ def _sparse_rows() -> None:
     MiniBatchKMeans(40, max_iter=2, progress=False).fit(csr_array(np.where(x > 1.35, x, 0)))
 
 
+def _preparation() -> None:
+    x = _rows(400, 3, np.float64).round()
+    x[0, 0] = np.nan
+    _use(KMeans(3, init="first", max_iter=1, prepare=Prepare(fill="median", categories=[2])), x)
+
+
 def _threads() -> None:
     with closing(Team(2, n_cores=1)) as team, team.led():
         share(abs, range(2))
@@ -93,6 +100,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "trees, float32": partial(_trees, np.float32),
     "mini-batches, float32": partial(_batches, np.float32),
     "balance and refinement, float32": partial(_balance_and_refinement, np.float32),
+    "preparation": _preparation,
     "threads": _threads,
 }
 

@@ -10,6 +10,7 @@ import click
 from click.core import ParameterSource
 
 from dkmeans.cli.options import START, fit_arguments
+from dkmeans.cli.preparing import prepare_from
 
 if TYPE_CHECKING:
     from dkmeans.io.dataset import Dataset
@@ -20,11 +21,14 @@ _LLOYDS_OWN = ("tol", "refine", "thorough")
 
 def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str, Any]:
     """Return the estimator's arguments, except for K. `--init` names a method or a file of centres."""
+    import pandas as pd
+
     from dkmeans.estimators.starts import read_centers
     from dkmeans.io.dataset import open_dataset
     from dkmeans.io.outputs.centers import saved_table
 
     arguments, context = fit_arguments(given) | START.values(given), click.get_current_context()
+    arguments["prepare"] = prepare_from(given)
     if arguments["algorithm"] == "minibatch":
         typed = {name for name in given if context.get_parameter_source(name) != ParameterSource.DEFAULT}
         if refused := [name.replace("_", "-") for name in _LLOYDS_OWN if name in typed]:
@@ -36,5 +40,10 @@ def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str,
         features = [name for name in names if name != given["weights"]]
         saved = saved_table(path, features, options) if features else None
         centers = open_dataset(path, storage_options=options) if saved is None else saved
-        arguments["init"] = read_centers(centers, dataset, given["weights"])
+        if arguments["prepare"] is None:
+            arguments["init"] = read_centers(centers, features)
+        else:  # the fit matches the columns, once it knows the levels
+            own = open_dataset(centers).columns
+            values = read_centers(centers, None)
+            arguments["init"] = pd.DataFrame(values, columns=list(own)) if own else values
     return arguments

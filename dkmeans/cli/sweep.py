@@ -9,6 +9,7 @@ import click
 from dkmeans.cli import options
 from dkmeans.cli.connecting import CLUSTER, connected
 from dkmeans.cli.outputs import check_model_size, check_outputs
+from dkmeans.cli.preparing import PREPARE
 from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import estimator_arguments
 
@@ -44,6 +45,7 @@ def _ks(_: click.Context, __: click.Parameter, text: str) -> list[int]:
 )
 @click.option("--model", metavar="FILE", help="Save the model of the suggested K.")
 @click.option("--csv", metavar="FILE", help="Write the table as CSV.")
+@PREPARE
 @options.FITTING
 @CLUSTER
 @reported

@@ -30,7 +30,7 @@ class RunTable:
 
         On a cluster, `holders` has the keys of persisted chunks, and the worker of each if it is known.
         """
-        self.name, self._row_bytes = source.name, 8 * (source.row_values or source.n_features)
+        self.name, self._row_bytes = source.name, 8 * (source.row_values or source.n_features or 1)
         self.is_deferred = any(isinstance(part, Deferred) for part in source.parts)
         self._holders = holders or {}
         total = sum(part.n_bytes + 1 for part in source.parts)

@@ -11,6 +11,7 @@ from dkmeans.engine.cluster.directory import Worker, WorkerDirectory, own_worker
 from dkmeans.engine.graphs import chunks_of
 from dkmeans.engine.memory.plan import MemoryPlan, Needs, least_limit, plan_memory
 from dkmeans.errors import InputError
+from dkmeans.io.conversion.parts import NO_CONVERSION, Conversion
 from dkmeans.io.dataset import Dataset
 from dkmeans.io.graphs.scheduling import active_client, local_threads
 from dkmeans.io.persist.reader import client_for
@@ -43,7 +44,9 @@ class ScanSetup:
     directory: WorkerDirectory | None  # None for this process
 
     @staticmethod
-    def of(dataset: Dataset, n_clusters: int, **selection: Any) -> ScanSetup:
+    def of(
+        dataset: Dataset, n_clusters: int, conversion: Conversion = NO_CONVERSION, **selection: Any
+    ) -> ScanSetup:
         """Choose between this process and a cluster, and open the source in enough parts for it.
 
         `selection` goes to the data set: the features, weights and columns to keep.
@@ -54,7 +57,7 @@ class ScanSetup:
             n_runs = _RUNS_PER_THREAD * max(2, sum(worker.threads for worker in directory.workers().values()))
         else:
             n_runs = _local_runs(dataset, n_clusters)
-        source = dataset._source(n_parts=n_runs, **selection)
+        source = conversion.source(dataset, n_parts=n_runs, **selection)
         chunks = chunks_of(source.parts[:1])
         if directory is None and chunks and (client := active_client(*chunks)):  # they are persisted there
             directory = WorkerDirectory(client)

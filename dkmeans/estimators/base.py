@@ -34,11 +34,12 @@ from dkmeans.model.fitted import Model
 from dkmeans.model.pickles import pack_model, unpack_model
 from dkmeans.model.settings import MISSING, choice
 from dkmeans.passes.results.scores import inertia
+from dkmeans.prepare.request import checked_prepare
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_NOT_PICKLED = ("cluster_centers_", "tree_", "recipe_", "_make_labels", "_is_mapped", "_inputs")
+_NOT_PICKLED = ("cluster_centers_", "tree_", "recipe_", "prepare_", "_make_labels", "_is_mapped", "_inputs")
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -46,6 +47,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     _estimator: ClassVar[str]  # as `Settings` names it
     missing: str
+    prepare: Any
     _model: Model
     _labels: Any = None
     _make_labels: Callable[[], Any] | None = None  # if the rows are not in memory
@@ -146,7 +148,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         Returns
         -------
         ndarray of shape (n_clusters_, n_features_in_)
-            float64, with cluster k in row k.
+            float64, with cluster k in row k. A category of `prepare` has a column for each level, and
+            `to_frame` names them.
 
         Examples
         --------
@@ -169,6 +172,31 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def cluster_centers_(self, centers: Any) -> None:
         with default_floats():
             self._adopt(self._with_centers(centers))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the centres as a table, in the data's own units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A copy of `cluster_centers_`, with the index ``cluster``. The columns have the data's names, or
+            else x0, x1 and so on. A category has one for each level, such as ``plan=free``, which holds that
+            level's share of the cluster. The table can be passed as `init`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"depth": [0, 0, 10, 10], "salt": [0, 2, 0, 2]})
+        >>> dkmeans.KMeans(2).fit(frame).to_frame().to_dict("list")
+        {'depth': [0.0, 10.0], 'salt': [1.0, 1.0]}
+        """
+        import pandas as pd
+
+        centers = self.cluster_centers_.copy()
+        return pd.DataFrame(
+            centers, pd.RangeIndex(len(centers), name="cluster"), list(self._model.column_names)
+        )
 
     def _with_centers(self, centers: Any) -> Model:
         """Return the model with assigned centres, if this kind of estimator can use them."""
@@ -428,15 +456,12 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
         with resources_from(vars(self)) as resources:
             predictor, dataset = self._predictor(), open_dataset(data)
+            keep, picks = predictor.preparation.as_stored(dataset, keep) if features else (keep, ())
             writer = open_cluster_writer(
                 path,
                 dataset,
                 keep=keep,
-                features=dataset._select(
-                    predictor.preparation.columns, None, (), predictor.preparation.keys
-                ).features
-                if features
-                else (),
+                features=picks,
                 overwrite=overwrite,
                 storage_options=storage_options,
             )
@@ -563,6 +588,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.n_skipped_ = model.n_skipped
         self.tree_ = model.splits and Tree(model.splits, model.preparation)
         self.recipe_ = model.recipe
+        self.prepare_ = checked_prepare(model.settings.prepare)
         self.n_passes_ = model.n_passes
         self.fingerprint_ = model.fingerprint
         if columns is not None:
@@ -610,6 +636,6 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing != "raise"
+        tags.input_tags.allow_nan = self.missing != "raise" or getattr(self.prepare, "fill", None) is not None
         tags.input_tags.sparse = True
         return tags

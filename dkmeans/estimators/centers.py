@@ -45,7 +45,7 @@ class CenterClusterer(Clusterer):
     def _with_centers(self, centers: Any) -> Model:
         if hasattr(centers, "columns") and hasattr(self, "feature_names_in_"):
             centers = (
-                open_dataset(centers, columns=self.feature_names_in_).to_dask().compute(scheduler="sync")
+                open_dataset(centers, columns=self._model.column_names).to_dask().compute(scheduler="sync")
             )
         centers = given_centers(centers, "cluster_centers_")
         model = (

@@ -8,6 +8,7 @@ from dkmeans.estimators.base import Clusterer
 from dkmeans.io.locations.location import PathLike
 from dkmeans.io.progress import Listener
 from dkmeans.model.settings import DIVISIVE_CLUSTERING
+from dkmeans.prepare.request import Prepare
 
 
 class DivisiveClustering(Clusterer):
@@ -31,10 +32,13 @@ class DivisiveClustering(Clusterer):
         above.
     n_bins : int, default=256
         The number of bins in the histograms from which Otsu's threshold is chosen, from 2 to 65,536.
-    scale : {"minmax", "zscore"} or None, default=None
-        Scale each column to the range from 0 to 1, or to mean 0 and population standard deviation 1. A
-        constant column becomes 0. The model keeps the scaling, and applies it to any rows that it is
-        given. Distances and SSEs are then in these scaled units.
+    prepare : Prepare or None, default=None
+        What is done to the rows before they are clustered: logs, clipping, filling, dates, categories and
+        weights of columns. The model keeps it, and applies it to any rows that it is given.
+    scale : {"minmax", "zscore", "robust"} or None, default=None
+        Scale each column to the range from 0 to 1, to mean 0 and population standard deviation 1, or to
+        median 0 and interquartile range 1. A constant column becomes 0. The model keeps the scaling, and
+        applies it to any rows that it is given. Distances and SSEs are then in these scaled units.
     metric : {"euclidean", "cosine"}, default="euclidean"
         With "cosine", rows and centres are given unit length, after any scaling. A row of zeros then
         counts as missing.
@@ -80,6 +84,8 @@ class DivisiveClustering(Clusterer):
     recipe_ : Recipe or None
         What the fit really did, such as the split that "auto" chose. It is None in an older model that did
         not record it.
+    prepare_ : Prepare or None
+        A copy of the preparation that the fit used.
     n_passes_ : int
         The number of scans of all rows. It is a cost, and depends on the memory.
     fingerprint_ : str
@@ -113,6 +119,7 @@ class DivisiveClustering(Clusterer):
         *,
         split: str = "auto",
         n_bins: int = 256,
+        prepare: Prepare | None = None,
         scale: str | None = None,
         metric: str = "euclidean",
         missing: str = "raise",
@@ -125,6 +132,7 @@ class DivisiveClustering(Clusterer):
         self.n_clusters = n_clusters
         self.split = split
         self.n_bins = n_bins
+        self.prepare = prepare
         self.scale = scale
         self.metric = metric
         self.missing = missing

@@ -10,6 +10,7 @@ from dkmeans.estimators.centers import CenterClusterer
 from dkmeans.io.locations.location import PathLike
 from dkmeans.io.progress import Listener
 from dkmeans.model.settings import KMEANS
+from dkmeans.prepare.request import Prepare
 
 
 class KMeans(CenterClusterer):
@@ -49,10 +50,13 @@ class KMeans(CenterClusterer):
         "auto" is 10 for "random", "macqueen" and "forgy", and else 1.
     random_state : int, numpy.random.RandomState, numpy.random.Generator or None, default=0
         The seed of the random initialisers. None draws a seed, which a saved model keeps.
-    scale : {"minmax", "zscore"} or None, default=None
-        Scale each column to the range from 0 to 1, or to mean 0 and population standard deviation 1. A
-        constant column becomes 0. The model keeps the scaling, and applies it to any rows that it is
-        given. Distances and SSEs are then in these scaled units.
+    prepare : Prepare or None, default=None
+        What is done to the rows before they are clustered: logs, clipping, filling, dates, categories and
+        weights of columns. The model keeps it, and applies it to any rows that it is given.
+    scale : {"minmax", "zscore", "robust"} or None, default=None
+        Scale each column to the range from 0 to 1, to mean 0 and population standard deviation 1, or to
+        median 0 and interquartile range 1. A constant column becomes 0. The model keeps the scaling, and
+        applies it to any rows that it is given. Distances and SSEs are then in these scaled units.
     metric : {"euclidean", "cosine"}, default="euclidean"
         With "cosine", rows and centres are given unit length, after any scaling. A row of zeros then
         counts as missing.
@@ -122,6 +126,8 @@ class KMeans(CenterClusterer):
     recipe_ : Recipe or None
         What the fit really did: its start, iterations and refinements. It is None in an older model that
         did not record it, and if the centres were assigned without a fit.
+    prepare_ : Prepare or None
+        A copy of the preparation that the fit used.
     n_passes_ : int
         The number of scans of all rows. It is a cost, and depends on the memory.
     fingerprint_ : str
@@ -159,6 +165,7 @@ class KMeans(CenterClusterer):
         n_bins: int = 256,
         n_init: int | Literal["auto"] = 1,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
+        prepare: Prepare | None = None,
         scale: str | None = None,
         metric: str = "euclidean",
         missing: str = "raise",
@@ -178,6 +185,7 @@ class KMeans(CenterClusterer):
         self.n_bins = n_bins
         self.n_init = n_init
         self.random_state = random_state
+        self.prepare = prepare
         self.scale = scale
         self.metric = metric
         self.missing = missing

@@ -180,9 +180,9 @@ class Predictor:
         prepared = self.preparation
         selection.update(features=prepared.columns, keys=prepared.keys, missing=prepared.missing)
         if _are_few(dataset._reader):  # one run, and no question to Dask
-            setup = ScanSetup(dataset._source(**selection), 1, None)
+            setup = ScanSetup(prepared.conversion.source(dataset, **selection), 1, None)
         else:
-            setup = ScanSetup.of(dataset, k, **selection)
+            setup = ScanSetup.of(dataset, k, prepared.conversion, **selection)
         if (found := setup.source.n_features) != d:
             raise InputError(
                 f"X has {found} features, but {self.owner} is expecting {d} features as input. Choose the "

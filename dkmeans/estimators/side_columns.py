@@ -20,9 +20,9 @@ _MOST_NAMED = 3
 
 def warn_of_side_columns(data: Data) -> None:
     """Warn of the columns that outweigh the embeddings beside them. It goes by the survey, without a pass."""
-    names = data.rows.preparation.columns
-    if names is None or len(names) != data.n_columns or not (embedded := _in_embeddings(names)):
+    if not (embedded := _in_embeddings(data.rows.preparation.amounts)):
         return
+    names = data.rows.preparation.names(data.n_columns)
     # The cosine metric divides a row by its length, so there a column swamps others by its size alone.
     origin = np.zeros(data.n_columns) if data.cosine else data.mean
     spreads = data.moments.errors(origin[None].copy())[0][0]

@@ -17,6 +17,7 @@ from dkmeans.engine.memory.plan import Needs, check_limit
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError, warn
+from dkmeans.estimators.preparing import Table, drafted
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
@@ -31,7 +32,9 @@ from dkmeans.model.fitted import Model
 from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_START, Settings
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
+from dkmeans.passes.prepare.learning import Draft
 from dkmeans.passes.survey import survey
+from dkmeans.prepare.preparation import Preparation
 
 _QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) would be quicker."
 
@@ -51,22 +54,31 @@ def _trained(
 ) -> Iterator[tuple[list[Model], Data]]:
     with with_traffic(progress if callable(progress := arguments.get("progress")) else None):
         dataset = open_dataset(data)
-    if estimator != DIVISIVE_CLUSTERING and hasattr(arguments["init"], "columns"):
-        arguments = {**arguments, "init": read_centers(arguments["init"], dataset, weights)}
-    settings = Settings.of(estimator, arguments)
-    ks = ks or [settings.n_clusters]
-    setup = ScanSetup.of(dataset, sum(ks), weights=weights, missing=settings.missing)
-    settings = resolved(settings, setup.source.n_features)
+    # A table of centres is read once the prepared columns are known.
+    has_table = estimator != DIVISIVE_CLUSTERING and hasattr(arguments["init"], "columns")
+    settings = Settings.of(estimator, {**arguments, "init": "first"} if has_table else arguments)
+    ks, table = ks or [settings.n_clusters], Table(dataset, weights, arguments)
+    draft = drafted(table, settings.prepare, settings.missing) if settings.prepare else None
+    layout = Preparation(steps=draft.steps if draft else None)
+    setup = ScanSetup.of(table.dataset, sum(ks), layout.conversion, weights=weights, missing=settings.missing)
+    layout = replace(layout, columns=setup.source.columns, keys=setup.source.keys)
+    n_columns = len(draft.steps.factors) if draft else setup.source.n_features
+    if has_table:
+        settings = settings.with_init(
+            read_centers(arguments["init"], layout.columns and layout.names(n_columns))
+        )
+    settings = resolved(settings, n_columns)
     if not isinstance(settings.init, str):
-        _check_given_centers(settings.init, ks, setup.source)
+        _check_given_centers(settings.init, ks, setup.source.name, n_columns)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
     if folder is not None:
         settings = claim(folder, settings, ks, arguments.get("random_state"))
     _warn_of_single_start(settings)
     setup = _counted_for_sample(setup, settings, ks, arguments)
-    needs = needs_of(settings, ks, setup.source)
+    needs = needs_of(settings, ks, setup.source, n_columns)
     try:
-        with surveyed(setup, replace(settings, n_clusters=max(ks)), needs, arguments) as found:
+        with surveyed(setup, replace(settings, n_clusters=max(ks)), needs, arguments, draft) as found:
+            found.rows.reporter.scanned += table.n_passes
             _check_sparse_sample(found, settings, ks)
             if folder is not None:
                 resume(folder, found, ordered=settings.starts_with("first", *RANDOM))
@@ -84,9 +96,9 @@ def _trained(
         raise
 
 
-def needs_of(settings: Settings, ks: Sequence[int], source: Source) -> Needs:
-    """Return the memory that a fit takes beside the rows."""
-    n_columns = source.n_features  # once prepared: no step of preparation adds or drops a column
+def needs_of(settings: Settings, ks: Sequence[int], source: Source, n_columns: int | None = None) -> Needs:
+    """Return the memory that a fit takes beside the rows. `n_columns` is their width once prepared."""
+    n_columns = n_columns or source.n_features
     if (settings.sample_size or 0) >= (source.n_rows or math.inf):
         settings = replace(settings, sample_size=None)  # none is drawn
     if settings.starts_with(SAMPLE_START):
@@ -98,7 +110,11 @@ def needs_of(settings: Settings, ks: Sequence[int], source: Source) -> Needs:
 
 @contextmanager
 def surveyed(
-    setup: ScanSetup, settings: Settings, needs: Needs, arguments: Mapping[str, Any]
+    setup: ScanSetup,
+    settings: Settings,
+    needs: Needs,
+    arguments: Mapping[str, Any],
+    draft: Draft | None = None,
 ) -> Iterator[Data]:
     """Read the rows once, and yield them prepared as the settings say. `arguments` gives the resources."""
     source, cosine = setup.source, settings.metric == "cosine"
@@ -106,7 +122,12 @@ def surveyed(
         raise too_few_rows(settings.n_clusters, source.n_rows, source.name)
     with resources_from(arguments) as resources, Rows(setup, needs, resources) as rows:
         yield survey(
-            rows, thresholds.FOR_PASSES, scale=settings.scale, cosine=cosine, missing=settings.missing
+            rows,
+            thresholds.FOR_PASSES,
+            scale=settings.scaling,
+            cosine=cosine,
+            missing=settings.missing,
+            draft=draft,
         )
 
 
@@ -141,13 +162,12 @@ def _check_sparse_sample(data: Data, settings: Settings, ks: Sequence[int]) -> N
             check_limit(source, replace(plan.needs, sample_bytes=needs.sample_bytes), plan.limit)
 
 
-def _check_given_centers(centers: Array, ks: Sequence[int], source: Source) -> None:
+def _check_given_centers(centers: Array, ks: Sequence[int], name: str, n_columns: int) -> None:
     if len(ks) > 1:
         raise InputError("the centres of init= (--init) serve only one K. Name an initialiser instead.")
-    if centers.shape[1] != source.n_features:
+    if centers.shape[1] != n_columns:
         raise InputError(
-            f"init= has {centers.shape[1]} columns, but {source.name} has {source.n_features}. "
-            "Give one value for each."
+            f"init= has {centers.shape[1]} columns, but {name} has {n_columns}. Give one value for each."
         )
 
 

@@ -105,7 +105,8 @@ class Tree(NamedTree):
 
     def _predictor(self) -> Predictor:
         labeller = self._splits.labeller(self._splits.centers())
-        return Predictor(self._preparation, labeller, len(self._names), "the tree")
+        assert self._preparation.means is not None
+        return Predictor(self._preparation, labeller, len(self._preparation.means), "the tree")
 
     def __getstate__(self) -> dict[str, Any]:
         return pack_tree(self._splits, self._preparation)

@@ -22,7 +22,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
     solution, settings = model.solution, model.settings
     k, d = solution.centers.shape
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
-    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if settings.scale else "")
+    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if model.is_scaled else "")
     if solution.history:
         sse += f" (at the start {solution.initial_inertia:,.7g})"
     return [
@@ -42,7 +42,7 @@ def _asked_for(settings: Settings) -> list[str]:
     """Describe the settings that differ from a plain fit's."""
     method = [settings.init if isinstance(settings.init, str) else "given centres"]
     method += ["mini-batches"] if settings.estimator == MINIBATCH else []
-    method += [f"{settings.scale} scaling"] if settings.scale else []
+    method += [f"{settings.scaling} scaling"] if settings.scaling else []
     method += ["cosine metric"] if settings.metric == "cosine" else []
     method += (
         ["refined thoroughly" if settings.refine == "thorough" else "refined"] if settings.refine else []

@@ -405,15 +405,19 @@ class Dataset:
         keep: Sequence[str] = (),
         quiet: bool = False,
         missing: str = "raise",
+        n_converted: int = 0,
     ) -> Source:
-        """Cut the rows into parts. `features` are a fitted model's columns, found by name if possible."""
+        """Cut the rows into parts. `features` are a fitted model's columns, found by name if possible.
+
+        `n_converted` of the kept columns are to become features too.
+        """
         reader = self._reader
         selection = self._select(features, weights if isinstance(weights, str) else None, keep, keys)
         if missing == "skip":  # otherwise a spreadsheet's blank rows would stop a fit, or enter it
             selection = replace(selection, empty_rows=True)
         n_features = selection.n_features
         left_out = {} if features is not None and reader.named else self._left_out
-        self._check_width(n_features, selection.row_values is not None)
+        self._check_width(n_features + n_converted, selection.row_values is not None)
         columns = self._catalog.names(selection.features) if reader.named else None
         found = reader.parts(selection, n_parts)
         if not quiet and features is None and (reader.named or left_out or found.notes):
@@ -547,7 +551,7 @@ class Dataset:
 
     def _dtype(self, picks: Sequence[Pick]) -> np.dtype[Any]:
         dtypes: set[Any] = {self._catalog.fields[pick.position].dtype for pick in picks}
-        if self._nodata:
+        if self._nodata or not picks:
             dtypes.add(np.dtype(np.float32))
         return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
 

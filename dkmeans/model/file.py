@@ -20,6 +20,7 @@ from dkmeans.model.fitted import Model
 from dkmeans.model.recipe import recipe_body, recipe_of
 from dkmeans.model.results import Solution, Splits
 from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, MINIBATCH, Settings
+from dkmeans.model.steps import steps_body, steps_of
 from dkmeans.prepare.preparation import LARGEST, Preparation
 
 
@@ -28,7 +29,11 @@ def _least_version(body: Body) -> int:
 
     Version 2 adds the offsets of balanced clusters, without which a reader of version 1 would label rows.
     Version 3 adds the `sample_size` of mini-batches, which a reader of version 2 would take for damage.
+    Version 4 adds `prepare` with its steps, and robust scaling.
     """
+    settings = body.get("settings", {})
+    if "steps" in body or "prepare" in settings or settings.get("scale") == "robust":
+        return 4
     if body.get("estimator") == MINIBATCH and "sample_size" in body["settings"]:
         return 3
     return 2 if "offsets" in body else 1
@@ -36,7 +41,7 @@ def _least_version(body: Body) -> int:
 
 FORMAT = Format(
     "model",
-    [lambda body: body | {"offsets": None}, dict],
+    [lambda body: body | {"offsets": None}, dict, dict],
     2_000_000_000,
     "Save it under a name that ends in .npz.",
     least_version=_least_version,
@@ -166,16 +171,20 @@ def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
         "column_means": preparation.means,
         "shift": preparation.shift,
         "divisor": preparation.divisor,
+        **({} if preparation.steps is None else {"steps": steps_body(preparation.steps)}),
         "tree": splits and {stored: getattr(splits, attribute) for stored, attribute in TREE_NAMES.items()},
     }
 
 
 def model_of(body: Mapping[str, Any]) -> Model:
     """Check the body of a document, and return its model. It is the inverse of `body_of`."""
-    k, d = len(body["scaled_centers"]), len(body["scaled_centers"][0])
     settings = Settings.from_stored(body["settings"], body.get("automatic", ()))
     _require((estimator := body["estimator"]) == settings.estimator, "estimator")
-    splits, preparation = tree_of(body, settings.stored(), d)
+    splits, preparation = tree_of(body, settings.stored() | {"scale": settings.scaling})
+    k, d = (
+        len(body["scaled_centers"]),
+        len(preparation.steps.factors if preparation.steps else body["column_means"]),
+    )
     _require(type(body["converged"]) is bool, "converged")
     is_balanced = settings.balance is not None
     _require(is_balanced == (body.get("offsets") is not None), "offsets")
@@ -199,21 +208,29 @@ def model_of(body: Mapping[str, Any]) -> Model:
     return model
 
 
-def tree_of(
-    body: Mapping[str, Any], settings: Mapping[str, Any], d: int
-) -> tuple[Splits | None, Preparation]:
+def tree_of(body: Mapping[str, Any], settings: Mapping[str, Any]) -> tuple[Splits | None, Preparation]:
     """Check and return the tree and the preparation in a body. It is the inverse of `tree_body`.
 
-    `settings` has n_bins, scale, metric and missing, and `d` is the number of columns.
+    `settings` has n_bins, scale, metric and missing.
     """
+    n_stored = len(body["column_means"])
+    steps = steps_of(body["steps"], n_stored) if "steps" in body else None
+    d, n_converted = (len(steps.factors), len(steps.conversion.names)) if steps else (n_stored, 0)
     if (columns := body["columns"]) is not None:
-        _require(type(columns) is list and list(map(type, columns)) == [str] * d, "columns")
+        _require(type(columns) is list and list(map(type, columns)) == [str] * n_stored, "columns")
     scaled = settings["scale"] is not None
     shift, divisor = (_numbers(body, name, (d,)) if scaled else None for name in ("shift", "divisor"))
     _require(d > 0 and (divisor is None or (divisor > 0).all()), "divisor")
-    means, cosine = _numbers(body, "column_means", (d,)), settings["metric"] == "cosine"
+    means, cosine = _numbers(body, "column_means", (n_stored,)), settings["metric"] == "cosine"
     preparation = Preparation(
-        columns and tuple(columns), settings["missing"], means, shift, divisor, cosine, _keys(body, d)
+        columns and tuple(columns),
+        settings["missing"],
+        means,
+        shift,
+        divisor,
+        cosine,
+        _keys(body, n_stored - n_converted),
+        steps,
     )
     if (tree := body["tree"]) is None:
         return None, preparation

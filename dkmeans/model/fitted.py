@@ -17,7 +17,8 @@ from dkmeans.model.labeller import Labeller
 from dkmeans.model.named_tree import NamedTree
 from dkmeans.model.recipe import Recipe
 from dkmeans.model.results import Solution, Splits
-from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings
+from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings, check_agreement
+from dkmeans.model.steps import steps_digest
 from dkmeans.prepare.preparation import Preparation
 
 
@@ -54,6 +55,11 @@ class Model:
         return int(self.solution.counts.sum()) + self.n_skipped
 
     @property
+    def is_scaled(self) -> bool:
+        """Whether distances are in other units than the data's own."""
+        return self.preparation.axes() is not None
+
+    @property
     def ran_epochs(self) -> bool:
         """Whether the history is of mini-batches' epochs. Without a recipe, that is a guess."""
         if self.recipe is None:
@@ -84,18 +90,21 @@ class Model:
     @cached_property
     @default_floats()
     def fingerprint(self) -> str:
-        """A digest of the centres, the scaling and any offsets, which is equal for equal results."""
+        """A digest of the centres, the preparation and any offsets, which is equal for equal results."""
         centers, preparation = self.solution.centers, self.preparation
         digest = hashlib.sha256(np.array(centers.shape, "<i8").tobytes())
         for array in (preparation.shift, preparation.divisor, centers, self.solution.offsets):
             if array is not None:
                 digest.update((array + 0.0).astype("<f8", copy=False).data)
+        if preparation.steps is not None:
+            digest.update(steps_digest(preparation.steps))
         return digest.hexdigest()[:16]
 
     def with_missing(self, missing: str) -> Model:
         """Return the model with another rule for incomplete rows than the fit had."""
         if missing == self.preparation.missing:
             return self
+        check_agreement(replace(self.settings, missing=missing))
         if missing == "mean" and not self.n_passes:
             raise InputError("these centres were assigned, not fitted, so there are no means to fill in.")
         preparation = replace(self.preparation, missing=missing)

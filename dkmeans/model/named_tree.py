@@ -94,7 +94,7 @@ class NamedTree:
 
     def __init__(self, splits: Splits, preparation: Preparation) -> None:
         self._splits, self._preparation = splits, preparation
-        self._names = preparation.names(splits.means.shape[1])
+        self._names = preparation.axis_names(splits.means.shape[1])
 
     @property
     def n_clusters(self) -> int:
@@ -255,12 +255,13 @@ class NamedTree:
         axis, column, node = splits.axes[s].copy(), int(splits.columns[s]), splits.parents[s]
         factor, offset = 1.0, math.fsum(origin * axis)  # BLAS would vary with the CPU
         mean = 0.0 if column < 0 else float(splits.means[node, column])
-        if preparation.shift is not None and preparation.divisor is not None and not preparation.cosine:
+        if (scaling := preparation.axes()) and not preparation.cosine:
+            shift, divisor = scaling
             if column < 0:
-                axis /= preparation.divisor
-                offset += math.fsum(preparation.shift * axis)
+                axis /= divisor
+                offset += math.fsum(shift * axis)
             else:
-                factor, offset = float(preparation.divisor[column]), float(preparation.shift[column])
+                factor, offset = float(divisor[column]), float(shift[column])
         places = (float(y) * factor + offset for y in (splits.thresholds[s], mean, splits.otsu[s]))
         edges = (
             np.linspace(splits.extents[s, 0], splits.extents[s, 1], splits.histograms.shape[1] + 1) * factor

@@ -48,7 +48,7 @@ def unpack_tree(state: Body) -> tuple[Splits, Preparation]:
             old = state["_splits"], state["_preparation"]
             state = _version_1(*old) | {"settings": _tree_settings(*map(vars, old))}
         body = FORMAT.opened(state, _NAME)
-        splits, preparation = tree_of(body, body["settings"], len(body["column_means"]))
+        splits, preparation = tree_of(body, body["settings"])
     assert splits is not None
     return splits, preparation
 

@@ -15,6 +15,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.prepare.preparation import LARGEST
+from dkmeans.prepare.request import SCALES, Prepare, checked_prepare, prepare_body
 
 MAX_CLUSTERS = 1_000_000
 MAX_BINS = 65_536
@@ -63,6 +64,7 @@ class Settings:
     refine: bool | Literal["thorough"] = False
     sample_size: int | None = None
     balance: float | None = None
+    prepare: Prepare | None = None
     automatic: tuple[str, ...] = ()  # the arguments that were "auto", which `algorithms.automatic` fills in
 
     @staticmethod
@@ -74,11 +76,13 @@ class Settings:
             estimator,
             k := whole_number("n_clusters", arguments["n_clusters"], 1, MAX_CLUSTERS),
             n_bins=whole_number("n_bins", arguments["n_bins"], 2, MAX_BINS),
-            scale=choice("scale", arguments["scale"], (None, "minmax", "zscore")),
+            scale=choice("scale", arguments["scale"], SCALES),
             metric=choice("metric", arguments["metric"], ("euclidean", "cosine")),
             missing=choice("missing", arguments["missing"], MISSING),
+            prepare=checked_prepare(arguments["prepare"]),
             automatic=automatic,
         )
+        check_agreement(settings)
         if estimator == DIVISIVE_CLUSTERING:
             return replace(settings, init=choice("split", arguments["split"], ("auto", *DIVISIVE)))
         settings = replace(settings, init=_init(arguments["init"], k, estimator == MINIBATCH))
@@ -100,7 +104,8 @@ class Settings:
         """Read settings in the form of `stored`. Raise ValueError unless a fit could have had them."""
         estimator, stored = stored_estimator(stored), completed(stored)
         try:
-            settings = Settings.of(estimator, stored)
+            prepare = Prepare(**stored["prepare"]) if "prepare" in stored else None
+            settings = Settings.of(estimator, stored | {"prepare": prepare})
         except InputError as error:
             raise ValueError(str(error).rstrip(".")) from None
         found = settings.stored()
@@ -117,17 +122,28 @@ class Settings:
         stored = {name: values[name] for name in _STORED[self.estimator]}
         if self.estimator == MINIBATCH and self.sample_size is None:  # or 0.2.0 would refuse the model
             del stored["sample_size"]
-        return stored
+        return stored if self.prepare is None else stored | {"prepare": prepare_body(self.prepare)}
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments with which the estimator asks for these settings."""
-        arguments = self.stored() | dict.fromkeys(self.automatic, "auto")
+        arguments = (
+            self.stored() | {"prepare": checked_prepare(self.prepare)} | dict.fromkeys(self.automatic, "auto")
+        )
         return {name: copy(value) for name, value in arguments.items() if name != "algorithm"}
+
+    @property
+    def scaling(self) -> str | None:
+        """The scaling that `scale` or `prepare` asks for."""
+        return self.scale or (self.prepare.scale if self.prepare else None)
 
     @property
     def start_argument(self) -> str:
         """The name by which the estimator takes `init`."""
         return "split" if self.estimator == DIVISIVE_CLUSTERING else "init"
+
+    def with_init(self, centers: Array) -> Settings:
+        """Return the settings with these centres as their start, once they are checked."""
+        return replace(self, init=_init(centers, self.n_clusters, False))
 
     def starts_with(self, *names: str) -> bool:
         """Tell whether the start is one of these initialisers."""
@@ -144,6 +160,20 @@ def stored_estimator(stored: Mapping[str, Any]) -> str:
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Add to stored settings those that did not exist when they were written."""
     return Settings(stored_estimator(stored), n_clusters=0).stored() | dict(stored)
+
+
+def check_agreement(settings: Settings) -> None:
+    """Refuse a `prepare` that contradicts the estimator's own `scale` or `missing`."""
+    if (prepare := settings.prepare) is None:
+        return
+    if settings.scale and prepare.scale and settings.scale != prepare.scale:
+        both = f"scale={settings.scale!r} and Prepare(scale={prepare.scale!r})"
+        raise InputError(f"{both} contradict each other. Give only one.")
+    if settings.missing != "raise" and prepare.fill is not None and not isinstance(prepare.fill, dict):
+        raise InputError(
+            f"missing={settings.missing!r} (--missing {settings.missing}) and fill= (--fill) contradict each "
+            "other, as each is for every gap. Give only one, or name the columns to fill."
+        )
 
 
 def _is_auto(value: Any) -> bool:

@@ -14,6 +14,7 @@ from dkmeans.kernels.exact.limbs import ALL_LIMBS
 from dkmeans.kernels.search.nearest import bounds_bytes, n_lower_bounds
 from dkmeans.kernels.tree.products import ONE_LIMB_ROWS
 from dkmeans.model.settings import MINIBATCH, Settings
+from dkmeans.passes.prepare import quantiles
 from dkmeans.passes.thresholds import Thresholds
 from dkmeans.passes.tree.axes import is_small, scatter_bytes
 
@@ -41,6 +42,8 @@ def of_fit(ks: Sequence[int], d: int, source: Source, settings: Settings, thresh
         tables += moved + 2 * sums * (moved > sums)
     else:
         summaries.append(sums)
+    if settings.prepare is not None or settings.scale == "robust":
+        summaries.append(quantiles.SUMMARY_BYTES)
     if init.endswith("-part") or refine:
         summaries.append(16 * n_bins)
     if init.endswith("-part"):

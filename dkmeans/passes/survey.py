@@ -19,9 +19,11 @@ from dkmeans.io.source import RawBlock
 from dkmeans.kernels.exact import limbs
 from dkmeans.passes.data import Data, overflows
 from dkmeans.passes.faults import Faults, find_faults
+from dkmeans.passes.prepare.learning import Draft, with_quantiles
 from dkmeans.passes.thresholds import Thresholds
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
-from dkmeans.prepare.preparation import Preparation, filled, incomplete_rows
+from dkmeans.prepare.preparation import Preparation, filled, incomplete_rows, is_plain
+from dkmeans.prepare.steps import Steps
 from dkmeans.summaries.by_run import ByRun
 from dkmeans.summaries.moments import ONE_GROUP, Moments, Precision
 from dkmeans.summaries.sparse_moments import SurveyMoments
@@ -69,7 +71,8 @@ def _whole(moments: Moments | SurveyMoments) -> Moments:
 
 
 def _measured(rows: Rows, thresholds: Thresholds, preparation: Preparation | None) -> Measures:
-    measures = rows.reduce(Measure(rows.n_columns, thresholds.few_columns, preparation))
+    n_columns = rows.n_columns if preparation is None else rows.source.n_features  # a trial adds none
+    measures = rows.reduce(Measure(n_columns, thresholds.few_columns, preparation))
     return replace(measures, moments=_whole(measures.moments))
 
 
@@ -81,6 +84,7 @@ class Inspect:
     few_columns: int
     columns: tuple[str, ...] | None
     fills: bool
+    steps: Steps | None  # whose gaps are no faults
     name = "survey"
 
     def scan(self, run: Run) -> tuple[ByRun[Faults], Array, Measures, Moments]:
@@ -88,6 +92,8 @@ class Inspect:
         partial = _no_moments(run, d, 2 if self.fills else 0)
         skipping = Preparation(self.columns, "skip")
         for raw in run.raw_blocks():
+            if self.steps is not None and not is_plain(x := raw.floats()):
+                raw = replace(raw, values=self.steps.filled(x))
             found = find_faults(raw)
             faults += found
             if found.bad_weight is not None:
@@ -99,14 +105,14 @@ class Inspect:
 
 
 def _inspected(
-    rows: Rows, thresholds: Thresholds, columns: tuple[str, ...] | None, fills: bool
+    rows: Rows, thresholds: Thresholds, preparation: Preparation, fills: bool
 ) -> tuple[Faults, Measures, Moments]:
     """Run `Inspect`, and join the runs' faults.
 
     Which fault is the first depends on the runs' order, and the counts by column do not.
     """
     by_run, missing, measures, partial = rows.reduce(
-        Inspect(rows.source.n_features, thresholds.few_columns, columns, fills)
+        Inspect(rows.source.n_features, thresholds.few_columns, preparation.columns, fills, preparation.steps)
     )
     first, *others = by_run.in_order()
     measures = replace(measures, moments=_whole(measures.moments))
@@ -149,26 +155,27 @@ def survey(
     scale: str | None = None,
     cosine: bool = False,
     missing: str = "raise",
+    draft: Draft | None = None,
 ) -> Data:
     """Check and measure the rows, learn their preparation, and set it on `rows`."""
-    columns = rows.source.columns
-    preparation = Preparation(columns, missing, keys=rows.source.keys)
+    steps = draft.steps if draft else None
+    preparation = Preparation(rows.source.columns, missing, keys=rows.source.keys, steps=steps)
     with rows.reporter.phase("survey"):
-        faults, measures, partial = _inspected(rows, thresholds, columns, missing == "mean")
+        faults, measures, partial = _inspected(rows, thresholds, preparation, missing == "mean")
         faults.check(preparation, rows.source.name)
         _check_overflow(measures, preparation)
-        stale = cosine or scale is not None
-        if missing == "mean" and faults.first_missing is not None:
-            preparation = replace(preparation, means=_column_means(measures.moments, partial, preparation))
-            if scale is not None:
-                measures = _measured(rows, thresholds, preparation)
-            stale = True
+        if fills := missing == "mean" and faults.first_missing is not None:
+            means = _column_means(measures.moments, partial, preparation)
         else:
-            preparation = replace(preparation, means=measures.moments.means()[0])
-        if scale is not None:
+            means = _usable(measures, rows).moments.means()[0]
+        preparation = with_quantiles(rows, replace(preparation, means=means), draft, scale == "robust")
+        if scale is not None and scale != "robust":
+            if fills or steps:
+                trial = replace(preparation, steps=preparation.steps and preparation.steps.before_scaling())
+                measures = _measured(rows, thresholds, trial)
             preparation = _with_scaling(preparation, scale, _usable(measures, rows).moments)
         rows.preparation = replace(preparation, cosine=cosine)
-        if stale:
+        if fills or steps or cosine or scale is not None:
             measures = _measured(rows, thresholds, None)
     return _conclude(rows, thresholds, measures)
 
@@ -178,7 +185,7 @@ def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation) -> D
     rows.preparation = preparation
     with rows.reporter.phase("survey"):
         if rows.source.weighted:
-            _inspected(rows, thresholds, preparation.columns, False)[0].check_weights()
+            _inspected(rows, thresholds, preparation, False)[0].check_weights()
         return _conclude(rows, thresholds, _measured(rows, thresholds, None))
 
 
@@ -221,7 +228,7 @@ def _with_scaling(preparation: Preparation, scale: str, moments: Moments) -> Pre
         shift, divisor = means[0], np.sqrt(moments.errors(means)[0][0] / moments.weights()[0])
         if (tiny := (width > 0) & (width < _SMALLEST_WIDTH)).any():
             raise _too_small(preparation, int(tiny.argmax()))
-    return replace(preparation, shift=shift, divisor=np.where((width > 0) & (divisor > 0), divisor, 1.0))
+    return preparation.with_scaling(shift, np.where((width > 0) & (divisor > 0), divisor, 1.0))
 
 
 def _usable(measures: Measures, rows: Rows) -> Measures:

@@ -23,9 +23,10 @@ def warn_of_empty_columns(source: Source, preparation: Preparation) -> None:
     """
     is_small = source.n_rows is not None and source.n_rows < _FEWEST_ROWS
     is_costly = source.is_remote or any(isinstance(part, Deferred) for part in source.parts)
-    if preparation.missing == "raise" or is_small or is_costly:
+    is_filled = np.zeros(source.n_features, bool) if (s := preparation.steps) is None else ~np.isnan(s.fill)
+    if (preparation.missing == "raise" and not is_filled.any()) or is_small or is_costly:
         return
-    is_empty, n_rows = np.ones(source.n_features, bool), 0
+    is_empty, n_rows = is_filled | (preparation.missing != "raise"), 0
     try:
         for block in _blocks(source):
             is_empty &= missing_by_column(block.floats()) == len(block.values)
@@ -37,6 +38,7 @@ def warn_of_empty_columns(source: Source, preparation: Preparation) -> None:
     if n_rows >= _FEWEST_ROWS:
         names = listing((preparation.name(int(at)) for at in np.flatnonzero(is_empty)), 3, str)
         effect = "every row is skipped" if preparation.missing == "skip" else "the mean of the fit stands in"
+        effect = "the fill of the fit stands in" if is_filled[is_empty].all() else effect
         warn(f"{names}: missing in all {n_rows:,} rows of {source.name}, so {effect}. Check the data.")
 
 

@@ -1,18 +1,23 @@
-"""The one place where rows are filled, skipped, scaled and normalised."""
+"""The one place where rows are filled, skipped, scaled, encoded and normalised."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr, Matrix
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Key
+from dkmeans.io.columns import Key, Pick
+from dkmeans.io.conversion.parts import NO_CONVERSION, Conversion
+from dkmeans.io.dataset import Dataset
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels.uncompiled import all_below, normalize, normalized, rescale
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
+from dkmeans.prepare.logarithm import signed_log
+from dkmeans.prepare.steps import Steps
 
 LARGEST = 2.0**500  # sums of such squares still fit a float64
 MISSING_ADVICE = (
@@ -25,7 +30,9 @@ MISSING_ADVICE = (
 class Preparation:
     """How raw rows become the rows that are clustered.
 
-    A row is filled, then scaled as (x - shift) / divisor, then normalised.
+    A row is filled, then scaled as (x - shift) / divisor, then normalised. Any `steps` log and clip it
+    before the scaling, and encode its categories and weigh its columns after. `columns` and `means` are
+    those of a stored row, and `shift` and `divisor` those of a prepared one.
     """
 
     columns: tuple[str, ...] | None = None
@@ -35,10 +42,33 @@ class Preparation:
     divisor: Array | None = None
     cosine: bool = False
     keys: tuple[Key, ...] | None = None  # by which features are matched, if they have any beside `columns`
+    steps: Steps | None = None
+
+    @property
+    def conversion(self) -> Conversion:
+        """How the source is to read dates and categories."""
+        return NO_CONVERSION if self.steps is None else self.steps.conversion
+
+    @property
+    def amounts(self) -> tuple[str, ...]:
+        """The names of the columns that are no categories, or none if the data has no names."""
+        return (self.columns or ())[: None if self.steps is None else len(self.steps.logged)]
+
+    def as_stored(
+        self, dataset: Dataset, keep: Sequence[str], weights: str | None = None
+    ) -> tuple[Sequence[str], Sequence[Pick]]:
+        """Return the kept columns and the features by which an output gets the model's columns as stored."""
+        conversion, own = self.conversion, [keep] if isinstance(keep, str) else keep
+        selection = conversion.narrowed(dataset)._select(
+            conversion.numeric(self.columns), weights, (), self.keys
+        )
+        return [*own, *conversion.names] if conversion.names else keep, selection.features
 
     def apply(self, raw: RawBlock, first_row: int | None = None) -> Block:
         """Prepare a raw block. `first_row` is the number of its run's first row, for errors to cite."""
         x, skipped, fill = raw.floats(), None, self.means if self.missing == "mean" else None
+        if self.steps is not None and not is_plain(x):
+            x = self.steps.filled(x)
         if not is_plain(x):
             incomplete = incomplete_rows(x)
             if self.missing == "raise" and incomplete.any():
@@ -52,8 +82,8 @@ class Preparation:
                 skipped = incomplete
         if isinstance(x, Csr):
             self._check_size(x := self._scaled_sparse(x, skipped))
-        elif self.shift is not None or self.cosine:
-            x = self.scaled(x)
+        elif self.shift is not None or self.cosine or self.steps is not None:
+            x = self._scaled_dense(x)
             if skipped is not None:
                 x[skipped] = 1.0
             self._check_size(frozen(x))
@@ -71,19 +101,42 @@ class Preparation:
                     f"{'' if self.shift is None else ' after scaling'}, so it has no direction and counts "
                     f"as missing with the cosine metric.\n{MISSING_ADVICE}"
                 )
-            if fill is not None and not normalize(mean := self.scaled(fill[None]))[0]:
+            if fill is not None and not normalize(mean := self._scaled_dense(fill[None]))[0]:
                 x = _with_rows(x, zero, mean)
             else:
                 skipped = zero if skipped is None else skipped | zero
         return _sorted_out(raw, x, skipped)
 
     def scaled(self, x: Array) -> Array:
-        """Return a float64 copy in scaled units."""
+        """Return a float64 copy of centres in scaled units. It is the inverse of `unscaled`."""
+        if self.steps is None:
+            return self._rescaled(x)
+        return self._rescaled(self.steps.with_logs(x)) * self.steps.factors
+
+    def with_scaling(self, shift: Array, divisor: Array) -> Preparation:
+        """Add the shift and the divisor of each stored column. The columns of levels are not scaled."""
+        if self.steps is not None:
+            m, padding = len(self.steps.logged), len(self.steps.factors) - len(self.steps.logged)
+            shift, divisor = np.append(shift[:m], np.zeros(padding)), np.append(divisor[:m], np.ones(padding))
+        return replace(self, shift=shift, divisor=divisor)
+
+    def _rescaled(self, x: Array) -> Array:
         if self.shift is None or self.divisor is None:
             return x.astype(np.float64)
-        return rescale(frozen(x), self.shift, self.divisor)
+        return rescale(frozen(np.ascontiguousarray(x)), self.shift, self.divisor)
+
+    def _scaled_dense(self, x: Array) -> Array:
+        return self._rescaled(x) if self.steps is None else self.steps.applied(x, self.shift, self.divisor)
 
     def _scaled_sparse(self, x: Csr, skipped: Array | None) -> Csr:
+        if (steps := self.steps) is None:
+            return self._rescaled_sparse(x, skipped)
+        x = x.with_values(np.where(steps.logged[x.columns], signed_log(x.values), x.values))
+        x = self._rescaled_sparse(x, skipped)
+        with np.errstate(over="ignore"):
+            return x.with_values(x.values * steps.factors[x.columns])
+
+    def _rescaled_sparse(self, x: Csr, skipped: Array | None) -> Csr:
         """Scale sparse rows. A column may be shifted only if it has no zero."""
         if self.shift is None or self.divisor is None:
             return x
@@ -101,16 +154,49 @@ class Preparation:
             return x.with_values((x.values - self.shift[columns]) / self.divisor[columns])
 
     def unscaled(self, x: Array) -> Array:
-        """Return a copy in the data's own units."""
+        """Return a copy of centres in the data's own units, in which a level's column holds its share.
+
+        A column of weight 0 has left no trace in them. It gets its mean, and a level 0.
+        """
+        if (steps := self.steps) is None:
+            return self.on_axes(x)
+        out, unused = (
+            steps.without_logs(self.on_axes(x)),
+            np.flatnonzero(steps.factors[: len(steps.logged)] == 0),
+        )
+        if self.means is not None:
+            out[:, unused] = self.means[unused]
+        return out
+
+    def on_axes(self, x: Array) -> Array:
+        """Undo the scaling and the weights, but no log. That keeps lines straight, as figures need it."""
+        if self.steps is not None:
+            x = x / np.where(self.steps.factors > 0, self.steps.factors, np.inf)
         return x.copy() if self.shift is None or self.divisor is None else x * self.divisor + self.shift
 
+    def axes(self) -> tuple[Array, Array] | None:
+        """Return the shift and the divisor that `on_axes` undoes, or None if it does nothing."""
+        if self.steps is None:
+            return None if self.shift is None or self.divisor is None else (self.shift, self.divisor)
+        factors = self.steps.factors
+        with np.errstate(divide="ignore", over="ignore"):
+            divisor = (1.0 if self.divisor is None else self.divisor) / factors
+        return np.zeros(len(factors)) if self.shift is None else self.shift, divisor
+
     def names(self, n_columns: int) -> tuple[str, ...]:
-        """Return the columns' names for tables and figures: their own, or else x0, x1 and so on."""
-        return self.columns or tuple(f"x{j}" for j in range(n_columns))
+        """Return the prepared columns' names for tables and figures: their own, or else x0, x1 and so on."""
+        names = self.columns or tuple(f"x{j}" for j in range(n_columns))
+        return names if self.steps is None else self.steps.names(names[: len(self.steps.logged)])
+
+    def axis_names(self, n_columns: int) -> tuple[str, ...]:
+        """Return the names of the columns of `on_axes`, which tell where a log was taken."""
+        logged = set(() if self.steps is None else np.flatnonzero(self.steps.logged).tolist())
+        return tuple(f"log({name})" if j in logged else name for j, name in enumerate(self.names(n_columns)))
 
     def name(self, column: int) -> str:
         """Name a column for an error message."""
-        return f"column {column}" if self.columns is None else f"column {self.columns[column]!r}"
+        names = self.names(0) if self.columns else ()
+        return f"column {names[column]!r}" if names else f"column {column}"
 
     def _check_size(self, x: Matrix) -> None:
         if not is_plain(x):

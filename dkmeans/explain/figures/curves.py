@@ -36,9 +36,7 @@ def convergence(model: Model, ax: Axes | None) -> Axes:
     ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
     ax.grid(axis="y", color=GRID)
     ax.legend(loc="upper right", frameon=False, fontsize="small")
-    entitle(
-        ax, "Convergence", f"the SSE of each assignment{', in scaled units' * bool(model.settings.scale)}"
-    )
+    entitle(ax, "Convergence", f"the SSE of each assignment{', in scaled units' * model.is_scaled}")
     return ax
 
 

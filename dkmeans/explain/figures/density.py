@@ -81,7 +81,7 @@ def _shown(places: Array, plane: Plane, preparation: Preparation) -> Array:
     """Return places on the plane in the units of the plot. Columns shown as they are keep their own."""
     if len(plane.origin) > 2:
         return places
-    return places + plane.origin if preparation.cosine else preparation.unscaled(places + plane.origin)
+    return places + plane.origin if preparation.cosine else preparation.on_axes(places + plane.origin)
 
 
 def _mean_colors(sums: Array) -> Array:
@@ -112,6 +112,6 @@ def _label_axes(ax: Axes, data: Data) -> None:
     if d > 2:
         names = ["first principal axis of the centres", "second principal axis"]
     else:
-        names = [literal(name) for name in preparation.names(d)]
+        names = [literal(name) for name in preparation.axis_names(d)]
         names = [name + " (rows of unit length)" * preparation.cosine for name in names]
     ax.set(xlabel=names[0], ylabel=names[1] if d > 1 else "share (%)")

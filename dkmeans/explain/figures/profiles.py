@@ -53,7 +53,7 @@ def profiles(model: Model, deviations: Array | None, ax: Axes | None) -> Axes:
             ax.text(j, cluster, texts[j][cluster], size=7, color=ink, ha="center", va="center")
     key = ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
     key.ax.tick_params(labelsize="small")
-    units = "scaled units" if model.settings.scale or model.preparation.cosine else "the data's units"
+    units = "scaled units" if model.is_scaled or model.preparation.cosine else "the data's units"
     measure = f"in {units if deviations is None else 'standard deviations'}"
     part = f"; the {n} of {counted(d, 'column')} that differ most" if n < d else ""
     entitle(ax, "Centres", f"colour: distance from the mean, {measure}{part}")

@@ -59,12 +59,12 @@ class Features:
         return Features(pa.schema([each[:2] for each in found]), [each[2] for each in found], dtype, width)
 
     def packed(self, values: Matrix) -> pa.Array:
-        """Return each row's features as one binary value."""
+        """Return each row's features as one binary value, without any converted columns after them."""
         if isinstance(values, Csr):
             entries = np.rec.fromarrays([values.columns, values.values], _ENTRY).view(np.uint8)
             buffers = [None, pa.py_buffer(values.starts * _ENTRY.itemsize), pa.py_buffer(entries)]
             return pa.Array.from_buffers(pa.large_binary(), len(values), buffers)
-        data = pa.py_buffer(np.ascontiguousarray(values, self.dtype))
+        data = pa.py_buffer(np.ascontiguousarray(values[:, : self.width], self.dtype))
         return pa.Array.from_buffers(pa.binary(self.width * self.dtype.itemsize), len(values), [None, data])
 
     def unpacked(self, packed: pa.Array) -> list[pa.Array]:

@@ -1,0 +1,69 @@
+"""The flags that make a `Prepare`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dkmeans.cli.options import Group, flag, listed, names
+
+if TYPE_CHECKING:
+    from dkmeans.prepare.request import Prepare
+
+_STEPS = ("log", "clip", "fill", "categories", "dates", "column_weights")
+
+
+def _values(context: click.Context, option: click.Parameter, texts: Iterable[str]) -> Any:
+    """Parse one value for all columns, a list with one for each, or pairs such as age=0,income=median."""
+
+    def value(text: str) -> float | str:
+        try:
+            return float(text)
+        except ValueError:
+            return text  # `Prepare` says what it may be
+
+    pairs = [item.rpartition("=") for item in names(context, option, texts) or ()]
+    if not pairs:
+        return None
+    if all(name for name, _, _ in pairs):
+        return {name: value(text) for name, _, text in pairs}
+    if any(sign for _, sign, _ in pairs) or (option.name == "fill" and len(pairs) > 1):
+        raise click.BadParameter("name the column of every value, as in age=0,income=2.")
+    return value(pairs[0][2]) if option.name == "fill" else [value(text) for _, _, text in pairs]
+
+
+PREPARE = Group(
+    listed("--log", "Columns to take the log of, as for a long tail."),
+    flag(
+        "--clip", type=float, metavar="SHARE", help="Move values beyond this quantile, at either end, to it."
+    ),
+    flag(
+        "--fill",
+        multiple=True,
+        callback=_values,
+        metavar="VALUE",
+        help="What stands in for a missing value: median or a number, or by column as in age=median,debt=0.",
+    ),
+    listed("--categories", "Columns whose levels become a column each."),
+    listed("--dates", "Columns of dates, which become days since 1970."),
+    flag(
+        "--column-weights",
+        multiple=True,
+        callback=_values,
+        metavar="A=2,B=0.5",
+        help="Factors on the scaled columns.",
+    ),
+)
+
+
+def prepare_from(given: Mapping[str, Any]) -> Prepare | str | None:
+    """Return the `prepare` that the flags ask for. `--exclude` and `--scale` work without one."""
+    from dkmeans.prepare.request import Prepare
+
+    if not (
+        steps := {name.removeprefix("column_"): given[name] for name in _STEPS if given[name] is not None}
+    ):
+        return None
+    return Prepare(**steps)

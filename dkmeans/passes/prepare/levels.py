@@ -1,0 +1,87 @@
+"""The pass that weighs the levels of kept columns, for each group of rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dkmeans.arrays import Array
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.io.conversion.levels import Level, level_order, levels_in
+from dkmeans.kernels.exact.limbs import LOWEST
+from dkmeans.passes.prepare.groups import ALL_ROWS, Grouping, counted_groups
+from dkmeans.summaries.weight_digits import WeightDigits
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_LETTERS_PER_LEVEL = 100  # on average, or else long texts would take any amount of memory
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The exact weight of each group's levels in one column, unless there are more than `most` of them."""
+
+    most: int
+    weights: Counter[tuple[int, Level]] | None = field(default_factory=Counter)  # in units of 2^LOWEST
+    n_filled: int = 0  # the rows whose level is not the missing one
+
+    def __add__(self, other: Levels) -> Levels:
+        if self.weights is None or other.weights is None:
+            return Levels(self.most, None)
+        weights = self.weights.copy()
+        weights.update(other.weights)
+        n_letters = sum(len(level or "") for _, level in weights)
+        if max(len(weights), n_letters // _LETTERS_PER_LEVEL) > self.most:
+            return Levels(self.most, None)
+        return Levels(self.most, weights, self.n_filled + other.n_filled)
+
+    def heaviest_first(self, group: int = 0) -> list[tuple[Level, int]]:
+        """Return a group's levels with their weights. Those of equal weight are sorted."""
+        own = [(level, weight) for (g, level), weight in (self.weights or {}).items() if g == group]
+        return sorted(own, key=lambda pair: (-pair[1], level_order(pair[0])))
+
+
+@dataclass(frozen=True)
+class WeighLevels:
+    """A pass that returns the `Levels` of each of these kept columns. The rows must not be cached."""
+
+    names: tuple[str, ...]
+    most: int
+    grouping: Grouping = ALL_ROWS
+    name = "survey"
+
+    def scan(self, run: Run) -> tuple[Levels, ...]:
+        found = [Levels(self.most) for _ in self.names]
+        for raw in run.raw_blocks():
+            assert raw.kept is not None
+            groups = counted_groups(self.grouping, raw, run.first_row)
+            if not (counts := groups >= 0).any():
+                continue
+            w = None if raw.weights is None else raw.weights[counts]
+            for at, name in enumerate(self.names):
+                if found[at].weights is not None:
+                    found[at] += self._of_cells(raw.kept[name], name, counts, groups[counts], w)
+        return tuple(found)
+
+    def _of_cells(
+        self, cells: pa.ChunkedArray, name: str, counts: Array, groups: Array, w: Array | None
+    ) -> Levels:
+        levels, which = levels_in(cells, name)
+        which, pairs = which[counts], np.arange(len(levels))
+        n_filled = int(np.array([level is not None for level in levels])[which].sum())
+        if groups.any():
+            pairs, which = np.unique(groups.astype(np.int64) * len(levels) + which, return_inverse=True)
+        digits = WeightDigits() if w is None else WeightDigits.of(w)
+        # A block's sums of digits are far below 2^53.
+        sums = [np.bincount(which, digit, len(pairs)) for digit in digits.cut(w, len(which)).T]
+        totals, weights = digits.joined(np.stack(sums, -1).astype(np.int64)), Counter[tuple[int, Level]]()
+        for pair, weight in zip(pairs.tolist(), totals.tolist(), strict=True):
+            if weight:
+                weights[pair // len(levels), levels[pair % len(levels)]] += weight << (digits.finest - LOWEST)
+            if len(weights) > self.most:
+                return Levels(self.most, None)
+        return Levels(self.most, weights, n_filled)

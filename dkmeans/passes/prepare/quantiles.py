@@ -1,0 +1,184 @@
+"""Exact weighted quantiles of the stored columns, for each group of rows, within the memory limit.
+
+A quantile lies in a range of keys, at first all of them. A pass divides that range into bins, and the least
+and greatest key of the quantile's bin are its next range. When those are equal, it is found. The number of
+bins follows the memory, and changes only the number of passes: most often two to four.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dkmeans.arrays import Array, frozen
+from dkmeans.engine.memory.run_cache import Run
+from dkmeans.engine.rows import Rows
+from dkmeans.kernels.prepare.histograms import MAGNITUDE, add_to_bins
+from dkmeans.passes.prepare.groups import ALL_ROWS, Grouping, counted_groups
+from dkmeans.summaries.weight_digits import WeightDigits
+
+SUMMARY_BYTES = 1 << 17  # that a job's `Needs` should ask for; the plan then allows many times as much
+_FEWEST_BINS, _MOST_BINS = 64, 4096
+
+
+class Quantile(NamedTuple):
+    """The value that has this share of the weight below it."""
+
+    share: Fraction
+    gaps: Literal["ignored", "first", "last"] = "ignored"  # whether missing values count, and at which end
+
+
+MEDIAN = Quantile(Fraction(1, 2))
+
+
+def quantiles(
+    rows: Rows,
+    wanted: Sequence[Quantile],
+    columns: Sequence[int],
+    grouping: Grouping = ALL_ROWS,
+    n_groups: int = 1,
+) -> Array:
+    """Return the two values around each quantile, as (groups, columns, wanted, 2). The rows must be dense.
+
+    The two differ only if exactly that share of the weight ends with the first, and `midpoint` takes their
+    mean. They are NaN where a column has no value, and infinite where the quantile lies among the gaps.
+    """
+    digits = rows.reduce(FindDigits()) if rows.source.weighted else None
+    search = _Search(wanted, columns, n_groups, digits or WeightDigits())
+    bin_bytes, n_rows = 8 * (2 + search.digits.n_digits), rows.source.n_rows or _MOST_BINS
+    room = min(rows.plan.summary_bytes, 64 * rows.plan.needs.largest) // bin_bytes
+    while search.open:
+        some = sorted(search.open)[: max(1, room // _FEWEST_BINS)]
+        n_bins = max(_FEWEST_BINS, min(_MOST_BINS, room // len(some), 4 * n_rows))
+        cells = [one.group * rows.source.n_features + one.column for one in some]
+        firsts = np.searchsorted(cells, np.arange(n_groups * rows.source.n_features + 1))
+        ranges = np.array([(one.low, one.high, _shift(one, n_bins)) for one in some])
+        found = rows.reduce(FillBins(grouping, n_groups, search.digits, firsts, ranges, n_bins))
+        for one, bins in zip(some, found.bins, strict=True):
+            search.narrow(one, bins, found.gaps[one.group, one.column])
+    return search.values
+
+
+def midpoint(pairs: Array) -> Array:
+    """Return the mean of each pair that `quantiles` has found. For a median, that is NumPy's."""
+    return np.where(pairs[..., 0] == pairs[..., 1], pairs[..., 0], pairs[..., 0] / 2 + pairs[..., 1] / 2)
+
+
+class _Range(NamedTuple):
+    """The keys from `low` to `high`, in one group's column."""
+
+    group: int
+    column: int
+    low: int = -MAGNITUDE
+    high: int = MAGNITUDE
+
+
+_Target = tuple[int, int, int]  # a place in `wanted`, one in its pair, and the weight to reach in the range
+
+
+class _Search:
+    """The values that are found, and the ranges in which the others lie."""
+
+    def __init__(
+        self, wanted: Sequence[Quantile], columns: Sequence[int], n_groups: int, digits: WeightDigits
+    ) -> None:
+        self.digits, self._wanted = digits, wanted
+        self.values = np.full((n_groups, len(columns), len(wanted), 2), np.nan)
+        self._places = {column: at for at, column in enumerate(columns)}
+        # A range has no targets until its column's weight is known.
+        self.open: dict[_Range, list[_Target]] = {
+            _Range(*cell): [] for cell in itertools.product(range(n_groups), columns)
+        }
+
+    def narrow(self, old: _Range, bins: Array, gaps: Array) -> None:
+        """Move a range's targets on to their bins."""
+        bins = bins[bins[:, 0] <= bins[:, 1]]
+        below = np.append(0, np.cumsum(self.digits.joined(bins[:, 2:])))
+        total, values = int(below[-1]), self.values[old.group, self._places[old.column]]
+        targets = self.open.pop(old) or self._targets(total, int(self.digits.joined(gaps[None])[0]))
+        for which, side, weight in targets if total else ():
+            if not 0 < weight <= total:
+                values[which, side] = math.inf if weight > 0 else -math.inf
+                continue
+            at = int(np.searchsorted(below, weight)) - 1
+            low, high = bins[at, :2].tolist()
+            if low == high:
+                values[which, side] = np.int64(low ^ (low >> 63 & MAGNITUDE)).view(np.float64)
+            else:
+                new = old._replace(low=low, high=high)
+                self.open.setdefault(new, []).append((which, side, weight - int(below[at])))
+
+    def _targets(self, present: int, absent: int) -> list[_Target]:
+        targets = []
+        for which, (share, gaps) in enumerate(self._wanted):
+            weight = share * (present + absent * (gaps != "ignored")) - absent * (gaps == "first")
+            targets += [(which, 0, math.ceil(weight)), (which, 1, math.floor(weight) + 1)]
+        return targets
+
+
+def _shift(keys: _Range, n_bins: int) -> int:
+    """Return the least shift that leaves these keys no more than so many bins."""
+    shift = max(0, (keys.high - keys.low).bit_length() - n_bins.bit_length())
+    while (keys.high >> shift) - (keys.low >> shift) >= n_bins:
+        shift += 1
+    return shift
+
+
+@dataclass(frozen=True)
+class FindDigits:
+    """A pass that finds the format which holds all the weights, or None if none is positive."""
+
+    name = "survey"
+
+    def scan(self, run: Run) -> WeightDigits | None:
+        found = None
+        for raw in run.raw_blocks():
+            assert raw.weights is not None
+            if len(w := raw.weights[(raw.weights > 0) & (raw.weights < np.inf)]):
+                found = WeightDigits.of(w) + (found or WeightDigits.of(w[:1]))
+        return found
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Histograms, and the weights of the gaps by group and column, as `add_to_bins` fills them."""
+
+    bins: Array
+    gaps: Array
+
+    def __add__(self, other: Bins) -> Bins:
+        bins = self.bins + other.bins
+        np.minimum(self.bins[..., 0], other.bins[..., 0], out=bins[..., 0])
+        np.maximum(self.bins[..., 1], other.bins[..., 1], out=bins[..., 1])
+        return Bins(bins, self.gaps + other.gaps)
+
+
+@dataclass(frozen=True)
+class FillBins:
+    """A pass that fills a histogram for each of some ranges of keys."""
+
+    grouping: Grouping
+    n_groups: int
+    digits: WeightDigits
+    firsts: Array
+    ranges: Array
+    n_bins: int
+    name = "survey"
+
+    def scan(self, run: Run) -> Bins:
+        n_digits, n_columns = self.digits.n_digits, len(self.firsts[1:]) // self.n_groups
+        bins = np.zeros((len(self.ranges), self.n_bins, 2 + n_digits), np.int64)
+        bins[..., 0], bins[..., 1] = MAGNITUDE, -MAGNITUDE
+        gaps = np.zeros((self.n_groups, n_columns, n_digits), np.int64)
+        for raw in run.raw_blocks():
+            x = frozen(np.asarray(raw.values, np.float64))
+            groups = frozen(counted_groups(self.grouping, raw, run.first_row))
+            digits = self.digits.cut(raw.weights, len(x))
+            add_to_bins(x, digits, groups, frozen(self.firsts), frozen(self.ranges), bins, gaps)
+        return Bins(bins, gaps)

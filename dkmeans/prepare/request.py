@@ -1,0 +1,186 @@
+"""`Prepare`: the public way to say what is done to the rows before they are clustered."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from dkmeans.errors import InputError
+from dkmeans.io.reader import is_instance
+from dkmeans.prepare.preparation import LARGEST
+
+SCALES = (None, "minmax", "zscore", "robust")
+_LISTS = ("exclude", "log", "categories", "dates")
+
+
+@dataclass(repr=False)
+class Prepare:
+    """What is done to the rows before they are clustered. Give it to an estimator as `prepare`.
+
+    The steps are taken in this order: dates, fill, log, clip, scale, categories, weights. The fit learns
+    the medians, quantiles, scales and levels, exactly and within its memory limit. The model keeps them, and
+    prepares any rows that it is given in the same way. Where the data has no names, give positions.
+
+    The arguments are also the attributes, which may be changed.
+
+    Attributes
+    ----------
+    exclude : sequence of str, default=()
+        The columns that are no features.
+    log : sequence of str, default=()
+        The columns in which a value x becomes ``sign(x) log(1 + abs(x))``. That suits a long tail.
+    clip : float, default=None
+        A share such as 0.01: in each numeric column, values beyond that quantile at either end are moved
+        to it.
+    fill : "median", float or dict, default=None
+        What stands in for a missing value in every numeric column, or in a dict for those that it names.
+        Any other gap is left to the estimator's `missing`.
+    scale : {"minmax", "zscore", "robust"} or None, default=None
+        How each numeric column is scaled, as the estimator's `scale` does it.
+    categories : sequence of str, default=()
+        The columns whose levels become a column each. Two rows that differ in one are a squared distance
+        of 1 apart. Missing values are a level of their own, and rare and unseen levels share one.
+    dates : sequence of str, default=()
+        The columns of dates or times, or of their text in ISO 8601. Each becomes the days since 1970.
+    weights : dict or array, default=None
+        Factors on the scaled columns, of at least 0. A dict names some columns. An array has one for each
+        of the model's `feature_names_in_`: the numeric columns, then the dates, then the categories.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dkmeans
+    >>> frame = pd.DataFrame(
+    ...     {"id": [1, 2, 3, 4], "spend": [9, None, 999, 999], "plan": ["free", "free", "pro", "pro"]}
+    ... )
+    >>> prepare = dkmeans.Prepare(exclude=["id"], log=["spend"], fill=9, categories=["plan"])
+    >>> dkmeans.KMeans(2, prepare=prepare).fit(frame).to_frame().round(2).reset_index()
+       cluster  spend  plan=free  plan=pro  plan=(other)
+    0        0    9.0        1.0       0.0           0.0
+    1        1  999.0        0.0       1.0           0.0
+    """
+
+    __module__ = "dkmeans"
+
+    exclude: Any = ()
+    log: Any = ()
+    clip: float | None = None
+    fill: Any = None
+    scale: str | None = None
+    categories: Any = ()
+    dates: Any = ()
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        """Check the arguments, and bring them to one form: tuples of text, floats and dicts."""
+        for name in _LISTS:
+            setattr(self, name, _names(name, getattr(self, name)))
+        if self.clip is not None and not (_is_number(self.clip) and 0 <= self.clip < 0.5):
+            raise InputError(f"clip= (--clip) must be a share below 0.5, such as 0.01, not {self.clip!r}.")
+        if not (self.scale is None or isinstance(self.scale, str)) or self.scale not in SCALES:
+            options = ", ".join(map(repr, SCALES))
+            raise InputError(f"scale= (--scale) must be one of {options}, not {self.scale!r}.")
+        self.clip = None if self.clip is None else float(self.clip)
+        if hasattr(self.fill, "items"):
+            self.fill = {str(name): _fill(value) for name, value in self.fill.items()}
+        elif self.fill is not None:
+            self.fill = _fill(self.fill)
+        self.weights = _weights(self.weights)
+        self._check_roles()
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in prepare_body(self).items())
+        return f"Prepare({', '.join(given)})"
+
+    def _check_roles(self) -> None:
+        """Refuse a column that two arguments want for different things."""
+        named = named_columns(self)
+        clashes = [("exclude", other) for other in named if other != "exclude"]
+        for one, other in [*clashes, *(("categories", other) for other in ("log", "fill", "dates"))]:
+            if both := sorted({*named[one]} & {*named[other]}):
+                raise InputError(
+                    f"column {both[0]!r} is in both {spelt(one)} and {spelt(other)}, which contradict each "
+                    "other. Take it out of one."
+                )
+
+
+def checked_prepare(prepare: Any) -> Prepare | None:
+    """Check an estimator's `prepare`, which may have been edited, and return a copy."""
+    if isinstance(prepare, Prepare):
+        return replace(prepare)
+    if prepare is None:
+        return None
+    raise InputError(f"prepare= (--prepare) must be a dkmeans.Prepare or None, not {prepare!r}.")
+
+
+def prepare_body(prepare: Prepare) -> dict[str, Any]:
+    """Return the arguments that differ from their defaults, as JSON values."""
+    values = {one.name: getattr(prepare, one.name) for one in fields(prepare)}
+    given = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+    return {name: value for name, value in given.items() if not _is_default(name, value)}
+
+
+def named_columns(prepare: Prepare) -> dict[str, tuple[str, ...]]:
+    """Return the columns that each argument names."""
+    dicts = {name: getattr(prepare, name) for name in ("fill", "weights")}
+    named = {name: tuple(value) if isinstance(value, dict) else () for name, value in dicts.items()}
+    return {name: getattr(prepare, name) for name in _LISTS} | named
+
+
+def spelt(argument: str) -> str:
+    """Name an argument of `Prepare` as both Python and the command line spell it."""
+    return f"{argument}= (--{'column-' * (argument == 'weights')}{argument})"
+
+
+def _is_default(name: str, value: Any) -> bool:
+    return value is None or (name in _LISTS and isinstance(value, list) and not value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(float(value)) < LARGEST
+
+
+def _names(argument: str, names: Any) -> tuple[str, ...]:
+    if isinstance(names, bool | Mapping):
+        raise InputError(f"{spelt(argument)} must be a list of columns, not {names!r}.")
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return () if names is None else (str(names),)
+    if isinstance(names, set | frozenset):  # a set's order differs from one process to the next
+        names = sorted(map(str, names))
+    return tuple(dict.fromkeys(map(str, names)))
+
+
+def _fill(value: Any) -> float | str:
+    if _is_number(value):
+        return float(value)
+    if isinstance(value, str) and value == "median":
+        return "median"
+    raise InputError(
+        f"fill= (--fill) must be 'median', a finite number, or a dict of those by column, not {value!r}. "
+        "For the mean, use missing='mean' (--missing mean)."
+    )
+
+
+def _weights(weights: Any) -> dict[str, float] | tuple[float, ...] | None:
+    if weights is None:
+        return None
+    if hasattr(weights, "items"):
+        return {str(name): _weight(value) for name, value in weights.items()}
+    # A DataArray's order need not be that of the features.
+    if is_instance(weights, "xarray", "DataArray") or np.asarray(weights, object).ndim != 1:
+        raise InputError(
+            f"{spelt('weights')} must be a dict by column, or a plain array with a factor for each column, "
+            f"not {weights!r:.60}. For the weights of rows, use sample_weight= (--weights)."
+        )
+    return tuple(map(_weight, weights))
+
+
+def _weight(value: Any) -> float:
+    if not _is_number(value) or not 0 <= value < math.inf:
+        raise InputError(f"{spelt('weights')} must hold finite numbers of at least 0, not {value!r}.")
+    return float(value)
