@@ -55,6 +55,7 @@ nav:
       - guides/data-on-s3.md
       - guides/run-on-a-cluster.md
       - guides/resume-a-fit.md
+      - guides/keep-a-model-up-to-date.md
       - guides/balanced-clusters.md
       - guides/sparse-rows.md
       - guides/pictures.md

@@ -24,6 +24,7 @@ from benchmarks import (
     speed,
     stores,
     threads,
+    updates,
 )
 from benchmarks.harness import Bench, Unavailable
 from benchmarks.pages import write_section
@@ -37,6 +38,8 @@ SECTIONS = {
     "many-clusters-stored": partial(embeddings.many_clusters, n_rows=10_000_000, against_all=False),
     "balance": balance.large,
     "balance-small": balance.small,
+    "updates": updates.many_calls,
+    "stable-numbers": updates.twice_the_rows,
     "files": embeddings.files,
     "write-clusters": outputs.clusters,
     "sparse": sparse.sparse,

@@ -372,6 +372,6 @@ def _tree(model: Any) -> Tree:
     if _fitted(model).splits is None:
         raise InputError(
             "this model has no tree. Fit it with a divisive init, such as the default, "
-            "and without sample_size."
+            "and without sample_size. partial_fit and align_to drop the tree."
         )
     return model.tree_

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.algorithms import thresholds
+from dkmeans.algorithms.alignment import aligned
 from dkmeans.algorithms.balance import balance, merit, trade
 from dkmeans.algorithms.divisive import grow_tree
+from dkmeans.algorithms.keeping import lloyd_keeping_labels
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
 from dkmeans.algorithms.minibatch import Batching, descend
 from dkmeans.algorithms.recipes import Recipes
@@ -52,9 +54,12 @@ class Attempts:
 
 def fit(data: Data, ks: Sequence[int], settings: Settings) -> list[Fit]:
     """Fit each K. They share one tree and their passes, and each is what it would be alone."""
-    _check_enough_rows(data, max(ks))
+    if not settings.from_model or settings.balance is not None:  # a model's clusters may stay empty
+        _check_enough_rows(data, max(ks))
     recipes, tree = Recipes.begin(data, settings, len(ks)), None
-    if settings.sample_size is None or settings.sample_size >= data.n_rows:
+    if settings.from_model:
+        solutions = [_fit_from_model(data, settings, recipes)]
+    elif settings.sample_size is None or settings.sample_size >= data.n_rows:
         solutions, tree = _fit_all_rows(data, ks, settings, recipes)
     elif settings.estimator == MINIBATCH:
         solutions = data.once("lloyd", lambda: _batches_of_sample(data, ks, settings, recipes))
@@ -109,13 +114,36 @@ def _fit_all_rows(
         tree = data.once("tree", lambda: grow_tree(data, max(ks), str(settings.init), settings.n_bins))
     solutions = list(data.once("lloyd", lambda: _best_of_attempts(data, data, ks, settings, tree, recipes)))
     for at, k in enumerate(ks):
-        recipes.note(at, refinements=(refinements := _refinements(data, solutions[at], settings)))
-        if refinements:
-            solutions[at] = data.once(f"refine {k}", partial(_refined, data, solutions[at], settings))
-        if "swaps" in refinements:
-            searching = partial(search, data, solutions[at], settings.max_iter, settings.tol)
-            solutions[at] = data.once(f"search {k}", searching)
+        solutions[at] = _with_refinements(data, k, solutions[at], settings, partial(recipes.note, at))
     return solutions, tree
+
+
+def _fit_from_model(data: Data, settings: Settings, recipes: Recipes) -> Solution:
+    """Iterate on all rows from a model's centres, which keep their numbers.
+
+    No centre is relocated, as an empty cluster, mini-batches and the start of balance would otherwise do.
+    Refinement is asked to move centres, so its result is numbered after the start.
+    """
+    start = data.as_centers(_start(data, k := settings.n_clusters, settings, None, 0))
+    if settings.balance is None:
+        found = data.once("lloyd", lambda: lloyd_keeping_labels(data, start, settings.max_iter, settings.tol))
+    else:
+        (found,) = _balanced(data, [Iterations(start, prices=np.zeros(k))], settings)
+    if not settings.refine or data.n_rows < k:
+        return found
+    found = _with_refinements(data, k, found, settings, partial(recipes.note, 0))
+    return found.reordered(aligned(found.centers, start)[0])
+
+
+def _with_refinements(
+    data: Data, k: int, found: Solution, settings: Settings, note: Callable[..., None]
+) -> Solution:
+    note(refinements=(refinements := _refinements(data, found, settings)))
+    if refinements:
+        found = data.once(f"refine {k}", partial(_refined, data, found, settings))
+    if "swaps" in refinements:
+        found = data.once(f"search {k}", partial(search, data, found, settings.max_iter, settings.tol))
+    return found
 
 
 def _refinements(data: Data, found: Solution, settings: Settings) -> tuple[str, ...]:

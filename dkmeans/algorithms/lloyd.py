@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +14,10 @@ from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.clusters import Clusters
 from dkmeans.passes.lloyd.distances import Farthest
+from dkmeans.passes.lloyd.past import Past
+
+# A further rule for stopping, by the next centres and the share of the SSE that an iteration has gained.
+Enough = Callable[[Array, float], bool]
 
 
 @dataclass
@@ -28,30 +32,55 @@ class Iterations:
     prices: Array | None = None  # of mini-batches that aimed at balanced clusters
 
 
-def lloyd(data: Data, starts: Sequence[Array], max_iter: int, tol: float) -> list[Solution]:
-    """Run Lloyd's iterations from each start. The starts share their passes, and do not affect each other."""
-    assign, initial = Assigner(data), [Iterations(data.as_centers(start)) for start in starts]
+def lloyd(
+    data: Data,
+    starts: Sequence[Array],
+    max_iter: int,
+    tol: float,
+    past: Past | None = None,
+    is_enough: Enough | None = None,
+) -> list[Solution]:
+    """Run Lloyd's iterations from each start. The starts share their passes, and do not affect each other.
+
+    With a `past`, the one start is its centres. The history then includes its error.
+    """
+    assign = Assigner(data, plain_means=past is not None)
+    initial = [Iterations(start if past else data.as_centers(start)) for start in starts]
     with data.phase("lloyd"), data.resumed("Iterations", initial) as fits:
         while centers := {at: fit.centers for at, fit in enumerate(fits) if fit.solution is None}:
             history = fits[max(centers)].history
             data.announce(max(1, min(len(history) + 1, max_iter)), history[-1] if history else None)
             for at, clusters in assign(centers).items():
-                _iterate(data, fits[at], clusters, max_iter, tol)
+                _iterate(data, fits[at], clusters, max_iter, tol, past, is_enough)
     return [fit.solution for fit in fits if fit.solution is not None]
 
 
-def _iterate(data: Data, fit: Iterations, clusters: Clusters, max_iter: int, tol: float) -> None:
+def _iterate(
+    data: Data,
+    fit: Iterations,
+    clusters: Clusters,
+    max_iter: int,
+    tol: float,
+    past: Past | None,
+    is_enough: Enough | None,
+) -> None:
     """Finish an iteration whose rows are assigned: move the centres, refill, and test for the end."""
     centers, history, sse = fit.centers, fit.history, clusters.sse
     if not fit.converged and len(history) < max_iter:
-        fit.centers, refilled = _refill(data, centers, clusters.means(), clusters.counts == 0)
-        fit.few_rows |= len(fit.centers) < len(centers)
+        if past is None:
+            error, (moved, refilled) = sse, _refill(data, centers, clusters.means(), clusters.counts == 0)
+        else:
+            error, refilled = sse + past.error(centers), False
+            moved = past.moved(centers, clusters.means(), clusters.weights(), data.cosine)
         # Stopping on a centre that was just put on an outlying row would waste it.
-        fit.converged = bool(history) and history[-1] - sse <= tol * sse and not refilled
-        history.append(sse)
+        if history and not refilled:
+            ends = (gain := history[-1] - error) <= tol * error
+            fit.converged = ends or bool(is_enough and error and is_enough(moved, gain / error))
+        fit.centers, fit.few_rows = moved, fit.few_rows or len(moved) < len(centers)
+        history.append(error)
     # Sizes and SSE must be those of the returned centres, so after the last move the rows are assigned again.
     if (fit.converged or len(history) == max_iter) and np.array_equal(fit.centers, centers):
-        real = clusters.counts > 0 if fit.few_rows or sse == 0 else slice(None)
+        real = clusters.counts > 0 if past is None and (fit.few_rows or sse == 0) else slice(None)
         found = centers[real], clusters.counts[real], clusters.weights()[real]
         fit.solution = Solution(*found, sse, history[0] if history else sse, history, fit.converged)
 

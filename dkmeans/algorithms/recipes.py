@@ -20,8 +20,9 @@ class Recipes:
     @staticmethod
     def begin(data: Data, settings: Settings, n_fits: int) -> Recipes:
         """Start with what the settings alone decide, or go on with what the checkpoint has."""
+        given = "model" if settings.from_model else "given"
         recipe = Recipe(
-            start=settings.init if isinstance(settings.init, str) else "given",
+            start=settings.init if isinstance(settings.init, str) else given,
             n_starts=settings.n_init if settings.starts_with(*RANDOM) else 1,
             balanced=settings.balance is not None,
         )

@@ -49,6 +49,18 @@ SWAP_ROUNDS = 10  # of a thorough search, after one without swaps; each runs Llo
 MOST_SWAPS = 24  # in a round, which otherwise tries two for each centre; each costs a k-means of the sample
 LEAST_SWAP_GAIN = 1e-6  # a swap that gains a smaller share has led back to where it began
 
+# A fit that starts from a model
+
+MOST_RELABELLED = 0.12  # of the rows; once more have a new label, iterations go on only while they gain...
+SMALL_GAIN = 2e-3  # ...more than this share of the SSE. All later ones together seldom gain over 1%
+WATCHED_ROWS = 4096  # on which labels are compared, which tells their share with a standard error of 0.5%
+
+# The clusters that an update adds
+
+ADDING_ROUNDS = 8  # each sees what the last has left, so that two centres seldom go to one new group of rows
+ADDING_ITERATIONS = 2  # in a round, in which a centre draws its group's rows out of all the clusters around
+SPARE_CANDIDATES = 8  # clusters that are cut, beside two for each centre: the worst may not gain most
+
 # Mini-batches
 
 ROWS_PER_CENTER = 8  # in a batch, as far as the number of batches allows; fewer make a step mostly noise

@@ -14,10 +14,11 @@ from dkmeans.cli.inspect import inspect
 from dkmeans.cli.nearest import nearest
 from dkmeans.cli.predict import predict
 from dkmeans.cli.sweep import sweep
+from dkmeans.cli.update import update
 
 
 @click.group(
-    commands=[fit, predict, nearest, inspect, sweep, compare, compile_kernels],
+    commands=[fit, update, predict, nearest, inspect, sweep, compare, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Example: dkmeans fit events.parquet -k 32 --scale minmax --model model.json --labels out.parquet",
 )

@@ -13,7 +13,7 @@ from dkmeans.cli.connecting import CLUSTER, connected
 from dkmeans.cli.outputs import Writers, check_added_columns, check_model_size, check_outputs, open_clusters
 from dkmeans.cli.preparing import PREPARE
 from dkmeans.cli.reporting import reported
-from dkmeans.cli.starts import estimator_arguments
+from dkmeans.cli.starts import estimator_arguments, is_typed
 
 if TYPE_CHECKING:
     from dkmeans.explain.report import Report
@@ -48,6 +48,7 @@ def fit(path: str, **given: Any) -> None:
     from dkmeans.io.dataset import open_dataset
     from dkmeans.io.outputs.centers import save_centers
     from dkmeans.model.file import save_model
+    from dkmeans.model.fitted import Model
     from dkmeans.model.settings import ALGORITHMS
 
     dataset = options.open_input(path, given)
@@ -55,6 +56,8 @@ def fit(path: str, **given: Any) -> None:
     if not given.get("prepare") and (meant := kept & dataset.left_out.keys()):  # needs no warning
         dataset = open_dataset(dataset, exclude=meant)
     arguments = {"n_clusters": given["n_clusters"]} | estimator_arguments(given, dataset)
+    if isinstance(start := arguments["init"], Model) and not is_typed("n_clusters"):
+        arguments["n_clusters"] = len(start.centers)
     check_model_size(dataset, given, arguments)
     writers = check_outputs(dataset, given)
     if given["report"]:
@@ -73,7 +76,7 @@ def fit(path: str, **given: Any) -> None:
                 report = Report.of(model, data) if given["report"] else None
             if given["features"] and arguments["prepare"]:  # only now are the model's columns known
                 writers = writers._replace(clusters=open_clusters(dataset, given, (), model.preparation))
-            _write_rest(model, dataset, report, writers, given)
+            write_rest(model, dataset, report, writers, given)
     except KeyboardInterrupt as interrupt:
         if model is not None and given["checkpoint"]:  # some outputs may be there already
             interrupt.add_note("Only the outputs are left: run the same fit again with --overwrite.")
@@ -103,7 +106,7 @@ def as_object(model: Model) -> dict[str, Any]:
     }
 
 
-def _write_rest(
+def write_rest(
     model: Model, dataset: Dataset, report: Report | None, writers: Writers, given: Mapping[str, Any]
 ) -> None:
     """Write the report, the labels and the clusters.

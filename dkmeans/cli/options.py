@@ -139,8 +139,8 @@ START = Group(
         default="auto",
         metavar="NAME",
         help="otsu-pca-part, otsu-var-part, pca-part, var-part, maximin, first, k-means++, 'k-means||', "
-        "forgy, macqueen (or random); or a file of starting centres. auto is the first of these, or above "
-        "4,096 columns the second.",
+        "forgy, macqueen (or random); or a file of starting centres; or a saved model, whose clusters keep "
+        "their numbers. auto is the first of these, or above 4,096 columns the second.",
     ),
     flag(
         "--n-init",

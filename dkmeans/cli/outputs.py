@@ -39,11 +39,16 @@ def check_added_columns(given: Mapping[str, Any]) -> None:
 
 
 def check_outputs(
-    dataset: Dataset, given: Mapping[str, Any], read: Sequence[str] = (), saved: Preparation | None = None
+    dataset: Dataset,
+    given: Mapping[str, Any],
+    read: Sequence[str] = (),
+    saved: Preparation | None = None,
+    replaces_model: bool = False,
 ) -> Writers:
     """Check that every output can be written, and return the writers of labels and clusters.
 
-    `read` are inputs beside the data, and `saved` is a saved model's preparation of the rows.
+    `read` are inputs beside the data, and `saved` is a saved model's preparation of the rows. With
+    `replaces_model`, `--model` may be one of `read`.
     """
     from dkmeans.io.locations.places import check_new_file
     from dkmeans.io.outputs.centers import centers_suffix
@@ -53,10 +58,11 @@ def check_outputs(
     _check_apart(paths)
     if os.path.splitext(given.get("init", ""))[1]:  # a file of starting centres
         read = [*read, given["init"]]
-    overwrite, inputs = given["overwrite"], [*dataset._paths, *read]
+    overwrite = given["overwrite"]
     if "centers" in paths:
         centers_suffix(paths["centers"])
-    for path in (paths[name] for name in _FILES if name in paths):
+    for name, path in ((name, paths[name]) for name in _FILES if name in paths):
+        inputs = [*dataset._paths, *(() if replaces_model and name == "model" else read)]
         check_new_file(path, overwrite=overwrite, inputs=inputs, storage_options=dataset._options_for(path))
     labels = clusters = None
     common: dict[str, Any] = {"keep": given.get("keep") or (), "overwrite": overwrite, "other_inputs": read}
@@ -93,9 +99,13 @@ def open_clusters(
 def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapping[str, Any]) -> None:
     """Check the arguments of the fit, and refuse JSON for a model that would be too large for it."""
     from dkmeans.algorithms.automatic import resolved
+    from dkmeans.estimators.starts import starting_from
     from dkmeans.model.file import check_size
+    from dkmeans.model.fitted import Model
     from dkmeans.model.settings import ALGORITHMS, Settings
 
+    if isinstance(start := arguments["init"], Model):
+        arguments = starting_from(start, arguments)
     settings = resolved(Settings.of(ALGORITHMS[given["algorithm"]], arguments), dataset.n_features)
     if given["model"]:
         check_size(given["model"], settings, (settings.n_clusters, dataset.n_features))

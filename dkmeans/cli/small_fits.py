@@ -30,7 +30,7 @@ def _rows(n_rows: int, n_columns: int, dtype: Any) -> Array:
 
 
 def _use(model: Any, x: Any, weights: Array | None = None) -> None:
-    """Fit a model, and apply it."""
+    """Fit a model, apply it, and update it."""
     model.set_params(progress=False).fit(x, sample_weight=weights)
     model.predict(x)
     model.transform(x)
@@ -39,6 +39,8 @@ def _use(model: Any, x: Any, weights: Array | None = None) -> None:
     silhouette(x, model)
     if model.tree_ is not None:
         model.tree_.predict(x)
+    if hasattr(model, "partial_fit") and model.balance is None:
+        model.partial_fit(x, sample_weight=weights, add=1).align_to(model)
 
 
 def _trees(dtype: Any) -> None:

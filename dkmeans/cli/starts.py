@@ -19,24 +19,32 @@ if TYPE_CHECKING:
 _LLOYDS_OWN = ("tol", "refine", "thorough")
 
 
+def is_typed(name: str) -> bool:
+    """Tell whether the running command was given a flag, as opposed to having its default."""
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+
 def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str, Any]:
-    """Return the estimator's arguments, except for K. `--init` names a method or a file of centres."""
+    """Return the estimator's arguments, except for K. `--init` names a method, a model or centres."""
     import pandas as pd
 
     from dkmeans.estimators.starts import read_centers
     from dkmeans.io.dataset import open_dataset
     from dkmeans.io.outputs.centers import saved_table
+    from dkmeans.model.file import is_model, load_model
 
-    arguments, context = fit_arguments(given) | START.values(given), click.get_current_context()
+    arguments = fit_arguments(given) | START.values(given)
     arguments["prepare"] = prepare_from(given)
     if arguments["algorithm"] == "minibatch":
-        typed = {name for name in given if context.get_parameter_source(name) != ParameterSource.DEFAULT}
+        typed = set(filter(is_typed, given))
         if refused := [name.replace("_", "-") for name in _LLOYDS_OWN if name in typed]:
             raise click.UsageError(f"--{refused[0]} is for --algorithm lloyd. Leave one of the two out.")
         arguments = {name: value for name, value in arguments.items() if name not in _LLOYDS_OWN}
         arguments["max_iter"] = arguments["max_iter"] if "max_iter" in typed else 5
     if os.path.splitext(path := arguments["init"])[1]:  # no method's name has a suffix
         options, names = dataset._options_for(path), dataset.columns or ()
+        if is_model(path, options):
+            return arguments | {"init": load_model(path, options)}
         features = [name for name in names if name != given["weights"]]
         saved = saved_table(path, features, options) if features else None
         centers = open_dataset(path, storage_options=options) if saved is None else saved

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -87,7 +87,11 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         >>> dkmeans.KMeans(2).fit(X, sample_weight=[3, 1, 1, 1]).cluster_centers_.tolist()
         [[0.0, 0.5], [10.0, 1.0]]
         """
-        with trained(X, sample_weight, self._estimator, dict(vars(self))) as ((model,), data):
+        return self._learn(X, trained(X, sample_weight, self._estimator, dict(vars(self))))
+
+    def _learn(self, X: Any, work: AbstractContextManager[tuple[list[Model], Any]]) -> Self:
+        """Run a fit or an update on `X`. The estimator takes its model and labels only once all is done."""
+        with work as ((model,), data):
             rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
@@ -580,7 +584,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _adopt(self, model: Model) -> Self:
         """Take a model as this estimator's own, and set the fitted attributes from it."""
         solution, columns = model.solution, model.preparation.columns
-        self._model = model
+        self.fingerprint_, self._model = model.fingerprint, model  # first what takes time
         self.n_clusters_, self.n_features_in_ = len(solution.centers), model.n_features
         self._n_features_out = self.n_clusters_
         self.inertia_ = solution.inertia
@@ -590,7 +594,6 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.recipe_ = model.recipe
         self.prepare_ = checked_prepare(model.settings.prepare)
         self.n_passes_ = model.n_passes
-        self.fingerprint_ = model.fingerprint
         if columns is not None:
             self.feature_names_in_ = np.array(columns, object)
         elif hasattr(self, "feature_names_in_"):

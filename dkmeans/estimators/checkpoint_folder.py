@@ -53,7 +53,8 @@ RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
         Recipe,
         _names(
             "start n_starts sample_size method n_iter n_batches scoring search fallback refinements balanced"
-        ),
+        )
+        | _names("n_updates"),
     ),
     "Running": (
         Running,

@@ -29,7 +29,7 @@ class KMeans(CenterClusterer):
     ----------
     n_clusters : int, default=8
         The number of clusters, K, up to 1,000,000.
-    init : str, array or frame of shape (n_clusters, n_features), default="auto"
+    init : str, array or frame of shape (n_clusters, n_features), or fitted model, default="auto"
         How the starting centres are chosen.
 
         - "otsu-pca-part", "otsu-var-part", "pca-part" or "var-part": the leaves of a tree, as in
@@ -39,6 +39,9 @@ class KMeans(CenterClusterer):
         - "first": the first K rows.
         - "k-means++", "k-means||", "forgy" or "macqueen" (also called "random"): the random initialisers.
         - The centres themselves, in the data's own units. A frame's columns are matched by name.
+        - A fitted model: its centres, matched by name. Clusters keep their numbers, and one that gets no
+          rows stays where it is. Unless `tol` is 0, iterations that gain little also end once about an
+          eighth of the labels have changed.
     max_iter : int, default=100
         The greatest number of iterations. With 0, the centres are those of the start.
     tol : float, default=1e-6
@@ -122,7 +125,8 @@ class KMeans(CenterClusterer):
     history_ : ndarray of shape (n_iter_,)
         The SSE of each of them.
     tree_ : Tree or None
-        The tree that gave the start. It is None with other initialisers, or if a sample was drawn.
+        The tree that gave the start. It is None with other initialisers, if a sample was drawn, and after
+        `partial_fit` or `align_to`.
     recipe_ : Recipe or None
         What the fit really did: its start, iterations and refinements. It is None in an older model that
         did not record it, and if the centres were assigned without a fit.

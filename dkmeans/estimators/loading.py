@@ -49,4 +49,8 @@ def load(path: PathLike, *, storage_options: Options = None) -> Estimator:
 
 def estimator_of(model: Model) -> Estimator:
     """Return a fitted estimator of the model's kind, with the arguments that ask for its settings."""
-    return _CLASSES[model.settings.estimator](**model.settings.arguments())._adopt(model)
+    arguments = model.settings.arguments()
+    if model.settings.from_model:  # of which only the centres are stored
+        start = KMeans(model.settings.n_clusters)
+        start.cluster_centers_, arguments["init"] = arguments["init"], start
+    return _CLASSES[model.settings.estimator](**arguments)._adopt(model)

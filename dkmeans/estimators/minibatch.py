@@ -32,7 +32,7 @@ class MiniBatchKMeans(CenterClusterer):
     ----------
     n_clusters : int, default=8
         The number of clusters, K, up to 1,000,000.
-    init : str, array or frame of shape (n_clusters, n_features), default="auto"
+    init : str, array or frame of shape (n_clusters, n_features), or fitted model, default="auto"
         How the starting centres are chosen.
 
         - "sample", which "auto" means: a quick start from rows that a hash of their values picks.
@@ -42,6 +42,8 @@ class MiniBatchKMeans(CenterClusterer):
         - "first": the first K rows.
         - "k-means++", "k-means||", "forgy" or "macqueen" (also called "random"): the random initialisers.
         - The centres themselves, in the data's own units. A frame's columns are matched by name.
+        - A fitted model: its centres, matched by name. Clusters keep their numbers, and one that gets no
+          rows stays where it is. Lloyd's iterations then run in place of epochs.
     max_iter : int, default=5
         The number of epochs, each of which goes through all rows, or the sample, once. Where Lloyd's
         iterations run instead, it is the greatest number of those.
@@ -122,7 +124,8 @@ class MiniBatchKMeans(CenterClusterer):
         The SSE of each epoch, taken while its centres moved, or of each iteration. That of a sample is
         scaled to the weight of all rows.
     tree_ : Tree or None
-        The tree that gave the start, if `init` names one and no sample was drawn.
+        The tree that gave the start, if `init` names one and no sample was drawn. `partial_fit` and
+        `align_to` drop it.
     recipe_ : Recipe or None
         What the fit really did. Its `method` is "minibatch" or "lloyd", and its `fallback` says why no
         batches ran. It is None in an older model that did not record it, and if the centres were assigned

@@ -119,10 +119,16 @@ class Predictor:
         return self._rows(self._setup(data), resources)
 
     @contextmanager
-    def surveyed(self, data: Any, weights: Any, resources: Resources) -> Iterator[Data]:
-        """Yield the rows, prepared as the model prepares them, for passes that sum over them."""
+    def surveyed(
+        self, data: Any, weights: Any, resources: Resources, needs: Callable[[Source], Needs] | None = None
+    ) -> Iterator[Data]:
+        """Yield the rows, prepared as the model prepares them, for passes that sum over them.
+
+        `needs` gives the memory of those passes, by default that of scores.
+        """
         setup = self._setup(data, weights=weights)
-        with Rows(setup, costs.of_scores(*self._shape, setup.source), resources) as rows:
+        planned = needs(setup.source) if needs else costs.of_scores(*self._shape, setup.source)
+        with Rows(setup, planned, resources) as rows:
             yield survey_as(rows, thresholds.FOR_PASSES, self.preparation)
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:

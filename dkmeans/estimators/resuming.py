@@ -42,7 +42,7 @@ def claim(folder: CheckpointFolder, settings: Settings, ks: Sequence[int], rando
         settings = replace(settings, random_state=saved["random_state"])
     folder.settings = ours = settings.stored() | {"n_clusters": list(ks), "method_version": METHOD_VERSION}
     if not isinstance(settings.init, str):
-        ours["init"] = _described(settings.init, str(saved.get("init")))
+        ours["init"] = _described(settings.init, str(saved.get("init"))) + " of a model" * settings.from_model
     if is_new:
         folder.automatic = list(settings.automatic)
         folder.write({})

@@ -1,8 +1,8 @@
-"""Centres that the user gives: as a table or a file to start from, or in place of a fit."""
+"""Centres that the user gives: as a table, a file or a model to start from, or in place of a fit."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import numpy as np
 from dkmeans.algorithms.automatic import resolved
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
+from dkmeans.io.columns import listing
 from dkmeans.io.dataset import open_dataset
 from dkmeans.model.fitted import Model
 from dkmeans.model.results import Solution
-from dkmeans.model.settings import Settings
+from dkmeans.model.settings import Settings, whole_number
 from dkmeans.prepare.preparation import Preparation
+
+_OTHER = ...  # stands for the levels of a category that have no column of their own
 
 
 def read_centers(table: Any, names: Sequence[str] | None) -> Array:
@@ -26,6 +29,68 @@ def read_centers(table: Any, names: Sequence[str] | None) -> Array:
         return centers.to_dask().compute(scheduler="sync")
     except InputError as error:
         raise InputError(f"init= (--init) cannot be used: {error}") from None
+
+
+def model_in(value: Any, argument: str) -> Model | None:
+    """Return the model of an argument that is an estimator or a model, and None for anything else."""
+    if isinstance(value, Model):
+        return value
+    if not hasattr(type(value), "get_params") or isinstance(value, type):
+        return None
+    if isinstance(model := getattr(value, "_model", None), Model):
+        return model
+    kind = type(value).__name__
+    if type(value).__module__ == "dkmeans":
+        raise InputError(f"{argument} is a {kind} that is not fitted. Fit it first, or load a saved model.")
+    raise InputError(
+        f"{argument} is a {kind} of another library, not a dkmeans model. Assign its cluster_centers_ to a "
+        "dkmeans.KMeans, and pass that."
+    )
+
+
+def starting_from(model: Model, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an estimator's arguments with a model's centres as `init`, if they ask for as many."""
+    if (asked := whole_number("n_clusters", arguments["n_clusters"], 1)) != (k := len(model.centers)):
+        raise InputError(
+            f"the model of init= (--init) has {k:,} clusters, so n_clusters= (-k) must be {k}, not {asked}. "
+            "An update can add clusters, with add= (--add)."
+        )
+    return {**arguments, "init": model.centers}
+
+
+def centers_by_name(model: Model, wanted: Preparation, argument: str) -> Array:
+    """Return a model's centres in the data's own units, with the columns that another preparation gives.
+
+    They go by position unless both sides have keys or names.
+    """
+    own = model.preparation
+    theirs, ours = _identities(own), _identities(wanted)
+    if not theirs or not ours or theirs == ours:
+        return model.centers
+    columns = dict(zip(theirs, model.centers.T, strict=True))
+    for category in own.conversion.levels.keys() & wanted.conversion.levels.keys():
+        # Each fit finds its own levels. One that is gone joins the others, and a new one has no share yet.
+        old, new = (one.conversion.levels[category] for one in (own, wanted))
+        gone = [columns[category, level] for level in old if level not in new]
+        columns[category, _OTHER] = sum(gone, columns[category, _OTHER])
+        columns |= {(category, level): np.zeros(len(model.centers)) for level in new if level not in old}
+    if not (absent := [at for at, name in enumerate(ours) if name not in columns]):
+        return np.column_stack([columns[name] for name in ours])
+    if not (own.columns and wanted.columns):  # other coordinates are no other features
+        return model.centers
+    raise InputError(
+        f"{argument} has no column {listing(wanted.names(0)[at] for at in absent)}: its columns are "
+        f"{listing(model.column_names)}. Fit on those, with columns= (--columns) and the same preparation."
+    )
+
+
+def _identities(preparation: Preparation) -> list[Hashable]:
+    """Return the key, the name, or the category and level of each prepared column, if it has any."""
+    levels = preparation.conversion.levels.items()
+    shares = [(category, level) for category, own in levels for level in (*own, _OTHER)]
+    if preparation.keys and not preparation.conversion.names:
+        return list(preparation.keys)
+    return [*preparation.amounts, *shares] if preparation.columns else []
 
 
 def unfitted_model(settings: Settings, centers: Array) -> Model:

@@ -23,7 +23,7 @@ from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
 from dkmeans.estimators.side_columns import warn_of_side_columns
 from dkmeans.estimators.slow_start import warn_of_slow_start
-from dkmeans.estimators.starts import read_centers
+from dkmeans.estimators.starts import centers_by_name, model_in, read_centers, starting_from
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.progress import with_traffic
@@ -41,19 +41,34 @@ _QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) wou
 
 @contextmanager
 def trained(
-    data: Any, weights: Any, estimator: str, arguments: Mapping[str, Any], ks: Sequence[int] | None = None
+    data: Any,
+    weights: Any,
+    estimator: str,
+    arguments: Mapping[str, Any],
+    ks: Sequence[int] | None = None,
+    leaves_room: bool = False,
 ) -> Iterator[tuple[list[Model], Data]]:
-    """Fit a model for each K. Yields them and the rows, which stay cached while the context lasts."""
-    with threads_from(arguments), _trained(data, weights, estimator, arguments, ks) as result:
+    """Fit a model for each K. Yields them and the rows, which stay cached while the context lasts.
+
+    With `leaves_room`, too few rows are no fault: they give fewer clusters, and updates add the others.
+    """
+    with threads_from(arguments), _trained(data, weights, estimator, arguments, ks, leaves_room) as result:
         yield result
 
 
 @contextmanager
 def _trained(
-    data: Any, weights: Any, estimator: str, arguments: Mapping[str, Any], ks: Sequence[int] | None
+    data: Any,
+    weights: Any,
+    estimator: str,
+    arguments: Mapping[str, Any],
+    ks: Sequence[int] | None,
+    leaves_room: bool,
 ) -> Iterator[tuple[list[Model], Data]]:
     with with_traffic(progress if callable(progress := arguments.get("progress")) else None):
         dataset = open_dataset(data)
+    if start := None if estimator == DIVISIVE_CLUSTERING else model_in(arguments["init"], "init="):
+        arguments = starting_from(start, arguments)
     # A table of centres is read once the prepared columns are known.
     has_table = estimator != DIVISIVE_CLUSTERING and hasattr(arguments["init"], "columns")
     settings = Settings.of(estimator, {**arguments, "init": "first"} if has_table else arguments)
@@ -67,6 +82,9 @@ def _trained(
         settings = settings.with_init(
             read_centers(arguments["init"], layout.columns and layout.names(n_columns))
         )
+    elif start:
+        centers = centers_by_name(start, layout, "the model of init= (--init)")
+        settings = replace(settings.with_init(centers), from_model=True)
     settings = resolved(settings, n_columns)
     if not isinstance(settings.init, str):
         _check_given_centers(settings.init, ks, setup.source.name, n_columns)
@@ -76,8 +94,10 @@ def _trained(
     _warn_of_single_start(settings)
     setup = _counted_for_sample(setup, settings, ks, arguments)
     needs = needs_of(settings, ks, setup.source, n_columns)
+    takes_few = (leaves_room or settings.from_model) and settings.balance is None
     try:
-        with surveyed(setup, replace(settings, n_clusters=max(ks)), needs, arguments, draft) as found:
+        least = replace(settings, n_clusters=1 if takes_few else max(ks))
+        with surveyed(setup, least, needs, arguments, draft) as found:
             found.rows.reporter.scanned += table.n_passes
             _check_sparse_sample(found, settings, ks)
             if folder is not None:
@@ -86,10 +106,15 @@ def _trained(
             warn_of_side_columns(found)
             if estimator == KMEANS and takes_long(found, sum(ks), settings):
                 found.rows.reporter.note = _QUICKER
-            is_tree = estimator == DIVISIVE_CLUSTERING
-            fits = [fit_tree(found, ks[0], settings)] if is_tree else fit(found, ks, settings)
+            if estimator == DIVISIVE_CLUSTERING:
+                fits = [fit_tree(found, ks[0], settings)]
+            elif takes_few and found.n_rows < ks[0]:  # given centres all stay, as a model's do
+                is_given = not isinstance(settings.init, str)
+                fits = fit(found, ks if is_given else [found.n_rows], replace(settings, from_model=is_given))
+            else:
+                fits = fit(found, ks, settings)
             found.rows.checkpoint.save()
-            yield _models(found, dict(zip(ks, fits, strict=True)), settings), found
+            yield _models(found, dict(zip(ks, fits, strict=True)), settings, leaves_room), found
     except KeyboardInterrupt as interrupt:
         if folder is not None:
             interrupt.add_note(f"To resume from the checkpoint in {folder.name}, run the same fit again.")
@@ -101,6 +126,8 @@ def needs_of(settings: Settings, ks: Sequence[int], source: Source, n_columns: i
     n_columns = n_columns or source.n_features
     if (settings.sample_size or 0) >= (source.n_rows or math.inf):
         settings = replace(settings, sample_size=None)  # none is drawn
+    if settings.from_model:  # Lloyd's iterations on all rows, of which a few are held to watch their labels
+        settings = replace(settings, estimator=KMEANS, sample_size=thresholds.WATCHED_ROWS)
     if settings.starts_with(SAMPLE_START):
         starts = [SampleStart.of(k, n_columns) for k in ks]
         n_held = max(start.size for start in starts) + (settings.sample_size or 0)
@@ -171,15 +198,23 @@ def _check_given_centers(centers: Array, ks: Sequence[int], name: str, n_columns
         )
 
 
-def _models(data: Data, fits: Mapping[int, Fit], settings: Settings) -> list[Model]:
+def _models(data: Data, fits: Mapping[int, Fit], settings: Settings, leaves_room: bool) -> list[Model]:
     """Make a model of each fit, and warn of any that fell short of what was asked."""
     for k, (solution, *_) in fits.items():
-        if len(solution.centers) < k:
+        if len(solution.centers) < k and not leaves_room:
             warn_of_shortfall(data, k, len(solution.centers))
         if settings.balance is not None:
             warn_of_imbalance(data, solution, settings.balance)
     preparation, sizes = data.rows.preparation, (data.n_skipped, data.rows.reporter.n_passes)
     return [
-        Model(replace(settings, n_clusters=k), preparation, solution, tree, *sizes, recipe)
-        for k, (solution, tree, recipe) in fits.items()
+        Model(
+            replace(settings, n_clusters=k),
+            preparation,
+            found,
+            tree,
+            *sizes,
+            recipe,
+            room=k - len(found.centers),
+        )
+        for k, (found, tree, recipe) in fits.items()
     ]

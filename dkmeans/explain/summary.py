@@ -23,10 +23,12 @@ def facts(model: Model) -> list[tuple[str, str]]:
     k, d = solution.centers.shape
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
     sse = f"{solution.inertia:,.7g}" + (" in scaled units" if model.is_scaled else "")
+    if model.recipe and model.recipe.n_updates:
+        sse += " of the last update's rows"
     if solution.history:
         sse += f" (at the start {solution.initial_inertia:,.7g})"
     return [
-        ("clusters", f"{k:,}"),
+        ("clusters", f"{k:,}" + f", with room for {model.room:,} more" * bool(model.room)),
         ("rows", f"{model.n_rows:,}{skipped}"),
         ("columns", f"{d:,}"),
         ("method", ", ".join(_asked_for(settings))),
@@ -40,7 +42,8 @@ def facts(model: Model) -> list[tuple[str, str]]:
 
 def _asked_for(settings: Settings) -> list[str]:
     """Describe the settings that differ from a plain fit's."""
-    method = [settings.init if isinstance(settings.init, str) else "given centres"]
+    given = "a model's centres" if settings.from_model else "given centres"
+    method = [settings.init if isinstance(settings.init, str) else given]
     method += ["mini-batches"] if settings.estimator == MINIBATCH else []
     method += [f"{settings.scaling} scaling"] if settings.scaling else []
     method += ["cosine metric"] if settings.metric == "cosine" else []
@@ -113,6 +116,8 @@ def _why_stopped(model: Model) -> str:
         return f"after {counted(len(model.solution.history), 'epoch')}"
     if model.solution.converged:
         return f"converged after {iterations} (tol {model.settings.tol})"
+    if model.settings.from_model and len(model.solution.history) < model.settings.max_iter:
+        return f"after {iterations}, as more would change many labels for little gain"
     return f"at max_iter, after {iterations}; not converged"
 
 

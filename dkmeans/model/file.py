@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from io import BytesIO
 from typing import Any
 from zipfile import BadZipFile, ZipFile
@@ -19,7 +20,7 @@ from dkmeans.model.documents import Body, Format
 from dkmeans.model.fitted import Model
 from dkmeans.model.recipe import recipe_body, recipe_of
 from dkmeans.model.results import Solution, Splits
-from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, MINIBATCH, Settings
+from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, MAX_CLUSTERS, MINIBATCH, Settings
 from dkmeans.model.steps import steps_body, steps_of
 from dkmeans.prepare.preparation import LARGEST, Preparation
 
@@ -145,6 +146,8 @@ def body_of(model: Model) -> Body:
         },
         **({"automatic": list(settings.automatic)} if settings.automatic else {}),
         **({"recipe": recipe_body(model.recipe)} if model.recipe else {}),
+        **({"from_model": True} if settings.from_model else {}),
+        **({"room": model.room} if model.room else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
         "inertia": solution.inertia,
@@ -203,7 +206,11 @@ def model_of(body: Mapping[str, Any]) -> Model:
     _require(estimator != DIVISIVE_CLUSTERING or (splits is not None and splits.n_leaves == k), "tree")
     n_skipped, n_passes, method = (int(_numbers(body, name, ())) for name in _COUNTS)
     recipe = recipe_of(body["recipe"]) if "recipe" in body else None
-    model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method)
+    if "from_model" in body:
+        _require(body["from_model"] is True and not isinstance(settings.init, str), "from_model")
+        settings = replace(settings, from_model=True)
+    _require(type(room := body.get("room", 0)) is int and 0 <= room <= MAX_CLUSTERS, "room")
+    model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method, room)
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
     return model
 

@@ -34,6 +34,7 @@ class Model:
     n_passes: int
     recipe: Recipe | None  # None if it was not recorded, or if the centres were assigned without a fit
     method_version: int = METHOD_VERSION
+    room: int = 0  # clusters that were asked for, and that an update adds once it has rows for them
 
     @property
     def n_features(self) -> int:
@@ -132,6 +133,14 @@ class Model:
                     "balanced clusters have an offset for each centre, and a new centre has none. Fit with "
                     "init=centres and max_iter=0, which finds offsets and moves no centre."
                 )
-        return replace(
-            self, solution=replace(old, centers=scaled, counts=counts, weights=weights, offsets=offsets)
-        )
+        solution = replace(old, centers=scaled, counts=counts, weights=weights, offsets=offsets)
+        return replace(self, solution=solution, room=self.room if len(centers) == len(old.centers) else 0)
+
+    def renumbered(self, order: Array) -> Model:
+        """Return the model whose cluster k is cluster `order[k]` of this one.
+
+        A tree numbers its leaves by the order of its splits, so it is dropped if any number changes.
+        """
+        if (order == np.arange(len(order))).all():
+            return self
+        return replace(self, solution=self.solution.reordered(order), splits=None)

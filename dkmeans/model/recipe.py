@@ -20,6 +20,7 @@ _KINDS: dict[str, tuple[type, ...]] = {  # of the JSON value of each field
     "fallback": (str, type(None)),
     "refinements": (list,),
     "balanced": (bool,),
+    "n_updates": (int,),
 }
 
 
@@ -30,7 +31,8 @@ class Recipe:
     Attributes
     ----------
     start : str
-        The initialiser's name, or "given" for centres that were passed as `init`.
+        The initialiser's name, "given" for centres that were passed as `init`, or "model" for a fitted
+        model's, as in an update.
     n_starts : int
         The number of starts, of which the best was kept.
     sample_size : int or None
@@ -53,6 +55,9 @@ class Recipe:
         The searches for a lower sum of squared errors that followed: "split and merge", "swaps" or "trades".
     balanced : bool
         Whether offsets evened out the clusters' weights.
+    n_updates : int
+        The number of calls of `partial_fit` since the fit. If there were any, the other fields describe the
+        last.
 
     Examples
     --------
@@ -75,12 +80,15 @@ class Recipe:
     fallback: str | None = None
     refinements: tuple[str, ...] = ()
     balanced: bool = False
+    n_updates: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "refinements", tuple(self.refinements))  # JSON makes a list of it
 
     def __str__(self) -> str:
-        start = "given centres" if self.start == "given" else self.start
+        if self.n_updates:
+            return f"update {self.n_updates:,}, {self._iterations()} on its rows"
+        start = {"given": "given centres", "model": "a model"}.get(self.start, self.start)
         if self.method == "tree":
             return f"{start} tree"
         start = f"best of {self.n_starts} {start} starts" if self.n_starts > 1 else f"start from {start}"

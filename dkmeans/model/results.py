@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,11 @@ class Solution:
 
     def labeller(self) -> Labeller:
         return Labeller(self.centers, offsets=self.offsets)
+
+    def reordered(self, order: Array) -> Solution:
+        """Return the solution whose cluster k is cluster `order[k]` of this one."""
+        arrays = {name: getattr(self, name) for name in ("centers", "counts", "weights", "offsets")}
+        return replace(self, **{name: one[order] for name, one in arrays.items() if one is not None})
 
 
 @dataclass(frozen=True)

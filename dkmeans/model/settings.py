@@ -66,6 +66,7 @@ class Settings:
     balance: float | None = None
     prepare: Prepare | None = None
     automatic: tuple[str, ...] = ()  # the arguments that were "auto", which `algorithms.automatic` fills in
+    from_model: bool = False  # the centres of `init` are a model's, so they keep their numbers
 
     @staticmethod
     def of(estimator: str, arguments: Mapping[str, Any]) -> Settings:

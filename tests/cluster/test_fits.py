@@ -63,6 +63,14 @@ def test_every_input_gives_the_local_result(client, case, kind, memory_limit):
     np.testing.assert_array_equal(model.labels_.compute(), case.local.labels_)
 
 
+def test_an_update_and_a_fit_from_a_model_give_the_local_result(client, case):
+    def living(rows):
+        model = case.model(max_iter=2).fit(case.x[:500]).partial_fit(rows, forget=0.5, add=1)
+        return bits(model), bits(case.model(n_clusters=6, init=model, max_iter=2).fit(rows))
+
+    assert living(case.zarr) == living(case.x)
+
+
 def test_mini_batches_on_a_sample_give_the_local_result(client):
     x = np.random.default_rng(0).normal(size=(8000, 128))
     model = dkmeans.MiniBatchKMeans(256, max_iter=2, sample_size=3000, n_threads=1)

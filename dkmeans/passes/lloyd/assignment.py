@@ -30,8 +30,9 @@ T = TypeVar("T", bound=Tracker)
 class Assigner:
     """Assigns the rows to several sets of centres in one pass, again and again as those move."""
 
-    def __init__(self, data: Data) -> None:
-        self._data = data
+    def __init__(self, data: Data, plain_means: bool = False) -> None:
+        """With `plain_means`, the cosine metric does not give the clusters' means unit length."""
+        self._data, self._unit_means = data, data.cosine and not plain_means
         self._last: dict[int, Step] = {}
         self._clusters: dict[int, Clusters] = {}
 
@@ -56,7 +57,7 @@ class Assigner:
         for key, step in steps.items():
             if step.anew:
                 self._clusters[key] = (SparseClusters if data.is_sparse else DenseClusters)(
-                    data, len(step.search.centers)
+                    data, len(step.search.centers), self._unit_means
                 )
         tallies = data.reduce(Assign(list(steps.values()), data.precision.sums))
         for (key, step), tally in zip(steps.items(), tallies, strict=True):

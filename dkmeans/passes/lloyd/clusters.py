@@ -24,8 +24,9 @@ _VALUES_AT_ONCE = 1 << 16  # of the centres that a thread finishes in one go
 class Clusters(ABC):
     """The rows, each assigned to the nearest of some centres. It changes with every pass."""
 
-    def __init__(self, data: Data, n_clusters: int) -> None:
+    def __init__(self, data: Data, n_clusters: int, unit_means: bool) -> None:
         self._data, self._terms = data, np.empty((n_clusters, ALL_LIMBS, 1), np.int64)
+        self._unit_means = unit_means
 
     @property
     @abstractmethod
@@ -44,7 +45,7 @@ class Clusters(ABC):
     def means(self) -> Array:
         """Return the mean of each cluster's rows.
 
-        An empty cluster keeps its centre, and with the cosine metric so does one whose sum is zero.
+        An empty cluster keeps its centre, and with `unit_means` so does one whose sum is zero.
         """
 
     @abstractmethod
@@ -62,8 +63,8 @@ class Clusters(ABC):
 class DenseClusters(Clusters):
     """Clusters of dense rows, whose sums lie in one table."""
 
-    def __init__(self, data: Data, n_clusters: int) -> None:
-        super().__init__(data, n_clusters)
+    def __init__(self, data: Data, n_clusters: int, unit_means: bool) -> None:
+        super().__init__(data, n_clusters, unit_means)
         self._table = Table.zeros(data.precision.sums, n_clusters)
         self._means = np.empty((n_clusters, data.n_columns))
 
@@ -92,7 +93,7 @@ class DenseClusters(Clusters):
         limbs = sums.limbs[some] = Totals(sums.limbs[some], sums.low, sums.additions).carried()
         self._terms[some] = finish.center_terms(limbs, sums.low, frozen(means))
         finish.means(limbs, sums.low, means)
-        if self._data.cosine:
+        if self._unit_means:
             stay = normalize(means) | (self._table.counts[some] == 0)
             means[stay] = centers[some[stay]]
         self._means[some] = means
@@ -101,8 +102,8 @@ class DenseClusters(Clusters):
 class SparseClusters(Clusters):
     """Clusters of sparse rows. The dense kernels finish each, in the columns that its rows use."""
 
-    def __init__(self, data: Data, n_clusters: int) -> None:
-        super().__init__(data, n_clusters)
+    def __init__(self, data: Data, n_clusters: int, unit_means: bool) -> None:
+        super().__init__(data, n_clusters, unit_means)
         self._entries, self._low = SparseSums.none(data.precision.sums), data.precision.sums.low
         self._means: dict[int, tuple[Array | slice, Array]] = {}  # columns and values
 
@@ -129,5 +130,5 @@ class SparseClusters(Clusters):
             columns, sums = self._entries.sums_of(cluster, self._low)
             self._terms[cluster] = center_terms(columns, sums, self._low, centers[cluster])
             finish.means(sums.limbs, sums.low, mean := np.zeros((1, len(columns))))
-            stays = not sums.limbs[:, :, -1].any() or (self._data.cosine and normalize(mean)[0])
+            stays = not sums.limbs[:, :, -1].any() or (self._unit_means and normalize(mean)[0])
             self._means[cluster] = (slice(None), centers[cluster].copy()) if stays else (columns, mean[0])
