@@ -16,6 +16,16 @@ from dkmeans.passes.thresholds import Thresholds
 MOST_PCA_COLUMNS = 4096  # a covariance of so many takes 134 MB; wider rows are split along their columns
 N_BLIND_STARTS = 10  # as in scikit-learn, for the random starts that pay no heed to distances
 
+# What prepare="auto" means. A model stores what it chose, so these may change
+
+AUTO_CLIP = 0.01  # so that at least this share of the rows is as far out as any is
+FEW_LEVELS = 24  # as of months, hours or carriers; with more, two rows nearly always differ in the column
+MOST_AUTO_LEVELS = 1000  # that are counted before a text is taken for an id
+N_DISTINCT = 512  # values of a column, picked by hash, that show whether its numbers repeat
+EXPECTED_REPEATS = 8  # if chance would give so many among those, having none marks an id
+HUGE_ID = 10**6  # amounts this large are seldom evenly spread, as drawn ids are
+LONG_TAIL = 3  # times the length of the other tail; a log-normal has that from a sigma of 0.5 on
+
 # Categories
 
 MOST_LEVELS = 50_000  # that are counted, each in memory. Postal codes have fewer, and most ids more

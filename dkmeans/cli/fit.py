@@ -53,7 +53,7 @@ def fit(path: str, **given: Any) -> None:
 
     dataset = options.open_input(path, given)
     kept = set(given["keep"] or ()) - {*(given["categories"] or ()), *(given["dates"] or ())}
-    if not given.get("prepare") and (meant := kept & dataset.left_out.keys()):  # needs no warning
+    if not given["prepare"] and (meant := kept & dataset.left_out.keys()):  # needs no warning
         dataset = open_dataset(dataset, exclude=meant)
     arguments = {"n_clusters": given["n_clusters"]} | estimator_arguments(given, dataset)
     if isinstance(start := arguments["init"], Model) and not is_typed("n_clusters"):

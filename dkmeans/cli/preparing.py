@@ -35,6 +35,7 @@ def _values(context: click.Context, option: click.Parameter, texts: Iterable[str
 
 
 PREPARE = Group(
+    flag("--prepare", type=click.Choice(["auto"]), help="Choose how to prepare a table of mixed columns."),
     listed("--log", "Columns to take the log of, as for a long tail."),
     flag(
         "--clip", type=float, metavar="SHARE", help="Move values beyond this quantile, at either end, to it."
@@ -65,5 +66,10 @@ def prepare_from(given: Mapping[str, Any]) -> Prepare | str | None:
     if not (
         steps := {name.removeprefix("column_"): given[name] for name in _STEPS if given[name] is not None}
     ):
-        return None
+        return given["prepare"]
+    if given["prepare"]:
+        raise click.UsageError(
+            f"--prepare auto chooses --{next(iter(steps)).replace('weights', 'column-weights')} too. Leave "
+            "one of the two out. --exclude, --scale and --missing go with either."
+        )
     return Prepare(**steps)

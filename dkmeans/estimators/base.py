@@ -639,6 +639,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing != "raise" or getattr(self.prepare, "fill", None) is not None
+        fills = isinstance(self.prepare, str) or getattr(self.prepare, "fill", None) is not None
+        tags.input_tags.allow_nan = self.missing != "raise" or fills
         tags.input_tags.sparse = True
         return tags

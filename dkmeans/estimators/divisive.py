@@ -32,9 +32,10 @@ class DivisiveClustering(Clusterer):
         above.
     n_bins : int, default=256
         The number of bins in the histograms from which Otsu's threshold is chosen, from 2 to 65,536.
-    prepare : Prepare or None, default=None
+    prepare : Prepare, "auto" or None, default=None
         What is done to the rows before they are clustered: logs, clipping, filling, dates, categories and
-        weights of columns. The model keeps it, and applies it to any rows that it is given.
+        weights of columns. The model keeps it, and applies it to any rows that it is given. "auto" chooses
+        it for a table of mixed columns, and `summary` then says how. A later release may choose better.
     scale : {"minmax", "zscore", "robust"} or None, default=None
         Scale each column to the range from 0 to 1, to mean 0 and population standard deviation 1, or to
         median 0 and interquartile range 1. A constant column becomes 0. The model keeps the scaling, and
@@ -85,7 +86,8 @@ class DivisiveClustering(Clusterer):
         What the fit really did, such as the split that "auto" chose. It is None in an older model that did
         not record it.
     prepare_ : Prepare or None
-        A copy of the preparation that the fit used.
+        A copy of the preparation that the fit used. For "auto" it is the one chosen, which gives the same
+        bits in every release.
     n_passes_ : int
         The number of scans of all rows. It is a cost, and depends on the memory.
     fingerprint_ : str
@@ -119,7 +121,7 @@ class DivisiveClustering(Clusterer):
         *,
         split: str = "auto",
         n_bins: int = 256,
-        prepare: Prepare | None = None,
+        prepare: Prepare | str | None = None,
         scale: str | None = None,
         metric: str = "euclidean",
         missing: str = "raise",

@@ -54,9 +54,10 @@ class MiniBatchKMeans(CenterClusterer):
         "auto" is 10 for "random", "macqueen" and "forgy", and else 1.
     random_state : int, numpy.random.RandomState, numpy.random.Generator or None, default=0
         The seed of the random initialisers. None draws a seed, which a saved model keeps.
-    prepare : Prepare or None, default=None
+    prepare : Prepare, "auto" or None, default=None
         What is done to the rows before they are clustered: logs, clipping, filling, dates, categories and
-        weights of columns. The model keeps it, and applies it to any rows that it is given.
+        weights of columns. The model keeps it, and applies it to any rows that it is given. "auto" chooses
+        it for a table of mixed columns, and `summary` then says how. A later release may choose better.
     scale : {"minmax", "zscore", "robust"} or None, default=None
         Scale each column to the range from 0 to 1, to mean 0 and population standard deviation 1, or to
         median 0 and interquartile range 1. A constant column becomes 0. The model keeps the scaling, and
@@ -131,7 +132,8 @@ class MiniBatchKMeans(CenterClusterer):
         batches ran. It is None in an older model that did not record it, and if the centres were assigned
         without a fit.
     prepare_ : Prepare or None
-        A copy of the preparation that the fit used.
+        A copy of the preparation that the fit used. For "auto" it is the one chosen, which gives the same
+        bits in every release.
     n_passes_ : int
         The number of scans of all rows. It is a cost, and depends on the memory.
     fingerprint_ : str
@@ -167,7 +169,7 @@ class MiniBatchKMeans(CenterClusterer):
         n_bins: int = 256,
         n_init: int | Literal["auto"] = 1,
         random_state: int | np.random.RandomState | np.random.Generator | None = 0,
-        prepare: Prepare | None = None,
+        prepare: Prepare | str | None = None,
         scale: str | None = None,
         metric: str = "euclidean",
         missing: str = "raise",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,6 +47,14 @@ class Table:
             with rows.reporter.phase("survey"):
                 yield rows
             self.n_passes = rows.reporter.n_passes
+
+    def kept_rows(
+        self, names: Sequence[str], amounts: Conversion | None = None
+    ) -> AbstractContextManager[Rows]:
+        """Give rows that keep these columns, for one pass. They have features only for a conversion."""
+        features = () if amounts is None and self.dataset._reader.named else None
+        selection = {"features": features, "keep": names, "n_converted": len(names)}
+        return self.rows(Needs(reread=False), amounts or Conversion(), **selection)
 
     def features(self, conversion: Conversion) -> list[str]:
         """Return the names or positions of the numeric features that a conversion leaves."""
@@ -157,27 +165,13 @@ def _factors(places: _Places, weights: Any) -> Array:
     return factors
 
 
-def weigh_levels(
-    table: Table, names: Sequence[str], most: int, dates: Sequence[str] = (), required: Array | None = None
-) -> dict[str, Levels]:
-    """Make one pass for the levels of some columns.
-
-    `required` marks the numeric features and `dates` in which a gap skips a row. Without it, none is read.
-    """
-    selection: dict[str, Any] = {"keep": names, "n_converted": len(names)}
-    if required is None:
-        conversion, selection["features"] = Conversion(), () if table.dataset._reader.named else None
-    else:
-        conversion = Conversion(tuple(dates), dropped=tuple(names))
-    with table.rows(Needs(reread=False), conversion, **selection) as rows:
-        return dict(
-            zip(names, rows.reduce(WeighLevels(tuple(names), most, UsableRows(required))), strict=True)
-        )
-
-
 def _levels(table: Table, conversion: Conversion, required: Array | None) -> dict[str, tuple[Level, ...]]:
-    found = weigh_levels(table, [*conversion.levels], thresholds.MOST_LEVELS, conversion.dates, required)
-    return {name: _own_columns(name, levels) for name, levels in found.items()}
+    """Make one pass for the levels. `required` marks the amounts in which a gap skips a row, if any does."""
+    names = tuple(conversion.levels)
+    amounts = None if required is None else Conversion(conversion.dates, dropped=names)
+    with table.kept_rows(names, amounts) as rows:
+        found = rows.reduce(WeighLevels(names, thresholds.MOST_LEVELS, UsableRows(required)))
+    return {name: _own_columns(name, levels) for name, levels in zip(names, found, strict=True)}
 
 
 def _own_columns(name: str, levels: Levels) -> tuple[Level, ...]:

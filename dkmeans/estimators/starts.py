@@ -96,7 +96,8 @@ def _identities(preparation: Preparation) -> list[Hashable]:
 def unfitted_model(settings: Settings, centers: Array) -> Model:
     """Make a model that has seen no rows, and labels them by these centres."""
     k, d = centers.shape
-    if settings.scale is not None or settings.prepare is not None or settings.missing == "mean":
+    is_prepared = settings.prepare is not None or "prepare" in settings.automatic
+    if settings.scale is not None or is_prepared or settings.missing == "mean":
         raise InputError(
             "with prepare=, scale= or missing='mean', cluster_centers_ can be assigned only after a fit, "
             "which learns those from the data. Fit with init=centres and max_iter=0 instead."

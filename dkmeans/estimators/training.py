@@ -17,6 +17,8 @@ from dkmeans.engine.memory.plan import Needs, check_limit
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError, warn
+from dkmeans.estimators.choosing import chosen
+from dkmeans.estimators.lopsided import advice
 from dkmeans.estimators.preparing import Table, drafted
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
@@ -28,7 +30,7 @@ from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.progress import with_traffic
 from dkmeans.io.source import Source
-from dkmeans.model.fitted import Model
+from dkmeans.model.fitted import Model, Notes
 from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_START, Settings
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
@@ -73,6 +75,10 @@ def _trained(
     has_table = estimator != DIVISIVE_CLUSTERING and hasattr(arguments["init"], "columns")
     settings = Settings.of(estimator, {**arguments, "init": "first"} if has_table else arguments)
     ks, table = ks or [settings.n_clusters], Table(dataset, weights, arguments)
+    notes: Notes = ()
+    if "prepare" in settings.automatic:
+        prepare, notes = chosen(table, settings)
+        settings = replace(settings, prepare=prepare)
     draft = drafted(table, settings.prepare, settings.missing) if settings.prepare else None
     layout = Preparation(steps=draft.steps if draft else None)
     setup = ScanSetup.of(table.dataset, sum(ks), layout.conversion, weights=weights, missing=settings.missing)
@@ -114,7 +120,7 @@ def _trained(
             else:
                 fits = fit(found, ks, settings)
             found.rows.checkpoint.save()
-            yield _models(found, dict(zip(ks, fits, strict=True)), settings, leaves_room), found
+            yield _models(found, dict(zip(ks, fits, strict=True)), settings, leaves_room, notes), found
     except KeyboardInterrupt as interrupt:
         if folder is not None:
             interrupt.add_note(f"To resume from the checkpoint in {folder.name}, run the same fit again.")
@@ -198,7 +204,9 @@ def _check_given_centers(centers: Array, ks: Sequence[int], name: str, n_columns
         )
 
 
-def _models(data: Data, fits: Mapping[int, Fit], settings: Settings, leaves_room: bool) -> list[Model]:
+def _models(
+    data: Data, fits: Mapping[int, Fit], settings: Settings, leaves_room: bool, notes: Notes
+) -> list[Model]:
     """Make a model of each fit, and warn of any that fell short of what was asked."""
     for k, (solution, *_) in fits.items():
         if len(solution.centers) < k and not leaves_room:
@@ -215,6 +223,7 @@ def _models(data: Data, fits: Mapping[int, Fit], settings: Settings, leaves_room
             *sizes,
             recipe,
             room=k - len(found.centers),
+            notes=notes if settings.prepare else advice(data, found),
         )
         for k, (found, tree, recipe) in fits.items()
     ]

@@ -91,6 +91,7 @@ def _next(
             n_passes=found.rows.reporter.n_passes,
             recipe=Recipe("model", n_iter=len(solution.history), n_updates=n_updates),
             room=wanted - len(solution.centers),
+            notes=model.notes if model.settings.prepare else (),  # advice was of the old rows
         )
         yield [after], found
 

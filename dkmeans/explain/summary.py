@@ -37,6 +37,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
         ("stopped", _why_stopped(model)),
         ("passes", f"{model.n_passes:,}"),
         ("fingerprint", model.fingerprint),
+        *model.notes,
     ]
 
 

@@ -148,6 +148,7 @@ def body_of(model: Model) -> Body:
         **({"recipe": recipe_body(model.recipe)} if model.recipe else {}),
         **({"from_model": True} if settings.from_model else {}),
         **({"room": model.room} if model.room else {}),
+        **({"notes": [list(note) for note in model.notes]} if model.notes else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
         "inertia": solution.inertia,
@@ -211,6 +212,8 @@ def model_of(body: Mapping[str, Any]) -> Model:
         settings = replace(settings, from_model=True)
     _require(type(room := body.get("room", 0)) is int and 0 <= room <= MAX_CLUSTERS, "room")
     model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method, room)
+    model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method)
+    model = replace(model, notes=tuple((str(name), str(text)) for name, text in body.get("notes", ())))
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
     return model
 

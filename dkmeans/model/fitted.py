@@ -21,6 +21,8 @@ from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings, che
 from dkmeans.model.steps import steps_digest
 from dkmeans.prepare.preparation import Preparation
 
+Notes = tuple[tuple[str, str], ...]  # lines of a summary, each as a name and a text
+
 
 @dataclass(frozen=True)
 class Model:
@@ -35,6 +37,7 @@ class Model:
     recipe: Recipe | None  # None if it was not recorded, or if the centres were assigned without a fit
     method_version: int = METHOD_VERSION
     room: int = 0  # clusters that were asked for, and that an update adds once it has rows for them
+    notes: Notes = ()  # what prepare="auto" chose and why, or advice to use it
 
     @property
     def n_features(self) -> int:

@@ -39,7 +39,7 @@ _STORED = {
     MINIBATCH: (*_ITERATED, "algorithm", "sample_size"),
     DIVISIVE_CLUSTERING: (*_SHARED, "split"),
 }
-_MAY_BE_AUTO = ("init", "split", "n_init")
+_MAY_BE_AUTO = ("init", "split", "n_init", "prepare")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Settings:
     @staticmethod
     def of(estimator: str, arguments: Mapping[str, Any]) -> Settings:
         """Check an estimator's arguments. Those that it does not take are ignored."""
-        names = _STORED[estimator]
+        names = *_STORED[estimator], "prepare"
         automatic = tuple(name for name in _MAY_BE_AUTO if name in names and _is_auto(arguments[name]))
         settings = Settings(
             estimator,
@@ -80,7 +80,7 @@ class Settings:
             scale=choice("scale", arguments["scale"], SCALES),
             metric=choice("metric", arguments["metric"], ("euclidean", "cosine")),
             missing=choice("missing", arguments["missing"], MISSING),
-            prepare=checked_prepare(arguments["prepare"]),
+            prepare=None if "prepare" in automatic else checked_prepare(arguments["prepare"]),
             automatic=automatic,
         )
         check_agreement(settings)

@@ -115,7 +115,7 @@ def checked_prepare(prepare: Any) -> Prepare | None:
         return replace(prepare)
     if prepare is None:
         return None
-    raise InputError(f"prepare= (--prepare) must be a dkmeans.Prepare or None, not {prepare!r}.")
+    raise InputError(f"prepare= (--prepare) must be 'auto', a dkmeans.Prepare or None, not {prepare!r}.")
 
 
 def prepare_body(prepare: Prepare) -> dict[str, Any]:

@@ -34,3 +34,13 @@ def test_the_flags_make_the_model_that_python_does(run):
 def test_values_without_their_columns_are_refused(run):
     assert "name the column of every value" in run("fit rows.parquet --fill a=1,2", status=2).stderr
     assert "--fill must be 'median'" in run("fit rows.parquet --fill mode", status=2).stderr
+
+
+def test_auto_says_what_it_did_and_takes_no_other_step(run):
+    FRAME.to_parquet("t.parquet")
+    result = run("fit t.parquet -k 4 --prepare auto --labels labels.csv --keep plan")
+    assert ("id (an id)" in result.stdout, "plan (few levels)" in result.stdout) == (True, True)
+    assert result.stderr == ""
+    assert (
+        "--prepare auto chooses --log too" in run("fit t.parquet --prepare auto --log age", status=2).stderr
+    )

@@ -170,7 +170,7 @@ def test_a_prepare_prints_as_code_and_can_be_edited_and_cloned(model):
 
 
 def test_a_filled_column_that_is_empty_in_a_batch_is_warned_of(model):
-    with pytest.warns(dkmeans.DkmeansWarning, match="'age': missing in all 1,500 rows .* fill of the fit"):
+    with pytest.warns(dkmeans.DkmeansWarning, match=r"'age': missing in all 1,500 rows .* fill of the fit"):
         model.predict(FRAME.assign(age=np.nan))
 
 

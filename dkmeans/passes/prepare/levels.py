@@ -11,6 +11,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.io.conversion.levels import Level, level_order, levels_in
+from dkmeans.io.source import RawBlock
 from dkmeans.kernels.exact.limbs import LOWEST
 from dkmeans.passes.prepare.groups import ALL_ROWS, Grouping, counted_groups
 from dkmeans.summaries.weight_digits import WeightDigits
@@ -55,17 +56,28 @@ class WeighLevels:
     name = "survey"
 
     def scan(self, run: Run) -> tuple[Levels, ...]:
-        found = [Levels(self.most) for _ in self.names]
+        found = self.none()
         for raw in run.raw_blocks():
-            assert raw.kept is not None
-            groups = counted_groups(self.grouping, raw, run.first_row)
-            if not (counts := groups >= 0).any():
-                continue
-            w = None if raw.weights is None else raw.weights[counts]
-            for at, name in enumerate(self.names):
-                if found[at].weights is not None:
-                    found[at] += self._of_cells(raw.kept[name], name, counts, groups[counts], w)
-        return tuple(found)
+            found = self.with_block(found, raw, run.first_row)
+        return found
+
+    def none(self) -> tuple[Levels, ...]:
+        """Return the summary of no rows."""
+        return tuple(Levels(self.most) for _ in self.names)
+
+    def with_block(
+        self, found: tuple[Levels, ...], raw: RawBlock, first_row: int | None
+    ) -> tuple[Levels, ...]:
+        """Return a summary with a block added."""
+        assert raw.kept is not None
+        groups = counted_groups(self.grouping, raw, first_row)
+        if not (counts := groups >= 0).any():
+            return found
+        rows = counts, groups[counts], None if raw.weights is None else raw.weights[counts]
+        return tuple(
+            levels if levels.weights is None else levels + self._of_cells(raw.kept[name], name, *rows)
+            for name, levels in zip(self.names, found, strict=True)
+        )
 
     def _of_cells(
         self, cells: pa.ChunkedArray, name: str, counts: Array, groups: Array, w: Array | None
