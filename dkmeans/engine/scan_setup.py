@@ -70,6 +70,7 @@ class ScanSetup:
             return replace(self.plan_for(worker, needs, resources, None), shared=True)
         if self.directory is None:
             limit, threads = resources.memory_limit or _default_limit(), min(local_threads(), self.n_runs)
+            needs = replace(needs, listing_bytes=self.source.listing_bytes)  # a worker has only its parts
             return plan_memory(self.source, needs, limit, threads, self.n_runs, resources.scratch_dir, None)
         workers = list(self.directory.workers().values())
         for worker in sorted(workers, key=lambda one: worker_share(one.memory_limit, one.used) / one.threads):

@@ -445,6 +445,8 @@ class Dataset:
             is_remote=not found.is_held and self._is_remote,
             notes=found.notes,
             checksum=found.checksum,
+            listing_bytes=found.listing_bytes,
+            decoder_bytes=found.decoder_bytes,
             paths=reader.paths,
             keys=keys_of(self._catalog, selection.features),
         )

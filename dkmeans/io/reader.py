@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 SMALLEST_MEMORY_PART = 1 << 17
 SMALLEST_STORED_PART = 1 << 20
 LARGEST_STORED_PART = 1 << 26  # where the format allows a cut
+FILE_BYTES = 2500  # that describe one file of a data set and its part, beside its columns
 
 UNKNOWN_PLACE = ""  # among a reader's paths, for a store that does not say where it lies
 
@@ -66,6 +67,8 @@ class Parts:
     checksum: Checksum | None = None
     is_counted: bool = True  # False if the reader's `n_rows` may not hold for these parts
     is_held: bool = False  # they yield persisted rows
+    listing_bytes: int = 0  # these two are as in `Source`
+    decoder_bytes: int = 0
 
 
 class Reader(Protocol):

@@ -13,6 +13,8 @@ from dkmeans.io.locations.read_ahead import fetched, spans_of
 from dkmeans.io.locations.waiting import Retries, while_waiting
 from dkmeans.io.source import Part, RawBlock, ReadPlan, joined
 
+_MOST_JOINED = 1024  # blocks; each takes a kB or more beside its rows
+
 
 def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
     """Yield the rows of these parts as raw blocks, which are numbered from the first part's first row."""
@@ -28,7 +30,7 @@ def read_blocks(parts: Iterable[Part], plan: ReadPlan) -> Iterator[RawBlock]:
             if n_rows:
                 waiting.append(replace(raw, places=((n_waiting - in_part, part.name),)))
                 n_waiting, in_part = n_waiting + n_rows, in_part + n_rows
-            if n_waiting > plan.block_rows // 8:
+            if n_waiting > plan.block_rows // 8 or len(waiting) >= _MOST_JOINED:
                 yield joined(waiting, start)
                 waiting, start, n_waiting = [], start + n_waiting, 0
     if waiting:

@@ -178,6 +178,8 @@ class Source:
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
     checksum: Checksum | None = None  # to which those of all blocks add up, unless the source has changed
     keys: tuple[Key, ...] | None = None  # of the features, if they have any beside `columns`
+    listing_bytes: int = 0  # that describe its files, in the process that has opened them
+    decoder_bytes: int = 0  # that a thread's decoder takes however small `ReadPlan.buffer_bytes` is
     reopen: Callable[[], Source] | None = None  # makes it again, and keeps no persisted rows alive until then
     paths: tuple[str, ...] = ()  # as in `Reader`
 

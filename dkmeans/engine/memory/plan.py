@@ -35,6 +35,12 @@ class Needs:
     table_bytes: int = 0  # held once, however many threads there are
     axis_bytes: int = 0  # of the summary that gives a principal axis; the most, if the rows are uncounted
     n_columns: int | None = None  # of a prepared row, if it is not as wide as a stored one
+    listing_bytes: int = 0  # as in `Source`, if the job runs in the process that has opened it
+
+    @property
+    def held_bytes(self) -> int:
+        """The bytes that are held once, from the job's start to its end."""
+        return self.table_bytes + self.listing_bytes
 
     def prepared_width(self, source: Source) -> int:
         """Return the number of columns of a prepared row."""
@@ -86,7 +92,7 @@ def plan_memory(
     given = 0 if read is None else max(0, read.block_rows * row_bytes - _GRACE)
     check_limit(source, replace(needs, table_bytes=needs.table_bytes + given), limit, is_workers)
     fixed = 2 * needs.largest + _FEWEST_ROWS * row_bytes
-    decoding = 2 * source.chunk_bytes  # compressed and decoded
+    decoding = 2 * source.chunk_bytes + source.decoder_bytes  # a chunk is held compressed and decoded
     threads = max(1, min(threads, limit // 2 // (decoding + max(fixed, _SOLVING * needs.axis_bytes))))
     is_given = read is not None
     if read is None:
@@ -105,9 +111,9 @@ def plan_memory(
     summaries = n_summaries * min(summary_bytes, 64 * needs.largest)
     solving = threads * _SOLVING * needs.axis_bytes
     summaries = max(summaries, solving + (_AXIS_SUMMARIES - _SOLVING) * needs.axis_bytes)
-    lent_bytes = max(0, min(summaries, limit - threads * thread_bytes - needs.table_bytes) - solving)
+    lent_bytes = max(0, min(summaries, limit - threads * thread_bytes - needs.held_bytes) - solving)
     headers = RemoteFile.n_kept_in_all * source.is_remote
-    cache_bytes = max(0, limit - threads * thread_bytes - summaries - needs.table_bytes - headers)
+    cache_bytes = max(0, limit - threads * thread_bytes - summaries - needs.held_bytes - headers)
     idle_bytes = min(threads * reading, cache_bytes)
     most_unread = min(read.block_rows * row_bytes // _RESULT_BYTES, _BLOCK_WORK // needs.row_work)
     return MemoryPlan(
@@ -131,7 +137,8 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
 
     `is_workers` if the limit follows from a worker's own, and not from the caller's.
     """
-    needed, bare = (least_limit(source, one) for one in (needs, replace(needs, table_bytes=0, axis_bytes=0)))
+    needed = least_limit(source, needs)
+    bare = least_limit(source, replace(needs, table_bytes=0, listing_bytes=0, axis_bytes=0))
     if limit >= max(bare, needed - _GRACE):
         return
     what, other_way = "one block and its summaries", ""
@@ -140,6 +147,9 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
         other_way = " The start 'otsu-var-part', without refine, needs none."
     elif 2 * needs.sample_bytes > needed // 2:
         what, other_way = "the sample of rows", " A smaller sample_size= (--sample-size) takes less."
+    elif needs.listing_bytes > needed // 2:
+        what = f"the description of the files of {source.name}, which takes {size_text(needs.listing_bytes)}"
+        other_way = " Fewer and larger files take less."
     elif needs.table_bytes > needed // 2:
         what = "so many clusters"
         if source.is_sparse:
@@ -159,7 +169,7 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
 def least_limit(source: Source, needs: Needs) -> int:
     """Return the limit that one thread needs, with the smallest blocks and no cache."""
     summaries = max(2 * needs.largest, _AXIS_SUMMARIES * needs.axis_bytes - SLACK)
-    return source.chunk_bytes + needs.table_bytes + summaries + _FEWEST_ROWS * _row_bytes(source, needs)
+    return source.chunk_bytes + needs.held_bytes + summaries + _FEWEST_ROWS * _row_bytes(source, needs)
 
 
 def _row_bytes(source: Source, needs: Needs) -> int:

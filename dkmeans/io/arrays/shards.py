@@ -11,11 +11,12 @@ import numpy as np
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Field, Pick, Selection, listing
 from dkmeans.io.locations.location import Location
-from dkmeans.io.reader import Parts, Reader, Request
+from dkmeans.io.reader import FILE_BYTES, Parts, Reader, Request
 from dkmeans.io.source import Grid
 from dkmeans.io.tables.folders import TableFile, each_file
 
 MOST_NOTES = 3
+_VARIABLE_BYTES = 2000  # that describe one array of a file
 
 Opener = Callable[[str, Sequence[TableFile], tuple[str, ...], Request], Reader]
 
@@ -95,7 +96,8 @@ class _Shards:
             notes[MOST_NOTES:] = [
                 f"{len(notes) - MOST_NOTES:,} more such warnings on {self.name} are left out."
             ]
-        return Parts(parts, chunk_bytes, found[0].kept_schema, tuple(notes))
+        listing_bytes = sum(map(_described_bytes, self._shards)) + sum(each.listing_bytes for each in found)
+        return Parts(parts, chunk_bytes, found[0].kept_schema, tuple(notes), listing_bytes=listing_bytes)
 
     def _reordered(self, pick: Pick, shard: Reader) -> Pick:
         """Return a shard's pick of the columns that the first shard has at these positions, by their keys."""
@@ -107,6 +109,13 @@ class _Shards:
             return pick
         places = {key: at for at, key in enumerate(own)}
         return replace(pick, elements=tuple(places[first[i]] for i in pick.elements or range(len(first))))
+
+
+def _described_bytes(shard: Reader) -> int:
+    """Return what is held of a file of arrays, with the coordinates of its grid that are loaded."""
+    coords = [each[1] for each in shard.grid.coords.values()] if shard.grid else []
+    loaded = sum(each.nbytes for each in coords if isinstance(each, np.ndarray))
+    return FILE_BYTES + _VARIABLE_BYTES * len(getattr(shard, "variables", ())) + loaded
 
 
 def _features(shard: Reader) -> dict[str, Any]:

@@ -35,7 +35,7 @@ class CsvReader(FilesReader):
     """The `Reader` of one or more CSV files."""
 
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
-        sniffed = each_file(lambda file: sniff(file.location, request), files)
+        sniffed = each_file(lambda file: self._shared(sniff(file.location, request)), files)
         self._files = [(file, found) for file, found in zip(files, sniffed, strict=True) if found.has_rows]
         if not self._files:
             raise InputError(f"{self.name} holds no rows.")
@@ -45,6 +45,11 @@ class CsvReader(FilesReader):
         self.fields = shared_fields((found.fields for _, found in self._files), files)
         if request.columns is None:
             self._look_for_values()
+
+    def _shared(self, found: Sniffed) -> Sniffed:
+        """Return a file's description with what it has in common with earlier files held only once."""
+        dialect = found.dialect._replace(numeric=self._descriptions.sequence(found.dialect.numeric))
+        return found._replace(dialect=dialect, fields=self._descriptions.fields(found.fields))
 
     def _look_for_values(self) -> None:
         """Describe the columns that begin empty by their first values, however far down those are."""
@@ -69,12 +74,13 @@ class CsvReader(FilesReader):
         wanted = {pick.name for pick in selection.picks}
         parts = []
         for file, found in self._files:
-            positions = {each.name: i for i, each in enumerate(found.fields) if each.name in wanted}
-            check_present(selection, file, positions)
+            own = {each.name: i for i, each in enumerate(found.fields) if each.name in wanted}
+            check_present(selection, file, positions := self._descriptions.mapping(own))
             for start, stop in pairwise([0, *_cuts(file.location, found, part_bytes), found.dialect.n_bytes]):
                 n_bytes = (stop - start) * (COMPRESSION_RATIO if found.compressed else 1)
                 parts.append(CsvPart(file, found.dialect, positions, start, stop, n_bytes, selection, schema))
-        return Parts(tuple(parts), 0, schema, _notes(self._files, self.name), self._order_caveat)
+        notes = _notes(self._files, self.name)
+        return Parts(tuple(parts), 0, schema, notes, self._order_caveat, listing_bytes=self._listing_bytes)
 
     def _find_kept_types(self, selection: Selection) -> None:
         """Decide the Arrow type of each kept column.

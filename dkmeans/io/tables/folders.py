@@ -19,8 +19,9 @@ from dkmeans.io.columns import NO_VALUES, Field, Pick, Selection
 from dkmeans.io.filters.conditions import Filter
 from dkmeans.io.locations.location import Location
 from dkmeans.io.locations.waiting import side_by_side
-from dkmeans.io.reader import Request
+from dkmeans.io.reader import FILE_BYTES, Request
 from dkmeans.io.source import Grid, RawBlock, ReadPlan
+from dkmeans.io.tables.descriptions import Descriptions
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_KEY_BYTES = 400  # of one partition key of one file, as text and as an Arrow scalar
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = re.compile(r"-?[0-9]{1,19}(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _DASK_PART = re.compile(r"(?<=/)part\.[0-9]+\.parquet$")
@@ -115,6 +117,7 @@ class FilesReader(ABC):
                 raise request.filter.no_rows_error(self.name)
         caveat = next((file.order_caveat for file in files if file.order_caveat), "")
         self._order_caveat = caveat if len(chosen) > 1 or not request.filter else ""
+        self._descriptions = Descriptions()
         self.locations = [files[at].location for at in chosen]
         keys = ({key: column[at] for key, column in self._keys.items()} for at in chosen)
         self._open([replace(files[at], keys=own) for at, own in zip(chosen, keys, strict=True)], request)
@@ -122,6 +125,12 @@ class FilesReader(ABC):
     @abstractmethod
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
         """Find the columns. Each of these files has every key, as an Arrow scalar."""
+
+    @property
+    def _listing_bytes(self) -> int:
+        """What is held of the files, as in `Source`."""
+        n_keys = sum(len(file.keys) for file in self._all_files)
+        return FILE_BYTES * len(self._all_files) + _KEY_BYTES * n_keys + self._descriptions.n_bytes
 
     def _kept_type(self, column: str, types: set[pa.DataType]) -> pa.DataType:
         """Return the type in which to keep a column that files store in these types."""

@@ -21,6 +21,7 @@ from dkmeans.io.tables.ipc_layout import Batch, layout, ranges_of, stated_length
 from dkmeans.io.tables.pandas_index import RangeIndex
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
 
+_BATCH_BYTES = 250  # that describe a batch
 _HEADER_BYTES = 1 << 12  # what is fetched to see a batch's header
 _LARGEST_SAMPLE = 1 << 18  # a larger remote batch is not fetched just for the length of an embedding
 
@@ -30,6 +31,10 @@ class _Contents(StoredTable):
     size: int
     is_stream: bool
     batches: Sequence[Batch]
+
+    @property
+    def own_bytes(self) -> int:
+        return _BATCH_BYTES * len(self.batches)
 
 
 class IpcReader(StoredTablesReader[_Contents]):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -29,8 +29,8 @@ _SAMPLE_BYTES = 1 << 17
 
 
 class _Sample(NamedTuple):
-    types: dict[str, pa.DataType]
-    fields: list[Field]
+    types: Mapping[str, pa.DataType]
+    fields: Sequence[Field]
     n_bytes: int  # of the file as stored
     compressed: bool
     is_one_line: bool
@@ -41,7 +41,7 @@ class JsonLinesReader(FilesReader):
 
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
         self._files, self._request = files, request
-        self._samples = each_file(_sample, self._files)
+        self._samples = each_file(lambda file: self._shared(_sample(file)), self._files)
         is_one_line = len(files) == 1 and self._samples[0].is_one_line
         if is_one_line and by_name(files[0].location.basename) is JSON_DOCUMENT:
             raise JSON_DOCUMENT.refusal(self.name)
@@ -56,6 +56,11 @@ class JsonLinesReader(FilesReader):
         if not any(sample.types for sample in self._samples):
             raise InputError(f"{self.name} holds no rows, or none with a value.")
         self.fields = shared_fields((sample.fields for sample in self._samples), self._files)
+
+    def _shared(self, sample: _Sample) -> _Sample:
+        """Return a file's description with what it has in common with earlier files held only once."""
+        known = self._descriptions
+        return sample._replace(types=known.mapping(sample.types), fields=known.fields(sample.fields))
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         schema = kept_schema(selection, self._type)
@@ -75,7 +80,9 @@ class JsonLinesReader(FilesReader):
             for file, (sampled, _, size, compressed, _) in zip(self._files, self._samples, strict=True)
             for start, stop in even_ranges(size, 1 if compressed else round(size / part_bytes))
         ]
-        return Parts(tuple(parts), 0, schema, order_caveat=self._order_caveat)
+        return Parts(
+            tuple(parts), 0, schema, order_caveat=self._order_caveat, listing_bytes=self._listing_bytes
+        )
 
     def _type(self, pick: Pick) -> pa.DataType:
         types = {sample.types[pick.name] for sample in self._samples if pick.name in sample.types}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import threading
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, islice, pairwise
@@ -26,12 +26,14 @@ from dkmeans.io.tables.logged_columns import as_logged, with_stored_names
 from dkmeans.io.tables.pandas_index import RangeIndex, without_index
 from dkmeans.io.tables.parquet_int96 import int96_columns, needs_microseconds
 from dkmeans.io.tables.parquet_layout import Layout, open_parquet, stated_length
-from dkmeans.io.tables.parquet_parts import ParquetPart, n_deleted
+from dkmeans.io.tables.parquet_pages import large_pages
+from dkmeans.io.tables.parquet_parts import ParquetPart, decoder_bytes, n_deleted
 from dkmeans.io.tables.parquet_statistics import groups_ruled_out
 from dkmeans.io.tables.stored import StoredTable, StoredTablesReader, Wanted
 
 _MOST_PARTS = 4  # of one row group: each part also decodes the rows before it
 _SAMPLE_ROWS = 64
+_PAGE_COPIES = 2  # as stored, and decoded
 _REFERENCES = ["path", "offset", "size", "raw"]  # the columns of Kerchunk's files
 
 Sample = Callable[[str], Iterable[pa.Array]]  # gives some rows of a column
@@ -42,6 +44,7 @@ class _Footer(StoredTable):
     group_rows: tuple[int, ...]
     layout: Layout | None  # if the file is remote
     int96: frozenset[str]  # the columns that may yet have to be read in microseconds
+    large_pages: Mapping[str, int]  # by stored column
     skipped: frozenset[int] = (
         frozenset()
     )  # the groups that the filter rules out, which `n_rows` does not count
@@ -49,6 +52,11 @@ class _Footer(StoredTable):
     @property
     def has_rows(self) -> bool:
         return any(self.group_rows)
+
+    @property
+    def own_bytes(self) -> int:
+        edges = 2 * self.layout.edges.nbytes if self.layout else 0  # its parts have a copy
+        return super().own_bytes + 40 * len(self.group_rows) + edges
 
 
 class ParquetReader(StoredTablesReader[_Footer]):
@@ -82,12 +90,20 @@ class ParquetReader(StoredTablesReader[_Footer]):
         files = [replace(table.file, int96_unit="us") for table in self._tables]
         other._tables = each_file(partial(_read_footer, row_filter=None, sample=lambda name: ()), files)
         other._tables = [
-            _without(new, old.skipped) for new, old in zip(other._tables, self._tables, strict=True)
+            self._shared(_without(new, old.skipped))
+            for new, old in zip(other._tables, self._tables, strict=True)
         ]
         return other
 
     def _describe(self, file: TableFile) -> _Footer:
         return _read_footer(file, None if self.all_rows_pass else self.filter, self._sample)
+
+    def _chunk_bytes(self, table: _Footer, wanted: Wanted) -> int:
+        pages, stored = table.large_pages, table.file.columns
+        return _PAGE_COPIES * sum(pages.get(stored.get(name, name), 0) for name in wanted.names if pages)
+
+    def _decoder_bytes(self, table: _Footer, wanted: Wanted) -> int:
+        return decoder_bytes(max(table.group_rows, default=0), wanted.row_bytes, len(wanted.names))
 
     def _cut(self, table: _Footer, wanted: Wanted, part_rows: int, n_parts: int) -> Iterator[Part]:
         selection, schema, row_bytes = wanted.selection, wanted.kept_schema, wanted.row_bytes
@@ -156,11 +172,12 @@ def _read_footer(file: TableFile, row_filter: Filter | None, sample: Sample | No
         n_rows = sum(group_rows) - n_deleted(file, 0, sum(group_rows))
         layout = Layout.of(parquet, file.location.size()) if file.location.is_fetched else None
         int96 = int96_columns(parquet) if file.int96_unit == "ns" else frozenset()
+        pages = large_pages(parquet, file.location)
         file, fields = (
             replace(file, index=RangeIndex.of(schema, sum(group_rows))),
             without_index(with_class_labels(fields, schema), schema),
         )
-        footer = _Footer(file, schema.remove_metadata(), fields, n_rows, group_rows, layout, int96)
+        footer = _Footer(file, schema.remove_metadata(), fields, n_rows, group_rows, layout, int96, pages)
         return _without(footer, groups_ruled_out(parquet, file, row_filter)) if row_filter else footer
 
 

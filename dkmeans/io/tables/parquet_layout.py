@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import IO, Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class Layout:
     @staticmethod
     def of(parquet: pq.ParquetFile, size: int) -> Layout:
         metadata, tops = parquet.metadata, [path[0] for path in parquet.reader.column_paths]
-        names = {name: at for at, name in enumerate(dict.fromkeys(tops))}
+        names = _places(tuple(dict.fromkeys(tops)))
         edges = np.full((metadata.num_row_groups, len(names), 2), [size, 0], np.int64)
         for own, group in zip(edges, map(metadata.row_group, range(len(edges))), strict=True):
             leaves = np.array([_edges(group.column(at)) for at in range(len(tops))], np.int64).reshape(-1, 2)
@@ -66,13 +67,19 @@ class Layout:
         """Return the layout of these row groups, and of those of the columns that the file has."""
         places = {name: self.names[name] for name in names if name in self.names}
         edges = self.edges[groups.start : groups.stop, list(places.values())]
-        return Layout(self.footer, {name: at for at, name in enumerate(places)}, groups.start, edges)
+        return Layout(self.footer, _places(tuple(places)), groups.start, edges)
 
     def ranges(self, groups: Iterable[int]) -> list[range]:
         return [range(*pair) for group in groups for pair in self.edges[group - self.first_group].tolist()]
 
     def n_bytes(self, group: int) -> int:
         return sum(map(len, self.ranges([group])))
+
+
+@lru_cache(16)
+def _places(names: tuple[str, ...]) -> Mapping[str, int]:
+    """Number some names. Files that have the same ones share the result."""
+    return {name: at for at, name in enumerate(names)}
 
 
 def _edges(column: Any) -> tuple[int, int]:

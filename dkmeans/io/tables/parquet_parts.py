@@ -22,8 +22,8 @@ from dkmeans.io.tables.arrow_columns import SPARSE_BATCH_ROWS, rows_of
 from dkmeans.io.tables.folders import TableFile, file_block, file_blocks, with_index
 from dkmeans.io.tables.logged_columns import viewed_as_logged
 from dkmeans.io.tables.parquet_layout import Layout, open_parquet
+from dkmeans.io.tables.parquet_pages import USUAL_COLUMN_BYTES
 
-_COLUMN_BYTES = 1 << 21  # an open column holds a dictionary and a page, of up to about 1 MB each
 _SMALLEST_BUDGET = 1 << 25
 _DECODING_FACTOR = 6  # lists take levels and growing buffers beside their values
 _BLOCK_BYTES = 1 << 23
@@ -123,9 +123,7 @@ class ParquetPart:
         block_rows = min(block_rows, SPARSE_BATCH_ROWS) if self.selection.row_values else block_rows
         budget = max(plan.buffer_bytes // 2, _SMALLEST_BUDGET)
         group_rows = [parquet.metadata.row_group(group).num_rows for group in groups]
-        # An open column is held both compressed and decoded.
-        column_bytes = 2 * min(_COLUMN_BYTES, max(group_rows) * self.row_bytes // max(1, len(names)))
-        most_open = max(1, budget // max(1, column_bytes))
+        most_open = max(1, budget // _column_bytes(max(group_rows), self.row_bytes, len(names)))
         if len(names) <= most_open:
             for block in _decode(parquet, groups, names, block_rows):
                 yield len(block), _columns([block])
@@ -136,6 +134,16 @@ class ParquetPart:
             with Scratch(plan.scratch_dir) as scratch:
                 for columns in _in_column_bands(parquet, group, bands, block_rows, n_held, scratch, plan):
                     yield len(columns[names[0]]), columns
+
+
+def decoder_bytes(group_rows: int, row_bytes: int, n_columns: int) -> int:
+    """Return what the open columns of a row group take when the plan's buffer is small."""
+    return min(_SMALLEST_BUDGET, n_columns * _column_bytes(group_rows, row_bytes, n_columns))
+
+
+def _column_bytes(group_rows: int, row_bytes: int, n_columns: int) -> int:
+    """Return what an open column takes. It is held both compressed and decoded."""
+    return max(1, 2 * min(USUAL_COLUMN_BYTES, group_rows * row_bytes // max(1, n_columns)))
 
 
 def n_deleted(file: TableFile, start: int, stop: int) -> int:

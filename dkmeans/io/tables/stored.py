@@ -8,6 +8,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import pyarrow as pa
@@ -53,6 +54,11 @@ class StoredTable:
         """Whether the file holds any rows, be they ruled out by a filter."""
         return self.n_rows > 0
 
+    @property
+    def own_bytes(self) -> int:
+        """What this takes for the file's rows, beside what any file takes."""
+        return len(self.file.deleted)
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -62,7 +68,7 @@ class Wanted:
     kept_schema: pa.Schema | None
     row_bytes: int  # decoded, roughly
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return list(dict.fromkeys(pick.name for pick in self.selection.picks))
 
@@ -84,8 +90,18 @@ class StoredTablesReader(FilesReader, Generic[Table]):
         """Return the bytes of the largest portion of a file that must be decoded whole."""
         return 0
 
+    def _decoder_bytes(self, table: Table, wanted: Wanted) -> int:
+        """Return what decoding a file takes, however small the plan's buffer is."""
+        return 0
+
+    def _shared(self, table: Table) -> Table:
+        """Return a file's description with what it has in common with earlier files held only once."""
+        known = self._descriptions
+        file = replace(table.file, columns=known.mapping(table.file.columns))
+        return replace(table, file=file, schema=known.schema(table.schema), fields=known.fields(table.fields))
+
     def _open(self, files: Sequence[TableFile], request: Request) -> None:
-        tables = each_file(self._describe, files)
+        tables = each_file(lambda file: self._shared(self._describe(file)), files)
         # Writers give a file without rows any schema, or none.
         self._tables = [table for table in tables if table.n_rows] or tables[:1]
         described = [table.fields for table in self._tables]
@@ -129,7 +145,14 @@ class StoredTablesReader(FilesReader, Generic[Table]):
         part_rows = max(1, stored_part_bytes(self._n_rows * row_bytes, n_parts) // row_bytes)
         parts = tuple(part for table in self._tables for part in self._cut(table, wanted, part_rows, n_parts))
         chunk_bytes = max(self._chunk_bytes(table, wanted) for table in self._tables)
-        return Parts(parts, chunk_bytes, wanted.kept_schema, order_caveat=self._order_caveat)
+        return Parts(
+            parts,
+            chunk_bytes,
+            wanted.kept_schema,
+            order_caveat=self._order_caveat,
+            listing_bytes=self._listing_bytes + sum(table.own_bytes for table in self._tables),
+            decoder_bytes=max(self._decoder_bytes(table, wanted) for table in self._tables),
+        )
 
     def _type(self, pick: Pick) -> pa.DataType:
         def type_in(table: Table) -> pa.DataType:
@@ -181,10 +204,10 @@ class BatchesPart:
 
     @classmethod
     def of(cls, table: StoredTable, rows: range, wanted: Wanted, batches: Batches) -> BatchesPart:
-        names = table.schema.names
+        names = dict.fromkeys(table.schema.names)
         # Even keys alone take a column, by which to count the rows.
-        stored = [name for name in wanted.names if name in names] or names[:1]
-        return cls(table.file, rows, wanted, stored, batches)
+        stored = [name for name in wanted.names if name in names] or [*names][:1]
+        return cls(table.file, rows, wanted, wanted.names if stored == wanted.names else stored, batches)
 
     @property
     def name(self) -> str:
