@@ -57,6 +57,7 @@ nav:
       - guides/resume-a-fit.md
       - guides/keep-a-model-up-to-date.md
       - guides/balanced-clusters.md
+      - guides/many-centres.md
       - guides/sparse-rows.md
       - guides/pictures.md
       - guides/from-scikit-learn.md

@@ -60,6 +60,8 @@ def use(model, x, weights):
     dask.compute(model.predict(few), model.transform(few), model.labels_[:1])
     model.score(few)
     model.nearest_rows(few, 2)
+    model.sample_rows(few, 2)
+    dask.compute(model.predict(x[:300]), model.nearest_centers(x[:300], 2))
     if model.tree_ is not None:
         dask.compute(model.tree_.predict(few))
     if model.n_clusters < 10:

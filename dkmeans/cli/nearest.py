@@ -17,6 +17,8 @@ from dkmeans.cli.reporting import reported
 @click.argument("path", metavar="INPUT")
 @click.option("-n", "n", default=5, show_default=True, help="The rows to show of each cluster.")
 @click.option("--farthest", is_flag=True, help="Show the least typical rows instead.")
+@click.option("--sample", is_flag=True, help="Show a random sample of each cluster instead.")
+@click.option("--random-state", type=click.IntRange(0), help="The seed of --sample. [default: 0]")
 @options.keep("Columns to show, such as a title or the text.")
 @click.option("--csv", metavar="FILE", help="Write the table as CSV, with nothing cut short.")
 @options.OVERWRITE
@@ -27,6 +29,10 @@ from dkmeans.cli.reporting import reported
 @reported
 def nearest(model_path: str, path: str, **given: Any) -> None:
     """Show the rows of INPUT that lie nearest to each centre of MODEL. Rows count from 0."""
+    if given["sample"] and given["farthest"]:
+        raise click.UsageError("choose one of --sample and --farthest.")
+    if given["random_state"] is not None and not given["sample"]:
+        raise click.UsageError("--random-state needs --sample.")
     from dkmeans.errors import InputError
     from dkmeans.estimators.resources import resources_from
     from dkmeans.explain.examples import examples_text
@@ -43,7 +49,8 @@ def nearest(model_path: str, path: str, **given: Any) -> None:
                 "Leave it out of --keep."
             )
     with connected(given), resources_from(given) as resources:
-        found = predictor.nearest(dataset, given["n"], keep, given["farthest"], resources)
+        seed = (given["random_state"] or 0) if given["sample"] else None
+        found = predictor.nearest(dataset, given["n"], keep, given["farthest"], resources, seed)
     if out:
         with replacing(out, dataset._options_for(out), overwrite=given["overwrite"]) as file:
             save_csv(found, file)

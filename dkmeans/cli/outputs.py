@@ -36,6 +36,8 @@ def check_added_columns(given: Mapping[str, Any]) -> None:
         if given[flag] and not any(map(given.get, outputs)):
             needed = " or ".join(f"--{name}" for name in outputs if name in given)
             raise click.UsageError(f"the columns that --{flag} adds need {needed}.")
+    if given["n_nearest"] is not None and not given["labels"]:
+        raise click.UsageError("the columns that --n-nearest adds need --labels.")
 
 
 def check_outputs(
@@ -50,6 +52,7 @@ def check_outputs(
     `read` are inputs beside the data, and `saved` is a saved model's preparation of the rows. With
     `replaces_model`, `--model` may be one of `read`.
     """
+    from dkmeans.estimators.predictor import checked_n_nearest
     from dkmeans.io.locations.places import check_new_file
     from dkmeans.io.outputs.centers import centers_suffix
     from dkmeans.io.outputs.labels.formats import open_writer
@@ -67,7 +70,8 @@ def check_outputs(
     labels = clusters = None
     common: dict[str, Any] = {"keep": given.get("keep") or (), "overwrite": overwrite, "other_inputs": read}
     if "labels" in paths:
-        labels = open_writer(paths["labels"], dataset, distance=given["distance"], **common)
+        n = 1 if given["n_nearest"] is None else checked_n_nearest(given["n_nearest"], given["n_clusters"])
+        labels = open_writer(paths["labels"], dataset, distance=given["distance"], n_nearest=n, **common)
     if "clusters" in paths:
         clusters = open_clusters(dataset, given, read, saved)
     if "report" in paths:

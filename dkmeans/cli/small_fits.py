@@ -35,7 +35,8 @@ def _use(model: Any, x: Any, weights: Array | None = None) -> None:
     model.predict(x)
     model.transform(x)
     model.score(x)
-    model.nearest_rows(x, 1)
+    model.nearest_centers(x, 2)
+    model.sample_rows(x, 1)
     silhouette(x, model)
     if model.tree_ is not None:
         model.tree_.predict(x)

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
-from dkmeans.estimators.predictor import Predictor
+from dkmeans.estimators.predictor import Predictor, checked_n_nearest
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.training import trained
 from dkmeans.estimators.tree import Tree
@@ -32,7 +32,7 @@ from dkmeans.io.outputs.labels.formats import open_writer
 from dkmeans.model.file import save_model
 from dkmeans.model.fitted import Model
 from dkmeans.model.pickles import pack_model, unpack_model
-from dkmeans.model.settings import MISSING, choice
+from dkmeans.model.settings import MISSING, checked_seed, choice
 from dkmeans.passes.results.scores import inertia
 from dkmeans.prepare.request import checked_prepare
 
@@ -324,6 +324,38 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         with resources_from(vars(self)) as resources:
             return self._predictor().distances(X, resources)
 
+    def nearest_centers(self, data: Any, n: int) -> tuple[Any, Any]:
+        """Return each row's `n` best centres, and its distances from them.
+
+        The first is the cluster that `predict` gives, and the nearest others follow, allowing for any
+        `offsets_`. Of centres that tie, the lower number comes first.
+
+        Parameters
+        ----------
+        data : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+        n : int
+            The number of centres for each row, from 1 to `n_clusters_`.
+
+        Returns
+        -------
+        labels : array of shape (n_rows, n)
+            int32, and -1 for a skipped row.
+        distances : array of shape (n_rows, n)
+            Those that `transform` gives for these centres. For stored data both are lazy Dask arrays, and
+            ``dask.compute(labels, distances)`` reads the rows once.
+
+        Examples
+        --------
+        >>> import dkmeans
+        >>> model = dkmeans.KMeans(3, init="first").fit([[0], [10], [30]])
+        >>> labels, distances = model.nearest_centers([[8], [29]], 2)
+        >>> labels.tolist(), distances.tolist()
+        ([[1, 0], [2, 1]], [[2.0, 8.0], [1.0, 19.0]])
+        """
+        with resources_from(vars(self)) as resources:
+            return self._predictor().nearest_centers(data, n, resources)
+
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the sum of squared errors (SSE) of some rows, so that higher is better.
 
@@ -360,6 +392,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         path: PathLike,
         *,
         distance: bool = False,
+        n_nearest: int = 1,
         keep: Sequence[str] = (),
         overwrite: bool = False,
         storage_options: Options = None,
@@ -375,6 +408,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             ``.tif`` for a grid. The last two hold the labels alone. A skipped row has the label -1.
         distance : bool, default=False
             Whether to add each row's distance from its centre, in scaled units.
+        n_nearest : int, default=1
+            How many of `nearest_centers` to write. The further ones are the columns ``label_2``, ``label_3``
+            and so on, and with `distance` also ``distance_2`` and so on. In ``.npy`` they are a last axis.
         keep : sequence of str, default=()
             Columns of `data` to carry over, such as a key.
         overwrite : bool, default=False
@@ -404,6 +440,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 path,
                 dataset,
                 distance=distance,
+                n_nearest=checked_n_nearest(n_nearest, self.n_clusters_),
                 keep=keep,
                 overwrite=overwrite,
                 storage_options=storage_options,
@@ -510,6 +547,44 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         with resources_from(vars(self)) as resources:
             table = self._predictor().nearest(data, n, keep, farthest, resources)
         return table.to_pandas(integer_object_nulls=True)  # as floats, long ids would lose digits
+
+    def sample_rows(
+        self, data: Any, n: int, *, keep: Sequence[str] = (), random_state: Any = 0
+    ) -> pd.DataFrame:
+        """Return a random sample of each cluster's rows. It takes one pass.
+
+        A row is drawn by a hash of its features, so the same rows are drawn in whatever order they come.
+        Rows with equal features are drawn together, the earlier first.
+
+        Parameters
+        ----------
+        data : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+        n : int
+            The number of rows for each cluster. A smaller cluster gives all its rows.
+        keep : sequence of str, default=()
+            Columns of `data` to show, such as a title.
+        random_state : int, NumPy generator or None, default=0
+            The seed. With None, each call draws other rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `nearest_rows`. ``rank`` is the order of the draw, so a larger `n` only adds rows.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"depth": [0.0, 1.0, 5.0, 40.0]})
+        >>> dkmeans.KMeans(2).fit(frame).sample_rows(frame, 2)["cluster"].tolist()
+        [0, 0, 1]
+        """
+        with resources_from(vars(self)) as resources:
+            table = self._predictor().nearest(
+                data, n, keep, False, resources, checked_seed(random_state, True)
+            )
+        return table.to_pandas(integer_object_nulls=True)
 
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:
         """Write the model to a file that `dkmeans.load` reads.

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
@@ -20,23 +21,25 @@ from dkmeans.io.checksums import verified
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.graphs.lazy import map_rows, on_grid
+from dkmeans.io.graphs.scheduling import compute
 from dkmeans.io.reader import Reader
 from dkmeans.io.reading import read_blocks
 from dkmeans.io.reporter import Reporter
 from dkmeans.io.source import Part, ReadPlan, Source, default_plan
 from dkmeans.kernels.uncompiled import without_kernels
 from dkmeans.model.fitted import Model
-from dkmeans.model.labeller import ArrayLabeller, Labeller
+from dkmeans.model.labeller import NEAREST, ArrayLabeller, Labeller
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.results.kept import with_kept_bytes
-from dkmeans.passes.results.labels import AllDistances, AllLabels
+from dkmeans.passes.results.labels import AllDistances, AllLabels, FillNearest
 from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
 from dkmeans.passes.results.write_labels import WriteLabels
 from dkmeans.passes.survey import survey_as
 from dkmeans.prepare.blocks import Block
 from dkmeans.prepare.empty_columns import warn_of_empty_columns
 from dkmeans.prepare.preparation import Preparation
+from dkmeans.prepare.zero_rows import in_portions
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -70,8 +73,8 @@ class Predictor:
         """The number of centres, and of columns in a prepared row."""
         return len(self.labeller.centers), self.labeller.centers.shape[1]
 
-    def _needs(self, setup: ScanSetup) -> Needs:
-        return costs.of_labels(*self._shape, setup.source)
+    def _needs(self, setup: ScanSetup, n_nearest: int = 1) -> Needs:
+        return costs.of_labels(*self._shape, setup.source, n_nearest)
 
     def labels(self, data: Any, resources: Resources) -> Any:
         """Return each row's label: at once for rows in memory, and else lazily."""
@@ -94,7 +97,10 @@ class Predictor:
         reporter, plan = Reporter(resources.listener), default_plan(source)
         with without_kernels(), reporter.phase("labels"):
             blocks = read_blocks(cast(Sequence[Part], verified(source, plan).parts), plan)
-            found = [function(self.preparation.apply(raw, 0)) for raw in blocks]
+            portions = (
+                one for raw in blocks for one in in_portions(raw, self.preparation, plan.buffer_bytes)
+            )
+            found = [function(self.preparation.apply(raw, 0)) for raw in portions]
             reporter.report(1.0)
         return found
 
@@ -113,6 +119,26 @@ class Predictor:
             return map_rows(setup.source, plan, self._by_array.distances, dtype=np.float64, width=k)
         with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
             return np.concatenate([np.empty((0, k)), *rows.reduce(AllDistances(self.labeller)).in_order()])
+
+    def nearest_centers(self, data: Any, n: Any, resources: Resources) -> tuple[Any, Any]:
+        """Return each row's `n` best centres and its distances from them. They are lazy for stored rows."""
+        n, setup = checked_n_nearest(n, len(self.labeller.centers), "n="), self._setup(data)
+        source, needs = setup.source, self._needs(setup, n)
+        if _are_few(source):
+            found = self._of_few(source, partial(self.labeller.nearest, n=n), resources)
+            labels, distances = zip((np.empty((0, n), np.int32), np.empty((0, n))), *found, strict=True)
+            return np.concatenate(labels), np.concatenate(distances)
+        if source.in_memory and source.n_rows is not None:
+            out = np.empty((source.n_rows, n), np.int32), np.empty((source.n_rows, n))
+            with self._rows(setup, resources, needs) as rows, rows.reporter.phase("labels"):
+                rows.reduce(FillNearest(self.labeller, *out))
+            return out
+        _warn_of_order(source)
+        plan = setup.plan(needs, resources).read
+        both = map_rows(source, plan, partial(self._by_array.nearest, n), dtype=NEAREST, width=n)
+        if _is_lazy(data, source):
+            return both["label"], both["distance"]
+        return compute(both["label"], both["distance"])
 
     def streamed(self, data: Any, resources: Resources) -> Rows:
         """Return the rows, prepared as the model prepares them, for a single pass."""
@@ -133,15 +159,15 @@ class Predictor:
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
         """Write each row's label. Return the number of rows, and of skipped ones among them."""
+        checked_n_nearest(writer.n_nearest, len(self.labeller.centers))
         setup = self._setup(data, keep=writer.keep)
         if not writer.keep:
             _warn_of_order(setup.source)
+        needs = self._needs(setup, writer.n_nearest)
         if writer.needs_rows:
-            setup = replace(
-                setup, source=counted(setup.source, setup.plan(self._needs(setup), resources).read)
-            )
+            setup = replace(setup, source=counted(setup.source, setup.plan(needs, resources).read))
         with writer.staging.discarded_on_failure():
-            with self._rows(setup, resources) as rows, rows.reporter.phase("labels"):
+            with self._rows(setup, resources, needs) as rows, rows.reporter.phase("labels"):
                 writer.begin(setup.source, setup.directory is not None, resources.scratch_dir)
                 receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer))
             return writer.commit(receipts.in_order()), n_skipped
@@ -164,9 +190,18 @@ class Predictor:
         return n_rows, n_skipped
 
     def nearest(
-        self, data: Any, n: Any, keep: Sequence[str], farthest: bool, resources: Resources
+        self,
+        data: Any,
+        n: Any,
+        keep: Sequence[str],
+        farthest: bool,
+        resources: Resources,
+        seed: int | None = None,
     ) -> pa.Table:
-        """Find each cluster's `n` nearest or farthest rows. Of equally distant ones, the earlier is first."""
+        """Find each cluster's `n` nearest or farthest rows, or with a `seed` draw so many.
+
+        Of rows that tie, the earlier is first.
+        """
         from dkmeans.passes.results.typical_rows import NearestRows, nearest_schema
 
         if isinstance(n, bool) or not isinstance(n, numbers.Integral) or int(n) < 1:
@@ -177,7 +212,8 @@ class Predictor:
         schema = nearest_schema(setup.source.kept_schema)
         needs = costs.of_nearest(*self._shape, setup.source, n)
         with self._rows(setup, resources, needs) as rows, rows.reporter.phase("nearest"):
-            leaders, lengths = rows.reduce(NearestRows(self.preparation, self.labeller, schema, n, farthest))
+            scan = NearestRows(self.preparation, self.labeller, schema, n, farthest, seed)
+            leaders, lengths = rows.reduce(scan)
         return leaders.ranked(lengths.in_order())
 
     def _setup(self, data: Any, **selection: Any) -> ScanSetup:
@@ -203,6 +239,15 @@ class Predictor:
         )
         rows.preparation = self.preparation
         return rows
+
+
+def checked_n_nearest(n: Any, n_clusters: int, name: str = "n_nearest= (--n-nearest)") -> int:
+    """Check how many centres are asked for each row."""
+    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or not 1 <= int(n) <= n_clusters:
+        raise InputError(
+            f"{name} must be a whole number from 1 to the number of clusters, {n_clusters:,}, not {n!r}."
+        )
+    return int(n)
 
 
 def _are_few(rows: Source | Reader) -> bool:

@@ -22,6 +22,7 @@ from dkmeans.prepare.zero_rows import in_portions
 
 _PORTION_BYTES = 1 << 24
 
+NEAREST = np.dtype([("label", np.int32), ("distance", np.float64)])
 _QUICK_WORK = 1 << 20  # multiply-adds, which NumPy does in about the time of a call
 
 
@@ -88,6 +89,21 @@ class Labeller:
         distances = np.sqrt(self.search.own_distances(block.x, labels, exact=False))
         return block.spread(labels, None, -1), block.spread(distances, None, np.nan)
 
+    def nearest(self, block: Block, n: int) -> tuple[Array, Array]:
+        """Return each row's `n` best centres and its distances from them, or -1 and NaN, as (rows, n).
+
+        The first is its label, even if that is a leaf whose centre is not the nearest.
+        """
+        search = self._search_for(block.x)
+        labels, squares = search.nearest(block.x, n)
+        if self.cuts is not None:
+            leaves = self.of(block.x)
+            others = np.argsort(labels == leaves[:, None], axis=1, kind="stable")[:, :-1]
+            own = search.own_distances(block.x, leaves, exact=False)
+            labels = np.column_stack([leaves, np.take_along_axis(labels, others, 1)])
+            squares = np.column_stack([own, np.take_along_axis(squares, others, 1)])
+        return block.spread(labels, None, -1), block.spread(np.sqrt(squares, out=squares), None, np.nan)
+
     def all_distances(self, block: Block) -> Array:
         """Return the distances (rows, centres) of a block without weights."""
         squares = self.search.all_distances(block.x)
@@ -126,6 +142,17 @@ class ArrayLabeller:
     def distances(self, values: Matrix, first_row: int = 0, part: str = "") -> Array:
         """Return each row's distance from each centre."""
         return self._of_rows(self.labeller.all_distances, values, first_row, part)
+
+    @default_floats()
+    def nearest(self, n: int, values: Matrix, first_row: int = 0, part: str = "") -> Array:
+        """Return each row's `n` best centres, as records of `NEAREST`."""
+
+        def records(block: Block) -> Array:
+            found = np.empty((block.n_raw, n), NEAREST)
+            found["label"], found["distance"] = self.labeller.nearest(block, n)
+            return found
+
+        return self._of_rows(records, values, first_row, part)
 
     def _of_rows(self, find: Callable[[Block], Array], values: Matrix, first_row: int, part: str) -> Array:
         raw = joined([RawBlock(values, places=((0, part),))], 0)

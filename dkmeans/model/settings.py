@@ -92,7 +92,7 @@ class Settings:
             settings,
             max_iter=whole_number("max_iter", arguments["max_iter"], 0),
             n_init=1 if "n_init" in automatic else whole_number("n_init", arguments["n_init"], 1),
-            random_state=_seed(arguments["random_state"], settings.starts_with(*RANDOM)),
+            random_state=checked_seed(arguments["random_state"], settings.starts_with(*RANDOM)),
             balance=_balance(arguments["balance"]),
             sample_size=None if size is None else whole_number("sample_size", size, k),
         )
@@ -256,7 +256,7 @@ def _refine(refine: Any) -> bool | Literal["thorough"]:
     return "thorough"
 
 
-def _seed(random_state: Any, is_random: bool) -> int:
+def checked_seed(random_state: Any, is_random: bool) -> int:
     """Turn `random_state` into a whole number. One is drawn only if the start is random."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(4), "little") if is_random else 0

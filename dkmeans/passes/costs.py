@@ -92,9 +92,10 @@ def of_scores(n_clusters: int, d: int, source: Source) -> Needs:
     return Needs(summary_bytes=max(summaries), row_work=8 * _search_work(n_clusters, d, source), n_columns=d)
 
 
-def of_labels(n_clusters: int, d: int, source: Source) -> Needs:
-    """Return what one pass of labelling needs."""
-    return Needs(row_work=_search_work(n_clusters, d, source), reread=False, n_columns=d)
+def of_labels(n_clusters: int, d: int, source: Source, n_nearest: int = 1) -> Needs:
+    """Return what one pass of labelling needs, with so many centres for each row."""
+    work = _search_work(n_clusters, d, source)
+    return Needs(row_work=work, reread=False, n_columns=d, result_bytes=48 * (n_nearest - 1))
 
 
 def of_nearest(n_clusters: int, d: int, source: Source, n: int) -> Needs:

@@ -98,3 +98,22 @@ def test_nearest_prints_a_line_for_each_row_and_saves_them_whole(run, frame, fla
     assert_same(READERS["csv"]("n.csv").astype({"cluster": "int32"}), wanted.assign(text="'" + text))
     assert "'tags'" in run("nearest m.json rows.parquet --keep tags --csv other.csv", 2).stderr
     assert "is the input" in run("nearest m.json rows.parquet --csv m.json --overwrite", 2).stderr
+
+
+def test_nearest_draws_a_sample(run, frame):
+    run("fit rows.parquet -k 3 --model m.json")
+    run("nearest m.json rows.parquet -n 4 --sample --random-state 7 --csv n.csv")
+    wanted = dkmeans.load("m.json").sample_rows(frame, 4, random_state=7)
+    assert_same(READERS["csv"]("n.csv").astype({"cluster": "int32"}), wanted)
+    assert "choose one" in run("nearest m.json rows.parquet --sample --farthest", 2).stderr
+    assert "needs --sample" in run("nearest m.json rows.parquet --random-state 0", 2).stderr
+
+
+def test_fit_and_predict_write_several_centres(run, frame):
+    assert "clusters, 3, not 4" in run("fit rows.parquet -k 3 --labels a.npy --n-nearest 4", 2).stderr
+    assert "need --labels" in run("fit rows.parquet -k 3 --n-nearest 2", 2).stderr
+    run("fit rows.parquet -k 3 --model m.json --labels a.npy --n-nearest 2")
+    run("predict m.json rows.parquet --labels b.csv --n-nearest 2")
+    for found in np.load("a.npy"), pd.read_csv("b.csv"):
+        np.testing.assert_array_equal(found, dkmeans.load("m.json").nearest_centers(frame, 2)[0])
+    assert "clusters, 3, not 0" in run("predict m.json rows.parquet --labels c.csv --n-nearest 0", 2).stderr

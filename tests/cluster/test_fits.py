@@ -380,6 +380,15 @@ def test_workers_group_the_rows_by_cluster_whatever_befalls_one(client, case, tm
     grouped.assert_same(model.nearest_rows(case.parquet, 7), grouped.expected_nearest(case.x, centers, 7))
 
 
+def test_workers_find_several_centres_and_draw_the_same_sample(client, case, tmp_path):
+    model = grouped.model_of(case.local.cluster_centers_)
+    labels, distances = model.nearest_centers(case.x, 3)
+    np.testing.assert_array_equal(model.nearest_centers(case.parquet, 3)[1], distances)
+    model.write_labels(case.parquet, tmp_path / "labels.npy", n_nearest=3)
+    np.testing.assert_array_equal(np.load(tmp_path / "labels.npy"), labels)
+    grouped.assert_same(model.sample_rows(case.parquet, 7), model.sample_rows(case.x, 7))
+
+
 def test_a_worker_that_retires_changes_nothing(client, cluster, case):
     leaver = workers(client)[0]
     retire = once("lloyd", lambda: client.retire_workers([leaver], close_workers=True), 2)

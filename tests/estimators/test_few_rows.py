@@ -28,6 +28,7 @@ CodeFiles.load = lambda files, key: asked.append(files._stem)
 for path, rows, expected in pickle.loads(Path("requests").read_bytes()):
     model = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else dkmeans.load(path)
     assert model.predict(rows).tolist() == expected, path
+    assert model.nearest_centers(rows, 2)[0][:, 0].tolist() == expected, path
     print(path.name, asked, {"dask", "distributed"} & set(sys.modules))
 """
 
@@ -38,8 +39,19 @@ def many(rows):
     return rows.iloc[numbers] if isinstance(rows, pd.DataFrame) else rows[numbers]
 
 
+def prepared_request(path):
+    """Save a model that takes every step of a preparation, and return some rows and their labels."""
+    frame = cases.FRAME.assign(
+        salt=cases.GAPS[:, 1], site=["a", "b", None] * 100, day=pd.date_range("2024-01-01", periods=300)
+    )
+    steps = {"log": ["heat"], "clip": 0.05, "fill": "median", "categories": ["site"], "dates": ["day"]}
+    model = dkmeans.KMeans(6, prepare=dkmeans.Prepare(**steps, scale="zscore"), init="first").fit(frame)
+    model.save(path)
+    return path, frame[:100], model.labels_[:100].tolist()
+
+
 def test_a_fresh_process_imports_no_dask_and_asks_for_no_kernel(tmp_path):
-    requests, known, released = [], {}, Path(cases.__file__).parent
+    requests, known, released = [prepared_request(tmp_path / "prepared.npz")], {}, Path(cases.__file__).parent
     for path in sorted(released.glob("*/models/*")):
         if path.stem in cases.ESTIMATORS.keys() - {"grid"} and path.suffix != ".joblib":
             rows = cases.ESTIMATORS[path.stem][1][:100]

@@ -265,7 +265,7 @@ def ranks_of(x: Array, search: Search) -> Array:
     return np.argsort(squared_distances(x, search.centers) + search.offsets, axis=1, kind="stable").T
 
 
-@pytest.mark.parametrize(("d", "k"), [(1, 1), (3, 20), (33, 9), (17, 500), (130, 127)])
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (3, 20), (33, 9), (17, 500), (130, 127), (17, 2100)])
 @pytest.mark.parametrize("case", CASES)
 def test_ranks_are_the_definitions(case: str, d: int, k: int) -> None:
     """Some centres are equal, some all but equal, and some have an offset that hides their distances."""
@@ -275,10 +275,13 @@ def test_ranks_are_the_definitions(case: str, d: int, k: int) -> None:
         centers = x[rng.integers(len(x), size=k)] * (
             1 - rng.choice([0, 2.0**-52, 2.0**-24, 0.1], size=(k, 1))
         )
+        distances = squared_distances(x, centers)
         for offsets in None, rng.choice([0, 1e300], size=k), rng.choice([0, np.inf], size=k):
             order = ranks_of(x, search := Search(centers, offsets=offsets))
-            for n_wanted in {1, min(8, k), k if offsets is None else 1}:
-                np.testing.assert_array_equal(search.ranked(x, n_wanted), order[:n_wanted])
+            for n_wanted in {1, min(8, k), min(k, 500) if offsets is None else 1}:
+                labels, squares = search.nearest(x, n_wanted)
+                np.testing.assert_array_equal(labels.T, order[:n_wanted])
+                np.testing.assert_array_equal(squares, np.take_along_axis(distances, labels, 1))
 
 
 @pytest.mark.parametrize(("d", "k"), [(3, 20), (130, 127)])

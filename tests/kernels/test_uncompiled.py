@@ -73,7 +73,13 @@ def test_ranks_are_the_definitions(case, d, k):
     for x in rows_of(case, d):
         centers = x[rng.integers(len(x), size=k)] * (1 - rng.choice([0, 2.0**-52, 0.1], size=(k, 1)))
         for offsets in np.zeros(k), rng.choice([0, 1e300], size=k), rng.choice([0, np.inf], size=k):
-            order, search = ranks_of(x, Search(centers, offsets=offsets)), UncompiledSearch(centers, offsets)
+            compiled, search = Search(centers, offsets=offsets), UncompiledSearch(centers, offsets)
+            order = ranks_of(x, compiled)
             for rows in x, Csr.of(x):
                 np.testing.assert_array_equal(search.labels(rows), order[0])
-                np.testing.assert_array_equal(search.ranked(rows, min(k, 8)), order[:8])
+                labels, squares = search.nearest(rows, min(k, 4))
+                np.testing.assert_array_equal(labels.T, order[:4])
+                np.testing.assert_array_equal(squares, compiled.nearest(rows, min(k, 4))[1])
+                np.testing.assert_array_equal(
+                    squares, np.take_along_axis(compiled.all_distances(rows), labels, 1)
+                )

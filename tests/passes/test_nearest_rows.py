@@ -8,6 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_array
 
 from dkmeans import DkmeansWarning, InputError, open_dataset
 from dkmeans.passes.results.typical_rows import Leaders, NearestRows
@@ -69,3 +70,28 @@ def test_a_kept_column_whose_name_is_taken_gets_another():
 def test_a_wrong_number_is_refused(n):
     with pytest.raises(InputError, match=rf"n= \(-n\) must be a whole number of at least 1, not {n!r}"):
         model_of(CENTERS).nearest_rows(X, n)
+
+
+def test_a_sample_has_the_same_rows_in_any_order_and_form():
+    model, shuffled = model_of(CENTERS, missing="skip"), FRAME[["a", "b"]].sample(frac=1, random_state=0)
+    found = model.sample_rows(FRAME[["a", "b"]], 20, keep=["a", "b"])
+    everything = expected_nearest(X, CENTERS, len(X))
+    assert_same(found[["cluster", "rank"]], expected_nearest(X, CENTERS, 20)[["cluster", "rank"]])
+    assert (
+        len(found.merge(everything, on=["cluster", "row", "distance"]))
+        == found["row"].nunique()
+        == len(found)
+    )
+    np.testing.assert_array_equal(found[["a", "b"]], X[found["row"]])
+    other = model.sample_rows(dd.from_pandas(shuffled, 5), 20, keep=["a", "b"])
+    assert_same(other.drop(columns="row"), found.drop(columns="row"))
+    assert_same(model.sample_rows(csr_array(X), 20)[["row"]], found[["row"]])
+    assert_same(model.sample_rows(X, 5), found.query("rank < 5").iloc[:, :4].reset_index(drop=True))
+
+
+def test_every_row_is_as_likely_to_be_drawn():
+    model, x = model_of([[0.0]]), np.arange(10.0)[:, None]
+    drawn = np.concatenate([model.sample_rows(x, 5, random_state=seed)["row"] for seed in range(100)])
+    assert np.abs(np.bincount(drawn) - 50).max() <= 15
+    with pytest.raises(InputError, match="random_state"):
+        model.sample_rows(x, 5, random_state=-1)

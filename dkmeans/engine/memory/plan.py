@@ -35,6 +35,7 @@ class Needs:
     table_bytes: int = 0  # held once, however many threads there are
     axis_bytes: int = 0  # of the summary that gives a principal axis; the most, if the rows are uncounted
     n_columns: int | None = None  # of a prepared row, if it is not as wide as a stored one
+    result_bytes: int = 0  # of a row's results and their copies, beyond a label and a distance
     listing_bytes: int = 0  # as in `Source`, if the job runs in the process that has opened it
 
     @property
@@ -177,7 +178,7 @@ def _row_bytes(source: Source, needs: Needs) -> int:
 
     A thread holds a block as read, the next one, the first as prepared, and results for its rows.
     """
-    beside = 64 + 3 * source.kept_bytes
+    beside = 64 + 3 * source.kept_bytes + needs.result_bytes
     if source.row_values is not None:  # reading sorts their entries, and a value may start an entry of sums
         return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + beside
     stored = max(4, np.dtype(source.dtype).itemsize) * source.n_features

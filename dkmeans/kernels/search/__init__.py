@@ -1,7 +1,7 @@
 """The search for a row's nearest centres. `nearest` is the entrance, `distances` the definition.
 
-`hamerly` searches few columns or few centres, and `yinyang` many of both. `ranks` finds a row's
-several nearest. Mini-batch steps use `two_nearest`.
+`hamerly` searches few columns or few centres, and `yinyang` many of both. `narrow_ranks` and `ranks` find a
+row's several nearest, and `uncompiled` a few rows' in NumPy. Mini-batch steps use `two_nearest`.
 
 - The *definition* is the float64 distance that decides every label.
 - The *filter* is a cheaper distance, a *score*, with a proven bound on its error. It rules out most centres,

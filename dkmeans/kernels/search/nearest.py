@@ -16,7 +16,7 @@ from dkmeans.csr import Csr, Matrix
 from dkmeans.kernels.checks import require
 from dkmeans.kernels.parallel.board import parallel
 from dkmeans.kernels.parallel.team import board_for
-from dkmeans.kernels.search import hamerly, pieces, ranks, yinyang
+from dkmeans.kernels.search import hamerly, narrow_ranks, pieces, ranks, yinyang
 from dkmeans.kernels.search.codes import make_panels
 from dkmeans.kernels.search.distances import all_distances, by_column, own_distances
 from dkmeans.kernels.search.dots import MOST_CODED_COLUMNS, PANEL
@@ -30,6 +30,7 @@ ROUGHNESS = 2.0**-16  # of the squared distance itself; see docs/internals/round
 _TASK_VALUES = 1 << 14  # of the centres, whose drifts one task finds
 _PIECE_WORK = 1 << 21  # multiply-adds, if no bound held; a smaller piece is not worth a task
 _FEWEST_ROWS = 256  # in a piece, which share the loading of the centres
+_MOST_KEYS = 2048  # centres; with more, their numbers leave a key of `narrow_ranks` few digits
 _MOST_COLUMNS = 2**18  # as far as the proof in docs/internals/rounding-bound.md reaches
 
 
@@ -227,19 +228,28 @@ class Search:
 
     def ranked(self, x: Matrix, n_wanted: int) -> Array:
         """Return each row's nearest centres as (n_wanted, rows), the nearest first."""
+        return np.ascontiguousarray(self.nearest(x, n_wanted)[0].T)
+
+    def nearest(self, x: Matrix, n_wanted: int) -> tuple[Array, Array]:
+        """Return each row's nearest centres and its squared distances from them, both as (rows, n_wanted).
+
+        The offsets count in the order. The distances are those of `all_distances`, without them.
+        """
         if x.shape[1] != self.centers.shape[1] or not 0 < n_wanted <= len(self.centers):
             raise IndexError("these centres are too few, or for other rows")
+        found = np.empty((len(x), n_wanted), np.int32), np.empty((len(x), n_wanted))
         if isinstance(x, Csr):
-            return sparse_nearest.rank(x.arrays, self.sparse_table, self.offsets, n_wanted)
-        stack, found = Stack([x]), np.empty((n_wanted, len(x)), np.int32)
-        if not is_grouped(*self.centers.shape):
-            board, parts, like = self._cut(stack)
-            ranks.by_definition(board, len(parts), (parts, like, self.centers, self.offsets, found))
+            sparse_nearest.rank(x.arrays, self.sparse_table, self.offsets, *found)
             return found
-        stack, shift = self._with_shift(stack)
+        stack, shift = self._with_shift(Stack([x]))
         board, parts, like = self._cut(stack)
-        for table in self._tables_for(parts):
-            ranks.by_filter(board, len(parts), (parts, like, shift, table, found))
+        k, d = self.centers.shape
+        if codes_pay(k, d) or (is_grouped(k, d) and k > _MOST_KEYS):
+            for table in self._tables_for(parts):
+                ranks.rank(board, len(parts), (parts, like, shift, table, *found))
+        else:
+            known = like, self.centers, self.offsets, shift, *self._table(None)
+            narrow_ranks.rank(board, len(parts), (parts, *known, *found))
         return found
 
     def own_distances(self, x: Matrix, labels: Array, exact: bool = True) -> Array:

@@ -6,12 +6,13 @@ order. The definition then ranks those that the bound leaves.
 
 from functools import cached_property
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.csr import Csr, Matrix, dense
-from dkmeans.kernels.sparse.nearest import UNDERFLOW
+from dkmeans.kernels.sparse.nearest import CANCELLED, UNDERFLOW
 from dkmeans.kernels.uncompiled import running_sum
 
 _VALUES = 1 << 18  # of a temporary array
@@ -25,12 +26,34 @@ class UncompiledSearch:
 
     def labels(self, x: Matrix) -> Array:
         """Return each row's nearest centre."""
-        return self.ranked(x, 1)[0]
+        return self._ranked(x, 1)[:, 0]
+
+    def nearest(self, x: Matrix, n_wanted: int) -> tuple[Array, Array]:
+        """Return each row's nearest centres and its squared distances from them, both as (rows, n_wanted)."""
+        labels = self._ranked(x, n_wanted)
+        return labels, self._reported(x, labels)
+
+    def own_distances(self, x: Matrix, labels: Array, exact: Literal[False]) -> Array:
+        """Return each row's squared distance from the centre that its label names."""
+        return self._reported(x, labels[:, None])[:, 0]
 
     @np.errstate(all="ignore")
-    def ranked(self, x: Matrix, n_wanted: int) -> Array:
-        """Return each row's nearest centres as (n_wanted, rows), the nearest first."""
-        out, size = np.empty((n_wanted, len(x)), np.int32), _VALUES // len(self.centers) + 16
+    def _reported(self, x: Matrix, labels: Array) -> Array:
+        """Return what `Search.all_distances` gives for the centres in `labels`, which is (rows, any)."""
+        squares = self._by_definition(x, np.arange(len(x)).repeat(labels.shape[1]), labels.ravel())
+        squares = squares.reshape(labels.shape)
+        if isinstance(x, Csr):  # a score stands in where it has digits enough
+            for (i, at), k in np.ndenumerate(labels):
+                row, center = x[i : i + 1], self.centers[k]
+                sizes = running_sum(row.values * row.values) + running_sum(center * center)
+                score = sizes - 2 * running_sum(row.values * center[row.columns])
+                if CANCELLED * sizes + UNDERFLOW < score < np.inf:
+                    squares[i, at] = score
+        return squares
+
+    @np.errstate(all="ignore")
+    def _ranked(self, x: Matrix, n_wanted: int) -> Array:
+        out, size = np.empty((len(x), n_wanted), np.int32), _VALUES // len(self.centers) + 16
         for first in range(0, len(x), size):
             some = x[first : first + size]
             rows, chosen = self._candidates(some, n_wanted)
@@ -40,7 +63,7 @@ class UncompiledSearch:
                     np.lexsort((squares, rows))
                 ]  # which is stable, so the lowest index wins a tie
             starts = np.searchsorted(rows, np.arange(len(some)))
-            out[:, first : first + size] = chosen[starts + np.arange(n_wanted)[:, None]]
+            out[first : first + size] = chosen[starts[:, None] + np.arange(n_wanted)]
         return out
 
     def _candidates(self, x: Matrix, n_wanted: int) -> tuple[Array, ...]:

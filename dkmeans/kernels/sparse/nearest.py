@@ -174,12 +174,12 @@ def _lower_offsets(table: Table, offsets: Array, added: Array) -> float:
 
 
 @inner
-def _lower_bounds(x: Sparse, i: int, table: Table, added: Array, scores: Array) -> float:
-    """Do what `_score` does, but write lower bounds on the squared distances plus offsets."""
+def _lower_bounds(x: Sparse, i: int, table: Table, added: Array, scores: Array, out: Array) -> float:
+    """Do what `_score` does, and write lower bounds on the squared distances plus offsets to `out`."""
     square = _score(x, i, table, scores)
     error = splat(_eps(table) * square + UNDERFLOW, 8)
     for c in range(0, len(scores), 8):
-        put(scores, c, load(scores, c, 8) + load(added, c, 8) - error)
+        put(out, c, load(scores, c, 8) + load(added, c, 8) - error)
     return square
 
 
@@ -220,7 +220,7 @@ def assign(
             if gap > 2.0**-100:
                 gaps[i] = gap
                 continue
-        square = _lower_bounds(x, i, table, added, scores)
+        square = _lower_bounds(x, i, table, added, scores, scores)
         label, low, other = _two_least(scores)
         label, high = min(label, k - 1), np.inf
         if square + largest < 2.0**1020:
@@ -261,20 +261,20 @@ def _last_of_least(scores: Array, few: Array) -> float:
 
 
 @kernel
-def rank(x: Sparse, table: Table, offsets: Array, n_wanted: int) -> Array:
-    """Return each row's nearest centres by squared distance plus offset, as (n_wanted, rows).
+def rank(x: Sparse, table: Table, offsets: Array, labels: Array, squares: Array) -> None:
+    """Write each row's nearest centres by squared distance plus offset, and `all_distances` of those.
 
-    Where the bounds of two centres overlap, the definition takes the place of both.
+    Both are (rows, wanted). Where the bounds of two centres overlap, the definition takes the place of both.
     """
-    n, k = len(x[0]) - 1, len(offsets)
+    (n, n_wanted), k, n_slots = labels.shape, len(offsets), len(table.norms)
     _require_fit(x, table)
-    require(0 < n_wanted <= k == len(table.starts) - 1)
-    scores, added, few = np.empty(len(table.norms)), np.zeros(len(table.norms)), np.empty(n_wanted)
-    largest, out = _lower_offsets(table, offsets, added), np.empty((n_wanted, n), np.int32)
+    require(0 < n_wanted <= k == len(table.starts) - 1 and squares.shape == labels.shape and len(x[0]) > n)
+    plain, scores, added, few = np.empty(n_slots), np.empty(n_slots), np.zeros(n_slots), np.empty(n_wanted)
+    largest = _lower_offsets(table, offsets, added)
     # The ranking so far. Its last place takes those that fall out.
     chosen, lows, highs = np.empty(n_wanted + 1, np.int32), np.empty(n_wanted + 1), np.empty(n_wanted + 1)
     for i in range(n):
-        square, reach, m = _lower_bounds(x, i, table, added, scores), np.inf, 0
+        square, reach, m = _lower_bounds(x, i, table, added, plain, scores), np.inf, 0
         has_bounds = square + largest < 2.0**1020
         if has_bounds:
             reach = _upper_bound(table, _last_of_least(scores, few), square + 2 * largest)
@@ -297,8 +297,9 @@ def rank(x: Sparse, table: Table, offsets: Array, n_wanted: int) -> Array:
                 at -= 1
             chosen[at], lows[at], highs[at], m = c, low, high, m + 1
         for at in range(n_wanted):
-            out[at, i] = chosen[at]
-    return out
+            labels[i, at] = c = chosen[at]
+            is_precise = _is_precise(square + table.norms[c], plain[c])
+            squares[i, at] = plain[c] if is_precise else _distance(x, i, table, c)
 
 
 @kernel

@@ -38,6 +38,28 @@ class AllDistances:
 
 
 @dataclass(frozen=True)
+class FillNearest:
+    """A pass that writes every row's best centres and its distances from them to the caller's arrays.
+
+    It is for rows in the caller's memory, which its own threads scan. Its summary is their number.
+    """
+
+    labeller: Labeller
+    labels: Array  # (rows, n)
+    distances: Array
+    name = "labels"
+
+    def scan(self, run: Run) -> int:
+        assert run.first_row is not None
+        n_rows = 0
+        for block in run.blocks():
+            rows = slice(first := run.first_row + block.start, first + block.n_raw)
+            self.labels[rows], self.distances[rows] = self.labeller.nearest(block, self.labels.shape[1])
+            n_rows += block.n_raw
+        return n_rows
+
+
+@dataclass(frozen=True)
 class CountIdle:
     """A pass that counts each cluster's rows of weight zero, which move no centre but belong to one."""
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from dkmeans.arrays import Array
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.model.labeller import Labeller
+from dkmeans.prepare.blocks import Block
 from dkmeans.prepare.preparation import Preparation
 from dkmeans.summaries.by_run import ByRun
 
@@ -28,17 +30,21 @@ class WriteLabels:
     name = "labels"
 
     def scan(self, run: Run) -> tuple[ByRun[Receipt], int]:
-        labeller, n_skipped = self.labeller, 0
+        n_skipped = 0
 
         def blocks() -> Iterator[list[Any]]:
             nonlocal n_skipped
             for raw in run.raw_blocks():
                 block = self.preparation.apply(raw, run.first_row)
                 n_skipped += block.n_raw - len(block.x)
-                ours = (
-                    labeller.labels_and_distances(block) if self.writer.distance else [labeller.labels(block)]
-                )
-                yield [*ours, *(() if raw.kept is None else raw.kept.columns)]
+                yield [*self._columns(block), *(() if raw.kept is None else raw.kept.columns)]
 
         receipt = self.writer.write(run.index, run.first_row, blocks())
         return ByRun({run.index: [receipt]}), n_skipped
+
+    def _columns(self, block: Block) -> Sequence[Array]:
+        labeller, writer = self.labeller, self.writer
+        if writer.n_nearest == 1:
+            return labeller.labels_and_distances(block) if writer.distance else [labeller.labels(block)]
+        labels, distances = labeller.nearest(block, writer.n_nearest)
+        return [*labels.T.copy(), *(distances.T.copy() if writer.distance else ())]

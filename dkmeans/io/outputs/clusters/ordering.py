@@ -73,10 +73,10 @@ def order_of(clusters: Array, keys: Array, rows: Array) -> Array:
     return order
 
 
-def table_order(table: pa.Table, farthest: bool = False) -> Array:
+def table_order(table: pa.Table) -> Array:
     """Return the indices that sort a table's rows."""
     clusters, distances, rows = (table[name].to_numpy() for name in ("cluster", "distance", "row"))
-    return order_of(clusters, distance_keys(distances, farthest), rows)
+    return order_of(clusters, distance_keys(distances), rows)
 
 
 def key_of(table: pa.Table, at: int) -> tuple[int, int, int]:

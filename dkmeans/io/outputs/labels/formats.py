@@ -41,6 +41,7 @@ def open_writer(
     distance: bool,
     keep: Sequence[str],
     overwrite: bool,
+    n_nearest: int = 1,
     storage_options: Options = None,
     other_inputs: Iterable[PathLike] = (),
 ) -> Writer:
@@ -60,4 +61,4 @@ def open_writer(
             f"{target.name} is a folder, but {found.suffix} labels are a file. Choose another name."
         )
     writer = resolve_name(f"{__package__}.{found.writer}")
-    return writer(staging_for(place), distance, dataset._kept_source(keep))
+    return writer(staging_for(place), distance, dataset._kept_source(keep), n_nearest)

@@ -17,15 +17,16 @@ class NpyWriter(Writer):
     """The writer of labels as a `.npy` file."""
 
     def _check(self, kept: Source) -> None:
-        if len(self.schema) > 1:
+        if len(self.schema) > self.n_nearest:
             raise InputError(
                 f"{self.staging.target.name} can hold the labels alone. For distance= (--distance) and "
                 "keep= (--keep), write to .parquet, .csv or .zarr."
             )
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:
+        shape = shape if self.n_nearest == 1 else (*shape, self.n_nearest)
         header = {"descr": _DTYPE, "fortran_order": False, "shape": tuple(map(int, shape))}
         with self.staging.new_output() as file:
             np.lib.format.write_array_header_1_0(file, header)
             for table in self._load_drafts(drafts):
-                file.write(np.asarray(table["label"], _DTYPE).tobytes())
+                file.write(np.asarray(table.columns, _DTYPE).T.tobytes())

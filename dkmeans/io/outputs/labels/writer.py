@@ -35,10 +35,10 @@ class Writer(ABC):
 
     needs_rows = False  # if so, `begin` takes a source whose rows are counted, and `write` a first row
 
-    def __init__(self, staging: Staging, distance: bool, kept: Source) -> None:
-        self.staging, self.distance = staging, distance
+    def __init__(self, staging: Staging, distance: bool, kept: Source, n_nearest: int = 1) -> None:
+        self.staging, self.distance, self.n_nearest = staging, distance, n_nearest
         self.keep = kept.kept_schema.names if kept.kept_schema else []
-        self.schema = _schema(distance, kept.kept_schema or pa.schema([]))
+        self.schema = _schema(distance, n_nearest, kept.kept_schema or pa.schema([]))
         self._check(kept)
 
     def begin(self, source: Source, on_cluster: bool, scratch_dir: ScratchDir = None) -> None:
@@ -127,6 +127,7 @@ class Writer(ABC):
         )
 
 
-def _schema(distance: bool, kept: pa.Schema) -> pa.Schema:
-    ours = {"label": pa.int32(), "distance": pa.float64()} if distance else {"label": pa.int32()}
-    return beside(pa.schema(ours), kept)
+def _schema(distance: bool, n_nearest: int, kept: pa.Schema) -> pa.Schema:
+    kinds = {"label": pa.int32(), "distance": pa.float64()} if distance else {"label": pa.int32()}
+    ends = ["", *(f"_{place}" for place in range(2, n_nearest + 1))]
+    return beside(pa.schema({name + end: kind for name, kind in kinds.items() for end in ends}), kept)

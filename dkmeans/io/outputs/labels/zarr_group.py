@@ -82,7 +82,7 @@ class ZarrWriter(Writer):
                 shape=grid.shape,
                 chunks=consecutive_shape(grid.shape, CHUNK_ROWS),
                 dtype=dtype,
-                fill_value=-1 if column.name == "label" else None,
+                fill_value=-1 if column.name in self.schema.names[: self.n_nearest] else None,
                 dimension_names=grid.dims,
                 attributes=attributes | link_attributes(grid),
             )
