@@ -87,6 +87,8 @@ class RunTable:
     def record(self, outcome: Outcome) -> None:
         """Take in what a pass has read, and which runs are now cached."""
         self.check(outcome)
+        if outcome.readings:
+            self._source.stamps.check()
         if self._source.checksum is not None and outcome.readings and len(self.readings) == len(self):
             found = sum((self.readings[index].of_persisted for index in range(len(self))), Checksum())
             if found != self._source.checksum:

@@ -95,10 +95,11 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
         self._adopt(model)
-        self._inputs = rows.source.paths
+        self._inputs = (*rows.source.paths, *rows.source.stamps.files)
         self._labels, self._make_labels, self._is_mapped = labels, None, isinstance(X, np.ndarray)
         if labels is None and self._is_mapped:  # NumPy labels, but only if asked for
-            self._make_labels = partial(predictor.labels, X, replace(rows.resources, listener=None))
+            quiet = replace(rows.resources, listener=None)
+            self._make_labels = partial(predictor.mapped_labels, X, rows.source.stamps, quiet)
         elif labels is None:
             source, plan = rows.source.reopen or partial(replace, rows.source), rows.plan.read
             self._make_labels = lambda: predictor.lazy_labels(source(), plan)
@@ -692,7 +693,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if "_model" in state:
             state["_model"] = pack_model(self._model)
         if self._make_labels is not None:  # joblib maps large arrays unasked, so those count as in memory
-            state["_labels"] = self.labels_ if self._is_mapped else None
+            state["_labels"] = None
+            with suppress(InputError):  # the file has changed
+                state["_labels"] = self.labels_ if self._is_mapped else None
         if callable(state["progress"]):
             state["progress"] = "auto"
         if "_model" in state and may_hold_credentials(state["checkpoint"]):

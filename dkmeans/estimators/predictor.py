@@ -22,6 +22,7 @@ from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.graphs.lazy import map_rows, on_grid
 from dkmeans.io.graphs.scheduling import compute
+from dkmeans.io.locations.stamps import Stamps
 from dkmeans.io.reader import Reader
 from dkmeans.io.reading import read_blocks
 from dkmeans.io.reporter import Reporter
@@ -86,6 +87,12 @@ class Predictor:
             return self.lazy_labels(setup.source, setup.plan(self._needs(setup), resources).read)
         with self._rows(setup, resources) as rows:
             return self.labels_of(rows)
+
+    def mapped_labels(self, array: Any, stamps: Stamps, resources: Resources) -> Any:
+        """Return the labels of a memory-mapped array, whose file had these stamps when it was fitted."""
+        # The map keeps a file that has been removed or replaced.
+        stamps.only(path for path, old, new in stamps.changes() if new and new.inode == old.inode).check()
+        return self.labels(array, resources)
 
     def labels_of(self, rows: Rows) -> Any:
         """Return the labels of rows that are in the caller's memory, in the shape of any grid."""

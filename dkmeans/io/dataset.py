@@ -12,11 +12,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from dkmeans.errors import InputError, printable, warn
+from dkmeans.io.checksums import not_as_persisted
 from dkmeans.io.columns import NO_VALUES, Catalog, Column, Key, Pick, Selection, check_width, listing
 from dkmeans.io.detect import open_reader
 from dkmeans.io.filters.conditions import parse_filters
+from dkmeans.io.input_files import InputFiles
 from dkmeans.io.limits import check_limit
 from dkmeans.io.locations.location import PathLike, protocol_of
+from dkmeans.io.locations.stamps import Stamps
 from dkmeans.io.matching import keys_of, matched
 from dkmeans.io.persist.reader import PersistedReader, persisted
 from dkmeans.io.reader import Reader, Request
@@ -123,9 +126,9 @@ def open_dataset(
         _names(columns), variable, feature_dim, storage_options, *csv_options, parse_filters(filters)
     )
     if not isinstance(source, Dataset):
-        reader = open_reader(source, request)
+        files = InputFiles.of(reader := open_reader(source, request))
         reader = _filtered(reader, request) if request.filter else reader
-        return Dataset(reader, request, _names(exclude), _nodata(nodata))
+        return Dataset(reader, files, request, _names(exclude), _nodata(nodata))
     changes = {name: value for name, value in vars(request).items() if value is not None}
     if not changes and exclude is None and nodata is None:
         return source
@@ -140,6 +143,7 @@ def open_dataset(
         reader = _filtered(reader, request)
     return Dataset(
         reader,
+        source._files,
         request,
         (*(source._exclude or ()), *(_names(exclude) or ())),
         source._nodata + _nodata(nodata),
@@ -169,6 +173,7 @@ class Dataset:
     def __init__(
         self,
         reader: Reader,
+        files: InputFiles,
         request: Request,
         exclude: tuple[str, ...] | None,
         nodata: tuple[float, ...],
@@ -176,6 +181,7 @@ class Dataset:
     ) -> None:
         check_limit("rows", reader.n_rows, reader.name)
         self._reader = reader
+        self._files = files
         self._request = request
         self._exclude = exclude
         self._nodata = nodata
@@ -419,6 +425,7 @@ class Dataset:
         left_out = {} if features is not None and reader.named else self._left_out
         self._check_width(n_features + n_converted, selection.row_values is not None)
         columns = self._catalog.names(selection.features) if reader.named else None
+        stamps = self._checked_stamps(selection)
         found = reader.parts(selection, n_parts)
         if not quiet and features is None and (reader.named or left_out or found.notes):
             self._warn(selection, found.notes)
@@ -448,6 +455,7 @@ class Dataset:
             listing_bytes=found.listing_bytes,
             decoder_bytes=found.decoder_bytes,
             paths=reader.paths,
+            stamps=stamps,
             keys=keys_of(self._catalog, selection.features),
         )
         if isinstance(reader, PersistedReader):  # a model that may yet be asked for its labels keeps no rows
@@ -462,6 +470,17 @@ class Dataset:
 
         return with_weights(source, weights, reader, selection)
 
+    def _checked_stamps(self, selection: Selection) -> Stamps:
+        """Check that the files from which these columns will be read are as they were opened."""
+        reader = self._reader
+        if isinstance(reader, PersistedReader) and reader.holds(selection):
+            return Stamps()
+        stamps = self._files.behind(reader, selection)
+        if isinstance(reader, PersistedReader) and any(stamps.changes()):
+            raise not_as_persisted(reader.name)
+        stamps.check()
+        return stamps
+
     def _count_distinct(self, column: str) -> int:
         """Return the number of different values in a column, not counting missing ones."""
         from dkmeans.io.counting import count_distinct
@@ -474,7 +493,8 @@ class Dataset:
         source = Source(reader.name, (), 0, None, reader.n_rows, reader.in_memory, grid=reader.grid)
         if not kept:
             return source
-        found = reader.parts(Selection((), keep=kept), 1)
+        self._checked_stamps(selection := Selection((), keep=kept))
+        found = reader.parts(selection, 1)
         return replace(source, parts=found.parts, kept_schema=found.kept_schema, filter=self._request.filter)
 
     def _select(

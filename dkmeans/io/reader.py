@@ -75,7 +75,8 @@ class Reader(Protocol):
     """Opened data, before any column is chosen.
 
     The reader of a table also says `is_table = True`, and its parts obey the filter of their selection.
-    One of Dask arrays or frames lists them as `collections`.
+    One of Dask arrays or frames lists them as `collections`, one of Zarr arrays has their local `folders` by
+    field, and one that was opened by path has its files' `stamps`.
     """
 
     name: str  # for messages, without credentials

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from dkmeans.arrays import frozen
 from dkmeans.csr import Csr, Matrix
+from dkmeans.io.locations.stamps import Stamps
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -182,6 +183,7 @@ class Source:
     decoder_bytes: int = 0  # that a thread's decoder takes however small `ReadPlan.buffer_bytes` is
     reopen: Callable[[], Source] | None = None  # makes it again, and keeps no persisted rows alive until then
     paths: tuple[str, ...] = ()  # as in `Reader`
+    stamps: Stamps = field(default_factory=Stamps)  # of the local files that the parts read
 
     @property
     def is_sparse(self) -> bool:

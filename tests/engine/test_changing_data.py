@@ -1,5 +1,7 @@
 """A file that changes during a fit is never misread, whatever the passes remember of its rows."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -39,5 +41,7 @@ def test_another_number_of_usable_rows_is_an_error_or_goes_unread(
     except InputError as error:
         found = str(error)
     assert ends.count(phase) >= 2
-    if "changed while it was being read" not in found:  # then no changed row was read
+    if not re.search(
+        "changed (while it was being read|since it was opened)", str(found)
+    ):  # then no changed row was read
         assert found == bits(model.set_params(memory_limit=None, progress=False).fit(gaps if more else whole))

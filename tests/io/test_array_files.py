@@ -212,7 +212,7 @@ def test_an_hdf5_array_that_shrank_or_has_an_unknown_filter_is_named(monkeypatch
     dataset = open_dataset("a.h5", variable="x")
     with h5py.File("a.h5", "r+") as file:
         file["x"].resize(500, 0)
-    with pytest.raises(ReadError, match=r"'x' of a\.h5 has changed"):
+    with pytest.warns(DkmeansWarning), pytest.raises(ReadError, match=r"'x' of a\.h5 has changed"):
         read(dataset)
     monkeypatch.setitem(sys.modules, "hdf5plugin", None)
     with pytest.raises(MissingExtraError, match=r"filter 32123.*pip install hdf5plugin"):

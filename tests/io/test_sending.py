@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import shutil
 from functools import partial
+from unittest import mock
 
 import cloudpickle
 import dask
@@ -154,7 +155,8 @@ def test_workers_read_what_they_see_and_survive_what_they_do_not(cluster, tmp_pa
     assert_same(cluster.compute(open_dataset(data).to_dask()).result(), VALUES)
     assert contents(seen) == before
 
-    rows = open_dataset(SOURCES[name](unseen)).to_dask()
+    with mock.patch("platform.node", return_value="another host"):  # so that the workers try to read
+        rows = open_dataset(SOURCES[name](unseen)).to_dask()
     unseen.rename(tmp_path / "elsewhere")
     cloudpickle.loads(cloudpickle.dumps(rows))
     with pytest.raises(ReadError, match="every worker must see it"):

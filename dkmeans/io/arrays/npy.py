@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import io
 import math
-import mmap
-import os
 from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
@@ -18,6 +16,7 @@ from numpy.typing import NDArray
 
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays.boxes import Box, shape_of
+from dkmeans.io.arrays.mappings import is_at_its_path
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.variables import Stored, Variable
@@ -145,12 +144,12 @@ def open_npy(location: Location, paths: tuple[str, ...], request: Request) -> Re
 def open_memmap(array: np.memmap[Any, Any], request: Request) -> Reader | None:
     """Open a memory-mapped array through its file.
 
-    Return None when the file does not hold the array's values: a copy, private changes or a deleted file.
+    Return None for a copy, private changes, or a file that was removed or replaced.
     """
     root: Any = array
     while isinstance(root.base, np.ndarray):
         root = root.base
-    if not isinstance(root.base, mmap.mmap) or root.mode == "c" or not os.path.isfile(root.filename or ""):
+    if not is_at_its_path(root):
         return None
     location = locate(root.filename)
     offset = root.offset + array.ctypes.data - root.ctypes.data  # a slice inherits `offset` unchanged

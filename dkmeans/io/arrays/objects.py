@@ -14,7 +14,7 @@ from dkmeans.io.arrays.npy import open_memmap
 from dkmeans.io.arrays.reader import open_array
 from dkmeans.io.arrays.sparse import in_memory, is_sparse
 from dkmeans.io.arrays.variables import Variable
-from dkmeans.io.graphs.read_only import notes_on_zarr_in, read_only_dask_array
+from dkmeans.io.graphs.read_only import read_only_dask_array, with_zarr_in
 from dkmeans.io.graphs.texts import mapped_file
 from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import Reader, Request, is_instance
@@ -50,13 +50,14 @@ def open_dask_array(array: Any, request: Request) -> Reader:
         )
     check_limit("Dask chunks", array.npartitions, "the Dask array")
     paths: list[str] = []
-    notes, array = notes_on_zarr_in(array.dask), read_only_dask_array(array, paths)
+    graph, array = array.dask, read_only_dask_array(array, paths)
     only_rows_unknown = array.ndim == 2 and request.feature_dim is None and not math.isnan(array.shape[1])
     if np.isnan(array.shape).any() and not only_rows_unknown:
         from dkmeans.io.graphs.scheduling import with_known_chunks
 
         array = with_known_chunks(array)
-    return open_array("the Dask array", Variable(array, notes=notes), request.feature_dim, paths=tuple(paths))
+    variable = with_zarr_in(graph, Variable(array))
+    return open_array("the Dask array", variable, request.feature_dim, paths=tuple(paths))
 
 
 def _check_not_flat(shape: tuple[int, ...]) -> None:

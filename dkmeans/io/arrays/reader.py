@@ -70,6 +70,12 @@ class ArrayReader:
     def collections(self) -> list[Any]:
         return [variable.data for variable in self.variables if hasattr(variable.data, "dask")]
 
+    @property
+    def folders(self) -> dict[str, Sequence[str]]:
+        return {
+            f.name: own.folders for f, own in zip(self.fields, self.variables, strict=True) if own.folders
+        }
+
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         found = self._parts(selection, n_parts)
         notes = [note for pick in selection.numbers for note in self.variables[pick.position].notes()]

@@ -62,6 +62,11 @@ class _Shards:
         self._positions = [{each.name: at for at, each in enumerate(shard.fields)} for shard in shards]
         self.fields: Sequence[Field] = [each for each in map(self._shared, first.fields) if each]
 
+    @property
+    def folders(self) -> dict[str, Sequence[str]]:
+        owns = [getattr(shard, "folders", {}) for shard in self._shards]
+        return {f.name: [folder for own in owns for folder in own.get(f.name, ())] for f in self.fields}
+
     def _shared(self, field: Field) -> Field | None:
         """Return a field as it is across all files, or None unless every file has it."""
         dtypes: set[Any] = set()

@@ -135,10 +135,11 @@ def _matrix(name: str, path: str, attributes: Attributes, arrays: Mapping[str, N
         for key, node in arrays.items()
         if key.rpartition("/")[0] == path
     }
+    folders = tuple(folder for variable in own.values() for folder in variable.folders)
     kind = attributes.get("encoding-type", attributes.get("h5sparse_format"))  # the latter before AnnData 0.7
     shape = attributes.get("shape", attributes.get("h5sparse_shape"))
     matrix = in_store(f"{path!r} of {name}" if path else name, str(kind), shape, own)
-    return None if matrix is None else Node(Variable(matrix), {})
+    return None if matrix is None else Node(Variable(matrix, folders=folders), {})
 
 
 def _may_be_rows(variable: Variable) -> bool:

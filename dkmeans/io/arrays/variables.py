@@ -63,6 +63,7 @@ class Variable:
     notes: Callable[[], Iterable[str]] = field(default=tuple, repr=False)
     cf_type: Mapping[str, str] = field(default_factory=dict)  # the attributes that make its numbers times
     kept_dtype: np.dtype[Any] | None = None  # of its values as a kept column, once that is known
+    folders: tuple[str, ...] = ()  # of the local Zarr arrays that its values come from
 
     @property
     def sizes(self) -> dict[str, int]:

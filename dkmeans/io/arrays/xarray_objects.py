@@ -19,7 +19,7 @@ from dkmeans.io.arrays.reader import Coords, chosen_variables, open_array, open_
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
 from dkmeans.io.columns import listing
 from dkmeans.io.graphs.lazy import computed
-from dkmeans.io.graphs.read_only import notes_on_zarr_in, read_only_array, read_only_dask_array
+from dkmeans.io.graphs.read_only import read_only_array, read_only_dask_array, with_zarr_in
 from dkmeans.io.limits import check_limit
 from dkmeans.io.locations.location import Location, named
 from dkmeans.io.reader import Reader, Request
@@ -136,7 +136,7 @@ def _variable(array: xr.DataArray, group_attrs: Any, location: Location, paths: 
                 f"xarray has unpacked {array.name!r} in {variable.dtype}, so its values are rounded and may "
                 "cluster differently from its path. Open it with mask_and_scale=False to avoid that."
             )
-    notes = tuple if in_memory else notes_on_zarr_in(variable.data.dask if variable.chunks else variable)
     projection = projection_in(variable.attrs) or projection_in(group_attrs)
     dims = tuple(map(str, variable.dims))
-    return Variable(data, dims, starts, coding, in_memory, projection, notes, cf_type_in(variable.attrs))
+    found = Variable(data, dims, starts, coding, in_memory, projection, cf_type=cf_type_in(variable.attrs))
+    return found if in_memory else with_zarr_in(variable.data.dask if variable.chunks else variable, found)

@@ -143,6 +143,12 @@ def store_paths(store: Any) -> list[str]:
     return [] if type(store) is MemoryStore and type(store._store_dict) is dict else [UNKNOWN_PLACE]
 
 
+def local_folders(array: Any) -> tuple[str, ...]:
+    """Return the folder of an array's chunks, if it is known to have one on this machine."""
+    roots = (path.removeprefix("file://") for path in store_paths(array.store) if path)
+    return tuple(os.path.join(root, array.path) for root in roots if os.path.isdir(root))
+
+
 def zarr_store(location: Location) -> Any:
     """Return a read-only Zarr store of a folder or URL."""
     return LocalStore(location.path, read_only=True) if location.is_local else RemoteStore(location)

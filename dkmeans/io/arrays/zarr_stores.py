@@ -27,6 +27,7 @@ from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.arrays.zarr_access import (
     ReadOnlyStore,
     is_process_local,
+    local_folders,
     read_only,
     store_paths,
     zarr_store,
@@ -210,15 +211,18 @@ def _node(array: Any, axes: Sequence[str] = (), is_copy: bool = False) -> Node:
     attributes = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
     attributes["_FillValue"] = _fill_value(array)
     notes = _Notes(array, attributes, listed, is_copy)
-    return Node(
-        Variable(data, _dims(array, axes), starts, in_memory=is_process_local(array.store), notes=notes),
-        attributes,
-    )
+    variable = Variable(data, _dims(array, axes), starts, in_memory=is_process_local(array.store))
+    return Node(replace(variable, notes=notes, folders=local_folders(array)), attributes)
 
 
-def notes_on(arrays: Iterable[Any]) -> Callable[[], Iterable[str]]:
-    """Return the `Variable.notes` of arrays that another library reads. Remote ones are not looked at."""
-    return partial(_all_notes, [_node(array).variable.notes for array in arrays])
+def with_origin(variable: Variable, arrays: Iterable[Any]) -> Variable:
+    """Give a variable the notes and folders of the arrays from which another library computes it.
+
+    Remote ones are not looked at.
+    """
+    owns = [_node(array).variable for array in arrays]
+    folders = tuple(dict.fromkeys(folder for own in owns for folder in own.folders))
+    return replace(variable, notes=partial(_all_notes, [own.notes for own in owns]), folders=folders)
 
 
 def _all_notes(notes: Sequence[Callable[[], Iterable[str]]]) -> list[str]:

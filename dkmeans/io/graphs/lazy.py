@@ -14,10 +14,13 @@ from numpy.typing import DTypeLike, NDArray
 from dkmeans.csr import Matrix
 from dkmeans.io.checksums import verified
 from dkmeans.io.counting import CountedPart, counted
+from dkmeans.io.locations.stamps import Stamps
 from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source
 
 if TYPE_CHECKING:
     import dask.array as da
+
+_FEW_FILES = 32
 
 RowFunction = Callable[[Matrix, int, str], NDArray[Any]]  # values, their first row, their part
 
@@ -57,13 +60,14 @@ def _by_part(source: Source, plan: ReadPlan, chunk: Callable[[Part, int, int], A
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
 
+    source.stamps.check()
     parts = [part for part in counted(verified(source, plan), plan).parts if part.n_rows]
     tail = meta.shape[1:]
     if not parts:
         return da.empty((0, *tail), dtype=meta.dtype)
     name = f"dkmeans-rows-{uuid.uuid4().hex}"
     shared = f"function-{name}"
-    layer: dict[Any, Any] = {shared: DataNode(shared, chunk)}
+    layer: dict[Any, Any] = {shared: Task(shared, partial(_watching, source.stamps, chunk))}
     first_row = 0
     for index, part in enumerate(parts):
         key = (name, index, *(0 for _ in tail))
@@ -74,6 +78,18 @@ def _by_part(source: Source, plan: ReadPlan, chunk: Callable[[Part, int, int], A
     graph = HighLevelGraph.from_collections(name, layer, dependencies=tasks)
     chunks = (tuple(part.n_rows for part in parts), *((size,) for size in tail))
     return da.Array(graph, name, chunks, meta=meta)
+
+
+def _watching(stamps: Stamps, chunk: Callable[..., Any]) -> Callable[..., Any]:
+    """Check the files as a computation begins. Return `chunk`, which checks again if they are few."""
+    stamps.check()
+    return partial(_checked, stamps, chunk) if 0 < len(stamps.files) <= _FEW_FILES else chunk
+
+
+def _checked(stamps: Stamps, chunk: Callable[..., Any], *arguments: Any) -> Any:
+    result = chunk(*arguments)
+    stamps.check()
+    return result
 
 
 def on_grid(values: Any, grid: Grid) -> Any:

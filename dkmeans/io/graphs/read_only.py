@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.variables import Stored
+from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.graphs.texts import path_texts_in
 from dkmeans.io.locations.handles import Handle
 from dkmeans.io.locations.location import Location, named, reading
@@ -60,13 +60,13 @@ def read_only_graph(graph: Any, paths: list[str]) -> Any:
     return HighLevelGraph(layers, graph.dependencies)
 
 
-def notes_on_zarr_in(whole: Any) -> Callable[[], Iterable[str]]:
-    """Return the `Variable.notes` of the Zarr arrays that a graph, or a lazy variable of xarray, reads."""
+def with_zarr_in(whole: Any, variable: Variable) -> Variable:
+    """Give a variable the notes and folders of the Zarr arrays in its graph or lazy array."""
     if not (arrays := _zarr_arrays_in(whole)):
-        return tuple
-    from dkmeans.io.arrays.zarr_stores import notes_on
+        return variable
+    from dkmeans.io.arrays.zarr_stores import with_origin
 
-    return notes_on(arrays)
+    return with_origin(variable, arrays)
 
 
 def zarr_paths_in(whole: Any) -> list[str]:

@@ -65,7 +65,7 @@ def path_text(path: PathLike) -> str:
             f"a path or URL is needed, not an object of type {type(path).__name__}. For a store or an open "
             "file, give the path or URL at which it lies, and any credentials in storage_options=."
         )
-    return str(path) if is_instance(path, "upath", "UPath") else os.fsdecode(path)
+    return str(path) if is_instance(path, "upath", "UPath") else os.fspath(path)
 
 
 def display(path: PathLike) -> str:

@@ -14,6 +14,7 @@ from dkmeans.io.locations.first_look import look_at
 from dkmeans.io.locations.listing import Listing
 from dkmeans.io.locations.location import Location, PathLike, locate, reading
 from dkmeans.io.locations.recognising import format_of
+from dkmeans.io.locations.stamps import Stamps
 from dkmeans.io.locations.waiting import retried_whole, side_by_side
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.tables.folders import TableFile, each_file, hive_keys, in_natural_order
@@ -59,7 +60,11 @@ def _opened(paths: Sequence[PathLike], request: Request) -> Reader:
         kinds = " and ".join(sorted(f"{row.name} ({file_name})" for row, file_name in first_of.items()))
         raise InputError(f"{name} mixes {kinds}. Choose one kind with a glob.")
     (only,) = first_of
-    return only.load()(name, [file for file, _ in found], tuple(dict.fromkeys(inputs)), request)
+    local = (file.location.path for file, _ in found if file.location.is_local)
+    stamps = Stamps.of(filter(os.path.isfile, local))  # before anything is learnt of their rows
+    reader = only.load()(name, [file for file, _ in found], tuple(dict.fromkeys(inputs)), request)
+    reader.stamps = stamps
+    return reader
 
 
 def _with_outer_keys(file: TableFile) -> TableFile:

@@ -41,7 +41,7 @@ def check_no_input(path: PathLike, inputs: Iterable[str], storage_options: Optio
     """Refuse to replace a file that is one of these inputs. It may lie within one that is a folder."""
     target = locate(path, storage_options)
     if not target.is_local or os.path.isfile(target.path):
-        for source in filter(None, inputs):
+        for source in filter(None, dict.fromkeys(inputs)):
             check_apart(target, source, may_lie_inside=True)
 
 

@@ -5,5 +5,5 @@ results of tasks (`cluster`). A process's `store` holds their blocks within the 
 
 `reader` takes the place of the source's reader. Its `parts` yield the held rows, with the columns that
 `views` finds among them, and any later filter (`narrowing`). For anything else it goes back to the
-source, and `file_times` and `io/checksums.py` notice if that has changed.
+source, and `io/input_files.py` and `io/checksums.py` notice if that has changed.
 """

@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import whole
 from dkmeans.io.checksums import not_as_persisted, verified, wrapped
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.graphs.scheduling import active_client, local_threads
+from dkmeans.io.input_files import opened_files
 from dkmeans.io.persist.cluster import ClusterPieces, load_on
-from dkmeans.io.persist.file_times import FileTimes, file_times, have_changed, opened_files
 from dkmeans.io.persist.local import LocalPieces, load_here
 from dkmeans.io.persist.parts import HeldPart, RereadPart
 from dkmeans.io.persist.pieces import Facts, Group, Piece, grouped, spec_of
@@ -62,7 +61,6 @@ def persisted(
 
     `source_in` cuts them into so many parts, with the empty lines of a CSV file among the rows.
     """
-    times = reader.times if isinstance(reader, PersistedReader) else file_times(reader)
     client = client_for(reader)
     n_pieces = _PIECES_PER_THREAD * (max(2, sum(client.nthreads().values())) if client else local_threads())
     with listening("auto") as listener:
@@ -83,16 +81,12 @@ def persisted(
             else:
                 pieces, facts = load_on(client, spec, groups, report if listener else None)
             grid = source.grid and _in_memory(source.grid)
-    if not isinstance(reader, PersistedReader) and have_changed(times):
-        raise InputError(
-            f"{reader.name} changed while it was being read. Start again when nothing writes to it, or work "
-            "on a copy."
-        )
+    source.stamps.check()
     if source.filter and not any(each.checksum.n_rows for each in facts):
         raise source.filter.no_rows_error(source.name)
     loaded = Loaded([*map(_name, groups)], facts, grid, source.notes, source.order_caveat, spec.is_ordered)
     origin = reader.origin if isinstance(reader, PersistedReader) else reader
-    return PersistedReader(origin, selection, loaded, pieces, times)
+    return PersistedReader(origin, selection, loaded, pieces)
 
 
 def client_for(reader: Reader) -> Client | None:
@@ -108,13 +102,11 @@ def client_for(reader: Reader) -> Client | None:
 class PersistedReader:
     """The `Reader` of persisted rows. It has all the fields of the source, but holds only some."""
 
-    def __init__(
-        self, origin: Reader, selection: Selection, loaded: Loaded, pieces: Pieces, times: FileTimes
-    ) -> None:
+    def __init__(self, origin: Reader, selection: Selection, loaded: Loaded, pieces: Pieces) -> None:
         self.name, self.fields, self.named = origin.name, origin.fields, origin.named
         self.in_memory, self.paths, self.grid = origin.in_memory, origin.paths, loaded.grid
         self.n_rows: int | None = sum(facts.checksum.n_rows for facts in loaded.facts)
-        self.origin, self.times = origin, times  # the source of the rows that this reader gives
+        self.origin = origin  # the source of the rows that this reader gives
         self._whole, self._selection, self._loaded = origin, selection, loaded  # and of those that it holds
         self._filter: Filter | None = None  # that only the former have passed
         self._passing: HeldFilter | None = None  # its test, if the held columns are enough for that
@@ -167,12 +159,15 @@ class PersistedReader:
         """Tell whether the held rows are these, as they stand."""
         return self.pieces is not None and self._filter is None and selection == self._selection
 
+    def holds(self, selection: Selection) -> bool:
+        """Tell whether these columns can be had without the source."""
+        needs_more = lacking(selection, self._selection) or selection.keep
+        return bool(self.pieces and not needs_more and (self._filter is None or self._passing))
+
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         pieces, others = self.pieces, lacking(selection, self._selection)
-        if pieces and not (others or selection.keep) and (self._filter is None or self._passing):
+        if pieces and self.holds(selection):
             return self._held(pieces, selection)
-        if have_changed(self.times):
-            raise not_as_persisted(self.name)
         if not selection.features:  # a look at kept columns, whose values meet no persisted row
             return self.origin.parts(selection, n_parts)
         if self._filter is None:
