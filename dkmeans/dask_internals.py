@@ -193,3 +193,10 @@ def has_seceded() -> bool:
     from distributed.threadpoolexecutor import thread_state
 
     return not getattr(thread_state, "proceed", True)
+
+
+def any_worker() -> Any:
+    """A worker that runs in this process, or None. `get_worker` answers only on a task's own thread."""
+    from distributed import Worker
+
+    return next((worker for worker in Worker._instances if worker.status.name in ("running", "paused")), None)

@@ -237,6 +237,10 @@ def test_has_seceded(client):
     assert client.submit(before_and_after).result() == (False, True)
 
 
+def test_any_worker(client):
+    assert on_worker(client, lambda _: internals.any_worker().address) in client.nthreads()
+
+
 def test_every_name_has_its_test():
     statements = ast.parse(SOURCE.read_text("utf-8")).body
     names = [

@@ -38,7 +38,7 @@ from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
 from dkmeans.passes.results.write_labels import WriteLabels
 from dkmeans.passes.survey import survey_as
 from dkmeans.prepare.blocks import Block
-from dkmeans.prepare.empty_columns import warn_of_empty_columns
+from dkmeans.prepare.empty_columns import watched
 from dkmeans.prepare.preparation import Preparation
 from dkmeans.prepare.zero_rows import in_portions
 
@@ -237,8 +237,8 @@ class Predictor:
                 f"X has {found} features, but {self.owner} is expecting {d} features as input. Choose the "
                 f"columns of {setup.source.name} that it was fitted on with columns= (--columns)."
             )
-        warn_of_empty_columns(setup.source, self.preparation)
-        return setup
+        client = None if setup.directory is None else setup.directory.client
+        return replace(setup, source=watched(setup.source, self.preparation, client))
 
     def _rows(self, setup: ScanSetup, resources: Resources, needs: Needs | None = None) -> Rows:
         rows = Rows(

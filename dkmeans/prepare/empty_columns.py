@@ -1,51 +1,131 @@
-"""Warns of a column that is missing throughout a large batch, as after a broken join."""
+"""Warns of a column that is missing throughout a large batch, as after a broken join.
+
+Each part notes its empty columns as it is read for its labels, so nothing is read or computed twice.
+"""
 
 from __future__ import annotations
 
+import threading
+import uuid
+import weakref
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dkmeans.errors import DkmeansError, warn
+from dkmeans import dask_internals
+from dkmeans.arrays import Array
+from dkmeans.errors import warn
+from dkmeans.io.checksums import wrapped
 from dkmeans.io.columns import listing
-from dkmeans.io.source import Deferred, RawBlock, ReadPlan, Source
+from dkmeans.io.part_wrapper import PartWrapper
+from dkmeans.io.source import Part, RawBlock, ReadPlan, Source
 from dkmeans.prepare.preparation import Preparation, missing_by_column
 
 _FEWEST_ROWS = 100  # in fewer, a column with many gaps may be empty by chance
-_BLOCK_VALUES = 1 << 16
+_FIRST_ROWS = 16
+_TOPIC = "dkmeans-empty-columns"  # of the events by which workers report to the client
+_TALLIES: weakref.WeakValueDictionary[str, _Tally] = weakref.WeakValueDictionary()
 
 
-def warn_of_empty_columns(source: Source, preparation: Preparation) -> None:
-    """Read until each column has shown a value, which most often takes a few rows, and warn if one has not.
+def watched(source: Source, preparation: Preparation, client: Any) -> Source:
+    """Return a source that warns once all its parts are read, if a column has shown no value.
 
-    A Dask collection is not looked at, as that would run the caller's graph. Nor is a URL, whose bytes would
-    be fetched twice.
+    `client` is that of the cluster on which they will be read, or None.
     """
     is_small = source.n_rows is not None and source.n_rows < _FEWEST_ROWS
-    is_costly = source.is_remote or any(isinstance(part, Deferred) for part in source.parts)
-    is_filled = np.zeros(source.n_features, bool) if (s := preparation.steps) is None else ~np.isnan(s.fill)
-    if (preparation.missing == "raise" and not is_filled.any()) or is_small or is_costly:
-        return
-    is_empty, n_rows = is_filled | (preparation.missing != "raise"), 0
-    try:
-        for block in _blocks(source):
-            is_empty &= missing_by_column(block.floats()) == len(block.values)
-            n_rows += len(block.values)
-            if not is_empty.any():
+    if is_small or (preparation.missing == "raise" and not _are_filled(preparation).any()):
+        return source
+    is_empty = np.full(source.n_features, preparation.missing != "raise") | _are_filled(preparation)
+    waiting = {at for at, part in enumerate(source.parts) if part.n_rows != 0}
+    _TALLIES[token := uuid.uuid4().hex] = tally = _Tally(source.name, preparation, is_empty, waiting)
+    if client is not None:
+        client.subscribe_topic(_TOPIC, lambda event: _take(*event[1]))
+    watch = partial(_watch, _Address(token, tally))
+    return replace(source, parts=tuple(wrapped(p, partial(watch, at)) for at, p in enumerate(source.parts)))
+
+
+def _are_filled(preparation: Preparation) -> Array:
+    """Tell of each column, or of all at once, whether a step of the preparation fills its gaps."""
+    return np.zeros(1, bool) if preparation.steps is None else ~np.isnan(preparation.steps.fill)
+
+
+class _Tally:
+    """The columns that have been empty in every part so far, and the parts that have yet to be read."""
+
+    def __init__(self, name: str, preparation: Preparation, is_empty: Array, waiting: set[int]) -> None:
+        self._name, self._preparation, self._is_empty, self._waiting = name, preparation, is_empty, waiting
+        self._lock, self._n_rows = threading.Lock(), 0
+
+    def add(self, index: int, n_rows: int, columns: Any) -> None:
+        """Take in a part's empty columns. It may be read more than once."""
+        with self._lock:
+            if index not in self._waiting:
                 return
-    except DkmeansError:  # the pass that labels the rows will meet it too, and can try again
-        return
-    if n_rows >= _FEWEST_ROWS:
+            self._waiting.remove(index)
+            self._n_rows += n_rows
+            if n_rows:
+                self._is_empty &= np.isin(np.arange(len(self._is_empty)), columns)
+            if self._waiting or self._n_rows < _FEWEST_ROWS or not self._is_empty.any():
+                return
+        preparation, is_empty = self._preparation, self._is_empty
         names = listing((preparation.name(int(at)) for at in np.flatnonzero(is_empty)), 3, str)
         effect = "every row is skipped" if preparation.missing == "skip" else "the mean of the fit stands in"
-        effect = "the fill of the fit stands in" if is_filled[is_empty].all() else effect
-        warn(f"{names}: missing in all {n_rows:,} rows of {source.name}, so {effect}. Check the data.")
+        if (_are_filled(preparation) | ~is_empty).all():
+            effect = "the fill of the fit stands in"
+        warn(f"{names}: missing in all {self._n_rows:,} rows of {self._name}, so {effect}. Check the data.")
 
 
-def _blocks(source: Source) -> Iterator[RawBlock]:
-    n_values = max(1, int(source.row_values or source.n_features))
-    plan = ReadPlan(max(16, _BLOCK_VALUES // n_values), 1 << 24, scratch_dir=False, fetch_bytes=0)
-    # A column that was added or dropped one day has its values at one end.
-    for part in (*source.parts[:1], *source.parts[:0:-1]):
-        assert not isinstance(part, Deferred)
-        yield from part.read(plan)
+@dataclass(frozen=True)
+class _Address:
+    """The way to a tally from any process. It keeps the tally alive, but leaves it behind when pickled."""
+
+    token: str
+    tally: _Tally | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Address, (self.token,)
+
+    def send(self, index: int, n_rows: int, columns: list[int]) -> None:
+        if self.token in _TALLIES:
+            _take(self.token, index, n_rows, columns)
+        elif (worker := dask_internals.any_worker()) is not None:
+            worker.log_event(_TOPIC, (self.token, index, n_rows, columns))
+
+
+def _take(token: str, index: int, n_rows: int, columns: Any) -> None:
+    if (tally := _TALLIES.get(token)) is not None:
+        tally.add(index, n_rows, columns)
+
+
+def _watch(address: _Address, index: int, part: Part) -> Part:
+    if part.n_rows == 0:  # which nothing will read
+        address.send(index, 0, [])
+    return _WatchedPart(part, address, index)
+
+
+@dataclass(frozen=True)
+class _WatchedPart(PartWrapper):
+    """A part that reports at its end, unless each column has had a value. Then the tally never ends."""
+
+    part: Part
+    address: _Address
+    index: int
+
+    @property
+    def n_rows(self) -> int | None:
+        return self.part.n_rows
+
+    def read(self, plan: ReadPlan) -> Iterator[RawBlock]:
+        is_empty, n_rows = np.ones(1, bool), 0
+        for raw in self.part.read(plan):
+            # The first rows nearly always settle it.
+            for values in raw.values[:_FIRST_ROWS], raw.values[_FIRST_ROWS:]:
+                if len(values) and is_empty.any():
+                    is_empty = is_empty & (missing_by_column(RawBlock(values).floats()) == len(values))
+            n_rows += len(raw.values)
+            yield raw
+        if is_empty.any():
+            self.address.send(self.index, n_rows, np.flatnonzero(is_empty).tolist())

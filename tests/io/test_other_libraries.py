@@ -4,6 +4,7 @@ import json
 import ntpath
 from types import SimpleNamespace
 
+import dask.dataframe as dd
 import datasets
 import duckdb
 import numpy as np
@@ -105,6 +106,28 @@ def test_a_column_that_is_missing_throughout_a_large_batch_is_warned_of(missing)
         model.predict(broken)
     assert len(model.predict(broken[:20])) == 20
     assert len(model.predict(pd.concat([broken, FRAME[:1]]))) == 121
+
+
+@pytest.mark.parametrize("given", ["Dask", "URL"])
+def test_such_a_column_is_found_as_the_labels_are_made(given, tmp_path):
+    model, broken = KMeans(3, missing="mean").fit(FRAME), FRAME.assign(b=np.nan)
+
+    def data(*frames):
+        if given == "Dask":
+            return dd.from_map(frames.__getitem__, range(len(frames)), meta=FRAME[:0])
+        for at, frame in enumerate(frames):
+            frame.to_parquet(f"memory://{tmp_path.name}/{at}.parquet")
+        return f"memory://{tmp_path.name}"
+
+    for work in (
+        lambda rows: model.predict(rows).compute(),
+        lambda rows: model.write_labels(rows, tmp_path / "labels.npy", overwrite=True),
+        model.score,
+    ):
+        with pytest.warns(DkmeansWarning, match="column 'b': missing in all 120 rows") as caught:
+            work(data(broken[:70], broken[:0], broken[70:]))
+        assert len(caught) == 1
+        work(data(broken, FRAME[:1], broken))
 
 
 def test_backslashes_separate_folders_where_the_system_says_so(monkeypatch):
