@@ -29,13 +29,14 @@ def _least_version(body: Body) -> int:
     """Return the earliest version of the format that holds a body.
 
     Version 2 adds the offsets of balanced clusters, without which a reader of version 1 would label rows.
-    Version 3 adds the `sample_size` of mini-batches, which a reader of version 2 would take for damage.
+    Version 3 adds the `sample_size` of mini-batches, which a reader of version 2 would take for damage. It
+    also adds `keys`, without which that reader would take reordered features by position.
     Version 4 adds `prepare` with its steps, and robust scaling.
     """
     settings = body.get("settings", {})
     if "steps" in body or "prepare" in settings or settings.get("scale") == "robust":
         return 4
-    if body.get("estimator") == MINIBATCH and "sample_size" in body["settings"]:
+    if "keys" in body or (body.get("estimator") == MINIBATCH and "sample_size" in settings):
         return 3
     return 2 if "offsets" in body else 1
 

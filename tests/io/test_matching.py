@@ -1,6 +1,8 @@
 """Features that have coordinates, or AnnData's names, are found in any order."""
 
+import json
 import pickle
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -44,6 +46,16 @@ def test_the_same_coordinates_are_matched_by_a_model_and_among_files(bands):
     assert_same(read(["a.nc", "b.nc"], columns=[3, 0]), np.vstack([ROWS, ROWS])[:, [3, 0]])
     assert not hasattr(model, "feature_names_in_")
     assert model.fingerprint_ == dkmeans.KMeans(5).fit(ROWS).fingerprint_
+
+
+def test_a_stored_model_has_its_keys_under_a_version_that_earlier_releases_refuse():
+    stored = Path(__file__).parents[1] / "model" / "samples" / "keyed-3.json"
+    rows = xr.DataArray([[0.0, 9.0], [9.0, 0.0]], {"band": [443, 490]}, ("row", "band"))
+    model = dkmeans.load(stored)
+    assert model.predict(rows).values.tolist() == model.predict(rows[:, ::-1]).values.tolist() == [0, 1]
+    assert model.predict(rows.values[:, ::-1]).tolist() == [1, 0]
+    model.save("keyed.json"), dkmeans.KMeans(2).fit(rows.values).save("plain.json")
+    assert [json.loads(Path(f"{name}.json").read_text())["version"] for name in ("keyed", "plain")] == [3, 1]
 
 
 def test_other_coordinates_go_by_position():
