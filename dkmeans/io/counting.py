@@ -62,11 +62,21 @@ def check_count(source: Source, n_rows: int, n_lines: int) -> None:
     """
     if source.filter and not n_rows:
         raise source.filter.no_rows_error(source.name)
+    check_stated(source, n_rows)
     if n_lines and source.kept_schema is None and not source.filter:
         warn(
             f"lines without any value get no label, and {source.name} has {n_lines:,}. Other readers count "
             "them as rows, so a join by position would be wrong. Carry an id over with keep= (--keep), or "
             "label lines of delimiters -1 with missing='skip' (--missing skip)."
+        )
+
+
+def check_stated(source: Source, n_rows: int) -> None:
+    """Warn if files of word vectors have another number of rows than they say."""
+    if source.n_stated not in (None, n_rows) and not source.filter:
+        warn(
+            f"{source.name} has {n_rows:,} rows, but its first line says {source.n_stated:,}. If it was cut "
+            "short by accident, copy it again. Otherwise correct that line."
         )
 
 

@@ -456,6 +456,7 @@ class Dataset:
             decoder_bytes=found.decoder_bytes,
             paths=reader.paths,
             stamps=stamps,
+            n_stated=found.n_stated,
             keys=keys_of(self._catalog, selection.features),
         )
         if isinstance(reader, PersistedReader):  # a model that may yet be asked for its labels keeps no rows

@@ -67,8 +67,9 @@ class Parts:
     checksum: Checksum | None = None
     is_counted: bool = True  # False if the reader's `n_rows` may not hold for these parts
     is_held: bool = False  # they yield persisted rows
-    listing_bytes: int = 0  # these two are as in `Source`
+    listing_bytes: int = 0  # these three are as in `Source`
     decoder_bytes: int = 0
+    n_stated: int | None = None
 
 
 class Reader(Protocol):

@@ -182,6 +182,7 @@ class Source:
     listing_bytes: int = 0  # that describe its files, in the process that has opened them
     decoder_bytes: int = 0  # that a thread's decoder takes however small `ReadPlan.buffer_bytes` is
     reopen: Callable[[], Source] | None = None  # makes it again, and keeps no persisted rows alive until then
+    n_stated: int | None = None  # the rows that text files say they have, which only reading can confirm
     paths: tuple[str, ...] = ()  # as in `Reader`
     stamps: Stamps = field(default_factory=Stamps)  # of the local files that the parts read
 

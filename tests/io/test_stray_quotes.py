@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dkmeans import InputError, open_dataset
+from dkmeans import Dataset, DkmeansWarning, InputError, KMeans, open_dataset
 from dkmeans.io.source import ReadPlan
 from tests.io.reading import assert_same, kept_of, read, values_of
 
@@ -40,6 +40,14 @@ def test_word_vectors_are_read_whatever_their_words(tmp_path, name, sizes, endin
 def test_words_that_are_numbers_are_no_feature_under_a_line_of_sizes(tmp_path):
     (path := tmp_path / "nodes.emb").write_text("40 6\n" + lines(map(str, range(40))))
     assert_same(values_of(open_dataset(path)._source()), X[:40])
+
+
+def test_word_vectors_that_end_early_are_warned_of(tmp_path):
+    (path := tmp_path / "cut.vec").write_text("50 6\n" + lines(f"word{i}" for i in range(40)))
+    data = open_dataset(path)
+    for work in KMeans(2).fit, Dataset.to_dask, Dataset.persist:
+        with pytest.warns(DkmeansWarning, match="has 40 rows, but its first line says 50"):
+            work(data)
 
 
 @pytest.mark.parametrize(("delimiter", "at"), [(",", 0), ("\t", 8), (" ", 8), (",", 1400)])

@@ -79,8 +79,11 @@ class CsvReader(FilesReader):
             for start, stop in pairwise([0, *_cuts(file.location, found, part_bytes), found.dialect.n_bytes]):
                 n_bytes = (stop - start) * (COMPRESSION_RATIO if found.compressed else 1)
                 parts.append(CsvPart(file, found.dialect, positions, start, stop, n_bytes, selection, schema))
+        stated = [found.n_stated for _, found in self._files]
+        n_stated = None if None in stated else sum(filter(None, stated))
         notes = _notes(self._files, self.name)
-        return Parts(tuple(parts), 0, schema, notes, self._order_caveat, listing_bytes=self._listing_bytes)
+        whole = Parts(tuple(parts), 0, schema, notes, self._order_caveat)
+        return replace(whole, listing_bytes=self._listing_bytes, n_stated=n_stated)
 
     def _find_kept_types(self, selection: Selection) -> None:
         """Decide the Arrow type of each kept column.

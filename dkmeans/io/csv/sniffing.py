@@ -86,6 +86,7 @@ class Sniffed(NamedTuple):
     compressed: bool
     notes: tuple[str, ...]
     possible_names: tuple[str, ...]  # the first row, if only the other files can tell that it is none
+    n_stated: int | None  # the number of rows that a file of word vectors says it has
 
 
 def sniff(location: Location, request: Request) -> Sniffed:
@@ -105,9 +106,9 @@ def sniff(location: Location, request: Request) -> Sniffed:
         delimiter, sample = delimiter or _delimiter_option(declared[1]), sample[declared.end() - 1 :]
     words = None if header or delimiter not in (None, SPACES) else as_word_vectors(sample)
     delimiter = delimiter or _find_delimiter(words[0] if words else sample, header, request.decimal, name)
-    has_sizes = False
+    has_sizes, n_stated = False, None
     if words and delimiter == SPACES:
-        sample, has_sizes = words
+        (sample, n_stated), has_sizes = words, words[1] is not None
         header = False if has_sizes else header
     if not complete and (opened := open_quote(sample, delimiter)) is not None:
         sample = sample[: sample.rfind("\n", 0, opened) + 1] or sample
@@ -181,6 +182,7 @@ def sniff(location: Location, request: Request) -> Sniffed:
         compressed,
         tuple(notes),
         () if header is not None or table.header or table.notes else _distinct_first_row(table),
+        n_stated,
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from dkmeans.io.arrays.boxes import whole
 from dkmeans.io.checksums import not_as_persisted, verified, wrapped
 from dkmeans.io.columns import Pick, Selection
+from dkmeans.io.counting import check_stated
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.graphs.scheduling import active_client, local_threads
 from dkmeans.io.input_files import opened_files
@@ -82,6 +83,7 @@ def persisted(
                 pieces, facts = load_on(client, spec, groups, report if listener else None)
             grid = source.grid and _in_memory(source.grid)
     source.stamps.check()
+    check_stated(source, sum(each.checksum.n_rows for each in facts))
     if source.filter and not any(each.checksum.n_rows for each in facts):
         raise source.filter.no_rows_error(source.name)
     loaded = Loaded([*map(_name, groups)], facts, grid, source.notes, source.order_caveat, spec.is_ordered)
