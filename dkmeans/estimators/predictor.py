@@ -17,6 +17,7 @@ from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.errors import InputError, warn
+from dkmeans.estimators.empty_columns import watched
 from dkmeans.io.checksums import verified
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
@@ -38,7 +39,6 @@ from dkmeans.passes.results.write_clusters import DraftClusters, WriteClusters
 from dkmeans.passes.results.write_labels import WriteLabels
 from dkmeans.passes.survey import survey_as
 from dkmeans.prepare.blocks import Block
-from dkmeans.prepare.empty_columns import watched
 from dkmeans.prepare.preparation import Preparation
 from dkmeans.prepare.zero_rows import in_portions
 
