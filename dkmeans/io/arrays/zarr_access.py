@@ -138,7 +138,8 @@ def store_paths(store: Any) -> list[str]:
         return [path, *[UNKNOWN_PLACE] * is_wrapper]
     if isinstance(store, LocalStore | ZipStore):
         return [os.path.abspath(store.root if isinstance(store, LocalStore) else store.path)]
-    if is_instance(inner := getattr(store, "store", None), "obstore.store", "LocalStore") and inner.prefix:
+    inner: Any = getattr(store, "store", None)
+    if is_instance(inner, "obstore.store", "LocalStore") and inner.prefix:
         return [os.path.abspath(inner.prefix)]
     return [] if type(store) is MemoryStore and type(store._store_dict) is dict else [UNKNOWN_PLACE]
 
