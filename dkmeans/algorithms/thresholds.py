@@ -65,8 +65,9 @@ MOST_RELABELLED = 0.12  # of the rows; once more have a new label, iterations go
 SMALL_GAIN = 2e-3  # ...more than this share of the SSE. All later ones together seldom gain over 1%
 WATCHED_ROWS = 4096  # on which labels are compared, which tells their share with a standard error of 0.5%
 
-# The clusters that an update adds
+# Updates, and the clusters that they add
 
+LEAST_MEAN_LENGTH = 1 / 64  # of unit rows; only centres that are not their clusters' means give less
 ADDING_ROUNDS = 8  # each sees what the last has left, so that two centres seldom go to one new group of rows
 ADDING_ITERATIONS = 2  # in a round, in which a centre draws its group's rows out of all the clusters around
 SPARE_CANDIDATES = 8  # clusters that are cut, beside two for each centre: the worst may not gain most

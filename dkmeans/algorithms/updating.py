@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,8 @@ from dkmeans.algorithms.divisive import split
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.algorithms.sample_start import SampleStart
 from dkmeans.arrays import Array
+from dkmeans.model.fitted import Model
 from dkmeans.model.results import Solution
-from dkmeans.model.settings import Settings
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.distances import paired_distances
@@ -22,25 +23,36 @@ from dkmeans.passes.tree.forest import Forest, Node
 from dkmeans.passes.tree.nodes import AllRows
 
 
-def update(data: Data, old: Solution, forget: float, n_more: int, settings: Settings) -> Solution:
+def update(data: Data, model: Model, forget: float, n_more: int) -> tuple[Solution, float | None]:
     """Run Lloyd's iterations on the new rows and the clusters' past, with up to `n_more` more clusters.
 
-    The sizes are those of old and new rows together, and the SSE is that of the new rows.
+    The sizes are those of old and new rows together, and the SSE is that of the new rows. With the cosine
+    metric it also returns the next model's `mean_length`.
     """
-    k = len(old.centers)
+    old, settings, k = model.solution, model.settings, len(model.solution.centers)
     data.check_centers(old.centers, "the model's centres")
     with data.phase("seeding"):
         start = _with_more(data, old.centers, n_more, settings.n_bins)
     counts = np.pad(remembered(old.counts, forget), (0, len(start) - k))
-    past = Past(start, np.pad(old.weights * (1 - forget), (0, len(start) - k)))
+    weights = np.pad(old.weights * (1 - forget), (0, len(start) - k))
+    # Unit rows that point apart add up to less than their weight, and pull only with that sum.
+    length = (model.mean_length or _mean_length(old.inertia, old.weights)) if data.cosine else 1.0
+    past = Past(start, weights * length)
     (found,) = lloyd(data, [start], settings.max_iter, settings.tol, past)
-    found = replace(found, counts=counts + found.counts, weights=past.weights + found.weights)
+    found = replace(found, counts=counts + found.counts, weights=weights + found.weights)
+    sse = 2 * (1 - length) * math.fsum(weights) + past.error(found.centers) + found.inertia
     if not found.weights[k:].all():  # an added centre has lost all its rows
         found = found.reordered(np.flatnonzero((np.arange(len(start)) < k) | (found.weights > 0)))
-    if not data.n_idle:
-        return found
-    with data.phase("labels"):
-        return replace(found, counts=found.counts + data.reduce(CountIdle(found.labeller())))
+    if data.n_idle:
+        with data.phase("labels"):
+            found = replace(found, counts=found.counts + data.reduce(CountIdle(found.labeller())))
+    return found, _mean_length(sse, found.weights) if data.cosine else None
+
+
+def _mean_length(sse: float, weights: Array) -> float:
+    """Return the average length of the clusters' means, from the SSE of unit rows about unit centres."""
+    total = math.fsum(weights)
+    return max(1 - sse / (2 * total), thresholds.LEAST_MEAN_LENGTH) if total else 1.0
 
 
 def remembered(counts: Array | int, forget: float) -> Array:

@@ -150,6 +150,7 @@ def body_of(model: Model) -> Body:
         **({"from_model": True} if settings.from_model else {}),
         **({"room": model.room} if model.room else {}),
         **({"notes": [list(note) for note in model.notes]} if model.notes else {}),
+        **({"mean_length": model.mean_length} if model.mean_length else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
         "inertia": solution.inertia,
@@ -212,9 +213,10 @@ def model_of(body: Mapping[str, Any]) -> Model:
         _require(body["from_model"] is True and not isinstance(settings.init, str), "from_model")
         settings = replace(settings, from_model=True)
     _require(type(room := body.get("room", 0)) is int and 0 <= room <= MAX_CLUSTERS, "room")
-    model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method, room)
+    _require((length := body.get("mean_length")) is None or 0 < length <= 1, "mean_length")
+    notes = tuple((str(name), str(text)) for name, text in body.get("notes", ()))
     model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method)
-    model = replace(model, notes=tuple((str(name), str(text)) for name, text in body.get("notes", ())))
+    model = replace(model, room=room, notes=notes, mean_length=length)
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
     return model
 

@@ -38,6 +38,8 @@ class Model:
     method_version: int = METHOD_VERSION
     room: int = 0  # clusters that were asked for, and that an update adds once it has rows for them
     notes: Notes = ()  # what prepare="auto" chose and why, or advice to use it
+    # With the cosine metric, the average length of the clusters' means. Until an update, the SSE tells it.
+    mean_length: float | None = None
 
     @property
     def n_features(self) -> int:

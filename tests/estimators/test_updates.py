@@ -39,15 +39,24 @@ def plain_update(old, old_weights, x, w, cosine):
 def test_an_old_centre_counts_as_one_row_of_its_weight(metric, forget):
     model = KMeans(5, metric=metric, tol=0).fit(OLD)
     old, counts, x = model.cluster_centers_, model.counts_, plain.unit(NEW) if metric == "cosine" else NEW
-    centers, weights = plain_update(old, counts * (1.0 - forget), x, WEIGHTS, metric == "cosine")
+    length = np.mean((plain.unit(OLD) * old[model.labels_]).sum(axis=1)) if metric == "cosine" else 1.0
+    centers, weights = plain_update(old, counts * (1 - forget) * length, x, WEIGHTS, metric == "cosine")
     before = -model.score(NEW, sample_weight=WEIGHTS)
     assert model.partial_fit(NEW, sample_weight=WEIGHTS, forget=forget) is model
     np.testing.assert_allclose(model.cluster_centers_, centers, rtol=1e-12)
-    np.testing.assert_allclose(model.weights_, weights)
+    np.testing.assert_allclose(model.weights_, weights + counts * (1 - forget) * (1 - length))
     np.testing.assert_array_equal(model.labels_, plain.nearest(x, centers)[0])
     np.testing.assert_allclose(model.counts_ - np.bincount(model.labels_), counts * (1 - forget), atol=0.5)
     assert (model.initial_inertia_, model.inertia_) == (before, -model.score(NEW, sample_weight=WEIGHTS))
     assert (np.diff(model.history_) <= 0).all()
+
+
+def test_one_cosine_cluster_points_along_the_sum_of_all_rows_so_far():
+    model = KMeans(1, metric="cosine")
+    for x in OLD, NEW, X + 3:
+        model.partial_fit(x, forget=0.5)
+    total = plain.unit(OLD).sum(axis=0) / 4 + plain.unit(NEW).sum(axis=0) / 2 + plain.unit(X + 3).sum(axis=0)
+    np.testing.assert_allclose(model.cluster_centers_, plain.unit(total[None]))
 
 
 def test_the_scaling_and_the_fill_stay_as_first_fitted():
