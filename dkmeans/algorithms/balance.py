@@ -267,7 +267,7 @@ def _plan(borders: Borders, limits: Limits, reach: float, repair: bool) -> Plan:
         rest = mean * k - math.fsum(heavy)
         least, mean = min(least, max(0.0, rest // max(1, k - len(heavy)))), (rest + most * len(heavy)) / k
     # A plan from a sample is a little off, so it aims inside the limits.
-    spare = 0.0 if borders.is_whole else min(most - mean, mean - least, mean / 250) // 2
+    spare = 0.0 if borders.is_whole else min(most - mean, mean - least, mean / thresholds.SPARE_ONE_IN) // 2
     low, high = np.full(k, least + spare), np.full(k, most - spare)
     best = plan = borders.plan(low, high, most - spare, reach, borders.prices)
     # The best prices divide some rows between clusters. Where that breaks a limit, the aim is moved.

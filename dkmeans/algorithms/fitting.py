@@ -15,9 +15,11 @@ from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.alignment import aligned
 from dkmeans.algorithms.balance import balance, merit, trade
 from dkmeans.algorithms.divisive import grow_tree
+from dkmeans.algorithms.far_rows import serve_far_rows
 from dkmeans.algorithms.keeping import lloyd_keeping_labels
 from dkmeans.algorithms.lloyd import Iterations, lloyd, settle
 from dkmeans.algorithms.minibatch import Batching, descend
+from dkmeans.algorithms.missed_limits import meet_limits
 from dkmeans.algorithms.recipes import Recipes
 from dkmeans.algorithms.refinement import refine
 from dkmeans.algorithms.sample_start import SampleStart
@@ -62,9 +64,11 @@ def fit(data: Data, ks: Sequence[int], settings: Settings) -> list[Fit]:
     elif settings.sample_size is None or settings.sample_size >= data.n_rows:
         solutions, tree = _fit_all_rows(data, ks, settings, recipes)
     elif settings.estimator == MINIBATCH:
-        solutions = data.once("lloyd", lambda: _batches_of_sample(data, ks, settings, recipes))
+        solutions = list(data.once("lloyd", lambda: _batches_of_sample(data, ks, settings, recipes)))
     else:
-        solutions = _fit_from_sample(data, ks, settings, recipes)
+        solutions = list(_fit_from_sample(data, ks, settings, recipes))
+    for at, k in enumerate(ks):
+        solutions[at] = _repaired(data, k, solutions[at], settings, partial(recipes.note, at))
     return [
         Fit(_with_idle_rows(data, solution, None), tree and tree.first(k), recipes.finished(at, solution))
         for at, (k, solution) in enumerate(zip(ks, solutions, strict=True))
@@ -144,6 +148,21 @@ def _with_refinements(
     if "swaps" in refinements:
         found = data.once(f"search {k}", partial(search, data, found, settings.max_iter, settings.tol))
     return found
+
+
+def _repaired(data: Data, k: int, found: Solution, settings: Settings, note: Callable[..., None]) -> Solution:
+    """Return the method's result, or if that is absurd, a repair of it."""
+    if settings.balance is not None:
+        may_move = settings.max_iter > 0
+        fault, repair = "missed limits", partial(meet_limits, data, found, settings.balance, may_move)
+    elif settings.estimator == MINIBATCH and settings.max_iter and not settings.from_model:
+        fault, repair = "far rows", partial(serve_far_rows, data, found, settings.n_bins)
+    else:
+        return found
+    if (better := data.once(f"repair {k}", repair)) is None:
+        return found
+    note(repair=fault)
+    return better
 
 
 def _refinements(data: Data, found: Solution, settings: Settings) -> tuple[str, ...]:

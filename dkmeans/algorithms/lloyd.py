@@ -15,6 +15,7 @@ from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.clusters import Clusters
 from dkmeans.passes.lloyd.distances import Farthest
 from dkmeans.passes.lloyd.past import Past
+from dkmeans.passes.lloyd.spread import ErrorBins
 
 # A further rule for stopping, by the next centres and the share of the SSE that an iteration has gained.
 Enough = Callable[[Array, float], bool]
@@ -88,16 +89,17 @@ def _iterate(
 def settle(data: Data, ends: Sequence[Iterations]) -> list[Solution]:
     """Find the exact sizes and SSE for centres that came about otherwise.
 
-    Only the centres of empty clusters move.
+    Only the centres of empty clusters move. The solutions also have their `errors`.
     """
     assign, initial = Assigner(data), [replace(end, centers=data.as_centers(end.centers)) for end in ends]
     with data.resumed("Iterations", initial) as fits:
         while centers := {at: fit.centers for at, fit in enumerate(fits) if fit.solution is None}:
-            for at, clusters in assign(centers).items():
+            for at, clusters in assign(centers, bins=ErrorBins.of(data)).items():
                 fit, sse, counts = fits[at], clusters.sse, clusters.counts
                 if counts.all():
                     sses = sse, [*fit.history, sse][0], fit.history
-                    fit.solution = Solution(fit.centers, counts, clusters.weights(), *sses, fit.converged)
+                    found = Solution(fit.centers, counts, clusters.weights(), *sses, fit.converged)
+                    fit.solution = replace(found, errors=assign.errors[at])
                 else:
                     fit.centers, _ = _refill(data, fit.centers, fit.centers.copy(), counts == 0)
     return [fit.solution for fit in fits if fit.solution is not None]

@@ -110,9 +110,36 @@ LIGHT, HEAVY, HEAVY_OVER_LIGHT = 0.8, 1.3, 2.2
 # end, as equal rows can make the limits impossible to meet.
 MOST_PRICE_ROUNDS, MOST_STALLS = 100, 6
 MOST_REPAIRS = 32  # plans in one round, each aimed anew because the last divided a row between clusters
+SPARE_ONE_IN = 250  # of the mean weight; a plan is a little off, so it aims up to half of that inside
 QUICK_TRADE_WORK = 1 << 15  # rows x K (at least 8); up to here trades take a moment, so they are made unasked
 TRADES_PER_CENTER, MOST_TRADES = 3, 24  # each trade runs balanced iterations until they gain little
 THOROUGH_TRADES = 4  # times as many
+
+# The repair of mini-batches that leave far rows without a centre
+
+# A row is far at this many times the mean squared distance, which no ordinary cluster's rows reach. With
+# fewer rows a cluster it is their number, as K rows that held all the SSE would be no farther than that.
+FAR_ERROR = 64
+ABSURD_SSE = 1.4  # times that of the repair; short of that, a fit is only in a poorer optimum, and stays
+FAR_SHARE = 1 - 1 / ABSURD_SSE  # of the SSE; if far rows hold less, no centres for them can gain that factor
+FAR_GAIN = 1.1  # a round that promises less is not worth its iterations
+FAR_ROUNDS = 8  # each serves the rows that hold most of the SSE, which may hide nearer ones
+FAR_ITERATIONS = 5  # in a round; most centres are where the epochs left them, or between two such
+
+# The repair of balanced clusters that miss their limits
+
+# A repair that still misses the limits is kept only if the clusters were typically this share of the mean
+# weight beyond them, and are now so many times nearer. A slight miss is not worth other bits.
+ABSURD_MISS, NEARER = 0.05, 8
+NARROWEST_LIMITS = 1 / 16  # of the mean row's weight; only chance could meet narrower ones
+# The rounds in all, and in a row that leave more than this share of the miss. Heavy rows take some luck.
+PANEL_ROUNDS, MOST_PANEL_STALLS, STALLED_MISS = 32, 7, 0.9
+FIRST_PANEL_ROWS = 16  # for each cluster, after an absurd miss: prices that must go far do so on few rows
+MOST_QUESTIONS = 40  # passes in which a panel's rows learn of other centres; only a guard
+COSTLY_ROOM = 1.1  # times the SSE; aiming inside the limits costs far less, unless groups lie far apart
+NUDGE_SWEEPS = 256  # enough for an excess to wander to a cluster with room
+MOST_NUDGES = 4  # searches in a round, each made again because the last overlooked a distant centre
+SHAKE = 1 / 8  # of a typical row's distance from its centre; it adds about 1% to that cluster's SSE
 
 
 def _n_gathered(n_clusters: int) -> int:

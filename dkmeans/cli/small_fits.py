@@ -72,6 +72,10 @@ def _batches(dtype: Any) -> None:
 def _balance_and_refinement(dtype: Any) -> None:
     x = _rows(400, 3, dtype)
     _use(KMeans(3, init="first", max_iter=1, balance=0.1), x)
+    with warnings.catch_warnings(action="ignore"):  # limits that these weights miss, for the repair
+        KMeans(13, init="first", max_iter=1, balance=0.003, progress=False).fit(
+            x, sample_weight=1 + x[:, 0] ** 2
+        )
     _use(KMeans(3, init="first", max_iter=2, refine="thorough"), x)
 
 

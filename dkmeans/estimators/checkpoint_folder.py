@@ -54,7 +54,7 @@ RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
         _names(
             "start n_starts sample_size method n_iter n_batches scoring search fallback refinements balanced"
         )
-        | _names("n_updates"),
+        | _names("n_updates repair"),
     ),
     "Running": (
         Running,
@@ -63,7 +63,7 @@ RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
     ),
     "Solution": (
         Solution,
-        _names("centers counts weights inertia initial_inertia history converged offsets"),
+        _names("centers counts weights inertia initial_inertia history converged offsets errors"),
     ),
     "Splits": (Splits, TREE_NAMES),
     "Swapping": (Swapping, _names("best n_rounds")),

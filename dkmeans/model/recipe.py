@@ -21,6 +21,7 @@ _KINDS: dict[str, tuple[type, ...]] = {  # of the JSON value of each field
     "refinements": (list,),
     "balanced": (bool,),
     "n_updates": (int,),
+    "repair": (str, type(None)),
 }
 
 
@@ -58,6 +59,9 @@ class Recipe:
     n_updates : int
         The number of calls of `partial_fit` since the fit. If there were any, the other fields describe the
         last.
+    repair : {"far rows", "missed limits"} or None
+        What was wrong with the method's own result, if a last step had to mend it: mini-batches had left far
+        rows without centres, or balanced clusters were outside their limits.
 
     Examples
     --------
@@ -81,11 +85,15 @@ class Recipe:
     refinements: tuple[str, ...] = ()
     balanced: bool = False
     n_updates: int = 0
+    repair: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "refinements", tuple(self.refinements))  # JSON makes a list of it
 
     def __str__(self) -> str:
+        return self._steps() + (f", repaired for {self.repair}" if self.repair else "")
+
+    def _steps(self) -> str:
         if self.n_updates:
             return f"update {self.n_updates:,}, {self._iterations()} on its rows"
         start = {"given": "given centres", "model": "a model"}.get(self.start, self.start)

@@ -25,6 +25,7 @@ class Solution:
     history: list[float]  # the SSE of each iteration
     converged: bool
     offsets: Array | None = None  # of balanced clusters: added to the squared distances in choosing a centre
+    errors: Array | None = None  # the SSE by the rows' distances, in `ErrorBins`, if a pass has measured that
 
     def labeller(self) -> Labeller:
         return Labeller(self.centers, offsets=self.offsets)

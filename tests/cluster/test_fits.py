@@ -16,10 +16,12 @@ import pandas as pd
 import pytest
 import zarr
 from distributed import Client, get_task_stream
+from sklearn.base import clone
 
 import dkmeans
 from benchmarks.proxy import Refuse
 from tests import grouped, stored_trees
+from tests.algorithms import test_repairs
 from tests.cluster import faults
 from tests.cluster.processes import in_forked_child, listening, wait_until
 from tests.cluster.watching import is_clean, once, one_death, times_read, workers
@@ -93,6 +95,14 @@ def test_mini_batches_on_a_sample_give_the_local_result(client):
 def test_other_methods_give_the_local_result(client, case, arguments):
     remote, local = (case.model(**arguments).fit(rows) for rows in (case.zarr, case.x))
     assert remote.fingerprint_ == local.fingerprint_
+
+
+@pytest.mark.parametrize("name", ["weights", "heavy rows"])
+def test_a_repaired_fit_gives_the_local_result(client, name):
+    model, x, w = test_repairs.CASES[name]
+    remote = clone(model).fit(da.from_array(x, (len(x) // 3, -1)), sample_weight=w)
+    assert remote.recipe_.repair is not None
+    assert bits(remote) == bits(test_repairs.fitted(name))
 
 
 def test_mini_batches_give_the_local_result_though_a_worker_dies(client, case):

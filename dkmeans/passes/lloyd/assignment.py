@@ -21,6 +21,7 @@ from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.boundary import COSTLY, Boundary, table_bytes
 from dkmeans.passes.lloyd.bounds import AllBounds, Step, Tally, Tracker
 from dkmeans.passes.lloyd.clusters import Clusters, DenseClusters, SparseClusters
+from dkmeans.passes.lloyd.spread import ErrorBins
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
 from dkmeans.summaries.totals import FixedPoint
 
@@ -35,24 +36,35 @@ class Assigner:
         self._data, self._unit_means = data, data.cosine and not plain_means
         self._last: dict[int, Step] = {}
         self._clusters: dict[int, Clusters] = {}
+        self.errors: dict[int, Array] = {}  # by key: the last call's SSE in any `bins` that it was given
 
     def __call__(
-        self, centers: Mapping[int, Array], offsets: Mapping[int, Array | None] | None = None
+        self,
+        centers: Mapping[int, Array],
+        offsets: Mapping[int, Array | None] | None = None,
+        bins: ErrorBins | None = None,
     ) -> dict[int, Clusters]:
         """Return the clusters of each set of centres.
 
         A set keeps its key from one call to the next, which saves time and changes no result.
         """
         self._clusters = {key: one for key, one in self._clusters.items() if key in centers}
-        self._pass(centers, offsets or {}, anew=False)
+        self.errors = {}
+        self._pass(centers, offsets or {}, bins, anew=False)
         # A run that lost what it remembered has reported its rows a second time.
         if any(clusters.counts.sum() > self._data.n_rows for clusters in self._clusters.values()):
-            self._pass(centers, offsets or {}, anew=True)
+            self._pass(centers, offsets or {}, bins, anew=True)
         return dict(self._clusters)
 
-    def _pass(self, centers: Mapping[int, Array], offsets: Mapping[int, Array | None], anew: bool) -> None:
+    def _pass(
+        self,
+        centers: Mapping[int, Array],
+        offsets: Mapping[int, Array | None],
+        bins: ErrorBins | None,
+        anew: bool,
+    ) -> None:
         data = self._data
-        steps = {key: self._step(key, one, offsets.get(key), anew) for key, one in centers.items()}
+        steps = {key: self._step(key, one, offsets.get(key), bins, anew) for key, one in centers.items()}
         self._last = {}
         for key, step in steps.items():
             if step.anew:
@@ -65,16 +77,20 @@ class Assigner:
             moved = np.ones(len(centers[key]), bool) if step.anew or step.drifts is None else step.drifts > 0
             self._clusters[key].update(tally.moves, step.search.centers, moved)
             self._last[key] = step._replace(margin=tally.margin, anew=not tally.remembered)
+            if tally.errors is not None:
+                self.errors[key] = tally.errors.rounded()[:, 0]
 
-    def _step(self, key: int, centers: Array, offsets: Array | None, anew: bool) -> Step:
+    def _step(
+        self, key: int, centers: Array, offsets: Array | None, bins: ErrorBins | None, anew: bool
+    ) -> Step:
         last = self._last.get(key)
         if last is None or len(last.search.centers) != len(centers):
             frame = Frame.around(centers, self._data.reach)
             frame = frame if self._data.is_sparse else frame.grouped(centers)
-            return Step(self._data.new_id(), 0, Search(centers, frame, offsets), None, np.inf, True)
+            return Step(self._data.new_id(), 0, Search(centers, frame, offsets), None, np.inf, True, bins)
         search = Search(centers, last.search.frame, offsets)
         drifts = search.drifts(last.search)
-        return Step(last.id, last.number + 1, search, drifts, last.margin, anew or last.anew)
+        return Step(last.id, last.number + 1, search, drifts, last.margin, anew or last.anew, bins)
 
 
 @dataclass(frozen=True)
@@ -87,7 +103,7 @@ class Assign:
 
     def scan(self, run: Run) -> tuple[Tally, ...]:
         trackers = self._begun(run, self._trackers(run))
-        if all(tracker.covers() for tracker in trackers):
+        if all(tracker.step.bins is None and tracker.covers() for tracker in trackers):
             for tracker in trackers:
                 tracker.update()
         else:
@@ -111,6 +127,8 @@ class Assign:
         for stack in runs.waves(is_copied=4 in sizes and needs_doubles):
             for tracker in trackers:
                 tracker.assign(stack, UNWEIGHTED)
+        for tracker in trackers:
+            tracker.measure(runs.blocks, runs.n_threads)
         tallies = tuple(tracker.conclude() for tracker in trackers)
         _remember(runs, trackers)
         return tallies

@@ -105,6 +105,7 @@ class Boundary(Tracker):
         if self._labels is not None and at < len(self._labels):
             bounds.labels[:] = self._labels[at]
         self._moves.add(x, w, self._search(x, bounds, None))
+        self._measure(block, bounds.labels)
         if self._labels is not None:
             self._labels[at : at + 1] = [bounds.labels.astype(self._label_type)]
         if self.margin:

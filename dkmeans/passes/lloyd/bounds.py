@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.csr import Matrix
+from dkmeans.kernels.parallel.team import share
 from dkmeans.kernels.search.nearest import Bounds, Search, bounds_bytes
 from dkmeans.kernels.stack import Stack
+from dkmeans.passes.lloyd.spread import ErrorBins
 from dkmeans.prepare.blocks import Block
 from dkmeans.summaries.moves import Moves
-from dkmeans.summaries.totals import FixedPoint
+from dkmeans.summaries.totals import FixedPoint, Totals
 
 
 class Step(NamedTuple):
@@ -25,6 +29,7 @@ class Step(NamedTuple):
     drifts: Array | None  # since that step
     margin: float  # the least of any run's `Boundary`, so that all run out in the same pass
     anew: bool  # asks for all rows, not only for those that changed cluster
+    bins: ErrorBins | None = None  # asks for the rows' errors in these, and so for a scan
 
 
 @dataclass(frozen=True)
@@ -38,10 +43,12 @@ class Tally:
     n_distances: int
     margin: float
     remembered: bool  # by every run
+    errors: Totals | None = None  # by `ErrorBins`, if the step has any
 
     def __add__(self, other: Tally) -> Tally:
         totals = self.moves + other.moves, self.n_distances + other.n_distances
-        return Tally(*totals, min(self.margin, other.margin), self.remembered and other.remembered)
+        errors = None if self.errors is None or other.errors is None else self.errors + other.errors
+        return Tally(*totals, min(self.margin, other.margin), self.remembered and other.remembered, errors)
 
 
 class Tracker:
@@ -57,6 +64,7 @@ class Tracker:
         """Start on a step. Then comes `update`, or else `begin_scan` and a `visit` to each block."""
         self.step, self._n_distances = step, 0
         self._moves = Moves(self._precision, len(step.search.centers))
+        self.errors = None if step.bins is None else step.bins.zeros()
 
     def covers(self) -> bool:
         """Tell whether `update` can take the place of a scan."""
@@ -70,14 +78,19 @@ class Tracker:
 
     def visit(self, at: int, block: Block) -> None:
         """Assign the rows of the run's block number `at`."""
-        self._moves.add_all(block.x, block.w, self.step.search.labels(block.x))
+        self._moves.add_all(block.x, block.w, labels := self.step.search.labels(block.x))
         self._n_distances += len(block.x) * len(self.step.search.centers)
+        self._measure(block, labels)
 
     def conclude(self) -> Tally:
         """Return the step's tally, once every row is assigned."""
-        tally = Tally(self._moves, self._n_distances, self.margin, self.remembers)
-        del self._moves
+        tally = Tally(self._moves, self._n_distances, self.margin, self.remembers, self.errors)
+        del self._moves, self.errors
         return tally
+
+    def _measure(self, block: Block, labels: Array) -> None:
+        if self.step.bins is not None and self.errors is not None:
+            self.step.bins.add(self.errors, self.step.search, block, labels)
 
     def _search(self, x: Matrix | Stack, bounds: Bounds, drifts: Array | None) -> Array:
         moves, n_distances = self.step.search.update(x, bounds, drifts)
@@ -102,6 +115,25 @@ class AllBounds(Tracker):
 
     def visit(self, at: int, block: Block) -> None:
         self.assign(block.x, block.w)
+        self._measure(block, self._labels(self._n_visited - len(block.x), block))
+
+    def measure(self, blocks: Sequence[Block], n_threads: int) -> None:
+        """Sum the errors of all rows, if the step asks for them, once `assign` has had these blocks."""
+        if (bins := self.step.bins) is None:
+            return
+        starts = [*accumulate((len(block.x) for block in blocks), initial=0)]
+
+        def errors_of(first: int) -> Totals:
+            errors = bins.zeros()
+            for at in range(first, len(blocks), n_threads):
+                bins.add(errors, self.step.search, blocks[at], self._labels(starts[at], blocks[at]))
+            return errors
+
+        self.errors = sum(share(errors_of, range(n_threads)), bins.zeros())
+
+    def _labels(self, start: int, block: Block) -> Array:
+        assert self.bounds is not None
+        return self.bounds.labels[start : start + len(block.x)]
 
     def assign(self, x: Matrix | Stack, w: Array) -> None:
         """Assign the next rows. A stack has its own weights."""
