@@ -65,6 +65,7 @@ nav:
       - reference/api.md
       - reference/estimators.md
       - reference/preparation.md
+      - reference/names.md
       - reference/command-line.md
       - reference/inputs.md
       - reference/paths.md

@@ -277,10 +277,9 @@ def label_map(data: Any, model: Clusterer, *, ax: Axes | None = None) -> Axes:
     """
     from dkmeans.explain.figures.label_map import label_map
 
-    _fitted(model)
-    predictor = model._predictor()
+    fitted, predictor = _fitted(model), model._predictor()
     with resources_from(vars(model)) as resources, predictor.streamed(data, resources) as rows:
-        return label_map(rows, predictor.labeller, ax)
+        return label_map(rows, fitted, ax)
 
 
 def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,11 +17,8 @@ from dkmeans.cli.reporting import reported
 from dkmeans.cli.starts import estimator_arguments, is_typed
 
 if TYPE_CHECKING:
-    from dkmeans.explain.report import Report
     from dkmeans.io.dataset import Dataset
     from dkmeans.model.fitted import Model
-
-_N_TYPICAL = 5  # rows of each cluster in the report
 
 
 @click.command(short_help="Cluster the rows of a file or store.")
@@ -52,7 +50,7 @@ def fit(path: str, **given: Any) -> None:
     from dkmeans.model.settings import ALGORITHMS
 
     dataset = options.open_input(path, given)
-    kept = set(given["keep"] or ()) - {*(given["categories"] or ()), *(given["dates"] or ())}
+    kept = set(dataset._kept_names(given["keep"])) - {*(given["categories"] or ()), *(given["dates"] or ())}
     if not given["prepare"] and (meant := kept & dataset.left_out.keys()):  # needs no warning
         dataset = open_dataset(dataset, exclude=meant)
     arguments = {"n_clusters": given["n_clusters"]} | estimator_arguments(given, dataset)
@@ -61,22 +59,21 @@ def fit(path: str, **given: Any) -> None:
     check_model_size(dataset, given, arguments)
     writers = check_outputs(dataset, given)
     if given["report"]:
-        from dkmeans.explain.report import Report  # says what to install if matplotlib is missing
+        import_module("dkmeans.explain.figures")  # says what to install if matplotlib is missing
     model = None
     try:
         with connected(given):
             fitting = trained(dataset, given["weights"], ALGORITHMS[given["algorithm"]], arguments)
-            with fitting as ((model,), data):
+            with fitting as ((model,), _):
                 if out := given["model"]:  # first, so that no later fault loses the fit
                     save_model(model, out, dataset._options_for(out), given["overwrite"])
                 if out := given["centers"]:
                     save_centers(
                         model.centers, model.column_names, out, dataset._options_for(out), given["overwrite"]
                     )
-                report = Report.of(model, data) if given["report"] else None
             if given["features"] and arguments["prepare"]:  # only now are the model's columns known
                 writers = writers._replace(clusters=open_clusters(dataset, given, (), model.preparation))
-            write_rest(model, dataset, report, writers, given)
+            write_rest(model, dataset, writers, given)
     except KeyboardInterrupt as interrupt:
         if model is not None and given["checkpoint"]:  # some outputs may be there already
             interrupt.add_note("Only the outputs are left: run the same fit again with --overwrite.")
@@ -99,6 +96,7 @@ def as_object(model: Model) -> dict[str, Any]:
         "n_passes": model.n_passes,
         "fingerprint": model.fingerprint,
         "columns": model.preparation.columns and model.column_names,
+        "names": model.names,
         "counts": solution.counts.tolist(),
         "weights": solution.weights.tolist(),
         "centers": model.centers.tolist(),
@@ -106,26 +104,21 @@ def as_object(model: Model) -> dict[str, Any]:
     }
 
 
-def write_rest(
-    model: Model, dataset: Dataset, report: Report | None, writers: Writers, given: Mapping[str, Any]
-) -> None:
+def write_rest(model: Model, dataset: Dataset, writers: Writers, given: Mapping[str, Any]) -> None:
     """Write the report, the labels and the clusters.
 
     These read the rows again, with their kept columns, once the fit has freed its memory.
     """
+    from dkmeans.estimators.describing import write_report
     from dkmeans.estimators.predictor import Predictor
     from dkmeans.estimators.resources import resources_from
     from dkmeans.io.dataset import open_dataset
-    from dkmeans.io.locations.files import write_atomic
 
     predictor, rows = Predictor.of(model), open_dataset(dataset, exclude=given["weights"])
-    if report:
-        out, typical = given["report"], None
-        if keep := given["keep"]:
-            with resources_from(given) as resources:
-                typical = predictor.nearest(rows, _N_TYPICAL, keep, False, resources)
-        page = report.page(typical).encode()
-        write_atomic(out, page, storage_options=dataset._options_for(out), overwrite=given["overwrite"])
+    if out := given.get("report"):
+        asked = {name: given[name] for name in ("weights", "keep", "overwrite")}
+        with resources_from(given) as resources:
+            write_report(model, dataset, out, resources=resources, **asked)
     if any(writers):
         with resources_from(given) as resources:
             if writers.labels:

@@ -13,6 +13,11 @@ from dkmeans.cli.connecting import CLUSTER, connected
 from dkmeans.cli.fit import as_object
 from dkmeans.cli.reporting import reported
 
+_ONLY_THE_START = (
+    "These rules are where the fit started, and not its final clusters: predict may give a row another one. "
+    "For rules that are the model, fit a DivisiveClustering."
+)
+
 
 @click.command(short_help="Show what a fit would read, or what a model holds.")
 @click.argument("path", metavar="INPUT|MODEL")
@@ -49,12 +54,15 @@ def _describe_model(path: str, given: Mapping[str, Any]) -> str:
     from dkmeans.explain.rules import rules_text
     from dkmeans.explain.summary import summary
     from dkmeans.model.file import load_model
+    from dkmeans.model.settings import DIVISIVE_CLUSTERING
 
     model = load_model(path, given["storage_options"])
     if not given["tree"]:
         return json.dumps(as_object(model)) if given["as_json"] else summary(model)
     if model.tree is None:
         raise InputError("this model has no tree. Only a divisive --init without --sample-size keeps one.")
+    if model.settings.estimator != DIVISIVE_CLUSTERING:
+        click.echo(_ONLY_THE_START, err=True)
     return rules_text(model.tree)
 
 

@@ -91,7 +91,7 @@ def missing(default: str | None) -> Group:
 
 def keep(help: str) -> Group:
     """Make the flag `--keep` with this help."""
-    return Group(listed("--keep", help))
+    return Group(listed("--keep", f"{help} '*' is all."))
 
 
 DATA = Group(
@@ -203,6 +203,7 @@ ROW_OUTPUTS = Group(
     flag("--labels", metavar="OUT", help="Write a label for each row: .zarr, .parquet, .csv, .npy or .tif."),
     flag("--distance", is_flag=True, help="Add each row's distance from its centre to the labels."),
     flag("--n-nearest", type=int, metavar="N", help="Write each row's N best centres to the labels."),
+    flag("--names", is_flag=True, help="Add the name of each row's cluster to the labels."),
     flag("--clusters", metavar="OUT", help="Write a folder of Parquet: each cluster's rows, nearest first."),
     flag("--features", is_flag=True, help="Add the features to the clusters."),
 )

@@ -31,7 +31,12 @@ def check_added_columns(given: Mapping[str, Any]) -> None:
 
     If it were quietly ignored, it would look as if it had worked.
     """
-    users = {"distance": _FOLDERS, "features": ("clusters",), "keep": (*_FOLDERS, "report")}
+    users = {
+        "distance": _FOLDERS,
+        "names": ("labels",),
+        "features": ("clusters",),
+        "keep": (*_FOLDERS, "report"),
+    }
     for flag, outputs in users.items():
         if given[flag] and not any(map(given.get, outputs)):
             needed = " or ".join(f"--{name}" for name in outputs if name in given)
@@ -71,7 +76,8 @@ def check_outputs(
     common: dict[str, Any] = {"keep": given.get("keep") or (), "overwrite": overwrite, "other_inputs": read}
     if "labels" in paths:
         n = 1 if given["n_nearest"] is None else checked_n_nearest(given["n_nearest"], given["n_clusters"])
-        labels = open_writer(paths["labels"], dataset, distance=given["distance"], n_nearest=n, **common)
+        added = {"distance": given["distance"], "names": given["names"], "n_nearest": n}
+        labels = open_writer(paths["labels"], dataset, **added | common)
     if "clusters" in paths:
         clusters = open_clusters(dataset, given, read, saved)
     if "report" in paths:

@@ -60,7 +60,7 @@ def update(model_path: str, path: str, **given: Any) -> None:
         with connected(given):
             with updated(old, dataset, given["weights"], *how) as ((model,), _):
                 pass
-            write_rest(model, dataset, None, writers, given)
+            write_rest(model, dataset, writers, given)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(f"Nothing was written to {display(out)}, so run the same update again.")
         raise

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
+from dkmeans.estimators.describing import described, write_report
 from dkmeans.estimators.predictor import Predictor, checked_n_nearest
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.training import trained
@@ -177,6 +178,41 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def cluster_centers_(self, centers: Any) -> None:
         with default_floats():
             self._adopt(self._with_centers(centers))
+
+    @property
+    def names_(self) -> tuple[str, ...]:
+        """A name for each cluster, such as "high spend, few visits". No two are alike.
+
+        An automatic name tells the columns in which the centre is most unlike all rows, and changes with the
+        centres. A later release may name clusters better.
+
+        Assign a list of your own, a dict that renames some clusters by number, or None for the automatic
+        names. Assigned names are saved, and stay with their clusters until the next `fit`.
+
+        Returns
+        -------
+        tuple of str
+            The names, by cluster number.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"spend": [10, 12, 90, 95], "visits": [30, 28, 2, 3]})
+        >>> model = dkmeans.KMeans(2, scale="zscore").fit(frame)
+        >>> model.names_
+        ('low spend, many visits', 'high spend, few visits')
+        >>> model.names_ = {0: "browsers"}
+        >>> model.names_
+        ('browsers', 'high spend, few visits')
+        """
+        check_is_fitted(self)
+        return self._model.names
+
+    @names_.setter
+    def names_(self, names: Any) -> None:
+        check_is_fitted(self)
+        self._model = self._model.with_names(names)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the centres as a table, in the data's own units.
@@ -394,6 +430,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         *,
         distance: bool = False,
         n_nearest: int = 1,
+        names: bool = False,
         keep: Sequence[str] = (),
         overwrite: bool = False,
         storage_options: Options = None,
@@ -412,8 +449,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         n_nearest : int, default=1
             How many of `nearest_centers` to write. The further ones are the columns ``label_2``, ``label_3``
             and so on, and with `distance` also ``distance_2`` and so on. In ``.npy`` they are a last axis.
+        names : bool, default=False
+            Whether to add the column ``name``, from `names_`. A skipped row has none.
         keep : sequence of str, default=()
-            Columns of `data` to carry over, such as a key.
+            Columns of `data` to carry over, such as a key, or "*" for all.
         overwrite : bool, default=False
             Whether to replace an existing output. The input is never replaced.
         storage_options : mapping, default=None
@@ -442,6 +481,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 dataset,
                 distance=distance,
                 n_nearest=checked_n_nearest(n_nearest, self.n_clusters_),
+                names=names,
                 keep=keep,
                 overwrite=overwrite,
                 storage_options=storage_options,
@@ -471,7 +511,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         path : str or path
             The path or URL of the folder to write.
         keep : sequence of str, default=()
-            Columns of `data` to carry over, such as a key.
+            Columns of `data` to carry over, such as a key, or "*" for all.
         features : bool, default=False
             Whether to add the model's columns, unscaled.
         overwrite : bool, default=False
@@ -521,7 +561,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         n : int, default=5
             The number of rows for each cluster. A smaller cluster gives all its rows.
         keep : sequence of str, default=()
-            Columns of `data` to show, such as a title.
+            Columns of `data` to show, such as a title, or "*" for all.
         farthest : bool, default=False
             Whether to return the least typical rows instead, the farthest first.
 
@@ -564,7 +604,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         n : int
             The number of rows for each cluster. A smaller cluster gives all its rows.
         keep : sequence of str, default=()
-            Columns of `data` to show, such as a title.
+            Columns of `data` to show, such as a title, or "*" for all.
         random_state : int, NumPy generator or None, default=0
             The seed. With None, each call draws other rows.
 
@@ -587,11 +627,76 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             )
         return table.to_pandas(integer_object_nulls=True)
 
+    def describe(self, data: Any, *, sample_weight: Any = None) -> pd.DataFrame:
+        """Return what each cluster's rows are like, in the data's own units.
+
+        The values are exact, for data of any size, and take several passes. They are those of the rows as
+        stored: nothing is filled in, logged or clipped. On new rows they show how the clusters have drifted.
+
+        Parameters
+        ----------
+        data : array, frame, path, URL or Dataset
+            Rows with the columns of the fit. Named columns are matched by name.
+        sample_weight : array of shape (n_rows,) or str, default=None
+            A weight for each row, or the name of the column that holds them. Skipped rows and those of
+            weight 0 are left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cluster, with its ``name``, its number of ``rows``, its ``share`` of the weight,
+            and its rows' root mean square ``distance`` from the centre, in scaled units. Then come the
+            model's columns: the median of each numeric one and each date, and the commonest level of each
+            category, as text. A column with one of those four names gets ``input_`` before it.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"spend": [1, 2, 6, 90], "plan": ["free", "free", "pro", "pro"]})
+        >>> model = dkmeans.KMeans(2, prepare=dkmeans.Prepare(categories=["plan"])).fit(frame)
+        >>> model.describe(frame).round(2).reset_index()
+           cluster        name  rows  share  distance  spend  plan
+        0        0   low spend     3   0.75      2.21    2.0  free
+        1        1  high spend     1   0.25      0.00   90.0   pro
+        """
+        with resources_from(vars(self)) as resources:
+            return described(self._current_model(), data, sample_weight, resources)
+
+    def report(self, data: Any, path: PathLike, *, keep: Sequence[str] = (), overwrite: bool = False) -> None:
+        """Write one self-contained HTML page that says what each cluster is. It needs matplotlib.
+
+        Parameters
+        ----------
+        data : array, frame, path, URL or Dataset
+            The rows to describe and draw, with the columns of the fit. Named columns are matched by name.
+        path : str or path
+            The path or URL of the page.
+        keep : sequence of str, default=()
+            Columns of `data` to show for each cluster's five most typical rows, or "*" for all. Without any,
+            the page shows no rows.
+        overwrite : bool, default=False
+            Whether to replace an existing file. The input is never replaced.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dkmeans
+        >>> frame = pd.DataFrame({"depth": [0, 0, 10, 10], "salt": [0, 2, 0, 2]})
+        >>> dkmeans.KMeans(2).fit(frame).report(frame, "report.html", keep="*")
+        >>> from pathlib import Path
+        >>> "high depth" in Path("report.html").read_text("utf-8")
+        True
+        """
+        with resources_from(vars(self)) as resources:
+            model, dataset = self._current_model(), open_dataset(data)
+            write_report(model, dataset, path, keep=keep, overwrite=overwrite, resources=resources)
+
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:
         """Write the model to a file that `dkmeans.load` reads.
 
-        The file holds the settings that shape the result, the scaling, the centres and any tree. It holds
-        no labels, and does not refer to the data.
+        The file holds the settings that shape the result, the scaling, the centres, any tree and any
+        assigned names. It holds no labels, and does not refer to the data.
 
         Parameters
         ----------
@@ -621,8 +726,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         Returns
         -------
         str
-            The method, the sum of squared errors (SSE) and why the fit stopped, and a table of the first 40
-            clusters' sizes and centres. Of many columns, it shows only some.
+            The method, the sum of squared errors (SSE) and why the fit stopped, and the clusters' names,
+            sizes and centres. Of many clusters or columns, it shows only some.
 
         Examples
         --------
@@ -639,6 +744,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         stopped      converged after 2 iterations (tol 1e-06)
         passes       ...
         fingerprint  ...
+        <BLANKLINE>
+        cluster  name
+              0  low depth
+              1  high depth
         <BLANKLINE>
         cluster  rows  share  depth  salt
               0     2  50.0%      0     1

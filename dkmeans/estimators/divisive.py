@@ -74,6 +74,8 @@ class DivisiveClustering(Clusterer):
         lazy Dask array for stored data, and an xarray DataArray for a grid. A saved model has none.
     inertia_ : float
         The SSE of the leaves about their centres, in scaled units.
+    names_ : tuple of str
+        A name for each cluster, such as "high spend, few visits". It can be assigned.
     n_clusters_ : int
         The number of clusters found: K, unless there are fewer distinct rows.
     counts_ : ndarray of shape (n_clusters_,)

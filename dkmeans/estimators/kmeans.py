@@ -108,6 +108,8 @@ class KMeans(CenterClusterer):
         The SSE about the final centres, in scaled units.
     initial_inertia_ : float
         The SSE about the starting centres.
+    names_ : tuple of str
+        A name for each cluster, such as "high spend, few visits". It can be assigned.
     n_clusters_ : int
         The number of clusters found: K, unless there are fewer distinct rows.
     counts_ : ndarray of shape (n_clusters_,)

@@ -106,6 +106,8 @@ class MiniBatchKMeans(CenterClusterer):
         The SSE about the final centres, in scaled units. Like the labels and sizes, it is exact.
     initial_inertia_ : float
         The first SSE of `history_`.
+    names_ : tuple of str
+        A name for each cluster, such as "high spend, few visits". It can be assigned.
     n_clusters_ : int
         The number of clusters found: K, unless there are fewer distinct rows.
     counts_ : ndarray of shape (n_clusters_,)

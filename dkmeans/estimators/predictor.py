@@ -60,10 +60,12 @@ class Predictor:
     labeller: Labeller
     n_features: int  # of a stored row
     owner: str  # for messages
+    names: Callable[[], Sequence[str]] = tuple  # of the clusters, which take time to find
 
     @staticmethod
     def of(model: Model) -> Predictor:
-        return Predictor(model.preparation, model.labeller, model.n_features, model.settings.estimator)
+        owner, names = model.settings.estimator, partial(getattr, model, "names")
+        return Predictor(model.preparation, model.labeller, model.n_features, owner, names)
 
     @property
     def _by_array(self) -> ArrayLabeller:
@@ -153,15 +155,20 @@ class Predictor:
 
     @contextmanager
     def surveyed(
-        self, data: Any, weights: Any, resources: Resources, needs: Callable[[Source], Needs] | None = None
+        self,
+        data: Any,
+        weights: Any,
+        resources: Resources,
+        needs: Callable[[Source], Needs] | None = None,
+        keep: Sequence[str] = (),
     ) -> Iterator[Data]:
         """Yield the rows, prepared as the model prepares them, for passes that sum over them.
 
         `needs` gives the memory of those passes, by default that of scores.
         """
-        setup = self._setup(data, weights=weights)
+        setup = self._setup(data, weights=weights, keep=keep)
         planned = needs(setup.source) if needs else costs.of_scores(*self._shape, setup.source)
-        with Rows(setup, planned, resources) as rows:
+        with self._rows(setup, resources, planned) as rows:
             yield survey_as(rows, thresholds.FOR_PASSES, self.preparation)
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:
@@ -176,7 +183,8 @@ class Predictor:
         with writer.staging.discarded_on_failure():
             with self._rows(setup, resources, needs) as rows, rows.reporter.phase("labels"):
                 writer.begin(setup.source, setup.directory is not None, resources.scratch_dir)
-                receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer))
+                names = self.names() if writer.names else ()
+                receipts, n_skipped = rows.reduce(WriteLabels(self.preparation, self.labeller, writer, names))
             return writer.commit(receipts.in_order()), n_skipped
 
     def write_clusters(self, data: Any, writer: ClusterWriter, resources: Resources) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -21,12 +22,13 @@ def examples_text(found: pa.Table) -> str:
     return text.table(rows, also_left=range(_N_OURS, found.num_columns))
 
 
-def examples_html(found: pa.Table, n_clusters: int) -> Markup:
-    """Return the typical rows of the first `n_clusters` clusters as an HTML table."""
-    n_shown = int((found["cluster"].to_numpy() < n_clusters).sum())
+def examples_html(found: pa.Table, names: Sequence[str]) -> Markup:
+    """Return the typical rows of the first clusters, which have these names, as an HTML table."""
+    n_shown = int((found["cluster"].to_numpy() < len(names)).sum())
     rows = [["cluster", *found.column_names[2:]]]
     for cluster, group in groupby(_rows(found[:n_shown], _LONGEST_IN_REPORT), lambda row: row[0]):
-        rows += [[markup.swatch(int(cluster)) if row[1] == "0" else "", *row[2:]] for row in group]
+        title = markup.swatch(int(cluster), names[int(cluster)])
+        rows += [[title if row[1] == "0" else "", *row[2:]] for row in group]
     return markup.table(rows, left=[0, *range(_N_OURS - 1, len(rows[0]))])
 
 

@@ -60,9 +60,10 @@ def pairs(facts: Iterable[tuple[str, str]]) -> Markup:
     return tag("table", *(tag("tr", tag("th", k, style=left), tag("td", v, style=left)) for k, v in facts))
 
 
-def swatch(cluster: int) -> Markup:
-    """Show a cluster's number after a square of its colour."""
-    return joined([tag("span", "\N{BLACK SQUARE}", style=f"color:{color(cluster)}"), f" {cluster}"])
+def swatch(cluster: int, name: str = "") -> Markup:
+    """Show a cluster's number after a square of its colour, and then any name."""
+    square = tag("span", "\N{BLACK SQUARE}", style=f"color:{color(cluster)}")
+    return joined([square, f" {cluster}", name and f": {name}"])
 
 
 def bar(fraction: float, cluster: int) -> Markup:

@@ -1,10 +1,9 @@
-"""One self-contained HTML page about a fit."""
+"""One self-contained HTML page about a model's clusters."""
 
 from __future__ import annotations
 
 import base64
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from functools import partial
 from importlib import resources
 from string import Template
@@ -21,11 +20,13 @@ from dkmeans.explain.figures.curves import convergence
 from dkmeans.explain.figures.density import density
 from dkmeans.explain.figures.label_map import label_map, map_axes
 from dkmeans.explain.figures.profiles import profiles, profiles_size
-from dkmeans.explain.figures.style import SIZE
+from dkmeans.explain.figures.style import SIZE, named_size
 from dkmeans.explain.figures.svg import svg
-from dkmeans.explain.markup import Markup, joined, pairs, swatch, table, tag
+from dkmeans.explain.findings import MOST_CLUSTERS, Findings
+from dkmeans.explain.markup import Markup, joined, pairs, tag
 from dkmeans.explain.notebook import clusters_html
-from dkmeans.explain.summary import WIDE, center_texts, facts, offsets
+from dkmeans.explain.steps import steps_in_words
+from dkmeans.explain.summary import facts, is_wide, offsets
 from dkmeans.model.fitted import Model
 from dkmeans.model.settings import DIVISIVE_CLUSTERING
 from dkmeans.passes.data import Data
@@ -34,58 +35,70 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from matplotlib.axes import Axes
 
-_MOST_CLUSTERS, _MOST_COLUMNS = 256, 16  # in the tables
-_MOST_TRAITS = 3  # of one cluster
-_LEAST_TRAIT = 0.25  # standard deviations
+_MOST_COLUMNS = 16  # in the table of centres
 
 
-@dataclass(frozen=True)
-class Report:
-    """The parts of the page, which are made while the rows of the fit are still at hand."""
+def page(findings: Findings, data: Data, left_out: Mapping[str, str], typical: pa.Table | None) -> str:
+    """Return the page as HTML.
 
-    parts: Mapping[str, object]  # by their names in the template
-
-    @staticmethod
-    def of(model: Model, data: Data) -> Report:
-        """Make the parts from a model and the rows that it was fitted on. The report does not keep those."""
-        return Report(_parts(model, data))
-
-    def page(self, typical: pa.Table | None = None) -> str:
-        """Return the page as HTML, with a section for any `typical` rows: those nearest to each centre."""
-        template = Template(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
-        return template.substitute(self.parts, typical="" if typical is None else _typical(typical))
-
-
-def _typical(rows: pa.Table) -> Markup:
-    is_cut = rows["cluster"].to_numpy().max(initial=0) >= _MOST_CLUSTERS
-    note = "The rows nearest to each centre. Rows count from 0, and distances are in scaled units."
-    note += f" The table has the first {_MOST_CLUSTERS} clusters; dkmeans nearest shows all." * bool(is_cut)
-    content = joined([tag("h2", "Typical rows"), tag("p", note), examples_html(rows, _MOST_CLUSTERS)])
-    return Markup('<section id="typical">{}</section>').format(content)
-
-
-def _parts(model: Model, data: Data) -> dict[str, object]:
-    moments, source, (k, d) = data.moments, data.rows.source, model.solution.centers.shape
+    `data` are the rows of the findings, prepared for the pictures, and `typical` any that are nearest to each
+    centre. `left_out` has the columns that were no features, each with the reason.
+    """
+    model, moments = findings.model, data.moments
+    k, d = len(model.centers), model.n_features
     deviations = np.sqrt(moments.errors(moments.means())[0][0] / moments.weights()[0])
-    settings = [(name, _setting(value)) for name, value in model.settings.stored().items()]
-    settings.append(("rows weighted", _setting(data.weighted)))
-    left_out = ", ".join(f"{name} ({why})" for name, why in source.left_out.items())
-    cut = [
-        f"{most} of {n:,} {what}"
-        for most, n, what in ((_MOST_CLUSTERS, k, "clusters"), (_MOST_COLUMNS, d * (d <= WIDE), "columns"))
-        if n > most
+    settings = [
+        (name, _setting(value)) for name, value in model.settings.stored().items() if name != "prepare"
     ]
-    return {
-        "title": joined([f"{counted(k, 'cluster')} in {source.name}"]),
-        "facts": pairs(facts(model) + [("left out", left_out)] * bool(left_out)),
-        "settings": pairs(settings),
-        "shown": f" The table has the first {' and '.join(cut)}; the model file has all." if cut else "",
-        "clusters": clusters_html(model, _MOST_CLUSTERS, _MOST_COLUMNS),
-        "traits": _traits(model, deviations),
+    settings.append(("rows weighted", _setting(data.weighted)))
+    skipped = f" Left out for missing values: {counted(data.n_skipped, 'row')}." * bool(data.n_skipped)
+    n_described = len(findings.quartiles) + len(findings.levels)
+    parts = {
+        "title": joined([f"{counted(k, 'cluster')} in {data.name}"]),
+        "skipped": skipped,
+        "cards": findings.cards(offsets(model, deviations)),
+        "medians": findings.medians(),
+        "described": _cut(k, n_described, d, "describe() gives all"),
+        "typical": "" if typical is None else _typical(model, typical),
+        "preparation": _preparation(model, left_out),
         "pictures": joined(_pictures(model, data, deviations)),
+        "shown": _cut(k, _MOST_COLUMNS, d * (not is_wide(model)), "the model file has all"),
+        "clusters": clusters_html(model, MOST_CLUSTERS, _MOST_COLUMNS),
+        "facts": pairs(facts(model)),
+        "settings": pairs(settings),
+        "method": joined(_method_pictures(model, data)),
         "version": __version__,
         "method_version": model.method_version,
     }
+    return Template(resources.files(__package__).joinpath("report.html").read_text("utf-8")).substitute(parts)
+
+
+def _cut(k: int, n_shown: int, d: int, way: str) -> str:
+    """Say so if a table lacks some of `k` clusters or of `d` columns."""
+    sizes = (MOST_CLUSTERS, k, "clusters"), (n_shown, d, "columns")
+    cut = [f"{most} of {n:,} {what}" for most, n, what in sizes if n > most]
+    return f" The table has {' and '.join(cut)}; {way}." if cut else ""
+
+
+def _section(name: str, title: str, note: str, content: Markup) -> Markup:
+    return Markup('<section id="{}">{}</section>').format(
+        name, joined([tag("h2", title), tag("p", note), content])
+    )
+
+
+def _typical(model: Model, rows: pa.Table) -> Markup:
+    note = "The rows nearest to each centre. Rows count from 0, and distances are in scaled units."
+    note += _cut(len(model.centers), 0, 0, "dkmeans nearest shows all")
+    return _section("typical", "Typical rows", note, examples_html(rows, model.names[:MOST_CLUSTERS]))
+
+
+def _preparation(model: Model, left_out: Mapping[str, str]) -> str:
+    note = "These steps decide which rows count as alike. The numbers above are those of the data as it is."
+    if "prepare" in model.settings.automatic and model.notes:
+        note, steps = f'{note} prepare="auto" chose them.', [*model.notes]
+    else:  # any notes advise on preparation
+        steps = [*steps_in_words(model, left_out), *model.notes]
+    return _section("preparation", "How the rows were compared", note, pairs(steps)) if steps else ""
 
 
 def _setting(value: object) -> str:
@@ -94,31 +107,21 @@ def _setting(value: object) -> str:
     return "given centres" if isinstance(value, np.ndarray) else "none" if value is None else str(value)
 
 
-def _traits(model: Model, deviations: Array) -> Markup:
-    """Tabulate for each cluster the columns in which its centre is farthest from the mean."""
-    apart, centers, names = offsets(model, deviations), model.centers, model.column_names
-    means = model.shares @ centers
-    rows = [["cluster", "most unlike the mean in", *[""] * (min(_MOST_TRAITS, len(names)) - 1)]]
-    for cluster, offset in enumerate(apart[:_MOST_CLUSTERS]):
-        traits: list[str] = []
-        for j in np.argsort(-np.abs(offset), kind="stable")[:_MOST_TRAITS]:
-            if abs(offset[j]) >= _LEAST_TRAIT:
-                own, mean = center_texts(np.array([centers[cluster, j], means[j]]))
-                detail = tag("small", f"{own} against {mean} ({offset[j]:+.1f} sd)")
-                traits.append(joined(["high " if offset[j] > 0 else "low ", tag("b", names[j]), detail]))
-        traits = traits or ["close to the mean in every column"]
-        rows.append([swatch(cluster), *traits, *[""] * (len(rows[0]) - 1 - len(traits))])
-    return table(rows, left=range(len(rows[0])))
-
-
 def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
-    """Yield the figures that apply to this model and its data."""
-    tree = model.tree
-    yield _picture(
-        partial(density, data, model), "The rows in their clusters' colours. Numbers mark the centres."
-    )
+    """Yield the figures that show the clusters."""
+    size = named_size(len(model.centers))
+    if len(model.centers) > 1:
+        caption = "Each cluster's average. Red is above that of all rows, and blue below it."
+        yield _picture(partial(profiles, model, deviations), caption, profiles_size(model))
+    caption = "The rows in their clusters' colours. Similar rows lie close together."
+    yield _picture(partial(density, data, model), caption, size)
     if map_axes(data.rows.source.grid):
-        yield _picture(partial(label_map, data.rows, model.labeller), "The cluster of each grid point.")
+        yield _picture(partial(label_map, data.rows, model), "The cluster of each grid point.", size)
+
+
+def _method_pictures(model: Model, data: Data) -> Iterator[Markup]:
+    """Yield the figures that show how the fit went."""
+    tree = model.tree
     if model.solution.history:
         steps = "the epochs of mini-batches" if model.ran_epochs else "Lloyd's iterations"
         yield _picture(partial(convergence, model), f"How the SSE fell during {steps}.")
@@ -131,9 +134,6 @@ def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
             yield _picture(partial(tree_figures.cuts, data, tree), f"The tree's cuts.{later}")
         size = tree_figures.dendrogram_size(tree)
         yield _picture(partial(tree_figures.dendrogram, tree), f"The tree, from the top down.{later}", size)
-    if len(model.solution.centers) > 1:
-        caption = "Red is above the column's mean, and blue below it."
-        yield _picture(partial(profiles, model, deviations), caption, profiles_size(model))
 
 
 def _picture(draw: Callable[[Axes], object], caption: str, size: tuple[float, float] = SIZE) -> Markup:

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.errors import counted
 from dkmeans.explain.text import table
+from dkmeans.model.columns import Columns
 from dkmeans.model.fitted import Model
 from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings
 
-WIDE = 32  # with more columns, the first few say little, and each cluster shows its leading ones
+_MOST_CLUSTERS, _MOST_COLUMNS = 40, 8  # in the text
+_WIDE = 32  # columns
 _MOST_LEADING = 5
 
 
@@ -30,14 +29,16 @@ def facts(model: Model) -> list[tuple[str, str]]:
     return [
         ("clusters", f"{k:,}" + f", with room for {model.room:,} more" * bool(model.room)),
         ("rows", f"{model.n_rows:,}{skipped}"),
-        ("columns", f"{d:,}"),
+        (
+            "columns",
+            f"{model.n_features:,}" + f", or {d:,} with one for each level" * (d != model.n_features),
+        ),
         ("method", ", ".join(_asked_for(settings))),
         *([] if model.recipe is None else [("recipe", str(model.recipe))]),
         ("SSE", sse),
         ("stopped", _why_stopped(model)),
         ("passes", f"{model.n_passes:,}"),
         ("fingerprint", model.fingerprint),
-        *model.notes,
     ]
 
 
@@ -55,50 +56,83 @@ def _asked_for(settings: Settings) -> list[str]:
     return method + ([] if settings.balance is None else [f"balance {settings.balance:g}"])
 
 
+def size_table(counts: Array, weights: Array, most: int) -> list[list[str]]:
+    """Return a heading, and the size of each of the first clusters: in rows, and in any weight."""
+    columns = [["rows", *(f"{count:,}" for count in counts[:most])], ["share", *_shares(counts, most)]]
+    if not np.array_equal(counts, weights):
+        columns[1][0] = "of rows"
+        columns += [["weight", *(f"{one:,.7g}" for one in weights[:most])]]
+        columns += [["of weight", *_shares(weights, most)]]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _shares(sizes: Array, most: int) -> list[str]:
+    return [f"{share:.1%}" for share in sizes[:most] / (sizes.sum() or 1)]
+
+
 def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
     """Return a heading and a row for each of the first clusters, with its size and its centre."""
-    counts, names = model.solution.counts, model.column_names
-    if len(names) > WIDE:
-        heading, *cells = _leading(model, names, most_clusters)
-    else:
-        more = ["..."] * (len(names) > most_columns)
-        texts = [center_texts(column, most_clusters) for column in model.centers[:, :most_columns].T]
-        heading, cells = [*names[:most_columns], *more], [[*own, *more] for own in zip(*texts, strict=True)]
-    rows = [["cluster", "rows", "share", *heading]]
-    for cluster, (count, own) in enumerate(zip(counts, cells, strict=False)):
-        rows.append([str(cluster), f"{count:,}", f"{count / max(1, counts.sum()):.1%}", *own])
-    return rows + [["..."] * len(rows[0])] * (len(counts) > most_clusters)
+    sizes = size_table(model.solution.counts, model.solution.weights, most_clusters)
+    centers = _leading(model, most_clusters) if is_wide(model) else _first(model, most_clusters, most_columns)
+    numbers = ["cluster", *map(str, range(len(sizes) - 1))]
+    rows = [[number, *size, *center] for number, size, center in zip(numbers, sizes, centers, strict=True)]
+    return rows + [["..."] * len(rows[0])] * (len(model.centers) > most_clusters)
 
 
-def _leading(model: Model, names: Sequence[str], most_clusters: int) -> list[list[str]]:
+def is_wide(model: Model) -> bool:
+    """Tell whether the first few columns say so little that each cluster shows its leading ones."""
+    return model.n_features > _WIDE
+
+
+def _first(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
+    """Return a heading, and each centre in the first columns. Of a category it shows the largest level."""
+    columns, centers = model.columns, model.centers
+    shown = [
+        [columns.names[j], *columns.texts(j, centers[:, j])[:most_clusters]]
+        for j in range(min(columns.n_amounts, most_columns))
+    ]
+    for category, own in list(columns.categories.items())[: most_columns - len(shown)]:
+        shares = centers[:most_clusters, own]
+        levels = (columns.names[own[at]].removeprefix(f"{category}=") for at in shares.argmax(axis=1))
+        shown.append([category, *map("{} ({:.0%})".format, levels, shares.max(axis=1))])
+    more = ["..."] * (model.n_features > most_columns)
+    return [[*row, *more] for row in zip(*shown, strict=True)]
+
+
+def _leading(model: Model, most_clusters: int) -> list[list[str]]:
     """Return a heading, and each cluster's leading columns with their values.
 
-    Those are the columns in which its centre lies farthest beyond the mean, seen from 0.
+    Those are the columns in which its centre lies farthest beyond the mean, seen from 0. If there are too
+    few, those follow in which it falls farthest short of the mean.
     """
-    centers = model.solution.centers
-    mean, rows = (
-        model.shares @ centers * (len(centers) > 1),
-        [["leading columns", *[""] * (_MOST_LEADING - 1)]],
-    )
+    centers, columns = model.solution.centers, model.columns
+    mean = model.shares @ centers * (len(centers) > 1)
+    rows = [["leading columns", *[""] * (_MOST_LEADING - 1)]]
     for center, shown in zip(centers[:most_clusters], model.centers, strict=False):
         leads = (center - mean) * np.sign(center)
-        columns = np.flatnonzero(leads > 0)
-        columns = columns[np.argsort(-leads[columns], kind="stable")[:_MOST_LEADING]]
-        rows.append(
-            [f"{names[j]}={shown[j]:.3g}" for j in columns.tolist()] + [""] * (_MOST_LEADING - len(columns))
-        )
+        sizes = np.abs(center - mean)
+        found = np.flatnonzero(sizes)
+        found = found[np.lexsort([-sizes[found], leads[found] <= 0])[:_MOST_LEADING]]
+        cells = [_named_value(columns, j, shown[j]) for j in found.tolist()]
+        rows.append(cells + [""] * (_MOST_LEADING - len(cells)))
     return rows
 
 
-def summary(model: Model, most_clusters: int = 40, most_columns: int = 8) -> str:
-    """Return a model's facts and the table of its clusters as text."""
-    return f"{table(facts(model), 2)}\n\n{table(cluster_table(model, most_clusters, most_columns))}"
+def _named_value(columns: Columns, column: int, value: float) -> str:
+    name, (text,) = columns.names[column], columns.texts(column, [value], 3)
+    return f"{name}={text}" if column < columns.n_amounts else f"{name} ({text})"
 
 
-def center_texts(column: Array, most: int | None = None) -> list[str]:
-    """Format the first `most` values of one column of the centres, with digits that tell them all apart."""
-    digits = _digits(column)
-    return [f"{value:.{digits}g}" for value in column[:most]]
+def summary(model: Model) -> str:
+    """Return a model's facts, the names of its clusters, and their sizes and centres, as text."""
+    k = len(model.centers)
+    n_shown = k if k <= _MOST_CLUSTERS else _MOST_CLUSTERS // 2
+    names = [["cluster", "name"], *([str(at), name] for at, name in enumerate(model.names[:n_shown]))]
+    names += [["...", ""]] * (n_shown < k)
+    clusters = cluster_table(model, n_shown, _MOST_COLUMNS)
+    return "\n\n".join(
+        [table([*facts(model), *model.notes], 2), table(names, also_left=[1]), table(clusters)]
+    )
 
 
 def offsets(model: Model, deviations: Array | None) -> Array:
@@ -120,10 +154,3 @@ def _why_stopped(model: Model) -> str:
     if model.settings.from_model and len(model.solution.history) < model.settings.max_iter:
         return f"after {iterations}, as more would change many labels for little gain"
     return f"at max_iter, after {iterations}; not converged"
-
-
-def _digits(column: Array) -> int:
-    """Return enough digits to tell the centres apart, and to spare everyday numbers an exponent."""
-    size, width = float(np.abs(column).max()), float(column.max()) - float(column.min())
-    apart = 4 + (int(math.log10(size / width)) if 0 < width < size else 0)
-    return min(17, max(apart, len(f"{size:.0f}") if size < 1e9 else 0))

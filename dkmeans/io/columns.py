@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ U = TypeVar("U")
 Key = str | tuple[str, ...]  # a feature's name, or its field's name and its coordinates
 
 MAX_COLUMNS, MAX_SPARSE_COLUMNS = 65_536, 1 << 23
+_UNNAMED_INDEX = re.compile(r"index|None|__index_level_\d+__")  # as the readers call one of pandas
 NO_VALUES = "no values"  # why a column is left out that has neither a value nor a numeric type
 
 
@@ -273,3 +275,19 @@ def listing(names: Iterable[str], most: int = 12, show: Callable[[str], str] = r
     every = list(names)
     shown = ", ".join(map(show, every[:most])) or "none"
     return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
+
+
+def keepable(fields: Iterable[Field]) -> list[str]:
+    """Return the names by which all of these fields are kept, but for a sparse matrix or an unnamed index.
+
+    A table keeps an embedding whole, and an array, which says how it is `stored`, a column at a time.
+    """
+    names: list[str] = []
+    for one in fields:
+        if one.left_out == "" and one.stored is None and _UNNAMED_INDEX.fullmatch(one.name):
+            continue
+        if one.name and one.stored is None and one.labels is None:
+            names.append(one.name)
+        elif one.row_values is None:
+            names += filter(None, one.column_names())
+    return names

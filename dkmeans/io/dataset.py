@@ -13,7 +13,17 @@ import numpy as np
 
 from dkmeans.errors import InputError, printable, warn
 from dkmeans.io.checksums import not_as_persisted
-from dkmeans.io.columns import NO_VALUES, Catalog, Column, Key, Pick, Selection, check_width, listing
+from dkmeans.io.columns import (
+    NO_VALUES,
+    Catalog,
+    Column,
+    Key,
+    Pick,
+    Selection,
+    check_width,
+    keepable,
+    listing,
+)
 from dkmeans.io.detect import open_reader
 from dkmeans.io.filters.conditions import parse_filters
 from dkmeans.io.input_files import InputFiles
@@ -490,7 +500,7 @@ class Dataset:
 
     def _kept_source(self, keep: Sequence[str]) -> Source:
         """Return a source of these kept columns alone, without any features."""
-        reader, kept = self._reader, {name: self._kept(name) for name in _names(keep) or ()}
+        reader, kept = self._reader, {name: self._kept(name) for name in self._kept_names(keep)}
         source = Source(reader.name, (), 0, None, reader.n_rows, reader.in_memory, grid=reader.grid)
         if not kept:
             return source
@@ -532,7 +542,7 @@ class Dataset:
             picks = matched(catalog, picks, keys)
         elif features and has_keys and not self._reader.named:
             picks = matched(catalog, picks, features)
-        kept = {name: self._kept(name) for name in _names(keep) or ()} if len(keep) else {}
+        kept = {name: self._kept(name) for name in self._kept_names(keep)}
         if (row_values := self._row_values(picks)) is not None and 0 in self._nodata:
             raise InputError(
                 f"nodata=0 (--nodata) would fill the sparse rows of {self._reader.name} with missing values. "
@@ -568,6 +578,14 @@ class Dataset:
                     f"model has {pick.n_columns}. To use only the first ones, name them in columns= "
                     "(--columns)."
                 )
+
+    def _kept_names(self, keep: Names | None) -> list[str]:
+        """Return the columns that `keep` names, each once. "*" stands for all, unless one has that name."""
+        names, fields = _names(keep) or (), self._reader.fields
+        if "*" in names and not any(field.name == "*" for field in fields):
+            at = names.index("*")
+            names = (*names[:at], *keepable(fields), *filter("*".__ne__, names[at:]))
+        return list(dict.fromkeys(names))
 
     def _kept(self, name: str) -> Pick:
         return self._stored.picks([self._stored.find(name, " to keep")])[0]

@@ -38,7 +38,8 @@ class ProgressEvent:
     ----------
     phase : str
         The step that is under way: "survey" (the first reading of the rows), "sample", "tree", "seeding",
-        "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters", "nearest" or "pictures".
+        "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters", "nearest", "describe"
+        or "pictures".
         Within any of them it is "compiling" while this process or a worker compiles a kernel that it finds in
         no cache. Such an event never ends a pass.
     n_passes : int

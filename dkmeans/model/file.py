@@ -151,6 +151,7 @@ def body_of(model: Model) -> Body:
         **({"room": model.room} if model.room else {}),
         **({"notes": [list(note) for note in model.notes]} if model.notes else {}),
         **({"mean_length": model.mean_length} if model.mean_length else {}),
+        **({"names": list(model.assigned_names)} if model.assigned_names else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
         "inertia": solution.inertia,
@@ -218,7 +219,8 @@ def model_of(body: Mapping[str, Any]) -> Model:
     model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method)
     model = replace(model, room=room, notes=notes, mean_length=length)
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
-    return model
+    _require(type(names := body.get("names", [])) is list and len(names) <= k, "names")
+    return model.with_names(dict(enumerate(names))) if names else model
 
 
 def tree_of(body: Mapping[str, Any], settings: Mapping[str, Any]) -> tuple[Splits | None, Preparation]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from dkmeans._version import METHOD_VERSION
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.kernels.rows import normalize
+from dkmeans.model.columns import Columns
 from dkmeans.model.labeller import Labeller
 from dkmeans.model.named_tree import NamedTree
+from dkmeans.model.names import Assigned, Naming, checked_names
 from dkmeans.model.recipe import Recipe
 from dkmeans.model.results import Solution, Splits
 from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings, check_agreement
@@ -40,6 +43,7 @@ class Model:
     notes: Notes = ()  # what prepare="auto" chose and why, or advice to use it
     # With the cosine metric, the average length of the clusters' means. Until an update, the SSE tells it.
     mean_length: float | None = None
+    assigned_names: Assigned = ()
 
     @property
     def n_features(self) -> int:
@@ -75,6 +79,21 @@ class Model:
     @property
     def column_names(self) -> tuple[str, ...]:
         return self.preparation.names(self.solution.centers.shape[1])
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.preparation, self.solution.centers.shape[1])
+
+    @cached_property
+    @default_floats()
+    def naming(self) -> Naming:
+        return Naming(self.solution, self.centers, self.columns)
+
+    @cached_property
+    @default_floats()
+    def names(self) -> tuple[str, ...]:
+        """Each cluster's name: the assigned one, or else what sets it apart."""
+        return self.naming.names(self.assigned_names)
 
     @property
     def tree(self) -> NamedTree | None:
@@ -123,6 +142,7 @@ class Model:
             normalize(scaled)
         counts, weights = np.zeros(len(centers), np.int64), np.zeros(len(centers))
         offsets = None if old.offsets is None else np.zeros(len(centers))
+        names, assigned = {}, dict(enumerate(self.assigned_names))
         places: dict[bytes, list[int]] = {}
         for at, center in enumerate(self.centers):
             places.setdefault(center.tobytes(), []).append(at)
@@ -130,6 +150,7 @@ class Model:
             if same := places.get(center.tobytes()):
                 was = same.pop(0)
                 scaled[at], counts[at], weights[at] = old.centers[was], old.counts[was], old.weights[was]
+                names[at] = assigned.get(was)
                 if offsets is not None and old.offsets is not None:
                     offsets[at] = old.offsets[was]
                     continue
@@ -139,7 +160,13 @@ class Model:
                     "init=centres and max_iter=0, which finds offsets and moves no centre."
                 )
         solution = replace(old, centers=scaled, counts=counts, weights=weights, offsets=offsets)
-        return replace(self, solution=solution, room=self.room if len(centers) == len(old.centers) else 0)
+        room = self.room if len(centers) == len(old.centers) else 0
+        return replace(self, solution=solution, room=room, assigned_names=()).with_names(names)
+
+    def with_names(self, names: Any) -> Model:
+        """Return the model with assigned names: a list, a dict that changes only some, or None."""
+        k = len(self.solution.centers)
+        return replace(self, assigned_names=checked_names(names, k, self.assigned_names))
 
     def renumbered(self, order: Array) -> Model:
         """Return the model whose cluster k is cluster `order[k]` of this one.
@@ -148,4 +175,5 @@ class Model:
         """
         if (order == np.arange(len(order))).all():
             return self
-        return replace(self, solution=self.solution.reordered(order), splits=None)
+        names = [*map(dict(enumerate(self.assigned_names)).get, order.tolist())]
+        return replace(self, solution=self.solution.reordered(order), splits=None).with_names(names)

@@ -12,6 +12,7 @@ import numpy as np
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
+from dkmeans.model.columns import Columns
 from dkmeans.model.results import Splits
 from dkmeans.prepare.preparation import Preparation
 
@@ -94,6 +95,7 @@ class NamedTree:
 
     def __init__(self, splits: Splits, preparation: Preparation) -> None:
         self._splits, self._preparation = splits, preparation
+        self._columns = Columns(preparation, splits.means.shape[1])
         self._names = preparation.axis_names(splits.means.shape[1])
 
     @property

@@ -19,6 +19,7 @@ from sklearn.datasets import make_blobs
 import dkmeans
 from dkmeans import plot
 from dkmeans.explain.colors import color, rgb
+from tests.explain.customers import customers
 
 matplotlib.use("agg")
 
@@ -297,3 +298,23 @@ def test_without_matplotlib_only_drawing_fails_and_says_what_to_install(tmp_path
     assert done.returncode == 1
     assert 'pip install ".[plot]"' in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["x.npy"]
+
+
+@pytest.mark.parametrize("n_outliers", [1, 5])
+def test_outliers_do_not_fade_the_profiles_of_the_other_clusters(n_outliers):
+    rows = np.repeat(np.eye(3) * 4, 300, axis=0) + np.random.default_rng(0).normal(0, 0.3, (900, 3))
+    rows[:n_outliers] += 200 * np.vstack([np.eye(3), -np.eye(3)])[:n_outliers]
+    model = dkmeans.KMeans(3 + n_outliers, init=rows[[*range(n_outliers), 299, 300, 600]]).fit(rows)
+    image = plot.profiles(model, ax=axes()).images[0]
+    assert np.abs(2 * image.norm(image.get_array()) - 1)[model.counts_ > 100].max(axis=1).min() > 0.8
+
+
+def test_the_axes_of_a_prepared_model_are_marked_in_the_datas_units():
+    frame = customers()[["spend", "joined"]]
+    prepare = dkmeans.Prepare(log=["spend"], dates=["joined"], scale="zscore")
+    ax = plot.density(frame, dkmeans.KMeans(2, prepare=prepare).fit(frame), ax=axes())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("spend (log scale)", "joined")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["10", "100", "1000"]
+    np.testing.assert_allclose(ax.get_xticks(), np.log1p([10, 100, 1000]))
+    dates = pd.to_datetime([label.get_text() for label in ax.get_yticklabels()])
+    assert dates.tolist() == pd.to_datetime(ax.get_yticks(), unit="D").tolist() != []

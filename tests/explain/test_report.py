@@ -1,12 +1,15 @@
 """The page that `dkmeans fit --report` writes."""
 
 import base64
+import html
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -17,9 +20,7 @@ from selenium.webdriver.common.by import By
 from sklearn.datasets import make_blobs
 
 import dkmeans
-from dkmeans.estimators.training import trained
-from dkmeans.explain.report import Report
-from dkmeans.model.settings import KMEANS
+from tests.explain.customers import HOSTILE, PREPARE, PRO, customers
 
 NAMES = ["<b>x</b>", r"$\nothing{$", "<script>document.title=1</script>", "=1+1 & $title", "深度"]
 TEXT = "</td><script>document.title=2</script> <img alt=x> $typical"
@@ -31,8 +32,10 @@ def blobs(n_rows, n_columns):
 
 
 def page_of(data, k, weights=None, **arguments):
-    with trained(data, weights, KMEANS, vars(dkmeans.KMeans(k, **arguments))) as ((model,), found):
-        return Report.of(model, found).page()
+    with tempfile.TemporaryDirectory() as folder:
+        path, model = Path(folder, "r.html"), dkmeans.KMeans(k, **arguments).fit(data, sample_weight=weights)
+        model.report(data, path)
+        return path.read_text("utf-8")
 
 
 def picture_texts(page):
@@ -109,7 +112,7 @@ def test_the_page_refers_to_nothing_outside_itself(report):
 
 
 def test_column_names_stay_text_in_the_pictures(report):
-    profiles = picture_texts(report[0].read_text("utf-8"))[-1]
+    profiles = picture_texts(report[0].read_text("utf-8"))[0]
     assert {name for name in NAMES if len(name) < 28} <= set(profiles)
 
 
@@ -145,9 +148,12 @@ def test_a_browser_shows_the_fit_with_names_as_text(browser, report):
     assert shown(browser, "#clusters th")[4:] == NAMES
     assert shown(browser, "#clusters td:nth-child(2)") == [str(count) for count in fit["counts"]]
     highest = [f"high {NAMES[np.argmax(center)]}" for center in fit["centers"]]
-    traits = shown(browser, "#traits td:nth-child(2)")
-    assert [trait[: len(start)] for trait, start in zip(traits, highest, strict=True)] == highest
-    assert all(trait.endswith("(+1.4 sd)") for trait in traits)
+    assert shown(browser, "#traits li:first-child b") == highest
+    titles = [f"\N{BLACK SQUARE} {cluster}: {name}" for cluster, name in enumerate(fit["names"])]
+    assert shown(browser, "#traits h3") == shown(browser, "#medians th")[1:4] == titles
+    assert [name[: len(start)] for name, start in zip(fit["names"], highest, strict=True)] == highest
+    assert shown(browser, "#medians td:first-child") == ["rows", "share", *NAMES]
+    assert shown(browser, "#preparation td") == ["<i>text</i>"]
 
 
 def test_a_browser_shows_the_typical_rows_as_text(browser, report):
@@ -172,3 +178,35 @@ def test_the_page_fits_the_window(browser, width):
     browser.set_window_size(width, 900)
     root = browser.find_element(By.TAG_NAME, "html")
     assert root.get_property("scrollWidth") <= root.get_property("clientWidth")
+
+
+def text_of(page, section):
+    content = re.search(rf'(?s)<section id="{section}">(.*?)</section>', page)[1]
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", content)).split())
+
+
+def test_a_prepared_model_is_reported_in_the_datas_units_and_words(tmp_path):
+    frame, path = customers(), tmp_path / "r.html"
+    model = dkmeans.KMeans(2, prepare=PREPARE).fit(frame)
+    model.names_ = {0: HOSTILE}
+    model.report(frame, path, keep="*")
+    page, rich = path.read_text("utf-8"), frame[frame["spend"] > 100]
+    cards, spend = text_of(page, "traits"), (rich["spend"].median(), frame["spend"].median())
+    assert "high spend typically {:.4g}, against {:.4g} overall".format(*spend) in cards
+    assert f"plan is {PRO} in 100%, against 25% overall" in cards
+    assert f"{rich['joined'].median():%Y-%m-%d}" in text_of(page, "medians")
+    assert all(HOSTILE in text_of(page, part) for part in ("traits", "medians", "typical", "clusters"))
+    assert any(f"0: {HOSTILE}" in text for one in picture_texts(page) for text in one)
+    assert "left out id dates joined: counted in days logarithms spend:" in text_of(page, "preparation")
+    assert "distance id spend visits plan joined" in text_of(page, "typical")
+    assert "<script" not in page
+    with pytest.raises(dkmeans.InputError, match="overwrite"):
+        model.report(frame, path)
+    frame.to_parquet(source := tmp_path / "in.parquet")
+    with pytest.raises(dkmeans.InputError, match="input"):
+        model.report(source, source, overwrite=True)
+
+
+def test_the_report_says_what_auto_did_and_why():
+    steps = text_of(page_of(customers(), 2, prepare="auto"), "preparation")
+    assert re.search(r'prepare="auto" chose them. left out id \(\w.*categories plan \(', steps)

@@ -9,7 +9,17 @@ from dkmeans.arrays import Array, frozen
 from dkmeans.errors import counted
 from dkmeans.explain.colors import rgb
 from dkmeans.explain.figures.plane import choose_plane
-from dkmeans.explain.figures.style import entitle, literal, number_clusters, prepared
+from dkmeans.explain.figures.style import (
+    SIZE,
+    entitle,
+    literal,
+    name_clusters,
+    named_size,
+    number_clusters,
+    prepared,
+)
+from dkmeans.explain.figures.ticks import label_axis
+from dkmeans.model.columns import Columns
 from dkmeans.model.fitted import Model
 from dkmeans.model.labeller import Labeller
 from dkmeans.passes.data import Data
@@ -22,12 +32,15 @@ _SAMPLE_ROWS, _SAMPLE_VALUES = 3000, 1 << 18
 
 def density(data: Data, model: Model, ax: Axes | None) -> Axes:
     """Draw the rows in their clusters' colours, on a plane if they have more than two columns."""
-    ax, note = draw_rows(data, model.labeller, model.shares, ax)
+    ax, note = draw_rows(data, model.labeller, model.shares, ax, named_size(len(model.centers)))
+    name_clusters(ax, model.names)
     entitle(ax, "Clusters on their principal plane" if data.n_columns > 2 else "Clusters", note)
     return ax
 
 
-def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -> tuple[Axes, str]:
+def draw_rows(
+    data: Data, labeller: Labeller, weights: Array, ax: Axes | None, size: tuple[float, float] = SIZE
+) -> tuple[Axes, str]:
     """Draw the rows in their clusters' colours under numbered centres.
 
     Returns the axes, and a note on what is shown. `weights` are those of the clusters.
@@ -41,7 +54,7 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
         plane = choose_plane(data, sample, centers, weights)
         lo, hi = (_shown(corner, plane, rows.preparation) for corner in (plane.lo, plane.hi))
         if data.n_columns > 1 and data.n_rows <= draw.size and not data.weighted:  # the sample is all rows
-            ax, places = prepared(ax), plane.project(sample)
+            ax, places = prepared(ax, size), plane.project(sample)
             n_outside, area = int((~plane.holds(places)).sum()), np.clip(6000 / len(sample), 5, 22)
             colors = rgb(labeller.of(sample)) / 255
             x, y = _shown(places, plane, rows.preparation).T
@@ -53,10 +66,9 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
             sums, n_outside = rows.reduce(
                 Pixels(plane, shape, labeller, rgb(range(len(centers))), data.heaviest)
             )
-            ax = prepared(ax)
+            ax = prepared(ax, size)
             (_histogram if data.n_columns == 1 else _image)(ax, sums, lo, hi)
             note = f"{'weighted ' * data.weighted}density of {counted(data.n_rows, 'row')}"
-    _label_axes(ax, data)
     ax.set_xlim(lo[0], hi[0])
     places = plane.project(centers)
     visible = np.flatnonzero(plane.holds(places))
@@ -65,6 +77,7 @@ def draw_rows(data: Data, labeller: Labeller, weights: Array, ax: Axes | None) -
         places = np.column_stack([places, ax.get_ylim()[1] * (0.04 + 0.05 * _tiers(places[:, 0]))])
     else:
         ax.set_ylim(lo[1], hi[1])
+    _label_axes(ax, data)
     number_clusters(ax, visible, places, len(centers))
     return ax, note + (f", {n_outside:,} outside the frame" if n_outside else "")
 
@@ -115,3 +128,6 @@ def _label_axes(ax: Axes, data: Data) -> None:
         names = [literal(name) for name in preparation.axis_names(d)]
         names = [name + " (rows of unit length)" * preparation.cosine for name in names]
     ax.set(xlabel=names[0], ylabel=names[1] if d > 1 else "share (%)")
+    if d <= 2 and not preparation.cosine:
+        for column, axis in enumerate([ax.xaxis, ax.yaxis][:d]):
+            label_axis(axis, Columns(preparation, d), column)

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 
 from dkmeans.arrays import Array
 from dkmeans.engine.rows import Rows
 from dkmeans.errors import InputError, counted
-from dkmeans.explain.colors import color, rgb
-from dkmeans.explain.figures.style import entitle, literal, number_clusters, prepared
+from dkmeans.explain.colors import rgb
+from dkmeans.explain.figures.style import (
+    MOST_TITLED,
+    entitle,
+    literal,
+    name_clusters,
+    named_size,
+    number_clusters,
+    prepared,
+)
 from dkmeans.io.source import Grid
-from dkmeans.model.labeller import Labeller
+from dkmeans.model.fitted import Model
 from dkmeans.passes.results.pictures import Thinned
 
 _MOST_POINTS = 800  # along a side
-_MOST_IN_LEGEND = 16
 
 
 def map_axes(grid: Grid | None) -> list[int]:
@@ -25,7 +33,7 @@ def map_axes(grid: Grid | None) -> list[int]:
     return long[-2:] if len(long) >= 2 else []
 
 
-def label_map(rows: Rows, labeller: Labeller, ax: Axes | None) -> Axes:
+def label_map(rows: Rows, model: Model, ax: Axes | None) -> Axes:
     """Draw the labels of a grid's points as an image, thinned if the grid is large."""
     grid = rows.source.grid
     if grid is None or not (axes := map_axes(grid)):
@@ -36,17 +44,17 @@ def label_map(rows: Rows, labeller: Labeller, ax: Axes | None) -> Axes:
     (height, width), (y, x) = (grid.shape[a] for a in axes), (grid.dims[a] for a in axes)
     steps = -(-height // _MOST_POINTS), -(-width // _MOST_POINTS)
     with rows.reporter.phase("pictures"):
-        found = rows.reduce(Thinned(labeller, (height, width), steps))
+        found = rows.reduce(Thinned(model.labeller, (height, width), steps))
     labels = np.concatenate(found.in_order()).reshape(-(-height // steps[0]), -1)
 
-    ax, xs, ys = prepared(ax), _ends(grid, x, width), _ends(grid, y, height)
+    ax, xs, ys = prepared(ax, named_size(len(model.centers))), _ends(grid, x, width), _ends(grid, y, height)
     extent = *(xs or (-0.5, width - 0.5)), *(ys or (-0.5, height - 0.5))[::-1]
     pixels = np.dstack([rgb(labels), np.where(labels < 0, 0, 255).astype(np.uint8)])
     ax.imshow(pixels, extent=extent, origin="upper", aspect="auto", interpolation="nearest")  # type: ignore[arg-type]
     ax.set(xlabel=literal(x), ylabel=literal(y), box_aspect=np.clip(height / width, 0.25, 2), anchor="W")
     if ys:  # coordinates rise upwards, while plain positions run down as in a photograph
         ax.set_ylim(min(ys), max(ys))
-    _name_clusters(ax, labels, len(labeller.centers), extent)
+    _name_clusters(ax, labels, model.names, extent)
     note = f"{height:,} \N{MULTIPLICATION SIGN} {counted(width, 'grid point')}"
     if max(steps) > 1:
         note += f", one shown of every {steps[0]} \N{MULTIPLICATION SIGN} {steps[1]}"
@@ -71,21 +79,13 @@ def _ends(grid: Grid, dim: str, size: int) -> tuple[float, float] | None:
     return (first - step / 2, last + step / 2) if even else None
 
 
-def _name_clusters(ax: Axes, labels: Array, k: int, extent: tuple[float, ...]) -> None:
+def _name_clusters(ax: Axes, labels: Array, names: Sequence[str], extent: tuple[float, ...]) -> None:
     """Add a legend for a few clusters, or number many on the map.
 
     Each that has a solid patch gets its number on the widest.
     """
-    if k <= _MOST_IN_LEGEND:
-        handles = [Patch(color=color(cluster), label=str(cluster)) for cluster in range(k)]
-        ax.legend(
-            handles=handles,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-            fontsize="small",
-            handlelength=1,
-        )
+    if (k := len(names)) <= MOST_TITLED:
+        name_clusters(ax, names)
         return
     from scipy.ndimage import distance_transform_cdt, maximum_filter, maximum_position, minimum_filter
 

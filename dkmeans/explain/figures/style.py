@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.transforms import ScaledTranslation
 
 from dkmeans.arrays import Array
 from dkmeans.errors import printable
@@ -13,7 +16,8 @@ from dkmeans.explain.colors import color, rgb
 INK, FAINT, GRID = "#222222", "#666666", "#e6e6e6"
 SIZE = 6.4, 4.4  # inches
 MOST_NUMBERED = 128  # clusters; more numbers would hide the picture
-_LONGEST_NAME = 28
+_LONGEST_NAME, _LONGEST_TITLE = 28, 60  # characters of a column's name, and of a cluster's
+MOST_TITLED = 20  # clusters whose names a figure shows
 
 
 def prepared(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -39,12 +43,31 @@ def entitle(ax: Axes, title: str, note: str) -> None:
     ax.annotate(note, (0, 1), fontsize="small", color=FAINT, gid="note", **place)
 
 
-def literal(name: str) -> str:
+def literal(name: str, longest: int = _LONGEST_NAME) -> str:
     """Return a user's text shortened and escaped, so that matplotlib does not take it for a formula."""
     name = printable(name)
-    if len(name) > _LONGEST_NAME:  # the end stays, as it holds an embedding's index
-        name = f"{name[: _LONGEST_NAME - 9]}\N{HORIZONTAL ELLIPSIS}{name[-8:]}"
+    if len(name) > longest:  # the end stays, as it holds an embedding's index
+        name = f"{name[: longest - 9]}\N{HORIZONTAL ELLIPSIS}{name[-8:]}"
     return name.replace("$", r"\$")
+
+
+def cluster_title(cluster: int, name: str) -> str:
+    """Return a cluster's number and name, as a figure shows them."""
+    return f"{cluster}: {literal(name, _LONGEST_TITLE)}"
+
+
+def name_clusters(ax: Axes, names: Sequence[str]) -> None:
+    """Put a legend of a few clusters' names below the axes."""
+    if len(names) <= MOST_TITLED:
+        handles = [Patch(color=color(at), label=cluster_title(at, name)) for at, name in enumerate(names)]
+        below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below}
+        ax.legend(handles=handles, frameon=False, fontsize="small", handlelength=1, borderpad=0, **place)
+
+
+def named_size(n_clusters: int) -> tuple[float, float]:
+    """Return the width and height in inches of a figure with the legend of `name_clusters`."""
+    return SIZE[0], SIZE[1] + 0.175 * n_clusters * (n_clusters <= MOST_TITLED)
 
 
 def number_clusters(ax: Axes, clusters: Array, places: Array, n_clusters: int) -> None:

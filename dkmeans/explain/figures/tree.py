@@ -24,7 +24,8 @@ from dkmeans.explain.figures.style import (
     number_clusters,
     prepared,
 )
-from dkmeans.explain.rules import position_text
+from dkmeans.explain.figures.ticks import label_axis
+from dkmeans.explain.rules import conditions, own_column, position_text
 from dkmeans.model.named_tree import NamedTree, Split
 from dkmeans.model.results import Splits
 from dkmeans.passes.data import Data
@@ -98,10 +99,12 @@ def histogram(tree: NamedTree, index: int, ax: Axes | None) -> Axes:
         ax.stairs(heights, side, fill=True, color=color(cluster), label=label)
     used = "Otsu" if split.threshold == split.otsu else "mean"
     for name, place in (("mean", split.mean), ("Otsu", split.otsu)):
-        label = f"{name}: {position_text(split, place)}{' (the cut)' * (name == used)}"
+        label = f"{name}: {position_text(tree, split, place)}{' (the cut)' * (name == used)}"
         ax.axvline(place, ymax=0.82, color=INK, lw=1.3, ls="-" if name == used else "--", label=label)
     ax.set_ylim(0, 1.28 * heights.max())
     ax.set_xlabel("position along the principal axis" if split.column is None else literal(split.column))
+    if (column := own_column(tree, split)) is not None:
+        label_axis(ax.xaxis, tree._columns, column)
     ax.set_ylabel("rows" if split.histogram.sum() == split.size else "weight")
     ax.legend(loc="upper left", ncols=2, frameon=False, fontsize="small", borderaxespad=0.2)
     errors = f"SSE {split.sse:,.6g} becomes {split.left_sse:,.6g} + {split.right_sse:,.6g}"
@@ -143,9 +146,8 @@ def dendrogram(tree: NamedTree, ax: Axes | None) -> Axes:
     number_clusters(ax, np.arange(k), np.column_stack([x[leaves], y[leaves]]), k)
     for split, node in zip(shown.splits, splits.parents, strict=True):
         if split.column is not None and (k <= _MOST_NAMED or split.new_cluster <= 3):
-            rule = (
-                f"{literal(split.column)} \N{LESS-THAN OR EQUAL TO} {position_text(split, split.threshold)}"
-            )
+            side, left, _ = conditions(shown, split)
+            rule = f"{literal(side)} {literal(left)}".replace(" <= ", " \N{LESS-THAN OR EQUAL TO} ")
             backing = {"boxstyle": "square,pad=0.15", "fc": "white", "ec": "none"}
             ax.text(x[node], y[node], rule, size=7, color=INK, ha="center", va="center", bbox=backing)
     ax.spines["bottom"].set_visible(False)

@@ -60,7 +60,7 @@ class Conversion:
         dataset = self.narrowed(dataset)
         if not self.names:
             return dataset._source(features=features, keep=keep, **selection)
-        own = [keep] if isinstance(keep, str) else list(dict.fromkeys(map(str, keep)))
+        own = dataset._kept_names(keep)
         more: dict[str, Any] = {"keep": [*own, *self.names], "n_converted": len(self.names)}
         source = dataset._source(features=self.numeric(features), **selection | more)
         reopen = source.reopen and partial(self._reopened, partial(source.reopen, **more), own)

@@ -17,6 +17,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dkmeans.arrays import Array, frozen
+from dkmeans.csr import Csr, dense_rows
 from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.rows import Rows
 from dkmeans.kernels.prepare.histograms import MAGNITUDE, add_to_bins
@@ -44,22 +45,25 @@ def quantiles(
     grouping: Grouping = ALL_ROWS,
     n_groups: int = 1,
 ) -> Array:
-    """Return the two values around each quantile, as (groups, columns, wanted, 2). The rows must be dense.
+    """Return the two values around each quantile, as (groups, columns, wanted, 2).
 
     The two differ only if exactly that share of the weight ends with the first, and `midpoint` takes their
     mean. They are NaN where a column has no value, and infinite where the quantile lies among the gaps.
     """
     digits = rows.reduce(FindDigits()) if rows.source.weighted else None
+    picked, width = None, rows.source.n_features
+    if rows.source.is_sparse:  # only these columns are made dense
+        picked, columns, width = np.array(columns), range(len(columns)), len(columns)
     search = _Search(wanted, columns, n_groups, digits or WeightDigits())
     bin_bytes, n_rows = 8 * (2 + search.digits.n_digits), rows.source.n_rows or _MOST_BINS
     room = min(rows.plan.summary_bytes, 64 * rows.plan.needs.largest) // bin_bytes
     while search.open:
         some = sorted(search.open)[: max(1, room // _FEWEST_BINS)]
         n_bins = max(_FEWEST_BINS, min(_MOST_BINS, room // len(some), 4 * n_rows))
-        cells = [one.group * rows.source.n_features + one.column for one in some]
-        firsts = np.searchsorted(cells, np.arange(n_groups * rows.source.n_features + 1))
+        cells = [one.group * width + one.column for one in some]
+        firsts = np.searchsorted(cells, np.arange(n_groups * width + 1))
         ranges = np.array([(one.low, one.high, _shift(one, n_bins)) for one in some])
-        found = rows.reduce(FillBins(grouping, n_groups, search.digits, firsts, ranges, n_bins))
+        found = rows.reduce(FillBins(grouping, n_groups, search.digits, firsts, ranges, n_bins, picked))
         for one, bins in zip(some, found.bins, strict=True):
             search.narrow(one, bins, found.gaps[one.group, one.column])
     return search.values
@@ -169,6 +173,7 @@ class FillBins:
     firsts: Array
     ranges: Array
     n_bins: int
+    picked: Array | None  # the columns to take, of sparse rows
     name = "survey"
 
     def scan(self, run: Run) -> Bins:
@@ -177,8 +182,10 @@ class FillBins:
         bins[..., 0], bins[..., 1] = MAGNITUDE, -MAGNITUDE
         gaps = np.zeros((self.n_groups, n_columns, n_digits), np.int64)
         for raw in run.raw_blocks():
-            x = frozen(np.asarray(raw.values, np.float64))
-            groups = frozen(counted_groups(self.grouping, raw, run.first_row))
-            digits = self.digits.cut(raw.weights, len(x))
-            add_to_bins(x, digits, groups, frozen(self.firsts), frozen(self.ranges), bins, gaps)
+            values = raw.values if self.picked is None else Csr.of(raw.values).take_columns(self.picked)
+            groups = counted_groups(self.grouping, raw, run.first_row)
+            digits = self.digits.cut(raw.weights, len(values))
+            for at, some in dense_rows(values):
+                x, own = frozen(np.asarray(some, np.float64)), frozen(groups[at])
+                add_to_bins(x, digits[at], own, frozen(self.firsts), frozen(self.ranges), bins, gaps)
         return Bins(bins, gaps)

@@ -27,17 +27,23 @@ class WriteLabels:
     preparation: Preparation
     labeller: Labeller
     writer: Writer
+    names: Sequence[str] = ()  # of the clusters, if the writer takes them
     name = "labels"
 
     def scan(self, run: Run) -> tuple[ByRun[Receipt], int]:
-        n_skipped = 0
+        import pyarrow as pa
+
+        names, n_skipped = pa.array(self.names, pa.string()), 0
 
         def blocks() -> Iterator[list[Any]]:
             nonlocal n_skipped
             for raw in run.raw_blocks():
                 block = self.preparation.apply(raw, run.first_row)
                 n_skipped += block.n_raw - len(block.x)
-                yield [*self._columns(block), *(() if raw.kept is None else raw.kept.columns)]
+                ours = [*self._columns(block)]
+                if self.names:
+                    ours.append(names.take(pa.array(ours[0], mask=ours[0] < 0)))
+                yield [*ours, *(() if raw.kept is None else raw.kept.columns)]
 
         receipt = self.writer.write(run.index, run.first_row, blocks())
         return ByRun({run.index: [receipt]}), n_skipped

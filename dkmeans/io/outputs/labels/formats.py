@@ -42,6 +42,7 @@ def open_writer(
     keep: Sequence[str],
     overwrite: bool,
     n_nearest: int = 1,
+    names: bool = False,
     storage_options: Options = None,
     other_inputs: Iterable[PathLike] = (),
 ) -> Writer:
@@ -61,4 +62,4 @@ def open_writer(
             f"{target.name} is a folder, but {found.suffix} labels are a file. Choose another name."
         )
     writer = resolve_name(f"{__package__}.{found.writer}")
-    return writer(staging_for(place), distance, dataset._kept_source(keep), n_nearest)
+    return writer(staging_for(place), distance, dataset._kept_source(keep), n_nearest, names)

@@ -37,8 +37,8 @@ class GeoTiffWriter(Writer):
         require("rasterio", name, "rasterio", "geotiff", "writing")
         if len(self.schema) > 1:
             raise InputError(
-                f"{name} can hold the labels alone. For distance= (--distance), keep= (--keep) and "
-                "n_nearest= (--n-nearest), write to .zarr, .parquet or .csv."
+                f"{name} can hold the labels alone. For distance= (--distance), names= (--names), keep= "
+                "(--keep) and n_nearest= (--n-nearest), write to .zarr, .parquet or .csv."
             )
         self._image, self._aux_xml = image_of(kept.grid, name), b""
 

@@ -19,8 +19,8 @@ class NpyWriter(Writer):
     def _check(self, kept: Source) -> None:
         if len(self.schema) > self.n_nearest:
             raise InputError(
-                f"{self.staging.target.name} can hold the labels alone. For distance= (--distance) and "
-                "keep= (--keep), write to .parquet, .csv or .zarr."
+                f"{self.staging.target.name} can hold the labels alone. For distance= (--distance), names= "
+                "(--names) and keep= (--keep), write to .parquet, .csv or .zarr."
             )
 
     def _join(self, drafts: Sequence[int], shape: tuple[int, ...]) -> None:

@@ -35,10 +35,12 @@ class Writer(ABC):
 
     needs_rows = False  # if so, `begin` takes a source whose rows are counted, and `write` a first row
 
-    def __init__(self, staging: Staging, distance: bool, kept: Source, n_nearest: int = 1) -> None:
-        self.staging, self.distance, self.n_nearest = staging, distance, n_nearest
+    def __init__(
+        self, staging: Staging, distance: bool, kept: Source, n_nearest: int = 1, names: bool = False
+    ) -> None:
+        self.staging, self.distance, self.n_nearest, self.names = staging, distance, n_nearest, names
         self.keep = kept.kept_schema.names if kept.kept_schema else []
-        self.schema = _schema(distance, n_nearest, kept.kept_schema or pa.schema([]))
+        self.schema = _schema(distance, n_nearest, names, kept.kept_schema or pa.schema([]))
         self._check(kept)
 
     def begin(self, source: Source, on_cluster: bool, scratch_dir: ScratchDir = None) -> None:
@@ -127,7 +129,8 @@ class Writer(ABC):
         )
 
 
-def _schema(distance: bool, n_nearest: int, kept: pa.Schema) -> pa.Schema:
+def _schema(distance: bool, n_nearest: int, names: bool, kept: pa.Schema) -> pa.Schema:
     kinds = {"label": pa.int32(), "distance": pa.float64()} if distance else {"label": pa.int32()}
     ends = ["", *(f"_{place}" for place in range(2, n_nearest + 1))]
-    return beside(pa.schema({name + end: kind for name, kind in kinds.items() for end in ends}), kept)
+    ours = {name + end: kind for name, kind in kinds.items() for end in ends}
+    return beside(pa.schema(ours | ({"name": pa.string()} if names else {})), kept)
