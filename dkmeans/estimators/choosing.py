@@ -10,7 +10,7 @@ from dkmeans.algorithms.column_roles import SPREAD, Role, Spread, role_of_number
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.errors import InputError
 from dkmeans.estimators.preparing import Table
-from dkmeans.io.columns import listing
+from dkmeans.io.columns import NO_VALUES, listing
 from dkmeans.io.conversion.parts import Conversion
 from dkmeans.model.fitted import Notes
 from dkmeans.model.settings import Settings
@@ -44,6 +44,11 @@ def chosen(table: Table, settings: Settings) -> tuple[Prepare, Notes]:
     if prepare.dates or set(numeric) - {*prepare.exclude, *prepare.categories}:
         fill = "median" if settings.missing == "raise" else None
         prepare = replace(prepare, clip=thresholds.AUTO_CLIP, fill=fill, scale=settings.scale or "zscore")
+    elif all(role.reason == NO_VALUES for role in roles.values()):
+        raise InputError(
+            f"prepare='auto' (--prepare auto) finds no value in {dataset._reader.name}. Check that it has "
+            "rows, and that any weights are positive."
+        )
     elif not prepare.categories:
         raise InputError(
             f"prepare='auto' (--prepare auto) finds no column of {dataset._reader.name} to cluster. It left "

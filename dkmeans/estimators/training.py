@@ -103,8 +103,7 @@ def _trained(
     takes_few = (leaves_room or settings.from_model) and settings.balance is None
     try:
         least = replace(settings, n_clusters=1 if takes_few else max(ks))
-        with surveyed(setup, least, needs, arguments, draft) as found:
-            found.rows.reporter.scanned += table.n_passes
+        with surveyed(setup, least, needs, arguments, draft, table.n_passes) as found:
             _check_sparse_sample(found, settings, ks)
             if folder is not None:
                 resume(folder, found, ordered=settings.starts_with("first", *RANDOM))
@@ -148,12 +147,17 @@ def surveyed(
     needs: Needs,
     arguments: Mapping[str, Any],
     draft: Draft | None = None,
+    n_passes: int = 0,
 ) -> Iterator[Data]:
-    """Read the rows once, and yield them prepared as the settings say. `arguments` gives the resources."""
+    """Read the rows once, and yield them prepared as the settings say. `arguments` gives the resources.
+
+    `n_passes` are those that it took to make the `draft`.
+    """
     source, cosine = setup.source, settings.metric == "cosine"
     if source.n_rows is not None and settings.n_clusters > source.n_rows:
         raise too_few_rows(settings.n_clusters, source.n_rows, source.name)
     with resources_from(arguments) as resources, Rows(setup, needs, resources) as rows:
+        rows.reporter.scanned = n_passes
         yield survey(
             rows,
             thresholds.FOR_PASSES,

@@ -85,6 +85,8 @@ def test_an_array_and_a_table_of_text_are_taken():
 def test_data_with_nothing_to_choose_is_refused():
     with pytest.raises(InputError, match=r"finds no column .* id \(an id\), note \(an id or free text\)"):
         KMeans(2, prepare="auto").fit(FRAME[["id", "note"]])
+    with pytest.raises(InputError, match=r"finds no value .* any weights are positive"):
+        KMeans(2, prepare="auto").fit(FRAME, sample_weight=-1)
     with pytest.raises(InputError, match=r"is for tables, but the rows of .* are sparse"):
         KMeans(2, prepare="auto").fit(csr_array(np.eye(3)))
     with pytest.raises(InputError, match=r"must be 'auto', a dkmeans\.Prepare or None"):

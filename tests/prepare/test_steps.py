@@ -67,6 +67,14 @@ def test_two_levels_are_one_apart_and_unseen_ones_share_the_column_of_the_rare()
     np.testing.assert_allclose(np.sort(found), [[0, 1], [0, 1], [1, 1], [1, 1]])
 
 
+def test_pandas_intervals_and_periods_are_levels_as_they_print():
+    frame = pd.DataFrame(
+        {"age": pd.cut(FRAME["age"], [0, 40, 99]), "year": FRAME["joined"].dt.to_period("Y")}
+    )
+    names = list(KMeans(2, prepare=Prepare(categories=["age", "year"])).fit(frame).to_frame())
+    assert names[:5] == ["age=(0, 40]", "age=(40, 99]", "age=(missing)", "age=(other)", "year=2020"]
+
+
 def test_levels_are_chosen_by_weight_and_only_so_many():
     frame = pd.DataFrame({"c": np.arange(600) % 150, "w": 1.0 + np.arange(600) % 150 / 7})
     model = KMeans(1, prepare=Prepare(categories=["c"])).fit(frame, sample_weight="w")

@@ -28,6 +28,10 @@ def levels_in(cells: pa.ChunkedArray, name: str) -> tuple[list[Level], Array]:
     """
     import pyarrow as pa
 
+    if getattr(cells.type, "extension_name", "").startswith("pandas."):  # as from pd.cut, or periods
+        texts = np.full(len(cells), None, object)
+        texts[np.asarray(cells.is_valid())] = [*map(str, cells.drop_null().to_pandas())]
+        cells = pa.chunked_array([pa.array(texts, pa.string())])
     try:
         coded = cells.combine_chunks().dictionary_encode(null_encoding="encode")
     except pa.ArrowNotImplementedError:
