@@ -13,6 +13,7 @@ import numpy as np
 
 from dkmeans.algorithms import thresholds
 from dkmeans.arrays import Array
+from dkmeans.engine.blas import one_blas_thread
 from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources, ScanSetup
@@ -104,7 +105,7 @@ class Predictor:
     def _of_few(self, source: Source, function: Callable[[Block], T], resources: Resources) -> list[T]:
         """Apply a function to the prepared blocks of a few rows, on this thread and without the engine."""
         reporter, plan = Reporter(resources.listener), default_plan(source)
-        with without_kernels(), reporter.phase("labels"):
+        with without_kernels(), one_blas_thread(), reporter.phase("labels"):
             blocks = read_blocks(cast(Sequence[Part], verified(source, plan).parts), plan)
             portions = (
                 one for raw in blocks for one in in_portions(raw, self.preparation, plan.buffer_bytes)
