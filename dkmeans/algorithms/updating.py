@@ -23,11 +23,11 @@ from dkmeans.passes.tree.forest import Forest, Node
 from dkmeans.passes.tree.nodes import AllRows
 
 
-def update(data: Data, model: Model, forget: float, n_more: int) -> tuple[Solution, float | None]:
+def update(data: Data, model: Model, forget: float, n_more: int) -> tuple[Solution, float]:
     """Run Lloyd's iterations on the new rows and the clusters' past, with up to `n_more` more clusters.
 
-    The sizes are those of old and new rows together, and the SSE is that of the new rows. With the cosine
-    metric it also returns the next model's `mean_length`.
+    The sizes are those of old and new rows together, and the SSE is that of the new rows. It also returns
+    the next model's `mean_error`.
     """
     old, settings, k = model.solution, model.settings, len(model.solution.centers)
     data.check_centers(old.centers, "the model's centres")
@@ -36,23 +36,17 @@ def update(data: Data, model: Model, forget: float, n_more: int) -> tuple[Soluti
     counts = np.pad(remembered(old.counts, forget), (0, len(start) - k))
     weights = np.pad(old.weights * (1 - forget), (0, len(start) - k))
     # Unit rows that point apart add up to less than their weight, and pull only with that sum.
-    length = (model.mean_length or _mean_length(old.inertia, old.weights)) if data.cosine else 1.0
+    length = max(1 - model.mean_error / 2, thresholds.LEAST_MEAN_LENGTH) if data.cosine else 1.0
     past = Past(start, weights * length)
     (found,) = lloyd(data, [start], settings.max_iter, settings.tol, past)
     found = replace(found, counts=counts + found.counts, weights=weights + found.weights)
-    sse = 2 * (1 - length) * math.fsum(weights) + past.error(found.centers) + found.inertia
+    sse = model.mean_error * math.fsum(weights) + past.error(found.centers) + found.inertia
     if not found.weights[k:].all():  # an added centre has lost all its rows
         found = found.reordered(np.flatnonzero((np.arange(len(start)) < k) | (found.weights > 0)))
     if data.n_idle:
         with data.phase("labels"):
             found = replace(found, counts=found.counts + data.reduce(CountIdle(found.labeller())))
-    return found, _mean_length(sse, found.weights) if data.cosine else None
-
-
-def _mean_length(sse: float, weights: Array) -> float:
-    """Return the average length of the clusters' means, from the SSE of unit rows about unit centres."""
-    total = math.fsum(weights)
-    return max(1 - sse / (2 * total), thresholds.LEAST_MEAN_LENGTH) if total else 1.0
+    return found, sse / math.fsum(found.weights)
 
 
 def remembered(counts: Array | int, forget: float) -> Array:

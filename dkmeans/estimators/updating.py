@@ -81,7 +81,7 @@ def _next(
         resources_from(arguments) as resources,
         Predictor.of(model).surveyed(data, weights, resources, needs) as found,
     ):
-        solution, mean_length = update(found, model, forget, wanted - k)
+        solution, mean_error = update(found, model, forget, wanted - k)
         n_updates = 1 + (model.recipe.n_updates if model.recipe else 0)
         after = replace(
             model,
@@ -91,7 +91,7 @@ def _next(
             n_passes=found.rows.reporter.n_passes,
             recipe=Recipe("model", n_iter=len(solution.history), n_updates=n_updates),
             room=wanted - len(solution.centers),
-            mean_length=mean_length,
+            updated_error=mean_error,
             notes=model.notes if model.settings.prepare else (),  # advice was of the old rows
         )
         yield [after], found

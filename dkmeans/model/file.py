@@ -67,7 +67,7 @@ _TREE = {
 TREE_NAMES = {stored: attribute for stored, (attribute, _) in _TREE.items()}
 _COUNTS = ("n_skipped", "n_passes", "method_version")
 _WHOLE = {"counts", "parents", "columns", *_COUNTS}
-_SSES = ("inertia", "initial_inertia", "history", "errors")
+_SSES = ("inertia", "initial_inertia", "history", "errors", "mean_error")
 _NEVER_NEGATIVE = {"counts", "weights", "histograms", "offsets", *_SSES, *_COUNTS}
 
 
@@ -150,7 +150,7 @@ def body_of(model: Model) -> Body:
         **({"from_model": True} if settings.from_model else {}),
         **({"room": model.room} if model.room else {}),
         **({"notes": [list(note) for note in model.notes]} if model.notes else {}),
-        **({"mean_length": model.mean_length} if model.mean_length else {}),
+        **({} if model.updated_error is None else {"mean_error": model.updated_error}),
         **({"names": list(model.assigned_names)} if model.assigned_names else {}),
         "n_skipped": model.n_skipped,
         "n_passes": model.n_passes,
@@ -214,10 +214,10 @@ def model_of(body: Mapping[str, Any]) -> Model:
         _require(body["from_model"] is True and not isinstance(settings.init, str), "from_model")
         settings = replace(settings, from_model=True)
     _require(type(room := body.get("room", 0)) is int and 0 <= room <= MAX_CLUSTERS, "room")
-    _require((length := body.get("mean_length")) is None or 0 < length <= 1, "mean_length")
+    error = float(_numbers(body, "mean_error", ())) if "mean_error" in body else None
     notes = tuple((str(name), str(text)) for name, text in body.get("notes", ()))
     model = Model(settings, preparation, solution, splits, n_skipped, n_passes, recipe, method)
-    model = replace(model, room=room, notes=notes, mean_length=length)
+    model = replace(model, room=room, notes=notes, updated_error=error)
     _require(model.fingerprint == body["fingerprint"], "fingerprint")
     _require(type(names := body.get("names", [])) is list and len(names) <= k, "names")
     return model.with_names(dict(enumerate(names))) if names else model

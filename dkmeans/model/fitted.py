@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -41,8 +42,7 @@ class Model:
     method_version: int = METHOD_VERSION
     room: int = 0  # clusters that were asked for, and that an update adds once it has rows for them
     notes: Notes = ()  # what prepare="auto" chose and why, or advice to use it
-    # With the cosine metric, the average length of the clusters' means. Until an update, the SSE tells it.
-    mean_length: float | None = None
+    updated_error: float | None = None  # `mean_error` after an update, whose SSE is only that of its rows
     assigned_names: Assigned = ()
 
     @property
@@ -63,6 +63,13 @@ class Model:
     def n_rows(self) -> int:
         """The number of rows in the fit, skipped ones too."""
         return int(self.solution.counts.sum()) + self.n_skipped
+
+    @property
+    def mean_error(self) -> float:
+        """The weighted mean of the squared distances from their centres, over all rows so far."""
+        if self.updated_error is not None:
+            return self.updated_error
+        return self.solution.inertia / total if (total := math.fsum(self.solution.weights)) else 0.0
 
     @property
     def is_scaled(self) -> bool:
@@ -87,7 +94,7 @@ class Model:
     @cached_property
     @default_floats()
     def naming(self) -> Naming:
-        return Naming(self.solution, self.centers, self.columns)
+        return Naming(self.solution, self.centers, self.columns, self.mean_error)
 
     @cached_property
     @default_floats()

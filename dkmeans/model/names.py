@@ -40,7 +40,7 @@ _AVERAGE = "near the average"
 class Naming:
     """Finds the traits of a model's clusters: the columns in which each is most unlike all rows."""
 
-    def __init__(self, solution: Solution, centers: Array, columns: Columns) -> None:
+    def __init__(self, solution: Solution, centers: Array, columns: Columns, mean_error: float) -> None:
         """Measure the columns. `centers` are those of the solution, in the data's own units."""
         self._scaled, self._centers, self._columns = solution.centers, centers, columns
         scaled, total = solution.centers, math.fsum(solution.weights)
@@ -51,7 +51,7 @@ class Naming:
         between = sum(shares[c] * np.square(scaled[c] - self._mean) for c in self._order)
         m = columns.n_amounts
         # A model does not hold each column's spread within the clusters, so they share the SSE evenly.
-        within = solution.inertia / total / (m + len(columns.categories)) if total else 0.0
+        within = mean_error / (m + len(columns.categories))
         self._least = _LEAST_OFFSET * np.sqrt(between + within)[:m]
         self._level_shares = sum(shares[c] * centers[c, m:] for c in self._order)
         self._compared = np.array(self._order[:_MOST_COMPARED])[:, None]

@@ -258,3 +258,20 @@ def test_a_released_model_is_updated_as_one_fitted_today(path, tmp_path):
     )
     stored.save(tmp_path / "model.npz")
     assert bits(dkmeans.load(tmp_path / "model.npz")) == bits(fresh)
+
+
+def test_one_more_row_changes_no_automatic_name(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"depth": np.repeat([0.0, 10, 20], 200), "noise": 0.0}) + rng.normal(size=(600, 2))
+    model = KMeans(3).fit(rows)
+    names = model.names_
+    assert "near the average" in names
+    model.partial_fit(model.to_frame()[:1]).save(tmp_path / "model.json")
+    assert model.names_ == dkmeans.load(tmp_path / "model.json").names_ == names
+
+
+def test_the_mean_error_is_that_of_old_and_new_rows_about_the_new_centres():
+    model = KMeans(4, tol=0).fit(OLD)
+    labels = np.concatenate([model.labels_, model.partial_fit(NEW).labels_])
+    squares = np.square(np.vstack([OLD, NEW]) - model.cluster_centers_[labels]).sum(axis=1)
+    assert model._model.mean_error == pytest.approx(squares.mean())
