@@ -57,7 +57,7 @@ def fit(path: str, **given: Any) -> None:
     if isinstance(start := arguments["init"], Model) and not is_typed("n_clusters"):
         arguments["n_clusters"] = len(start.centers)
     check_model_size(dataset, given, arguments)
-    writers = check_outputs(dataset, given)
+    writers = check_outputs(dataset, given, n_clusters=arguments["n_clusters"])
     if given["report"]:
         import_module("dkmeans.explain.figures")  # says what to install if matplotlib is missing
     model = None

@@ -50,12 +50,14 @@ def check_outputs(
     given: Mapping[str, Any],
     read: Sequence[str] = (),
     saved: Preparation | None = None,
+    *,
+    n_clusters: int = 1,
     replaces_model: bool = False,
 ) -> Writers:
     """Check that every output can be written, and return the writers of labels and clusters.
 
-    `read` are inputs beside the data, and `saved` is a saved model's preparation of the rows. With
-    `replaces_model`, `--model` may be one of `read`.
+    `read` are inputs beside the data, and `saved` is a saved model's preparation of the rows. `n_clusters`
+    is the most that `--n-nearest` may ask for. With `replaces_model`, `--model` may be one of `read`.
     """
     from dkmeans.estimators.predictor import checked_n_nearest
     from dkmeans.io.locations.places import check_new_file
@@ -75,7 +77,7 @@ def check_outputs(
     labels = clusters = None
     common: dict[str, Any] = {"keep": given.get("keep") or (), "overwrite": overwrite, "other_inputs": read}
     if "labels" in paths:
-        n = 1 if given["n_nearest"] is None else checked_n_nearest(given["n_nearest"], given["n_clusters"])
+        n = 1 if given["n_nearest"] is None else checked_n_nearest(given["n_nearest"], n_clusters)
         added = {"distance": given["distance"], "names": given["names"], "n_nearest": n}
         labels = open_writer(paths["labels"], dataset, **added | common)
     if "clusters" in paths:

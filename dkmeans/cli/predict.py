@@ -33,8 +33,8 @@ def predict(model_path: str, path: str, **given: Any) -> None:
 
     dataset = options.open_input(path, given)
     predictor = options.open_model(model_path, dataset, given)
-    given["n_clusters"] = len(predictor.labeller.centers)
-    writers, lines = check_outputs(dataset, given, [model_path], predictor.preparation), []
+    k, lines = len(predictor.labeller.centers), []
+    writers = check_outputs(dataset, given, [model_path], predictor.preparation, n_clusters=k)
     with connected(given), resources_from(given) as resources:
         if writers.labels:
             n_rows, n_skipped = predictor.write(dataset, writers.labels, resources)

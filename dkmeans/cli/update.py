@@ -52,7 +52,10 @@ def update(model_path: str, path: str, **given: Any) -> None:
         dataset = options.open_input(path, given)
         old = load_model(model_path, dataset._options_for(model_path))
         old = old.with_missing(given["missing"] or old.preparation.missing)
-        writers = check_outputs(dataset, given, [model_path], old.preparation, replaces_model=True)
+        most = len(old.centers) + old.room + max(given["add"], 0)
+        writers = check_outputs(
+            dataset, given, [model_path], old.preparation, n_clusters=most, replaces_model=True
+        )
         arguments = old.settings.arguments() | options.RESOURCES.values(given)
         if given["max_iter"] is not None:
             arguments["max_iter"] = given["max_iter"]

@@ -62,3 +62,15 @@ def test_a_fit_starts_from_a_saved_model_and_takes_its_k(run, model, name):
     data = dkmeans.open_dataset("new.parquet", exclude="day")
     assert bits(dkmeans.load("next.npz")) == bits(dkmeans.KMeans(3, init=model).fit(data, sample_weight="w"))
     assert "-k must be 3, not 8" in run(f"{line} -k 8", 2).stderr
+
+
+@pytest.mark.parametrize(
+    "line", ["update nine.npz rows.parquet --add 1", "fit rows.parquet --init ten.npz"], ids=["update", "fit"]
+)
+def test_the_nearest_centres_may_be_as_many_as_the_new_model_has(run, frame, line):
+    for name, k in ("nine.npz", 9), ("ten.npz", 10):
+        dkmeans.KMeans(k, init="first").fit(frame).save(name)
+    line += " --model next.npz --labels out.npy --n-nearest"
+    assert "number of clusters, 10, not 11" in run(f"{line} 11", 2).stderr
+    run(f"{line} 10")
+    np.testing.assert_array_equal(np.load("out.npy"), dkmeans.load("next.npz").nearest_centers(frame, 10)[0])
