@@ -15,7 +15,7 @@ from dkmeans.estimators.base import Clusterer
 from dkmeans.estimators.starts import unfitted_model
 from dkmeans.io.dataset import open_dataset
 from dkmeans.model.fitted import Model
-from dkmeans.model.settings import Settings, given_centers
+from dkmeans.model.settings import given_centers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,11 +184,7 @@ class CenterClusterer(Clusterer):
                 open_dataset(centers, columns=self._model.column_names).to_dask().compute(scheduler="sync")
             )
         centers = given_centers(centers, "cluster_centers_")
-        model = (
-            self._model
-            if hasattr(self, "_model")
-            else unfitted_model(Settings.of(self._estimator, vars(self)), centers)
-        )
+        model = getattr(self, "_model", None) or unfitted_model(self._estimator, vars(self), centers)
         if centers.shape[1] != (d := model.solution.centers.shape[1]):
             raise InputError(f"cluster_centers_ needs {d} columns, as in the fit, not {centers.shape[1]}.")
         model = model.with_centers(centers)

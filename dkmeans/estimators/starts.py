@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -35,6 +36,8 @@ def model_in(value: Any, argument: str) -> Model | None:
     """Return the model of an argument that is an estimator or a model, and None for anything else."""
     if isinstance(value, Model):
         return value
+    if isinstance(value, str | os.PathLike) and str(value).lower().endswith((".npz", ".json")):
+        raise InputError(f"{argument} is a path. Read the model with dkmeans.load, and pass that.")
     if not hasattr(type(value), "get_params") or isinstance(value, type):
         return None
     if isinstance(model := getattr(value, "_model", None), Model):
@@ -93,9 +96,16 @@ def _identities(preparation: Preparation) -> list[Hashable]:
     return [*preparation.amounts, *shares] if preparation.columns else []
 
 
-def unfitted_model(settings: Settings, centers: Array) -> Model:
+def without_start(estimator: str, arguments: Mapping[str, Any]) -> Settings:
+    """Check an estimator's arguments, but for those that only the start of a fit uses."""
+    return Settings.of(estimator, {**arguments, "init": "auto", "sample_size": None})
+
+
+def unfitted_model(estimator: str, arguments: Mapping[str, Any], centers: Array) -> Model:
     """Make a model that has seen no rows, and labels them by these centres."""
     k, d = centers.shape
+    has_model = model_in(arguments["init"], "init=") is not None  # which settings cannot hold
+    settings = (without_start if has_model else Settings.of)(estimator, arguments)
     is_prepared = settings.prepare is not None or "prepare" in settings.automatic
     if settings.scale is not None or is_prepared or settings.missing == "mean":
         raise InputError(

@@ -15,6 +15,7 @@ from dkmeans.engine.memory.plan import Needs
 from dkmeans.errors import InputError
 from dkmeans.estimators.predictor import Predictor
 from dkmeans.estimators.resources import resources_from
+from dkmeans.estimators.starts import without_start
 from dkmeans.estimators.training import trained
 from dkmeans.io.source import Source
 from dkmeans.model.fitted import Model
@@ -47,7 +48,7 @@ def updated(
     if model is not None:
         model = _with_arguments(model, arguments, add)
     elif add:
-        _check_kind(_asked(estimator, arguments))
+        _check_kind(without_start(estimator, arguments))
     if model is None or not model.n_passes:
         with _first(model, data, weights, estimator, arguments) as ((model,), found):
             if not add:
@@ -66,7 +67,9 @@ def _first(
     if assigned is not None:
         arguments = {**arguments, "init": assigned, "n_clusters": len(assigned.centers), "sample_size": None}
     with trained(data, weights, estimator, arguments, leaves_room=True) as ((model,), found):
-        yield [model if assigned is None else replace(model, settings=assigned.settings)], found
+        if assigned is not None:
+            model = replace(model, settings=assigned.settings, assigned_names=assigned.assigned_names)
+        yield [model], found
 
 
 @contextmanager
@@ -114,18 +117,17 @@ def _check_kind(settings: Settings) -> None:
         )
 
 
-def _asked(estimator: str, arguments: Mapping[str, Any]) -> Settings:
-    """Check the arguments, but for those that only the start of a fit uses."""
-    return Settings.of(estimator, {**arguments, "init": "auto", "sample_size": None})
-
-
 def _with_arguments(model: Model, arguments: Mapping[str, Any], add: int) -> Model:
     """Return the model with the present `max_iter` and `tol`. Refuse one that cannot be updated as asked."""
     _check_kind(old := model.settings)
-    now, k = _asked(old.estimator, arguments), len(model.solution.centers) + model.room
-    for name in (name for name in _LASTING if name not in now.automatic):
-        before, value = old.stored().get(name), now.stored().get(name)
-        if value != before and (name != "n_clusters" or value not in (k, k + add)):
+    now, k = without_start(old.estimator, arguments), len(model.solution.centers) + model.room
+    if now.n_clusters in (k, k + add) or old.n_clusters < now.n_clusters < k:  # raised along with an `add`
+        now = replace(now, n_clusters=old.n_clusters)
+    fitted, asked = old.stored(), now.stored()
+    if "prepare" in now.automatic:
+        asked["prepare"] = fitted.get("prepare") if "prepare" in old.automatic else "auto"
+    for name in _LASTING:
+        if (value := asked.get(name)) != (before := fitted.get(name)):
             way = "For more clusters use add=" if name == "n_clusters" else "Set it back"
             raise InputError(
                 f"{name}={value!r:.80} differs from the {before!r:.80} that the model was fitted with, and "

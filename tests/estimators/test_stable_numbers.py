@@ -209,3 +209,9 @@ def test_a_tree_lends_its_numbers_too():
     np.testing.assert_array_equal(
         KMeans(4, init=tree, max_iter=0).fit(X).cluster_centers_, tree.cluster_centers_
     )
+
+
+def test_the_path_of_a_model_points_to_load(tmp_path):
+    for path in "model.npz", tmp_path / "model.json":
+        with pytest.raises(InputError, match=r"init= is a path.*dkmeans\.load"):
+            KMeans(2, init=path).fit([[0], [1]])

@@ -163,6 +163,13 @@ def test_given_and_assigned_centres_all_stay_however_few_the_rows():
         assert model.set_params(missing="mean").predict([[np.nan]]) == [1]
 
 
+def test_assigned_centres_keep_their_names_and_go_before_a_model_to_start_from():
+    model = KMeans(2, init=KMeans(2).fit([[100.0], [200]]))
+    model.cluster_centers_, model.names_ = [[10.0], [0]], ["deep", "shallow"]
+    assert model.partial_fit([[1.0], [12]]).cluster_centers_.tolist() == [[12], [1]]
+    assert model.names_ == ("deep", "shallow")
+
+
 def test_a_dropped_centre_is_not_put_back():
     model = KMeans(5).fit(OLD)
     model.cluster_centers_ = model.cluster_centers_[:3]
@@ -214,10 +221,17 @@ def test_a_refused_update_names_its_cause_and_changes_nothing(rows, more, messag
     assert state(model) == before
 
 
-@pytest.mark.parametrize("change", [{"n_clusters": 5}, {"scale": "zscore"}, {"metric": "cosine"}], ids=str)
+@pytest.mark.parametrize(
+    "change", [{"n_clusters": 5}, {"scale": "zscore"}, {"metric": "cosine"}, {"prepare": "auto"}], ids=str
+)
 def test_an_argument_that_an_update_cannot_follow_is_refused(change):
     with pytest.raises(InputError, match=f"{next(iter(change))}=.* cannot change it"):
         KMeans(4).fit(OLD).set_params(**change).partial_fit(NEW)
+
+
+def test_n_clusters_that_was_raised_with_one_addition_outlasts_the_next():
+    model = KMeans(4).fit(OLD).set_params(n_clusters=5).partial_fit(NEW, add=1)
+    assert model.partial_fit(NEW + 1, add=1).partial_fit(NEW).n_clusters_ == 6
 
 
 def test_max_iter_may_change_between_calls():
