@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from dkmeans.io.columns import Selection
@@ -35,6 +35,7 @@ class InputFiles:
         shared = getattr(reader, "stamps", None)
         if shared is None:  # of a caller's object. A table that lists its files has them open
             shared = Stamps.of(() if opened_files(reader) else _files_at(reader.paths))
+            shared = replace(shared, unsure=_in_partitions(shared.files))
         # The files within a Hugging Face folder are known only to its reader.
         listed = (each.path for each in opened_files(reader) or () if each.is_local)
         shared |= Stamps.of(path for path in listed if path not in shared.files and os.path.isfile(path))
@@ -58,6 +59,12 @@ class InputFiles:
 def opened_files(reader: Reader) -> Sequence[Location] | None:
     """Return the files of a table, less those that a filter has ruled out. None for any other data."""
     return getattr(stored_reader(reader), "locations", None)
+
+
+def _in_partitions(paths: Iterable[str]) -> frozenset[str]:
+    """Return the files of several key=value folders, as a caller's query may read only some."""
+    found = frozenset(path for path in paths if "=" in os.path.basename(os.path.dirname(path)))
+    return found if len(set(map(os.path.dirname, found))) > 1 else frozenset()
 
 
 def _files_at(paths: Sequence[str]) -> Iterator[str]:

@@ -158,3 +158,22 @@ def test_a_model_is_not_saved_over_a_file_of_its_folder():
     store("in/x.npz", OLD)
     with pytest.raises(InputError, match="input is never overwritten"):
         KMeans(3).fit("in").save("in/x.npz")
+
+
+@pytest.mark.parametrize(
+    "first_day",
+    [
+        lambda: dd.read_parquet("in", columns=["a", "b"], filters=[("day", "==", 1)]),
+        lambda: pl.scan_parquet("in").filter(pl.col("day") == 1).drop("day"),
+    ],
+    ids=["Dask", "Polars"],
+)
+def test_a_query_of_one_partition_outlasts_a_change_of_another(first_day, labels):
+    for day in 1, 2:
+        os.mkdir(f"in/day={day}")
+        store_long_ago(f"in/day={day}/x.parquet")
+    model = KMeans(3).fit(first_day())
+    store("in/day=2/x.parquet", NEW)
+    with pytest.warns(DkmeansWarning, match=CHANGED):
+        found = np.asarray(model.labels_)
+    np.testing.assert_array_equal(found, labels)

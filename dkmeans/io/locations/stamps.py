@@ -6,7 +6,7 @@ import os
 import platform
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from dkmeans.errors import StoreError, changed_error, warn
@@ -37,6 +37,7 @@ class Stamps:
 
     files: Mapping[str, Stamp] = field(default_factory=dict, repr=False)
     host: str = ""  # another machine may have its own copies, with other times
+    unsure: frozenset[str] = field(default=frozenset(), repr=False)  # files that may not be read at all
 
     @staticmethod
     def of(paths: Iterable[str]) -> Stamps:
@@ -44,11 +45,12 @@ class Stamps:
         return Stamps({path: stamp for path in paths if (stamp := stamp_of(path))}, platform.node())
 
     def __or__(self, other: Stamps) -> Stamps:
-        return Stamps({**self.files, **other.files}, other.host) if other.files else self
+        files = {**self.files, **other.files}
+        return Stamps(files, other.host, self.unsure | other.unsure) if other.files else self
 
     def only(self, paths: Iterable[str]) -> Stamps:
         """Return the stamps of some of the files."""
-        return Stamps({path: self.files[path] for path in paths if path in self.files}, self.host)
+        return replace(self, files={path: self.files[path] for path in paths if path in self.files})
 
     def changes(self) -> Iterator[tuple[str, Stamp, Stamp | None]]:
         """Yield each file that has another stamp by now, with the old and the new one."""
@@ -60,13 +62,15 @@ class Stamps:
         """Raise an error if a file has changed, or warn if its rows may well be the same."""
         doubts = []
         for path, before, now in self.changes():
-            if now is None:
+            if path in self.unsure:
+                doubts.append(path)
+            elif now is None:
                 raise StoreError(
                     f"cannot read {path}: it has been removed since it was opened. Check the path; on a "
                     "cluster, every worker must see it."
                 )
             # Some network file systems give a file another inode at any time.
-            if now._replace(inode=before.inode) == before or (now.inode == before.inode and _is_group(path)):
+            elif now[:2] == before[:2] or (now.inode == before.inode and _is_group(path)):
                 doubts.append(path)
             else:
                 raise changed_error(path)
