@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from dkmeans.estimators.divisive import DivisiveClustering
 from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.minibatch import MiniBatchKMeans
@@ -52,5 +54,6 @@ def estimator_of(model: Model) -> Estimator:
     arguments = model.settings.arguments()
     if model.settings.from_model:  # of which only the centres are stored
         start = KMeans(model.settings.n_clusters)
-        start.cluster_centers_, arguments["init"] = arguments["init"], start
+        start.cluster_centers_ = arguments["init"]
+        arguments["init"] = start._adopt(replace(start._model, preparation=model.preparation.layout()))
     return _CLASSES[model.settings.estimator](**arguments)._adopt(model)

@@ -113,6 +113,13 @@ class Preparation:
             return self._rescaled(x)
         return self._rescaled(self.steps.with_logs(x)) * self.steps.factors
 
+    def layout(self) -> Preparation:
+        """Return the preparation that has the same columns and levels, but leaves every value as it is."""
+        if (steps := self.steps) is not None:
+            plain, factors = Steps.none(len(steps.logged)), np.ones(len(steps.factors))
+            steps = replace(steps, logged=plain.logged, bounds=plain.bounds, factors=factors)
+        return Preparation(self.columns, means=self.means, keys=self.keys, steps=steps)
+
     def with_scaling(self, shift: Array, divisor: Array) -> Preparation:
         """Add the shift and the divisor of each stored column. The columns of levels are not scaled."""
         if self.steps is not None:

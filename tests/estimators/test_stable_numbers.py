@@ -215,3 +215,15 @@ def test_the_path_of_a_model_points_to_load(tmp_path):
     for path in "model.npz", tmp_path / "model.json":
         with pytest.raises(InputError, match=r"init= is a path.*dkmeans\.load"):
             KMeans(2, init=path).fit([[0], [1]])
+
+
+@pytest.mark.parametrize("prepare", [None, dkmeans.Prepare(log=["b"], categories=["site"])], ids=str)
+def test_a_loaded_start_still_goes_by_name(prepare, tmp_path):
+    frame = pd.DataFrame(mixture(90, 2, 3) * [1, 50], columns=["a", "b"])
+    frame = frame.assign(site=["x", "y", "z"] * 30) if prepare else frame
+    arguments = {"n_clusters": 3, "scale": "zscore", "prepare": prepare}
+    model = KMeans(init=KMeans(**arguments).fit(frame), max_iter=0, **arguments).fit(frame)
+    model.save(tmp_path / "model.npz")
+    other = frame.iloc[::3, ::-1]  # which has one site
+    loaded = pickle.loads(pickle.dumps(dkmeans.load(tmp_path / "model.npz")))
+    assert bits(loaded.fit(other)) == bits(model.fit(other))
