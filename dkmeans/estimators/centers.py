@@ -192,9 +192,10 @@ class CenterClusterer(Clusterer):
         return model
 
     def _adopt(self, model: Model) -> Self:
+        super()._adopt(model)  # first, as an interrupt may well come there
         solution = model.solution
         self.initial_inertia_ = solution.initial_inertia
         self.history_ = np.array(solution.history, np.float64)
         self.n_iter_ = len(solution.history)
         self.converged_ = solution.converged
-        return super()._adopt(model)
+        return self

@@ -289,3 +289,15 @@ def test_the_mean_error_is_that_of_old_and_new_rows_about_the_new_centres():
     labels = np.concatenate([model.labels_, model.partial_fit(NEW).labels_])
     squares = np.square(np.vstack([OLD, NEW]) - model.cluster_centers_[labels]).sum(axis=1)
     assert model._model.mean_error == pytest.approx(squares.mean())
+
+
+def test_an_interrupt_as_the_new_model_is_taken_changes_nothing(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    model = KMeans(4).fit(OLD)
+    before = model.initial_inertia_, model.history_.tolist(), model.inertia_
+    monkeypatch.setattr(type(model._model), "fingerprint", property(interrupt))
+    with pytest.raises(KeyboardInterrupt):
+        model.partial_fit(NEW)
+    assert (model.initial_inertia_, model.history_.tolist(), model.inertia_) == before
