@@ -25,7 +25,7 @@ from dkmeans.cli.reporting import reported
 )
 @click.option("--forget", default=0.0, metavar="SHARE", help="The share of the old rows' weight to drop.")
 @click.option("--add", default=0, metavar="N", help="More clusters, where the new rows fit worst.")
-@click.option("--max-iter", type=int, help="The most iterations. [default: as in the fit]")
+@click.option("--max-iter", type=int, help="The most iterations. [default: as in MODEL]")
 @options.ROW_OUTPUTS
 @options.keep("Columns to carry over to the labels and clusters.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
