@@ -92,7 +92,10 @@ class Findings:
         return text + f", with {self.sizes.shares[cluster]:.1%} of the weight" * is_weighted
 
     def _traits(self, cluster: int, apart: Array) -> Iterator[Markup]:
-        """Yield what sets a cluster apart: first what its name says, and then the rest by strength."""
+        """Yield what sets a cluster apart: first what its name says, and then the rest by strength.
+
+        Such a further amount must have three quarters of the cluster on one side of the median of all rows.
+        """
         columns, named = self.model.columns, self.model.naming.traits(cluster)
         others = [j for j in self.quartiles if abs(apart[j]) >= _LEAST_OFFSET]
         others += [j for own in columns.categories.values() for j in own[:-1] if apart[j] >= _LEAST_OFFSET]
@@ -106,7 +109,8 @@ class Findings:
                     yield _trait(f"{level[0]} is {level[1]}", f"in {share:.0%}, against {usual:.0%} overall")
             elif column in self.quartiles and not np.isnan(self.quartiles[column][cluster, 1]):
                 values = self.quartiles[column]
-                if column in named or values[cluster, 1] != values[-1, 1]:
+                nearer = values[cluster, 0 if apart[column] > 0 else 2]  # of the quartiles
+                if column in named or np.sign(nearer - values[-1, 1]) == np.sign(apart[column]):
                     low, own, high, whole = columns.texts(column, [*values[cluster], values[-1, 1]])
                     half = f"; the middle half is {low} to {high}" * (low != high)
                     words = self.model.naming.words(cluster, column)
