@@ -107,7 +107,7 @@ def as_object(model: Model) -> dict[str, Any]:
 def write_rest(model: Model, dataset: Dataset, writers: Writers, given: Mapping[str, Any]) -> None:
     """Write the report, the labels and the clusters.
 
-    These read the rows again, with their kept columns, once the fit has freed its memory.
+    These read the rows again, with any kept columns, once the fit has freed its memory.
     """
     from dkmeans.estimators.describing import write_report
     from dkmeans.estimators.predictor import Predictor

@@ -13,9 +13,10 @@ import numpy as np
 from dkmeans.algorithms import thresholds
 from dkmeans.arrays import Array
 from dkmeans.engine.memory.plan import Needs
+from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import Resources
 from dkmeans.estimators.predictor import Predictor
-from dkmeans.explain.findings import Findings, shown_amounts
+from dkmeans.explain.findings import Findings, quartiles_of, shown_amounts
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.io.locations.files import write_atomic
 from dkmeans.io.locations.location import PathLike
@@ -27,7 +28,8 @@ from dkmeans.model.fitted import Model
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.prepare.quantiles import SUMMARY_BYTES
-from dkmeans.passes.results.description import Clusters, levels_of, quantiles_of, sizes_of
+from dkmeans.passes.results.description import Clusters, LevelShares, levels_of, quantiles_of, sizes_of
+from dkmeans.passes.survey import survey_as
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,14 +47,15 @@ def described(model: Model, data: Any, weights: Any, resources: Resources) -> pd
     from dkmeans.io.outputs.labels.naming import free_names
 
     columns, groups = model.columns, Clusters(model.preparation, model.labeller)
-    with _stored(model, data, weights, resources, columns.n_amounts) as found:
-        sizes = sizes_of(found.rows, model.labeller)
-        medians = quantiles_of(found.rows, groups, range(columns.n_amounts), [Fraction(1, 2)])[..., 0]
-        levels = levels_of(found.rows, groups, thresholds.MOST_LEVELS)
+    dataset = open_dataset(data)
+    with _rows(model, dataset, weights, resources, columns.n_amounts) as rows:
+        medians = quantiles_of(rows, groups, range(columns.n_amounts), [Fraction(1, 2)])[..., 0]
+        sizes = sizes_of(_checked(rows, model), model.labeller)
+    levels = _levels(model, dataset, weights, resources)
     ours = {"name": model.names, "rows": sizes.counts, "share": sizes.shares, "distance": sizes.distances}
     others = {at: _as_times(medians[:, at]) for at in columns.dates}
     for at, each in enumerate(levels.values(), columns.n_amounts):
-        others[at] = np.array([next(iter(shares), None) for shares in each], object)
+        others[at] = np.array([next(iter(shares), None) for shares in each[:-1]], object)
     theirs = [pd.DataFrame(medians[:, : columns.dates.start]), pd.DataFrame(others)]
     frame = pd.concat([pd.DataFrame(ours), *(part for part in theirs if part.size)], axis=1)
     frame.columns = [*ours, *free_names(list(ours), [*columns.names[: columns.n_amounts], *levels])]
@@ -76,12 +79,14 @@ def write_report(
     check_new_file(path, overwrite=overwrite, inputs=filter(None, dataset._paths), storage_options=options)
     predictor, amounts, typical = Predictor.of(model), shown_amounts(model), None
     if keep := dataset._kept_names(keep):
-        rows = open_dataset(dataset, exclude=weights)
-        typical = predictor.nearest(rows, _N_TYPICAL, keep, False, resources)
-    with _stored(model, dataset, weights, resources, 3 * len(amounts)) as found:
-        findings = Findings.of(found.rows, model, amounts, thresholds.MOST_LEVELS)
-    with predictor.surveyed(dataset, weights, resources) as found:
-        text = page(findings, found, _left_out(model, dataset, weights), typical)
+        typical = predictor.nearest(
+            open_dataset(dataset, exclude=weights), _N_TYPICAL, keep, False, resources
+        )
+    levels = _levels(model, dataset, weights, resources)
+    with _rows(model, dataset, weights, resources, 3 * len(amounts)) as rows:
+        quartiles, data = quartiles_of(rows, model, amounts), _checked(rows, model)
+        findings = Findings(model, sizes_of(data, model.labeller, exact=False), quartiles, levels)
+        text = page(findings, data, _left_out(model, dataset, weights), typical)
     write_atomic(path, text.encode(), storage_options=options, overwrite=overwrite)
 
 
@@ -95,10 +100,12 @@ def _left_out(model: Model, dataset: Dataset, weights: str | None) -> dict[str, 
 
 
 @contextmanager
-def _stored(model: Model, data: Any, weights: Any, resources: Resources, n_sought: int) -> Iterator[Data]:
-    """Yield checked rows that each pass reads anew, with the cells of their categories.
+def _rows(
+    model: Model, dataset: Dataset, weights: Any, resources: Resources, n_sought: int
+) -> Iterator[Rows]:
+    """Yield the rows, which are read once, for a search of `n_sought` quantiles in each cluster.
 
-    `n_sought` is the number of quantiles that will be sought in each cluster.
+    That search needs them as stored, so it must come before `_checked`, which prepares them.
     """
     k, d = model.solution.centers.shape
 
@@ -106,18 +113,29 @@ def _stored(model: Model, data: Any, weights: Any, resources: Resources, n_sough
         n_cells = k * min(n_sought, n_sought if source.row_values is None else int(4 * source.row_values))
         bins = min(_CELL_BYTES * n_cells, (resources.memory_limit or default_limit()) // 256)
         sums = k * (16 * ALL_LIMBS + 8 * d * source.is_sparse)
-        survey = costs.of_scores(1, d, source).summary_bytes
-        return replace(
-            costs.of_labels(k, d, source),
-            summary_bytes=max(SUMMARY_BYTES, bins, sums, survey),
-            table_bytes=_SEARCH_BYTES * n_cells,
-        )
+        summaries = SUMMARY_BYTES, bins, sums, costs.of_scores(1, d, source).summary_bytes
+        tables = _SEARCH_BYTES * n_cells
+        return replace(costs.of_scores(k, d, source), summary_bytes=max(summaries), table_bytes=tables)
 
-    keep = tuple(model.preparation.conversion.levels)
-    with Predictor.of(model).surveyed(data, weights, resources, needs, keep) as found:
-        found.check_centers(model.solution.centers, "the model's centres")
-        with found.phase("describe"):
-            yield found
+    with Predictor.of(model).streamed(dataset, resources, needs, weights=weights) as rows:
+        yield rows
+
+
+def _checked(rows: Rows, model: Model) -> Data:
+    """Check the rows and their weights, and return them prepared."""
+    data = survey_as(rows, thresholds.FOR_PASSES, model.preparation)
+    data.check_centers(model.solution.centers, "the model's centres")
+    return data
+
+
+def _levels(
+    model: Model, dataset: Dataset, weights: Any, resources: Resources
+) -> dict[str, list[LevelShares]]:
+    """Read the rows once more for the cells of any categories, of which a cache holds only numbers."""
+    if not (names := tuple(model.preparation.conversion.levels)):
+        return {}
+    with Predictor.of(model).streamed(dataset, resources, weights=weights, keep=names) as rows:
+        return levels_of(rows, Clusters(model.preparation, model.labeller), names, thresholds.MOST_LEVELS)
 
 
 def _as_times(days: Array) -> Array:

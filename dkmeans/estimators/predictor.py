@@ -150,26 +150,30 @@ class Predictor:
             return both["label"], both["distance"]
         return compute(both["label"], both["distance"])
 
-    def streamed(self, data: Any, resources: Resources) -> Rows:
-        """Return the rows, prepared as the model prepares them, for a single pass."""
-        return self._rows(self._setup(data), resources)
+    def streamed(
+        self,
+        data: Any,
+        resources: Resources,
+        needs: Callable[[Source], Needs] | None = None,
+        **selection: Any,
+    ) -> Rows:
+        """Return the rows, prepared as the model prepares them, with any `weights` and columns to `keep`.
+
+        `needs` gives the memory of the passes, by default that of a single one.
+        """
+        setup = self._setup(data, **selection)
+        return self._rows(setup, resources, needs(setup.source) if needs else None)
 
     @contextmanager
     def surveyed(
-        self,
-        data: Any,
-        weights: Any,
-        resources: Resources,
-        needs: Callable[[Source], Needs] | None = None,
-        keep: Sequence[str] = (),
+        self, data: Any, weights: Any, resources: Resources, needs: Callable[[Source], Needs] | None = None
     ) -> Iterator[Data]:
         """Yield the rows, prepared as the model prepares them, for passes that sum over them.
 
         `needs` gives the memory of those passes, by default that of scores.
         """
-        setup = self._setup(data, weights=weights, keep=keep)
-        planned = needs(setup.source) if needs else costs.of_scores(*self._shape, setup.source)
-        with self._rows(setup, resources, planned) as rows:
+        needs = needs or partial(costs.of_scores, *self._shape)
+        with self.streamed(data, resources, needs, weights=weights) as rows:
             yield survey_as(rows, thresholds.FOR_PASSES, self.preparation)
 
     def write(self, data: Any, writer: Writer, resources: Resources) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from dkmeans.explain.colors import color
 from dkmeans.explain.markup import Markup, joined, swatch, table, tag
 from dkmeans.explain.summary import size_table
 from dkmeans.model.fitted import Model
-from dkmeans.passes.results.description import Clusters, LevelShares, Sizes, levels_of, quantiles_of, sizes_of
+from dkmeans.passes.results.description import Clusters, LevelShares, Sizes, quantiles_of
 
 MOST_CLUSTERS = 256  # that the report shows
 _MOST_AMOUNTS, _MOST_CELLS = 32, 2048  # columns whose quartiles are found, and those times the clusters
@@ -38,6 +38,13 @@ def shown_amounts(model: Model) -> list[int]:
     return sorted([*dict.fromkeys(j for j in named + widest if j < m)][:most])
 
 
+def quartiles_of(rows: Rows, model: Model, amounts: Sequence[int]) -> dict[int, Array]:
+    """Return the quartiles of some columns, as `Findings` holds them."""
+    each = Clusters(model.preparation, model.labeller), Clusters(model.preparation)
+    quartiles = np.concatenate([quantiles_of(rows, groups, amounts, _QUARTILES) for groups in each])
+    return dict(zip(amounts, quartiles.swapaxes(0, 1), strict=True))
+
+
 @dataclass(frozen=True)
 class Findings:
     """What `describe` finds, with quartiles too. After the last cluster comes a group of all rows."""
@@ -46,16 +53,6 @@ class Findings:
     sizes: Sizes
     quartiles: dict[int, Array]  # by column: (groups, 3)
     levels: dict[str, list[LevelShares]]
-
-    @staticmethod
-    def of(rows: Rows, model: Model, amounts: Sequence[int], most_levels: int) -> Findings:
-        """Make the passes, over rows that are read anew for each."""
-        each = Clusters(model.preparation, model.labeller), Clusters(model.preparation)
-        quartiles = np.concatenate([quantiles_of(rows, groups, amounts, _QUARTILES) for groups in each])
-        own, whole = (levels_of(rows, groups, most_levels) for groups in each)
-        by_column = dict(zip(amounts, quartiles.swapaxes(0, 1), strict=True))
-        levels = {name: own[name] + whole[name] for name in own}
-        return Findings(model, sizes_of(rows, model.labeller, exact=False), by_column, levels)
 
     def cards(self, apart: Array) -> Markup:
         """Say what each cluster is. `apart` has the centres' offsets from the mean in standard deviations."""

@@ -47,8 +47,20 @@ def test_a_weight_counts_as_so_many_rows(frame, model):
     pd.testing.assert_frame_equal(found.drop(columns="rows"), copies, rtol=1e-13)
     pd.testing.assert_frame_equal(model.describe(frame, sample_weight=weights), found)
     assert found["rows"].sum() == np.count_nonzero(weights)
-    with pytest.raises(InputError, match="weight"):
-        model.describe(frame, sample_weight=weights - 1)
+    for wrong in (weights - 1, weights * 0, np.where(weights, weights, np.nan)):
+        with pytest.raises(InputError, match="weight"):
+            model.describe(frame, sample_weight=wrong)
+
+
+def test_rows_that_cannot_be_described_are_refused():
+    model = KMeans(2).fit([[0.0], [1.0]])
+    for rows, message in (
+        (np.empty((0, 1)), "no rows"),
+        ([[np.nan]], "missing value"),
+        ([[1, 2]], "features"),
+    ):
+        with pytest.raises(InputError, match=message):
+            model.describe(rows)
 
 
 def test_new_rows_show_unseen_levels_gaps_and_empty_clusters(frame, model):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -16,6 +17,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.conversion.levels import Level, level_order
 from dkmeans.io.source import RawBlock
 from dkmeans.model.labeller import Labeller
+from dkmeans.passes.data import Data
 from dkmeans.passes.prepare.groups import counted_groups
 from dkmeans.passes.prepare.levels import WeighLevels
 from dkmeans.passes.prepare.quantiles import Quantile, midpoint, quantiles
@@ -74,9 +76,10 @@ class SumSizes:
         return counts, totals
 
 
-def sizes_of(rows: Rows, labeller: Labeller, exact: bool = True) -> Sizes:
+def sizes_of(data: Data, labeller: Labeller, exact: bool = True) -> Sizes:
     """Measure the clusters in one pass. Unless `exact`, sparse rows get quicker, rough distances."""
-    counts, totals = rows.reduce(SumSizes(labeller, exact))
+    with data.phase("describe"):
+        counts, totals = data.reduce(SumSizes(labeller, exact))
     weights, squares = totals.rounded().T
     return Sizes(counts, weights, np.sqrt(squares / np.where(counts, weights, np.nan)))
 
@@ -103,31 +106,34 @@ class WeighValues:
 def quantiles_of(rows: Rows, groups: Clusters, columns: Sequence[int], shares: Sequence[Fraction]) -> Array:
     """Return the quantiles of stored columns, as (groups, columns, shares). It is NaN without any value."""
     found, places = np.zeros((len(groups), len(columns), len(shares))), np.arange(len(columns))
-    if rows.source.is_sparse:  # where nearly all of a group's weight is at 0, so are its quantiles
-        by_column, whole = rows.reduce(WeighValues(groups))
-        least = 0.9 * float(min(*shares, 1 - max(shares)))
-        places = np.flatnonzero((by_column[:, columns] > least * whole[:, None]).any(axis=0))
-        found[whole == 0] = np.nan
-    if len(places):
-        searched = np.take(columns, places).tolist()
-        found[:, places] = midpoint(quantiles(rows, [*map(Quantile, shares)], searched, groups, len(groups)))
+    with rows.reporter.phase("describe"):
+        if rows.source.is_sparse:  # where nearly all of a group's weight is at 0, so are its quantiles
+            by_column, whole = rows.reduce(WeighValues(groups))
+            least = 0.9 * float(min(*shares, 1 - max(shares)))
+            places = np.flatnonzero((by_column[:, columns] > least * whole[:, None]).any(axis=0))
+            found[whole == 0] = np.nan
+        if len(places):
+            wanted, searched = [*map(Quantile, shares)], np.take(columns, places).tolist()
+            found[:, places] = midpoint(quantiles(rows, wanted, searched, groups, len(groups)))
     return found
 
 
-def levels_of(rows: Rows, groups: Clusters, most: int) -> dict[str, list[LevelShares]]:
-    """Return each group's levels in each category, which the rows must keep. A group may have `most`."""
-    if not (names := tuple(groups.preparation.conversion.levels)):
-        return {}
-    found = {}
-    for name, levels in zip(names, rows.reduce(WeighLevels(names, most * len(groups), groups)), strict=True):
+def levels_of(
+    rows: Rows, groups: Clusters, names: tuple[str, ...], most: int
+) -> dict[str, list[LevelShares]]:
+    """Return the levels of kept columns in each group, and then in all rows. A group may have `most`."""
+    with rows.reporter.phase("describe"):
+        weighed, found = rows.reduce(WeighLevels(names, most * len(groups), groups)), {}
+    for name, levels in zip(names, weighed, strict=True):
         if levels.weights is None:
             raise InputError(
                 f"column {name!r} of {rows.source.name} has more than {most:,} levels, or very long ones, so "
                 "it is not the category that the model was fitted on. Check the data."
             )
-        each: list[dict[Level, int]] = [{} for _ in range(len(groups))]
+        each = [Counter[Level]() for _ in range(len(groups) + 1)]
         for (group, level), weight in levels.weights.items():
             each[group][level] = weight
+            each[-1][level] += weight
         found[name] = [_as_shares(weights) for weights in each]
     return found
 
