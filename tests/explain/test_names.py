@@ -140,6 +140,7 @@ def test_names_show_as_text_in_summaries_and_figures():
     assert dkmeans.plot.profiles(model, ax=Figure().add_subplot()).get_yticklabels()[0].get_text() == title
     legend = dkmeans.plot.density(frame, model, ax=Figure().add_subplot()).get_legend()
     assert legend.get_texts()[0].get_text() == title
+    assert dkmeans.plot.density(frame, model, ax=Figure((3, 2)).add_subplot()).get_legend() is None
 
 
 def test_labels_are_written_with_their_names(tmp_path):

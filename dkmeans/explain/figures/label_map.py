@@ -12,7 +12,6 @@ from dkmeans.engine.rows import Rows
 from dkmeans.errors import InputError, counted
 from dkmeans.explain.colors import rgb
 from dkmeans.explain.figures.style import (
-    MOST_TITLED,
     entitle,
     literal,
     name_clusters,
@@ -80,12 +79,12 @@ def _ends(grid: Grid, dim: str, size: int) -> tuple[float, float] | None:
 
 
 def _name_clusters(ax: Axes, labels: Array, names: Sequence[str], extent: tuple[float, ...]) -> None:
-    """Add a legend for a few clusters, or number many on the map.
+    """Add a legend for a few clusters, or else number them on the map.
 
     Each that has a solid patch gets its number on the widest.
     """
-    if (k := len(names)) <= MOST_TITLED:
-        name_clusters(ax, names)
+    k = len(names)
+    if name_clusters(ax, names) and ax.figure.figure.get_layout_engine():  # or else it may be cut off
         return
     from scipy.ndimage import distance_transform_cdt, maximum_filter, maximum_position, minimum_filter
 

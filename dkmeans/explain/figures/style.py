@@ -17,6 +17,7 @@ INK, FAINT, GRID = "#222222", "#666666", "#e6e6e6"
 SIZE = 6.4, 4.4  # inches
 MOST_NUMBERED = 128  # clusters; more numbers would hide the picture
 _LONGEST_NAME, _LONGEST_TITLE = 28, 60  # characters of a column's name, and of a cluster's
+_LINE, _LEAST_HEIGHT = 0.175, 2.4  # inches: of a line of a legend, and of the axes that it leaves
 MOST_TITLED = 20  # clusters whose names a figure shows
 
 
@@ -56,18 +57,21 @@ def cluster_title(cluster: int, name: str) -> str:
     return f"{cluster}: {literal(name, _LONGEST_TITLE)}"
 
 
-def name_clusters(ax: Axes, names: Sequence[str]) -> None:
-    """Put a legend of a few clusters' names below the axes."""
-    if len(names) <= MOST_TITLED:
-        handles = [Patch(color=color(at), label=cluster_title(at, name)) for at, name in enumerate(names)]
-        below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
-        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below}
-        ax.legend(handles=handles, frameon=False, fontsize="small", handlelength=1, borderpad=0, **place)
+def name_clusters(ax: Axes, names: Sequence[str]) -> bool:
+    """Put a legend of a few clusters' names below the axes, if they can spare the room. Return whether."""
+    height = ax.get_position(original=True).height * ax.figure.bbox.height / ax.figure.dpi
+    if len(names) > MOST_TITLED or height - _LINE * len(names) < _LEAST_HEIGHT:
+        return False
+    handles = [Patch(color=color(at), label=cluster_title(at, name)) for at, name in enumerate(names)]
+    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below}
+    ax.legend(handles=handles, frameon=False, fontsize="small", handlelength=1, borderpad=0, **place)
+    return True
 
 
 def named_size(n_clusters: int) -> tuple[float, float]:
     """Return the width and height in inches of a figure with the legend of `name_clusters`."""
-    return SIZE[0], SIZE[1] + 0.175 * n_clusters * (n_clusters <= MOST_TITLED)
+    return SIZE[0], SIZE[1] + _LINE * n_clusters * (n_clusters <= MOST_TITLED)
 
 
 def number_clusters(ax: Axes, clusters: Array, places: Array, n_clusters: int) -> None:
