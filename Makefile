@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Few of the installed modules are ever imported, so pip compiles none and Python keeps those that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test test-lowest test-s3 seaweedfs lint bench docs
+.PHONY: demo kernels test test-lowest test-s3 seaweedfs lint bench docs topics
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/photograph.py
@@ -53,6 +53,11 @@ docs: $(VENV)/.docs
 bench: seaweedfs
 	$(MAKE) VENV=.venv-bench .venv-bench/.bench
 	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+# This notebook downloads a model and needs PyTorch, so it has an environment of its own, and no test runs it.
+topics:
+	$(MAKE) VENV=.venv-topics .venv-topics/.topics
+	.venv-topics/bin/jupyter execute --inplace notebooks/7-topics.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

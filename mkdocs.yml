@@ -49,6 +49,7 @@ nav:
       - guides/first-steps.md
       - guides/choose-a-method.md
       - guides/choose-k.md
+      - guides/segments.md
       - guides/read-your-data.md
       - guides/write-results.md
       - guides/larger-than-memory.md

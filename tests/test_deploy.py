@@ -135,7 +135,7 @@ def test_the_scripts_that_try_again_pass_a_stop_on_and_end(tmp_path, program):
 def test_the_image_has_every_extra_that_reads_or_writes():
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
     (installed,) = re.findall(r"dkmeans\[(.*?)\]", (DEPLOY / "Dockerfile").read_text())
-    assert set(installed.split(",")) == extras.keys() - {"bench", "demo", "docs", "lint", "test"}
+    assert set(installed.split(",")) == extras.keys() - {"bench", "demo", "docs", "lint", "test", "topics"}
 
 
 def test_the_image_is_not_root_and_sets_threads_and_kernel_cache():

@@ -11,7 +11,7 @@ import nbformat
 import pytest
 
 NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+OFFLINE = [path for path in NOTEBOOKS if path.stem != "7-topics"]  # that one downloads a model: make topics
 
 
 def outputs(notebook):
@@ -22,7 +22,7 @@ def n_pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-@each_notebook
+@pytest.mark.parametrize("path", OFFLINE, ids=lambda path: path.stem)
 def test_a_notebook_runs_without_warnings_and_draws_its_stored_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
@@ -37,7 +37,7 @@ def test_a_notebook_runs_without_warnings_and_draws_its_stored_pictures(path, tm
     assert n_pictures(notebook) == stored > 0
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_stored_outputs_are_small_and_name_no_machine(path):
     assert path.stat().st_size < 400_000
     for output in outputs(nbformat.read(path, 4)):
