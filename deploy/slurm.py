@@ -12,7 +12,6 @@ import shlex
 import signal
 from pathlib import Path
 
-import dask
 from dask_jobqueue import SLURMCluster
 from distributed import Client, Security
 
@@ -69,7 +68,7 @@ def main() -> None:
             print(cluster.job_script())
             return
         cluster.adapt(minimum_jobs=options.jobs, maximum_jobs=options.jobs)  # replaces jobs that time out
-        with Client(cluster), dask.config.set({"dkmeans.worker-timeout": "24h"}):
+        with Client(cluster):
             model = dkmeans.KMeans(options.k, checkpoint=options.output / "checkpoint").fit(options.input)
             model.save(options.output / "model.json")
             model.write_labels(options.input, options.output / "labels.parquet", overwrite=True)

@@ -7,7 +7,10 @@ this module imports neither library.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Container, Mapping
+import math
+import os
+import uuid
+from collections.abc import Callable, Container, Mapping, Sequence
 from concurrent.futures import Future
 from types import SimpleNamespace
 from typing import Any
@@ -100,13 +103,18 @@ def client_of(scheduler: Any) -> Any:
 
 
 def event_loop(client: Any) -> asyncio.AbstractEventLoop:
-    """The loop on which a client talks to the cluster."""
+    """The loop on which a client, or a worker, talks to the cluster."""
     return client.loop.asyncio_loop
 
 
 def event_loop_thread(client: Any) -> int | None:
-    """The identifier of the thread that runs, or ran, a client's event loop."""
-    return client.loop.asyncio_loop._thread_id
+    """The identifier of the thread that runs, or ran, a client's event loop. Under uvloop it is None."""
+    return getattr(client.loop.asyncio_loop, "_thread_id", None)
+
+
+def is_of_this_process(client: Any) -> bool:
+    """Whether a client was made in this process, and not before a fork. Its id has 14 bits of the pid."""
+    return uuid.UUID(client.id[-36:]).clock_seq == os.getpid() % (1 << 14)
 
 
 def belongs_to_worker(client: Any) -> bool:
@@ -124,6 +132,19 @@ def running_threads(client: Any) -> dict[str, int]:
     return client.sync(client.scheduler.ncores_running)
 
 
+def paused_workers(client: Any) -> set[str]:
+    """The workers that start no tasks for lack of memory."""
+    workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"]
+    return {address for address, facts in workers.items() if facts["status"] == "paused"}
+
+
+def has_died(client: Any, address: str) -> bool:
+    """Whether the scheduler has dropped a worker that had not retired."""
+    events = [event for _, event in client.get_events(address) if isinstance(event, dict)]
+    removals = [event for event in events if event.get("action") == "remove-worker"]
+    return bool(removals) and not removals[-1].get("expected")
+
+
 def reset_connect_timeout(client: Any) -> None:
     """Let a client try for Dask's default time to open further connections, whatever it was made with."""
     client.rpc.timeout = None
@@ -139,7 +160,49 @@ def is_lost_connection(error: BaseException) -> bool:
     return getattr(error, "reason", "") == "scheduler-connection-lost"
 
 
+# A cluster's manager
+
+
+def started_workers(cluster: Any) -> SimpleNamespace | None:
+    """The names of the workers of a manager that starts them itself, as LocalCluster and SLURMCluster do.
+
+    It wants the `planned` ones. The `alive` ones have a process, or a job that runs or waits. The `present`
+    ones have joined the scheduler.
+    """
+    if not hasattr(cluster, "worker_spec"):
+        return None
+    names = {
+        job: [f"{job}{suffix}" for suffix in spec.get("group", [""])]
+        for job, spec in dict(cluster.worker_spec).items()
+    }
+    ended = "closing", "closing_gracefully", "closed", "failed"
+    alive = [job for job, one in dict(cluster.workers).items() if one.status.name not in ended]
+    return SimpleNamespace(
+        planned={name for some in names.values() for name in some},
+        alive={name for job in alive for name in names.get(job, ())},
+        present={str(facts["name"]) for facts in list(cluster.scheduler_info["workers"].values())},
+    )
+
+
+def adaptive_settings(cluster: Any) -> tuple[float, float] | None:
+    """The most workers and the target duration in seconds, if `cluster.adapt` is in force."""
+    adaptive = getattr(cluster, "_adaptive", None)
+    if adaptive is None or adaptive.state not in ("starting", "running"):
+        return None
+    return adaptive.maximum, adaptive.target_duration
+
+
 # The scheduler
+
+
+def gateway_scaling(dask_scheduler: Any) -> tuple[int, tuple[float, float] | None] | None:
+    """Behind Dask Gateway: the number of workers that are asked for, and what `adaptive_settings` gives."""
+    for plugin in dask_scheduler.plugins.values():
+        if type(plugin).__name__ == "GatewayPlugin":
+            service = plugin.service
+            settings = math.inf if service.maximum is None else service.maximum, service.target_duration
+            return service.count, None if service.adapt_task is None else settings
+    return None
 
 
 def first_failure(keys: list[Any], dask_scheduler: Any) -> tuple[Any, list[str]]:
@@ -170,6 +233,28 @@ def worker_memory(worker: Any) -> int:
 def keys_in_memory(worker: Any) -> Container[Any]:
     """The keys of the results that a worker holds and has not spilled to disk."""
     return getattr(worker.data, "fast", worker.data)
+
+
+def held_result(worker: Any, key: Any) -> Any:
+    """A task's result, from memory or disk, or None if the worker lacks it. Only for the worker's loop."""
+    return worker.data.get(key)
+
+
+async def holders_for(worker: Any, keys: Sequence[Any]) -> dict[Any, list[str]]:
+    """The workers that hold each key, as a worker learns it from the scheduler."""
+    return await worker.scheduler.who_has(keys=keys)
+
+
+def add_handler(worker: Any, name: str, function: Callable[..., Any]) -> None:
+    """Make a worker answer each `request` of this name with a function's result."""
+    from distributed.protocol import to_serialize
+
+    worker.handlers[name] = lambda arguments: {"result": to_serialize(function(**arguments))}
+
+
+async def request(worker: Any, address: str, name: str, **arguments: Any) -> Any:
+    """Call the handler of this name on another worker, with arguments that need no pickling."""
+    return (await getattr(worker.rpc(address), name)(arguments=arguments))["result"]
 
 
 def task_state(worker: Any, key: Any) -> str | None:

@@ -2,11 +2,13 @@
 
 import ast
 import asyncio
+import os
 import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -18,11 +20,13 @@ from dask.callbacks import Callback
 from distributed.client import FutureCancelledError
 
 from dkmeans import dask_internals as internals
+from tests.cluster import faults
+from tests.cluster.processes import wait_until
 
 SOURCE = Path(internals.__file__)
 PRIVATE = r"""
     \._meta\b | "_meta"\s*, | \._parameters\b | \._thread_id\b | \.asyncio_loop\b | \.rpc\b
-    | \.memory_manager\b
+    | \.memory_manager\b | \._adaptive\b | \bworker_spec\b | \.handlers\[ | \.plugins\b | \bget_events\b
     | \.monitor\b | worker\.(state|data)\b | client\.scheduler\b | \bdask_scheduler\b | \brun_spec\b
     | Client-worker | __self__ | load-store | \bpack_exception\b | \b(dask|distributed)\.([\w.]+\.)?_[a-z]
     | \bdask\.(local|callbacks|dataframe\.dask_expr)\b | \bdistributed\.(system|threadpoolexecutor)\b
@@ -134,6 +138,12 @@ def test_event_loop_thread(client):
     assert internals.event_loop_thread(client) == client.sync(thread)
 
 
+def test_is_of_this_process(client, monkeypatch):
+    assert internals.is_of_this_process(client)
+    monkeypatch.setattr(os, "getpid", lambda ours=os.getpid(): ours + 1)  # noqa: B008
+    assert not internals.is_of_this_process(client)
+
+
 def test_belongs_to_worker(client):
     assert not internals.belongs_to_worker(client)
     assert client.submit(lambda: internals.belongs_to_worker(distributed.get_client())).result()
@@ -146,6 +156,66 @@ def test_who_has(client, address):
 
 def test_running_threads(client, address):
     assert internals.running_threads(client) == {address: 2}
+
+
+def test_paused_workers(client, address):
+    assert internals.paused_workers(client) == set()
+    client.run(faults.pause)
+    try:
+        wait_until(lambda: internals.paused_workers(client) == {address})
+    finally:
+        client.run(faults.restore)
+        wait_until(lambda: internals.running_threads(client))
+
+
+@pytest.fixture
+def small_cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=0, **options) as cluster:
+        yield cluster
+
+
+def test_has_died(small_cluster):
+    with distributed.Client(small_cluster, set_as_default=False) as client:
+        retires, dies = client.nthreads()
+        assert not internals.has_died(client, dies)
+        client.retire_workers([retires])
+        client.sync(small_cluster.scheduler.remove_worker, dies, stimulus_id="as if its link had closed")
+        assert [internals.has_died(client, address) for address in (retires, dies)] == [False, True]
+
+
+def test_started_workers(small_cluster):
+    assert internals.started_workers(None) is None
+    wait_until(lambda: internals.started_workers(small_cluster).present == {"0", "1"})
+    small_cluster.sync(small_cluster.workers[0].close)
+    found = internals.started_workers(small_cluster)
+    assert (found.planned, found.alive) == ({"0", "1"}, {"1"})
+
+
+def test_adaptive_settings(small_cluster):
+    assert internals.adaptive_settings(small_cluster) is None
+    adaptive = small_cluster.adapt(minimum=2, maximum=7, target_duration="3s")
+    assert internals.adaptive_settings(small_cluster) == (7, 3)
+    wait_until(lambda: adaptive.state == "running")
+    adaptive.stop()
+    assert internals.adaptive_settings(small_cluster) is None
+
+
+def test_gateway_scaling(client):
+    assert client.run_on_scheduler(internals.gateway_scaling) is None
+    preload = pytest.importorskip("dask_gateway.scheduler_preload")
+    scheduler = SimpleNamespace(plugins={}, add_plugin=lambda plugin: scheduler.plugins.update(one=plugin))
+
+    async def look():
+        service = preload.GatewaySchedulerService(scheduler, object(), SimpleNamespace(token=""))
+        await service.scale(3)
+        fixed = internals.gateway_scaling(scheduler)
+        await service.adapt(maximum=7)
+        adaptive = internals.gateway_scaling(scheduler)
+        service.stop()
+        return fixed, adaptive
+
+    assert asyncio.run(look()) == ((3, None), (3, (7, 5)))
 
 
 def test_reset_connect_timeout(client):
@@ -192,6 +262,33 @@ def test_keys_in_memory(client):
     on_worker(client, lambda worker: [worker.data.evict() for _ in list(worker.data.fast)] and None)
     assert not on_worker(client, is_in_memory)
     assert future.result().sum() == 10
+
+
+def test_held_result(client):
+    distributed.wait(future := client.submit(int, "7", key="seven"))
+    assert on_worker(client, internals.held_result, future.key) == 7
+    assert on_worker(client, internals.held_result, "unknown") is None
+
+
+def test_holders_for(client, address):
+    async def ask(key, dask_worker):
+        return await internals.holders_for(dask_worker, [key])
+
+    distributed.wait(future := client.submit(int, key=("held", 1)))
+    assert list(client.run(ask, future.key)[address][future.key]) == [address]
+
+
+def test_add_handler(client):
+    on_worker(client, internals.add_handler, "added", dict)
+    assert on_worker(client, lambda worker: "added" in worker.handlers)
+
+
+def test_request(client, address):
+    async def ask(dask_worker):
+        internals.add_handler(dask_worker, "ones", np.ones)
+        return await internals.request(dask_worker, address, "ones", shape=3)
+
+    assert client.run(ask)[address].tolist() == [1, 1, 1]
 
 
 def test_task_state(client):

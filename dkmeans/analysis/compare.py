@@ -21,6 +21,7 @@ from dkmeans.estimators.kmeans import KMeans
 from dkmeans.estimators.resources import threads_from
 from dkmeans.estimators.training import needs_of, surveyed
 from dkmeans.io.dataset import Dataset, open_dataset
+from dkmeans.io.progress import showing_waits
 from dkmeans.model.settings import (
     DIVISIVE,
     KMEANS,
@@ -124,7 +125,7 @@ def compare(
     runs, bins = whole_number("runs", runs, 1), [whole_number("bins", n, 2, MAX_BINS) for n in bins]
     if arguments.get("prepare") is not None:
         raise InputError("compare does not take prepare=. Use scale= and missing=, or sweep.")
-    with threads_from(arguments):
+    with threads_from(arguments), showing_waits(arguments.get("progress", "auto")):
         sets = _named_sets(data)
         jobs = []
         for at, (name, dataset) in enumerate(sets.items()):  # every mistake shows before any work

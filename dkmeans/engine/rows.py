@@ -20,13 +20,16 @@ from dkmeans.engine.run_table import RunTable
 from dkmeans.engine.scan_setup import Resources, ScanSetup
 from dkmeans.engine.tasks import Job, Outcome, Pass
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.graphs.scheduling import local_threads
+from dkmeans.io.graphs.scheduling import active_client, current_worker, local_threads
 from dkmeans.io.reporter import Reporter
 from dkmeans.kernels.jit import watching_compilation
 from dkmeans.kernels.parallel.team import Team
 from dkmeans.prepare.preparation import Preparation
 
 T = TypeVar("T")
+_NOT_ON_CLUSTER = (
+    "These rows lie in this process, so the Dask cluster is not used. Give their path to use it."
+)
 
 
 class Rows:
@@ -54,6 +57,8 @@ class Rows:
         self._executor: Executor
         if setup.directory is None:
             self._executor = LocalExecutor(plan, self._run_table)
+            if whole is None and resources.listener and not current_worker() and active_client():
+                self.reporter.note = _NOT_ON_CLUSTER
         else:
             from dkmeans.engine.cluster.executor import ClusterExecutor  # imports `distributed`
 

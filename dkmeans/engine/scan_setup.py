@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dkmeans.engine.cluster.directory import Worker, WorkerDirectory, own_worker
 from dkmeans.engine.graphs import chunks_of
 from dkmeans.engine.memory.plan import MemoryPlan, Needs, least_limit, plan_memory
 from dkmeans.errors import InputError
+from dkmeans.io.cluster.directory import Worker, WorkerDirectory
 from dkmeans.io.conversion.parts import NO_CONVERSION, Conversion
 from dkmeans.io.dataset import Dataset
-from dkmeans.io.graphs.scheduling import active_client, local_threads
+from dkmeans.io.graphs.scheduling import active_client, current_worker, local_threads
 from dkmeans.io.persist.reader import client_for
 from dkmeans.io.persist.store import persisted_bytes
 from dkmeans.io.progress import Listener
-from dkmeans.io.resources import default_limit, worker_share
+from dkmeans.io.resources import default_limit, limit_of_worker, worker_share
 from dkmeans.io.source import ScratchDir, Source
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _RUNS_PER_THREAD = 2
 _MANY_THREADS = 8  # with so many, a second run each costs rows in memory more Python than it evens out
 _MOST_ROW_WORK = 1 << 11  # that centres add to a row in memory, since even one run's search is shared
 _SMALL_WORK = 1 << 20  # values; below it, handing a pass to threads costs more than it saves
+_WORTH_A_WORKER = 1 << 26  # values of work in a run, about 40 ms
+_ROWS_PER_CENTER = 8  # in such a run, so that its summary stays much smaller than its rows
 
 
 @dataclass(frozen=True)
@@ -52,21 +57,22 @@ class ScanSetup:
         `selection` goes to the data set: the features, weights and columns to keep.
         """
         client = client_for(dataset._reader)
-        directory = None if client is None else WorkerDirectory(client)
-        if directory is not None:
-            n_runs = _RUNS_PER_THREAD * max(2, sum(worker.threads for worker in directory.workers().values()))
-        else:
-            n_runs = _local_runs(dataset, n_clusters)
-        source = conversion.source(dataset, n_parts=n_runs, **selection)
+        directory = None if client is None else _directory(client)
+        with _closed_on_failure(directory):
+            if directory is not None:
+                n_runs = directory.n_parts(dataset.n_rows, _rows_worth_a_worker(dataset, n_clusters))
+            else:
+                n_runs = _local_runs(dataset, n_clusters)
+            source = conversion.source(dataset, n_parts=n_runs, **selection)
         chunks = chunks_of(source.parts[:1])
         if directory is None and chunks and (client := active_client(*chunks)):  # they are persisted there
-            directory = WorkerDirectory(client)
+            directory = _directory(client)
         return ScanSetup(source, n_runs, directory)
 
     def plan(self, needs: Needs, resources: Resources) -> MemoryPlan:
         """Plan the memory of this process, or of the worker with the least for each thread, yet enough."""
-        if self.directory is None and resources.memory_limit is None and (worker := own_worker()):
-            worker = replace(worker, threads=min(worker.threads, self.n_runs))
+        if self.directory is None and resources.memory_limit is None and (own := current_worker()):
+            worker = Worker(min(local_threads(), self.n_runs), limit_of_worker(own))
             return replace(self.plan_for(worker, needs, resources, None), shared=True)
         if self.directory is None:
             limit, threads = resources.memory_limit or _default_limit(), min(local_threads(), self.n_runs)
@@ -76,7 +82,8 @@ class ScanSetup:
         for worker in sorted(workers, key=lambda one: worker_share(one.memory_limit, one.used) / one.threads):
             with suppress(InputError):
                 return self.plan_for(worker, needs, resources, None)
-        return self.plan_for(max(workers, key=lambda one: one.memory_limit), needs, resources, None)  # raises
+        with self.directory.closed_on_failure():  # as this raises
+            return self.plan_for(max(workers, key=lambda one: one.memory_limit), needs, resources, None)
 
     def plan_for(
         self, worker: Worker, needs: Needs, resources: Resources, first: MemoryPlan | None
@@ -102,6 +109,23 @@ class ScanSetup:
         ]
         found = self.directory.who_has(persisted) if persisted else {}
         return {key: min(found.get(key, ()), default=None) for key in persisted}
+
+
+def _directory(client: Client) -> WorkerDirectory:
+    # To unpickle `describe`, a worker imports the engine. It would seem busy if it did that in a task.
+    from dkmeans.engine.cluster.worker_state import describe
+
+    return WorkerDirectory(client, describe)
+
+
+def _closed_on_failure(directory: WorkerDirectory | None) -> AbstractContextManager[None]:
+    return nullcontext() if directory is None else directory.closed_on_failure()
+
+
+def _rows_worth_a_worker(dataset: Dataset, n_clusters: int) -> float:
+    """Return the fewest rows of a run that is cut for a worker that has yet to join."""
+    row_work = (dataset.n_features + 4) * (1 + n_clusters / 32)
+    return max(_WORTH_A_WORKER / row_work, _ROWS_PER_CENTER * n_clusters)
 
 
 def _default_limit() -> int:

@@ -14,6 +14,7 @@ from dkmeans.engine.memory.joined_runs import JoinedRuns
 from dkmeans.engine.memory.run_cache import Cancelled, Reading, Run, RunCache
 from dkmeans.engine.threads import add_summaries
 from dkmeans.errors import ReadError
+from dkmeans.io.cluster.activity import Activity
 from dkmeans.io.source import Part
 from dkmeans.prepare.preparation import Preparation
 
@@ -62,15 +63,6 @@ class PartFromChunks(NamedTuple):
     keys: Sequence[Hashable]
 
 
-class Activity(NamedTuple):
-    """What progress tells of a worker's process."""
-
-    process: tuple[str, int]  # its host and id
-    n_bytes: int  # fetched from stores during this job
-    fault: str | None = None  # of a request that it is trying again
-    is_compiling: bool = False
-
-
 class Usage(NamedTuple):
     """The bytes that a worker's cache holds, and those that it has free."""
 
@@ -90,6 +82,7 @@ class Outcome:
     uncached: tuple[int, ...] = ()  # runs that will need their parts again
     worker_of: dict[int, str] = field(default_factory=dict)  # the workers that Dask chose for runs
     usage: dict[str, Usage | None] = field(default_factory=dict)  # by worker; None if it has no cache
+    seconds: float = 0.0  # that workers' threads have spent on the scans, in all
 
     def __sizeof__(self) -> int:
         return _size(self.summary)
@@ -103,6 +96,7 @@ class Outcome:
             self.uncached + other.uncached,
             self.worker_of | other.worker_of,
             self.usage | other.usage,
+            self.seconds + other.seconds,
         )
 
 

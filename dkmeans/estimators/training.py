@@ -28,7 +28,7 @@ from dkmeans.estimators.slow_start import warn_of_slow_start
 from dkmeans.estimators.starts import centers_by_name, model_in, read_centers, starting_from
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.progress import with_traffic
+from dkmeans.io.progress import showing_waits, with_traffic
 from dkmeans.io.source import Source
 from dkmeans.model.fitted import Model, Notes
 from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_START, Settings
@@ -54,7 +54,11 @@ def trained(
 
     With `leaves_room`, too few rows are no fault: they give fewer clusters, and updates add the others.
     """
-    with threads_from(arguments), _trained(data, weights, estimator, arguments, ks, leaves_room) as result:
+    with (
+        threads_from(arguments),
+        showing_waits(arguments.get("progress", "auto")),
+        _trained(data, weights, estimator, arguments, ks, leaves_room) as result,
+    ):
         yield result
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
@@ -21,6 +23,7 @@ _LOG_SECONDS = 10.0  # between two lines of a log about one phase
 _QUIET_SECONDS = 1.0  # an "auto" bar appears only after this long
 
 compiling_workers: set[str] = set()  # their addresses
+_on_waiting: ContextVar[Callable[[str | None], None] | None] = ContextVar("on_waiting", default=None)
 
 
 def is_compiling() -> bool:
@@ -58,6 +61,8 @@ class ProgressEvent:
         An estimate of the time until the current pass ends, if that pass fetches its rows from a URL.
     retrying : str or None
         The place and the cause of a failed request to a store that is being tried again.
+    waiting : str or None
+        What the work waits for, on a cluster whose workers are all busy, paused or absent.
 
     Examples
     --------
@@ -80,6 +85,7 @@ class ProgressEvent:
     n_bytes: int = 0
     seconds_left: float | None = None
     retrying: str | None = None
+    waiting: str | None = None
 
     def __str__(self) -> str:
         iteration = "" if self.iteration is None else f", iteration {self.iteration}"
@@ -87,7 +93,9 @@ class ProgressEvent:
         fetched = f", {size_text(self.n_bytes)} fetched" if self.n_bytes else ""
         left = "" if self.seconds_left is None else f", {timedelta(seconds=round(self.seconds_left))} left"
         retrying = f"; retrying {self.retrying}" if self.retrying else ""
-        return f"{self.phase}{iteration}{sse} ({counted(self.n_passes, 'pass')}{fetched}{left}){retrying}"
+        waiting = f"; waiting for {self.waiting}" if self.waiting else ""
+        passes = counted(self.n_passes, "pass")
+        return f"{self.phase}{iteration}{sse} ({passes}{fetched}{left}){retrying}{waiting}"
 
 
 Listener = Callable[[ProgressEvent], object]
@@ -101,10 +109,38 @@ def listening(progress: bool | str | Listener) -> Iterator[Listener | None]:
 
 
 @contextmanager
-def with_traffic(listener: Listener | None) -> Iterator[Listener | None]:
-    """Yield a listener that adds to each event what stores have sent.
+def waiting() -> Iterator[Callable[[str | None], None]]:
+    """Yield a function to call again and again with what the work waits for, or None while it goes on.
 
-    It repeats the latest event while a request is being tried again, as the work then sends none.
+    A wait that lasts is told to the listener. If there is none, a long one is logged, as it may have no end.
+    """
+    since, told_at, told, listen = time.monotonic(), 0.0, None, _on_waiting.get()
+
+    def waits_for(cause: str | None) -> None:
+        nonlocal since, told_at, told
+        now = time.monotonic()
+        if cause is None:
+            since, was_told, told = now, told, None
+            if listen and was_told:
+                listen(None)
+        elif listen and now - since >= _QUIET_SECONDS and (cause != told or now - told_at >= _QUIET_SECONDS):
+            told, told_at = cause, now
+            listen(cause)
+        elif not listen and now - since >= _LOG_SECONDS and cause != told:
+            told = cause
+            logging.getLogger("dkmeans").warning("dkmeans is waiting for %s", cause)
+
+    try:
+        yield waits_for
+    finally:
+        waits_for(None)
+
+
+@contextmanager
+def with_traffic(listener: Listener | None) -> Iterator[Listener | None]:
+    """Yield a listener that adds to each event what stores have sent, and what the work is `waiting` for.
+
+    It repeats the latest event during a wait, or while a request is tried again, as the work then sends none.
     """
     if listener is None:
         yield None
@@ -112,6 +148,7 @@ def with_traffic(listener: Listener | None) -> Iterator[Listener | None]:
     latest, lock = ProgressEvent("survey", 0, 0.0), threading.RLock()
     first_bytes = pass_bytes = traffic.n_bytes
     told_at = pass_began = time.monotonic()
+    awaited: str | None = None
 
     def tell(event: ProgressEvent) -> None:
         nonlocal latest, told_at, pass_began, pass_bytes
@@ -126,18 +163,60 @@ def with_traffic(listener: Listener | None) -> Iterator[Listener | None]:
                     event, n_bytes=n_bytes - first_bytes, seconds_left=left, retrying=traffic.fault
                 )
             latest = event
-            listener(event)
+            listener(replace(event, waiting=awaited) if awaited else event)
+
+    def tell_of_wait(cause: str | None) -> None:
+        nonlocal awaited
+        awaited = cause
+        tell(replace(latest, fraction=latest.fraction % 1, note=None))
 
     def repeat() -> None:
         if traffic.fault and (not latest.retrying or time.monotonic() - told_at >= _QUIET_SECONDS):
             tell(replace(latest, fraction=latest.fraction % 1, note=None))
 
     traffic.watchers.append(tell)
+    token = _on_waiting.set(tell_of_wait)
     try:
         with while_waiting(repeat):
             yield tell
     finally:
+        _on_waiting.reset(token)
         traffic.watchers.remove(tell)
+
+
+@contextmanager
+def showing_waits(progress: Any) -> Iterator[None]:
+    """Show any wait for workers as a `progress` argument asks, in the steps that come before `listening`."""
+    listener: Listener | None = None
+
+    def show(cause: str | None) -> None:
+        nonlocal listener
+        listener = listener or stack.enter_context(_shown(progress if callable(progress) else True))
+        if listener:
+            listener(ProgressEvent("survey", 0, 0.0, waiting=cause))
+        if cause is None:
+            listener = None
+            stack.close()
+
+    token = _on_waiting.set(show if callable(progress) or _bar_for(progress) else _on_waiting.get())
+    try:
+        with ExitStack() as stack:
+            yield
+    finally:
+        _on_waiting.reset(token)
+
+
+def _bar_for(progress: object) -> _TerminalBar | _NotebookBar | _Log | None:
+    ipython = sys.modules.get("IPython")
+    in_notebook = hasattr(ipython and ipython.get_ipython(), "kernel")
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if (
+        not isinstance(progress, Hashable)
+        or not progress
+        or (progress == "auto" and not (in_notebook or in_terminal))
+    ):
+        return None
+    return _NotebookBar() if in_notebook else _TerminalBar() if in_terminal else _Log()
 
 
 @contextmanager
@@ -145,13 +224,9 @@ def _shown(progress: bool | str | Listener) -> Iterator[Listener | None]:
     if callable(progress):
         yield progress
         return
-    ipython = sys.modules.get("IPython")
-    in_notebook = hasattr(ipython and ipython.get_ipython(), "kernel")
-    in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if not progress or (progress == "auto" and not (in_notebook or in_terminal)):
+    if (bar := _bar_for(progress)) is None:
         yield None
         return
-    bar = _NotebookBar() if in_notebook else _TerminalBar() if in_terminal else _Log()
     stop, notes, latest = threading.Event(), list[str](), [bar.event]
     # A thread draws, so the bar appears even while the first pass compiles its kernels.
     arguments = bar, latest, notes, stop, progress == "auto"
@@ -236,6 +311,7 @@ class _Log:
             nonlocal said, said_at
             event, now = self.event, time.monotonic() - started
             is_news = said is None or event.phase != said.phase or bool(event.retrying and not said.retrying)
+            is_news |= said is not None and event.waiting not in (None, said.waiting)
             is_due = is_news or now - said_at >= _LOG_SECONDS
             if sys.stderr is not None and (is_due or (is_last and event != said)):
                 part = f", {event.fraction:.0%} of the next" if 0 < event.fraction < 1 else ""

@@ -115,9 +115,9 @@ def hold_up(step, gate):
 
 def seem_to_compile(gate):
     """For as long as the file `gate` is not there."""
-    from dkmeans.engine.cluster import worker_state
+    from dkmeans.io.cluster import activity
 
-    _patch(worker_state, "is_compiling", lambda: not os.path.exists(gate))
+    _patch(activity, "is_compiling", lambda: not os.path.exists(gate))
 
 
 def run_tasks_twice():
@@ -207,6 +207,11 @@ def n_records(dask_scheduler):
 
 def n_tasks(dask_scheduler):
     return len(dask_scheduler.tasks)
+
+
+def n_tasks_of_work(dask_scheduler):
+    """Without those that only ask for workers."""
+    return sum(task.prefix.name != "dkmeans-demand" for task in dask_scheduler.tasks.values())
 
 
 def managed_bytes(dask_scheduler):

@@ -62,8 +62,10 @@ def test_no_workers_is_an_error(client, case):
     wait_until(lambda: not client.run_on_scheduler(faults.n_tasks))
 
 
-def test_rows_in_memory_need_no_workers(client, case):
-    assert case.agrees(case.model().fit(case.x))
+def test_rows_in_memory_need_no_workers_and_progress_says_so(client, case):
+    events = []
+    assert case.agrees(case.model(progress=events.append).fit(case.x))
+    assert ["cluster is not used" in event.note for event in events if event.note] == [True]
 
 
 @pytest.mark.parametrize(
@@ -97,7 +99,7 @@ def test_the_job_waits_for_its_worker_and_writes_model_and_labels(client, cluste
 
 
 def test_rows_that_kill_every_worker_are_an_error(client, cluster, case, monkeypatch):
-    monkeypatch.setattr("dkmeans.engine.cluster.executor._MOST_LOSSES", 1)
+    monkeypatch.setattr("dkmeans.engine.cluster.losses.MOST_DEATHS", 1)
     preload = "import os, dkmeans.engine.memory.run_cache as runs\nruns.read_blocks = lambda *_: os._exit(9)"
     with cluster.start("worker", "--preload", preload) as worker:
         worker.wait_for(client.nthreads)

@@ -181,7 +181,7 @@ def test_the_scheduler_holds_no_more_after_200_iterations(client, tmp_path):
     def count(event):
         if event.phase == "lloyd" and event.fraction == 1:
             # If runs have just moved, the release of their chunks may still be on its way.
-            wait_until(lambda: client.run_on_scheduler(faults.n_tasks) < 30)
+            wait_until(lambda: client.run_on_scheduler(faults.n_tasks_of_work) < 30)
             counted.add(event.iteration)
 
     local, before = model.fit(x).fingerprint_, client.run_on_scheduler(faults.n_records)
@@ -297,17 +297,25 @@ def test_more_fits_than_threads_run_in_tasks_whatever_ran_there_before(client, c
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_a_forked_child_does_not_wait_for_its_parents_client(client, case):
+def test_a_forked_child_says_that_it_cannot_use_its_parents_client(client, case):
+    def fit():
+        with pytest.warns(dkmeans.DkmeansWarning, match="not on the cluster.* forked"):
+            return case.agrees(case.model().fit(case.parquet))
+
     assert case.agrees(case.model().fit(case.zarr))
-    assert in_forked_child(lambda: case.agrees(case.model().fit(case.parquet)))
+    assert in_forked_child(fit)
 
 
-def test_an_asynchronous_client_is_not_waited_for(client, cluster, case):
+def test_an_asynchronous_client_is_used_from_a_thread_and_else_with_a_warning(client, cluster, case):
     async def fit():
         async with Client(cluster.address, asynchronous=True):
-            return [case.model().fit(rows) for rows in (case.zarr, dd.read_parquet(case.parquet))]
+            with pytest.warns(dkmeans.DkmeansWarning, match="not on the cluster.* asyncio.to_thread"):
+                here = [case.model().fit(rows) for rows in (case.zarr, dd.read_parquet(case.parquet))]
+            return [*here, await asyncio.to_thread(case.model().fit, case.zarr)]
 
-    assert all(map(case.agrees, asyncio.run(fit())))
+    with get_task_stream(client) as stream:
+        assert all(map(case.agrees, asyncio.run(fit())))
+    assert "dkmeans-lloyd" in {dask.utils.key_split(task["key"]) for task in stream.data}
 
 
 def test_a_paused_worker_is_left_out(client, case):

@@ -47,6 +47,6 @@ def test_the_tasks_of_a_pass_do_not_grow_without_limit():
 
 
 def test_a_workers_load_is_the_size_of_its_own_runs():
-    placement = Placement(SimpleNamespace(sizes=[1, 10, 100], starts=[0]), None, Needs())
+    placement = Placement(SimpleNamespace(sizes=[1, 10, 100], starts=[0]), None, Needs(), None)
     placement._worker_of.update({0: "a", 1: "b", 2: "a"})
     assert [placement.load(address) for address in "abc"] == [101, 10, 0]

@@ -15,18 +15,19 @@ from dask.task_spec import TaskRef
 from distributed import Future
 
 from dkmeans.dask_internals import is_lost_connection
-from dkmeans.engine.cluster.directory import Disconnected, WorkerDirectory
-from dkmeans.engine.cluster.placement import Placement
-from dkmeans.engine.cluster.pool import PATIENCE, POLL, WorkerPool
+from dkmeans.engine.cluster.placement import READ_SPEED, Placement
+from dkmeans.engine.cluster.pool import PATIENCE, WorkerPool
 from dkmeans.engine.cluster.transfers import Transfers
 from dkmeans.engine.executor import Report
 from dkmeans.engine.graphs import graph_of, task_name
 from dkmeans.errors import ClusterError
+from dkmeans.io.cluster.directory import Disconnected, WorkerDirectory
+from dkmeans.io.cluster.results import POLL
 from dkmeans.io.graphs.scheduling import settle
+from dkmeans.io.progress import waiting
 
 T = TypeVar("T")
 _LARGEST_INLINE = 1 << 15  # bytes; a larger value is sent to one worker, and not within every task
-_READ_SPEED = 1e8  # bytes a second and thread, as a guess at what moving a run costs
 
 
 @dataclass(eq=False)
@@ -36,13 +37,17 @@ class SubmittedTask:
     future: Future[Any]
     workers: Collection[str]  # where it may run; empty for anywhere
     runs: Sequence[int]  # those that it scans
+    has_moved: bool = False  # its worker has left, and Dask has saved its result
 
 
 class Resubmit(Exception):
-    """The signal that these tasks must be sent again, to other workers. `is_loss` if theirs is gone."""
+    """The signal that these tasks must be sent again, to other workers.
 
-    def __init__(self, tasks: Collection[SubmittedTask], is_loss: bool) -> None:
-        self.tasks, self.is_loss = tasks, is_loss
+    `lost_with` has the workers that have gone or failed, if that is the cause.
+    """
+
+    def __init__(self, tasks: Collection[SubmittedTask], lost_with: Collection[str] = ()) -> None:
+        self.tasks, self.lost_with = tasks, lost_with
 
 
 class Dispatcher:
@@ -59,6 +64,7 @@ class Dispatcher:
         self._anchors: dict[str, Future[Any]] = {}  # by step
         self._numbers = itertools.count()
         self._scattered: list[Future[Any]] = []  # of the tasks under way
+        self._scattered_to: set[str] = set()
         self._spent: list[Future[Any]] = []
 
     def close(self, futures: Iterable[Future[Any]]) -> None:
@@ -80,27 +86,34 @@ class Dispatcher:
         """Return what tasks take in place of these values. Large ones are sent ahead, each to its worker."""
         if max(len(value) for value, _ in values) <= _LARGEST_INLINE:
             return [value for value, _ in values]
-        sending = self._pool.start(
+        directory, pool, targets = self._directory, self._pool, {address for _, address in values}
+        sending = directory.start(
             self._transfers.send([(self.key_prefix("centers"), *one) for one in values])
         )
-        try:
+        with waiting() as waits_for:
             while not wait([sending], POLL).done:
-                self._pool.refresh()
-                if any(address not in self._pool.members for _, address in values):
-                    raise Resubmit((), is_loss=True)
+                pool.refresh()
+                is_paused = any(map(directory.is_paused, targets))  # it takes no values then
+                if gone := targets - pool.members.keys():
+                    raise Resubmit((), gone)
+                if is_paused and not all(map(directory.is_paused, pool.ready())):
+                    raise Resubmit(())
+                waits_for(directory.why_none_is_free() if is_paused else None)
+        try:
             scattered = sending.result()
-        except (OSError, ValueError, CancelledError):
-            self._pool.refresh(at_once=True)
-            raise Resubmit((), is_loss=True) from None
-        finally:
-            sending.cancel()
+        except (OSError, KeyError, ValueError, CancelledError):  # Dask's ways to say that a worker has gone
+            pool.refresh(at_once=True)
+            raise Resubmit((), targets) from None
         self._scattered += scattered
+        self._scattered_to |= targets
         return [TaskRef(one.key) for one in scattered]
 
     def submit(
         self, tasks: Mapping[Any, Any], restrictions: dict[Any, list[str]], chunks: list[Any], keys: list[Any]
     ) -> list[Future[Any]]:
         """Submit a graph, and return the futures of `keys`. `restrictions` has the workers of some tasks."""
+        if not keys:
+            return []
         layers: dict[str, Any] = dict(graph_of(chunks).layers) if chunks else {}
         needs = {layer: set[str]() for layer in layers}
         for some, where in (
@@ -126,7 +139,7 @@ class Dispatcher:
         Dask holds back a message that closely follows another, so the next graph had better go first.
         """
         self.release_later([*futures, *self._scattered])
-        self._scattered = []
+        self._scattered, self._scattered_to = [], set()
         if at_once:
             self._release()
             settle(self._client)
@@ -145,22 +158,27 @@ class Dispatcher:
     def _wait(self, coroutine: Coroutine[Any, Any, T], sent: list[SubmittedTask], report: Report) -> T:
         """Run a coroutine to its end, and meanwhile report progress and watch the workers."""
         # Not `result(timeout=)`, which would start a slow transfer afresh at every look.
-        pool, task, started = self._pool, self._pool.start(coroutine), time.monotonic()
+        pool, task, started = self._pool, self._directory.start(coroutine), time.monotonic()
         try:
-            while not wait([task], POLL).done:
-                report(self._progress([one for one in sent if one.runs] or sent))
-                pool.refresh()
-                if time.monotonic() - started > PATIENCE / 2:
-                    pool.poll_progress({at for one in sent if not one.future.done() for at in one.workers})
-                self._check([one for one in sent if one.workers], started)
+            with waiting() as waits_for:
+                while not wait([task], POLL).done:
+                    report(self._progress([one for one in sent if one.runs] or sent))
+                    pool.refresh()
+                    awaited = {at for one in sent if not one.future.done() for at in one.workers}
+                    if time.monotonic() - started > PATIENCE / 2:
+                        pool.poll_progress(awaited)
+                    self._check([one for one in sent if one.workers], started)
+                    waits_for(pool.hindrance(awaited))
             return task.result()
         except CancelledError as error:
             if is_lost_connection(error):
                 raise Disconnected.by(error) from error
             pool.refresh(at_once=True)  # tells if the scheduler is gone
-            if any(one.status != "finished" for one in self._scattered):  # lost with its worker
+            # The scheduler is asked, since a future does not learn of a loss that came before it was made.
+            keys, workers = [one.key for one in self._scattered], self._scattered_to
+            if not all(map(self._directory.who_has(keys).get, keys)):
                 self.finish((), at_once=False)
-                raise Resubmit(sent, is_loss=True) from None
+                raise Resubmit(sent, workers) from None
             raise ClusterError(
                 f"the cluster cancelled the work ({error}). If it was restarted, or lost data that was "
                 "scattered to it, try again."
@@ -174,23 +192,28 @@ class Dispatcher:
 
     def _check(self, sent: list[SubmittedTask], started: float) -> None:
         """Raise `Resubmit` if a task's worker is gone or kept busy, or new workers should take a share."""
-        pool, waiting = self._pool, [one for one in sent if not one.future.done()]
-        if lost := [one for one in sent if pool.members.keys().isdisjoint(one.workers)]:
-            raise Resubmit(lost, is_loss=True)
-        ready, awaited = pool.ready(), {at for one in waiting if len(one.workers) == 1 for at in one.workers}
+        pool, pending = self._pool, [one for one in sent if not one.future.done()]
+        gone = [one for one in sent if pool.members.keys().isdisjoint(one.workers)]
+        if lost := [one for one in gone if not (one.runs and one.future.status == "finished")]:
+            raise Resubmit(lost, {address for one in lost for address in one.workers})
+        if saved := [one for one in gone if not one.has_moved]:
+            for one in saved:
+                one.has_moved = True
+            raise Resubmit(())  # only to fetch the results from where they are now
+        ready, awaited = pool.ready(), {at for one in pending if len(one.workers) == 1 for at in one.workers}
         for address in awaited & ready.keys() if ready.keys() - awaited else ():
             # Waiting for as long as a move would take never costs more than twice the better choice.
             member, now = ready[address], time.monotonic()
             since = max(member.blocked_since or now, started)
-            moving = self._placement.load(address) / (_READ_SPEED * member.plan.threads)
+            moving = self._placement.load(address) / (READ_SPEED * member.plan.threads)
             if now - since > max(PATIENCE, moving):
                 pool.mark_busy(address)
-                raise Resubmit([one for one in waiting if [*one.workers] == [address]], is_loss=False)
-        scans = [one for one in waiting if one.runs]
+                raise Resubmit([one for one in pending if [*one.workers] == [address]])
+        scans = [one for one in pending if one.runs]
         if moved := self._placement.rebalance(
             [at for one in scans for at in one.runs], self._progress(scans)
         ):
-            raise Resubmit([one for one in scans if not moved.isdisjoint(one.runs)], is_loss=False)
+            raise Resubmit([one for one in scans if not moved.isdisjoint(one.runs)])
 
 
 async def _all_done(fetching: Coroutine[Any, Any, T], futures: list[Future[Any]]) -> T:

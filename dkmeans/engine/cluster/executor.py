@@ -12,8 +12,7 @@ import math
 import pickle
 import time
 import weakref
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -24,21 +23,21 @@ from dask.task_spec import Task, TaskRef
 from distributed import KilledWorker
 
 from dkmeans.dask_internals import first_failure
-from dkmeans.engine.cluster import worker_state
-from dkmeans.engine.cluster.directory import Disconnected, Worker, WorkerDirectory
+from dkmeans.engine.cluster import shuffle, worker_state
 from dkmeans.engine.cluster.dispatch import Dispatcher, Resubmit, SubmittedTask
+from dkmeans.engine.cluster.losses import MOST_DEATHS, Losses
 from dkmeans.engine.cluster.placement import Placement
 from dkmeans.engine.cluster.pool import WorkerPool
+from dkmeans.engine.cluster.workload import Workload
 from dkmeans.engine.executor import Report
 from dkmeans.engine.graphs import merge_tasks
 from dkmeans.engine.memory.plan import MemoryPlan, Needs
 from dkmeans.engine.run_table import RunTable
 from dkmeans.engine.tasks import Job, Outcome, merge
-from dkmeans.errors import ClusterError
+from dkmeans.io.cluster.directory import Disconnected, Worker, WorkerDirectory
 from dkmeans.prepare.preparation import Preparation
 
 T = TypeVar("T")
-_MOST_LOSSES = 4  # of one run's worker in one pass
 _SMALL_SUMMARY = 1 << 18  # bytes; more of these are merged at once, and they come by the scheduler
 
 
@@ -72,15 +71,17 @@ class ClusterExecutor:
         needs: Needs,
     ) -> None:
         self._directory, self._plan_for, self._run_table, self._needs = directory, plan_for, run_table, needs
-        self._losses: Counter[int | str] = Counter()  # in the current pass, mostly by run
-        self._n_lost = 0  # in a row
+        self._losses = Losses(directory, run_table.name)  # in the current pass, mostly by run
+        self._lost_partitions = Losses(directory, run_table.name)  # in a row
+        self._n_reconnections = 0  # in the current pass
         self._partitions: weakref.WeakSet[Partitions] = weakref.WeakSet()
         self._is_large = needs.largest + needs.table_bytes // 4 >= _SMALL_SUMMARY
         self._begin()
 
     def _begin(self) -> None:
         self._pool = WorkerPool(self._directory, self._plan_for)
-        self._placement = Placement(self._run_table, self._pool, self._needs)
+        self._workload = Workload(self._directory, self._pool, len(self._run_table))
+        self._placement = Placement(self._run_table, self._pool, self._needs, self._workload)
         self._dispatcher = Dispatcher(self._directory, self._pool, self._placement)
         self._run_table.supplied.clear()
 
@@ -90,8 +91,8 @@ class ClusterExecutor:
         try:
             yield
         except Disconnected:
-            self._losses["client"] += 1
-            if self._losses["client"] > _MOST_LOSSES or not self._directory.is_back():
+            self._n_reconnections += 1
+            if self._n_reconnections > MOST_DEATHS or not self._directory.is_back():
                 raise
             self.close()
             self._begin()
@@ -114,11 +115,16 @@ class ClusterExecutor:
 
     def close(self) -> None:
         """Free the workers' memory at once, as a traceback that is kept would otherwise hold on to it."""
+        self._directory.close()
         self._pool.close()
         self._dispatcher.close(one.future for partitions in self._partitions for one in partitions.tasks)
 
-    def execute(self, job: Job, report: Report) -> Outcome:
+    def _begin_pass(self) -> None:
         self._losses.clear()
+        self._n_reconnections = 0
+
+    def execute(self, job: Job, report: Report) -> Outcome:
+        self._begin_pass()
         total = Outcome(missed=tuple(range(len(self._run_table))))
         while total.missed:
             with self._ending_if_reconnected(), self._placement.for_a_pass():
@@ -129,7 +135,7 @@ class ClusterExecutor:
     def shuffle(
         self, job: Job, n_partitions: int, build: Callable[[Any], Any], most_bytes: float, report: Report
     ) -> tuple[Outcome, Partitions | None]:
-        self._losses.clear()
+        self._begin_pass()
         everything, ending = range(len(self._run_table)), partial(self._add_shuffle, n_partitions, build)
         with suppress(worker_state.TooLarge):
             while True:
@@ -151,20 +157,17 @@ class ClusterExecutor:
         own, found = {at: partitions.tasks[at] for at, some in enumerate(items) if some}, None
         with self._ending_if_reconnected():
             self._pool.refresh()
-            try:
+            with suppress(Resubmit):
+                with self._explained([]):
+                    for one in filter(_has_failed, own.values()):
+                        one.future.result()
                 if all(one.future.status == "finished" and self._is_ready(one) for one in own.values()):
-                    found = self._map_partitions(
-                        own, {at: pickle.dumps((function, items[at]), 5) for at in own}, report
-                    )
-            except Resubmit as resubmit:
-                if not resubmit.is_loss:
-                    return None
+                    packed = {at: pickle.dumps((function, items[at]), 5) for at in own}
+                    found = self._map_partitions(own, packed, report)
         if found is not None and all(result is not None for results in found.values() for result in results):
-            self._n_lost = 0
+            self._lost_partitions.clear()
             return [found.get(at, []) for at in range(len(items))]
-        self._n_lost += 1
-        if self._n_lost > _MOST_LOSSES:
-            raise _keeps_dying(self._run_table.name)
+        self._lost_partitions.count(["leaves"], {at for one in own.values() for at in one.workers})
         return None
 
     def _map_partitions(
@@ -212,16 +215,17 @@ class ClusterExecutor:
                         sent[key] = SubmittedTask(
                             future, graph.restrictions.get(key, ()), graph.runs.get(key, ())
                         )
-                    with self._explained(under_way := [*sent.values()]):
+                    under_way = [*sent.values()]
+                    with self._explained(under_way), self._workload.following(report) as follow:
                         wanted = [sent[key].future for key in graph.fetched]
-                        outcome = merge(*dispatcher.results(under_way, wanted, self._is_large, report))
+                        outcome = merge(*dispatcher.results(under_way, wanted, self._is_large, follow))
                     break
                 except Resubmit as resubmit:
                     again = [key for key, one in sent.items() if one in resubmit.tasks or not one.runs]
                     runs = [index for key in again for index in sent[key].runs]
                     dispatcher.release_later([sent.pop(key).future for key in again])
-                    if resubmit.is_loss:
-                        self._count_losses(runs if runs else ("job",))
+                    if resubmit.lost_with:
+                        self._losses.count(runs if runs else ["job"], resubmit.lost_with)
                     todo = [*todo, *runs]
         except BaseException:
             dispatcher.finish(one.future for one in sent.values())
@@ -231,14 +235,21 @@ class ClusterExecutor:
         self._pool.record(outcome.usage)
         self._placement.record(outcome)
         self._run_table.check(outcome)
-        self._count_losses(outcome.missed)
+        self._losses.count(outcome.missed)
+        self._workload.record(outcome.seconds)
         return outcome, left
 
     def _scans(self, step: str, packed: bytes, todo: Collection[int], most_bytes: float) -> _Graph:
         """Make the tasks that scan these runs, each restricted to the worker that has their cache."""
         run_table, key_prefix, graph = self._run_table, self._dispatcher.key_prefix(step), _Graph()
-        (job,) = self._dispatcher.scatter([(packed, min(self._pool.ready()))])
-        for at, (workers, indices, worker_runs, load) in enumerate(self._placement.scan_tasks(todo)):
+        first = min(sorted(self._pool.ready()), key=self._directory.is_paused)
+        (job,) = self._dispatcher.scatter([(packed, first)])
+        tasks = [
+            (workers, some, worker_runs, load)
+            for workers, indices, worker_runs, load in self._placement.scan_tasks(todo)
+            for some in self._losses.portions(indices)
+        ]
+        for at, (workers, indices, worker_runs, load) in enumerate(tasks):
             specs, keys = [], []
             for index in indices:
                 parts, chunks = run_table.supplies(index)
@@ -269,27 +280,21 @@ class ClusterExecutor:
     def _add_shuffle(
         self, n_partitions: int, build: Callable[[Any], Any], graph: _Graph, scans: list[Any]
     ) -> None:
-        """Add the tasks of a shuffle. An outcome is cut where it lies, so a worker fetches only its part."""
-        key_prefix, tasks, ends = self._dispatcher.key_prefix("tree-shuffle"), graph.tasks, []
-        worker_of = {key: graph.restrictions[key] for key in graph.runs if len(graph.restrictions[key]) == 1}
-        addresses = itertools.islice(itertools.cycle(sorted(self._pool.ready())), n_partitions)
-        for number, address in [(None, None), *enumerate(addresses)]:
-            shares = [(*key_prefix, len(tasks) + at) for at in range(len(scans))]
-            for key, scan in zip(shares, scans, strict=True):
-                tasks[key] = Task(key, worker_state.select_partition, TaskRef(scan), number)
-                graph.restrictions.update({key: worker_of[scan]} if scan in worker_of else {})
-            ends.append(key := (*key_prefix, len(tasks)))
-            tasks[key] = Task(
-                key, partial(worker_state.join_partition, build) if address else merge, *map(TaskRef, shares)
+        """Add the tasks of a shuffle: a receipt for each scan, their merges, and one for each partition."""
+        key_prefix, tasks = self._dispatcher.key_prefix("tree-shuffle"), graph.tasks
+        receipts = [(*key_prefix, "receipt", at) for at in range(len(scans))]
+        for key, scan in zip(receipts, scans, strict=True):
+            tasks[key] = Task(key, partial(shuffle.receipt, scan), TaskRef(scan))
+        merges, graph.fetched = merge_tasks(receipts, 16, key_prefix)
+        tasks.update(merges)
+        graph.left = [(*key_prefix, "partition", number) for number in range(n_partitions)]
+        addresses = itertools.cycle(sorted(self._pool.ready()))
+        for number, key in enumerate(graph.left):
+            arguments = self._pool.name, build, number, TaskRef(graph.fetched[0])
+            tasks[key], graph.restrictions[key] = (
+                Task(key, shuffle.join_partition, *arguments),
+                [next(addresses)],
             )
-            graph.restrictions.update({key: [address]} if address else {})
-        graph.fetched, graph.left = ends[:1], ends[1:]
-
-    def _count_losses(self, indices: Iterable[int | str]) -> None:
-        """Give up if the same rows have been lost with too many workers."""
-        self._losses.update(indices)
-        if max(self._losses.values(), default=0) > _MOST_LOSSES:
-            raise _keeps_dying(self._run_table.name)
 
     @contextmanager
     def _explained(self, sent: list[SubmittedTask]) -> Iterator[None]:
@@ -297,7 +302,7 @@ class ClusterExecutor:
         try:
             yield
         except KilledWorker as error:
-            raise _keeps_dying(self._run_table.name) from error
+            raise self._losses.keep_dying() from error
         except Exception as error:
             if self._run_table.is_deferred and (keys := [one.future.key for one in sent if _has_failed(one)]):
                 with suppress(Exception):
@@ -310,10 +315,3 @@ class ClusterExecutor:
 
 def _has_failed(sent: SubmittedTask) -> bool:
     return sent.future.status == "error"
-
-
-def _keeps_dying(name: str) -> ClusterError:
-    return ClusterError(
-        f"workers keep dying while they work on the same rows of {name}. If their logs say that they ran out "
-        "of memory, give them more, or lower memory_limit= (--memory-limit)."
-    )

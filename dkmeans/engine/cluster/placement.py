@@ -13,19 +13,24 @@ from dkmeans.engine.tasks import Outcome
 
 if TYPE_CHECKING:
     from dkmeans.engine.cluster.pool import WorkerPool
+    from dkmeans.engine.cluster.workload import Workload
 
+READ_SPEED = 1e8  # bytes a second and thread, as a guess at what moving a run costs
+_LEAST_WORK = 5.0  # seconds of one thread, before which a job moves no persisted chunk to an idle worker
 _WORTH_A_RESTART = 1.25  # times the speed, for scans under way to be shared with new workers
 
 
 class Placement:
     """Keeps each run on one worker from pass to pass, so that its cache is of use.
 
-    Stored rows are shared out evenly. A persisted chunk is scanned where it lies, and any other chunk of a
-    Dask collection where Dask chooses, as it knows where the chunk was made.
+    Stored rows are shared out evenly. A persisted chunk is scanned where it lies, unless a long job would
+    leave workers idle. Any other chunk of a Dask collection goes where Dask chooses, as it knows where that
+    was made.
     """
 
-    def __init__(self, run_table: RunTable, pool: WorkerPool, needs: Needs) -> None:
-        self._run_table, self._pool = run_table, pool
+    def __init__(self, run_table: RunTable, pool: WorkerPool, needs: Needs, workload: Workload) -> None:
+        self._run_table, self._pool, self._workload = run_table, pool, workload
+        self._moves_persisted = False
         self._worker_of: dict[int, str] = {}
         self._total = sum(run_table.sizes)
         self._n_bytes = self._total + needs.row_bytes * (run_table.starts[-1] or 0)
@@ -39,6 +44,7 @@ class Placement:
         started, is_first = time.monotonic(), not self._worker_of
         self._pool.refresh()
         ready = self._pool.ready()
+        self._release_persisted()
         if ready.keys() != self._balanced_for and started >= self._moves_from:
             self._spread(range(len(self._run_table)))
             self._balanced_for = set(ready) if len(self._worker_of) == len(self._run_table) else ()
@@ -49,6 +55,7 @@ class Placement:
 
     def rebalance(self, indices: Collection[int], done: float) -> set[int]:
         """Move scans under way to new workers if that pays, and return the runs that have moved."""
+        self._release_persisted()
         threads = sum(member.plan.threads for member in self._pool.ready().values())
         if not indices or threads * (1 - done) < _WORTH_A_RESTART * self._threads:
             return set()
@@ -91,10 +98,21 @@ class Placement:
         self._worker_of.update(outcome.worker_of)
         self._run_table.supplied.difference_update(outcome.missed)
 
+    def _release_persisted(self) -> None:
+        """Let persisted chunks move, if a worker has no rows and the job has cost more than that would."""
+        if self._moves_persisted or not (self._run_table.holders and self._worker_of):
+            return
+        ready, used = self._pool.ready(), set(self._worker_of.values())
+        if ready.keys() - used and self._workload.seconds > max(_LEAST_WORK, self._total / READ_SPEED):
+            self._moves_persisted, self._balanced_for = True, ()
+            self._threads = sum(ready[address].plan.threads for address in used & ready.keys())
+
     def _spread(self, indices: Collection[int]) -> None:
         """Choose workers for these runs, or leave the choice to Dask."""
         run_table, ready, worker_of = self._run_table, self._pool.ready(), dict[int, str | None]()
         for index in indices if run_table.is_deferred else ():
+            if self._moves_persisted and self._worker_of.get(index) in ready:
+                continue
             if (holder := run_table.holders.get(index)) in ready:
                 worker_of[index] = holder
             elif self._worker_of.get(index) not in ready:

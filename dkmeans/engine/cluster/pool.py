@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-import asyncio
 import itertools
-import os
-import socket
 import time
-from collections.abc import Callable, Collection, Coroutine, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent import futures
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 from distributed import Future
 
-from dkmeans import dask_internals
 from dkmeans.engine.cluster import worker_state
-from dkmeans.engine.cluster.directory import Worker, WorkerDirectory
 from dkmeans.engine.graphs import task_name
 from dkmeans.engine.memory.plan import MemoryPlan
-from dkmeans.engine.tasks import Activity, Usage
+from dkmeans.engine.tasks import Usage
 from dkmeans.errors import InputError
-from dkmeans.io.locations.waiting import traffic
-from dkmeans.io.progress import compiling_workers
+from dkmeans.io.cluster.directory import Worker, WorkerDirectory
+from dkmeans.io.cluster.results import POLL
+from dkmeans.io.progress import waiting
 
-T = TypeVar("T")
-POLL = 0.25  # seconds between looks at the workers
 PATIENCE = 1.0  # seconds that a busy worker is waited for, at least
 _LONGEST_WAIT = 5.0  # seconds, for a new worker that is not busy but slow to answer
 _SCRATCH_SPEED = 0.4  # of scanning rows from a scratch file, against scanning them in memory
@@ -50,7 +44,7 @@ class WorkerPool:
         self.name, self.members = task_name("cache"), dict[str, PoolWorker]()
         self.progress: dict[Any, float] = {}  # of the tasks under way, by key
         self._directory, self._plan_for, self._client = directory, plan_for, directory.client
-        self._numbers, self._fetched = itertools.count(), dict[tuple[str, int], int]()
+        self._numbers = itertools.count()
         self._asking: futures.Future[Any] | None = None
         self._refreshed = self._asked = self._changed = -float("inf")
 
@@ -61,7 +55,7 @@ class WorkerPool:
             self._remove(address)
         if addresses and self._client.status == "running":
             # They would notice by themselves, but too late for the plan of a fit that follows at once.
-            futures.wait([self._run(worker_state.leave, addresses)], PATIENCE)
+            futures.wait([self._directory.ask(addresses, worker_state.leave, self.name)], PATIENCE)
 
     def refresh(self, at_once: bool = False) -> None:
         """Add the workers that have come, and remove those that have gone."""
@@ -79,21 +73,29 @@ class WorkerPool:
 
     def ready(self) -> dict[str, PoolWorker]:
         """Return the workers whose probe task has run. Waits a moment for all, and for one without limit."""
-        while True:
-            found = {address: one for address, one in self.members.items() if one.probe.status == "finished"}
-            others, waited = self.members.keys() - found.keys(), time.monotonic() - self._changed
-            are_busy = waited > PATIENCE and all(self.members[address].blocked_since for address in others)
-            if found and (not others or are_busy or waited > _LONGEST_WAIT):
-                return found
-            if waited > PATIENCE / 2:
-                self.poll_progress(others)
-            for address, member in self.members.items():
-                if member.probe.status == "error":
-                    member.probe.result()
-                elif member.probe.cancelled():  # as when the cluster is restarted
-                    member.lease = member.probe = self._lease(member.plan, address)
-            time.sleep(0.002)
-            self.refresh()
+        with waiting() as waits_for:
+            while True:
+                found = {at: one for at, one in self.members.items() if one.probe.status == "finished"}
+                others, waited = self.members.keys() - found.keys(), time.monotonic() - self._changed
+                are_busy = waited > PATIENCE and all(self.members[at].blocked_since for at in others)
+                if found and (not others or are_busy or waited > _LONGEST_WAIT):
+                    return found
+                if waited > PATIENCE / 2:
+                    self.poll_progress(others)
+                for address, member in self.members.items():
+                    if member.probe.status == "error":
+                        member.probe.result()
+                    elif member.probe.cancelled():  # as when the cluster is restarted
+                        member.lease = member.probe = self._lease(member.plan, address)
+                waits_for(None if found else self.hindrance(others))
+                time.sleep(0.002 if waited < _LONGEST_WAIT else 0.02)
+                self.refresh()
+
+    def hindrance(self, addresses: Collection[str]) -> str | None:
+        """Return what the job waits for, if none of these workers can start its task."""
+        members = [self.members[address] for address in addresses if address in self.members]
+        are_blocked = members and all(member.blocked_since for member in members)
+        return self._directory.why_none_is_free() if are_blocked else None
 
     def speeds(self, ready: Mapping[str, PoolWorker], n_bytes: float) -> dict[str, float]:
         """Return each worker's due share of the rows: by its threads, and less if that would not fit."""
@@ -117,16 +119,7 @@ class WorkerPool:
             elif address in self.members and found is not None:
                 self.members[address].usage, self.members[address].blocked_since = found, None
                 self._reserve(address, found.held)
-                self._note(address, found.activity and Activity(*found.activity[:2]))  # it waits no more
-
-    def _note(self, address: str, activity: Activity | None) -> None:
-        """Add a worker's activity to that of this process, for progress."""
-        if activity and activity.process != (socket.gethostname(), os.getpid()):
-            before = self._fetched.get(activity.process, 0)
-            self._fetched[activity.process] = max(before, activity.n_bytes)
-            traffic.n_bytes += max(0, activity.n_bytes - before)
-            traffic.note(activity.fault, address)
-            (compiling_workers.add if activity.is_compiling else compiling_workers.discard)(address)
+                self._directory.activities.note(address, found.activity and found.activity.at_rest)
 
     def poll_progress(self, addresses: Collection[str]) -> None:
         """Ask these workers how far they are. A later call takes in the answers, which may never come."""
@@ -135,25 +128,16 @@ class WorkerPool:
             self._asking, self.progress = None, {}
             for address in answers.keys() & self.members.keys() & set(addresses):
                 member, (answer, activity) = self.members[address], answers[address]
-                self._note(address, activity)
+                self._directory.activities.note(address, activity)
                 member.blocked_since = (member.blocked_since or self._asked) if answer is None else None
                 self.progress.update(answer or {})
         if self._asking is None and addresses and time.monotonic() - self._asked > 0.02 * len(addresses):
-            self._asking, self._asked = self._run(worker_state.progress, list(addresses)), time.monotonic()
+            self._asking = self._directory.ask(list(addresses), worker_state.progress, self.name)
+            self._asked = time.monotonic()
 
     def mark_busy(self, address: str) -> None:
         """Give a worker no scans until a new probe task has run there. It keeps its cache meanwhile."""
         self.members[address].probe = self._submit(address, int)
-
-    def start(self, coroutine: Coroutine[Any, Any, T]) -> futures.Future[T]:
-        """Run a coroutine on the client's event loop."""
-        return asyncio.run_coroutine_threadsafe(coroutine, dask_internals.event_loop(self._client))
-
-    def _run(self, function: Callable[..., Any], addresses: list[str]) -> futures.Future[Any]:
-        async def run() -> Any:
-            return await self._client.run(function, self.name, workers=addresses, on_error="ignore")
-
-        return self.start(run())
 
     def _add(self, address: str, worker: Worker) -> None:
         try:
@@ -169,8 +153,8 @@ class WorkerPool:
 
     def _remove(self, address: str) -> None:
         member = self.members.pop(address)
-        traffic.note(None, address)
-        compiling_workers.discard(address)
+        self._directory.activities.forget(address)
+        self._asking = None  # it may wait for this worker
         for future in {member.lease, member.probe, *(future for future, _ in member.reserved)}:
             future.release()
 

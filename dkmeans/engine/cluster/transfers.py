@@ -9,7 +9,8 @@ from typing import Any
 from distributed import Future
 
 from dkmeans import dask_internals
-from dkmeans.engine.cluster.directory import WorkerDirectory
+from dkmeans.io.cluster.directory import WorkerDirectory
+from dkmeans.io.cluster.results import gathered, left_to_end
 
 _ANSWER_SECONDS = 2.0  # a firewall may drop the question, and never refuse it
 
@@ -29,15 +30,13 @@ class Transfers:
             futures = await self._client.scatter({key: value}, [address], direct=direct, asynchronous=True)
             return futures[key]
 
-        return await asyncio.gather(*(send(*one) for one in values))
+        # A scatter that is cancelled would leave its value on the worker, with no future to release it.
+        return await left_to_end(asyncio.gather(*(send(*one) for one in values)))
 
     async def fetch(self, futures: Sequence[Future[Any]], large_at: Collection[str]) -> list[Any]:
         """Gather results. `large_at` are the workers that may hold them, or none if they are small."""
         direct = bool(large_at) and await self._are_reached(large_at)
-        # A gather that is cancelled logs errors. Left alone, it ends when its futures are released.
-        gathering = asyncio.ensure_future(self._client.gather(futures, direct=direct, asynchronous=True))
-        gathering.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return await asyncio.shield(gathering)
+        return await gathered(self._client, futures, direct)
 
     async def _are_reached(self, addresses: Collection[str]) -> bool:
         if self._client.direct_to_workers is not None:

@@ -6,15 +6,14 @@ go or dies. It is not that result itself, which Dask may pickle to disk at any t
 
 from __future__ import annotations
 
-import os
 import pickle
-import socket
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -23,17 +22,18 @@ from distributed import Status, Worker, get_worker
 from dkmeans import dask_internals
 from dkmeans._floats import default_floats
 from dkmeans.engine.blas import one_blas_thread
+from dkmeans.engine.cluster.shuffle import serve_shares
 from dkmeans.engine.memory.cache import Cache
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.run_cache import Cancelled
-from dkmeans.engine.tasks import Activity, Job, Outcome, RunSpec, Usage, join, merge, scan, scan_joined
+from dkmeans.engine.tasks import Job, Outcome, RunSpec, Usage, join, scan, scan_joined
 from dkmeans.errors import ReadError
+from dkmeans.io.cluster.activity import Activity, own_activity
 from dkmeans.io.heap import return_freed
-from dkmeans.io.locations.waiting import traffic
 from dkmeans.io.resources import CROWDED, TARGET, limit_of_worker
-from dkmeans.kernels.jit import is_compiling
 from dkmeans.kernels.parallel.team import Team
 
+T = TypeVar("T")
 _LOOK = 0.1  # seconds between looks at the lease and the worker's memory
 _STATES: dict[tuple[str, str], WorkerState] = {}  # by fit and worker, as workers may share a process
 
@@ -74,13 +74,25 @@ class WorkerState:
         self._threads = ThreadPoolExecutor(plan.threads, "dkmeans")
         self._team, self._leading = Team(plan.threads, CPU_COUNT), threading.Lock()
         self._job: tuple[bytes, Job] | None = None
-        self._fetched_before = traffic.n_bytes
         self._lock, self._ended = threading.Lock(), threading.Event()
         threading.Thread(target=self._watch, name="dkmeans-watch", daemon=True).start()
 
-    def activity(self) -> Activity:
-        process, n_bytes = (socket.gethostname(), os.getpid()), traffic.n_bytes - self._fetched_before
-        return Activity(process, n_bytes, traffic.fault, is_compiling())
+    @property
+    def has_ended(self) -> bool:
+        return self._ended.is_set()
+
+    def unless_ended(self, work: Callable[[], T]) -> T | None:
+        """Do a task's work, or return None if it is stopped or this state ends under it.
+
+        Dask takes the lease from a worker that retires, whatever runs there.
+        """
+        try:
+            result = work()
+        except Exception as error:
+            if self.has_ended or isinstance(error, Cancelled):
+                return None
+            raise
+        return None if self.has_ended else result
 
     def unpacked(self, packed: bytes) -> Job:
         """Unpickle a job once for all the tasks of a pass, so that they share the centres' tables."""
@@ -185,7 +197,8 @@ def describe(worker: Worker) -> tuple[int, int, str]:
 def lease(fit: str, plan: MemoryPlan) -> None:
     """The task that sets a fit up on a worker. Its state lives for as long as Dask keeps this result."""
     worker = get_worker()
-    if state := _STATES.get((fit, worker.address)):
+    serve_shares(worker)
+    if (state := _STATES.get((fit, worker.address))) and not state.has_ended:
         state.key = worker.get_current_task()
     else:
         _STATES[fit, worker.address] = WorkerState(fit, plan, worker, worker.get_current_task())
@@ -197,7 +210,7 @@ def leave(fit: str, dask_worker: Worker) -> None:
         state.close()
 
 
-def progress(fit: str, dask_worker: Worker) -> tuple[dict[Any, float] | None, Activity | None]:
+def progress(fit: str, dask_worker: Worker) -> tuple[dict[Any, float] | None, Activity]:
     """Tell how far each of a fit's tasks is, and what else the worker is doing.
 
     The first is None if other work or a lack of memory keeps them waiting.
@@ -206,19 +219,28 @@ def progress(fit: str, dask_worker: Worker) -> tuple[dict[Any, float] | None, Ac
     found = {key: fraction() for key, fraction in list(state.doing.items())} if state else {}
     is_free = dask_internals.has_free_thread(dask_worker) and dask_worker.status == Status.running
     is_ours = any(arguments[:1] == (fit,) for arguments in dask_internals.running_arguments(dask_worker))
-    return found if is_ours or is_free else None, state.activity() if state else None
+    return found if is_ours or is_free else None, own_activity()
 
 
 def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) -> Outcome:
     """The task that scans a worker's runs, and merges their summaries.
 
-    Each is merged as soon as it is made, so a worker holds one for each thread and two more.
+    It misses them all if it is stopped, or if the worker has lost its lease.
     """
     request: ScanRequest = pickle.loads(packed_request)
+    address = get_worker().address
+    state = _STATES.get((fit, address))
+    if state and (outcome := state.unless_ended(lambda: _scan_runs(state, packed_job, request, chunks))):
+        return outcome
+    has_cache = state is not None and not state.has_ended
+    missed = tuple(spec.number for spec, _ in request.specs)
+    return Outcome(missed=missed, usage={} if has_cache else {address: None})
+
+
+def _scan_runs(state: WorkerState, packed_job: bytes, request: ScanRequest, chunks: Sequence[Any]) -> Outcome:
+    """Merge each summary as soon as it is made, so that a worker holds one for each thread and two more."""
     address, indices = get_worker().address, [spec.number for spec, _ in request.specs]
-    if (state := _STATES.get((fit, address))) is None:
-        return Outcome(missed=tuple(indices), usage={address: None})
-    cache, job = state.cache, state.unpacked(packed_job)
+    cache, job, started = state.cache, state.unpacked(packed_job), time.monotonic()
     by_key = dict(zip(request.chunks, chunks, strict=True))
     for index in () if request.worker_runs is None else cache.runs.keys() - request.worker_runs:
         cache.runs.pop(index, None)
@@ -256,10 +278,10 @@ def scan_runs(fit: str, packed_job: bytes, packed_request: bytes, *chunks: Any) 
         state.for_each(step, request.specs, done, stop)
     total = together or total
     worker_of = dict.fromkeys(indices, address) if request.worker_runs is None else {}
+    usage = Usage(cache.n_bytes, cache.free_bytes(), own_activity())
+    threads = cache.plan.threads if is_only_run else min(cache.plan.threads, len(indices))
     return replace(
-        total,
-        worker_of=worker_of,
-        usage={address: Usage(cache.n_bytes, cache.free_bytes(), state.activity())},
+        total, worker_of=worker_of, usage={address: usage}, seconds=threads * (time.monotonic() - started)
     )
 
 
@@ -281,27 +303,18 @@ def _reading_at(address: str) -> Iterator[None]:
         ) from error
 
 
-def select_partition(outcome: Outcome, number: int | None) -> Outcome:
-    """The task that takes one partition's rows from a scan's outcome, or for None all but the rows."""
-    if number is None:
-        return replace(outcome, summary=None)
-    return Outcome(outcome.summary and outcome.summary[number])
-
-
-def join_partition(build: Callable[[Any], Any], *shares: Outcome) -> Outcome:
-    """The task that builds a partition of the rows that the scans have sent to it."""
-    return Outcome(build(merge(*shares).summary or []))
-
-
-def map_partition(fit: str, partition: Outcome, packed: bytes) -> list[Any]:
+def map_partition(fit: str, partition: Outcome | None, packed: bytes) -> list[Any]:
     """The task that calls a function of a partition for each of some items. None is a failure."""
     function, items = pickle.loads(packed)
-    if (state := _STATES.get((fit, get_worker().address))) is None:
+    if partition is None or (state := _STATES.get((fit, get_worker().address))) is None:
         return [None]
     results, stop = dict[int, Any](), np.zeros(1, bool)
 
     def step(at: int) -> None:
         results[at] = function(partition.summary, stop, items[at])
 
-    state.for_each(step, range(len(items)), lambda: len(results) / len(items), stop)
-    return [results[at] for at in range(len(items))]
+    def all_steps() -> list[Any]:
+        state.for_each(step, range(len(items)), lambda: len(results) / len(items), stop)
+        return [results[at] for at in range(len(items))]
+
+    return state.unless_ended(all_steps) or [None]

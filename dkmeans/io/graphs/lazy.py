@@ -28,11 +28,15 @@ RowFunction = Callable[[Matrix, int, str], NDArray[Any]]  # values, their first 
 def to_dask(source: Source, plan: ReadPlan) -> da.Array:
     """Return the features as a Dask array, with one chunk of whole rows for each part."""
     if not source.is_sparse:
-        return map_rows(source, plan, lambda values, *_: values, dtype=source.dtype, width=source.n_features)
+        return map_rows(source, plan, _unchanged, dtype=source.dtype, width=source.n_features)
     from scipy.sparse import csr_array
 
     meta = csr_array((0, source.n_features), dtype=np.result_type(source.dtype, np.float32))
     return _by_part(source, plan, partial(_sparse_chunk, plan, meta), meta)
+
+
+def _unchanged(values: Any, first_row: int, part: str) -> Any:
+    return values
 
 
 def _sparse_chunk(plan: ReadPlan, meta: Any, part: Part, first_row: int, n_rows: int) -> Any:

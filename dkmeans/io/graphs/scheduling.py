@@ -8,14 +8,14 @@ import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dkmeans import dask_internals
-from dkmeans.errors import ClusterError, InputError
+from dkmeans.errors import ClusterError, InputError, warn
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
@@ -84,15 +84,9 @@ def active_client(*collections: Any) -> Client | None:
     """
     if (distributed := sys.modules.get("distributed")) is None:
         return None
-    import dask
-
-    client: Any = None
-    if dask.config.get("scheduler", None) is not None:
-        with suppress(RuntimeError):  # the client is an asynchronous one
-            client = dask_internals.client_of(dask.base.get_scheduler())
-    in_task = current_worker() is not None
+    client, in_task = _chosen_client(), current_worker() is not None
     has_seceded = in_task and dask_internals.has_seceded()
-    is_usable = isinstance(client, distributed.Client) and can_wait_for(client)
+    is_usable = client is not None and can_wait_for(client)
     if is_usable and (has_seceded or not (in_task or dask_internals.belongs_to_worker(client))):
         return client
     if not (futures := distributed.futures_of(collections)):
@@ -108,22 +102,51 @@ def active_client(*collections: Any) -> Client | None:
     return client
 
 
+def _chosen_client() -> Client | None:
+    """Return the client that Dask's own `compute` would take, whether it can be waited for or not."""
+    import dask
+    from distributed import Client
+
+    client, chosen = None, dask.config.get("scheduler", None)
+    # Dask does not name its client in the settings once an earlier one has been closed.
+    if current_worker() is None and chosen in (None, "distributed", "dask.distributed"):
+        with suppress(ValueError):
+            client = Client.current()
+    elif isinstance(chosen, Client):
+        client = chosen
+    elif chosen is not None:
+        with suppress(RuntimeError):  # the client is an asynchronous one
+            client = dask_internals.client_of(dask.base.get_scheduler())
+    return client if isinstance(client, Client) else None
+
+
+def warn_of_unused_client() -> None:
+    """Warn if there is a client that work would run on, but for the fact that it cannot be waited for."""
+    if "distributed" not in sys.modules or current_worker() or (client := _chosen_client()) is None:
+        return
+    if dask_internals.belongs_to_worker(client) or can_wait_for(client):
+        return
+    if not dask_internals.is_of_this_process(client):
+        why = "belongs to the process from which this one was forked. Make a new Client here"
+    elif client.status == "running" and client.asynchronous:
+        why = "is asynchronous. Make the call in a thread, as in `await asyncio.to_thread(model.fit, path)`"
+    else:
+        why = "is closed, or its event loop has stopped. Make a new Client"
+    warn(f"the work runs in this process and not on the cluster, as the Dask client {why}.")
+
+
 def can_wait_for(client: Any) -> bool:
-    """Return whether the client is synchronous, and its event loop runs in another thread.
+    """Return whether the client's event loop runs, and in another thread.
 
     A forked child inherits the client, but not that thread.
     """
     with suppress(AttributeError, RuntimeError):
-        others = {thread.ident for thread in threading.enumerate()} - {threading.get_ident()}
-        return dask_internals.event_loop_thread(client) in others and not client.asynchronous
+        alive = {None, *(thread.ident for thread in threading.enumerate())}
+        is_here = (
+            dask_internals.is_of_this_process(client) and dask_internals.event_loop_thread(client) in alive
+        )
+        return is_here and dask_internals.event_loop(client).is_running() and not client.asynchronous
     return False
-
-
-def worker_timeout() -> float:
-    """Return for how many seconds a cluster may have no workers before the work fails."""
-    import dask
-
-    return float(dask.utils.parse_timedelta(dask.config.get("dkmeans.worker-timeout", "30s")))
 
 
 @contextmanager
@@ -148,7 +171,15 @@ def compute(*collections: Any) -> tuple[Any, ...]:
             return dask.compute(*collections, scheduler="sync")
         with thread_pool(n_threads) as pool:
             return dask.compute(*collections, scheduler="threads", pool=pool)
-    results = dask.compute(*collections, scheduler=client)
+    from dkmeans.io.cluster.directory import WorkerDirectory
+    from dkmeans.io.cluster.results import results_of
+
+    with closing(directory := WorkerDirectory(client)):
+
+        def get(graph: Any, keys: list[Any]) -> list[Any]:
+            return results_of(directory, lambda: client.get(graph, keys, sync=False), "the data")
+
+        results = dask.compute(*collections, scheduler=get)
     settle(client)
     return results
 

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import os
+import concurrent.futures
 import pickle
-import socket
-import time
 import uuid
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,10 +13,12 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 
 from dkmeans import dask_internals
-from dkmeans.errors import ClusterError, ReadError, counted
-from dkmeans.io.graphs.scheduling import can_wait_for, current_worker, settle, worker_timeout
+from dkmeans.errors import ReadError, counted
+from dkmeans.io.cluster.activity import Activity, own_activity
+from dkmeans.io.cluster.directory import WorkerDirectory
+from dkmeans.io.cluster.results import results_of
+from dkmeans.io.graphs.scheduling import can_wait_for, current_worker, settle
 from dkmeans.io.heap import return_freed
-from dkmeans.io.locations.waiting import traffic
 from dkmeans.io.persist.pieces import (
     Facts,
     Group,
@@ -37,8 +36,6 @@ if TYPE_CHECKING:
     from dask.delayed import Delayed
     from distributed import Client, Future
 
-_POLL = 0.25  # seconds between looks at the cluster
-_WORKERS = "persist"  # stands for all of them, among those who try a request again
 _READ: dict[Any, int] = {}  # on a worker, by task: the bytes so far of each piece that is being read
 
 
@@ -77,7 +74,7 @@ class ClusterPieces:
 
 
 def load_on(
-    client: Client, spec: StoreSpec, groups: Sequence[Group], report: Report | None
+    directory: WorkerDirectory, spec: StoreSpec, groups: Sequence[Group], report: Report | None
 ) -> tuple[ClusterPieces, list[Facts]]:
     """Read the pieces as tasks on a cluster, and wait for them."""
     from dask.highlevelgraph import HighLevelGraph
@@ -92,18 +89,21 @@ def load_on(
         (name, at): Task((name, at), _receipt, TaskRef(key)) for at, key in enumerate(keys)
     }
     graph = HighLevelGraph({**graph.layers, name: receipts}, {**graph.dependencies, name: {spec.key}})
-    progress = report and _Progress(client, [*map(size_of, groups)], report)
-    futures = client.get(graph, [*keys, *receipts], sync=False)
-    held, awaited = futures[: len(keys)], futures[len(keys) :]
+    client, held = directory.client, list[Any]()
+
+    def submit() -> list[Future[Any]]:
+        futures = client.get(graph, [*keys, *receipts], sync=False)
+        held.extend(futures[: len(keys)])
+        return futures[len(keys) :]
+
+    progress = _Progress(directory, [*map(size_of, groups)], report) if report else None
     try:
-        found = _results(client, awaited, spec.name, lambda: progress.poll(held) if progress else None)
+        found = results_of(directory, submit, spec.name, lambda: progress.poll(held) if progress else None)
     except BaseException:
-        awaited = futures
+        for future in held:
+            future.release()
         raise
     finally:
-        traffic.note(None, _WORKERS)
-        for future in awaited:
-            future.release()
         settle(client)
     facts, in_memory = [each[0] for each in found], sum(each[1] for each in found)
     sizes = sizes_in_words(in_memory, sum(each.n_bytes for each in facts) - in_memory)
@@ -111,89 +111,44 @@ def load_on(
 
 
 class _Progress:
-    """Asks the workers how far they are, and adds what they fetch from stores to this process's traffic."""
+    """Asks the workers how far they are, without waiting for their answers."""
 
-    def __init__(self, client: Client, sizes: Sequence[int], report: Report) -> None:
-        self._client, self._sizes, self._report, self._asked = client, sizes, report, time.monotonic()
+    def __init__(self, directory: WorkerDirectory, sizes: Sequence[int], report: Report) -> None:
+        self._directory, self._sizes, self._report = directory, sizes, report
         self._done = [0] * len(sizes)
-        self._fetched = {answer.process: answer.n_fetched for answer in self._answers()}
+        self._asking: concurrent.futures.Future[Any] | None = None
 
     def poll(self, pieces: Sequence[Future[Piece]]) -> None:
         """Report how much of these pieces has been read."""
-        if time.monotonic() - self._asked < _POLL:
-            return
-        answers, self._asked = self._answers(), time.monotonic()
-        for answer in answers:
-            if answer.process != _answer().process:
-                traffic.n_bytes += answer.n_fetched - self._fetched.get(answer.process, 0)
-                self._fetched[answer.process] = answer.n_fetched
-        traffic.note(next((answer.fault for answer in answers if answer.fault), None), _WORKERS)
-        read = {key: n_bytes for answer in answers for key, n_bytes in answer.read}
+        read: dict[Any, int] = {}
+        if self._asking is None or self._asking.done():
+            answers = self._asking.result() if self._asking and not self._asking.exception() else {}
+            workers = self._directory.workers()
+            for address in answers.keys() & workers.keys():
+                self._directory.activities.note(address, answers[address][1])
+                read.update(answers[address][0])
+            self._asking = self._directory.ask([*workers], _progress)
         for at, (piece, size) in enumerate(zip(pieces, self._sizes, strict=True)):
             self._done[at] = size if piece.done() else max(self._done[at], min(size, read.get(piece.key, 0)))
         self._report(sum(self._done) / sum(self._sizes))
 
-    def _answers(self) -> list[_Answer]:
-        return [*self._client.run(_answer, on_error="ignore").values()]
 
-
-@dataclass(frozen=True)
-class _Answer:
-    """How far a worker's process is."""
-
-    process: tuple[str, int]  # its host and id
-    n_fetched: int
-    fault: str | None  # as in `Traffic`
-    read: list[tuple[Any, int]]
-
-
-def _answer() -> _Answer:
-    return _Answer((socket.gethostname(), os.getpid()), traffic.n_bytes, traffic.fault, [*_READ.items()])
-
-
-def _results(
-    client: Client, futures: Sequence[Future[Any]], name: str, poll: Callable[[], None]
-) -> list[Any]:
-    """Wait for tasks. Raise the first error that arises, or one of our own if there are no workers."""
-    from distributed import KilledWorker
-
-    patience, seen = worker_timeout(), time.monotonic()
-    try:
-        while waiting := [future for future in futures if future.status != "finished"]:
-            for future in waiting:
-                if future.status in ("error", "cancelled"):
-                    future.result()
-            poll()
-            # Not Dask's `wait`, whose timeout leaves a traceback that keeps the pieces until a collection.
-            looked = time.monotonic()
-            while not waiting[0].done() and time.monotonic() - looked < _POLL:
-                time.sleep(0.005)
-            if waiting[0].status != "finished" and client.nthreads():
-                seen = time.monotonic()
-            if time.monotonic() - seen > patience and not client.nthreads():
-                raise ClusterError(
-                    f"the cluster has had no workers for {patience:g} s. Start some, or wait longer, for "
-                    "example with DASK_DKMEANS__WORKER_TIMEOUT=10m."
-                )
-        return list(client.gather(futures))
-    except KilledWorker as error:
-        raise ClusterError(
-            f"workers keep dying while they read the same rows of {name}. If their logs say that they ran "
-            "out of memory, give them more, or lower memory_limit=."
-        ) from error
-    except CancelledError as error:
-        raise ClusterError(f"the cluster cancelled the reading of {name} ({error}). Try again.") from error
+def _progress() -> tuple[list[tuple[Any, int]], Activity]:
+    """Tell the bytes so far of each piece that this worker is reading, and what else it is doing."""
+    return [*_READ.items()], own_activity()
 
 
 def _on_worker(spec: StoreSpec, makers: bytes, *chunks: Any) -> Piece:
     """The task that reads a piece on a worker."""
+    from distributed import Reschedule
+
     worker: Any = current_worker()
     key = worker.get_current_task()
 
     def between_blocks(n_bytes: int) -> None:
         _READ[key] = n_bytes
         if dask_internals.task_state(worker, key) == "cancelled":
-            raise CancelledError
+            raise Reschedule  # no error, as Dask may come to want the task again
 
     try:
         return read_piece(Store.of(spec), pickle.loads(makers), chunks, between_blocks)

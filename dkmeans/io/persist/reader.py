@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,10 +14,11 @@ import numpy as np
 
 from dkmeans.io.arrays.boxes import whole
 from dkmeans.io.checksums import not_as_persisted, verified, wrapped
+from dkmeans.io.cluster.directory import WorkerDirectory
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.counting import check_stated
 from dkmeans.io.graphs.lazy import computed
-from dkmeans.io.graphs.scheduling import active_client, local_threads
+from dkmeans.io.graphs.scheduling import active_client, local_threads, warn_of_unused_client
 from dkmeans.io.input_files import opened_files
 from dkmeans.io.persist.cluster import ClusterPieces, load_on
 from dkmeans.io.persist.local import LocalPieces, load_here
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from dkmeans.io.persist.narrowing import HeldFilter
 
 _PIECES_PER_THREAD = 2
+_WORTH_A_WORKER = 1 << 20  # values in a piece, for it to be cut for a worker that has yet to join
 
 Pieces = LocalPieces | ClusterPieces
 
@@ -62,9 +65,12 @@ def persisted(
 
     `source_in` cuts them into so many parts, with the empty lines of a CSV file among the rows.
     """
-    client = client_for(reader)
-    n_pieces = _PIECES_PER_THREAD * (max(2, sum(client.nthreads().values())) if client else local_threads())
-    with listening("auto") as listener:
+    with listening("auto") as listener, ExitStack() as stack:
+        directory = _directory_of(client_for(reader), stack)
+        if directory is None:
+            n_pieces = _PIECES_PER_THREAD * local_threads()
+        else:
+            n_pieces = directory.n_parts(reader.n_rows, _WORTH_A_WORKER / max(1, selection.n_features))
         reporter = Reporter(listener)
 
         def report(done: float) -> None:
@@ -73,14 +79,14 @@ def persisted(
         source = source_in(n_pieces)
         source = verified(source, default_plan(source))
         spec, groups = spec_of(source, memory_limit, scratch_dir), grouped(source.parts, n_pieces)
-        if client is None and source.parts and isinstance(first := source.parts[0], Deferred):
-            client = active_client(*first.inputs)  # which has them, if they are persisted there
+        if directory is None and source.parts and isinstance(first := source.parts[0], Deferred):
+            directory = _directory_of(active_client(*first.inputs), stack)  # if they are persisted there
         with reporter.phase("reading"):
             pieces: Pieces
-            if client is None:
+            if directory is None:
                 pieces, facts = load_here(spec, groups, report)
             else:
-                pieces, facts = load_on(client, spec, groups, report if listener else None)
+                pieces, facts = load_on(directory, spec, groups, report if listener else None)
             grid = source.grid and _in_memory(source.grid)
     source.stamps.check()
     check_stated(source, sum(each.checksum.n_rows for each in facts))
@@ -91,6 +97,10 @@ def persisted(
     return PersistedReader(origin, selection, loaded, pieces)
 
 
+def _directory_of(client: Client | None, stack: ExitStack) -> WorkerDirectory | None:
+    return None if client is None else stack.enter_context(closing(WorkerDirectory(client)))
+
+
 def client_for(reader: Reader) -> Client | None:
     """Return the client on whose workers a reader's rows are scanned, or None for this process.
 
@@ -98,7 +108,10 @@ def client_for(reader: Reader) -> Client | None:
     """
     if isinstance(reader, PersistedReader) and (pieces := reader.pieces) is not None:
         return pieces.client if isinstance(pieces, ClusterPieces) else None
-    return None if reader.in_memory else active_client()
+    if reader.in_memory:
+        return None
+    warn_of_unused_client()
+    return active_client()
 
 
 class PersistedReader:

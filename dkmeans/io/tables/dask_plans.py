@@ -7,7 +7,7 @@ import os
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import dask
@@ -19,6 +19,7 @@ from dask.optimization import cull
 
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
+from dkmeans.io.cluster.directory import WorkerDirectory
 from dkmeans.io.graphs.read_only import check_no_writable_zip, found_in, read_only_graph, zarr_paths_in
 from dkmeans.io.graphs.scheduling import active_client, compute, local_threads, thread_pool
 from dkmeans.io.graphs.shuffles import can_find_shuffles, shuffles_in
@@ -32,6 +33,7 @@ except ImportError as error:
         "to_parquet() and give its path."
     ) from error
 
+_SORTS = _planner.SetIndex, _planner.SortValues
 _CONFIG_LOCK = threading.RLock()
 
 
@@ -150,7 +152,9 @@ def _planning(*frames: Any) -> Iterator[None]:
     persisted = [dict(layer) for frame in frames for layer in _operands(frame, "layer")]
     if (client := active_client(*persisted)) is not None:
         check_no_writable_zip([frame.expr for frame in frames])
-        with client.as_current():
+        with closing(WorkerDirectory(client)) as directory, client.as_current():
+            if any(isinstance(step, _SORTS) for frame in frames for step in frame.expr.walk()):
+                directory.workers()
             yield
         return
     method = dask.config.get("dataframe.shuffle.method", None) or "disk"
