@@ -21,7 +21,9 @@ from benchmarks import (
     quality,
     reproduction,
     scaling,
+    scheduler,
     serving,
+    soak,
     sparse,
     speed,
     stores,
@@ -58,6 +60,8 @@ SECTIONS = {
     "beyond-memory": memory.beyond_memory,
     "stores": stores.stores,
     "cluster": cluster.cluster,
+    "scheduler": scheduler.scheduler,
+    "soak": soak.soak,
     "restarts": quality.restarts,
     "true-clusters": quality.true_clusters,
     "study": reproduction.study,
@@ -72,7 +76,8 @@ SECTIONS = {
     "--skip",
     multiple=True,
     metavar="NAME",
-    help="Leave a contender, data set or type out of embeddings, lloyd, lloyd-real and threads.",
+    help="Leave a contender, data set or type out of embeddings, lloyd, lloyd-real and threads, "
+    "or a number of workers out of scheduler.",
 )
 @click.option(
     "--rounds", default=Bench.rounds, type=click.IntRange(1), help="Runs of each fit in threads and stores."

@@ -102,12 +102,12 @@ def each_pass(cluster: Cluster, rows: str, n_passes: int) -> Cost:
     return Cost(*(value / n_passes for value in span))
 
 
-def few_rows(folder: Path) -> str:
+def few_rows(folder: Path, n_files: int = 64) -> str:
     """So few that only the cost of the tasks is left, in enough files for every worker to get some."""
     x = np.zeros((32_000, N_COLUMNS))
     x[:, 0] = np.linspace(0, 1, len(x)) ** 2  # centres that start at one end creep along it
     (path := folder / "few").mkdir()
-    for at, rows in enumerate(np.split(x, 64)):
+    for at, rows in enumerate(np.array_split(x, n_files)):
         np.save(path / f"{at}.npy", rows)
     return str(path)
 

@@ -34,6 +34,14 @@ def test_a_section_runs_at_toy_size_and_has_a_place_in_the_docs(name, printed):
     assert sum(mark in page.read_text("utf-8") for page in pages.DOCS.rglob("*.md")) == 1
 
 
+@pytest.mark.timeout(900)
+def test_a_short_soak_ends_with_the_local_bits(printed):
+    """The section raises an error if a fit fails, hangs or has other bits."""
+    n_fits, *events = printed["soak"].split("\n")[3].strip("| ").split(" | ")[:6]
+    assert n_fits == "all 2"
+    assert sum(map(int, events)) > 3  # the joins of the first workers
+
+
 def test_the_sse_is_recomputed_rightly():
     x = mixture(40_000, 3, 5).astype(np.float32)
     assert sse(x, x[:5]) == pytest.approx(plain.nearest(x, x[:5].astype(float))[1].sum())
