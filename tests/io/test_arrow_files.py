@@ -18,6 +18,7 @@ from dkmeans.io import reader
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.source import ReadPlan
 from tests.io.reading import assert_same, blocks_of, kept_of, read, values_of
+from tests.web import Web
 
 ROWS = np.random.default_rng(0).normal(size=(600, 4))
 NAMES = [f"é{i}" for i in range(600)]
@@ -149,3 +150,16 @@ def test_lance_that_is_damaged_or_out_of_its_reach_is_named(tmp_path):
     file.write_bytes(file.read_bytes()[:-100])
     with pytest.raises(ReadError, match=r"cannot read d\.lance"):
         read("d.lance")
+
+
+@pytest.mark.parametrize("compression", [None, "lz4", "zstd"])
+@pytest.mark.parametrize("kind", [pa.list_, pa.large_list])
+def test_empty_lists_do_not_shorten_the_embedding_of_a_large_remote_batch(tmp_path, compression, kind):
+    rows = np.random.default_rng(0).normal(size=(800, 64))
+    lists = pa.array([row if at % 4 else [] for at, row in enumerate(rows)], kind(pa.float64()))
+    table, options = pa.table({"e": lists}), pa.ipc.IpcWriteOptions(compression=compression)
+    with pa.ipc.new_file(tmp_path / "a.arrow", table.schema, options=options) as writer:
+        writer.write(table)
+    rows[::4] = np.nan
+    with Web(tmp_path) as web:
+        assert_same(read(f"{web.url}/a.arrow"), rows)

@@ -17,7 +17,7 @@ from dkmeans.io.locations.remote_files import LARGEST_REQUEST
 from dkmeans.io.reader import even_ranges
 from dkmeans.io.source import ReadPlan
 from dkmeans.io.tables.folders import TableFile
-from dkmeans.io.tables.ipc_layout import Batch, layout, ranges_of, stated_length
+from dkmeans.io.tables.ipc_layout import Batch, first_length, layout, ranges_of
 from dkmeans.io.tables.pandas_index import RangeIndex
 from dkmeans.io.tables.stored import BatchesPart, StoredTable, StoredTablesReader, Wanted, fields_of
 
@@ -50,9 +50,10 @@ class IpcReader(StoredTablesReader[_Contents]):
             n_rows = sum(batch.n_rows for batch in batches)
 
             def sample(names: list[str], rows: range, plan: ReadPlan) -> Iterable[pa.RecordBatch]:
-                is_large = batches and batches[0].n_bytes > _LARGEST_SAMPLE
-                if is_large and (length := stated_length(batches[0], schema, names[0])):
-                    return [pa.record_batch({names[0]: [[0] * length]})]
+                if location.is_fetched and batches and batches[0].n_bytes > _LARGEST_SAMPLE:
+                    with location.open() as remote:
+                        if length := first_length(remote, batches[0], schema, names[0]):
+                            return [pa.record_batch({names[0]: [[0] * length]})]
                 return _read(location, size, is_stream, batches, names, rows, plan)
 
             fields = fields_of(schema, sample, n_rows)

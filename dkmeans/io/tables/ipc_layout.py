@@ -11,10 +11,13 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import accumulate
 from typing import IO, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 FILE_MAGIC = b"ARROW1"
 _DICTIONARY, _RECORD_BATCH = 2, 3
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_OFFSET_BYTES = 1 << 12  # that are looked at for a filled list
 
 
 class Batch(NamedTuple):
@@ -28,9 +31,7 @@ class Batch(NamedTuple):
     compressed: bool
     has_dictionaries: bool
     body: int  # where its buffers begin
-    # Of a remote batch, as pairs of int64: each array's length and nulls; each buffer's offset and size.
-    nodes: bytes
-    buffers: bytes
+    buffers: bytes  # of a remote batch, as pairs of int64: the offset and size of each
 
 
 class _Table(NamedTuple):
@@ -67,7 +68,7 @@ def layout(
 ) -> tuple[bool, list[Batch], bool]:
     """Return whether a file is a stream, its batches, and whether it has the end that its writer gives it.
 
-    For a remote file, `ahead` yields offsets once the headers there are fetched, and arrays are noted too.
+    For a remote file, `ahead` yields offsets once the headers there are fetched, and buffers are noted too.
     """
 
     def read(offset: int, n_bytes: int) -> bytes:
@@ -100,9 +101,9 @@ def layout(
         header = message.follow(message.field(2))
         first_row = batches[-1].first_row + batches[-1].n_rows if batches else 0
         n_rows, compressed = header.number(0, "Q"), bool(header.field(3))
-        vectors = (header.pairs(slot) if ahead else b"" for slot in (1, 2))
+        buffers = header.pairs(2) if ahead else b""
         place = len(batches), start, first_row, n_rows, end - start
-        batches.append(Batch(*place, compressed, has_dictionaries, end - message.number(3, "Q"), *vectors))
+        batches.append(Batch(*place, compressed, has_dictionaries, end - message.number(3, "Q"), buffers))
 
     if read(0, 6) == FILE_MAGIC:
         for offset in (ahead or list)(listed()):
@@ -143,16 +144,18 @@ def _n_buffers(kind: pa.DataType) -> int:
     return kind.num_buffers - is_bare + sum(_n_buffers(kind.field(at).type) for at in range(kind.num_fields))
 
 
-def stated_length(batch: Batch, schema: pa.Schema, name: str) -> int | None:
-    """Return the length of a column's lists, if the batch's header suggests that all have the same."""
-    at, nodes = schema.names.index(name), list(struct.iter_unpack("<qq", batch.nodes))
-    first = sum(map(_n_nodes, schema.types[:at]))
-    if _n_nodes(schema.types[at]) != 2 or len(nodes) != sum(map(_n_nodes, schema.types)):
+def first_length(file: IO[bytes], batch: Batch, schema: pa.Schema, name: str) -> int | None:
+    """Return the length of a column's first filled list in a remote batch, from its offsets alone."""
+    at, buffers = schema.names.index(name), list(struct.iter_unpack("<qq", batch.buffers))
+    is_large = pa.types.is_large_list(kind := schema.types[at])
+    if not (is_large or pa.types.is_list(kind)) or len(buffers) != sum(map(_n_buffers, schema.types)):
         return None
-    (n_lists, n_nulls), (n_values, _) = nodes[first : first + 2]
-    return None if n_nulls or not n_lists or n_values % n_lists else n_values // n_lists
-
-
-def _n_nodes(kind: pa.DataType) -> int:
-    kind = getattr(kind, "storage_type", kind)
-    return 1 + sum(_n_nodes(kind.field(at).type) for at in range(kind.num_fields))
+    start, size = buffers[sum(map(_n_buffers, schema.types[:at])) + 1]
+    file.seek(batch.body + start)
+    data = file.read(size if batch.compressed else min(size, _OFFSET_BYTES))
+    if batch.compressed and data:
+        n_bytes, data = int.from_bytes(data[:8], "little", signed=True), data[8:]
+        if n_bytes >= 0:  # or else it was left as it is
+            data = pa.decompress(data, n_bytes, "zstd" if data.startswith(_ZSTD_MAGIC) else "lz4")
+    lengths = np.diff(np.frombuffer(data, "<i8" if is_large else "<i4")[: batch.n_rows + 1])
+    return next(map(int, lengths[lengths > 0]), None)
