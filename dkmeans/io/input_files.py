@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ from dkmeans.io.locations.stamps import Stamps
 from dkmeans.io.reader import Reader, stored_reader
 
 _MOST_CHUNKS = 100_000  # files of Zarr arrays that are looked at
+_CHUNK = re.compile(r"[/\\](c|\d+)(\.\d+)*$")  # how their paths end, unlike those of other files among them
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class InputFiles:
         folders, by_field, room = getattr(reader, "folders", {}), {}, _MOST_CHUNKS
         for each in sorted(reader.fields, key=lambda one: one.left_out is not None) if folders else ():
             chunks = (path for folder in folders.get(each.name, ()) for path in _files_in(folder))
-            by_field[each.name] = Stamps.of(islice(chunks, room))
+            by_field[each.name] = Stamps.of(islice(filter(_CHUNK.search, chunks), room))
             room -= len(by_field[each.name].files)
         return InputFiles(shared, by_field)
 
