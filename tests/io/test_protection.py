@@ -7,10 +7,13 @@ from pathlib import Path
 import dask
 import dask.array as da
 import dask.dataframe as dd
+import duckdb
 import fsspec
 import netCDF4
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow.dataset
 import pytest
 import xarray as xr
 import zarr
@@ -61,6 +64,13 @@ def joined_files():
     return xr.open_mfdataset("in/*.nc", combine="nested", concat_dim="row")["x"] * 2
 
 
+def view_of_a_view():
+    connection = duckdb.connect()
+    connection.read_csv(CSV).create_view("stored")
+    connection.sql("create view chosen as select a, b from Stored")
+    return connection.sql("select * from chosen")
+
+
 GIVEN = {
     "a glob": (lambda: "in/*.csv", CSV),
     "Dask's glob of Parquet": (lambda: dd.read_parquet("in/*.parquet"), PARQUET),
@@ -76,6 +86,10 @@ GIVEN = {
     "a netCDF variable": (lambda: da.from_array(netCDF4.Dataset("in/1.nc")["x"], name=False), "in/1.nc"),
     "a view of a map": (lambda: np.asarray(np.load(NPY, mmap_mode="r"))[2:], NPY),
     "a private map": (lambda: np.load(NPY, mmap_mode="c"), NPY),
+    "xarray over a map": (lambda: xr.DataArray(np.load(NPY, mmap_mode="r")), NPY),
+    "a frame over a map": (lambda: pd.DataFrame(np.load(NPY, mmap_mode="r"), copy=False), NPY),
+    "Polars over Arrow": (lambda: pl.scan_pyarrow_dataset(pyarrow.dataset.dataset(PARQUET)), PARQUET),
+    "DuckDB's views": (view_of_a_view, CSV),
     "xarray's later file": (joined_files, "in/1.nc"),
     "xarray over a graph": (lambda: xr.DataArray(loaded(NPY)), NPY),
 }
@@ -90,6 +104,11 @@ def test_the_input_is_kept_and_other_outputs_are_replaced(model, make, path):
     Path("in/labels.npy").write_text("older")
     model.write_labels(data, "in/labels.npy", overwrite=True)
     assert set(np.load("in/labels.npy")) <= {0, 1}
+
+
+def test_a_file_that_polars_was_given_open_is_kept(model):
+    with open(PARQUET, "rb") as file, pytest.raises(InputError, match="input is never overwritten"):
+        model.write_labels(pl.scan_parquet(file), PARQUET, overwrite=True)
 
 
 @pytest.mark.parametrize("as_array", [False, True])

@@ -20,6 +20,7 @@ from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular
 from dkmeans.io.columns import listing
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.graphs.read_only import read_only_array, read_only_dask_array, with_zarr_in
+from dkmeans.io.graphs.texts import mapped_file
 from dkmeans.io.limits import check_limit
 from dkmeans.io.locations.location import Location, named
 from dkmeans.io.reader import Reader, Request
@@ -98,6 +99,8 @@ def _data(variable: xr.Variable, location: Location, paths: list[str]) -> Any:
     if variable.chunks:
         check_limit("Dask chunks", variable.data.npartitions, location.name)
         return read_only_dask_array(variable.data, paths)
+    if variable._in_memory and (path := mapped_file(variable.data)):
+        paths.append(path)
     return variable.data if variable._in_memory else read_only_array(variable, location, paths)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +28,7 @@ class RelationReader(TableReader):
 
     def __init__(self, relation: Any) -> None:
         try:
-            query, table = relation.sql_query(), pa.table(relation)
+            query, table = _with_views(relation), pa.table(relation)
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             raise InputError(f"{self.name} failed: {error}") from error
         super().__init__(table)
@@ -38,6 +39,18 @@ class RelationReader(TableReader):
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         return replace(super().parts(selection, n_parts), order_caveat=self._caveat)
+
+
+def _with_views(relation: Any) -> str:
+    """Return a relation's query, followed by the definitions of the views that it may use."""
+    query, views = relation.sql_query(), []
+    listing = "(select list([view_name, sql]) from duckdb_views() where not internal and sql is not null)"
+    with suppress(duckdb.Error):  # a relation has no other way to its connection's catalog
+        views = relation.limit(0).aggregate("count(*)").project(listing).fetchall()[0][0] or []
+    while used := [view for view in views if re.search(rf"(?<!\w){re.escape(view[0])}(?!\w)", query, re.I)]:
+        query = "\n".join([query, *(definition for _, definition in used)])
+        views = [view for view in views if view not in used]
+    return query
 
 
 def _quoted(query: str) -> list[str]:

@@ -54,6 +54,12 @@ class FrameReader:
         self.n_rows = len(frame)
         self.fields = fields_of(frame, {})
 
+    @property
+    def collections(self) -> list[Any]:
+        """The columns, which may be views of a mapped file that no output should replace."""
+        plain = (at for at, dtype in enumerate(self._frame.dtypes) if isinstance(dtype, np.dtype))
+        return [column_at(self._frame, at) for at in plain]
+
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         columns = {pick.position: column_at(self._frame, pick.position) for pick in selection.picks}
         schema = kept_schema(selection, lambda pick: arrow_type(columns[pick.position]))

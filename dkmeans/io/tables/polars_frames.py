@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import polars as pl
+import psutil
 import pyarrow as pa
 
 from dkmeans.errors import InputError
@@ -66,7 +67,13 @@ class QueryReader:
             raise _failed(error) from error
         self._query, self._schema = query, to_arrow(pl.DataFrame(schema=declared)).schema
         self._caveat = next((why for step, why in _CAVEATS.items() if re.search(step, steps, re.M)), "")
-        self.paths = _scanned(query) or tuple(re.findall(r"\bSCAN \[([^\],]+)", steps))
+        nodes = list(_nodes(query))
+        scanned = dict.fromkeys(str(path) for node in nodes for path in getattr(node, "paths", ()))
+        self.paths = tuple(scanned or re.findall(r"\bSCAN \[([^\],]+)", steps))
+        # Other scans do not say what they read, so no output may replace a file that they might.
+        self.collections = [node.options for node in nodes if type(node).__name__ == "PythonScan"]
+        if "SCAN [open-file" in steps:
+            self.collections.append([file.path for file in psutil.Process().open_files()])
         self.fields = [
             describe(each.name, each.type, partial(self._sample, at)) for at, each in enumerate(self._schema)
         ]
@@ -80,12 +87,11 @@ class QueryReader:
         return (table.column(0) for table in _tables(self._query, [position], _SAMPLE_ROWS))
 
 
-def _scanned(query: Any) -> tuple[str, ...]:
-    """Return every file that a query scans, of which its printed plan shows only the first.
+def _nodes(query: Any) -> Iterator[Any]:
+    """Yield the steps of a query. A scan has all its files, of which the printed plan shows only the first.
 
     This takes the interface that Polars has for other engines, which cannot show every kind of step.
     """
-    paths: list[str] = []
     with suppress(AttributeError, pl.exceptions.PolarsError):
         plan = query._ldf.with_optimizations(pl.QueryOptFlags.none()._pyoptflags).visit()
         steps, seen = [plan.get_node()], set()
@@ -94,8 +100,7 @@ def _scanned(query: Any) -> tuple[str, ...]:
             seen.add(step)
             steps += set(plan.get_inputs()) - seen
             with suppress(NotImplementedError, ValueError):
-                paths += map(str, getattr(plan.view_current_node(), "paths", ()))
-    return tuple(dict.fromkeys(paths))
+                yield plan.view_current_node()
 
 
 def to_arrow(frame: pl.DataFrame) -> pa.Table:
