@@ -130,7 +130,8 @@ class Location:
 
     def child(self, name: str) -> Location:
         """Return the location of a name within this folder."""
-        path = f"{self.path.rstrip('/')}/{name}" if self.path else name
+        folder, mark, query = self.path.partition("?") if self.is_on_the_web else (self.path, "", "")
+        path = f"{folder.rstrip('/')}/{name}{mark}{query}" if folder else name
         if self.chain:
             return self.at(path)
         return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=path)
