@@ -49,9 +49,9 @@ def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str,
         saved = saved_table(path, features, options) if features else None
         centers = open_dataset(path, storage_options=options) if saved is None else saved
         if arguments["prepare"] is None:
-            arguments["init"] = read_centers(centers, features)
+            arguments["init"] = read_centers(centers, features, None)
         else:  # the fit matches the columns, once it knows the levels
             own = open_dataset(centers).columns
-            values = read_centers(centers, None)
+            values = read_centers(centers, None, None)
             arguments["init"] = pd.DataFrame(values, columns=list(own)) if own else values
     return arguments

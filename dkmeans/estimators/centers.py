@@ -12,8 +12,7 @@ from dkmeans._floats import default_floats
 from dkmeans.arrays import Array, frozen
 from dkmeans.errors import InputError
 from dkmeans.estimators.base import Clusterer
-from dkmeans.estimators.starts import unfitted_model
-from dkmeans.io.dataset import open_dataset
+from dkmeans.estimators.starts import is_labelled, read_centers, unfitted_model
 from dkmeans.model.fitted import Model
 from dkmeans.model.settings import given_centers
 
@@ -179,10 +178,9 @@ class CenterClusterer(Clusterer):
         return frozen(np.zeros(self.n_clusters_) if offsets is None else offsets.copy())
 
     def _with_centers(self, centers: Any) -> Model:
-        if hasattr(centers, "columns") and hasattr(self, "feature_names_in_"):
-            centers = (
-                open_dataset(centers, columns=self._model.column_names).to_dask().compute(scheduler="sync")
-            )
+        if is_labelled(centers) and hasattr(self, "_model"):
+            names = self._model.column_names if hasattr(self, "feature_names_in_") else None
+            centers = read_centers(centers, names, self._model.preparation.keys, "cluster_centers_")
         centers = given_centers(centers, "cluster_centers_")
         model = getattr(self, "_model", None) or unfitted_model(self._estimator, vars(self), centers)
         if centers.shape[1] != (d := model.solution.centers.shape[1]):

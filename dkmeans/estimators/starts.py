@@ -11,8 +11,10 @@ import numpy as np
 from dkmeans.algorithms.automatic import resolved
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
-from dkmeans.io.columns import listing
+from dkmeans.io.columns import Key, listing
 from dkmeans.io.dataset import open_dataset
+from dkmeans.io.reader import is_instance
+from dkmeans.io.source import default_plan
 from dkmeans.model.fitted import Model
 from dkmeans.model.results import Solution
 from dkmeans.model.settings import Settings, whole_number
@@ -21,15 +23,25 @@ from dkmeans.prepare.preparation import Preparation
 _OTHER = ...  # stands for the levels of a category that have no column of their own
 
 
-def read_centers(table: Any, names: Sequence[str] | None) -> Array:
-    """Read a table of centres, with its columns in the order of the data's `names` if both have names."""
+def is_labelled(centers: Any) -> bool:
+    """Return whether centres are a table or an xarray object, either of which may name its columns."""
+    return hasattr(centers, "columns") or is_instance(centers, "xarray", "DataArray")
+
+
+def read_centers(
+    table: Any, names: Sequence[str] | None, keys: Sequence[Key] | None, argument: str = "init= (--init)"
+) -> Array:
+    """Read labelled centres, with their columns in the order of the data's `names` or `keys`."""
+    from dkmeans.io.graphs.lazy import to_dask
+
     try:
         centers = open_dataset(table)
         if centers.columns and names:
             centers = open_dataset(centers, columns=names)
-        return centers.to_dask().compute(scheduler="sync")
+        source = centers._source(features=None if centers.columns else names, keys=keys, quiet=True)
+        return to_dask(source, default_plan(source)).compute(scheduler="sync")
     except InputError as error:
-        raise InputError(f"init= (--init) cannot be used: {error}") from None
+        raise InputError(f"{argument} cannot be used: {error}") from None
 
 
 def model_in(value: Any, argument: str) -> Model | None:

@@ -25,7 +25,7 @@ from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
 from dkmeans.estimators.side_columns import warn_of_side_columns
 from dkmeans.estimators.slow_start import warn_of_slow_start
-from dkmeans.estimators.starts import centers_by_name, model_in, read_centers, starting_from
+from dkmeans.estimators.starts import centers_by_name, is_labelled, model_in, read_centers, starting_from
 from dkmeans.io.counting import counted
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.progress import showing_waits, with_traffic
@@ -76,7 +76,7 @@ def _trained(
     if start := None if estimator == DIVISIVE_CLUSTERING else model_in(arguments["init"], "init="):
         arguments = starting_from(start, arguments)
     # A table of centres is read once the prepared columns are known.
-    has_table = estimator != DIVISIVE_CLUSTERING and hasattr(arguments["init"], "columns")
+    has_table = estimator != DIVISIVE_CLUSTERING and is_labelled(arguments["init"])
     settings = Settings.of(estimator, {**arguments, "init": "first"} if has_table else arguments)
     ks, table = ks or [settings.n_clusters], Table(dataset, weights, arguments)
     notes: Notes = ()
@@ -90,7 +90,7 @@ def _trained(
     n_columns = len(draft.steps.factors) if draft else setup.source.n_features
     if has_table:
         settings = settings.with_init(
-            read_centers(arguments["init"], layout.columns and layout.names(n_columns))
+            read_centers(arguments["init"], layout.columns and layout.names(n_columns), layout.keys)
         )
     elif start:
         centers = centers_by_name(start, layout, "the model of init= (--init)")

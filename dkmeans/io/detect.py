@@ -26,6 +26,8 @@ def open_reader(source: Any, request: Request) -> Reader:
             return open_paths(paths, request)
         if is_instance(source, "anndata", "AnnData"):
             return _open_anndata(source, request)
+        if paths is source and source and (labels := _labels_of(source[0])) is not None:
+            return _open_labelled_rows(source, labels, request)
         source = _converted(source)
         fitting = (row for row in FORMATS for each in row.classes if is_instance(source, *each.split(":")))
         found = next(fitting, NUMPY)
@@ -57,6 +59,27 @@ def _converted(source: Any) -> Any:
 
         return pa.table(source)
     return source
+
+
+def _labels_of(row: Any) -> Any:
+    """Return the labels of a row that is a pandas Series or a named tuple, and None for any other."""
+    if isinstance(row, tuple) and hasattr(row, "_fields"):
+        return np.array(row._fields)
+    return row.index if is_instance(row, "pandas", "Series") else None
+
+
+def _open_labelled_rows(rows: Any, labels: Any, request: Request) -> Reader:
+    from dkmeans.io.arrays.reader import with_feature_names
+
+    def in_order(row: Any) -> list[Any]:
+        if (own := _labels_of(row)) is None or own is labels:
+            return list(row) if np.iterable(row) else [row]
+        cells = dict(zip(own.tolist(), row, strict=True))
+        return [cells[name] for name in names] if len(cells) == len(own) and cells.keys() == known else [*row]
+
+    known = set(names := labels.tolist())
+    reader = open_reader(list(map(in_order, rows)), request)
+    return reader if request.feature_dim is not None else with_feature_names(reader, labels)
 
 
 def _open_anndata(data: Any, request: Request) -> Reader:

@@ -13,7 +13,10 @@ from dkmeans.io.columns import Catalog, Column, Key, Pick, listing
 
 def keys_of(catalog: Catalog, picks: Sequence[Pick]) -> tuple[Key, ...] | None:
     """Return the key of each picked column, or None if no field has keys."""
-    return tuple(_keyed(catalog, picks)) if any(catalog.fields[p.position].keys for p in picks) else None
+    if not any(catalog.fields[pick.position].keys for pick in picks):
+        return None
+    keys = tuple(_keyed(catalog, picks))
+    return keys if len(keys) == sum(pick.n_columns for pick in picks) else None  # one was picked twice
 
 
 def matched(catalog: Catalog, picks: tuple[Pick, ...], wanted: Sequence[Key]) -> tuple[Pick, ...]:
@@ -21,8 +24,9 @@ def matched(catalog: Catalog, picks: tuple[Pick, ...], wanted: Sequence[Key]) ->
 
     Names may also pick some of the columns. Coordinates only reorder them.
     """
-    own = _keyed(catalog, picks)
+    own = {_spelling(key): column for key, column in _keyed(catalog, picks).items()}
     are_names = all(isinstance(key, str) for key in wanted)
+    wanted = list(map(_spelling, wanted))
     absent = [key for key in wanted if key not in own]
     if not absent and (are_names or len(own) == len(wanted)):
         return catalog.picks(own[key] for key in wanted)
@@ -32,6 +36,11 @@ def matched(catalog: Catalog, picks: tuple[Pick, ...], wanted: Sequence[Key]) ->
             "position. Check that they are the right ones."
         )
     return picks
+
+
+def _spelling(key: Key) -> Key:
+    """Return a lone coordinate as the name that a file would give its column."""
+    return key[1] if isinstance(key, tuple) and len(key) == 2 and not key[0] else key
 
 
 def _keyed(catalog: Catalog, picks: Sequence[Pick]) -> dict[Key, Column]:

@@ -4,11 +4,13 @@ import json
 import pickle
 from pathlib import Path
 
+import dask.dataframe as dd
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import dkmeans
 from dkmeans.errors import DkmeansWarning, InputError
@@ -94,3 +96,74 @@ def test_written_features_are_in_the_models_order():
     model = dkmeans.KMeans(2).fit(along([1, 2, 3, 4]))
     model.write_clusters(along([1, 2, 3, 4])[:, ORDER], "out", features=True)
     np.testing.assert_array_equal(np.stack(pd.read_parquet("out").sort_values("row")["features"]), ROWS)
+
+
+@pytest.mark.parametrize(
+    "labels", [[443, 490, 560, 665], ["depth", 0, 7.5, "salt"], pd.date_range("2020", periods=4)]
+)
+def test_a_frames_labels_are_matched_even_if_they_are_no_names(labels):
+    frame = pd.DataFrame(ROWS, columns=labels)
+    dkmeans.KMeans(5).fit(frame).save("model.json")
+    model, turned = dkmeans.load("model.json"), frame.iloc[:, ORDER]
+    for data in (turned, xr.DataArray(turned), [row for _, row in turned.iterrows()]):
+        assert_labels(model, data)
+    assert_labels(model, frame.set_axis([9, 8, 7, 6], axis=1))
+    assert not hasattr(model, "feature_names_in_")
+
+
+def test_numbers_as_labels_match_the_names_that_a_file_gives_them():
+    frame = pd.DataFrame(ROWS, columns=[443, 490, 560, 665])
+    (turned := frame.iloc[:, ORDER]).rename(columns=str).to_parquet("turned.parquet")
+    model = dkmeans.KMeans(5).fit(frame)
+    assert_labels(model, "turned.parquet")
+    np.testing.assert_array_equal(model.predict(dd.from_pandas(turned, 2)).compute(), model.labels_)
+    assert_labels(dkmeans.KMeans(5).fit("turned.parquet"), frame, turned.to_numpy())
+
+
+def test_a_frame_that_is_labelled_by_position_or_picked_twice_gives_a_model_no_keys():
+    for data in (pd.DataFrame(ROWS), open_dataset(along([5, 6, 7, 8]), columns=[1, 1, 2])):
+        dkmeans.KMeans(2).fit(data).save("model.json")
+        assert "keys" not in Path("model.json").read_text()
+
+
+def test_rows_that_name_their_values_are_matched():
+    frame = pd.DataFrame(ROWS, columns=list("abcd"))
+    model, turned = dkmeans.KMeans(5).fit(frame), frame.iloc[:, ORDER]
+    assert_labels(model, list(turned.itertuples(index=False)))
+    assert_labels(model, [(frame if at % 2 else turned).iloc[at] for at in range(len(ROWS))])
+
+
+@pytest.mark.parametrize("numbered", [{}, {"band": [1, 2, 3, 4]}])
+def test_a_second_coordinate_of_text_identifies_features_that_are_only_numbered(numbered):
+    array = xr.DataArray(ROWS, {"colour": ("band", list("rgbn"))}, ("row", "band"), name="v")
+    model = dkmeans.KMeans(5).fit(array.assign_coords(numbered))
+    (turned := array[:, ORDER].assign_coords(numbered)).to_netcdf("turned.nc")
+    assert_labels(model, turned), assert_labels(model, "turned.nc")
+
+
+@pytest.mark.parametrize("bands", [[443, 490, 560, 665], list("rgbn")])
+def test_a_zarr_array_is_matched_by_the_coordinate_beside_it(bands):
+    along(bands)[:, ORDER].to_zarr("a.zarr", zarr_format=2)
+    model = dkmeans.KMeans(5).fit(along(bands))
+    assert_labels(model, "a.zarr/v"), assert_labels(model, zarr.open_group("a.zarr")["v"])
+
+
+def test_the_channels_of_ome_images_are_matched_by_their_labels():
+    def image(path, order):
+        levels = [{"axes": list("cyx"), "datasets": [{"path": "0"}]}]
+        attributes = {"multiscales": levels, "omero": {"channels": [{"label": "rgbn"[i]} for i in order]}}
+        zarr.open_group(path, zarr_format=2, attributes=attributes)["0"] = ROWS.T[order, None]
+        return open_dataset(path, feature_dim="c")
+
+    model = dkmeans.KMeans(5).fit(image("a.zarr", [0, 1, 2, 3]))
+    np.testing.assert_array_equal(np.ravel(model.predict(image("b.zarr", ORDER))), model.predict(ROWS))
+
+
+@pytest.mark.parametrize("bands", [[443, 490, 560, 665], list("rgbn")])
+def test_given_centres_are_matched_as_rows_are(bands):
+    turned = (array := along(bands))[:3, ORDER]
+    for centers in (turned, turned.to_pandas()):
+        model = dkmeans.KMeans(3, init=centers, max_iter=0).fit(array)
+        assert_same(model.cluster_centers_, ROWS[:3])
+        model.cluster_centers_ = centers * 2
+        assert_same(model.cluster_centers_, ROWS[:3] * 2)

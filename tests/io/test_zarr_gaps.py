@@ -76,3 +76,23 @@ def test_the_axes_of_an_ome_image_are_named_by_its_group(axes):
     group = zarr.open_group("a.zarr", zarr_format=2).create_group("well", attributes=image)
     group.create_array("0", data=ROWS.T[:, None])
     assert_same(read("a.zarr", feature_dim="c"), ROWS)
+
+
+def test_absent_chunks_of_a_sparse_matrix_are_pointed_out():
+    layout = {"encoding-type": "csr_matrix", "shape": [4, 3]}
+    matrix = zarr.open_group("a.zarr").create_group("X", attributes=layout)
+    matrix["indptr"], matrix["indices"] = np.arange(5), np.array([0, 1, 2, 1])
+    values = matrix.create_array("data", shape=(4,), chunks=(2,), dtype="f8")
+    values[:2] = 1
+    with pytest.warns(DkmeansWarning, match="'X/data' of a.zarr, 1 of 2 chunks are absent"):
+        open_dataset("a.zarr")._source()
+    values[2:] = 1
+    assert open_dataset("a.zarr")._source().notes == ()
+
+
+@pytest.mark.parametrize("path", ["a.zarr", "a.zarr/x"])
+def test_a_urls_query_goes_with_the_request_for_each_key(path, tmp_path):
+    zarr.open_group("a.zarr").create_array("x", data=ROWS, chunks=(6, 3))
+    zarr.consolidate_metadata("a.zarr")
+    with Web(tmp_path, index_pages=False) as web:
+        assert_same(read(f"{web.url}/{path}?token=abcdef"), ROWS)

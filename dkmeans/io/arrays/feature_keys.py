@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,8 @@ from dkmeans.io.arrays.kept import cf_type_in, decoded_times
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.columns import MAX_COLUMNS, Key
 from dkmeans.io.reader import is_instance
+
+_MOST_NAMES = 16 * MAX_COLUMNS
 
 
 def coordinate_keys(field: str, values: Any, attributes: Mapping[str, Any]) -> tuple[Key, ...] | None:
@@ -30,9 +32,27 @@ def coordinate_keys(field: str, values: Any, attributes: Mapping[str, Any]) -> t
 
 def name_keys(names: Any) -> tuple[Key, ...] | None:
     """Return a key for each of some names, such as AnnData's `var_names`, if they are distinct."""
-    if len(names.shape) != 1 or names.shape[0] > 16 * MAX_COLUMNS:
+    if len(names.shape) != 1 or names.shape[0] > _MOST_NAMES:
         return None
     return _distinct(_texts(np.asarray(names[whole(names.shape)] if isinstance(names, Stored) else names)))
+
+
+def label_keys(labels: Any) -> tuple[Key, ...] | None:
+    """Return the keys of a pandas index of column labels, unless they repeat or are just the positions."""
+    are_positions = labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+    if are_positions or len(labels) > _MOST_NAMES:
+        return None
+    if (texts := _distinct(_texts(np.asarray(labels)))) is None:
+        return None
+    return tuple(
+        text if isinstance(label, str) else ("", str(text)) for label, text in zip(labels, texts, strict=True)
+    )
+
+
+def only_count(keys: Sequence[Key]) -> bool:
+    """Return whether a coordinate's keys merely number the features, from 0 or 1."""
+    values = {key[1:] for key in keys}
+    return any(values == {(str(first + i),) for i in range(len(keys))} for first in (0, 1))
 
 
 def _decoded(values: Any, attributes: Mapping[str, Any]) -> Any:

@@ -13,7 +13,7 @@ from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import UNCODED
-from dkmeans.io.arrays.feature_keys import coordinate_keys, name_keys
+from dkmeans.io.arrays.feature_keys import coordinate_keys, label_keys, name_keys, only_count
 from dkmeans.io.arrays.kept import can_be_kept, kept_dtype
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
@@ -160,10 +160,11 @@ def open_array(
     feature_dim: str | int | None,
     coords: Coords | None = None,
     paths: tuple[str, ...] = (),
+    group_coords: Coords | None = None,
 ) -> Reader:
     """Open one array that has its features along an axis.
 
-    Given `coords`, even a single axis of rows is a grid.
+    Given `coords`, even a single axis of rows is a grid. `group_coords` only give the features' keys.
     """
     if variable.data.dtype.names and variable.data.ndim == 1 and isinstance(variable.data, Stored):
         from dkmeans.io.tables.records import RecordsReader
@@ -176,7 +177,7 @@ def open_array(
     arranged = variable.arranged(grid_axes, axis)
     labels = _labels(variable, axis, coords or {})
     field = Field("", _dtype(variable), arranged.data.shape[-1], labels, stored=variable.data.dtype)
-    keys = None if labels else _keys("", variable, axis, coords or {})
+    keys = None if labels else _keys("", variable, axis, coords or group_coords or {})
     field = replace(field, row_values=row_values(arranged.data), keys=keys)
     grid = _grid(variable, grid_axes, coords)
     is_flat = variable.data.ndim == 1 and variable.dims is None
@@ -326,16 +327,24 @@ def _labels(variable: Variable, axis: int | None, coords: Coords) -> list[str] |
 
 
 def _keys(field: str, variable: Variable, axis: int | None, coords: Coords) -> tuple[Key, ...] | None:
-    if axis is None or variable.dims is None or variable.dims[axis] not in coords:
+    """Return the keys of the features' coordinate. If it says nothing, another one of text may name them."""
+    if axis is None or variable.dims is None:
         return None
-    return coordinate_keys(field, *coords[variable.dims[axis]][1:])
+    dim = variable.dims[axis]
+    own = coordinate_keys(field, *coords[dim][1:]) if dim in coords else None
+    if own and not only_count(own):
+        return own
+    others = (coords[name] for name in sorted(coords) if name != dim)
+    texts = (values for dims, values, _ in others if dims == (dim,) and is_text(values.dtype))
+    return next(filter(None, (coordinate_keys(field, values, {}) for values in texts)), own)
 
 
 def with_feature_names(reader: Reader, names: Any) -> Reader:
     """Give a matrix's features these names as keys. Its columns are still chosen by position."""
     if not isinstance(reader, ArrayReader) or names.shape != (reader.fields[0].width,):
         return reader
-    return replace(reader, fields=(replace(reader.fields[0], keys=name_keys(names)), *reader.fields[1:]))
+    keys = label_keys(names) if is_instance(names, "pandas", "Index") else name_keys(names)
+    return replace(reader, fields=(replace(reader.fields[0], keys=keys), *reader.fields[1:]))
 
 
 def _grid(variable: Variable, axes: Sequence[int], coords: Coords | None) -> Grid | None:

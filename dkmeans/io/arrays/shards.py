@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from dkmeans.errors import InputError
+from dkmeans.io.arrays.variables import MOST_NOTES
 from dkmeans.io.columns import Field, Pick, Selection, listing
 from dkmeans.io.locations.location import Location
 from dkmeans.io.reader import FILE_BYTES, Parts, Reader, Request
 from dkmeans.io.source import Grid
 from dkmeans.io.tables.folders import TableFile, each_file
 
-MOST_NOTES = 3
 _VARIABLE_BYTES = 2000  # that describe one array of a file
 
 Opener = Callable[[str, Sequence[TableFile], tuple[str, ...], Request], Reader]

@@ -18,7 +18,7 @@ from dkmeans.io.arrays.kept import cf_type_in
 from dkmeans.io.arrays.netcdf_masks import netcdf_coding, unused_marks
 from dkmeans.io.arrays.reader import chosen_variables, open_array, open_group, with_feature_names
 from dkmeans.io.arrays.sparse import in_store
-from dkmeans.io.arrays.variables import Stored, Variable, is_text, projection_in
+from dkmeans.io.arrays.variables import Stored, Variable, all_notes, is_text, projection_in
 from dkmeans.io.columns import listing
 from dkmeans.io.reader import Reader, Request
 from dkmeans.io.values import sparse_error
@@ -106,7 +106,7 @@ def open_tree(
             name for node in arrays.values() for name in _named(folder, node.attributes, "grid_mapping")
         } - own
     coords = {
-        path.rpartition("/")[2]: _coordinate(node)
+        path.rpartition("/")[2]: as_coordinate(node)
         for path, node in sorted(arrays.items(), key=lambda pair: pair[0].count("/"))  # the nearest wins
         if path in coordinates and node.variable.dims is not None and _lies_above(path, folder)
         if all(arrays[wanted[0]].variable.sizes.get(dim, n) == n for dim, n in node.variable.sizes.items())
@@ -139,7 +139,8 @@ def _matrix(name: str, path: str, attributes: Attributes, arrays: Mapping[str, N
     kind = attributes.get("encoding-type", attributes.get("h5sparse_format"))  # the latter before AnnData 0.7
     shape = attributes.get("shape", attributes.get("h5sparse_shape"))
     matrix = in_store(f"{path!r} of {name}" if path else name, str(kind), shape, own)
-    return None if matrix is None else Node(Variable(matrix, folders=folders), {})
+    notes = partial(all_notes, [variable.notes for variable in own.values()])
+    return None if matrix is None else Node(Variable(matrix, notes=notes, folders=folders), {})
 
 
 def _may_be_rows(variable: Variable) -> bool:
@@ -166,7 +167,8 @@ def _named(folder: str, attributes: Attributes, key: str) -> set[str]:
     return {f"{folder}/{name}".lstrip("/") for name in str(attributes.get(key, "")).replace(":", " ").split()}
 
 
-def _coordinate(node: Node) -> tuple[tuple[str, ...], Any, Attributes]:
+def as_coordinate(node: Node) -> tuple[tuple[str, ...], Any, Attributes]:
+    """Return an array's axes, values and attributes, as a grid holds those of a coordinate."""
     data, attributes = node.variable.data, dict(node.attributes)
     fill = attributes.pop("_FillValue", None)
     if data.dtype.kind in "iuf" and fill is not None and fill == fill:

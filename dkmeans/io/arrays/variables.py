@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dkmeans.io.arrays.coding import UNCODED, Coding
 from dkmeans.io.locations.read_ahead import Span, fetched
 from dkmeans.io.source import ReadPlan
 
+MOST_NOTES = 3  # on the arrays of one data set
 UNREAD = np.dtype("V0")  # of a field of records whose values are not read
 
 # As GDAL, rasterio and the GeoZarr conventions name them.
@@ -118,6 +120,11 @@ class Variable:
     @property
     def row_bytes(self) -> int:
         return self.data.shape[-1] * self.data.dtype.itemsize
+
+
+def all_notes(notes: Sequence[Callable[[], Iterable[str]]]) -> list[str]:
+    """Return the first notes of several variables."""
+    return list(islice((note for each in notes for note in each()), MOST_NOTES))
 
 
 def is_text(dtype: np.dtype[Any]) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import itertools
+import os
 import struct
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -20,10 +21,10 @@ from zarr.core.sync import sync
 from dkmeans.errors import InputError, ReadError, StoreError
 from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import coding_of
-from dkmeans.io.arrays.reader import open_array
-from dkmeans.io.arrays.shards import MOST_NOTES, sharded
-from dkmeans.io.arrays.trees import Node, open_tree
-from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
+from dkmeans.io.arrays.reader import Coords, open_array
+from dkmeans.io.arrays.shards import sharded
+from dkmeans.io.arrays.trees import Node, as_coordinate, open_tree
+from dkmeans.io.arrays.variables import Stored, Variable, all_notes, regular_starts
 from dkmeans.io.arrays.zarr_access import (
     ReadOnlyStore,
     is_process_local,
@@ -116,7 +117,8 @@ def _open(node: Any, request: Request, paths: tuple[str, ...]) -> Reader:
     name = node.store.location.name
     if isinstance(node, zarr.Array):
         request.refuse(["variable"], "a single Zarr array")
-        return open_array(name, _node(node).described(), request.feature_dim, paths=paths)
+        variable = _node(node).described()
+        return open_array(name, variable, request.feature_dim, None, paths, _beside(node, variable))
     members = dict(_walk(node := _unconsolidated(node)))
     if isinstance(request.variable, str) and (path := request.variable.strip("/")) not in members:
         members[path] = node.get(path)  # a web server lists nothing, but serves what is asked for
@@ -128,7 +130,24 @@ def _open(node: Any, request: Request, paths: tuple[str, ...]) -> Reader:
         for path, each in members.items()
         if isinstance(each, zarr.Array)
     }
+    for folder, labels in _ome_channels(groups):
+        channels = Variable(Stored(labels.shape, labels.dtype, labels.__getitem__), ("c",))
+        arrays.setdefault(f"{folder}/channel".lstrip("/"), Node(channels, {"coordinates": "channel"}))
     return open_tree(name, arrays, groups, request, paths)
+
+
+def _beside(array: Any, variable: Variable) -> Coords:
+    """Return the coordinates that lie beside a local array which was given without its group."""
+    found = {}
+    for parent in (os.path.dirname(os.path.normpath(folder)) for folder in local_folders(array)):
+        if any(os.path.exists(os.path.join(parent, marker)) for marker in ZARR.markers):
+            for name in {*(variable.dims or ()), *str(array.attrs.get("coordinates", "")).split()}:
+                if os.path.isdir(path := os.path.join(parent, name)):
+                    with suppress(FileNotFoundError, ValueError):  # it is no array
+                        node = _node(zarr.open_array(path, mode="r"))
+                        if node.variable.dims and node.variable.sizes.items() <= variable.sizes.items():
+                            found[name] = as_coordinate(node)
+    return found
 
 
 def _is_fetched(node: Any) -> bool:
@@ -156,6 +175,14 @@ def _ome_axes(groups: Mapping[str, Any]) -> dict[str, Sequence[str]]:
                 ]
                 found |= {f"{folder}/{level['path']}".lstrip("/"): names for level in image["datasets"]}
     return found
+
+
+def _ome_channels(groups: Mapping[str, Any]) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Yield the path of each OME-Zarr image that has labels for its channels, with those."""
+    for folder, attributes in groups.items():
+        with suppress(AttributeError, LookupError, TypeError):
+            channels = attributes.get("ome", attributes)["omero"]["channels"]
+            yield folder, np.array([each["label"] for each in channels], str)
 
 
 def _walk(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -222,11 +249,7 @@ def with_origin(variable: Variable, arrays: Iterable[Any]) -> Variable:
     """
     owns = [_node(array).variable for array in arrays]
     folders = tuple(dict.fromkeys(folder for own in owns for folder in own.folders))
-    return replace(variable, notes=partial(_all_notes, [own.notes for own in owns]), folders=folders)
-
-
-def _all_notes(notes: Sequence[Callable[[], Iterable[str]]]) -> list[str]:
-    return list(itertools.islice((note for each in notes for note in each()), MOST_NOTES))
+    return replace(variable, notes=partial(all_notes, [own.notes for own in owns]), folders=folders)
 
 
 @dataclass

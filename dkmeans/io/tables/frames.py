@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dkmeans.io.arrays.feature_keys import label_keys
 from dkmeans.io.columns import Field, Pick, Selection
 from dkmeans.io.reader import Parts
 from dkmeans.io.source import RawBlock
@@ -100,6 +102,10 @@ def fields_of(frame: pd.DataFrame, samples: Mapping[int, Any]) -> list[Field]:
         field_of(str(label), dtype, partial(cells, at))
         for at, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True))
     ]
+    if not has_names(frame) and (keys := label_keys(frame.columns)):
+        fields = [
+            each if each.width else replace(each, keys=(key,)) for each, key in zip(fields, keys, strict=True)
+        ]
     for level, label in enumerate(frame.index.names):
         name = "index" if label is None and frame.index.nlevels == 1 else str(label)
         dtype = frame.index.dtypes.iloc[level] if frame.index.nlevels > 1 else frame.index.dtype
