@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Container, Iterable, Iterator
+from contextlib import suppress
 from itertools import accumulate
 from typing import IO, NamedTuple
 
@@ -17,7 +18,7 @@ import pyarrow as pa
 FILE_MAGIC = b"ARROW1"
 _DICTIONARY, _RECORD_BATCH = 2, 3
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-_OFFSET_BYTES = 1 << 12  # that are looked at for a filled list
+_OFFSET_BYTES = 1 << 10  # that are looked at for a filled list
 
 
 class Batch(NamedTuple):
@@ -151,11 +152,20 @@ def first_length(file: IO[bytes], batch: Batch, schema: pa.Schema, name: str) ->
     if not (is_large or pa.types.is_list(kind)) or len(buffers) != sum(map(_n_buffers, schema.types)):
         return None
     start, size = buffers[sum(map(_n_buffers, schema.types[:at])) + 1]
-    file.seek(batch.body + start)
-    data = file.read(size if batch.compressed else min(size, _OFFSET_BYTES))
-    if batch.compressed and data:
-        n_bytes, data = int.from_bytes(data[:8], "little", signed=True), data[8:]
-        if n_bytes >= 0:  # or else it was left as it is
-            data = pa.decompress(data, n_bytes, "zstd" if data.startswith(_ZSTD_MAGIC) else "lz4")
+    data = b""
+    for n_bytes in (min(size, 4 * _OFFSET_BYTES), size):  # a codec may need more before it gives anything
+        file.seek(batch.body + start)
+        stored = file.read(n_bytes)
+        with suppress(OSError):
+            data = _beginning_of(stored, batch.compressed)
+            break
     lengths = np.diff(np.frombuffer(data, "<i8" if is_large else "<i4")[: batch.n_rows + 1])
     return next(map(int, lengths[lengths > 0]), None)
+
+
+def _beginning_of(buffer: bytes, compressed: bool) -> bytes:
+    """Return the first decoded bytes of a buffer. A compressed one begins with its decoded size, or -1."""
+    if not compressed or int.from_bytes(buffer[:8], "little", signed=True) <= 0:
+        return buffer[8 * compressed :][:_OFFSET_BYTES]
+    codec = "zstd" if buffer.startswith(_ZSTD_MAGIC, 8) else "lz4"
+    return pa.CompressedInputStream(pa.BufferReader(buffer[8:]), codec).read(_OFFSET_BYTES)
