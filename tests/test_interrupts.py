@@ -3,6 +3,8 @@
 import _thread
 import operator
 import signal
+import sys
+import time
 from functools import partial
 from unittest import mock
 
@@ -60,3 +62,29 @@ def test_other_errors_pass_as_they_are():
         with pytest.raises(type(error)) as ended, plain_interrupts():
             raise error
         assert ended.value is error
+
+
+class Finalizer:
+    """Stands for a finalizer or a callback from LLVM that is running when Ctrl-C comes."""
+
+    def __del__(self):
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("n_steps", [0, 6000])
+def test_an_interrupt_that_python_would_drop_ends_the_work(n_steps):
+    hook, handler = sys.unraisablehook, signal.signal(signal.SIGINT, signal.default_int_handler)
+    steps = iter(range(n_steps))
+
+    def work():
+        Finalizer()
+        for _ in steps:
+            time.sleep(0.01)
+
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            plain_interrupts()(work)()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert bool(list(steps)) == bool(n_steps)
+    assert sys.unraisablehook is hook
