@@ -20,6 +20,7 @@ _KNOWN = {  # by the start of the class's module and name
     "cupy.": ("CuPy", "Pass its get()."),
     "torch.utils.data.": ("PyTorch", "Pass the tensor of its rows, or save them as .npy files."),
     "pyarrow.parquet.": ("pyarrow", "Give the path of its files, or pass its read()."),
+    "numpy.lib.npyio.NpzFile": ("NumPy", 'Give its path, or pass one of its arrays, as in file["x"].'),
     "pandas.io.": ("pandas", "Give the path of its file, or pass a whole frame."),
 }
 _CONVERSIONS = ("to_arrow", "to_arrow_table", "to_table", "to_pandas", "collect", "to_numpy", "compute")
@@ -27,6 +28,11 @@ _CONVERSIONS = ("to_arrow", "to_arrow_table", "to_table", "to_pandas", "collect"
 
 def foreign_error(source: Any, cause: Exception) -> InputError | None:
     """Return the error for an object that did not convert to rows, or None if `cause` says enough."""
+    if isinstance(source, list | tuple) and source and _is_table(source[0]):
+        return InputError(
+            f"cannot read rows from a list of {type(source[0]).__name__} objects. Join them with their own "
+            "library, as with concat or vstack, or give a list of paths."
+        )
     kind = type(source)
     names = [f"{each.__module__}.{each.__name__}" for each in kind.__mro__]
     known = next((_KNOWN[start] for start in _KNOWN for name in names if name.startswith(start)), None)
@@ -38,3 +44,8 @@ def foreign_error(source: Any, cause: Exception) -> InputError | None:
         _STORE.format(f"its {method}()") if method else f"Make an array or a frame of its rows ({cause}).",
     )
     return InputError(f"cannot read rows from an object of type {kind.__name__}, of {library}. {advice}")
+
+
+def _is_table(item: Any) -> bool:
+    """Return whether an item of a list is a frame, a data set or a sparse matrix, rather than a row."""
+    return hasattr(type(item), "columns") or hasattr(type(item), "nnz")

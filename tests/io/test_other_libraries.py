@@ -138,3 +138,13 @@ def test_backslashes_separate_folders_where_the_system_says_so(monkeypatch):
     assert (file.path, file.basename) == ("C:/data/k=1/rows.csv", "rows.csv")
     root, steps = listing._split(location.locate(r"C:\*.csv"))
     assert (root.path, steps) == ("C:/", ("*.csv",))
+
+
+def test_a_list_of_frames_and_an_open_archive_are_named(tmp_path):
+    frame = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]})
+    for each in (frame, pl.from_pandas(frame).lazy()):
+        with pytest.raises(InputError, match=r"a list of \w+Frame objects. Join them"):
+            open_dataset([each, each])
+    np.savez(tmp_path / "a.npz", x=frame)
+    with np.load(tmp_path / "a.npz") as file, pytest.raises(InputError, match="NpzFile, of NumPy"):
+        open_dataset(file)

@@ -43,7 +43,7 @@ class RelationReader(TableReader):
 
 def _with_views(relation: Any) -> str:
     """Return a relation's query, followed by the definitions of the views that it may use."""
-    query, views = relation.sql_query(), []
+    query, views = relation.sql_query(), list[list[str]]()
     listing = "(select list([view_name, sql]) from duckdb_views() where not internal and sql is not null)"
     with suppress(duckdb.Error):  # a relation has no other way to its connection's catalog
         views = relation.limit(0).aggregate("count(*)").project(listing).fetchall()[0][0] or []
