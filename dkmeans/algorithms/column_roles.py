@@ -21,8 +21,9 @@ _THINGS = (
     "order|patient|person|policy|product|record|respondent|route|row|seller|sensor|session|shop|site|station|"
     "store|student|subject|supplier|ticket|train|transaction|trip|user|vehicle|vendor"
 )
+_SHORT = "acct|cust|emp|inv|prod|trans|txn"  # as in custid
 _CODES = "id|uid|uuid|key|idx|code|no|nr|num|number|zip|zipcode|postcode|phone|serial|sku|isbn|ssn"
-_CODE_NAME = re.compile(rf"(.* )?(({_THINGS})?({_CODES}))|id .*|{_THINGS}|index|unnamed \d+")
+_CODE_NAME = re.compile(rf"(.* )?(({_THINGS}|{_SHORT})?({_CODES}))|id .*|{_THINGS}|index|unnamed \d+")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
 
 
@@ -81,7 +82,7 @@ def role_of_numbers(
         repeats = sample.is_complete and 2 * len(sample.values) <= sample.n_rows
         if is_code and repeats and _are_few(sample.counts.tolist()):
             return Role("categories")
-        if is_code or _numbers_the_rows(sample, spread):
+        if is_code or _numbers_the_rows(sample, spread) or _are_drawn(sample, spread):
             return Role("exclude", "an id")
     if spread.p2 == spread.p98:
         return Role("exclude", "nearly constant")
@@ -96,14 +97,23 @@ def _are_few(weights: Sequence[int]) -> bool:
 
 
 def _numbers_the_rows(sample: Distinct, spread: Spread) -> bool:
-    """Tell whether whole numbers never repeat, though they lie close together or are huge and even."""
-    if (sample.counts > 1).any():
-        return False
+    """Tell whether whole numbers all but never repeat, though they lie so close that chance would."""
     span, n_sampled = spread.p99 - spread.p1, len(sample.values)
-    if n_sampled * sample.n_rows >= 2 * thresholds.EXPECTED_REPEATS * span:
-        return True
+    expected = n_sampled * sample.n_rows / (2 * span) if span else 0
+    n_repeated = int((sample.counts > 1).sum())  # as when a few rows were exported twice
+    return 50 * n_repeated < n_sampled and expected >= thresholds.EXPECTED_REPEATS * (1 + n_repeated)
+
+
+def _are_drawn(sample: Distinct, spread: Spread) -> bool:
+    """Tell whether whole numbers are spread evenly, and are huge or fill all those of five or six digits."""
     quarters = np.diff([spread.p1, spread.p25, spread.p50, spread.p75, spread.p99])
-    return bool(n_sampled >= 100 and spread.p50 >= thresholds.HUGE_ID and quarters.min() >= span / 6)
+    if len(sample.values) < 100 or quarters.min() < quarters.sum() / 6:
+        return False
+    if any(least <= spread.p1 < 2 * least and 9 * least < spread.p99 < 10 * least for least in (1e4, 1e5)):
+        return True
+    # Huge numbers that repeat and lie close together may be dates, such as 20241231.
+    is_huge = spread.p50 >= thresholds.HUGE_ID and (sample.counts == 1).all()
+    return bool(is_huge or quarters.sum() >= thresholds.HUGE_ID)
 
 
 def _has_long_tail(spread: Spread) -> bool:

@@ -12,7 +12,7 @@ from dkmeans.passes.data import Data
 _FEWEST_ROWS = 100  # fewer can be looked at
 _MOST_COLUMNS, _MOST_CLUSTERS = 256, 100  # beyond these, the clusters are hardly segments of a table
 _DECIDING = 0.98  # of the variance between the clusters
-_WIDER = 10  # times any other column's variance within the clusters; or else it just parts them well
+_WIDER = 10  # times the median column's variance within the clusters; or else it just parts them well
 _TINY = 1 / 20  # of the mean cluster's weight
 _FAR = 16  # times the other rows' variance, as a squared distance from their mean
 
@@ -27,7 +27,8 @@ def advice(data: Data, solution: Solution) -> Notes:
         between = (weights * (solution.centers - data.mean) ** 2).sum(axis=0)
         n_tiny, top = _n_outlying(solution), int(between.argmax())
         within = total - between
-        others = np.delete(within, top).max(initial=0)
+        varying = np.delete(within, top)[np.delete(total, top) > 0]
+        others = np.median(varying) if len(varying) else 0
         decides = between[top] >= _DECIDING * between.sum() and within[top] > _WIDER * others > 0
     if n_tiny:
         cause = f"{counted(n_tiny, 'cluster')} hold{'s' * (n_tiny == 1)} only a few outliers"

@@ -1,6 +1,7 @@
 """What `prepare="auto"` chooses and says, and when a plain fit points to it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.sparse import csr_array
 
@@ -67,6 +68,23 @@ def test_order_format_and_memory_do_not_change_the_choice(model, tmp_path):
     assert (other.prepare_, other.fingerprint_) == (EXPECTED, model.fingerprint_)
 
 
+def test_ids_are_told_from_amounts_though_they_repeat_or_have_no_telling_name():
+    rng = np.random.default_rng(2)
+    ids = {
+        "six_digits": rng.integers(100_000, 1_000_000, N),
+        "hashed": rng.integers(-(2**63), 2**63 - 1, N),
+        "returning": rng.choice(rng.integers(10**7, 10**8, N // 5), N),
+        "twice": np.append(np.arange(N - 12), np.arange(12)),
+        "custid": rng.integers(0, 400, N),
+    }
+    amounts = {
+        "price": rng.lognormal(14, 0.4, N).round(),
+        "paid": rng.integers(0, 400, N),
+        "day": FRAME["joined"].dt.strftime("2024%m%d").astype(int),
+    }
+    assert KMeans(2, prepare="auto").fit(pd.DataFrame(ids | amounts)).prepare_.exclude == tuple(ids)
+
+
 def test_what_the_user_has_set_stays():
     data = open_dataset(FRAME, columns=["flight", "age", "salary"])
     found = KMeans(2, prepare="auto", scale="robust", missing="skip").fit(data, sample_weight="salary")
@@ -99,6 +117,12 @@ def test_a_plain_fit_that_one_column_or_outliers_decide_points_to_it():
     assert pointer not in KMeans(4, scale="zscore").fit(frame).summary()
     frame.loc[0, "flights"] = 1e6
     assert f"1 cluster holds only a few outliers. {pointer}" in KMeans(4, scale="zscore").fit(frame).summary()
+
+
+def test_the_deciding_column_is_named_though_another_is_as_wide_within_the_clusters():
+    x = np.random.default_rng(0).normal(size=(600, 4)) * [0, 50, 10, 10]
+    x[:, 0] = np.arange(600)
+    assert "column 0 decides alone" in KMeans(3).fit(x).summary()
 
 
 def test_clusters_that_truly_differ_in_one_column_get_no_pointer():
