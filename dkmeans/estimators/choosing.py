@@ -70,7 +70,9 @@ def _roles_of_texts(table: Table, names: Sequence[str]) -> dict[str, Role]:
     if not names:
         return {}
     with table.kept_rows(names) as rows:
-        levels, has_other = rows.reduce(ProfileTexts(WeighLevels(tuple(names), thresholds.MOST_AUTO_LEVELS)))
+        first = WeighLevels.within(rows, names, thresholds.MOST_AUTO_LEVELS)
+        found, has_other = rows.reduce(ProfileTexts(first))
+        levels = first.completed(rows, found, thresholds.MOST_AUTO_LEVELS)
     return dict(zip(names, map(role_of_text, levels, ~has_other), strict=True))
 
 

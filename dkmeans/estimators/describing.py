@@ -27,6 +27,7 @@ from dkmeans.kernels.exact.limbs import ALL_LIMBS
 from dkmeans.model.fitted import Model
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
+from dkmeans.passes.prepare.levels import LEVEL_BYTES
 from dkmeans.passes.prepare.quantiles import SUMMARY_BYTES
 from dkmeans.passes.results.description import Clusters, LevelShares, levels_of, quantiles_of, sizes_of
 from dkmeans.passes.survey import survey_as
@@ -134,7 +135,12 @@ def _levels(
     """Read the rows once more for the cells of any categories, of which a cache holds only numbers."""
     if not (names := tuple(model.preparation.conversion.levels)):
         return {}
-    with Predictor.of(model).streamed(dataset, resources, weights=weights, keep=names) as rows:
+
+    def needs(source: Source) -> Needs:
+        k, d = model.solution.centers.shape
+        return replace(costs.of_labels(k, d, source), result_bytes=LEVEL_BYTES)
+
+    with Predictor.of(model).streamed(dataset, resources, needs, weights=weights, keep=names) as rows:
         return levels_of(rows, Clusters(model.preparation, model.labeller), names, thresholds.MOST_LEVELS)
 
 

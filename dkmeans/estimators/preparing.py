@@ -17,12 +17,12 @@ from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError, counted
 from dkmeans.estimators.resources import resources_from
 from dkmeans.io.columns import check_width
-from dkmeans.io.conversion.levels import Level, level_order
+from dkmeans.io.conversion.levels import OTHER_LEVELS, Level, level_order
 from dkmeans.io.conversion.parts import Conversion
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.passes.prepare.groups import UsableRows
 from dkmeans.passes.prepare.learning import Draft
-from dkmeans.passes.prepare.levels import Levels, WeighLevels
+from dkmeans.passes.prepare.levels import LEVEL_BYTES, Levels, weigh_levels
 from dkmeans.passes.results.kept import with_kept_bytes
 from dkmeans.prepare.request import Prepare, named_columns, spelt
 from dkmeans.prepare.steps import LEVEL_FACTOR, Steps
@@ -51,10 +51,10 @@ class Table:
     def kept_rows(
         self, names: Sequence[str], amounts: Conversion | None = None
     ) -> AbstractContextManager[Rows]:
-        """Give rows that keep these columns, for one pass. They have features only for a conversion."""
+        """Give rows that keep these columns, and are not cached. They have features only for a conversion."""
         features = () if amounts is None and self.dataset._reader.named else None
         selection = {"features": features, "keep": names, "n_converted": len(names)}
-        return self.rows(Needs(reread=False), amounts or Conversion(), **selection)
+        return self.rows(Needs(reread=False, result_bytes=LEVEL_BYTES), amounts or Conversion(), **selection)
 
     def features(self, conversion: Conversion) -> list[str]:
         """Return the names or positions of the numeric features that a conversion leaves."""
@@ -138,8 +138,9 @@ class _Places:
         if field.dtype is None:
             raise InputError(
                 f"column {name!r} is not numeric ({field.left_out or 'an index'}), so {spelt(argument)} "
-                "cannot take it. If it has a few levels, name it in categories= (--categories); if it spells "
-                "amounts, name it in columns= (--columns) too; or else leave it out."
+                "cannot take it. If it has a few levels, name it in categories= (--categories); if it holds "
+                "dates, in dates= (--dates); if it spells amounts, in columns= (--columns) too; or else "
+                "leave it out."
             )
         raise InputError(
             f"column {name!r} is in {spelt(argument)}, but is not among the features. Choose it with "
@@ -166,11 +167,11 @@ def _factors(places: _Places, weights: Any) -> Array:
 
 
 def _levels(table: Table, conversion: Conversion, required: Array | None) -> dict[str, tuple[Level, ...]]:
-    """Make one pass for the levels. `required` marks the amounts in which a gap skips a row, if any does."""
+    """Read the levels. `required` marks the amounts in which a gap skips a row, if any does."""
     names = tuple(conversion.levels)
     amounts = None if required is None else Conversion(conversion.dates, dropped=names)
     with table.kept_rows(names, amounts) as rows:
-        found = rows.reduce(WeighLevels(names, thresholds.MOST_LEVELS, UsableRows(required)))
+        found = weigh_levels(rows, names, thresholds.MOST_LEVELS, UsableRows(required))
     return {name: _own_columns(name, levels) for name, levels in zip(names, found, strict=True)}
 
 
@@ -187,7 +188,8 @@ def _own_columns(name: str, levels: Levels) -> tuple[Level, ...]:
         fault = f"{len(present):,} levels, and all are rare"
     else:
         missing = [None] * (len(present) < len(weighed))
-        return tuple(sorted([*common[: thresholds.MOST_LEVEL_COLUMNS], *missing], key=level_order))
+        own = [level for level in common if level != OTHER_LEVELS][: thresholds.MOST_LEVEL_COLUMNS]
+        return tuple(sorted([*own, *missing], key=level_order))
     raise InputError(
         f"column {name!r} has {fault}, so it is an id or free text, and no category. Move it from "
         "categories= (--categories) to exclude= (--exclude), or group its values into fewer levels first."

@@ -14,6 +14,7 @@ from dkmeans.errors import counted
 from dkmeans.explain.colors import color
 from dkmeans.explain.markup import Markup, joined, swatch, table, tag
 from dkmeans.explain.summary import size_table
+from dkmeans.io.conversion.levels import MISSING_LEVEL
 from dkmeans.model.fitted import Model
 from dkmeans.passes.results.description import Clusters, LevelShares, Sizes, quantiles_of
 
@@ -24,7 +25,6 @@ _MOST_TRAITS = 4  # of one cluster
 _LEAST_OFFSET = 0.3  # of a trait, in standard deviations
 _LEAST_EXCESS = 0.15  # of a level's share in a cluster, over that in all rows
 _QUARTILES = [Fraction(n, 4) for n in (1, 2, 3)]
-_MISSING = "(missing)"
 
 
 def shown_amounts(model: Model) -> list[int]:
@@ -100,7 +100,7 @@ class Findings:
         rest = (column for column, _ in self.model.naming.varied(found, np.abs(apart[found])))
         for column in dict.fromkeys([*named, *rest]):
             if level := columns.level(column):
-                each, key = self.levels[level[0]], None if level[1] == _MISSING else level[1]
+                each, key = self.levels[level[0]], None if level[1] == MISSING_LEVEL else level[1]
                 share, usual = each[cluster].get(key, 0.0), each[-1].get(key, 0.0)
                 if column in named or share - usual >= _LEAST_EXCESS:
                     yield _trait(f"{level[0]} is {level[1]}", f"in {share:.0%}, against {usual:.0%} overall")
@@ -119,4 +119,4 @@ def _trait(title: str, detail: str) -> Markup:
 
 
 def _commonest(shares: LevelShares) -> str:
-    return next((f"{level or _MISSING} ({share:.0%})" for level, share in shares.items()), "")
+    return next((f"{level or MISSING_LEVEL} ({share:.0%})" for level, share in shares.items()), "")

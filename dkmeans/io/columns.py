@@ -175,7 +175,8 @@ class Catalog:
             raise InputError(
                 f"column {found.name!r} of {self.where} is not numeric "
                 f"({found.left_out or 'text or an index'}), so it cannot be used. "
-                "Choose numeric columns with columns= (--columns)."
+                "Choose numeric columns with columns= (--columns). A fit takes others beside those, through "
+                "categories= (--categories) or dates= (--dates)."
             )
         return column
 

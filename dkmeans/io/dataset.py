@@ -466,6 +466,7 @@ class Dataset:
             decoder_bytes=found.decoder_bytes,
             paths=reader.paths,
             stamps=stamps,
+            nodata=self._nodata,
             n_stated=found.n_stated,
             keys=keys_of(self._catalog, selection.features),
         )

@@ -185,6 +185,7 @@ class Source:
     n_stated: int | None = None  # the rows that text files say they have, which only reading can confirm
     paths: tuple[str, ...] = ()  # as in `Reader`
     stamps: Stamps = field(default_factory=Stamps)  # of the local files that the parts read
+    nodata: tuple[float, ...] = ()  # the stored values that mean missing, which kept columns still hold
 
     @property
     def is_sparse(self) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr
+from dkmeans.io.conversion.levels import MISSING_LEVEL, OTHER_LEVELS
 from dkmeans.io.conversion.parts import Conversion
 from dkmeans.kernels.prepare import steps as kernels
 from dkmeans.kernels.uncompiled import numpy_form_of
@@ -48,9 +49,9 @@ class Steps:
     def names(self, amounts: Sequence[str]) -> tuple[str, ...]:
         """Return the names of the prepared columns, given those of the amounts."""
         levels = (
-            f"{category}={'(missing)' if level is None else level}"
+            f"{category}={MISSING_LEVEL if level is None else level}"
             for category, own in self.conversion.levels.items()
-            for level in (*own, "(other)")
+            for level in (*own, OTHER_LEVELS)
         )
         return (*amounts, *levels)
 

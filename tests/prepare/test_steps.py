@@ -188,6 +188,7 @@ def test_a_filled_column_that_is_empty_in_a_batch_is_warned_of(model):
         ({"log": ["spnd"]}, r"no column 'spnd' for log= .* Did you mean 'spend'"),
         ({"weights": {"nope": 1}}, r"no column 'nope' for weights= \(--column-weights\)"),
         ({"log": ["plan"]}, r"'plan' is not numeric \(text\), so log= .* categories="),
+        ({"log": ["joined"]}, r"'joined' is not numeric \(date or time\), so log= .* dates="),
         ({"categories": ["id"]}, r"'id' has another level in each of its 1,500 rows.* exclude="),
         ({"dates": ["plan"]}, r"'plan' holds '\w+', which is no date"),
         ({"dates": ["age"]}, r"'age' holds double, not dates"),
@@ -213,6 +214,8 @@ def test_arguments_that_contradict_each_other_are_refused(model):
         KMeans(2, prepare=Prepare(fill=0), missing="skip").fit(X)
     with pytest.raises(InputError, match=r"'plan' is in both exclude= .* and categories="):
         KMeans(2, prepare=PREPARE).fit(open_dataset(FRAME, exclude="plan"))
+    with pytest.raises(InputError, match=r"'plan' .* is not numeric .* categories="):
+        open_dataset(FRAME, columns=["spend", "plan"])
     with pytest.raises(InputError, match="'age' holds the rows' weights"):
         KMeans(2, prepare=PREPARE).fit(FRAME, sample_weight="age")
     with pytest.raises(InputError, match="no column 'plan', which the model needs"):

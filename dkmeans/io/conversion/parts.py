@@ -19,7 +19,7 @@ from dkmeans.io.source import Part, RawBlock, ReadPlan, Source
 if TYPE_CHECKING:
     import pyarrow as pa
 
-CELL_BYTES = 32  # a guess at a date or a level, while it is text
+_CELL_BYTES = 32  # a guess at a date while it is text, and at what a level takes beside its letters
 
 
 @dataclass(frozen=True)
@@ -78,24 +78,26 @@ class Conversion:
                 "those out, or make the rows dense first."
             )
         assert source.kept_schema is not None
+        converting = partial(ConvertedPart, self, keep, source.nodata)
+        longest = (max((len(one.encode()) for one in own if one), default=0) for own in self.levels.values())
         return replace(
             source,
-            parts=tuple(wrapped(part, partial(ConvertedPart, self, keep)) for part in source.parts),
+            parts=tuple(wrapped(part, converting) for part in source.parts),
             n_features=source.n_features + len(self.names),
             columns=None if source.columns is None else source.columns + self.names,
             dtype=np.float64,
             kept_schema=pa.schema(map(source.kept_schema.field, keep)) if keep else None,
-            kept_bytes=CELL_BYTES * len(self.names),
+            kept_bytes=_CELL_BYTES * len(self.names) + sum(longest),
         )
 
-    def numbers(self, name: str, cells: pa.ChunkedArray) -> Any:
+    def numbers(self, name: str, cells: pa.ChunkedArray, nodata: Sequence[float]) -> Any:
         """Convert the cells of one column."""
         if name in self.dates:
             from dkmeans.io.conversion.dates import days  # imports Arrow
 
             return days(cells, name)
         places = {level: at for at, level in enumerate(self.levels[name])}
-        levels, which = levels_in(cells, name)
+        levels, which = levels_in(cells, name, nodata)
         return np.array([places.get(level, len(places)) for level in levels], np.float64)[which]
 
 
@@ -108,6 +110,7 @@ class ConvertedPart(PartWrapper):
 
     conversion: Conversion
     keep: list[str]  # the columns that the caller wants kept
+    nodata: tuple[float, ...]
     part: Part
 
     @property
@@ -121,5 +124,5 @@ class ConvertedPart(PartWrapper):
             values = np.empty((n_rows, n_numeric + len(self.conversion.names)))
             values[:, :n_numeric] = raw.values
             for at, name in enumerate(self.conversion.names, n_numeric):
-                values[:, at] = self.conversion.numbers(name, raw.kept[name])
+                values[:, at] = self.conversion.numbers(name, raw.kept[name], self.nodata)
             yield replace(raw, values=values, kept=raw.kept.select(self.keep) if self.keep else None)

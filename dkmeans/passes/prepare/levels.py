@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from dkmeans.arrays import Array
 from dkmeans.engine.memory.run_cache import Run
+from dkmeans.engine.rows import Rows
+from dkmeans.errors import InputError, size_text
 from dkmeans.io.conversion.levels import Level, level_order, levels_in
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels.exact.limbs import LOWEST
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _LETTERS_PER_LEVEL = 100  # on average, or else long texts would take any amount of memory
+LEVEL_BYTES = 500  # of a level that is being counted: its letters, its exact weight, and Python's objects
+_LEAST_ROOM = 2000  # levels, which count among Python's own memory
+_COPIES = 8  # of a summary, beside one for each thread: those that wait, and those of a merge
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,30 @@ class WeighLevels:
     names: tuple[str, ...]
     most: int
     grouping: Grouping = ALL_ROWS
+    nodata: tuple[float, ...] = ()
     name = "survey"
+
+    @staticmethod
+    def within(rows: Rows, names: Sequence[str], most: int, grouping: Grouping = ALL_ROWS) -> WeighLevels:
+        """Return the pass for these rows. It stops short of `most` if the memory has no room for so many."""
+        return WeighLevels(tuple(names), min(most, _room(rows) // len(names)), grouping, rows.source.nodata)
+
+    def completed(self, rows: Rows, found: Sequence[Levels], most: int) -> list[Levels]:
+        """Read again, a few at a time, the columns that this pass has left short of `most` levels."""
+        room, levels = _room(rows), dict(zip(self.names, found, strict=True))
+        short = [name for name, own in levels.items() if own.weights is None and own.most < most]
+        for at in range(0, len(short), step := max(1, room // most)):
+            again = self.within(rows, some := short[at : at + step], most, self.grouping)
+            if again.most > self.most:
+                levels.update(zip(some, rows.reduce(again), strict=True))
+            if levels[some[0]].weights is None and room < most:
+                raise InputError(
+                    f"column {some[0]!r} of {rows.source.name} has more levels, or longer ones, than the "
+                    f"memory limit of {size_text(rows.plan.limit)} has room to count. Raise memory_limit= "
+                    "(--memory-limit), or group its values into fewer levels. If it is an id or free text, "
+                    "it is no category, and a fit should leave it out with exclude= (--exclude)."
+                )
+        return list(levels.values())
 
     def scan(self, run: Run) -> tuple[Levels, ...]:
         found = self.none()
@@ -82,7 +111,7 @@ class WeighLevels:
     def _of_cells(
         self, cells: pa.ChunkedArray, name: str, counts: Array, groups: Array, w: Array | None
     ) -> Levels:
-        levels, which = levels_in(cells, name)
+        levels, which = levels_in(cells, name, self.nodata)
         which, pairs = which[counts], np.arange(len(levels))
         n_filled = int(np.array([level is not None for level in levels])[which].sum())
         if groups.any():
@@ -97,3 +126,14 @@ class WeighLevels:
             if len(weights) > self.most:
                 return Levels(self.most, None)
         return Levels(self.most, weights, n_filled)
+
+
+def weigh_levels(rows: Rows, names: Sequence[str], most: int, grouping: Grouping) -> list[Levels]:
+    """Return the `Levels` of kept columns, or raise `InputError` if the memory limit cannot hold them."""
+    first = WeighLevels.within(rows, names, most, grouping)
+    return first.completed(rows, rows.reduce(first), most)
+
+
+def _room(rows: Rows) -> int:
+    """Return how many levels a summary may hold. They take the place of the cache, which lies idle."""
+    return max(_LEAST_ROOM, rows.plan.cache_bytes // (rows.plan.threads + _COPIES) // LEVEL_BYTES)

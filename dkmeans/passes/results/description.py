@@ -19,7 +19,7 @@ from dkmeans.io.source import RawBlock
 from dkmeans.model.labeller import Labeller
 from dkmeans.passes.data import Data
 from dkmeans.passes.prepare.groups import counted_groups
-from dkmeans.passes.prepare.levels import WeighLevels
+from dkmeans.passes.prepare.levels import weigh_levels
 from dkmeans.passes.prepare.quantiles import Quantile, midpoint, quantiles
 from dkmeans.prepare.preparation import Preparation
 from dkmeans.summaries.totals import FixedPoint, Totals
@@ -123,7 +123,7 @@ def levels_of(
 ) -> dict[str, list[LevelShares]]:
     """Return the levels of kept columns in each group, and then in all rows. A group may have `most`."""
     with rows.reporter.phase("describe"):
-        weighed, found = rows.reduce(WeighLevels(names, most * len(groups), groups)), {}
+        weighed, found = weigh_levels(rows, names, most * len(groups), groups), {}
     for name, levels in zip(names, weighed, strict=True):
         if levels.weights is None:
             raise InputError(

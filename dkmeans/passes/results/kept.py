@@ -11,7 +11,7 @@ _SAMPLE = ReadPlan(block_rows=256, buffer_bytes=1 << 26, scratch_dir=False)
 
 
 def with_kept_bytes(source: Source) -> Source:
-    """Return the source with an estimate of the bytes that a row's kept columns take.
+    """Add to the source's `kept_bytes` an estimate of the bytes that a row's kept columns take.
 
     The length of texts and lists is that in the first rows. A Dask collection is not computed for it.
     """
@@ -25,4 +25,4 @@ def with_kept_bytes(source: Source) -> Source:
         block = next(read_blocks(stored, _SAMPLE), None)
         if block is not None and block.kept is not None:
             n_bytes = block.kept.nbytes // len(block.values)
-    return replace(source, kept_bytes=n_bytes)
+    return replace(source, kept_bytes=source.kept_bytes + n_bytes)
