@@ -40,7 +40,7 @@ from dkmeans.kernels.simd import (
 
 UP, DOWN = np.float32(1 + 2.0**-21), np.float32(1 - 2.0**-21)  # outweigh the roundings of a bound
 LARGEST_NORM = np.float32(2.0**120)  # below it no score overflows
-_TILE = (2 if LANES == 8 else 4) * LANES  # rows that are scored together; AVX2 has half as many registers
+TILE = (2 if LANES == 8 else 4) * LANES  # rows that are scored together; AVX2 has half as many registers
 _AHEAD = 64  # a row is fetched this many rows before its turn
 _QUEUE = 1024  # rows that are taken from the queue before its space is used again
 _UNSURE = np.int32(-2)  # differs from every label
@@ -79,25 +79,25 @@ def _spend_gaps(gaps: Array, labels: Array, losses: Array, start: int) -> int:
 
 
 @inner
-def _fill_tile(x: Array, starts: Array, shift: Array, tile: Array) -> None:
-    """Centre and rescale _TILE rows into `tile`, one column after another."""
+def fill_tile(x: Array, starts: Array, shift: Array, tile: Array) -> None:
+    """Centre and rescale TILE rows into `tile`, one column after another."""
     d = x.shape[1]
     factor = splat(get(shift, d), LANES)
-    for at in range(0, _TILE, LANES):
+    for at in range(0, TILE, LANES):
         for j in range(0, d - 3, 4):
             a, b, c, e = load_columns(x, starts, at, j)
-            put(tile, j * _TILE + at, narrow((a - splat(get(shift, j), LANES)) * factor))
-            put(tile, (j + 1) * _TILE + at, narrow((b - splat(get(shift, j + 1), LANES)) * factor))
-            put(tile, (j + 2) * _TILE + at, narrow((c - splat(get(shift, j + 2), LANES)) * factor))
-            put(tile, (j + 3) * _TILE + at, narrow((e - splat(get(shift, j + 3), LANES)) * factor))
+            put(tile, j * TILE + at, narrow((a - splat(get(shift, j), LANES)) * factor))
+            put(tile, (j + 1) * TILE + at, narrow((b - splat(get(shift, j + 1), LANES)) * factor))
+            put(tile, (j + 2) * TILE + at, narrow((c - splat(get(shift, j + 2), LANES)) * factor))
+            put(tile, (j + 3) * TILE + at, narrow((e - splat(get(shift, j + 3), LANES)) * factor))
         for j in range(d & ~3, d):
             a = gather(x, starts, at, j)
-            put(tile, j * _TILE + at, narrow((a - splat(get(shift, j), LANES)) * factor))
+            put(tile, j * TILE + at, narrow((a - splat(get(shift, j), LANES)) * factor))
 
 
 @inner
 def _rank(score: Any, k: int, best: Any, second: Any, label: Any) -> tuple[Any, Any, Any]:
-    label = if_less(score, best, splat(np.int32(k), _TILE), label)
+    label = if_less(score, best, splat(np.int32(k), TILE), label)
     return lesser(score, best), lesser(greater(score, best), second), label
 
 
@@ -110,20 +110,20 @@ def _two_best(
     Meanwhile it fetches the rows `queue[ahead:stop]`.
     """
     d = doubled.shape[1]
-    best = second = splat(np.float32(np.inf), _TILE)
-    label = splat(np.int32(0), _TILE)
-    share = (4 * _TILE - 1) // len(norms) + 1
+    best = second = splat(np.float32(np.inf), TILE)
+    label = splat(np.int32(0), TILE)
+    share = (4 * TILE - 1) // len(norms) + 1
     for k in range(0, len(norms), 4):
         fetch_rows(x, queue, ahead, min(stop, ahead + share))
         ahead += share
-        s0, s1 = splat(get(norms, k), _TILE), splat(get(norms, k + 1), _TILE)
-        s2, s3 = splat(get(norms, k + 2), _TILE), splat(get(norms, k + 3), _TILE)
+        s0, s1 = splat(get(norms, k), TILE), splat(get(norms, k + 1), TILE)
+        s2, s3 = splat(get(norms, k + 2), TILE), splat(get(norms, k + 3), TILE)
         for j in range(d):
-            column = load(tile, j * _TILE, _TILE)
-            s0 = muladd(column, splat(get(doubled, k * d + j), _TILE), s0)
-            s1 = muladd(column, splat(get(doubled, (k + 1) * d + j), _TILE), s1)
-            s2 = muladd(column, splat(get(doubled, (k + 2) * d + j), _TILE), s2)
-            s3 = muladd(column, splat(get(doubled, (k + 3) * d + j), _TILE), s3)
+            column = load(tile, j * TILE, TILE)
+            s0 = muladd(column, splat(get(doubled, k * d + j), TILE), s0)
+            s1 = muladd(column, splat(get(doubled, (k + 1) * d + j), TILE), s1)
+            s2 = muladd(column, splat(get(doubled, (k + 2) * d + j), TILE), s2)
+            s3 = muladd(column, splat(get(doubled, (k + 3) * d + j), TILE), s3)
         best, second, label = _rank(s0, k, best, second, label)
         best, second, label = _rank(s1, k + 1, best, second, label)
         best, second, label = _rank(s2, k + 2, best, second, label)
@@ -134,22 +134,22 @@ def _two_best(
 @inner
 def _gap(tile: Array, best: Any, second: Any, eps: Any, floor: Any) -> Any:
     """Return a lower bound on how much farther than the best centre every other one is, or zero."""
-    norm = zero = splat(_ZERO, _TILE)
-    for at in range(0, len(tile), _TILE):
-        column = load(tile, at, _TILE)
+    norm = zero = splat(_ZERO, TILE)
+    for at in range(0, len(tile), TILE):
+        column = load(tile, at, TILE)
         norm = muladd(column, column, norm)
-    base = norm * splat(_ONE - eps, _TILE)
-    lower = sqrt(greater(second + base, zero)) * splat(DOWN, _TILE)
-    upper = greater(best + base, zero) + norm * splat(np.float32(7) * eps, _TILE)
-    upper = (sqrt(upper * splat(_ONE + np.float32(5) * eps, _TILE)) + splat(floor, _TILE)) * splat(UP, _TILE)
-    return if_less(norm, splat(LARGEST_NORM, _TILE), greater(lower - upper, zero), zero)
+    base = norm * splat(_ONE - eps, TILE)
+    lower = sqrt(greater(second + base, zero)) * splat(DOWN, TILE)
+    upper = greater(best + base, zero) + norm * splat(np.float32(7) * eps, TILE)
+    upper = (sqrt(upper * splat(_ONE + np.float32(5) * eps, TILE)) + splat(floor, TILE)) * splat(UP, TILE)
+    return if_less(norm, splat(LARGEST_NORM, TILE), greater(lower - upper, zero), zero)
 
 
 @inner
 def _changes(found: Array, labels: Array, queue: Array, head: int) -> int:
     """Return a bit for each row of the tile whose label is not the one found."""
     changed = 0
-    for t in range(0, _TILE, LANES):
+    for t in range(0, TILE, LANES):
         changed |= differing(load(found, t, LANES), gather(labels, queue, head + t, 0)) << t
     return changed
 
@@ -201,13 +201,13 @@ def assign(
     piece = pieces[task]
     x, scanned, moves = rows_of(piece, like), piece[FIRST], all_moves[piece[FIRST] + task :]
     n, d = x.shape
-    queue, starts = np.empty(_QUEUE + _AHEAD + 2 * _TILE + WORD, np.int32), np.empty(_TILE, np.int64)
-    tile, found, found_gaps = aligned(d * _TILE), np.empty(_TILE, np.int32), np.empty(_TILE, np.float32)
+    queue, starts = np.empty(_QUEUE + _AHEAD + 2 * TILE + WORD, np.int32), np.empty(TILE, np.int64)
+    tile, found, found_gaps = aligned(d * TILE), np.empty(TILE, np.int32), np.empty(TILE, np.float32)
     losses = np.empty(max(len(drifts), 2 * LANES), np.float32)
     _find_losses(drifts, losses)
     n_moves = n_seen = head = tail = 0
     while True:
-        while tail - head < _AHEAD + _TILE and scanned < n:
+        while tail - head < _AHEAD + TILE and scanned < n:
             if n - scanned < WORD:  # the last few rows are always looked at
                 spent = (1 << (n - scanned)) - 1
             else:
@@ -217,20 +217,20 @@ def assign(
         if head >= tail:
             piece[NEXT], piece[N_MOVES], piece[N_DISTANCES] = n, n_moves, n_seen * len(centers)
             return
-        for t in range(tail, head + _TILE):  # copies of a row fill the last tile
+        for t in range(tail, head + TILE):  # copies of a row fill the last tile
             put(queue, t, get(queue, head))
 
-        put(starts, 0, to_int64(load(queue, head, _TILE)) * splat(d, _TILE))
-        _fill_tile(x, starts, shift, tile)
+        put(starts, 0, to_int64(load(queue, head, TILE)) * splat(d, TILE))
+        fill_tile(x, starts, shift, tile)
         ahead = head + _AHEAD
-        best, second, label = _two_best(tile, doubled, norms, x, queue, ahead, min(tail, ahead + _TILE))
+        best, second, label = _two_best(tile, doubled, norms, x, queue, ahead, min(tail, ahead + TILE))
         gap = _gap(tile, best, second, eps, floor)
-        put(found, 0, if_less(splat(_ZERO, _TILE), gap, label, splat(_UNSURE, _TILE)))
+        put(found, 0, if_less(splat(_ZERO, TILE), gap, label, splat(_UNSURE, TILE)))
         put(found_gaps, 0, gap)
-        for t in range(_TILE):
+        for t in range(TILE):
             put(gaps, get(queue, head + t), get(found_gaps, t))
 
-        width = min(_TILE, tail - head)
+        width = min(TILE, tail - head)
         changed = _changes(found, labels, queue, head) & ~(-2 << (width - 1))
         while changed:
             t = trailing_zeros(changed)

@@ -13,7 +13,7 @@ from dkmeans.arrays import Array
 from dkmeans.kernels.jit import inner
 from dkmeans.kernels.parallel.board import parallel
 from dkmeans.kernels.search.distances import squared_distance
-from dkmeans.kernels.search.hamerly import _TILE, LARGEST_NORM, _fill_tile
+from dkmeans.kernels.search.hamerly import LARGEST_NORM, TILE, fill_tile
 from dkmeans.kernels.search.pairs import PAIRS, pair_distances
 from dkmeans.kernels.search.pieces import NEXT, rows_of
 from dkmeans.kernels.search.ranks import SPARE
@@ -39,7 +39,7 @@ _NO_KEY = np.float32(np.inf).view(np.int32)
 
 @inner
 def _key(score: Any, k: int, mask: int) -> Any:
-    return to_word(score) & splat(np.int32(~mask), _TILE) | splat(np.int32(k), _TILE)
+    return to_word(score) & splat(np.int32(~mask), TILE) | splat(np.int32(k), TILE)
 
 
 @inner
@@ -50,33 +50,33 @@ def _in_order(a: Any, b: Any) -> tuple[Any, Any]:
 @inner
 def _least_keys(tile: Array, doubled: Array, norms: Array, eps: Any, mask: int, keys: Array) -> None:
     """Write the least keys of a tile's rows in order. If a row's scores might overflow, its keys are zero."""
-    d, norm = doubled.shape[1], splat(np.float32(0), _TILE)
+    d, norm = doubled.shape[1], splat(np.float32(0), TILE)
     for j in range(d):
-        norm = muladd(load(tile, j * _TILE, _TILE), load(tile, j * _TILE, _TILE), norm)
-    base, none = norm * splat(np.float32(1) - eps - eps, _TILE), splat(np.int32(0), _TILE)
-    for at in range(0, keys.size, _TILE):
-        put(keys, at, splat(_NO_KEY, _TILE))
+        norm = muladd(load(tile, j * TILE, TILE), load(tile, j * TILE, TILE), norm)
+    base, none = norm * splat(np.float32(1) - eps - eps, TILE), splat(np.int32(0), TILE)
+    for at in range(0, keys.size, TILE):
+        put(keys, at, splat(_NO_KEY, TILE))
     for k in range(0, len(norms), 4):
-        s0, s1 = base + splat(get(norms, k), _TILE), base + splat(get(norms, k + 1), _TILE)
-        s2, s3 = base + splat(get(norms, k + 2), _TILE), base + splat(get(norms, k + 3), _TILE)
+        s0, s1 = base + splat(get(norms, k), TILE), base + splat(get(norms, k + 1), TILE)
+        s2, s3 = base + splat(get(norms, k + 2), TILE), base + splat(get(norms, k + 3), TILE)
         for j in range(d):
-            column = load(tile, j * _TILE, _TILE)
-            s0 = muladd(column, splat(get(doubled, k * d + j), _TILE), s0)
-            s1 = muladd(column, splat(get(doubled, (k + 1) * d + j), _TILE), s1)
-            s2 = muladd(column, splat(get(doubled, (k + 2) * d + j), _TILE), s2)
-            s3 = muladd(column, splat(get(doubled, (k + 3) * d + j), _TILE), s3)
+            column = load(tile, j * TILE, TILE)
+            s0 = muladd(column, splat(get(doubled, k * d + j), TILE), s0)
+            s1 = muladd(column, splat(get(doubled, (k + 1) * d + j), TILE), s1)
+            s2 = muladd(column, splat(get(doubled, (k + 2) * d + j), TILE), s2)
+            s3 = muladd(column, splat(get(doubled, (k + 3) * d + j), TILE), s3)
         a, b, c, e = _key(s0, k, mask), _key(s1, k + 1, mask), _key(s2, k + 2, mask), _key(s3, k + 3, mask)
-        last = load(keys, keys.size - _TILE, _TILE)
+        last = load(keys, keys.size - TILE, TILE)
         if not differing(lesser(lesser(lesser(a, b), lesser(c, e)), last), last):
             continue
-        for at in range(0, keys.size, _TILE):  # each place keeps the least, and hands the others down
-            kept, a = _in_order(load(keys, at, _TILE), a)
+        for at in range(0, keys.size, TILE):  # each place keeps the least, and hands the others down
+            kept, a = _in_order(load(keys, at, TILE), a)
             kept, b = _in_order(kept, b)
             kept, c = _in_order(kept, c)
             kept, e = _in_order(kept, e)
             put(keys, at, kept)
-    for at in range(0, keys.size, _TILE):
-        put(keys, at, if_less(norm, splat(LARGEST_NORM, _TILE), load(keys, at, _TILE), none))
+    for at in range(0, keys.size, TILE):
+        put(keys, at, if_less(norm, splat(LARGEST_NORM, TILE), load(keys, at, TILE), none))
 
 
 @inner
@@ -142,20 +142,20 @@ def rank(
     mask, scale = 3, np.float64(shift[d])
     while mask < len(norms) - 1:
         mask += mask + 1
-    tile, keys = aligned(d * _TILE), aligned((n_wanted + 1) * _TILE).view(np.int32)
-    row_starts, starts = np.empty(_TILE, np.int64), np.empty((_TILE * n_wanted + PAIRS, 2), np.int64)
-    found, unsure, n_unsure = np.empty(len(starts)), np.empty(_TILE + _ACROSS, np.int64), 0
+    tile, keys = aligned(d * TILE), aligned((n_wanted + 1) * TILE).view(np.int32)
+    row_starts, starts = np.empty(TILE, np.int64), np.empty((TILE * n_wanted + PAIRS, 2), np.int64)
+    found, unsure, n_unsure = np.empty(len(starts)), np.empty(TILE + _ACROSS, np.int64), 0
     best = np.empty((2, n_wanted, _ACROSS), np.int64)
     room = np.empty((d, _ACROSS)), best[0], best[1]
-    for first in range(pieces[task, NEXT], len(x), _TILE):
-        n = min(_TILE, len(x) - first)
-        for t in range(_TILE):  # copies of a row fill the last tile
+    for first in range(pieces[task, NEXT], len(x), TILE):
+        n = min(TILE, len(x) - first)
+        for t in range(TILE):  # copies of a row fill the last tile
             put(row_starts, t, (first + min(t, n - 1)) * d)
-        _fill_tile(x, row_starts, shift, tile)
+        fill_tile(x, row_starts, shift, tile)
         _least_keys(tile, doubled, norms, eps, mask, keys)
         for t in range(n):
             for at in range(n_wanted):
-                k, pair = min(get(keys, at * _TILE + t) & mask, len(centers) - 1), t * n_wanted + at
+                k, pair = min(get(keys, at * TILE + t) & mask, len(centers) - 1), t * n_wanted + at
                 put(labels, first * n_wanted + pair, k)
                 put(starts, 2 * pair, (first + t) * d)
                 put(starts, 2 * pair + 1, k * d)
@@ -166,9 +166,9 @@ def rank(
                 put(squares, first * n_wanted + pair, get(found, pair))
                 before, cost = cost, get(found, pair) + get(offsets, get(labels, first * n_wanted + pair))
                 is_sure &= before < cost
-            next_key = from_word(np.int32(get(keys, n_wanted * _TILE + t) & ~mask))
+            next_key = from_word(np.int32(get(keys, n_wanted * TILE + t) & ~mask))
             put(unsure, n_unsure, first + t)
             n_unsure += not (is_sure & (next_key > ((np.sqrt(cost) * scale + floor) * SPARE) ** 2))
-        while n_unsure >= (_ACROSS if first + _TILE < len(x) else 1):
+        while n_unsure >= (_ACROSS if first + TILE < len(x) else 1):
             stop, n_unsure = n_unsure, max(0, n_unsure - _ACROSS)
             _by_definition(x, unsure[n_unsure:stop], centers, offsets, room, labels, squares)
