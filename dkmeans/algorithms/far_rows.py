@@ -16,6 +16,7 @@ from dkmeans.algorithms.divisive import grow_tree
 from dkmeans.algorithms.lloyd import lloyd
 from dkmeans.arrays import Array
 from dkmeans.model.results import Solution
+from dkmeans.model.settings import DIVISIVE, SAMPLE_START, Settings
 from dkmeans.passes.data import Data
 from dkmeans.passes.lloyd.assignment import Assigner
 from dkmeans.passes.lloyd.spread import ErrorBins
@@ -23,26 +24,32 @@ from dkmeans.passes.sampling.by_distance import DrawFarRows
 from dkmeans.passes.survey import held
 
 
-def serve_far_rows(data: Data, found: Solution, n_bins: int) -> Solution | None:
+def serve_far_rows(data: Data, found: Solution, settings: Settings) -> Solution | None:
     """Return a solution that gives far rows centres, if `found` is absurd beside it, and else None."""
+    from_tree = settings.starts_with(SAMPLE_START, *DIVISIVE)
+    factor = thresholds.ABSURD_SSE if from_tree else thresholds.ABSURD_SSE_OF_PLAIN_START
     best = found
     for number in range(thresholds.FAR_ROUNDS):
-        if (better := data.once(f"round {number}", partial(_round, data, best, n_bins))) is None:
+        # Far rows that hold less of the SSE than this share cannot gain the factor.
+        share = 1 - 1 / (thresholds.ABSURD_SSE if number else factor)
+        if (
+            better := data.once(f"round {number}", partial(_round, data, best, share, settings.n_bins))
+        ) is None:
             break
         best = better
-    if found.inertia <= thresholds.ABSURD_SSE * best.inertia:
+    if found.inertia <= factor * best.inertia:
         return None
     return replace(best, initial_inertia=found.initial_inertia, history=found.history, converged=False)
 
 
-def _round(data: Data, found: Solution, n_bins: int) -> Solution | None:
-    """Give some far rows centres, and iterate. Returns None if that cannot gain much."""
+def _round(data: Data, found: Solution, share: float, n_bins: int) -> Solution | None:
+    """Give some far rows centres, and iterate. None if they hold less than a share, or gain little."""
     if (k := len(found.centers)) == 1 or found.inertia == 0:
         return None
     mean_error = found.inertia / float(data.moments.weights()[0])
     far = mean_error * min(thresholds.FAR_ERROR, data.n_copies / k)
     errors = data.once("errors", partial(_errors, data, found)) if found.errors is None else found.errors
-    if ErrorBins.of(data).beyond(errors, far) < thresholds.FAR_SHARE * found.inertia:
+    if ErrorBins.of(data).beyond(errors, far) < share * found.inertia:
         return None
     with data.phase("refine"):
         if (start := data.once("start", partial(_regrouped, data, found, far / 2, n_bins))) is None:

@@ -156,7 +156,7 @@ def _repaired(data: Data, k: int, found: Solution, settings: Settings, note: Cal
         may_move = settings.max_iter > 0
         fault, repair = "missed limits", partial(meet_limits, data, found, settings.balance, may_move)
     elif settings.estimator == MINIBATCH and settings.max_iter and not settings.from_model:
-        fault, repair = "far rows", partial(serve_far_rows, data, found, settings.n_bins)
+        fault, repair = "far rows", partial(serve_far_rows, data, found, settings)
     else:
         return found
     if (better := data.once(f"repair {k}", repair)) is None:

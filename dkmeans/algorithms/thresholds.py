@@ -121,7 +121,7 @@ THOROUGH_TRADES = 4  # times as many
 # fewer rows a cluster it is their number, as K rows that held all the SSE would be no farther than that.
 FAR_ERROR = 64
 ABSURD_SSE = 1.4  # times that of the repair; short of that, a fit is only in a poorer optimum, and stays
-FAR_SHARE = 1 - 1 / ABSURD_SSE  # of the SSE; if far rows hold less, no centres for them can gain that factor
+ABSURD_SSE_OF_PLAIN_START = 10.0  # without a tree, a few epochs may well end at several times the best SSE
 FAR_GAIN = 1.1  # a round that promises less is not worth its iterations
 FAR_ROUNDS = 8  # each serves the rows that hold most of the SSE, which may hide nearer ones
 FAR_ITERATIONS = 5  # in a round; most centres are where the epochs left them, or between two such

@@ -54,6 +54,7 @@ SAMPLED = MiniBatchKMeans(48, sample_size=600, max_iter=3)
 FAR_ROWS = {
     "sample": (SAMPLED, with_far_rows(), None),
     "weights": (SAMPLED, with_far_rows(), np.arange(4000) % 7 / 3),
+    "a plain start": (clone(SAMPLED).set_params(init="first"), with_far_rows(), None),
     "groups": (SAMPLED, with_far_rows(copies=4), None),
     "many scales": (SAMPLED, with_far_rows(lengths=np.logspace(2, 6, 30)), None),
     "cosine": (clone(SAMPLED).set_params(metric="cosine"), other_directions(), None),
