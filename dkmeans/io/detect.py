@@ -10,6 +10,7 @@ import numpy as np
 from dkmeans.errors import InputError
 from dkmeans.io.foreign import foreign_error
 from dkmeans.io.formats import FORMATS, NUMPY
+from dkmeans.io.graphs.texts import mapped_file
 from dkmeans.io.locations.location import is_path
 from dkmeans.io.locations.paths import open_paths
 from dkmeans.io.reader import Reader, Request, is_instance
@@ -20,7 +21,7 @@ def open_reader(source: Any, request: Request) -> Reader:
     """Open an object, a path or a list of paths with the reader of its format."""
     found = NUMPY
     # For a plain array, the search would take as long as a small fit.
-    if type(source) is not np.ndarray or source.dtype.kind == "O":
+    if type(source) is not np.ndarray or source.dtype.kind in "OV":
         paths = source if isinstance(source, list | tuple) else [source]
         if paths and all(map(is_path, paths)):
             return open_paths(paths, request)
@@ -51,6 +52,10 @@ def _converted(source: Any) -> Any:
         from dkmeans.io.tables.polars_frames import to_arrow
 
         return to_arrow(source)
+    if type(source) in (np.ndarray, np.recarray) and source.dtype.names and source.ndim == 1:
+        from dkmeans.io.tables.records import as_arrow_table
+
+        return source if mapped_file(source) else as_arrow_table(source)
     # Another library's frame would lose its names as an array.
     is_frame = all(hasattr(type(source), name) for name in ("__array__", "__arrow_c_stream__", "columns"))
     is_frame &= not (is_instance(source, "pandas", "DataFrame") or is_instance(source, "pyarrow", "Table"))

@@ -167,3 +167,19 @@ def test_given_centres_are_matched_as_rows_are(bands):
         assert_same(model.cluster_centers_, ROWS[:3])
         model.cluster_centers_ = centers * 2
         assert_same(model.cluster_centers_, ROWS[:3] * 2)
+
+
+@pytest.mark.parametrize("layout", ["NETCDF4", "NETCDF4_CLASSIC"])
+@pytest.mark.parametrize("bands", [[443, 490, 560, 665], ["red", "green", "blue", "nir"]])
+def test_an_open_hdf5_array_is_matched_by_its_dimension_scale(bands, layout):
+    along(bands)[:, ORDER].to_netcdf("a.nc", format=layout)
+    with h5py.File("a.nc") as file:
+        assert_labels(dkmeans.KMeans(5).fit(along(bands)), file["v"])
+
+
+def test_a_structured_array_is_a_table_in_memory_as_in_its_file():
+    frame = pd.DataFrame(ROWS, columns=list("abcd"))
+    np.save("a.npy", records := frame.iloc[:, ORDER].to_records(index=False))
+    for data in (records, np.load("a.npy"), np.load("a.npy", mmap_mode="r")):
+        assert open_dataset(data).columns == tuple("cadb")
+        assert_labels(dkmeans.KMeans(5).fit(frame), data)

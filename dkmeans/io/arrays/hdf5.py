@@ -18,9 +18,11 @@ from dkmeans.io.arrays.boxes import Box, overlap, shape_of, whole, within
 from dkmeans.io.arrays.netcdf_masks import fill_value
 from dkmeans.io.arrays.npy import contiguous
 from dkmeans.io.arrays.pandas_stores import with_frames
+from dkmeans.io.arrays.reader import Coords
 from dkmeans.io.arrays.shards import sharded
 from dkmeans.io.arrays.trees import Node, netcdf_node, open_tree
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
+from dkmeans.io.columns import MAX_COLUMNS
 from dkmeans.io.locations.location import Location, reading, require
 from dkmeans.io.locations.read_ahead import Span
 from dkmeans.io.reader import Reader, Request
@@ -88,6 +90,19 @@ def loaded(array: Any) -> Node:
     if _is_netcdf(file.filename, [file, array, *(scale for axis in _scales(array) for scale in axis)]):
         return netcdf_node(variable, _attributes(array), repr(path))
     return Node(variable, _attributes(array))
+
+
+def loaded_coordinates(array: Any) -> Coords:
+    """Return the coordinates along the axes of an open array of h5py, but for those too long for features."""
+    found = {}
+    for scale, size in ((own[0], n) for own, n in zip(_scales(array), array.shape, strict=False) if own):
+        if _has_values(scale) and scale.shape[:1] == (size,) and size <= MAX_COLUMNS:
+            name, node = scale.name.rpartition("/")[2], loaded(scale)
+            if (values := node.variable.data).dtype == "S1" and values.ndim == 2:
+                values = values.view(f"S{values.shape[1]}")[:, 0]
+            if values.ndim == 1:
+                found[name] = (name,), values, node.attributes
+    return found
 
 
 def _is_netcdf(name: str, members: Iterable[Any]) -> bool:

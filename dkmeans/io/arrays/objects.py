@@ -23,7 +23,8 @@ from dkmeans.io.values import check_numeric, sparse_error
 
 def open_memory(source: Any, request: Request) -> Reader:
     """Open a NumPy array, or an object that converts to one."""
-    if isinstance(source, np.memmap) and source.ndim > 1 and (reader := open_memmap(source, request)):
+    is_mapped = isinstance(source, np.memmap) and (source.ndim > 1 or source.dtype.names)
+    if is_mapped and (reader := open_memmap(source, request)):
         return reader
     values = source if type(source) is np.ndarray else _as_array(source)
     if values.dtype.kind == "O":

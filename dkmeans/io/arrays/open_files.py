@@ -56,9 +56,10 @@ def open_variable_object(source: Any, request: Request) -> Reader:
     """Load an open variable, so that it outlasts its file, and decode it as one that is read by path."""
     source = source._h5ds if is_instance(source, "h5netcdf", "Variable") else source
     coords: Coords = {}
+    beside: Coords = {}
     with reading(named(name := f"the open {type(source).__name__}")):
         if is_instance(source, "h5py", "Dataset"):
-            path, node = source.file.filename, hdf5.loaded(source)
+            path, node, beside = source.file.filename, hdf5.loaded(source), hdf5.loaded_coordinates(source)
         elif is_instance(source, "netCDF4", "Variable"):
             path, node, coords = source.group().filepath(), _of_netcdf4(source), _coordinates(source)
         else:
@@ -67,7 +68,7 @@ def open_variable_object(source: Any, request: Request) -> Reader:
     if node.variable.data.dtype.hasobject or not node.variable.data.ndim:
         return open_memory(node.variable.data, request)
     paths = (os.path.abspath(path),) if os.path.isfile(path) else ()
-    return open_array(name, node.described(), request.feature_dim, coords or None, paths)
+    return open_array(name, node.described(), request.feature_dim, coords or None, paths, beside)
 
 
 def _of_netcdf4(source: Any) -> Node:

@@ -56,6 +56,11 @@ class RecordsReader(StoredTablesReader[StoredTable]):
         return self._records.chunk_bytes if self._records.chunk_starts else 0
 
 
+def as_arrow_table(records: NDArray[Any]) -> pa.Table:
+    """Convert records in memory to the table that their file would be."""
+    return pa.table({name: _column(np.asarray(records[name])) for name in records.dtype.names or ()})
+
+
 def _read(
     data: Any, chunk_rows: int, names: list[str], rows: range, plan: ReadPlan
 ) -> Iterator[pa.RecordBatch]:
