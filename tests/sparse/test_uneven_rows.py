@@ -65,7 +65,7 @@ def test_a_chunk_of_values_that_cannot_fit_is_refused(tmp_path):
     group.attrs.update({"encoding-type": "csr_matrix", "shape": (3, 3)})
     group["indptr"] = matrix.indptr * 10**6
     for member in ("data", "indices"):
-        group.create_array(member, shape=(3 * 10**6,), chunks=(3 * 10**6,), dtype="i4")
+        group.create_array(member, data=np.ones(3 * 10**6, "i4"), chunks=(3 * 10**6,))
     with pytest.raises(InputError, match=r"a chunk of .* takes 12"):
         KMeans(2, memory_limit=LIMIT).fit(open_dataset(tmp_path / "x.zarr", variable="X"))
 
