@@ -1,6 +1,7 @@
 """Clusters that grow, shrink, or keep a job waiting. To be quick, the workers run in this process."""
 
 import asyncio
+import itertools
 import platform
 import sys
 import threading
@@ -279,9 +280,10 @@ def test_rows_may_lose_any_number_of_workers_that_retire(case, tmp_path):
 @pytest.mark.parametrize("direct", [False, True])
 def test_the_worker_that_is_to_get_the_centres_may_have_retired(case, monkeypatch, direct):
     model, scatter, retired = dkmeans.KMeans(800, init="first", max_iter=3), Client.scatter, []
+    calls = itertools.count()  # the fit may turn to the other worker before the first has gone
 
     async def late(client, values, addresses, **options):
-        if not retired:
+        if not next(calls):
             retired.append(await client.retire_workers(addresses, close_workers=False))
         return await scatter(client, values, addresses, **options)
 
@@ -289,6 +291,7 @@ def test_the_worker_that_is_to_get_the_centres_may_have_retired(case, monkeypatc
     monkeypatch.setattr(Client, "scatter", late)
     with local_cluster(2, direct_to_workers=direct):
         assert bits(model.fit(case.zarr)) == expected
+        wait_until(lambda: retired)
     assert retired[0]
 
 
