@@ -1,6 +1,5 @@
 """Layouts, memory, scratch space and progress, in one process."""
 
-import tracemalloc
 from contextlib import nullcontext
 from itertools import groupby
 from pathlib import Path
@@ -15,6 +14,7 @@ from scipy.sparse import eye_array
 
 from dkmeans import InputError, KMeans
 from tests import plain
+from tests.memory import peak_bytes
 from tests.samples import bits, mixture
 
 X = mixture(30_000, 4, 6, spread=1.0)
@@ -33,15 +33,6 @@ def test_empty_and_tiny_chunks_change_nothing(chunks, init):
     model, expected = (KMeans(8, init=init).fit(rows) for rows in (da.from_array(x, chunks=(chunks, 4)), x))
     assert bits(model) == bits(expected)
     np.testing.assert_array_equal(model.labels_, expected.labels_)
-
-
-def peak_bytes(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def test_many_clusters_need_no_table_of_rows_by_centres():

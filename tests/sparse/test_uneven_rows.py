@@ -1,7 +1,5 @@
 """Sparse rows keep to the memory limit, however their values are spread and whatever fills them."""
 
-import tracemalloc
-
 import h5py
 import numpy as np
 import pyarrow as pa
@@ -14,20 +12,12 @@ from dkmeans import InputError, KMeans, MiniBatchKMeans, open_dataset
 from dkmeans.csr import dense
 from dkmeans.io.arrays import sparse, sparse_parts
 from dkmeans.io.source import ReadPlan
+from tests.memory import peak_bytes
 from tests.samples import fixed_sparse, mixture
 from tests.sparse.test_sparse_inputs import VECTOR, untidy, vectors
 
 LIMIT = 8_000_000
 FILLED = {"metric": "cosine", "missing": "mean"}
-
-
-def peak_bytes(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.fixture(scope="module")
