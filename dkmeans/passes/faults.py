@@ -81,14 +81,20 @@ class Faults:
             )
 
 
-def find_faults(raw: RawBlock) -> Faults:
-    """Return the missing values and the first bad weight of a raw block."""
+def find_faults(raw: RawBlock, uses_incomplete: bool) -> Faults:
+    """Return the missing values and the first bad weight of a raw block.
+
+    An incomplete row may lack its weight too, as land does in an ocean's field, unless it is to be used.
+    """
+    weights = raw.weights
     faults = Faults(len(raw.values), np.zeros(raw.values.shape[1], np.int64))
     is_suspect = raw.values.dtype.kind == "f" and not is_plain(x := raw.floats())
     if is_suspect and (incomplete := incomplete_rows(x)).any():
         row, column = first_missing(x, incomplete)
         faults = Faults(len(x), missing_by_column(x), Fault(row, raw.place(row)[0], column))
-    if raw.weights is not None and not (good := (raw.weights >= 0) & (raw.weights < np.inf)).all():
+        if weights is not None and not uses_incomplete:
+            weights = np.where(incomplete & np.isnan(weights), 0, weights)
+    if weights is not None and not (good := (weights >= 0) & (weights < np.inf)).all():
         row = int(good.argmin())
-        faults = replace(faults, bad_weight=Fault(row, raw.place(row)[0], float(raw.weights[row])))
+        faults = replace(faults, bad_weight=Fault(row, raw.place(row)[0], float(weights[row])))
     return faults

@@ -94,7 +94,7 @@ class Inspect:
         for raw in run.raw_blocks():
             if self.steps is not None and not is_plain(x := raw.floats()):
                 raw = replace(raw, values=self.steps.filled(x))
-            found = find_faults(raw)
+            found = find_faults(raw, self.fills)
             faults += found
             if found.bad_weight is not None:
                 continue
@@ -185,7 +185,7 @@ def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation) -> D
     rows.preparation = preparation
     with rows.reporter.phase("survey"):
         if rows.source.weighted:
-            _inspected(rows, thresholds, preparation, False)[0].check_weights()
+            _inspected(rows, thresholds, preparation, preparation.missing == "mean")[0].check_weights()
         return _conclude(rows, thresholds, _measured(rows, thresholds, None))
 
 

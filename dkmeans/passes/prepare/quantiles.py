@@ -184,7 +184,8 @@ class FillBins:
         for raw in run.raw_blocks():
             values = raw.values if self.picked is None else Csr.of(raw.values).take_columns(self.picked)
             groups = counted_groups(self.grouping, raw, run.first_row)
-            digits = self.digits.cut(raw.weights, len(values))
+            weights = None if raw.weights is None else np.where(groups < 0, 0.0, raw.weights)
+            digits = self.digits.cut(weights, len(values))
             for at, some in dense_rows(values):
                 x, own = frozen(np.asarray(some, np.float64)), frozen(groups[at])
                 add_to_bins(x, digits[at], own, frozen(self.firsts), frozen(self.ranges), bins, gaps)
