@@ -126,7 +126,7 @@ DATA = Group(
         help="The CSV line with the names, or true or false. [default: detected]",
     ),
 )
-WEIGHTS = Group(flag("--weights", metavar="COLUMN", help="The column that holds each row's weight."))
+WEIGHTS = Group(flag("--weights", metavar="COLUMN", help="The column or array that holds each row's weight."))
 START = Group(
     flag(
         "--algorithm",

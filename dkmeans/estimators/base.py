@@ -67,7 +67,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             Ignored. It is there for scikit-learn's pipelines.
         sample_weight : array of shape (n_rows,) or str, default=None
             A weight for each row, or the name of the column that holds them, which is then no feature.
-            A row of weight 0 affects nothing, but gets a label.
+            A row of weight 0 affects nothing, but gets a label. On a grid, a DataArray is broadcast over
+            the rows' dimensions by name.
 
         Returns
         -------

@@ -19,10 +19,12 @@ from dkmeans.io.counting import CountedPart, counted, over_parts
 from dkmeans.io.graphs.read_only import read_only_dask_array
 from dkmeans.io.graphs.scheduling import compute, with_known_chunks
 from dkmeans.io.graphs.shuffles import SORT_CAVEAT, are_repeatable, shuffles_in
+from dkmeans.io.grid_weights import Broadcast, broadcast_by_part, on_axes_of
 from dkmeans.io.reader import Reader, is_instance
-from dkmeans.io.source import Deferred, Grid, Part, ReadPlan, Source, default_plan
+from dkmeans.io.source import Deferred, Part, ReadPlan, Source, default_plan
 from dkmeans.io.values import is_real
 
+_SMALL_BYTES = 1 << 23  # of lazy weights that are computed once, and not for every part
 _ADVICE = "Make the weights a column of the data, and give its name as sample_weight= (--weights)."
 
 
@@ -47,14 +49,21 @@ def with_weights(source: Source, weights: Any, reader: Reader, selection: Select
             return source
         is_sorted = bool(shuffles_in(tasks[0])) and dask_plans.is_sorted_without_ties(weights)
         weights = _series_as_array(tasks)
-    return _by_position(source, _as_array(weights, source), is_sorted)
+    if source.grid and is_instance(weights, "xarray", "DataArray"):
+        named = on_axes_of(source.grid, weights, source.name)
+        if named is not None:
+            return _by_position(source, _as_array(named), False, is_broadcast=named.size < source.n_rows)
+    return _by_position(source, _as_array(weights), is_sorted)
 
 
-def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
+def _by_position(source: Source, weights: Any, is_sorted: bool, is_broadcast: bool = False) -> Source:
     """Attach the i-th weight to the i-th row.
 
-    `is_sorted` says that the weights' order is fixed, whatever shuffles they went through.
+    `is_sorted` says that the weights' order is fixed, whatever shuffles they went through. With
+    `is_broadcast` they have the axes of the grid, and are repeated along those of length 1.
     """
+    if is_broadcast and hasattr(weights, "dask") and (source.in_memory or weights.nbytes <= _SMALL_BYTES):
+        weights = _as_array(compute(weights)[0])
     deferred = next((part for part in source.parts if isinstance(part, Deferred)), None)
     is_plain = isinstance(weights, np.ndarray)
     ours = shuffles_in(deferred.task) if deferred else frozenset()
@@ -69,12 +78,14 @@ def _by_position(source: Source, weights: Any, is_sorted: bool) -> Source:
     source = counted(source, default_plan(source))
     if order_matters:
         _check_order(source, weights, ours, frozenset() if is_sorted else theirs)
-    weights = _one_per_row(weights, source)
+    weights = weights if is_broadcast else _one_per_row(weights, source)
     filled = [(part, checksum) for part, checksum in zip(source.parts, checksums, strict=True) if part.n_rows]
     if not filled:
         return source
     lengths = tuple(part.n_rows or 0 for part, _ in filled)
-    if is_plain or source.in_memory:
+    if is_broadcast and source.grid:
+        by_part = list(broadcast_by_part(weights, source.grid.shape, lengths))
+    elif is_plain or source.in_memory:
         by_part = np.split(weights if is_plain else compute(weights)[0], np.cumsum(lengths)[:-1])
     else:  # optimising would copy the steps that the weights share with the rows
         by_part = list(weights.rechunk((lengths,), method="tasks").to_delayed(optimize_graph=not theirs))
@@ -105,7 +116,7 @@ def _check_order(source: Source, weights: Any, ours: frozenset[str], theirs: fro
 
 
 def _join(part: Part | Deferred, weights: Any, checksum: int | None) -> Part | Deferred:
-    is_plain = isinstance(weights, np.ndarray)
+    is_plain = isinstance(weights, np.ndarray | Broadcast)
     if isinstance(part, Deferred):
         make = partial(_weighted_chunk, part.make, checksum, *[weights] * is_plain)
         return replace(part, make=make, inputs=part.inputs if is_plain else (weights, *part.inputs))
@@ -164,29 +175,13 @@ def _series_as_array(partitions: Sequence[Any]) -> Any:
     )
 
 
-def _as_array(weights: Any, source: Source) -> Any:
+def _as_array(weights: Any) -> Any:
     """Return the weights as a NumPy array, or as a Dask array with known chunks."""
     if is_instance(weights, "xarray", "DataArray"):
-        if source.grid and set(weights.dims) == set(source.grid.dims):
-            weights = _in_order_of(source.grid, weights)
         weights = weights.data
     if is_instance(weights, "dask.array", "Array"):
         return with_known_chunks(read_only_dask_array(weights, []))
     return weights if isinstance(weights, np.ndarray) and is_real(weights.dtype) else _floats(weights)
-
-
-def _in_order_of(grid: Grid, weights: Any) -> Any:
-    """Reorder a DataArray of weights to match the grid.
-
-    It may have the grid's axes in another order, and its coordinates too, as when y descends.
-    """
-    for dim in grid.coords.keys() & weights.indexes.keys() & set(grid.dims):
-        ours, theirs = np.asarray(grid.coords[dim][1][:]), weights.indexes[dim]
-        if theirs.is_unique and len(theirs) == len(ours):
-            order = theirs.get_indexer(ours)
-            if (np.diff(order) < 0).any() and (np.sort(order) == np.arange(len(order))).all():
-                weights = weights.isel({dim: order})
-    return weights.transpose(*grid.dims)
 
 
 def _one_per_row(weights: Any, source: Source) -> Any:
@@ -212,7 +207,7 @@ def _floats(weights: Any, rows: Any = ...) -> NDArray[np.float64]:
     try:
         if is_instance(weights, "pandas", "Series") and weights.dtype.kind in "biuf":
             weights = weights.to_numpy(np.float64, na_value=np.nan)
-        weights = np.asanyarray(weights)[rows]
+        weights = (weights if isinstance(weights, Broadcast) else np.asanyarray(weights))[rows]
         if not is_real(weights.dtype) and weights.dtype.kind != "O":
             raise TypeError(f"these are {weights.dtype}")
         return np.asarray(np.ma.filled(weights.astype(np.float64, copy=False), np.nan))

@@ -29,7 +29,12 @@ _UNKNOWN_CHUNK_BYTES = 1 << 24
 
 def dask_parts(variables: Variables, selection: Selection) -> tuple[tuple[Part | Deferred, ...], int]:
     """Cut Dask arrays into parts. Also return the bytes of the largest box that is computed whole."""
-    arrays = {at: _as_dask(variable.data) for at, variable in variables.items()}
+    # An array that can be cut anywhere follows the others, so that it does not join their chunks.
+    lead = next(variable.data for variable in variables.values() if isinstance(variable.data, da.Array))
+    arrays = {
+        at: _as_dask(v.data, (*lead.chunks[:-1], -1) if v.along and not v.chunk_starts else "auto")
+        for at, v in variables.items()
+    }
     # Everything but the data, which each part would otherwise drag along.
     templates = {at: replace(variable, data=None) for at, variable in variables.items()}
     row_bytes = sum(variable.row_bytes for variable in variables.values())
@@ -60,10 +65,10 @@ def dask_parts(variables: Variables, selection: Selection) -> tuple[tuple[Part |
     return _deferred(joined, templates, selection, row_bytes), max(chunk_bytes, max(lengths) * slice_bytes)
 
 
-def _as_dask(data: Any) -> da.Array:
+def _as_dask(data: Any, chunks: Any) -> da.Array:
     if isinstance(data, da.Array):
         return data
-    return da.from_array(data, name=False, fancy=False, meta=np.empty((0,) * data.ndim, data.dtype))
+    return da.from_array(data, chunks, name=False, fancy=False, meta=np.empty((0,) * data.ndim, data.dtype))
 
 
 def _join_columns(array: da.Array) -> da.Array:

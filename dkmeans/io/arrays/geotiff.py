@@ -18,7 +18,7 @@ from dkmeans.io.arrays.boxes import Box
 from dkmeans.io.arrays.coding import Coding, coding_of
 from dkmeans.io.arrays.gdal_access import RasterFile
 from dkmeans.io.arrays.georeferencing import Georeferencing
-from dkmeans.io.arrays.reader import Coords, open_array, open_group
+from dkmeans.io.arrays.reader import Coords, open_array, open_group, with_coordinates
 from dkmeans.io.arrays.shards import joined
 from dkmeans.io.arrays.variables import Stored, Variable, regular_starts
 from dkmeans.io.locations.location import Location, require
@@ -84,13 +84,12 @@ def open_geotiff(name: str, files: Sequence[TableFile], paths: tuple[str, ...], 
         rasters = [_describe(r.location, None, like) if r.last_band.is_empty else r for r in rasters]
     first, *others = rasters
     if not others or not _are_bands_of_one_scene(rasters):
-        return joined(name, [_open_one(raster, paths) for raster in rasters])
+        return joined(name, [with_coordinates(_open_one(raster, paths)) for raster in rasters])
     names = [os.path.splitext(raster.location.basename)[0] for raster in rasters]
     names = names if len(set(names)) == len(names) else [raster.location.name for raster in rasters]
     bands = dict(zip(names, (raster.variable(0) for raster in rasters), strict=True))
-    return open_group(
-        name, bands, Request(variable=list(bands)), first.georeferencing.coords(first.shape), paths
-    )
+    coords = first.georeferencing.coords(first.shape)
+    return with_coordinates(open_group(name, bands, Request(variable=list(bands)), coords, paths))
 
 
 def _open_one(raster: _Raster, paths: tuple[str, ...]) -> Reader:

@@ -55,6 +55,10 @@ def kept_column(variable: Variable, held: NDArray[Any]) -> pa.Array:
 
     dtype, coding = variable.kept_dtype, variable.coding
     assert dtype is not None
+    if variable.cf_type and dtype.kind == "O":  # such times are slow to make, and a grid repeats them
+        distinct, places = np.unique(held, return_inverse=True)
+        if len(distinct) < len(held):
+            return kept_column(variable, distinct).take(places)
     if variable.cf_type and dtype.kind in "MmO":
         held = decoded_times(variable, held, as_objects=dtype.kind == "O")
         if held.dtype.kind != dtype.kind:
@@ -63,13 +67,20 @@ def kept_column(variable: Variable, held: NDArray[Any]) -> pa.Array:
                 "first and the last. Open the data with xarray, and pass that."
             )
     if is_text(dtype):
-        return as_text(held)
+        return _repeated_text(held) if variable.along and held.dtype.kind == "O" else as_text(held)
     if not is_real(held.dtype):
         return pa.array(held, pa.from_numpy_dtype(dtype), from_pandas=True)
     if dtype.kind in "iu":
         values = np.asarray(held, plain_dtype(held.dtype)).view(dtype)
         return pa.array(values, mask=_missing(variable, held))
     return pa.array(coding.decode(held, ()).astype(dtype))
+
+
+def _repeated_text(held: NDArray[Any]) -> pa.Array:
+    """Convert objects to text, each only once however often a grid repeats it."""
+    ids = np.fromiter(map(id, held), np.uintp, len(held))
+    _, firsts, places = np.unique(ids, return_index=True, return_inverse=True)
+    return as_text(held[firsts]).take(places)
 
 
 def _missing(variable: Variable, held: NDArray[Any]) -> NDArray[np.bool_]:

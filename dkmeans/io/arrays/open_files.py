@@ -11,7 +11,7 @@ import numpy as np
 from dkmeans.errors import InputError, ReadError
 from dkmeans.io.arrays import hdf5
 from dkmeans.io.arrays.objects import open_memory
-from dkmeans.io.arrays.reader import Coords, open_array
+from dkmeans.io.arrays.reader import Coords, open_array, with_coordinates
 from dkmeans.io.arrays.trees import Node, netcdf_node
 from dkmeans.io.arrays.variables import Variable
 from dkmeans.io.locations.location import named, reading
@@ -68,7 +68,8 @@ def open_variable_object(source: Any, request: Request) -> Reader:
     if node.variable.data.dtype.hasobject or not node.variable.data.ndim:
         return open_memory(node.variable.data, request)
     paths = (os.path.abspath(path),) if os.path.isfile(path) else ()
-    return open_array(name, node.described(), request.feature_dim, coords or None, paths, beside)
+    reader = open_array(name, node.described(), request.feature_dim, coords or None, paths, beside)
+    return with_coordinates(reader)
 
 
 def _of_netcdf4(source: Any) -> Node:

@@ -12,9 +12,10 @@ import numpy as np
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.boxes import Box
-from dkmeans.io.arrays.coding import UNCODED
+from dkmeans.io.arrays.broadcasting import beside
+from dkmeans.io.arrays.coding import UNCODED, coding_of
 from dkmeans.io.arrays.feature_keys import coordinate_keys, label_keys, name_keys, only_count
-from dkmeans.io.arrays.kept import can_be_kept, kept_dtype
+from dkmeans.io.arrays.kept import can_be_kept, cf_type_in, kept_dtype
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
 from dkmeans.io.arrays.variables import Stored, Variable, is_text
@@ -92,6 +93,7 @@ class ArrayReader:
         schema = _kept_schema(selection, variables) if selection.keep else None
         if self.n_rows == 0:
             return Parts((), 0, schema)
+        variables = {at: beside(each, self.variables[0], self.in_memory) for at, each in variables.items()}
         if 0 in variables and self.fields[0].row_values:
             found = sparse_parts(self.name if self.paths else "", variables, selection, n_parts)
             caveat = order_caveat_of([variables[0].data]) if hasattr(variables[0].data, "dask") else ""
@@ -127,7 +129,7 @@ class ArrayReader:
         """Return the array in memory, if it is what is selected just as it stands."""
         first, *others = selection.picks
         variable = self.variables[first.position]
-        if others or first.elements is not None or selection.nodata or selection.keep:
+        if others or first.elements is not None or selection.nodata or selection.keep or variable.along:
             return None
         data = variable.data
         plain = type(data) is np.ndarray and data.ndim == 2 and variable.coding is UNCODED
@@ -187,7 +189,7 @@ def open_array(
 def with_other_arrays(reader: Reader, others: Mapping[str, Variable], dims: Sequence[str] | None) -> Reader:
     """Add the arrays that hold one value for each row, so that they may be weights or be kept.
 
-    `dims` names the axes of the rows, if they have names.
+    `dims` names the axes of the rows, if they have names. On a grid, an array may lack some of them.
     """
     if not isinstance(reader, ArrayReader):
         return reader
@@ -195,15 +197,32 @@ def with_other_arrays(reader: Reader, others: Mapping[str, Variable], dims: Sequ
     taken = {name for each in fields for name in (each.name, *(each.labels or ()))}
     for name, other in others.items():
         dtype, axes = other.data.dtype, list(range(other.data.ndim))
+        shape, along = own.data.shape[:-1], None
         if dims and other.dims:
-            axes = list(map(other.dims.index, dims)) if set(other.dims) == set(dims) else []
-        fits = tuple(other.data.shape[axis] for axis in axes) == own.data.shape[:-1]
+            along = tuple(at for at, dim in enumerate(dims) if dim in other.dims)
+            axes = [other.dims.index(dims[at]) for at in along]
+        if reader.grid and along and not fields[0].row_values:
+            shape = tuple(shape[at] for at in along)
+            other = replace(other, along=along, in_memory=other.in_memory or reader.in_memory)
+        fits = len(axes) == other.data.ndim and tuple(other.data.shape[axis] for axis in axes) == shape
         fits &= other.in_memory or not reader.in_memory
         fits &= not (fields[0].row_values and hasattr(own.data, "dask"))  # its parts hold nothing else
         if fits and can_be_kept(dtype) and name not in taken and not name.isdigit():
             variables.append(other.arranged(axes, None))
             fields.append(Field(name, _dtype(other) if is_real(dtype) else None, left_out="", stored=dtype))
     return replace(reader, variables=tuple(variables), fields=tuple(fields))
+
+
+def with_coordinates(reader: Reader) -> Reader:
+    """Add the coordinates of a reader's grid to its columns, so that they may be weights or be kept."""
+    if reader.grid is None:
+        return reader
+    others = {}
+    for name, (dims, values, attributes) in reader.grid.coords.items():
+        if dims and isinstance(values.dtype, np.dtype):
+            coding, in_memory = coding_of(attributes, values.dtype), isinstance(values, np.ndarray)
+            others[name] = Variable(values, dims, None, coding, in_memory, cf_type=cf_type_in(attributes))
+    return with_other_arrays(reader, others, reader.grid.dims)
 
 
 def open_group(
@@ -256,9 +275,11 @@ def open_group(
             )
     first = variables[wanted[0]]
     grid_axes = [axis for axis, dim in enumerate(first.sizes) if dim in grid]
-    return ArrayReader(
+    reader = ArrayReader(
         name, tuple(arranged), tuple(fields), True, _grid(first, grid_axes, coords or None), paths
     )
+    named = {each: other for each, other in variables.items() if other.dims}
+    return with_other_arrays(reader, named, list(grid)) if first.dims else reader
 
 
 def chosen_variables(name: str, names: Sequence[str], request: Request) -> tuple[list[str], bool]:

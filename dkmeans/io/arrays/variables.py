@@ -66,6 +66,7 @@ class Variable:
     cf_type: Mapping[str, str] = field(default_factory=dict)  # the attributes that make its numbers times
     kept_dtype: np.dtype[Any] | None = None  # of its values as a kept column, once that is known
     folders: tuple[str, ...] = ()  # of the local Zarr arrays that its values come from
+    along: tuple[int, ...] | None = None  # the axes of the grid that it has, if it lies beside the features
 
     @property
     def sizes(self) -> dict[str, int]:

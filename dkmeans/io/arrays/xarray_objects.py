@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from dkmeans import dask_internals
 from dkmeans.errors import InputError, warn
 from dkmeans.io.arrays.coding import UNCODED, coding_of
 from dkmeans.io.arrays.kept import cf_type_in
-from dkmeans.io.arrays.reader import Coords, chosen_variables, open_array, open_group, with_other_arrays
+from dkmeans.io.arrays.reader import Coords, chosen_variables, open_array, open_group, with_coordinates
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
 from dkmeans.io.columns import listing
 from dkmeans.io.graphs.lazy import computed
@@ -28,16 +27,7 @@ from dkmeans.io.values import sparse_error
 
 
 def open_xarray(source: xr.DataArray | xr.Dataset, request: Request) -> Reader:
-    reader = _open(source, request)
-    if reader.grid is None:
-        return reader
-    # Coordinates may be kept, or be weights.
-    others = {
-        name: _coordinate(dims, values, attributes)
-        for name, (dims, values, attributes) in reader.grid.coords.items()
-        if dims and isinstance(values.dtype, np.dtype)
-    }
-    return with_other_arrays(reader, others, reader.grid.dims)
+    return with_coordinates(_open(source, request))
 
 
 def open_datatree(tree: xr.DataTree, request: Request) -> Reader:
@@ -63,11 +53,6 @@ def open_datatree(tree: xr.DataTree, request: Request) -> Reader:
             f"{listing(wanted)} of the xarray DataTree lie on different grids. Choose arrays of one grid."
         ) from None
     return open_xarray(source, replace(request, variable=wanted if several else wanted[0]))
-
-
-def _coordinate(dims: tuple[str, ...], values: Any, attributes: Mapping[str, Any]) -> Variable:
-    coding, in_memory = coding_of(attributes, values.dtype), isinstance(values, np.ndarray)
-    return Variable(values, dims, None, coding, in_memory, cf_type=cf_type_in(attributes))
 
 
 def _open(source: xr.DataArray | xr.Dataset, request: Request) -> Reader:

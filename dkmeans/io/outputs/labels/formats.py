@@ -21,10 +21,11 @@ class Format(NamedTuple):
     writer: str  # in this package, and imported only when it is needed
     may_be_folder: bool
     is_folder: bool = False  # always
+    has_coordinates: bool = False  # those of a grid, unasked
 
 
 FORMATS = (
-    Format(".zarr", "zarr_group:ZarrWriter", may_be_folder=True, is_folder=True),
+    Format(".zarr", "zarr_group:ZarrWriter", may_be_folder=True, is_folder=True, has_coordinates=True),
     Format(".parquet", "parquet:ParquetWriter", may_be_folder=True),
     Format(".csv", "csv_file:CsvWriter", may_be_folder=False),
     Format(".npy", "npy:NpyWriter", may_be_folder=False),
@@ -61,5 +62,7 @@ def open_writer(
         raise InputError(
             f"{target.name} is a folder, but {found.suffix} labels are a file. Choose another name."
         )
+    if found.has_coordinates and (grid := dataset._reader.grid):
+        keep = [name for name in dataset._kept_names(keep) if dataset._kept(name).name not in grid.coords]
     writer = resolve_name(f"{__package__}.{found.writer}")
     return writer(staging_for(place), distance, dataset._kept_source(keep), n_nearest, names)
