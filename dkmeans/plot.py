@@ -250,7 +250,8 @@ def label_map(data: Any, model: Clusterer, *, ax: Axes | None = None) -> Axes:
     """Draw the cluster of each point of a grid, such as an image, as a map.
 
     It shows the grid's last two dimensions, at the first index of any others. A side of more than 800 grid
-    points is thinned evenly.
+    points is thinned evenly. Where coordinates tell, north is up, east is to the right, and the map has their
+    proportions.
 
     Parameters
     ----------

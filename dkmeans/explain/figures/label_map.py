@@ -11,6 +11,7 @@ from dkmeans.arrays import Array
 from dkmeans.engine.rows import Rows
 from dkmeans.errors import InputError, counted
 from dkmeans.explain.colors import rgb
+from dkmeans.explain.figures.maps import Map
 from dkmeans.explain.figures.style import (
     entitle,
     literal,
@@ -46,14 +47,11 @@ def label_map(rows: Rows, model: Model, ax: Axes | None) -> Axes:
         found = rows.reduce(Thinned(model.labeller, (height, width), steps))
     labels = np.concatenate(found.in_order()).reshape(-(-height // steps[0]), -1)
 
-    ax, xs, ys = prepared(ax, named_size(len(model.centers))), _ends(grid, x, width), _ends(grid, y, height)
-    extent = *(xs or (-0.5, width - 0.5)), *(ys or (-0.5, height - 0.5))[::-1]
-    pixels = np.dstack([rgb(labels), np.where(labels < 0, 0, 255).astype(np.uint8)])
-    ax.imshow(pixels, extent=extent, origin="upper", aspect="auto", interpolation="nearest")  # type: ignore[arg-type]
-    ax.set(xlabel=literal(x), ylabel=literal(y), box_aspect=np.clip(height / width, 0.25, 2), anchor="W")
-    if ys:  # coordinates rise upwards, while plain positions run down as in a photograph
-        ax.set_ylim(min(ys), max(ys))
-    _name_clusters(ax, labels, model.names, extent)
+    layout = Map.of({y: height, x: width}, grid.coords).thinned(steps)
+    ax, labels = prepared(ax, named_size(len(model.centers))), layout.arranged(labels)
+    layout.draw(ax, np.dstack([rgb(labels), np.where(labels < 0, 0, 255).astype(np.uint8)]))
+    ax.set_anchor("W")
+    _name_clusters(ax, labels, model.names, layout)
     note = f"{height:,} \N{MULTIPLICATION SIGN} {counted(width, 'grid point')}"
     if max(steps) > 1:
         note += f", one shown of every {steps[0]} \N{MULTIPLICATION SIGN} {steps[1]}"
@@ -63,22 +61,7 @@ def label_map(rows: Rows, model: Model, ax: Axes | None) -> Axes:
     return ax
 
 
-def _ends(grid: Grid, dim: str, size: int) -> tuple[float, float] | None:
-    """Return the outer edges of the first and last pixels.
-
-    It is None unless the coordinate is plain numbers, evenly spaced.
-    """
-    dims, values, attributes = grid.coords.get(dim, ((), None, {}))
-    encoded = {"scale_factor", "add_offset"} & set(attributes) or " since " in str(attributes.get("units"))
-    if len(dims) != 1 or encoded or (values := np.asarray(values[...])).dtype.kind not in "iuf":
-        return None
-    first, last = float(values[0]), float(values[-1])
-    step = (last - first) / (size - 1)
-    even = np.abs(values - np.linspace(first, last, size)).max() < abs(step) / 2
-    return (first - step / 2, last + step / 2) if even else None
-
-
-def _name_clusters(ax: Axes, labels: Array, names: Sequence[str], extent: tuple[float, ...]) -> None:
+def _name_clusters(ax: Axes, labels: Array, names: Sequence[str], layout: Map) -> None:
     """Add a legend for a few clusters, or else number them on the map.
 
     Each that has a solid patch gets its number on the widest.
@@ -90,7 +73,6 @@ def _name_clusters(ax: Axes, labels: Array, names: Sequence[str], extent: tuple[
 
     solid = maximum_filter(labels, 3, mode="constant", cval=k) == minimum_filter(labels, 3)
     depth, clusters = distance_transform_cdt(solid), np.unique(labels[solid & (labels >= 0)])
-    shares = (np.reshape(maximum_position(depth, labels, clusters), (-1, 2)) + 0.5) / labels.shape
-    left, right, bottom, top = extent
-    places = np.column_stack([left + shares[:, 1] * (right - left), top + shares[:, 0] * (bottom - top)])
+    down, across = np.reshape(maximum_position(depth, labels, clusters), (-1, 2)).astype(int).T
+    places = np.column_stack([layout.x.middles()[across], layout.y.middles()[down]])
     number_clusters(ax, clusters, places, k)

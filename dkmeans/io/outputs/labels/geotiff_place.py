@@ -12,15 +12,11 @@ import numpy as np
 from dkmeans.errors import InputError, warn
 from dkmeans.io.arrays.coding import coding_of
 from dkmeans.io.arrays.georeferencing import Georeferencing
+from dkmeans.io.compass import LATITUDE, LONGITUDE, X, Y, is_a
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.locations.location import require
 from dkmeans.io.source import Grid
 
-# In an axis's name, or in its CF attributes.
-_LONGITUDE = re.compile(r"lon|longitude|degrees?_?e(ast)?", re.I)
-_LATITUDE = re.compile(r"lat|latitude|degrees?_?n(orth)?", re.I)
-_X = re.compile(rf"x|easting|rlon|grid_longitude|projection_x_coordinate|{_LONGITUDE.pattern}", re.I)
-_Y = re.compile(rf"y|northing|rlat|grid_latitude|projection_y_coordinate|{_LATITUDE.pattern}", re.I)
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "_CRS", "proj:wkt2", "proj:projjson", "proj:code", "proj:epsg", "crs")
 _MAPPING_KEYS = {
     *_CRS_KEYS,
@@ -52,7 +48,7 @@ def image_of(grid: Grid | None, name: str) -> Image:
             "files. Label one raster at a time, or write to .parquet."
         )
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
-    for dim in sorted(sizes, key=lambda dim: _is(_X, grid, dim) or _is(_Y, grid, dim)):
+    for dim in sorted(sizes, key=lambda dim: is_a(X, grid.coords, dim) or is_a(Y, grid.coords, dim)):
         if len(sizes) > 2 and sizes[dim] == 1:
             del sizes[dim]
     if len(sizes) != 2 or not all(sizes.values()):
@@ -60,7 +56,7 @@ def image_of(grid: Grid | None, name: str) -> Image:
             f"cannot write {name}: a GeoTIFF has two axes, but the grid has {sizes}. {_OTHER_WAY}"
         )
     (first, height), (second, width) = sizes.items()
-    transposed = _is(_X, grid, first) or _is(_Y, grid, second)
+    transposed = is_a(X, grid.coords, first) or is_a(Y, grid.coords, second)
     y, x = (second, first) if transposed else (first, second)
     mappings = [own for dims, _, own in grid.coords.values() if not dims and _MAPPING_KEYS & own.keys()]
     attributes = {key: value for each in (grid.projection, *mappings) for key, value in each.items()}
@@ -69,7 +65,7 @@ def image_of(grid: Grid | None, name: str) -> Image:
         raise InputError(
             f"cannot write {name}: the input has several projections. Drop those that do not apply."
         )
-    if crs is None and _is(_LONGITUDE, grid, x) and _is(_LATITUDE, grid, y):
+    if crs is None and is_a(LONGITUDE, grid.coords, x) and is_a(LATITUDE, grid.coords, y):
         crs = _crs({"crs": "EPSG:4326"}, name)
     georeferencing = Georeferencing(
         crs and crs.to_wkt(),
@@ -91,12 +87,6 @@ def image_of(grid: Grid | None, name: str) -> Image:
         ):
             warn(f"the input has {lacking}, so nothing says where on Earth {name} lies.")
     return Image((height, width), transposed, georeferencing)
-
-
-def _is(pattern: re.Pattern[str], grid: Grid, dim: str) -> bool:
-    attributes = grid.coords[dim][2] if dim in grid.coords else {}
-    words = [dim, *(attributes.get(key) for key in ("axis", "standard_name", "units"))]
-    return any(pattern.fullmatch(str(word)) for word in words)
 
 
 def _crs(attributes: Mapping[str, Any], name: str) -> Any:
