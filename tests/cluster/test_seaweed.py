@@ -1,5 +1,6 @@
 """A daily job on a real S3 server, with keys that have rights to one prefix only."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 
 import numpy as np
@@ -13,6 +14,7 @@ import dkmeans
 from benchmarks import seaweed
 from benchmarks.proxy import Proxy
 from dkmeans.io.locations import stores, uploads
+from tests.cluster.processes import wait_until
 from tests.io import writing
 from tests.s3 import keep_clients_on_this_machine
 
@@ -66,23 +68,47 @@ def test_a_fit_resumes_and_writes_its_labels_and_clusters(server, n_workers):
     assert not [path for path in s3fs.S3FileSystem(**options).find(url) if ".dkmeans" in path]
 
 
-def test_a_file_takes_the_name_of_a_folder_that_lingers_and_the_reverse(server):
+def test_a_file_that_takes_the_name_of_a_folder_outlasts_the_servers_clean_up(server):
+    """Every 10 s the server deletes whatever has the name of a folder that was emptied."""
     options, url = server.options("team"), "s3://bucket/team/swapped"
-    for label, on_cluster in enumerate([True, False, True]):
-        path = f"{url}/labels.parquet"
-        writing.write(path, [label] * 6, storage_options=options, overwrite=True, on_cluster=on_cluster)
-        assert writing.labels_in(path, options) == [label] * 6
     fs = s3fs.S3FileSystem(**options, use_listings_cache=False)
-    for part in fs.find(path):
-        fs.rm_file(part)
-    writing.write(path, [7] * 6, storage_options=options)
-    assert writing.labels_in(path, options) == [7] * 6
     grid = dkmeans.open_dataset(
         xr.DataArray(np.zeros((2, 3, 1)), dims=["y", "x", "band"]), feature_dim="band"
     )
-    for label, rows in enumerate([grid, None, grid], 1):  # the chunk c/0/0, and c/0
-        writing.write(f"{url}/labels.zarr", [label] * 6, rows, storage_options=options, overwrite=True)
-        assert writing.labels_in(f"{url}/labels.zarr", options) == [label] * 6
+
+    def write(name, label, rows=None, **named):
+        writing.write(f"{url}/{name}", [label] * 6, rows, storage_options=options, **named)
+
+    def swap(name):
+        if name == "marked.parquet":
+            fs.call_s3("put_object", Bucket="bucket", Key=f"team/swapped/{name}/")
+        write(name, 1, grid if name == "labels.zarr" else None, on_cluster=True)  # its chunk is c/0/0
+        if name.startswith("emptied"):
+            for part in fs.find(f"{url}/{name}"):
+                fs.rm_file(part)
+        write(name, 7, overwrite=name != "emptied.parquet")
+
+    names = ["labels.parquet", "marked.parquet", "emptied.parquet", "emptied-too.parquet", "labels.zarr"]
+    with ThreadPoolExecutor(len(names)) as threads:  # so that all wait for one clean-up
+        list(threads.map(swap, names))
+    wait_for_a_clean_up(fs)
+    for name in names:
+        assert writing.labels_in(f"{url}/{name}", options) == [7] * 6, name
+    for name, rows in ("labels.parquet", None), ("labels.zarr", grid):  # and the reverse
+        write(name, 8, rows, overwrite=True, on_cluster=True)
+        assert writing.labels_in(f"{url}/{name}", options) == [8] * 6
+
+
+def wait_for_a_clean_up(fs):
+    def is_gone():
+        try:
+            return not fs.call_s3("head_object", Bucket="bucket", Key="team/emptied/")
+        except FileNotFoundError:
+            return True
+
+    fs.pipe_file("bucket/team/emptied/file", b"")
+    fs.rm_file("bucket/team/emptied/file")
+    wait_until(is_gone)
 
 
 def test_large_files_are_uploaded_and_copied_in_parts(server, monkeypatch):

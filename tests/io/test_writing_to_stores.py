@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -178,6 +179,20 @@ def test_a_passing_fault_in_every_request_costs_only_time(s3, new, fault):
     new.save(f"{s3.url}/model.npz", storage_options=s3.options)
     assert dkmeans.load(f"{s3.url}/model.npz", storage_options=s3.options).fingerprint_ == new.fingerprint_
     assert not s3.keys(".")
+
+
+@pytest.mark.parametrize("stays", [False, True])
+def test_a_file_replaces_a_marked_folder_and_warns_if_the_store_keeps_that(s3, monkeypatch, stays):
+    def keep_the_folder(request):
+        if stays and request.method == "HEAD":
+            s3.put("labels.parquet/", {"": b""})
+
+    monkeypatch.setattr(stores, "_CLEAN_UP_SECONDS", 0)
+    s3.put("labels.parquet/", {"": b"", "part-00000000.parquet": b"older"})
+    s3.proxy.rule = keep_the_folder
+    with pytest.warns(DkmeansWarning, match="has not cleaned up") if stays else nullcontext():
+        writing.write(f"{s3.url}/labels.parquet", [7] * 6, storage_options=s3.options, overwrite=True)
+    assert s3.keys() == ["labels.parquet"]
 
 
 def test_a_large_file_goes_in_parts_of_which_each_may_fail(s3, monkeypatch):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
@@ -16,17 +17,19 @@ from contextlib import suppress
 from io import BytesIO
 from typing import IO, Any, Protocol, TypeVar
 
-from dkmeans.errors import DkmeansError
+from dkmeans.errors import DkmeansError, warn
 from dkmeans.io.locations.faults import status_of
 from dkmeans.io.locations.location import Location
+from dkmeans.io.locations.partial_files import HIDDEN
 from dkmeans.io.locations.remote_folders import pages
 from dkmeans.io.locations.transfers import is_s3, request
-from dkmeans.io.locations.waiting import Background, side_by_side
+from dkmeans.io.locations.waiting import Background, pause, side_by_side, traffic
 
 T = TypeVar("T")
 _COPIED_AT_ONCE = 1 << 28  # bytes; a longer copy might outlast the timeout of a request
 _MOST_PARTS = 10_000
 _GRACE_SECONDS = 3.0  # for changes under way, once their caller has been stopped
+_CLEAN_UP_SECONDS = 180.0  # SeaweedFS 4.18 takes up to 10 s, and later versions up to 150 s
 _TOKEN = "dkmeans-upload"  # the metadata by which an upload knows its own object
 
 
@@ -212,8 +215,8 @@ class S3(Store):
             _change(place, "delete_object")
 
     def remove_emptied(self, folder: Location, is_in_the_way: bool) -> None:
-        if is_in_the_way:  # SeaweedFS keeps an empty folder for a while
-            self.remove(folder)
+        if is_in_the_way:
+            _wait_until_gone(folder)
 
 
 class _Multipart:
@@ -267,11 +270,40 @@ def _publish(place: Location, token: str, overwrite: bool, operation: str, **nam
         _publish(place, token, True, operation, **named)
     except (FileExistsError, FileNotFoundError) as error:  # as a repeated request finds the first one's work
         found = _head(place)
-        if found is None and isinstance(error, FileExistsError):  # an empty folder of SeaweedFS has the name
-            _change(place, "delete_object")
+        if found is None and isinstance(error, FileExistsError) and not any(S3().files_in(place)):
+            _wait_until_gone(place)
             _change(place, operation, **named, **condition)
         elif found is None or token not in found.get("Metadata", {}).values():
             raise
+
+
+def _wait_until_gone(folder: Location) -> None:
+    """Free the name of an emptied folder for a file.
+
+    SeaweedFS keeps such a folder until its next clean-up, which deletes whatever has that name by then, even
+    a file. So the name is safe only once the server itself has removed the folder.
+    """
+    store, marker = S3(), folder.at(f"{folder.path}/")
+    if _head(marker) is None:
+        return
+    # No clean-up removes a folder that was made on purpose, so one that has just held a file takes its place.
+    store.remove(marker)
+    store.put(probe := folder.child(f"{HIDDEN}folder.probe"), b"")
+    store.remove(probe)
+    end = time.monotonic() + _CLEAN_UP_SECONDS
+    try:
+        while _head(marker) is not None:
+            if time.monotonic() >= end:
+                store.remove(marker)
+                warn(
+                    f"the store has not cleaned up the emptied folder {folder.name}, so it was deleted. "
+                    "A later clean-up would delete the file that takes its name. Check that the file stays."
+                )
+                return
+            traffic.note(f"{folder.name}: the store has yet to remove an emptied folder of this name")
+            pause(0.5)
+    finally:
+        traffic.note(None)
 
 
 def _change(place: Location, operation: str, **named: Any) -> Any:
