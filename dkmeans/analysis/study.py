@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +11,10 @@ import pandas as pd
 from dkmeans.errors import counted
 from dkmeans.explain import markup
 from dkmeans.explain.text import table
+from dkmeans.io.dataset import Dataset
 from dkmeans.io.locations.files import path_in, write_atomic
 from dkmeans.io.locations.location import Options, PathLike, locate
-from dkmeans.io.locations.places import check_new_file
+from dkmeans.io.outputs.protection import check_new_file
 from dkmeans.model.settings import RANDOM
 
 CRITERIA = ("initial_sse", "final_sse", "iterations", "cpu_time")
@@ -205,13 +206,13 @@ class Study:
 
 
 def csv_paths(
-    folder: PathLike, overwrite: bool, inputs: Iterable[str], storage_options: Options
+    folder: PathLike, overwrite: bool, datasets: Sequence[Dataset], storage_options: Options
 ) -> list[PathLike]:
     """Return the paths of the tables' files, after checking that they can be written."""
     paths = [path_in(folder, f"{name}.csv") for name in TABLES]
     is_new = (location := locate(folder, storage_options)).is_local and location.kind() is None
     for path in [folder] if is_new else paths:
-        check_new_file(path, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
+        check_new_file(path, datasets, overwrite=overwrite, storage_options=storage_options)
     return paths
 
 

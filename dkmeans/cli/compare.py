@@ -68,7 +68,7 @@ def compare(paths: Sequence[str], **given: Any) -> None:
     datasets, folder = [options.open_input(path, given) for path in paths], given["csv"]
     if folder:
         storage = datasets[0]._options_for(folder)
-        csv_paths(folder, given["overwrite"], [path for one in datasets for path in one._paths], storage)
+        csv_paths(folder, given["overwrite"], datasets, storage)
     arguments = {name: given[name] for name in ("n_clusters", "class_column", "runs", "bins", "tolerance")}
     arguments |= options.fit_arguments(given) | {"methods": given["methods"] or PAPER_METHODS}
     with connected(given):

@@ -60,9 +60,9 @@ def check_outputs(
     is the most that `--n-nearest` may ask for. With `replaces_model`, `--model` may be one of `read`.
     """
     from dkmeans.estimators.predictor import checked_n_nearest
-    from dkmeans.io.locations.places import check_new_file
     from dkmeans.io.outputs.centers import centers_suffix
     from dkmeans.io.outputs.labels.formats import open_writer
+    from dkmeans.io.outputs.protection import check_new_file
 
     paths = {name: given[name] for name in (*_FILES, *_FOLDERS, "checkpoint") if given.get(name)}
     _check_apart(paths)
@@ -72,8 +72,8 @@ def check_outputs(
     if "centers" in paths:
         centers_suffix(paths["centers"])
     for name, path in ((name, paths[name]) for name in _FILES if name in paths):
-        inputs = [*dataset._paths, *(() if replaces_model and name == "model" else read)]
-        check_new_file(path, overwrite=overwrite, inputs=inputs, storage_options=dataset._options_for(path))
+        others, storage = () if replaces_model and name == "model" else read, dataset._options_for(path)
+        check_new_file(path, [dataset], others, overwrite=overwrite, storage_options=storage)
     labels = clusters = None
     common: dict[str, Any] = {"keep": given.get("keep") or (), "overwrite": overwrite, "other_inputs": read}
     if "labels" in paths:

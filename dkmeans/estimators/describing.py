@@ -20,7 +20,7 @@ from dkmeans.explain.findings import Findings, quartiles_of, shown_amounts
 from dkmeans.io.dataset import Dataset, open_dataset
 from dkmeans.io.locations.files import write_atomic
 from dkmeans.io.locations.location import PathLike
-from dkmeans.io.locations.places import check_new_file
+from dkmeans.io.outputs.protection import check_new_file
 from dkmeans.io.resources import default_limit
 from dkmeans.io.source import Source
 from dkmeans.kernels.exact.limbs import ALL_LIMBS
@@ -77,7 +77,7 @@ def write_report(
     from dkmeans.explain.report import page
 
     options = dataset._options_for(path)
-    check_new_file(path, overwrite=overwrite, inputs=filter(None, dataset._paths), storage_options=options)
+    check_new_file(path, [dataset], overwrite=overwrite, storage_options=options)
     predictor, amounts, typical = Predictor.of(model), shown_amounts(model), None
     if keep := dataset._kept_names(keep):
         typical = predictor.nearest(

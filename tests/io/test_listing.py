@@ -22,7 +22,7 @@ import zarr
 from dkmeans.errors import DkmeansWarning, InputError
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.limits import LIMITS
-from dkmeans.io.locations import places
+from dkmeans.io.outputs.protection import check_new_file
 from tests.io.reading import assert_same, kept_of, read
 
 
@@ -88,7 +88,7 @@ def test_links_are_followed_and_what_they_lead_to_counts_as_input():
     assert rows("t/*/*.csv") == [1]
     assert rows("t/linked/../c.csv") == [2]
     with pytest.raises(InputError, match="is the input"):
-        places.check_new_file("far/deep/b.csv", overwrite=True, inputs=open_dataset("t")._paths)
+        check_new_file("far/deep/b.csv", [open_dataset("t")], overwrite=True)
 
 
 @pytest.mark.parametrize("data", ["t", "t/**/*.csv"])

@@ -10,8 +10,9 @@ import rasterio
 import dkmeans
 from dkmeans.errors import InputError
 from dkmeans.io.dataset import open_dataset
-from dkmeans.io.locations import files, places
+from dkmeans.io.locations import files
 from dkmeans.io.locations.location import display
+from dkmeans.io.outputs.protection import check_new_file
 from tests.io.cases import READERS, cube_of
 from tests.io.reading import assert_same, values_of
 from tests.io.writing import SUFFIXES, check, labels_in, write
@@ -42,7 +43,7 @@ def test_every_stored_format_is_read_and_no_repr_holds_the_keys(store, tmp_path)
         assert dataset._options_for(f"{url}/labels.csv") == options
         assert dataset._options_for("memory://labels.csv") is dataset._options_for(tmp_path) is None
         with pytest.raises(InputError, match=r"the output .* is the input"):
-            places.check_new_file(remote, overwrite=True, inputs=dataset._paths, storage_options=options)
+            check_new_file(remote, [dataset], overwrite=True, storage_options=options)
 
 
 def test_grids_are_read_with_their_coordinates_and_labelled_as_geotiff(store, tmp_path):

@@ -17,10 +17,12 @@ import pyarrow.dataset
 import pytest
 import xarray as xr
 import zarr
+from click.testing import CliRunner
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.dirfs import DirFileSystem
 
 from dkmeans import InputError, KMeans, open_dataset
+from dkmeans.cli import _dkmeans
 from tests.samples import mixture
 
 X = mixture(40, 2, 2)
@@ -98,8 +100,9 @@ GIVEN = {
 @pytest.mark.parametrize(("make", "path"), GIVEN.values(), ids=GIVEN)
 def test_the_input_is_kept_and_other_outputs_are_replaced(model, make, path):
     data, before = make(), contents("in")
-    with pytest.raises(InputError, match="input is never overwritten"):
-        model.write_clusters(data, path, overwrite=True)
+    for write in model.write_clusters, model.report:
+        with pytest.raises(InputError, match="input is never overwritten"):
+            write(data, path, overwrite=True)
     assert contents("in") == before
     Path("in/labels.npy").write_text("older")
     model.write_labels(data, "in/labels.npy", overwrite=True)
@@ -152,10 +155,22 @@ def test_a_store_of_unknown_place_lets_only_our_own_folders_be_replaced(model, s
             write(data, path, overwrite=True)
 
 
+def test_no_file_of_a_command_replaces_what_a_remote_glob_has_matched(tmp_path):
+    url = f"memory://{tmp_path.name}"
+    FRAME.to_csv(f"{url}/runs.csv", index=False)
+    for flags in ["fit", "--centers", f"{url}/runs.csv"], ["compare", "--csv", url]:
+        result = CliRunner().invoke(_dkmeans, [*flags, f"{url}/*.csv", "-k", "2", "--overwrite"])
+        assert "input is never overwritten" in result.stderr
+    assert list(pd.read_csv(f"{url}/runs.csv")) == ["a", "b"]
+
+
 def test_a_model_is_not_saved_over_the_rows_of_its_fit():
     np.savez("rows.npz", x=X)
-    with pytest.raises(InputError, match="input is never overwritten"):
-        KMeans(2).fit("rows.npz").save("./rows.npz")
+    os.symlink("rows.npz", "soft.npz")
+    os.link("rows.npz", "hard.npz")
+    for name in "./rows.npz", "soft.npz", "hard.npz":
+        with pytest.raises(InputError, match="input is never overwritten"):
+            KMeans(2).fit("rows.npz").save(name)
     np.testing.assert_array_equal(np.load("rows.npz")["x"], X)
     for _ in range(2):
         KMeans(2).fit(ZARR).save(f"{ZARR}/model.json")

@@ -28,21 +28,24 @@ class Place(NamedTuple):
         return self.hidden.path.startswith(f"{self.target.path}/")
 
 
-def check_new_file(
-    path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike], storage_options: Options = None
-) -> None:
-    """Refuse a place where one file cannot, or must not, be written."""
-    location = locate(path, storage_options)
-    if check_place(location, overwrite=overwrite, inputs=inputs).kind == "directory":
-        raise InputError(f"{location.name} is a folder. Give the name of a file.")
-
-
 def check_no_input(path: PathLike, inputs: Iterable[str], storage_options: Options) -> None:
     """Refuse to replace a file that is one of these inputs. It may lie within one that is a folder."""
     target = locate(path, storage_options)
-    if not target.is_local or os.path.isfile(target.path):
-        for source in filter(None, dict.fromkeys(inputs)):
-            check_apart(target, source, may_lie_inside=True)
+    if target.is_local:
+        if not os.path.isfile(target.path):
+            return
+        ours = os.stat(target.path)
+        inputs = (source for source in inputs if not _is_another_file(source, ours))
+    for source in filter(None, dict.fromkeys(inputs)):
+        check_apart(target, source, may_lie_inside=True)
+
+
+def _is_another_file(path: str, ours: os.stat_result) -> bool:
+    """Tell with one call of the system, as the inputs may be a store's many chunks."""
+    try:
+        return os.path.isabs(path) and not os.path.samestat(os.stat(path), ours)
+    except OSError:
+        return False
 
 
 def check_place(

@@ -1,4 +1,4 @@
-"""Keeps labels and rows by cluster from replacing their input, however it was given."""
+"""Keeps outputs from replacing their input, however it was given."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ import glob
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from dkmeans.errors import InputError
 from dkmeans.io.graphs.texts import path_texts_in
-from dkmeans.io.locations.location import Location, PathLike, protocol_of, reading
+from dkmeans.io.locations.location import Location, Options, PathLike, locate, protocol_of, reading
 from dkmeans.io.locations.places import Place, check_apart, check_place, output_files
 from dkmeans.io.outputs.staging.copying import PLACEHOLDER
 from dkmeans.io.reader import UNKNOWN_PLACE, stored_reader
@@ -24,18 +24,38 @@ _OUR_PARQUET = re.compile(r"part-[0-9]{8}\.parquet|cluster=-?[0-9]+/part-0\.parq
 _OUR_KEY = re.compile(r"dkmeans_\w+_version")
 
 
+def check_new_file(
+    path: PathLike,
+    datasets: Sequence[Dataset],
+    other_inputs: Iterable[PathLike] = (),
+    *,
+    overwrite: bool,
+    storage_options: Options = None,
+) -> None:
+    """Refuse a place where one file cannot, or must not, be written."""
+    target = locate(path, storage_options)
+    if checked_place(target, datasets, other_inputs, overwrite, is_folder=False).kind == "directory":
+        raise InputError(f"{target.name} is a folder. Give the name of a file.")
+
+
 def checked_place(
-    target: Location, dataset: Dataset, other_inputs: Iterable[PathLike], overwrite: bool, is_folder: bool
+    target: Location,
+    datasets: Sequence[Dataset],
+    other_inputs: Iterable[PathLike],
+    overwrite: bool,
+    is_folder: bool,
 ) -> Place:
     """Refuse what `check_place` refuses, and to replace anything from which the rows may come."""
-    inputs = [*filter(None, dataset._paths), *other_inputs]
+    paths = [path for dataset in datasets for path in dataset._paths]
+    inputs = [*filter(None, paths), *other_inputs]
     place = check_place(target, overwrite=overwrite, inputs=inputs, is_folder=is_folder)
     if place.kind is None:
         return place
     with reading(target):
-        for path in _possible_inputs(dataset, target):
-            check_apart(target, path, may_lie_inside=True)
-        if place.kind == "directory" and UNKNOWN_PLACE in dataset._paths and not _is_our_output(target):
+        for dataset in datasets:
+            for path in _possible_inputs(dataset, target):
+                check_apart(target, path, may_lie_inside=True)
+        if place.kind == "directory" and UNKNOWN_PLACE in paths and not _is_our_output(target):
             raise InputError(
                 f"{target.name} holds other things than an output of dkmeans, and the input's store does not "
                 "say where it lies, so this may be the input. Choose another place, or remove it yourself."

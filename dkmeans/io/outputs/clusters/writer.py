@@ -54,7 +54,7 @@ def open_cluster_writer(
     `features` are all those of the model, or none.
     """
     target = locate(path, storage_options or dataset._options_for(path))
-    place = checked_place(target, dataset, other_inputs, overwrite, is_folder=True)
+    place = checked_place(target, [dataset], other_inputs, overwrite, is_folder=True)
     if place.kind == "directory":
         _check_replaceable(target)
     kept = dataset._kept_source(keep).kept_schema or pa.schema([])

@@ -57,7 +57,7 @@ def open_writer(
         raise InputError(
             f"cannot tell in which format to write {target.name}. End its name in one of {SUFFIXES}."
         )
-    place = checked_place(target, dataset, other_inputs, overwrite, found.is_folder)
+    place = checked_place(target, [dataset], other_inputs, overwrite, found.is_folder)
     if place.kind == "directory" and not found.may_be_folder:
         raise InputError(
             f"{target.name} is a folder, but {found.suffix} labels are a file. Choose another name."
