@@ -17,7 +17,9 @@ from dkmeans.algorithms.seeding import derive
 from dkmeans.analysis.study import Study
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError
+from dkmeans.estimators.empty_cells import leave_out_empty_cells
 from dkmeans.estimators.kmeans import KMeans
+from dkmeans.estimators.preparing import Table
 from dkmeans.estimators.resources import threads_from
 from dkmeans.estimators.training import needs_of, surveyed
 from dkmeans.io.dataset import Dataset, open_dataset
@@ -147,7 +149,8 @@ def compare(
         records, swept = [], []
         for name, dataset, given, each in jobs:
             k = given["n_clusters"]
-            setup = ScanSetup.of(dataset, k, weights=sample_weight, missing=given["missing"])
+            leave_out_empty_cells(table := Table(dataset, sample_weight, given))
+            setup = ScanSetup.of(table.dataset, k, weights=sample_weight, missing=given["missing"])
             needs = max((needs_of(method, [k], setup.source) for method in each), key=lambda n: n.largest)
             with surveyed(setup, each[0], needs, given) as found:
                 for method in each:

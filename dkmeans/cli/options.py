@@ -47,6 +47,13 @@ def _number_or_text(_: click.Context, __: click.Parameter, value: str | None) ->
     return {"true": True, "false": False}.get((value or "").lower(), value)
 
 
+def _axes(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """Parse the flags of feature dimensions. A lone one is split by the reader, which knows the names."""
+    if len(distinct := list(dict.fromkeys(texts))) > 1:
+        return names(context, option, distinct)
+    return _number_or_text(context, option, distinct[0]) if distinct else None
+
+
 def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> Any:
     try:
         if text is None or isinstance(value := json.loads(text), dict):
@@ -111,8 +118,9 @@ DATA = Group(
     flag(
         "--feature-dim",
         metavar="DIM",
-        callback=_number_or_text,
-        help="The axis of a grid that holds the features.",
+        multiple=True,
+        callback=_axes,
+        help="The axis of a grid that holds the features, or several such as lat,lon to cluster whole maps.",
     ),
     flag("--nodata", type=float, multiple=True, metavar="VALUE", help="A stored value that means missing."),
     flag("--storage-options", metavar="JSON", callback=_json_object, help="For the object store of a URL."),

@@ -25,6 +25,7 @@ from dkmeans.estimators.training import trained
 from dkmeans.estimators.tree import Tree
 from dkmeans.explain.notebook import model_html
 from dkmeans.explain.summary import summary
+from dkmeans.io.cells.labelled import labelled_centers
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.locations.files import may_hold_credentials
 from dkmeans.io.locations.location import Options, PathLike
@@ -39,6 +40,7 @@ from dkmeans.prepare.request import checked_prepare
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 _NOT_PICKLED = ("cluster_centers_", "tree_", "recipe_", "prepare_", "_make_labels", "_is_mapped", "_inputs")
 
@@ -222,7 +224,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         -------
         pandas.DataFrame
             A copy of `cluster_centers_`, with the index ``cluster``. The columns have the data's names, or
-            else x0, x1 and so on. A category has one for each level, such as ``plan=free``, which holds that
+            else x0, x1 and so on, and a field's are such as ``lat=50 lon=10``.
+            A category has one for each level, such as ``plan=free``, which holds that
             level's share of the cluster. The table can be passed as `init`.
 
         Examples
@@ -239,6 +242,29 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return pd.DataFrame(
             centers, pd.RangeIndex(len(centers), name="cluster"), list(self._model.column_names)
         )
+
+    def to_xarray(self) -> xr.DataArray | xr.Dataset:
+        """Return the centres with the dimensions and coordinates of their features, in the data's own units.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            A copy of `cluster_centers_` over ``cluster`` and the feature dimensions, with their coordinates
+            and attributes. It is a Dataset if there are several variables. Cells that the fit left out are
+            NaN. The columns of a table or a plain array lie along ``feature``. It can be passed as `init`.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> import dkmeans
+        >>> maps = [[[1, 2], [3, float("nan")]], [[3, 4], [5, float("nan")]]]
+        >>> field = xr.DataArray(maps, {"lat": [50, 60], "lon": [0, 10]}, ("time", "lat", "lon"))
+        >>> days = dkmeans.open_dataset(field, feature_dim=("lat", "lon"))
+        >>> dkmeans.KMeans(1).fit(days).to_xarray().sel(cluster=0, lat=60).values.tolist()
+        [4.0, nan]
+        """
+        centers, prepared = self.cluster_centers_, self._model.preparation
+        return labelled_centers(centers, prepared.feature_grid, prepared.labels(centers.shape[1]))
 
     def _with_centers(self, centers: Any) -> Model:
         """Return the model with assigned centres, if this kind of estimator can use them."""

@@ -180,7 +180,8 @@ class CenterClusterer(Clusterer):
     def _with_centers(self, centers: Any) -> Model:
         if is_labelled(centers) and hasattr(self, "_model"):
             names = self._model.column_names if hasattr(self, "feature_names_in_") else None
-            centers = read_centers(centers, names, self._model.preparation.keys, "cluster_centers_")
+            prepared = self._model.preparation
+            centers = read_centers(centers, names, prepared.keys, prepared.field, "cluster_centers_")
         centers = given_centers(centers, "cluster_centers_")
         model = getattr(self, "_model", None) or unfitted_model(self._estimator, vars(self), centers)
         if centers.shape[1] != (d := model.solution.centers.shape[1]):

@@ -241,6 +241,7 @@ class Predictor:
         k, d, dataset = len(self.labeller.centers), self.n_features, open_dataset(data)
         prepared = self.preparation
         selection.update(features=prepared.columns, keys=prepared.keys, missing=prepared.missing)
+        selection.update(feature_grid=prepared.feature_grid)
         if _are_few(dataset._reader):  # one run, and no question to Dask
             setup = ScanSetup(prepared.conversion.source(dataset, **selection), 1, None)
         else:

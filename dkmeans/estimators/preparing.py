@@ -71,7 +71,7 @@ def drafted(table: Table, prepare: Prepare, missing: str) -> Draft | None:
     _check_columns(table, prepare)
     is_named = table.dataset._reader.named
     table.dataset = open_dataset(table.dataset, exclude=prepare.exclude or None)
-    dropped = () if is_named else prepare.exclude
+    dropped = () if is_named or table.dataset._field else prepare.exclude  # a model knows its cells
     if not dropped and replace(prepare, exclude=(), scale=None) == Prepare():
         return None
     conversion = Conversion(prepare.dates, dict.fromkeys(prepare.categories, ()), dropped)

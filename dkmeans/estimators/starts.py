@@ -11,6 +11,8 @@ import numpy as np
 from dkmeans.algorithms.automatic import resolved
 from dkmeans.arrays import Array
 from dkmeans.errors import InputError
+from dkmeans.io.cells.grid import FeatureGrid
+from dkmeans.io.cells.matching import columns_in, not_a_field_error
 from dkmeans.io.columns import Key, listing
 from dkmeans.io.dataset import open_dataset
 from dkmeans.io.reader import is_instance
@@ -25,23 +27,37 @@ _OTHER = ...  # stands for the levels of a category that have no column of their
 
 def is_labelled(centers: Any) -> bool:
     """Return whether centres are a table or an xarray object, either of which may name its columns."""
-    return hasattr(centers, "columns") or is_instance(centers, "xarray", "DataArray")
+    return hasattr(centers, "columns") or is_instance(centers, "xarray", "DataArray", "Dataset")
 
 
 def read_centers(
-    table: Any, names: Sequence[str] | None, keys: Sequence[Key] | None, argument: str = "init= (--init)"
+    table: Any,
+    names: Sequence[str] | None,
+    keys: Sequence[Key] | None,
+    field: FeatureGrid | None = None,
+    argument: str = "init= (--init)",
 ) -> Array:
-    """Read labelled centres, with their columns in the order of the data's `names` or `keys`."""
+    """Read labelled centres, with their columns in the order of the data's `names`, `keys` or `field`."""
     from dkmeans.io.graphs.lazy import to_dask
 
     try:
-        centers = open_dataset(table)
+        centers = open_dataset(table, feature_dim=_feature_dims(table, field))
         if centers.columns and names:
             centers = open_dataset(centers, columns=names)
-        source = centers._source(features=None if centers.columns else names, keys=keys, quiet=True)
+        source = centers._source(
+            features=None if centers.columns else names, keys=keys, feature_grid=field, quiet=True
+        )
         return to_dask(source, default_plan(source)).compute(scheduler="sync")
     except InputError as error:
         raise InputError(f"{argument} cannot be used: {error}") from None
+
+
+def _feature_dims(table: Any, field: FeatureGrid | None) -> list[str] | None:
+    """Return the feature dimensions of centres as `to_xarray` gives them: a field's, or any second one."""
+    dims = list(table.dims) if is_instance(table, "xarray", "DataArray", "Dataset") else []
+    if field and dims and {*field.axes.sizes} <= {*dims}:
+        return list(field.axes.sizes)
+    return dims[1:] if is_instance(table, "xarray", "Dataset") and len(dims) == 2 else None
 
 
 def model_in(value: Any, argument: str) -> Model | None:
@@ -80,6 +96,11 @@ def centers_by_name(model: Model, wanted: Preparation, argument: str) -> Array:
     """
     own = model.preparation
     theirs, ours = _identities(own), _identities(wanted)
+    if own.field and wanted.field:
+        cells = columns_in(own.field, wanted.field, argument)
+        return np.hstack([model.centers[:, cells], model.centers[:, own.field.n_columns :]])
+    if (field := own.field or wanted.field) and (theirs or ours):
+        raise not_a_field_error(argument if theirs else "this fit", field)
     if not theirs or not ours or theirs == ours:
         return model.centers
     columns = dict(zip(theirs, model.centers.T, strict=True))

@@ -18,6 +18,7 @@ from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError, warn
 from dkmeans.estimators.choosing import chosen
+from dkmeans.estimators.empty_cells import leave_out_empty_cells
 from dkmeans.estimators.lopsided import advice
 from dkmeans.estimators.preparing import Table, drafted
 from dkmeans.estimators.resources import resources_from, threads_from
@@ -79,6 +80,7 @@ def _trained(
     has_table = estimator != DIVISIVE_CLUSTERING and is_labelled(arguments["init"])
     settings = Settings.of(estimator, {**arguments, "init": "first"} if has_table else arguments)
     ks, table = ks or [settings.n_clusters], Table(dataset, weights, arguments)
+    leave_out_empty_cells(table)
     notes: Notes = ()
     if "prepare" in settings.automatic:
         prepare, notes = chosen(table, settings)
@@ -87,11 +89,11 @@ def _trained(
     layout = Preparation(steps=draft.steps if draft else None)
     setup = ScanSetup.of(table.dataset, sum(ks), layout.conversion, weights=weights, missing=settings.missing)
     layout = replace(layout, columns=setup.source.columns, keys=setup.source.keys)
+    layout = replace(layout, feature_grid=setup.source.feature_grid)
     n_columns = len(draft.steps.factors) if draft else setup.source.n_features
     if has_table:
-        settings = settings.with_init(
-            read_centers(arguments["init"], layout.columns and layout.names(n_columns), layout.keys)
-        )
+        names = layout.columns and layout.names(n_columns)
+        settings = settings.with_init(read_centers(arguments["init"], names, layout.keys, layout.field))
     elif start:
         centers = centers_by_name(start, layout, "the model of init= (--init)")
         settings = replace(settings.with_init(centers), from_model=True)

@@ -14,6 +14,7 @@ import numpy as np
 from dkmeans.errors import InputError, ReadError
 
 if TYPE_CHECKING:
+    from dkmeans.io.cells.grid import Cells
     from dkmeans.io.csv.numbers import Notation
     from dkmeans.io.filters.reader import RowFilter
 
@@ -43,6 +44,7 @@ class Field:
     keys: tuple[Key, ...] | None = None  # what identifies each of its columns, if `labels` does not
     is_class_label: bool = False  # its numbers stand for classes, as Hugging Face stores them
     notation: Notation | None = None  # if it is text that has been named, and spells numbers
+    cells: Cells | None = None  # the dimensions that its columns lie along, if it is a labelled array
 
     def column_names(self) -> Sequence[str]:
         """Return the name of each of its columns."""
@@ -60,7 +62,7 @@ class Pick:
     position: int  # of the field
     name: str
     width: int | None
-    elements: tuple[int, ...] | None = None  # None takes all
+    elements: Sequence[int] | None = None  # None takes all
     notation: Notation | None = None  # as in `Field`
 
     @property

@@ -11,7 +11,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from dkmeans.arrays import Array
 from dkmeans.errors import InputError, printable, warn
+from dkmeans.io.cells.grid import FeatureGrid
+from dkmeans.io.cells.matching import not_a_field_error, picks_of_cells, picks_with_values
 from dkmeans.io.checksums import not_as_persisted
 from dkmeans.io.columns import (
     NO_VALUES,
@@ -32,7 +35,7 @@ from dkmeans.io.locations.location import PathLike, protocol_of
 from dkmeans.io.locations.stamps import Stamps
 from dkmeans.io.matching import keys_of, matched
 from dkmeans.io.persist.reader import PersistedReader, persisted
-from dkmeans.io.reader import Reader, Request
+from dkmeans.io.reader import FeatureDim, Reader, Request
 from dkmeans.io.resources import checked_memory_limit, checked_scratch_dir
 from dkmeans.io.row_ids import id_like
 from dkmeans.io.source import Source, default_plan
@@ -52,7 +55,7 @@ def open_dataset(
     exclude: Names | None = None,
     filters: Sequence[Sequence[Any]] | None = None,
     variable: str | Sequence[str] | None = None,
-    feature_dim: str | int | None = None,
+    feature_dim: str | int | Sequence[str | int] | None = None,
     nodata: float | Sequence[float] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     encoding: str | None = None,
@@ -86,9 +89,11 @@ def open_dataset(
         The array of a Zarr group, an HDF5, netCDF or ``.npz`` file or an xarray Dataset, or a list of
         arrays that are one feature each. Also the splits of a Hugging Face folder. It is not needed where
         there is only one array.
-    feature_dim : str or int, default=None
+    feature_dim : str, int or sequence of these, default=None
         The name or position of the axis that holds the features. The other axes form a grid, each point of
         which is a row. By default it is the second axis of a matrix; an array of more axes needs it.
+        With several, such as ``("lat", "lon")``, each row is a whole field, and a fit leaves out the cells
+        that are missing in every row.
     nodata : float or sequence of float, default=None
         A stored value, or several, that means missing.
     storage_options : mapping, default=None
@@ -133,7 +138,7 @@ def open_dataset(
     """
     csv_options = encoding, delimiter, decimal, header
     request = Request(
-        _names(columns), variable, feature_dim, storage_options, *csv_options, parse_filters(filters)
+        _names(columns), variable, _dims(feature_dim), storage_options, *csv_options, parse_filters(filters)
     )
     if not isinstance(source, Dataset):
         files = InputFiles.of(reader := open_reader(source, request))
@@ -158,6 +163,7 @@ def open_dataset(
         (*(source._exclude or ()), *(_names(exclude) or ())),
         source._nodata + _nodata(nodata),
         source._catalog if reader.fields is source._reader.fields else None,
+        source._with_values,
     )
 
 
@@ -188,6 +194,7 @@ class Dataset:
         exclude: tuple[str, ...] | None,
         nodata: tuple[float, ...],
         catalog: Catalog | None = None,
+        with_values: Mapping[int, Array] | None = None,
     ) -> None:
         check_limit("rows", reader.n_rows, reader.name)
         self._reader = reader
@@ -195,6 +202,7 @@ class Dataset:
         self._request = request
         self._exclude = exclude
         self._nodata = nodata
+        self._with_values = with_values  # by field, a mask of the cells to use, once a fit has found them
         self._stored = Catalog(reader.fields, reader.name)
         self._catalog = catalog or self._stored  # in which text that has been named may be numeric
         catalog = self._naming(request.columns or ())
@@ -378,9 +386,12 @@ class Dataset:
             ("rows", "not counted yet" if self.n_rows is None else f"{self.n_rows:,}"),
             ("features", f"{self.n_features:,}{names}"),
         ]
+        if cells := self._field:
+            sizes = ", ".join(f"{dim}: {size:,}" for dim, size in cells.axes.sizes.items())
+            facts.append(("field", f"{listing(cells.variables)} on " * any(cells.variables) + sizes))
         if grid := self._reader.grid:
-            sizes = zip(grid.dims, grid.shape, strict=True)
-            facts.append(("grid", ", ".join(f"{dim}: {size:,}" for dim, size in sizes)))
+            pairs = zip(grid.dims, grid.shape, strict=True)
+            facts.append(("grid", ", ".join(f"{dim}: {size:,}" for dim, size in pairs)))
         if self._left_out:
             facts.append(("left out", _reasons(self._left_out)))
         if isinstance(self._reader, PersistedReader):
@@ -392,6 +403,18 @@ class Dataset:
         other = copy.copy(self)
         other._reader = reader
         return other
+
+    def _with_cells(self, with_values: Mapping[int, Array]) -> Dataset:
+        """Return a field without the cells that have no value. The masks are by position of the variable."""
+        other = copy.copy(self)
+        other._with_values = with_values
+        return other
+
+    @property
+    def _field(self) -> FeatureGrid | None:
+        """The grid of the chosen features, if they lie along several dimensions."""
+        grid = FeatureGrid.of(self._reader.fields, self._features)
+        return grid if grid and grid.is_field else None
 
     @property
     def _paths(self) -> tuple[str, ...]:
@@ -417,23 +440,29 @@ class Dataset:
         n_parts: int = 1,
         features: Sequence[str] | None = None,
         keys: Sequence[Key] | None = None,
+        feature_grid: FeatureGrid | None = None,
         weights: Any = None,
         keep: Sequence[str] = (),
         quiet: bool = False,
         missing: str = "raise",
         n_converted: int = 0,
+        any_width: bool = False,
     ) -> Source:
         """Cut the rows into parts. `features` are a fitted model's columns, found by name if possible.
 
-        `n_converted` of the kept columns are to become features too.
+        `keys` and `feature_grid` are the model's too. `n_converted` of the kept columns are to become
+        features.
         """
         reader = self._reader
-        selection = self._select(features, weights if isinstance(weights, str) else None, keep, keys)
+        by_name = weights if isinstance(weights, str) else None
+        selection = self._select(features, by_name, keep, keys, feature_grid)
         if missing == "skip":  # otherwise a spreadsheet's blank rows would stop a fit, or enter it
             selection = replace(selection, empty_rows=True)
         n_features = selection.n_features
         left_out = {} if features is not None and reader.named else self._left_out
-        self._check_width(n_features + n_converted, selection.row_values is not None)
+        if not any_width:
+            self._check_width(n_features + n_converted, selection.row_values is not None)
+        cells = FeatureGrid.of(reader.fields, selection.features)
         columns = self._catalog.names(selection.features) if reader.named else None
         stamps = self._checked_stamps(selection)
         found = reader.parts(selection, n_parts)
@@ -469,12 +498,11 @@ class Dataset:
             nodata=self._nodata,
             n_stated=found.n_stated,
             keys=keys_of(self._catalog, selection.features),
+            feature_grid=cells and cells.loaded(),
         )
         if isinstance(reader, PersistedReader):  # a model that may yet be asked for its labels keeps no rows
-            again = partial(
-                self._with(reader.weakly())._source, features=features, keys=keys, missing=missing
-            )
-            by_name = weights if isinstance(weights, str) else None
+            model: dict[str, Any] = {"features": features, "keys": keys, "feature_grid": feature_grid}
+            again = partial(self._with(reader.weakly())._source, missing=missing, **model)
             source = replace(source, reopen=partial(again, n_parts=n_parts, weights=by_name, quiet=True))
         if weights is None or isinstance(weights, str):
             return source
@@ -515,6 +543,7 @@ class Dataset:
         weights: str | None,
         keep: Sequence[str],
         keys: Sequence[Key] | None = None,
+        feature_grid: FeatureGrid | None = None,
     ) -> Selection:
         named = [
             *(features if features is not None and self._reader.named else ()),
@@ -539,7 +568,13 @@ class Dataset:
                 ) from None
             self._check_embeddings(picks)
         has_keys = any(self._reader.fields[pick.position].keys for pick in picks)
-        if keys and (has_keys or self._reader.named):
+        if feature_grid and feature_grid.is_field:
+            picks = picks_of_cells(catalog, picks, feature_grid)
+        elif (keys or features) and (field := self._field):
+            raise not_a_field_error("the model", field)
+        elif self._with_values is not None:
+            picks = picks_with_values(picks, self._with_values)
+        elif keys and (has_keys or self._reader.named):
             picks = matched(catalog, picks, keys)
         elif features and has_keys and not self._reader.named:
             picks = matched(catalog, picks, features)
@@ -598,6 +633,8 @@ class Dataset:
         return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
 
     def _check_width(self, n_features: int, is_sparse: bool) -> None:
+        if field := self._field:
+            field.check_width(n_features, self._reader.name)
         check_width(n_features, self._reader.name, is_sparse)
         if n_features == 0:
             n_rows = "?" if self.n_rows is None else self.n_rows
@@ -666,6 +703,17 @@ def _names(names: Names | None) -> tuple[str, ...] | None:
     if isinstance(names, set | frozenset):  # a set's order differs from one process to the next
         return tuple(sorted(map(str, names)))
     return tuple(map(str, names))
+
+
+def _dims(feature_dim: Any) -> FeatureDim:
+    """Return `feature_dim` as a tuple if it lists several axes, and else as the one that it is."""
+    if isinstance(feature_dim, str) or not isinstance(feature_dim, Iterable):
+        return feature_dim
+    if isinstance(feature_dim, set | frozenset) or not (dims := tuple(feature_dim)):
+        raise InputError(
+            f"feature_dim= (--feature-dim) must be an axis, or a tuple of axes in order, not {feature_dim!r}."
+        )
+    return dims if len(dims) > 1 else dims[0]
 
 
 def _nodata(nodata: Any) -> tuple[float, ...]:

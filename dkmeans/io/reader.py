@@ -23,6 +23,8 @@ FILE_BYTES = 2500  # that describe one file of a data set and its part, beside i
 
 UNKNOWN_PLACE = ""  # among a reader's paths, for a store that does not say where it lies
 
+FeatureDim = str | int | tuple[str | int, ...] | None  # a tuple has several
+
 ARRAY_OPTIONS = ("variable", "feature_dim")
 CSV_OPTIONS = ("encoding", "delimiter", "decimal", "header")
 
@@ -33,7 +35,7 @@ class Request:
 
     columns: tuple[str, ...] | None = None
     variable: str | Sequence[str] | None = None
-    feature_dim: str | int | None = None
+    feature_dim: FeatureDim = None
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     encoding: str | None = None
     delimiter: str | None = None

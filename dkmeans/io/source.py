@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from dask.delayed import Delayed
 
+    from dkmeans.io.cells.grid import FeatureGrid
     from dkmeans.io.columns import Key
     from dkmeans.io.filters.conditions import Filter
 
@@ -179,6 +180,7 @@ class Source:
     notes: tuple[str, ...] = ()  # assumptions that the user should hear of
     checksum: Checksum | None = None  # to which those of all blocks add up, unless the source has changed
     keys: tuple[Key, ...] | None = None  # of the features, if they have any beside `columns`
+    feature_grid: FeatureGrid | None = None  # if they lie along dimensions
     listing_bytes: int = 0  # that describe its files, in the process that has opened them
     decoder_bytes: int = 0  # that a thread's decoder takes however small `ReadPlan.buffer_bytes` is
     reopen: Callable[[], Source] | None = None  # makes it again, and keeps no persisted rows alive until then

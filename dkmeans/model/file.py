@@ -13,6 +13,7 @@ import numpy as np
 from dkmeans._floats import default_floats
 from dkmeans.arrays import Array
 from dkmeans.errors import DkmeansError, InputError, StoreError
+from dkmeans.io.cells.stored import grid_body, grid_of
 from dkmeans.io.locations.files import opened, read_rest, replacing
 from dkmeans.io.locations.location import Options, PathLike, display
 from dkmeans.model.archive import HEADER, SIGNATURE, read_archive, write_archive
@@ -32,8 +33,11 @@ def _least_version(body: Body) -> int:
     Version 3 adds the `sample_size` of mini-batches, which a reader of version 2 would take for damage. It
     also adds `keys`, without which that reader would take reordered features by position.
     Version 4 adds `prepare` with its steps, and robust scaling.
+    Version 5 adds fields, whose cells an earlier reader would take by position.
     """
     settings = body.get("settings", {})
+    if len(body.get("feature_grid", {}).get("dims", ())) > 1:
+        return 5
     if "steps" in body or "prepare" in settings or settings.get("scale") == "robust":
         return 4
     if "keys" in body or (body.get("estimator") == MINIBATCH and "sample_size" in settings):
@@ -43,7 +47,7 @@ def _least_version(body: Body) -> int:
 
 FORMAT = Format(
     "model",
-    [lambda body: body | {"offsets": None}, dict, dict],
+    [lambda body: body | {"offsets": None}, dict, dict, dict],
     2_000_000_000,
     "Save it under a name that ends in .npz.",
     least_version=_least_version,
@@ -175,6 +179,7 @@ def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
             if preparation.keys
             else {}
         ),
+        **({"feature_grid": grid_body(preparation.feature_grid)} if preparation.feature_grid else {}),
         "column_means": preparation.means,
         "shift": preparation.shift,
         "divisor": preparation.divisor,
@@ -247,6 +252,9 @@ def tree_of(body: Mapping[str, Any], settings: Mapping[str, Any]) -> tuple[Split
         _keys(body, n_stored - n_converted),
         steps,
     )
+    if "feature_grid" in body:
+        preparation = replace(preparation, feature_grid=(grid := grid_of(body["feature_grid"])))
+        _require(grid.n_columns == n_stored - n_converted > 0, "feature_grid")
     if (tree := body["tree"]) is None:
         return None, preparation
     s = len(tree["parents"])

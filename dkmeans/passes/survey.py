@@ -160,6 +160,7 @@ def survey(
     """Check and measure the rows, learn their preparation, and set it on `rows`."""
     steps = draft.steps if draft else None
     preparation = Preparation(rows.source.columns, missing, keys=rows.source.keys, steps=steps)
+    preparation = replace(preparation, feature_grid=rows.source.feature_grid)
     with rows.reporter.phase("survey"):
         faults, measures, partial = _inspected(rows, thresholds, preparation, missing == "mean")
         faults.check(preparation, rows.source.name)

@@ -10,6 +10,7 @@ import numpy as np
 from dkmeans.arrays import Array, frozen
 from dkmeans.csr import Csr, Matrix
 from dkmeans.errors import InputError
+from dkmeans.io.cells.grid import FeatureGrid
 from dkmeans.io.columns import Key, Pick
 from dkmeans.io.conversion.parts import NO_CONVERSION, Conversion
 from dkmeans.io.dataset import Dataset
@@ -43,6 +44,12 @@ class Preparation:
     cosine: bool = False
     keys: tuple[Key, ...] | None = None  # by which features are matched, if they have any beside `columns`
     steps: Steps | None = None
+    feature_grid: FeatureGrid | None = None  # if the features lie along dimensions
+
+    @property
+    def field(self) -> FeatureGrid | None:
+        """The features' grid, if it has several dimensions. Then it names and matches them."""
+        return self.feature_grid if self.feature_grid and self.feature_grid.is_field else None
 
     @property
     def conversion(self) -> Conversion:
@@ -60,7 +67,7 @@ class Preparation:
         """Return the kept columns and the features by which an output gets the model's columns as stored."""
         conversion, own = self.conversion, [keep] if isinstance(keep, str) else keep
         selection = conversion.narrowed(dataset)._select(
-            conversion.numeric(self.columns), weights, (), self.keys
+            conversion.numeric(self.columns), weights, (), self.keys, self.feature_grid
         )
         return [*own, *conversion.names] if conversion.names else keep, selection.features
 
@@ -118,7 +125,9 @@ class Preparation:
         if (steps := self.steps) is not None:
             plain, factors = Steps.none(len(steps.logged)), np.ones(len(steps.factors))
             steps = replace(steps, logged=plain.logged, bounds=plain.bounds, factors=factors)
-        return Preparation(self.columns, means=self.means, keys=self.keys, steps=steps)
+        return Preparation(
+            self.columns, means=self.means, keys=self.keys, steps=steps, feature_grid=self.feature_grid
+        )
 
     def with_scaling(self, shift: Array, divisor: Array) -> Preparation:
         """Add the shift and the divisor of each stored column. The columns of levels are not scaled."""
@@ -192,8 +201,15 @@ class Preparation:
 
     def names(self, n_columns: int) -> tuple[str, ...]:
         """Return the prepared columns' names for tables and figures: their own, or else x0, x1 and so on."""
-        names = self.columns or tuple(f"x{j}" for j in range(n_columns))
+        cells = self.field.names() if self.field else ()
+        names = self.columns or (*cells, *(f"x{j}" for j in range(len(cells), n_columns)))
         return names if self.steps is None else self.steps.names(names[: len(self.steps.logged)])
+
+    def labels(self, n_columns: int) -> Sequence[str] | None:
+        """Return the names or the keys of the prepared columns, or None if they go by position."""
+        if self.keys and len(self.keys) == n_columns and not self.columns:
+            return [key if isinstance(key, str) else key[-1] for key in self.keys]
+        return self.names(n_columns) if self.columns or self.conversion.names else None
 
     def axis_names(self, n_columns: int) -> tuple[str, ...]:
         """Return the names of the columns of `on_axes`, which tell where a log was taken."""
@@ -202,6 +218,8 @@ class Preparation:
 
     def name(self, column: int) -> str:
         """Name a column for an error message."""
+        if self.field and column < self.field.n_columns:
+            return f"cell {self.field.name(column)!r}"
         names = self.names(0) if self.columns else ()
         return f"column {names[column]!r}" if names else f"column {column}"
 

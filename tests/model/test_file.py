@@ -125,7 +125,7 @@ def test_another_layout_of_the_json_loads(path):
         ("[" * 100_000, "damaged"),
         ("[1, 2]", r"not a dkmeans model\. Check the path"),
         (json.dumps(sample() | {"format": "dkmeans-checkpoint"}), r"not a dkmeans model\. Check the path"),
-        (json.dumps(sample() | {"version": 5}), "version 5.* Upgrade"),
+        (json.dumps(sample() | {"version": 6}), "version 6.* Upgrade"),
         (json.dumps(sample() | {"inertia": 0.5}), "checksum"),
         (signed(sample() | {"scaled_centers": [[0, 0]] * 3}), "fingerprint"),
         (signed(sample() | {"inertia": float("nan")}), "damaged"),

@@ -29,7 +29,7 @@ def beside(variable: Variable, features: Variable, in_memory: bool) -> Variable:
     """
     if (along := variable.along) is None:
         return variable
-    data, shape = variable.data, (*features.data.shape[:-1], 1)
+    data, shape = variable.data, (*features.grid_shape, 1)
     is_whole, is_dask = len(along) == len(shape) - 1, hasattr(data, "dask")
     is_small = math.prod(data.shape) <= _MOST_LOADED
     if in_memory or (is_small and not (is_whole and (is_dask or variable.chunk_starts is None))):
@@ -87,9 +87,9 @@ def _repeated_lazily(data: Any, along: tuple[int, ...], features: Variable) -> A
     """Broadcast a Dask array, which along the new axes gets the chunks of the features."""
     import dask.array as da
 
-    shape = features.data.shape[:-1]
+    shape = features.grid_shape
     if hasattr(features.data, "dask"):
-        chunks = list(features.data.chunks[:-1])
+        chunks = list(features.data.chunks[: len(shape)])
     else:
         chunks = [tuple(np.diff([*at, n]).tolist()) for at, n in zip(features.starts, shape, strict=False)]
     for axis, own in zip(along, data.chunks, strict=False):

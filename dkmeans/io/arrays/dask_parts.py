@@ -30,9 +30,10 @@ _UNKNOWN_CHUNK_BYTES = 1 << 24
 def dask_parts(variables: Variables, selection: Selection) -> tuple[tuple[Part | Deferred, ...], int]:
     """Cut Dask arrays into parts. Also return the bytes of the largest box that is computed whole."""
     # An array that can be cut anywhere follows the others, so that it does not join their chunks.
-    lead = next(variable.data for variable in variables.values() if isinstance(variable.data, da.Array))
+    lead = next(variable for variable in variables.values() if isinstance(variable.data, da.Array))
+    rows = lead.data.chunks[: len(lead.grid_shape)]
     arrays = {
-        at: _as_dask(v.data, (*lead.chunks[:-1], -1) if v.along and not v.chunk_starts else "auto")
+        at: _as_dask(v.data, (*rows, -1) if v.along and not v.chunk_starts else "auto")
         for at, v in variables.items()
     }
     # Everything but the data, which each part would otherwise drag along.
@@ -60,8 +61,8 @@ def dask_parts(variables: Variables, selection: Selection) -> tuple[tuple[Part |
             return tuple(_computed_in_task(arrays, templates, selection, box) for box in boxes), chunk_bytes
         step = max(1, _LARGEST_JOINED_BYTES // slice_bytes)
         lengths = [min(step, length - start) for length in lengths for start in range(0, length, step)]
-    chunks = (*(1,) * axis, tuple(lengths), *(-1,) * (first.ndim - axis - 1))
-    joined = {at: array.rechunk(chunks) for at, array in arrays.items()}
+    chunks = (*(1,) * axis, tuple(lengths))
+    joined = {at: array.rechunk((*chunks, *(-1,) * (array.ndim - axis - 1))) for at, array in arrays.items()}
     return _deferred(joined, templates, selection, row_bytes), max(chunk_bytes, max(lengths) * slice_bytes)
 
 
@@ -91,8 +92,8 @@ def _deferred(
     arrays: Mapping[int, da.Array], templates: Variables, selection: Selection, row_bytes: int
 ) -> tuple[Deferred, ...]:
     """Return one part for each chunk of arrays whose chunks hold whole rows."""
-    first = next(iter(arrays.values()))
-    lengths = map(math.prod, product(*first.chunks[: max(1, first.ndim - 1)]))
+    at, first = next(iter(arrays.items()))
+    lengths = map(math.prod, product(*first.chunks[: max(1, first.ndim - templates[at].n_feature_axes)]))
     # An optimised graph keeps only the keys of futures, so a persisted array could vanish under lazy labels.
     tasks = [array.to_delayed(optimize_graph=not futures_of(array)).ravel() for array in arrays.values()]
     parts = []
@@ -114,7 +115,7 @@ def _part_of_chunks(
         for (at, template), chunk in zip(templates.items(), chunks, strict=True)
     }
     part = _whole(name, variables, selection)
-    wrong_width = any(variables[p.position].data.shape[-1] != (p.width or 1) for p in selection.picks)
+    wrong_width = any(variables[p.position].width != (p.width or 1) for p in selection.picks)
     if wrong_width or n_rows not in (None, part.n_rows):
         raise chunk_shape_error(name, chunks[0].shape)
     return part

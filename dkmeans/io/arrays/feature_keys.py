@@ -26,7 +26,7 @@ def coordinate_keys(field: str, values: Any, attributes: Mapping[str, Any]) -> t
     if is_instance(values, "pandas", "MultiIndex"):
         levels = [np.asarray(values.get_level_values(name)) for name in sorted(values.names, key=str)]
     else:
-        levels = [_decoded(np.asarray(values[:]), attributes)]
+        levels = [decoded_coordinate(np.asarray(values[:]), attributes)]
     return _distinct([(field, *each) for each in zip(*map(_texts, levels), strict=True)])
 
 
@@ -55,7 +55,8 @@ def only_count(keys: Sequence[Key]) -> bool:
     return any(values == {(str(first + i),) for i in range(len(keys))} for first in (0, 1))
 
 
-def _decoded(values: Any, attributes: Mapping[str, Any]) -> Any:
+def decoded_coordinate(values: Any, attributes: Mapping[str, Any]) -> Any:
+    """Return the numbers or times that a coordinate's stored values, along one axis, stand for."""
     if values.dtype.kind not in "iuf":
         return values
     variable = Variable(values, coding=coding_of(attributes, values.dtype))

@@ -105,7 +105,7 @@ def chunk_shape_error(name: str, shape: tuple[int, ...]) -> ReadError:
 
 def find_cuts(variables: Collection[Variable]) -> Cuts:
     """Return the places at which the rows of these arranged variables can be cut."""
-    shape = next(iter(variables)).data.shape[:-1]
+    shape = next(iter(variables)).grid_shape
     row_bytes = sum(each.row_bytes for each in variables)
     for axis in range(len(shape)):
         coarsest = max(variables, key=lambda each: each.chunk_shape[axis])
@@ -140,7 +140,7 @@ class ArrayPart:
         if not is_remote or self.n_bytes > plan.fetch_bytes // 4:
             return []
         boxes, wanted = self.cuts.boxes(self.first, self.stop, self.n_rows), self._wanted(plan).values()
-        return [span for box in boxes for each in wanted for span in each.spans(box)]
+        return [span for box in boxes for each in wanted for span in each.spans(each.box(box))]
 
     def _wanted(self, plan: ReadPlan) -> dict[int, _WantedFeatures]:
         picks = self.selection.picks
@@ -161,14 +161,15 @@ class ArrayPart:
             )
 
         def spans(box: Box) -> list[Span]:
-            return (
-                [span for each in wanted.values() for span in each.spans(box)] if is_read_whole(box) else []
-            )
+            fetching = wanted.values() if is_read_whole(box) else ()
+            return [span for each in fetching for span in each.spans(each.box(box))]
 
         boxes = self.cuts.boxes(self.first, self.stop, min(budget, _READ_BYTES) // row_bytes)
         for box in fetched(boxes, spans, plan):
             if is_read_whole(box):
-                yield from self._blocks({at: each.read(box) for at, each in wanted.items()}, wanted, plan)
+                yield from self._blocks(
+                    {at: each.read(each.box(box)) for at, each in wanted.items()}, wanted, plan
+                )
                 continue
             with Scratch(plan.scratch_dir) as scratch:
                 gathers = {
@@ -183,10 +184,7 @@ class ArrayPart:
         self, arrays: Mapping[int, NDArray[Any]], wanted: Mapping[int, _WantedFeatures], plan: ReadPlan
     ) -> Iterator[RawBlock]:
         def stored(box: Box, pick: Pick) -> NDArray[Any]:
-            values = arrays[pick.position][box]
-            if pick.elements is not None:
-                values = values[..., np.searchsorted(wanted[pick.position].elements, pick.elements)]
-            return values.reshape(size_of(box), -1)
+            return wanted[pick.position].columns(arrays[pick.position][box], pick).reshape(size_of(box), -1)
 
         def read(box: Box, pick: Pick) -> NDArray[Any]:
             return self.variables[pick.position].coding.decode(stored(box, pick), self.selection.nodata)
@@ -194,7 +192,9 @@ class ArrayPart:
         def column(box: Box, pick: Pick) -> Any:
             return kept_column(self.variables[pick.position], stored(box, pick)[:, 0])
 
-        for box in consecutive_boxes(whole(next(iter(arrays.values())).shape[:-1]), plan.block_rows):
+        for box in consecutive_boxes(
+            whole(next(iter(arrays.values())).shape[: len(self.cuts.shape)]), plan.block_rows
+        ):
             kept = None
             if self.selection.keep:
                 import pyarrow as pa
@@ -204,34 +204,49 @@ class ArrayPart:
 
 
 class _WantedFeatures:
-    """The features of one variable that a part reads."""
+    """The features of one variable that a part reads.
+
+    Only the last axis is narrowed to them. Any other feature axes are `inner`: each row has all of those.
+    """
 
     def __init__(self, variable: Variable, picks: Sequence[Pick], plan: ReadPlan) -> None:
         self.variable, self._check_cancelled = variable, plan.check_cancelled
         width, itemsize = variable.data.shape[-1], variable.data.dtype.itemsize
-        self.elements = np.arange(width)
-        if all(pick.elements is not None for pick in picks):
+        self.elements, self.inner = np.arange(width), whole(variable.feature_shape[:-1])
+        if not self.inner and all(pick.elements is not None for pick in picks):
             self.elements = np.unique(np.concatenate([pick.elements or () for pick in picks]))
         edges = [*variable.starts[-1], width]
         low, high = (bisect_right(edges, self.elements[i]) for i in (0, -1))
         self.span = slice(edges[low - 1], edges[high])  # the chunks from the first feature's to the last's
-        self.row_bytes = len(self.elements) * itemsize
-        self.decoded_row_bytes = (self.span.stop - self.span.start) * itemsize
+        self.row_bytes = size_of(self.inner) * len(self.elements) * itemsize
+        self.decoded_row_bytes = size_of((*self.inner, self.span)) * itemsize
 
-    def in_one_chunk(self, box: Box) -> bool:
-        return not any(_chunk_starts_in(self.variable.starts, (*box, self.span)))
+    def in_one_chunk(self, rows: Box) -> bool:
+        return not any(_chunk_starts_in(self.variable.starts, self.box(rows)))
+
+    def box(self, rows: Box) -> Box:
+        """Return the box that holds the wanted features of some rows."""
+        return (*rows, *self.inner, self.span)
+
+    def columns(self, values: NDArray[Any], pick: Pick) -> NDArray[Any]:
+        """Return a pick's columns of rows that have been read."""
+        if pick.elements is None:
+            return values
+        if self.inner:
+            return values.reshape(-1, self.variable.width).take(np.asarray(pick.elements), axis=1)
+        return values[..., np.searchsorted(self.elements, pick.elements)]
 
     def among(self, features: slice) -> slice:
         """Return which of `elements` lie in this range of the feature axis."""
         return slice(*np.searchsorted(self.elements, [features.start, features.stop]).tolist())
 
-    def spans(self, box: Box, features: slice | None = None) -> Iterable[Span]:
+    def spans(self, box: Box) -> Iterable[Span]:
         spans = getattr(self.variable.data, "spans", None)
-        return spans((*box, features or self.span)) if spans else ()
+        return spans(box) if spans else ()
 
-    def read(self, box: Box, features: slice | None = None) -> NDArray[Any]:
-        features = features or self.span
-        values = self._read((*box, features))
+    def read(self, box: Box) -> NDArray[Any]:
+        """Read a box of all axes, and keep only the wanted features of the last."""
+        values, features = self._read(box), box[-1]
         wanted = self.elements[self.among(features)]
         return values if len(wanted) == values.shape[-1] else values[..., wanted - features.start]
 
@@ -259,20 +274,20 @@ def _through_scratch(
     dtype, width = wanted.variable.data.dtype, len(wanted.elements)
 
     def decode(rows: Box, features: slice) -> NDArray[Any]:
-        values = wanted.read(rows, features)
+        values = wanted.read((*rows, features))
         if hasattr(values, "mask") or values.dtype != dtype:
             raise TypeError(f"a chunk is not plain {dtype}")
         return values
 
     held: list[tuple[Box, slice, int | None]] = []
     n_chunks = min(budget, _READ_BYTES) // wanted.variable.chunk_bytes
-    boxes = _boxes_of_chunks(wanted.variable.starts, (*box, wanted.span), n_chunks)
+    boxes = _boxes_of_chunks(wanted.variable.starts, wanted.box(box), n_chunks)
 
     def is_copied() -> bool:
         return scratch.has_room and wanted.variable.chunk_starts is not None and not dtype.hasobject
 
     def spans(some: Box) -> Iterable[Span]:
-        return wanted.spans(some[:-1], some[-1]) if is_copied() else ()
+        return wanted.spans(some) if is_copied() else ()
 
     for *sides, features in fetched((b for b in boxes if size_of((wanted.among(b[-1]),))), spans, plan):
         offset = None
@@ -281,7 +296,9 @@ def _through_scratch(
         held.append((tuple(sides), features, offset))
 
     def gather(rows: Box) -> NDArray[Any]:
-        if size_of((held[0][1],)) < _FEW_FEATURES:  # so that a chunk's values land side by side
+        rows = (*rows, *wanted.inner)
+        if not wanted.inner and size_of((held[0][1],)) < _FEW_FEATURES:
+            # So that a chunk's values land side by side.
             values = np.moveaxis(np.empty((width, *shape_of(rows)), dtype), 0, -1)
         else:
             values = np.empty((*shape_of(rows), width), dtype)

@@ -11,18 +11,28 @@ import numpy as np
 
 from dkmeans import dask_internals
 from dkmeans.errors import InputError
-from dkmeans.io.arrays.boxes import Box
+from dkmeans.io.arrays.boxes import Box, whole
 from dkmeans.io.arrays.broadcasting import beside
 from dkmeans.io.arrays.coding import UNCODED, coding_of
+from dkmeans.io.arrays.feature_axes import (
+    Coords,
+    axes_along,
+    check_once,
+    feature_axes,
+    feature_dims,
+    plain_attributes,
+)
 from dkmeans.io.arrays.feature_keys import coordinate_keys, label_keys, name_keys, only_count
 from dkmeans.io.arrays.kept import can_be_kept, cf_type_in, kept_dtype
 from dkmeans.io.arrays.parts import ArrayPart, MatrixPart, find_cuts
 from dkmeans.io.arrays.sparse_parts import row_values, sparse_parts
 from dkmeans.io.arrays.variables import Stored, Variable, is_text
+from dkmeans.io.cells.grid import Cells
 from dkmeans.io.columns import MAX_COLUMNS, Field, Key, Selection, listing
 from dkmeans.io.graphs.shuffles import order_caveat_of
 from dkmeans.io.limits import check_limit
 from dkmeans.io.reader import (
+    FeatureDim,
     Parts,
     Reader,
     Request,
@@ -36,8 +46,6 @@ from dkmeans.io.values import check_numeric, dtype_with_nan, is_real
 
 _CHUNKS_IN_A_PART = 2000  # about a second's work where chunks are tiny
 _MANY_PARTS = 100_000  # beyond this, parts grow
-
-Coords = Mapping[str, tuple[tuple[str, ...], Any, Mapping[str, Any]]]
 
 
 @dataclass
@@ -53,7 +61,7 @@ class ArrayReader:
     is_flat: bool = False  # the array has a single axis, of no name
 
     def __post_init__(self) -> None:
-        n_rows = math.prod(self.variables[0].data.shape[:-1])
+        n_rows = math.prod(self.variables[0].grid_shape)
         self.n_rows: int | None = None if math.isnan(n_rows) else n_rows
         self.fields = [
             field if variable.coding is UNCODED else replace(field, codings=(variable.coding,))
@@ -152,19 +160,19 @@ def _divided(variable: Variable, rows: Iterable[Box]) -> list[Variable]:
     """Return an arranged variable once for each box of rows, or nothing if one serves them all."""
     if not isinstance(data := variable.data, Stored) or data.divided is None:
         return []
-    boxes = [(*box, slice(0, data.shape[-1])) for box in rows]
+    boxes = [(*box, *whole(variable.feature_shape)) for box in rows]
     return [replace(variable, data=each) for each in data.divided(boxes)]
 
 
 def open_array(
     name: str,
     variable: Variable,
-    feature_dim: str | int | None,
+    feature_dim: FeatureDim,
     coords: Coords | None = None,
     paths: tuple[str, ...] = (),
     group_coords: Coords | None = None,
 ) -> Reader:
-    """Open one array that has its features along an axis.
+    """Open one array that has its features along an axis, or along several.
 
     Given `coords`, even a single axis of rows is a grid. `group_coords` only give the features' keys.
     """
@@ -174,13 +182,20 @@ def open_array(
         Request(feature_dim=feature_dim).refuse(["feature_dim"], "an array of records")
         return RecordsReader(name, variable, paths)
     check_numeric(variable.data.dtype, name)
-    axis = _feature_axis(variable, feature_dim, name)
-    grid_axes = [i for i in range(variable.data.ndim) if i != axis]
-    arranged = variable.arranged(grid_axes, axis)
+    axes = feature_axes(variable, feature_dim, name)
+    grid_axes = [i for i in range(variable.data.ndim) if i not in axes]
+    arranged = variable.arranged(grid_axes, axes)
+    axis = axes[0] if len(axes) == 1 else None  # a field's cells go by its coordinates, not by names or keys
     labels = _labels(variable, axis, coords or {})
-    field = Field("", _dtype(variable), arranged.data.shape[-1], labels, stored=variable.data.dtype)
+    field = Field("", _dtype(variable), arranged.width, labels, stored=variable.data.dtype)
     keys = None if labels else _keys("", variable, axis, coords or group_coords or {})
     field = replace(field, row_values=row_values(arranged.data), keys=keys)
+    if len(axes) > 1 or (axes and variable.dims):
+        sizes = dict(list(variable.sizes.items())[i] for i in axes)
+        along = axes_along(sizes, coords or group_coords or {}, variable.dims is not None)
+        field = replace(
+            field, cells=Cells(variable.name, (*sizes,), plain_attributes(variable.attributes), along)
+        )
     grid = _grid(variable, grid_axes, coords)
     is_flat = variable.data.ndim == 1 and variable.dims is None
     return ArrayReader(name, (arranged,), (field,), labels is not None, grid, paths, is_flat)
@@ -197,7 +212,7 @@ def with_other_arrays(reader: Reader, others: Mapping[str, Variable], dims: Sequ
     taken = {name for each in fields for name in (each.name, *(each.labels or ()))}
     for name, other in others.items():
         dtype, axes = other.data.dtype, list(range(other.data.ndim))
-        shape, along = own.data.shape[:-1], None
+        shape, along = own.grid_shape, None
         if dims and other.dims:
             along = tuple(at for at, dim in enumerate(dims) if dim in other.dims)
             axes = [other.dims.index(dims[at]) for at in along]
@@ -208,7 +223,7 @@ def with_other_arrays(reader: Reader, others: Mapping[str, Variable], dims: Sequ
         fits &= other.in_memory or not reader.in_memory
         fits &= not (fields[0].row_values and hasattr(own.data, "dask"))  # its parts hold nothing else
         if fits and can_be_kept(dtype) and name not in taken and not name.isdigit():
-            variables.append(other.arranged(axes, None))
+            variables.append(other.arranged(axes))
             fields.append(Field(name, _dtype(other) if is_real(dtype) else None, left_out="", stored=dtype))
     return replace(reader, variables=tuple(variables), fields=tuple(fields))
 
@@ -232,51 +247,60 @@ def open_group(
     wanted, several = chosen_variables(name, list(variables), request)
     if not several:
         variable = variables[wanted[0]]
-        reader = open_array(f"{name} ({wanted[0]})", variable, request.feature_dim, coords or None, paths)
+        lone = replace(variable, name=wanted[0])
+        reader = open_array(f"{name} ({wanted[0]})", lone, request.feature_dim, coords or None, paths)
         others = {each: other for each, other in variables.items() if other is not variable}
         rows = variable.dims and (reader.grid.dims if reader.grid else variable.dims[:1])
         return with_other_arrays(reader, others, rows)
     for each in wanted:
         check_numeric(variables[each].data.dtype, f"variable {each!r} of {name}")
-    feature_dim = None if request.feature_dim is None else str(request.feature_dim)
-    if feature_dim is not None and not any(feature_dim in variables[each].sizes for each in wanted):
+    every = {dim: size for each in reversed(wanted) for dim, size in variables[each].sizes.items()}
+    check_once(features := feature_dims(request.feature_dim, list(every)))
+    for dim in (dim for dim in features if dim not in every):
         raise InputError(
-            f"feature_dim= (--feature-dim) is {feature_dim!r}, which none of {listing(wanted)} has."
+            f"feature_dim= (--feature-dim) {'names' if features[1:] else 'is'} {dim!r}, which none of "
+            f"{listing(wanted)} has."
         )
-    grid = {dim: size for dim, size in variables[wanted[0]].sizes.items() if dim != feature_dim}
+    grid = {dim: size for dim, size in variables[wanted[0]].sizes.items() if dim not in features}
+    along, is_field = axes_along({dim: every[dim] for dim in features}, coords), len(features) > 1
     arranged, fields = [], []
     # The others may still serve as weights or be kept.
     for each in [*wanted, *(other for other in variables if other not in wanted)]:
         variable, sizes = variables[each], variables[each].sizes
-        if not grid or {dim: size for dim, size in sizes.items() if dim != feature_dim} != grid:
+        dims, own = list(sizes), tuple(dim for dim in features if dim in sizes)
+        is_along = all(sizes[dim] == every[dim] for dim in own)
+        on_grid = {dim: size for dim, size in sizes.items() if dim not in own} == grid
+        if not grid or not on_grid or (is_field and not is_along):
             if each in wanted:
                 raise InputError(
                     f"variable {each!r} of {name} has the axes {sizes}, which is not the grid {grid}. Choose "
                     "variables of one grid, and name an extra axis with feature_dim= (--feature-dim)."
                 )
-        elif not is_real(dtype := variable.data.dtype) and can_be_kept(dtype) and feature_dim not in sizes:
-            arranged.append(variable.arranged(list(map(list(sizes).index, grid)), None))
+        elif not is_real(dtype := variable.data.dtype) and can_be_kept(dtype) and not own:
+            arranged.append(variable.arranged(list(map(dims.index, grid))))
             fields.append(Field(each, None, left_out=""))
         elif is_real(variable.data.dtype):
-            dims = list(sizes)
-            axis = dims.index(feature_dim) if feature_dim in dims else None
-            arranged.append(variable.arranged(list(map(dims.index, grid)), axis))
+            arranged.append(variable.arranged(list(map(dims.index, grid)), list(map(dims.index, own))))
+            axis = dims.index(own[0]) if own and not is_field else None
             labels = _labels(variable, axis, coords)
             fields.append(
                 Field(
                     each,
                     _dtype(variable),
-                    None if axis is None else variable.data.shape[axis],
+                    arranged[-1].width if own else None,
                     labels and [f"{each}[{label}]" for label in labels],
                     None if each in wanted else "",
                     stored=variable.data.dtype,
                     keys=None if labels else _keys(each, variable, axis, coords),
+                    cells=Cells(each, own, plain_attributes(variable.attributes), along)
+                    if is_along
+                    else None,
                 )
             )
     first = variables[wanted[0]]
     grid_axes = [axis for axis, dim in enumerate(first.sizes) if dim in grid]
     reader = ArrayReader(
-        name, tuple(arranged), tuple(fields), True, _grid(first, grid_axes, coords or None), paths
+        name, tuple(arranged), tuple(fields), not is_field, _grid(first, grid_axes, coords or None), paths
     )
     named = {each: other for each, other in variables.items() if other.dims}
     return with_other_arrays(reader, named, list(grid)) if first.dims else reader
@@ -307,28 +331,6 @@ def chosen_variables(name: str, names: Sequence[str], request: Request) -> tuple
 def _dtype(variable: Variable) -> np.dtype[Any]:
     masked = isinstance(dask_internals.meta_of(variable.data), np.ma.MaskedArray)
     return dtype_with_nan(variable.dtype) if masked else variable.dtype
-
-
-def _feature_axis(variable: Variable, feature_dim: str | int | None, name: str) -> int | None:
-    ndim = variable.data.ndim
-    if ndim == 0:
-        raise InputError(f"{name} is a single number, not rows.")
-    if feature_dim is None and ndim <= 2:
-        return 1 if ndim == 2 else None
-    dims = list(variable.sizes)
-    axes = variable.sizes if variable.dims else dict(enumerate(variable.data.shape))
-    if feature_dim is None:
-        raise InputError(
-            f"{name} has {ndim} dimensions, {axes}. Say which holds the features with feature_dim= "
-            "(--feature-dim); the others then form the grid of rows."
-        )
-    if ndim == 1:
-        raise InputError(f"{name} has one dimension, so feature_dim= (--feature-dim) would leave no rows.")
-    if feature_dim in dims:
-        return dims.index(str(feature_dim))
-    if str(feature_dim) in map(str, range(-ndim, ndim)):
-        return int(feature_dim) % ndim
-    raise InputError(f"feature_dim= (--feature-dim) is {feature_dim!r}, but the axes of {name} are {axes}.")
 
 
 def _labels(variable: Variable, axis: int | None, coords: Coords) -> list[str] | None:

@@ -10,6 +10,8 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.variables import MOST_NOTES
+from dkmeans.io.cells.elements import elements_at
+from dkmeans.io.cells.matching import positions_in
 from dkmeans.io.columns import Field, Pick, Selection, listing
 from dkmeans.io.locations.location import Location
 from dkmeans.io.reader import FILE_BYTES, Parts, Reader, Request
@@ -50,6 +52,9 @@ class _Shards:
         self.n_rows: int | None = sum(shard.n_rows or 0 for shard in shards)
         for shard in shards:
             if _features(shard) != _features(first):
+                for ours, theirs in zip(first.fields, shard.fields, strict=False):  # a grid's error says more
+                    if ours.cells and theirs.cells and len(ours.cells.dims) > 1 and ours.name == theirs.name:
+                        positions_in(theirs.cells, ours.cells, shard.name, first.name)
                 raise InputError(
                     f"{shard.name} has {_in_words(shard)}, but {first.name} has {_in_words(first)}. "
                     "Choose files of one kind with a glob."
@@ -105,11 +110,17 @@ class _Shards:
         return Parts(parts, chunk_bytes, found[0].kept_schema, tuple(notes), listing_bytes=listing_bytes)
 
     def _reordered(self, pick: Pick, shard: Reader) -> Pick:
-        """Return a shard's pick of the columns that the first shard has at these positions, by their keys."""
-        first, own = (
-            self._shards[0].fields[self._positions[0][pick.name]].keys,
-            shard.fields[pick.position].keys,
-        )
+        """Return a shard's pick of the columns that the first shard has at these positions, by their keys.
+
+        The cells of a field go by their coordinates.
+        """
+        fields = self._shards[0].fields[self._positions[0][pick.name]], shard.fields[pick.position]
+        (first, own), (wanted, given) = (each.keys for each in fields), (each.cells for each in fields)
+        if wanted and given and len(wanted.axes.sizes) > 1:
+            wanted = replace(wanted, elements=pick.elements)
+            positions = positions_in(given, wanted, shard.name, self._shards[0].name)
+            is_same = np.array_equal(positions, wanted.positions)
+            return pick if is_same else replace(pick, elements=elements_at(positions, pick.width))
         if not first or not own or first == own or set(first) != set(own):
             return pick
         places = {key: at for at, key in enumerate(own)}

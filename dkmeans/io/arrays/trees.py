@@ -38,7 +38,9 @@ class Node(NamedTuple):
         if (coding := self.variable.coding) is UNCODED:
             coding = coding_of(self.attributes, self.variable.data.dtype)
         cf_type = cf_type_in(self.attributes)
-        return replace(self.variable, coding=coding, projection=projection, cf_type=cf_type)
+        return replace(
+            self.variable, coding=coding, projection=projection, cf_type=cf_type, attributes=self.attributes
+        )
 
 
 def netcdf_node(variable: Variable, attributes: Attributes, name: str) -> Node:

@@ -67,6 +67,9 @@ class Variable:
     kept_dtype: np.dtype[Any] | None = None  # of its values as a kept column, once that is known
     folders: tuple[str, ...] = ()  # of the local Zarr arrays that its values come from
     along: tuple[int, ...] | None = None  # the axes of the grid that it has, if it lies beside the features
+    name: str = ""
+    attributes: Mapping[Any, Any] = field(default_factory=dict, repr=False)
+    n_feature_axes: int = 1  # once it is arranged
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -80,22 +83,36 @@ class Variable:
         """The dtype of the decoded values."""
         return self.coding.dtype(self.data.dtype)
 
-    def arranged(self, grid_axes: Sequence[int], feature_axis: int | None) -> Variable:
-        """Return the variable with the features along its last axis, as parts expect.
+    def arranged(self, grid_axes: Sequence[int], feature_axes: Sequence[int] = ()) -> Variable:
+        """Return the variable with the features along its last axes, as parts expect.
 
         Without a feature axis, the variable is one feature.
         """
-        axes = (*grid_axes, feature_axis)
+        axes: tuple[int | None, ...] = (*grid_axes, *feature_axes) if feature_axes else (*grid_axes, None)
+        own = replace(self, attributes={}, n_feature_axes=len(feature_axes) or 1)  # parts need no attributes
         if axes == tuple(range(self.data.ndim)):
-            return self
+            return own
         if isinstance(self.data, Stored):
             data: Any = _arranged(self.data, axes)
         else:
             data = _arrange(self.data, axes)
         starts = self.chunk_starts and tuple((0,) if i is None else self.chunk_starts[i] for i in axes)
-        return replace(self, data=data, dims=None, chunk_starts=starts)
+        return replace(own, data=data, dims=None, chunk_starts=starts)
 
     # The rest holds for an arranged variable.
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape[: -self.n_feature_axes])
+
+    @property
+    def feature_shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape[-self.n_feature_axes :])
+
+    @property
+    def width(self) -> int:
+        """The number of features, which are numbered in C order."""
+        return math.prod(self.feature_shape)
 
     @property
     def starts(self) -> tuple[Sequence[int], ...]:
@@ -103,7 +120,7 @@ class Variable:
 
         Without chunks, any row can be read alone.
         """
-        return self.chunk_starts or (*map(range, self.data.shape[:-1]), (0,))
+        return self.chunk_starts or (*map(range, self.grid_shape), *[(0,)] * self.n_feature_axes)
 
     @property
     def chunk_shape(self) -> tuple[int, ...]:
@@ -120,7 +137,7 @@ class Variable:
 
     @property
     def row_bytes(self) -> int:
-        return self.data.shape[-1] * self.data.dtype.itemsize
+        return self.width * self.data.dtype.itemsize
 
 
 def all_notes(notes: Sequence[Callable[[], Iterable[str]]]) -> list[str]:

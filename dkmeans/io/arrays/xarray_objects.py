@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import xarray as xr
 from dkmeans import dask_internals
 from dkmeans.errors import InputError, warn
 from dkmeans.io.arrays.coding import UNCODED, coding_of
+from dkmeans.io.arrays.feature_axes import feature_dims
 from dkmeans.io.arrays.kept import cf_type_in
 from dkmeans.io.arrays.reader import Coords, chosen_variables, open_array, open_group, with_coordinates
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
@@ -76,8 +78,17 @@ def _open(source: xr.DataArray | xr.Dataset, request: Request) -> Reader:
     one_grid = len({frozenset(variable.dims or ()) for variable in variables.values()}) == 1
     if nothing_chosen and len(variables) > 1 and one_grid:
         request = replace(request, variable=list(variables))  # like the columns of a frame
+    if request.variable is None and request.columns is None:
+        request = replace(request, variable=_fields_among(variables, request))
     coords = _coords(source, location, paths)
     return open_group(name, variables, request, coords, tuple(dict.fromkeys(paths)))
+
+
+def _fields_among(variables: Mapping[str, Variable], request: Request) -> list[str] | None:
+    """Return the variables that have rows along with several feature dimensions, if they lie on one grid."""
+    dims = {*feature_dims(request.feature_dim, [dim for each in variables.values() for dim in each.sizes])}
+    found = {name: frozenset(each.sizes) for name, each in variables.items() if dims < {*each.sizes}}
+    return list(found) if len(dims) > 1 and len({*found.values()}) == 1 else None
 
 
 def _data(variable: xr.Variable, location: Location, paths: list[str]) -> Any:
@@ -127,4 +138,5 @@ def _variable(array: xr.DataArray, group_attrs: Any, location: Location, paths: 
     projection = projection_in(variable.attrs) or projection_in(group_attrs)
     dims = tuple(map(str, variable.dims))
     found = Variable(data, dims, starts, coding, in_memory, projection, cf_type=cf_type_in(variable.attrs))
+    found = replace(found, name="" if array.name is None else str(array.name), attributes=variable.attrs)
     return found if in_memory else with_zarr_in(variable.data.dask if variable.chunks else variable, found)
