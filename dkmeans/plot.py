@@ -66,7 +66,7 @@ def cuts(data: Any, model: Clusterer | Tree, n_cuts: int | None = None, *, ax: A
     from dkmeans.explain.figures.tree import cuts
 
     tree = _tree(model)
-    if (d := tree.centers.shape[1]) != 2:
+    if (d := tree._splits.means.shape[1]) != 2:
         raise InputError(
             f"cuts can be drawn over two columns, and this tree has {d}. "
             "Use plot.histogram or plot.dendrogram."

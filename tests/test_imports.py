@@ -59,7 +59,7 @@ def test_imports_point_down(layer):
 
 def test_an_algorithm_imports_passes_and_never_a_kernel_cache_or_budget():
     homes = {home for _, home, name in used_by("algorithms") if name in MODULES}
-    assert homes <= {"algorithms", "passes", "summaries", "model", "arrays", "csr", "errors"}
+    assert homes <= {"algorithms", "passes", "summaries", "model", "prepare", "arrays", "csr", "errors"}
     assert not any("data.rows." in path.read_text("utf-8") for path in (ROOT / "algorithms").glob("*.py"))
 
 

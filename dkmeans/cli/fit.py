@@ -87,7 +87,7 @@ def as_object(model: Model) -> dict[str, Any]:
     return {
         "n_rows": model.n_rows,
         "n_skipped": model.n_skipped,
-        "n_features": solution.centers.shape[1],
+        "n_features": model.n_columns,
         "n_clusters": len(solution.centers),
         "inertia": solution.inertia,
         "initial_inertia": solution.initial_inertia,

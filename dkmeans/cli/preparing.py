@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,7 +13,7 @@ from dkmeans.cli.options import Group, flag, listed, names
 if TYPE_CHECKING:
     from dkmeans.prepare.request import Prepare
 
-_STEPS = ("log", "clip", "fill", "categories", "dates", "column_weights")
+_STEPS = ("log", "clip", "fill", "categories", "dates", "column_weights", "components")
 
 
 def _values(context: click.Context, option: click.Parameter, texts: Iterable[str]) -> Any:
@@ -32,6 +33,13 @@ def _values(context: click.Context, option: click.Parameter, texts: Iterable[str
     if any(sign for _, sign, _ in pairs) or (option.name == "fill" and len(pairs) > 1):
         raise click.BadParameter("name the column of every value, as in age=0,income=2.")
     return value(pairs[0][2]) if option.name == "fill" else [value(text) for _, _, text in pairs]
+
+
+def _count_or_share(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    for kind in int, float:
+        with suppress(ValueError):
+            return text and kind(text)
+    return text  # `Prepare` says what it may be
 
 
 PREPARE = Group(
@@ -55,6 +63,12 @@ PREPARE = Group(
         callback=_values,
         metavar="A=2,B=0.5",
         help="Factors on the scaled columns.",
+    ),
+    flag(
+        "--components",
+        callback=_count_or_share,
+        metavar="N|SHARE",
+        help="Cluster by so many principal components, or by those that explain a share such as 0.9.",
     ),
 )
 

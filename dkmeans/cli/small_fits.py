@@ -91,6 +91,15 @@ def _preparation() -> None:
     _use(KMeans(3, init="first", max_iter=1, prepare=Prepare(fill="median", categories=[2])), x)
 
 
+def _components() -> None:
+    for dtype in np.float32, np.float64:
+        x = _rows(100, 2100, dtype)
+        for prepare in Prepare(components=2), Prepare(components=2, weights=np.arange(2100)):
+            KMeans(2, init="first", max_iter=1, prepare=prepare, progress=False).fit(x)
+    sparse = csr_array(np.where(x > 1.5, x, 0))
+    KMeans(2, init="first", max_iter=1, prepare=Prepare(components=2), progress=False).fit(sparse)
+
+
 def _threads() -> None:
     with closing(Team(2, n_cores=1)) as team, team.led():
         share(abs, range(2))
@@ -108,6 +117,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "mini-batches, float32": partial(_batches, np.float32),
     "balance and refinement, float32": partial(_balance_and_refinement, np.float32),
     "preparation": _preparation,
+    "principal components": _components,
     "threads": _threads,
 }
 

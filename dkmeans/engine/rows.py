@@ -118,6 +118,12 @@ class Rows:
         if n_bytes > self.plan.needs.axis_bytes:
             check_limit(self.source, replace(self.plan.needs, axis_bytes=n_bytes), self.plan.limit)
 
+    def check_room(self, summary_bytes: int, table_bytes: int, purpose: str) -> None:
+        """Refuse a summary and tables that do not fit. The plan had to guess their sizes."""
+        needs = replace(self.plan.needs, table_bytes=table_bytes, purpose=purpose)
+        needs = replace(needs, summary_bytes=max(needs.summary_bytes, summary_bytes))
+        check_limit(self.source, needs, self.plan.limit)
+
     def cpu_seconds(self) -> float:
         """Read a clock that runs with the CPU time of this process and of any workers."""
         return self._executor.cpu_seconds()

@@ -184,7 +184,7 @@ class CenterClusterer(Clusterer):
             centers = read_centers(centers, names, prepared.keys, prepared.field, "cluster_centers_")
         centers = given_centers(centers, "cluster_centers_")
         model = getattr(self, "_model", None) or unfitted_model(self._estimator, vars(self), centers)
-        if centers.shape[1] != (d := model.solution.centers.shape[1]):
+        if centers.shape[1] != (d := model.n_columns):
             raise InputError(f"cluster_centers_ needs {d} columns, as in the fit, not {centers.shape[1]}.")
         model = model.with_centers(centers)
         given_centers(model.solution.centers, "cluster_centers_, once scaled,")

@@ -78,7 +78,10 @@ class Predictor:
         return len(self.labeller.centers), self.labeller.centers.shape[1]
 
     def _needs(self, setup: ScanSetup, n_nearest: int = 1) -> Needs:
-        return costs.of_labels(*self._shape, setup.source, n_nearest)
+        return self._projecting(costs.of_labels(*self._shape, setup.source, n_nearest), setup)
+
+    def _projecting(self, needs: Needs, setup: ScanSetup) -> Needs:
+        return costs.with_projection(needs, setup.source, self.preparation.components)
 
     def labels(self, data: Any, resources: Resources) -> Any:
         """Return each row's label: at once for rows in memory, and else lazily."""
@@ -162,7 +165,7 @@ class Predictor:
         `needs` gives the memory of the passes, by default that of a single one.
         """
         setup = self._setup(data, **selection)
-        return self._rows(setup, resources, needs(setup.source) if needs else None)
+        return self._rows(setup, resources, needs and self._projecting(needs(setup.source), setup))
 
     @contextmanager
     def surveyed(
@@ -230,7 +233,7 @@ class Predictor:
         if not setup.source.kept_schema:
             _warn_of_order(setup.source)
         schema = nearest_schema(setup.source.kept_schema)
-        needs = costs.of_nearest(*self._shape, setup.source, n)
+        needs = self._projecting(costs.of_nearest(*self._shape, setup.source, n), setup)
         with self._rows(setup, resources, needs) as rows, rows.reporter.phase("nearest"):
             scan = NearestRows(self.preparation, self.labeller, schema, n, farthest, seed)
             leaders, lengths = rows.reduce(scan)

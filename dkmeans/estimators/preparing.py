@@ -64,7 +64,7 @@ class Table:
 
 
 def drafted(table: Table, prepare: Prepare, missing: str) -> Draft | None:
-    """Return the steps that `prepare` asks for, or None if it only scales, and excludes named columns.
+    """Return the steps that `prepare` asks for, or None if it only scales, projects and excludes by name.
 
     It leaves the table without the excluded columns.
     """
@@ -72,7 +72,7 @@ def drafted(table: Table, prepare: Prepare, missing: str) -> Draft | None:
     is_named = table.dataset._reader.named
     table.dataset = open_dataset(table.dataset, exclude=prepare.exclude or None)
     dropped = () if is_named or table.dataset._field else prepare.exclude  # a model knows its cells
-    if not dropped and replace(prepare, exclude=(), scale=None) == Prepare():
+    if not dropped and replace(prepare, exclude=(), scale=None, components=None) == Prepare():
         return None
     conversion = Conversion(prepare.dates, dict.fromkeys(prepare.categories, ()), dropped)
     amounts = [*table.features(conversion), *prepare.dates]

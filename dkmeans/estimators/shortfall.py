@@ -26,7 +26,7 @@ def warn_of_shortfall(data: Data, asked: int, found: int) -> None:
         "rows of weight 0 are left out": data.n_idle,
         "missing values are filled in": preparation.missing == "mean",
         "columns are scaled": preparation.shift is not None and preparation.steps is None,
-        "they are prepared": preparation.steps is not None,
+        "they are prepared": preparation.steps is not None or preparation.components is not None,
         "rows of one direction count as one, as they do with the cosine metric": data.cosine,
     }
     once = " and ".join(cause for cause, applies in causes.items() if applies)

@@ -20,7 +20,7 @@ _MOST_NAMED = 3
 
 def warn_of_side_columns(data: Data) -> None:
     """Warn of the columns that outweigh the embeddings beside them. It goes by the survey, without a pass."""
-    if not (embedded := _in_embeddings(data.rows.preparation.amounts)):
+    if data.rows.preparation.components or not (embedded := _in_embeddings(data.rows.preparation.amounts)):
         return
     names = data.rows.preparation.names(data.n_columns)
     # The cosine metric divides a row by its length, so there a column swamps others by its size alone.

@@ -16,7 +16,9 @@ _ITERATIONS = 100  # a start that costs less than so many would not be what the 
 def warn_of_slow_start(data: Data, n_clusters: int, settings: Settings) -> None:
     """Warn if "auto" means principal axes, which treat sparse rows as dense, and that will take long."""
     name, row_values = settings.start_argument, data.rows.source.row_values
-    if row_values is None or name not in settings.automatic or not settings.starts_with("otsu-pca-part"):
+    if row_values is None or not data.is_sparse:
+        return
+    if name not in settings.automatic or not settings.starts_with("otsu-pca-part"):
         return
     n, d = min(data.n_rows, settings.sample_size or data.n_rows), data.n_columns
     if d < _FEWEST_COLUMNS or data.thresholds.mostly_zeros * row_values > d:

@@ -10,6 +10,7 @@ from typing import Any
 
 from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.automatic import resolved
+from dkmeans.algorithms.components import first_count, principal_components, too_many_components
 from dkmeans.algorithms.fitting import Fit, fit, fit_tree, takes_long, too_few_rows
 from dkmeans.algorithms.sample_start import SampleStart
 from dkmeans.arrays import Array
@@ -36,7 +37,7 @@ from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_S
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.prepare.learning import Draft
-from dkmeans.passes.survey import survey
+from dkmeans.passes.survey import survey, survey_as
 from dkmeans.prepare.preparation import Preparation
 
 _QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) would be quicker."
@@ -97,19 +98,23 @@ def _trained(
     elif start:
         centers = centers_by_name(start, layout, "the model of init= (--init)")
         settings = replace(settings.with_init(centers), from_model=True)
-    settings = resolved(settings, n_columns)
     if not isinstance(settings.init, str):
         _check_given_centers(settings.init, ks, setup.source.name, n_columns)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
+    takes_few = (leaves_room or settings.from_model) and settings.balance is None
+    least = replace(settings, n_clusters=1 if takes_few else max(ks))
+    learnt, table.n_passes = _with_components(setup, least, n_columns, arguments, draft, table.n_passes)
+    components = learnt.components if learnt else None
+    n_columns = len(components) if components else n_columns
+    settings = resolved(settings, n_columns)
     if folder is not None:
         settings = claim(folder, settings, ks, arguments.get("random_state"))
     _warn_of_single_start(settings)
     setup = _counted_for_sample(setup, settings, ks, arguments)
-    needs = needs_of(settings, ks, setup.source, n_columns)
-    takes_few = (leaves_room or settings.from_model) and settings.balance is None
+    needs = needs_of(settings, ks, costs.as_prepared(setup.source, components), n_columns)
+    needs = costs.with_projection(needs, setup.source, components)
     try:
-        least = replace(settings, n_clusters=1 if takes_few else max(ks))
-        with surveyed(setup, least, needs, arguments, draft, table.n_passes) as found:
+        with surveyed(setup, least, needs, arguments, draft, table.n_passes, learnt) as found:
             _check_sparse_sample(found, settings, ks)
             if folder is not None:
                 resume(folder, found, ordered=settings.starts_with("first", *RANDOM))
@@ -154,16 +159,20 @@ def surveyed(
     arguments: Mapping[str, Any],
     draft: Draft | None = None,
     n_passes: int = 0,
+    learnt: Preparation | None = None,
 ) -> Iterator[Data]:
     """Read the rows once, and yield them prepared as the settings say. `arguments` gives the resources.
 
-    `n_passes` are those that it took to make the `draft`.
+    `n_passes` are those that it took to make the `draft`, or a whole preparation that is `learnt` already.
     """
     source, cosine = setup.source, settings.metric == "cosine"
     if source.n_rows is not None and settings.n_clusters > source.n_rows:
         raise too_few_rows(settings.n_clusters, source.n_rows, source.name)
     with resources_from(arguments) as resources, Rows(setup, needs, resources) as rows:
         rows.reporter.scanned = n_passes
+        if learnt is not None:
+            yield survey_as(rows, thresholds.FOR_PASSES, learnt, is_checked=True)
+            return
         yield survey(
             rows,
             thresholds.FOR_PASSES,
@@ -172,6 +181,32 @@ def surveyed(
             missing=settings.missing,
             draft=draft,
         )
+
+
+def _with_components(
+    setup: ScanSetup,
+    settings: Settings,
+    n_columns: int,
+    arguments: Mapping[str, Any],
+    draft: Draft | None,
+    n_passes: int,
+) -> tuple[Preparation | None, int]:
+    """Learn the whole preparation if it has components. Returns it, and the number of passes so far.
+
+    That is a job of its own, so that the fit can plan its memory for narrow rows, and cache only those.
+    """
+    if settings.prepare is None or (asked := settings.prepare.components) is None:
+        return None, n_passes
+    if asked > n_columns:
+        raise too_many_components(asked, n_columns, f"{setup.source.name} has {n_columns:,} columns")
+    widest = thresholds.MOST_COVARIANCE_COLUMNS
+    needs = costs.of_components(first_count(asked), n_columns, setup.source, n_columns <= widest)
+    with surveyed(setup, replace(settings, metric="euclidean"), needs, arguments, draft, n_passes) as wide:
+        warn_of_side_columns(wide)
+        components, cosine = principal_components(wide, asked), settings.metric == "cosine"
+        return replace(
+            wide.rows.preparation, components=components, cosine=cosine
+        ), wide.rows.reporter.n_passes
 
 
 def _counted_for_sample(
@@ -199,7 +234,7 @@ def _warn_of_single_start(settings: Settings) -> None:
 def _check_sparse_sample(data: Data, settings: Settings, ks: Sequence[int]) -> None:
     """Refuse a sample of sparse rows that does not fit, now that their length as prepared is known."""
     source, plan = data.rows.source, data.rows.plan
-    if source.is_sparse:
+    if data.is_sparse:
         needs = needs_of(settings, ks, replace(source, row_values=max(1.0, data.n_values / data.n_rows)))
         if needs.sample_bytes > plan.needs.sample_bytes:
             check_limit(source, replace(plan.needs, sample_bytes=needs.sample_bytes), plan.limit)

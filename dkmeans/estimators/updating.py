@@ -76,10 +76,10 @@ def _first(
 def _next(
     model: Model, data: Any, weights: Any, arguments: Mapping[str, Any], forget: float, add: int
 ) -> Iterator[tuple[list[Model], Data]]:
-    k, d = model.solution.centers.shape
+    k = len(model.solution.centers)
     if (wanted := k + model.room + add) > MAX_CLUSTERS:
         raise InputError(f"add= (--add) would make {wanted:,} clusters, and the limit is {MAX_CLUSTERS:,}.")
-    needs = partial(_needs, wanted, d, model.settings.n_bins if wanted > k else None)
+    needs = partial(_needs, model, wanted)
     with (
         resources_from(arguments) as resources,
         Predictor.of(model).surveyed(data, weights, resources, needs) as found,
@@ -100,10 +100,13 @@ def _next(
         yield [after], found
 
 
-def _needs(k: int, d: int, n_bins: int | None, source: Source) -> Needs:
-    """Return the memory of an update. `n_bins` is None unless it cuts clusters to add some."""
+def _needs(model: Model, k: int, source: Source) -> Needs:
+    """Return the memory of an update that ends with k clusters. To add some, it cuts others."""
+    n_old, d = model.solution.centers.shape
+    n_bins = model.settings.n_bins if k > n_old else None
     settings = Settings(KMEANS, k, init="first" if n_bins is None else way_to_split(d), n_bins=n_bins or 2)
-    needs = costs.of_fit([k], d, source, settings, thresholds.FOR_PASSES)
+    rows = costs.as_prepared(source, model.preparation.components)
+    needs = costs.of_fit([k], d, rows, settings, thresholds.FOR_PASSES)
     return replace(needs, table_bytes=needs.table_bytes + 8 * k * d)  # the old centres
 
 

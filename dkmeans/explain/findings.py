@@ -34,7 +34,7 @@ def shown_amounts(model: Model) -> list[int]:
         return list(range(m))
     traits = [model.naming.traits(cluster) for cluster in range(min(k, MOST_CLUSTERS))]
     named = [own[rank] for rank in range(max(map(len, traits))) for own in traits if rank < len(own)]
-    widest = np.argsort(-model.solution.centers[:, :m].std(axis=0), kind="stable")[:most].tolist()
+    widest = np.argsort(-model.scaled_centers[:, :m].std(axis=0), kind="stable")[:most].tolist()
     return sorted([*dict.fromkeys(j for j in named + widest if j < m)][:most])
 
 

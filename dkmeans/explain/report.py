@@ -47,6 +47,9 @@ def page(findings: Findings, data: Data, left_out: Mapping[str, str], typical: p
     model, moments = findings.model, data.moments
     k, d = len(model.centers), model.n_features
     deviations = np.sqrt(moments.errors(moments.means())[0][0] / moments.weights()[0])
+    if components := model.preparation.components:  # the rows have only those, so the fit's deviations serve
+        deviations = np.zeros(model.n_columns)
+        deviations[components.columns] = components.deviations
     settings = [
         (name, _setting(value)) for name, value in model.settings.stored().items() if name != "prepare"
     ]

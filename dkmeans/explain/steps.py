@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from dkmeans.errors import counted
 from dkmeans.io.columns import listing
 from dkmeans.model.fitted import Model
 from dkmeans.prepare.request import Prepare
@@ -37,7 +38,13 @@ def steps_in_words(model: Model, left_out: Mapping[str, str]) -> list[tuple[str,
         steps.append(("units", f"each numeric column is divided by {_DIVISORS[scaling]}, so no unit matters"))
     if isinstance(weights := prepare.weights, tuple):
         weights = dict(zip(model.preparation.columns or model.column_names, weights, strict=False))
-    return steps + ([("column weights", _listed(weights))] if weights else [])
+    steps += [("column weights", _listed(weights))] if weights else []
+    if components := model.preparation.components:
+        patterns = f"{counted(len(components), 'pattern')} in which the rows differ most"
+        steps.append(
+            ("components", f"only the {patterns}, with {components.explained.sum():.0%} of the variance")
+        )
+    return steps
 
 
 def _listed(notes: Mapping[str, object]) -> str:

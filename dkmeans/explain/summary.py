@@ -10,6 +10,7 @@ from dkmeans.explain.text import table
 from dkmeans.model.columns import Columns
 from dkmeans.model.fitted import Model
 from dkmeans.model.settings import DIVISIVE_CLUSTERING, MINIBATCH, Settings
+from dkmeans.prepare.components import Components
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 40, 8  # in the text
 _WIDE = 32  # columns
@@ -19,9 +20,11 @@ _MOST_LEADING = 5
 def facts(model: Model) -> list[tuple[str, str]]:
     """Return the main facts about a model, each as a name and a text."""
     solution, settings = model.solution, model.settings
-    k, d = solution.centers.shape
+    k, d = len(solution.centers), model.n_columns
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
     sse = f"{solution.inertia:,.7g}" + (" in scaled units" if model.is_scaled else "")
+    if model.preparation.components:
+        sse = f"{solution.inertia:,.7g} within the components"
     if model.recipe and model.recipe.n_updates:
         sse += " of the last update's rows"
     if solution.history:
@@ -33,6 +36,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
             "columns",
             f"{model.n_features:,}" + f", or {d:,} with one for each level" * (d != model.n_features),
         ),
+        *([("components", _explained(components))] if (components := model.preparation.components) else []),
         ("method", ", ".join(_asked_for(settings))),
         *([] if model.recipe is None else [("recipe", str(model.recipe))]),
         ("SSE", sse),
@@ -40,6 +44,10 @@ def facts(model: Model) -> list[tuple[str, str]]:
         ("passes", f"{model.n_passes:,}"),
         ("fingerprint", model.fingerprint),
     ]
+
+
+def _explained(components: Components) -> str:
+    return f"{len(components):,}, with {components.explained.sum():.1%} of the variance"
 
 
 def _asked_for(settings: Settings) -> list[str]:
@@ -105,7 +113,7 @@ def _leading(model: Model, most_clusters: int) -> list[list[str]]:
     Those are the columns in which its centre lies farthest beyond the mean, seen from 0. If there are too
     few, those follow in which it falls farthest short of the mean.
     """
-    centers, columns = model.solution.centers, model.columns
+    centers, columns = model.scaled_centers, model.columns
     mean = model.shares @ centers * (len(centers) > 1)
     rows = [["leading columns", *[""] * (_MOST_LEADING - 1)]]
     for center, shown in zip(centers[:most_clusters], model.centers, strict=False):
@@ -137,7 +145,7 @@ def summary(model: Model) -> str:
 
 def offsets(model: Model, deviations: Array | None) -> Array:
     """Return the centres less their weighted mean: in scaled units, or in the columns' `deviations`."""
-    centers = model.solution.centers
+    centers = model.scaled_centers
     from_first = centers - centers[0]  # so that a constant column gives exactly zero
     apart = from_first - model.shares @ from_first
     return apart if deviations is None else apart / np.where(deviations > 0, deviations, np.inf)

@@ -40,9 +40,9 @@ class ProgressEvent:
     Attributes
     ----------
     phase : str
-        The step that is under way: "survey" (the first reading of the rows), "sample", "tree", "seeding",
-        "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters", "nearest", "describe"
-        or "pictures".
+        The step that is under way: "survey" (the first reading of the rows), "components", "sample",
+        "tree", "seeding", "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters",
+        "nearest", "describe" or "pictures".
         Within any of them it is "compiling" while this process or a worker compiles a kernel that it finds in
         no cache. Such an event never ends a pass.
     n_passes : int

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from io import BytesIO
 from typing import Any
 from zipfile import BadZipFile, ZipFile
@@ -23,6 +23,7 @@ from dkmeans.model.recipe import recipe_body, recipe_of
 from dkmeans.model.results import Solution, Splits
 from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, MAX_CLUSTERS, MINIBATCH, Settings
 from dkmeans.model.steps import steps_body, steps_of
+from dkmeans.prepare.components import Components
 from dkmeans.prepare.preparation import LARGEST, Preparation
 
 
@@ -33,10 +34,10 @@ def _least_version(body: Body) -> int:
     Version 3 adds the `sample_size` of mini-batches, which a reader of version 2 would take for damage. It
     also adds `keys`, without which that reader would take reordered features by position.
     Version 4 adds `prepare` with its steps, and robust scaling.
-    Version 5 adds fields, whose cells an earlier reader would take by position.
+    Version 5 adds fields, whose cells an earlier reader would take by position, and `components`.
     """
     settings = body.get("settings", {})
-    if len(body.get("feature_grid", {}).get("dims", ())) > 1:
+    if "components" in body or len(body.get("feature_grid", {}).get("dims", ())) > 1:
         return 5
     if "steps" in body or "prepare" in settings or settings.get("scale") == "robust":
         return 4
@@ -184,6 +185,9 @@ def tree_body(splits: Splits | None, preparation: Preparation) -> Body:
         "shift": preparation.shift,
         "divisor": preparation.divisor,
         **({} if preparation.steps is None else {"steps": steps_body(preparation.steps)}),
+        **(
+            {} if preparation.components is None else {"components": _components_body(preparation.components)}
+        ),
         "tree": splits and {stored: getattr(splits, attribute) for stored, attribute in TREE_NAMES.items()},
     }
 
@@ -193,10 +197,12 @@ def model_of(body: Mapping[str, Any]) -> Model:
     settings = Settings.from_stored(body["settings"], body.get("automatic", ()))
     _require((estimator := body["estimator"]) == settings.estimator, "estimator")
     splits, preparation = tree_of(body, settings.stored() | {"scale": settings.scaling})
-    k, d = (
-        len(body["scaled_centers"]),
-        len(preparation.steps.factors if preparation.steps else body["column_means"]),
+    k = len(body["scaled_centers"])
+    d = len(
+        preparation.components or (preparation.steps.factors if preparation.steps else body["column_means"])
     )
+    asked = settings.prepare and settings.prepare.components
+    _require((asked is None) == (preparation.components is None), "components")
     _require(type(body["converged"]) is bool, "converged")
     is_balanced = settings.balance is not None
     _require(is_balanced == (body.get("offsets") is not None), "offsets")
@@ -251,10 +257,12 @@ def tree_of(body: Mapping[str, Any], settings: Mapping[str, Any]) -> tuple[Split
         cosine,
         _keys(body, n_stored - n_converted),
         steps,
+        _components(body["components"], d) if "components" in body else None,
     )
     if "feature_grid" in body:
         preparation = replace(preparation, feature_grid=(grid := grid_of(body["feature_grid"])))
         _require(grid.n_columns == n_stored - n_converted > 0, "feature_grid")
+    d = len(preparation.components) if preparation.components else d
     if (tree := body["tree"]) is None:
         return None, preparation
     s = len(tree["parents"])
@@ -267,6 +275,18 @@ def tree_of(body: Mapping[str, Any], settings: Mapping[str, Any]) -> tuple[Split
     )
     _require(((splits.columns >= -1) & (splits.columns < d)).all(), "columns")
     return splits, preparation
+
+
+def _components_body(components: Components) -> Body:
+    return {field.name: getattr(components, field.name) for field in fields(components)}
+
+
+def _components(body: Mapping[str, Any], d: int) -> Components:
+    n, k = len(body["columns"]), len(body["explained"])
+    shapes = {"mean": (d,), "columns": (n,), "deviations": (n,), "axes": (n, k), "explained": (k,)}
+    found = Components(**{name: _numbers(body, name, shape) for name, shape in shapes.items()})
+    _require(0 < k <= n and (np.diff(found.columns, prepend=-1, append=d) > 0).all(), "components")
+    return found
 
 
 def _keys(body: Mapping[str, Any], d: int) -> tuple[Any, ...] | None:

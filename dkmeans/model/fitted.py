@@ -47,9 +47,21 @@ class Model:
 
     @property
     def n_features(self) -> int:
-        """The width of the stored rows that the model takes. A prepared row is as wide as the centres."""
+        """The width of the stored rows that the model takes."""
         assert self.preparation.means is not None
         return len(self.preparation.means)
+
+    @property
+    def n_columns(self) -> int:
+        """The width of `centers`: with a column for each level, and before any projection."""
+        components = self.preparation.components
+        return self.solution.centers.shape[1] if components is None else len(components.mean)
+
+    @cached_property
+    @default_floats()
+    def scaled_centers(self) -> Array:
+        """The centres in the scaled columns, by which they are explained even if components found them."""
+        return self.preparation.in_columns(self.solution.centers)
 
     @cached_property
     @default_floats()
@@ -85,16 +97,17 @@ class Model:
 
     @property
     def column_names(self) -> tuple[str, ...]:
-        return self.preparation.names(self.solution.centers.shape[1])
+        return self.preparation.names(self.n_columns)
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns(self.preparation, self.solution.centers.shape[1])
+        return Columns(self.preparation, self.n_columns)
 
     @cached_property
     @default_floats()
     def naming(self) -> Naming:
-        return Naming(self.solution, self.centers, self.columns, self.mean_error)
+        solution = replace(self.solution, centers=self.scaled_centers)
+        return Naming(solution, self.centers, self.columns, self.mean_error)
 
     @cached_property
     @default_floats()
@@ -130,6 +143,9 @@ class Model:
                 digest.update((array + 0.0).astype("<f8", copy=False).data)
         if preparation.steps is not None:
             digest.update(steps_digest(preparation.steps))
+        if (components := preparation.components) is not None:
+            for array in components.mean, components.columns, components.axes:
+                digest.update((array + 0.0).astype("<f8", copy=False).data)
         return digest.hexdigest()[:16]
 
     def with_missing(self, missing: str) -> Model:

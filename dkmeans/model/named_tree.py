@@ -95,8 +95,8 @@ class NamedTree:
 
     def __init__(self, splits: Splits, preparation: Preparation) -> None:
         self._splits, self._preparation = splits, preparation
-        self._columns = Columns(preparation, splits.means.shape[1])
-        self._names = preparation.axis_names(splits.means.shape[1])
+        self._columns = Columns(preparation.of_axes(), splits.means.shape[1])
+        self._names = preparation.of_axes().axis_names(splits.means.shape[1])
 
     @property
     def n_clusters(self) -> int:
@@ -253,7 +253,7 @@ class NamedTree:
 
     def _split(self, s: int, cluster: int, origin: Array) -> Split:
         """Return split `s`, with its axis and positions taken back to the data's own units."""
-        splits, preparation = self._splits, self._preparation
+        splits, preparation = self._splits, self._preparation.of_axes()
         axis, column, node = splits.axes[s].copy(), int(splits.columns[s]), splits.parents[s]
         factor, offset = 1.0, math.fsum(origin * axis)  # BLAS would vary with the CPU
         mean = 0.0 if column < 0 else float(splits.means[node, column])

@@ -14,9 +14,12 @@ from dkmeans.kernels.exact.limbs import ALL_LIMBS
 from dkmeans.kernels.search.nearest import bounds_bytes, n_lower_bounds
 from dkmeans.kernels.tree.products import ONE_LIMB_ROWS
 from dkmeans.model.settings import MINIBATCH, Settings
-from dkmeans.passes.prepare import quantiles
+from dkmeans.passes.prepare import lanczos, quantiles
 from dkmeans.passes.thresholds import Thresholds
 from dkmeans.passes.tree.axes import is_small, scatter_bytes
+from dkmeans.prepare.components import Components
+
+_LIKELY_USED_COLUMNS = 1 << 16
 
 
 def of_fit(ks: Sequence[int], d: int, source: Source, settings: Settings, thresholds: Thresholds) -> Needs:
@@ -103,6 +106,36 @@ def of_nearest(n_clusters: int, d: int, source: Source, n: int) -> Needs:
     row_bytes = 64 * (1 + len(source.kept_schema or ()))
     n_rows = min(n_clusters * n, source.n_rows or 1 << 16)
     return replace(of_labels(n_clusters, d, source), summary_bytes=n_rows * row_bytes)
+
+
+def of_components(k: int, d: int, source: Source, by_covariance: bool) -> Needs:
+    """Return what finding k principal components of `d` prepared columns needs.
+
+    Of sparse rows only the columns that are used count, which the search checks once it knows them.
+    """
+    n_used = min(d, _LIKELY_USED_COLUMNS) if source.is_sparse else d
+    block, tables = lanczos.memory(n_used, min(k, n_used))
+    if by_covariance:
+        block, tables = max(block, 8 * d * d), tables + 24 * d * d
+    summary = max(_survey_bytes(d, source), quantiles.SUMMARY_BYTES, block)
+    rounded, purpose = 0 if source.is_sparse else 8 * d, "the principal components"
+    work = _row_words(d, source) * min(d, 8 * lanczos.block_size(k))
+    return Needs(0, summary, 0, work, table_bytes=tables, n_columns=d, result_bytes=rounded, purpose=purpose)
+
+
+def as_prepared(source: Source, components: Components | None) -> Source:
+    """Describe the rows as the passes see them, for the functions above."""
+    if components is None:
+        return source
+    return replace(source, n_features=len(components), row_values=None, dtype=np.float64)
+
+
+def with_projection(needs: Needs, source: Source, components: Components | None) -> Needs:
+    """Add to a job's needs what it takes to project the stored rows on any components."""
+    if components is None:
+        return needs
+    work = max(needs.row_work, len(components) * _row_words(source.n_features, source))
+    return replace(needs, row_work=work, table_bytes=needs.table_bytes + components.nbytes, is_projected=True)
 
 
 def _search_work(n_clusters: int, d: int, source: Source) -> int:

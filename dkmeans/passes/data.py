@@ -98,7 +98,7 @@ class Data(Facts):
         """The most that a value of a prepared row takes."""
         dtype, prepared = np.dtype(self.rows.source.dtype), self.rows.preparation
         is_kept = prepared.shift is None and not prepared.cosine and prepared.missing != "mean"
-        is_kept &= prepared.steps is None
+        is_kept &= prepared.steps is None and prepared.components is None
         return 4 if is_kept and (dtype.itemsize <= 2 or dtype == np.float32) else 8
 
     @property

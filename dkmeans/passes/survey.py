@@ -60,10 +60,8 @@ class Measures:
         return Measures(self.moments + other.moments, *counts, heaviest, self.n_values + other.n_values)
 
 
-def _no_moments(run: Run, n_columns: int, n_groups: int) -> Any:
-    return (
-        SurveyMoments(n_columns, n_groups) if run.is_sparse else Precision.widest(n_columns).zeros(n_groups)
-    )
+def _no_moments(is_sparse: bool, n_columns: int, n_groups: int) -> Any:
+    return SurveyMoments(n_columns, n_groups) if is_sparse else Precision.widest(n_columns).zeros(n_groups)
 
 
 def _whole(moments: Moments | SurveyMoments) -> Moments:
@@ -85,11 +83,12 @@ class Inspect:
     columns: tuple[str, ...] | None
     fills: bool
     steps: Steps | None  # whose gaps are no faults
+    is_sparse: bool
     name = "survey"
 
     def scan(self, run: Run) -> tuple[ByRun[Faults], Array, Measures, Moments]:
-        faults, measures = Faults.none(d := self.n_columns), Measures(_no_moments(run, self.n_columns, 1))
-        partial = _no_moments(run, d, 2 if self.fills else 0)
+        faults, measures = Faults.none(d := self.n_columns), Measures(_no_moments(self.is_sparse, d, 1))
+        partial = _no_moments(self.is_sparse, d, 2 if self.fills else 0)
         skipping = Preparation(self.columns, "skip")
         for raw in run.raw_blocks():
             if self.steps is not None and not is_plain(x := raw.floats()):
@@ -111,8 +110,9 @@ def _inspected(
 
     Which fault is the first depends on the runs' order, and the counts by column do not.
     """
+    layout = rows.source.n_features, thresholds.few_columns, preparation.columns
     by_run, missing, measures, partial = rows.reduce(
-        Inspect(rows.source.n_features, thresholds.few_columns, preparation.columns, fills, preparation.steps)
+        Inspect(*layout, fills, preparation.steps, rows.source.is_sparse)
     )
     first, *others = by_run.in_order()
     measures = replace(measures, moments=_whole(measures.moments))
@@ -142,7 +142,7 @@ class Measure:
     name = "survey"
 
     def scan(self, run: Run) -> Measures:
-        measures, trial = Measures(_no_moments(run, self.n_columns, 1)), self.preparation
+        measures, trial = Measures(_no_moments(run.is_sparse, self.n_columns, 1)), self.preparation
         for block in run.blocks() if trial is None else map(trial.apply, run.raw_blocks()):
             measures = measures.with_block(block, self.few_columns)
         return measures
@@ -181,11 +181,11 @@ def survey(
     return _conclude(rows, thresholds, measures)
 
 
-def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation) -> Data:
-    """Check and measure rows under a fitted model's preparation."""
+def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation, is_checked: bool = False) -> Data:
+    """Check and measure rows under a given preparation. Their weights may be known to be sound."""
     rows.preparation = preparation
     with rows.reporter.phase("survey"):
-        if rows.source.weighted:
+        if rows.source.weighted and not is_checked:
             _inspected(rows, thresholds, preparation, preparation.missing == "mean")[0].check_weights()
         return _conclude(rows, thresholds, _measured(rows, thresholds, None))
 
@@ -294,5 +294,5 @@ def _conclude(rows: Rows, thresholds: Thresholds, measures: Measures) -> Data:
     n_skipped = measures.n_raw - n_rows - n_idle
     counts = n_rows, n_idle, n_skipped
     sums = squares, precision, moments
-    kind = measures.n_values, rows.source.is_sparse, thresholds
+    kind = measures.n_values, rows.plan.is_sparse, thresholds
     return Data(rows.source.weighted, *counts, measures.heaviest, mean, reach, *sums, *kind, rows)

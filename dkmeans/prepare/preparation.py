@@ -17,10 +17,12 @@ from dkmeans.io.dataset import Dataset
 from dkmeans.io.source import RawBlock
 from dkmeans.kernels.uncompiled import all_below, normalize, normalized, rescale
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
+from dkmeans.prepare.components import Components
 from dkmeans.prepare.logarithm import signed_log
 from dkmeans.prepare.steps import Steps
 
 LARGEST = 2.0**500  # sums of such squares still fit a float64
+_SLICE_VALUES = 1 << 17  # of wide rows, that stay in the CPU's cache between scaling and projecting
 MISSING_ADVICE = (
     "Use missing='skip' (--missing skip) to label those rows -1, or missing='mean' (--missing mean) "
     "to fill them in."
@@ -31,9 +33,10 @@ MISSING_ADVICE = (
 class Preparation:
     """How raw rows become the rows that are clustered.
 
-    A row is filled, then scaled as (x - shift) / divisor, then normalised. Any `steps` log and clip it
-    before the scaling, and encode its categories and weigh its columns after. `columns` and `means` are
-    those of a stored row, and `shift` and `divisor` those of a prepared one.
+    A row is filled, then scaled as (x - shift) / divisor, then projected on any `components`, and then
+    normalised. Any `steps` log and clip it before the scaling, and encode its categories and weigh its
+    columns after. `columns` and `means` are those of a stored row, and `shift` and `divisor` those of a
+    scaled one.
     """
 
     columns: tuple[str, ...] | None = None
@@ -44,6 +47,7 @@ class Preparation:
     cosine: bool = False
     keys: tuple[Key, ...] | None = None  # by which features are matched, if they have any beside `columns`
     steps: Steps | None = None
+    components: Components | None = None
     feature_grid: FeatureGrid | None = None  # if the features lie along dimensions
 
     @property
@@ -89,7 +93,9 @@ class Preparation:
                 skipped = incomplete
         if isinstance(x, Csr):
             self._check_size(x := self._scaled_sparse(x, skipped))
-        elif self.shift is not None or self.cosine or self.steps is not None:
+        if self.components is not None:
+            x = self._projected(x, self.components)
+        elif not isinstance(x, Csr) and (self.shift is not None or self.cosine or self.steps is not None):
             x = self._scaled_dense(x)
             if skipped is not None:
                 x[skipped] = 1.0
@@ -108,7 +114,12 @@ class Preparation:
                     f"{'' if self.shift is None else ' after scaling'}, so it has no direction and counts "
                     f"as missing with the cosine metric.\n{MISSING_ADVICE}"
                 )
-            if fill is not None and not normalize(mean := self._scaled_dense(fill[None]))[0]:
+            # The mean has no components, and so no direction either.
+            if (
+                fill is not None
+                and not self.components
+                and not normalize(mean := self._scaled_dense(fill[None]))[0]
+            ):
                 x = _with_rows(x, zero, mean)
             else:
                 skipped = zero if skipped is None else skipped | zero
@@ -116,9 +127,17 @@ class Preparation:
 
     def scaled(self, x: Array) -> Array:
         """Return a float64 copy of centres in scaled units. It is the inverse of `unscaled`."""
-        if self.steps is None:
-            return self._rescaled(x)
-        return self._rescaled(self.steps.with_logs(x)) * self.steps.factors
+        steps = self.steps
+        x = self._rescaled(x) if steps is None else self._rescaled(steps.with_logs(x)) * steps.factors
+        return x if self.components is None else self.components.projected(x)
+
+    def in_columns(self, points: Array) -> Array:
+        """Return prepared points in the scaled columns, which undoes only a projection."""
+        return points if self.components is None else self.components.expanded(points)
+
+    def of_axes(self) -> Preparation:
+        """Return the preparation that names the axes of prepared rows, and knows their units."""
+        return self if self.components is None else Preparation(self.components.names, cosine=self.cosine)
 
     def layout(self) -> Preparation:
         """Return the preparation that has the same columns and levels, but leaves every value as it is."""
@@ -143,6 +162,17 @@ class Preparation:
 
     def _scaled_dense(self, x: Array) -> Array:
         return self._rescaled(x) if self.steps is None else self.steps.applied(x, self.shift, self.divisor)
+
+    def _projected(self, x: Matrix, components: Components) -> Array:
+        """Project sparse rows that are scaled already, or scale and project dense ones a few at a time."""
+        if isinstance(x, Csr):
+            out = components.projected(x)
+        else:
+            out, size = np.empty((len(x), len(components))), max(16, _SLICE_VALUES // len(components.mean))
+            for at in range(0, len(x), size):
+                out[at : at + size] = components.projected(self._scaled_dense(x[at : at + size]))
+        self.of_axes()._check_size(frozen(out))
+        return out
 
     def _scaled_sparse(self, x: Csr, skipped: Array | None) -> Csr:
         if (steps := self.steps) is None:
@@ -174,6 +204,7 @@ class Preparation:
 
         A column of weight 0 has left no trace in them. It gets its mean, and a level 0.
         """
+        x = self.in_columns(x)
         if (steps := self.steps) is None:
             return self.on_axes(x)
         out, unused = (

@@ -12,6 +12,7 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.reader import is_instance
+from dkmeans.prepare.components import MOST_COMPONENTS
 from dkmeans.prepare.preparation import LARGEST
 
 SCALES = (None, "minmax", "zscore", "robust")
@@ -22,9 +23,9 @@ _LISTS = ("exclude", "log", "categories", "dates")
 class Prepare:
     """What is done to the rows before they are clustered. Give it to an estimator as `prepare`.
 
-    The steps are taken in this order: dates, fill, log, clip, scale, categories, weights. The fit learns
-    the medians, quantiles, scales and levels, exactly and within its memory limit. The model keeps them, and
-    prepares any rows that it is given in the same way. Where the data has no names, give positions.
+    The steps are taken in this order: dates, fill, log, clip, scale, categories, weights, components. The
+    fit learns the medians, quantiles, scales, levels and components within its memory limit. The model keeps
+    them, and prepares any rows that it is given in the same way. Where the data has no names, give positions.
 
     The arguments are also the attributes, which may be changed.
 
@@ -50,6 +51,9 @@ class Prepare:
     weights : dict or array, default=None
         Factors on the scaled columns, of at least 0. A dict names some columns. An array has one for each
         of the model's `feature_names_in_`: the numeric columns, then the dates, then the categories.
+    components : int or float, default=None
+        A count of principal components, or a share of the variance such as 0.9, for the fewest that explain
+        it. The rows are clustered by those, and the centres are mapped back to the data's columns.
 
     Examples
     --------
@@ -75,6 +79,7 @@ class Prepare:
     categories: Any = ()
     dates: Any = ()
     weights: Any = None
+    components: float | None = None
 
     def __post_init__(self) -> None:
         """Check the arguments, and bring them to one form: tuples of text, floats and dicts."""
@@ -91,6 +96,7 @@ class Prepare:
         elif self.fill is not None:
             self.fill = _fill(self.fill)
         self.weights = _weights(self.weights)
+        self.components = _components(self.components)
         self._check_roles()
 
     def __repr__(self) -> str:
@@ -178,6 +184,20 @@ def _weights(weights: Any) -> dict[str, float] | tuple[float, ...] | None:
             f"not {weights!r:.60}. For the weights of rows, use sample_weight= (--weights)."
         )
     return tuple(map(_weight, weights))
+
+
+def _components(asked: Any) -> float | None:
+    if asked is None:
+        return None
+    if _is_number(asked) and 0 < asked < 1:
+        return float(asked)
+    # 1.0 could mean one component, or all of the variance.
+    if _is_number(asked) and isinstance(asked, numbers.Integral) and 1 <= int(asked) <= MOST_COMPONENTS:
+        return int(asked)
+    raise InputError(
+        f"components= (--components) must be a whole number from 1 to {MOST_COMPONENTS:,}, or a share of the "
+        f"variance between 0 and 1 such as 0.9, not {asked!r:.60}."
+    )
 
 
 def _weight(value: Any) -> float:

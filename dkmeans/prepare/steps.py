@@ -71,7 +71,7 @@ class Steps:
         """Return dense stored rows, which have no gaps, as prepared ones."""
         if shift is None or divisor is None:
             shift, divisor = np.zeros(len(self.factors)), np.ones(len(self.factors))
-        arrays = np.asarray(x, np.float64), self.logged, self.bounds, shift, divisor, self.factors
+        arrays = x, self.logged, self.bounds, shift, divisor, self.factors
         return transform(*(frozen(np.ascontiguousarray(array)) for array in (*arrays, self.starts)))
 
     def with_logs(self, points: Array) -> Array:
@@ -99,7 +99,7 @@ def transform(
 ) -> Array:
     """Log, clip, scale and weigh the amounts, and turn each category into a column a level."""
     m, out = len(logged), np.zeros((len(x), len(factors)))
-    amounts = x[:, :m].copy()
+    amounts = x[:, :m].astype(np.float64)
     if logged.any():
         amounts[:, logged] = signed_log(amounts[:, logged])
     amounts = np.where(amounts < bounds[0], bounds[0], amounts)

@@ -22,7 +22,7 @@ def in_portions(raw: RawBlock, preparation: Preparation, most_bytes: int) -> lis
     x, means = raw.values, preparation.means
     if not (isinstance(x, Csr) and preparation.cosine and preparation.missing == "mean") or means is None:
         return [raw]
-    if not (is_zero := np.diff(x.starts) == 0).any():
+    if preparation.components is not None or not (is_zero := np.diff(x.starts) == 0).any():
         return [raw]
     most_filled = max(1, most_bytes // (_FILLING_BYTES * max(1, int(np.count_nonzero(means)))))
     return [

@@ -37,6 +37,8 @@ class Needs:
     n_columns: int | None = None  # of a prepared row, if it is not as wide as a stored one
     result_bytes: int = 0  # of a row's results and their copies, beyond a label and a distance
     listing_bytes: int = 0  # as in `Source`, if the job runs in the process that has opened it
+    purpose: str = ""  # of the tables, for errors, if they are not those of the clusters
+    is_projected: bool = False  # rows become principal components, which are dense, and are cached as such
 
     @property
     def held_bytes(self) -> int:
@@ -68,7 +70,7 @@ class MemoryPlan:
     needs: Needs
     in_memory: bool  # the rows lie there and need no decoding, so a scratch file would save nothing
     any_order: bool  # see `Source`
-    is_sparse: bool
+    is_sparse: bool  # the prepared rows are
     shared: bool = False  # the limit is the worker's own, so fits that run at once in its tasks divide it
 
 
@@ -129,7 +131,7 @@ def plan_memory(
         needs,
         source.in_memory and not source.chunk_bytes,
         source.any_order,
-        source.is_sparse,
+        source.is_sparse and not needs.is_projected,
     )
 
 
@@ -151,9 +153,11 @@ def check_limit(source: Source, needs: Needs, limit: int, is_workers: bool = Fal
     elif needs.listing_bytes > needed // 2:
         what = f"the description of the files of {source.name}, which takes {size_text(needs.listing_bytes)}"
         other_way = " Fewer and larger files take less."
+    elif needs.table_bytes > needed // 2 and needs.purpose:
+        what, other_way = needs.purpose, " Fewer take less."
     elif needs.table_bytes > needed // 2:
         what = "so many clusters"
-        if source.is_sparse:
+        if source.is_sparse and not needs.is_projected:
             other_way = (
                 f" Centres are dense in all {source.n_features:,} columns, used or not, so dropping the "
                 "empty columns or hashing into fewer takes less."
@@ -179,6 +183,8 @@ def _row_bytes(source: Source, needs: Needs) -> int:
     A thread holds a block as read, the next one, the first as prepared, and results for its rows.
     """
     beside = 64 + 3 * source.kept_bytes + needs.result_bytes
+    if needs.is_projected:  # beside the components, a dense row with its gaps filled
+        beside += 8 * (needs.prepared_width(source) if source.is_sparse else source.n_features)
     if source.row_values is not None:  # reading sorts their entries, and a value may start an entry of sums
         return int(_SPARSE_VALUE_BYTES * (source.row_values + 1)) + beside
     stored = max(4, np.dtype(source.dtype).itemsize) * source.n_features

@@ -13,7 +13,7 @@ from typing import Any, cast
 import numpy as np
 
 from dkmeans.arrays import aligned_empty, frozen
-from dkmeans.csr import Matrix, arrays_of
+from dkmeans.csr import Csr, Matrix, arrays_of
 from dkmeans.engine.memory.plan import MemoryPlan
 from dkmeans.engine.memory.spill import Spilled, spill
 from dkmeans.errors import DkmeansError
@@ -63,6 +63,7 @@ class RunCache:
         self.share = 0.0  # of the process's cache
         self.done = 0.0  # the share of its rows that the current scan has got through
         self.is_cut = False  # some block is prepared in portions, so passes see more blocks than are held
+        self.was_read_as_stored = False  # the last reading did not prepare the rows before it cached them
         self.clear()
 
     def clear(self) -> None:
@@ -139,8 +140,10 @@ class Run:
 
     def blocks(self) -> Iterator[Block]:
         """Yield the prepared rows, in the same blocks each time."""
-        cache = self._cache
-        for at, held in enumerate(self._held()):
+        cache, is_projected = self._cache, self._plan.needs.is_projected
+        if is_projected and cache.was_read_as_stored and cache.parts and not cache.is_resident:
+            cache.clear()  # one more reading costs less than projecting them in every pass
+        for at, held in enumerate(self._held(prepared=is_projected)):
             raw = held.read(self.scratch) if isinstance(held, Spilled) else held
             if isinstance(raw, Block):
                 yield raw
@@ -228,14 +231,17 @@ class Run:
     def _portions(self, raw: RawBlock) -> list[RawBlock]:
         return in_portions(raw, self._preparation, self._plan.read.buffer_bytes)
 
-    def _held(self) -> Iterator[Block | RawBlock | Spilled]:
+    def _held(self, prepared: bool = False) -> Iterator[Block | RawBlock | Spilled]:
         self.scanned = 1.0
-        for held in self._read() if self._cache.blocks is None else self._cache.blocks:
+        for held in self._read(prepared) if self._cache.blocks is None else self._cache.blocks:
             self.between_blocks(held.start)
             yield held
 
-    def _read(self) -> Iterator[RawBlock]:
-        """Yield the blocks from the source, and cache them in memory or in the scratch file if they fit."""
+    def _read(self, prepared: bool) -> Iterator[Block | RawBlock]:
+        """Yield the blocks from the source, and cache them in memory or in the scratch file if they fit.
+
+        With `prepared` they are prepared first, as rows that become a few components then take far less.
+        """
         cache, plan = self._cache, self._plan
         assert cache.parts is not None
         blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
@@ -244,30 +250,34 @@ class Run:
         chunks = [chunk for chunk in self._persisted.values() if isinstance(chunk, np.ndarray)]
         read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
         for at, raw in enumerate(read_blocks(cache.parts, read)):
-            if raw.is_held or any(_share_values(raw.values, chunk) for chunk in chunks):
+            block = self._preparation.apply(raw, self.first_row) if prepared else raw
+            if prepared:
+                n_copied += block.nbytes
+            elif raw.is_held or any(_share_values(raw.values, chunk) for chunk in chunks):
                 lent[at] = sum(array.nbytes for array in arrays_of(raw.values)[-2:])  # not a slice's starts
             else:
                 n_copied += raw.values.nbytes
             of_persisted += raw.checksum
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
-            n_own, n_left_out = n_own + raw.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
+            n_own, n_left_out = n_own + block.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
             if plan.needs.reread and not plan.in_memory:
                 digest = (_digest_in_any_order if plan.any_order else _digest)(raw, digest)
             if blocks is not None:
-                blocks.append(raw)
+                blocks.append(block)
                 expected = (n_own / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
-                is_full = n_copied > self._allowance or (expected > self._allowance and 2 * n_own > n_bytes)
+                is_own = prepared or 2 * n_own > n_bytes
+                is_full = n_copied > self._allowance or (expected > self._allowance and is_own)
                 if spilling or is_full:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
                     blocks = _spilled(blocks, at if spilling else 0, plan, self.scratch)
                     spilling = True
-                elif not (plan.in_memory or plan.is_sparse or at in lent):
+                elif not (prepared or plan.in_memory or isinstance(raw.values, Csr) or at in lent):
                     # A copy keeps no larger buffer alive.
                     values = aligned_empty(raw.values.shape, raw.values.dtype)
                     values[...] = raw.values
-                    raw = blocks[-1] = replace(raw, values=values)
-            yield raw
-        cache.blocks, cache.gave_up = blocks, blocks is None
+                    raw = block = blocks[-1] = replace(raw, values=values)
+            yield block
+        cache.blocks, cache.gave_up, cache.was_read_as_stored = blocks, blocks is None, not prepared
         if spilling and n_bytes >= WORTH_RETURNING:  # later passes count on the room that decoding took
             return_freed()  # on this thread, as Arrow keeps memory for each
         if blocks is not None and not spilling:

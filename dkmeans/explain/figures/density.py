@@ -94,7 +94,9 @@ def _shown(places: Array, plane: Plane, preparation: Preparation) -> Array:
     """Return places on the plane in the units of the plot. Columns shown as they are keep their own."""
     if len(plane.origin) > 2:
         return places
-    return places + plane.origin if preparation.cosine else preparation.on_axes(places + plane.origin)
+    return (
+        places + plane.origin if preparation.cosine else preparation.of_axes().on_axes(places + plane.origin)
+    )
 
 
 def _mean_colors(sums: Array) -> Array:
@@ -121,7 +123,7 @@ def _tiers(positions: Array) -> Array:
 
 
 def _label_axes(ax: Axes, data: Data) -> None:
-    preparation, d = data.rows.preparation, data.n_columns
+    preparation, d = data.rows.preparation.of_axes(), data.n_columns
     if d > 2:
         names = ["first principal axis of the centres", "second principal axis"]
     else:

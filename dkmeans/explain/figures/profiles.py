@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.05  # of an even share of the weight; a smaller cluster is take
 
 def profiles_size(model: Model) -> tuple[float, float]:
     """Return the width and height in inches that suit `profiles`."""
-    k, d = model.solution.centers.shape
+    k, d = model.centers.shape
     titles = 0.06 * max(map(len, _titles(model)), default=0)
     width = np.clip(2 + titles + 0.55 * d, SIZE[0], 9 + titles)
     return float(width), float(np.clip(1.9 + min(0.3 * k, 4.5 + 0.06 * k), 3, 12.5))
@@ -30,7 +30,7 @@ def profiles(model: Model, deviations: Array | None, ax: Axes | None) -> Axes:
 
     `deviations` are the columns' standard deviations in scaled units, if they are known.
     """
-    ax, (k, d) = prepared(ax, profiles_size(model)), model.solution.centers.shape
+    ax, (k, d) = prepared(ax, profiles_size(model)), model.centers.shape
     apart, is_large = offsets(model, deviations), model.shares >= _LEAST_SHARE / k
     spreads = apart[is_large if is_large.sum() > 1 else slice(None)].std(axis=0)
     columns = np.sort(np.lexsort([-apart.std(axis=0), -spreads])[:_MOST_COLUMNS])

@@ -7,7 +7,7 @@ import numpy as np
 from dkmeans.arrays import Array
 from dkmeans.kernels.checks import require
 from dkmeans.kernels.jit import inner, kernel
-from dkmeans.kernels.simd import from_bits, to_bits
+from dkmeans.kernels.simd import from_bits, get, put, to_bits, widen
 
 ROOT_OF_2, LOG_OF_2 = 1.4142135623730951, 0.6931471805599453
 _TILE = 128  # rows of which one column is taken at a time, so that their logs are vectorised
@@ -48,20 +48,24 @@ def transform(
     require(x.shape[1] == m + len(starts) - 1 and bounds.shape == (2, m) and len(shift) == len(divisor) == d)
     require(starts[0] == m and starts[-1] == d)
     out, column = np.zeros((len(x), d)), np.empty(_TILE)
+    with_logs = np.flatnonzero(logged)
     for first in range(0, len(x), _TILE):
         rows, into = x[first : first + _TILE], out[first : first + _TILE]
-        for j in range(m):
+        for at in range(len(with_logs)):
+            j = int(with_logs[at])
             for i in range(len(rows)):
                 column[i] = rows[i, j]
-            if logged[j]:
-                for i in range(len(rows)):
-                    column[i] = _signed_log(column[i])
-            low, high, by, over, times = bounds[0, j], bounds[1, j], shift[j], divisor[j], factors[j]
             for i in range(len(rows)):
-                value = low if column[i] < low else column[i]
-                column[i] = ((high if value > high else value) - by) / over * times
+                column[i] = _signed_log(column[i])
             for i in range(len(rows)):
                 into[i, j] = column[i]
+        for i in range(len(rows)):
+            for j in range(m):
+                stored, log = widen(get(rows, i * x.shape[1] + j)), get(into, i * d + j)
+                value, low, high = log if logged[j] else stored, get(bounds, j), get(bounds, m + j)
+                value = low if value < low else value
+                value = high if value > high else value
+                put(into, i * d + j, (value - get(shift, j)) / get(divisor, j) * get(factors, j))
         for c in range(len(starts) - 1):
             for i in range(len(rows)):
                 at = starts[c] + int(rows[i, m + c])

@@ -1,0 +1,1 @@
+"""Kernels for principal components: products in a fixed order, rounded rows, and eigenvectors."""
