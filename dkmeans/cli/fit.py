@@ -71,7 +71,7 @@ def fit(path: str, **given: Any) -> None:
                     save_centers(
                         model.centers, model.column_names, out, dataset._options_for(out), given["overwrite"]
                     )
-            if given["features"] and arguments["prepare"]:  # only now are the model's columns known
+            if given["features"] and (arguments["prepare"] or dataset._field):  # only now are those known
                 writers = writers._replace(clusters=open_clusters(dataset, given, (), model.preparation))
             write_rest(model, dataset, writers, given)
     except KeyboardInterrupt as interrupt:

@@ -11,6 +11,7 @@ import click
 from dkmeans.cli.options import Group, flag, listed, names
 
 if TYPE_CHECKING:
+    from dkmeans.io.dataset import Dataset
     from dkmeans.prepare.request import Prepare
 
 _STEPS = ("log", "clip", "fill", "categories", "dates", "column_weights", "components")
@@ -62,7 +63,7 @@ PREPARE = Group(
         multiple=True,
         callback=_values,
         metavar="A=2,B=0.5",
-        help="Factors on the scaled columns.",
+        help="Factors on the scaled columns, or the name of a variable or coordinate that holds them.",
     ),
     flag(
         "--components",
@@ -73,7 +74,7 @@ PREPARE = Group(
 )
 
 
-def prepare_from(given: Mapping[str, Any]) -> Prepare | str | None:
+def prepare_from(given: Mapping[str, Any], dataset: Dataset) -> Prepare | str | None:
     """Return the `prepare` that the flags ask for. `--exclude` and `--scale` work without one."""
     from dkmeans.prepare.request import Prepare
 
@@ -86,4 +87,28 @@ def prepare_from(given: Mapping[str, Any]) -> Prepare | str | None:
             f"--prepare auto chooses --{next(iter(steps)).replace('weights', 'column-weights')} too. Leave "
             "one of the two out. --exclude, --scale and --missing go with either."
         )
+    weights = steps.get("weights")
+    if isinstance(weights, dict):
+        steps["weights"] = {name: _read_if_named(value, dataset) for name, value in weights.items()}
+    elif weights and len(weights) == 1 and isinstance(weights[0], str):
+        steps["weights"] = _read_if_named(weights[0], dataset)
     return Prepare(**steps)
+
+
+def _read_if_named(weight: float | str, dataset: Dataset) -> Any:
+    """Return a number as it is, and for a name the weights that the input holds under it."""
+    from dkmeans.errors import InputError
+    from dkmeans.io.arrays.feature_axes import weights_named
+    from dkmeans.io.cells.grid import FeatureGrid
+    from dkmeans.io.columns import listing
+
+    grid = FeatureGrid.of(dataset._reader.fields, dataset._features)
+    if not isinstance(weight, str) or grid is None:
+        return weight  # `Prepare` says what it may be
+    if (found := weights_named(weight, grid.axes)) is None:
+        known = {*grid.axes.others, *(name for name, each in grid.axes.coords.items() if each.dims)}
+        raise InputError(
+            f"--column-weights names {weight!r}, which is no array of numbers along the feature dimensions "
+            f"of {dataset._reader.name} alone. Along those it has {listing(sorted(known))}."
+        )
+    return found

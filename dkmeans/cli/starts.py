@@ -34,7 +34,7 @@ def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str,
     from dkmeans.model.file import is_model, load_model
 
     arguments = fit_arguments(given) | START.values(given)
-    arguments["prepare"] = prepare_from(given)
+    arguments["prepare"] = prepare_from(given, dataset)
     if arguments["algorithm"] == "minibatch":
         typed = set(filter(is_typed, given))
         if refused := [name.replace("_", "-") for name in _LLOYDS_OWN if name in typed]:
@@ -48,9 +48,9 @@ def estimator_arguments(given: Mapping[str, Any], dataset: Dataset) -> dict[str,
         features = [name for name in names if name != given["weights"]]
         saved = saved_table(path, features, options) if features else None
         centers = open_dataset(path, storage_options=options) if saved is None else saved
-        if arguments["prepare"] is None:
+        if arguments["prepare"] is None and not dataset._field:
             arguments["init"] = read_centers(centers, features, None)
-        else:  # the fit matches the columns, once it knows the levels
+        else:  # the fit matches the columns, once it knows the levels or the cells
             own = open_dataset(centers).columns
             values = read_centers(centers, None, None)
             arguments["init"] = pd.DataFrame(values, columns=list(own)) if own else values

@@ -27,14 +27,15 @@ def leave_out_empty_cells(table: Table) -> None:
         return
     if dataset._dtype(dataset._features).kind != "f":  # nothing can be missing
         return
-    if not (found := _with_values(table, field)).any():
-        raise InputError(
-            f"every cell of {dataset._reader.name} is missing (NaN, null or infinity) in every row. Check "
-            "the data, and any nodata= (--nodata)."
-        )
+    found = _with_values(table, field)
     masks = {pick.position: np.zeros(pick.width or 1, bool) for pick in dataset._features}
     for pick, (_, columns) in zip(dataset._features, field.columns(), strict=True):
         masks[pick.position][positions_of(pick.elements, pick.width)] = found[columns]
+    for name in (pick.name for pick in dataset._features if not masks[pick.position].any()):
+        raise InputError(
+            f"every cell of {f'{name!r} of ' * bool(name)}{dataset._reader.name} is missing (NaN, null or "
+            "infinity) in every row. Check the data, and any nodata= (--nodata)."
+        )
     table.dataset = dataset._with_cells(masks)
 
 

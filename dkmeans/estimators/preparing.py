@@ -15,8 +15,11 @@ from dkmeans.engine.memory.plan import Needs
 from dkmeans.engine.rows import Rows
 from dkmeans.engine.scan_setup import ScanSetup
 from dkmeans.errors import InputError, counted
+from dkmeans.estimators.cell_weights import cell_weights
 from dkmeans.estimators.resources import resources_from
-from dkmeans.io.columns import check_width
+from dkmeans.io.cells.grid import FeatureGrid
+from dkmeans.io.cells.weights import LabelledWeights
+from dkmeans.io.columns import Pick, check_width
 from dkmeans.io.conversion.levels import OTHER_LEVELS, Level, level_order
 from dkmeans.io.conversion.parts import Conversion
 from dkmeans.io.dataset import Dataset, open_dataset
@@ -58,9 +61,15 @@ class Table:
 
     def features(self, conversion: Conversion) -> list[str]:
         """Return the names or positions of the numeric features that a conversion leaves."""
-        dataset = conversion.narrowed(self.dataset)
+        return list(self.dataset._catalog.names(self._picks(conversion)))
+
+    def feature_grid(self, conversion: Conversion) -> FeatureGrid | None:
+        """Return where those features lie, if they lie along dimensions."""
+        return FeatureGrid.of(self.dataset._reader.fields, self._picks(conversion))
+
+    def _picks(self, conversion: Conversion) -> tuple[Pick, ...]:
         by_name = self.weights if isinstance(self.weights, str) else None
-        return list(dataset._catalog.names(dataset._select(None, by_name, ()).features))
+        return conversion.narrowed(self.dataset)._select(None, by_name, ()).features
 
 
 def drafted(table: Table, prepare: Prepare, missing: str) -> Draft | None:
@@ -84,7 +93,7 @@ def drafted(table: Table, prepare: Prepare, missing: str) -> Draft | None:
         medians[at], fill[at] = (True, 0.0) if value == "median" else (False, value)
     for at, _ in places.values("log", dict.fromkeys(prepare.log), len(amounts)):
         steps.logged[at] = True
-    factors = _factors(places, prepare.weights)
+    factors = _factors(places, prepare.weights, table.feature_grid(conversion))
     if prepare.categories:
         required = np.isnan(fill[: len(amounts)]) if missing == "skip" else None
         conversion = replace(conversion, levels=_levels(table, conversion, required))
@@ -100,6 +109,9 @@ def _check_columns(table: Table, prepare: Prepare) -> None:
     """Refuse a name that the data lacks, or that the data set or the rows' weights have another use for."""
     dataset = table.dataset
     for argument, names in named_columns(prepare).items():
+        if argument == "weights":  # which may name a lone array, although that is no column
+            lone = {each.cells.variable for each in dataset._reader.fields if each.cells and not each.name}
+            names = tuple(name for name in names if name not in lone)
         dataset._catalog.find_all(names, f" for {spelt(argument)}")
         for name in sorted({*names} & {*(dataset._exclude or ())}) if argument != "exclude" else ():
             raise InputError(
@@ -118,6 +130,7 @@ class _Places:
 
     def __init__(self, dataset: Dataset, stored: Sequence[str]) -> None:
         self._catalog, self.n_columns = dataset._catalog, len(stored)
+        self.where = dataset._reader.name
         self._places = {name: at for at, name in enumerate(stored)}
 
     def values(self, argument: str, given: Any, n_columns: int) -> list[tuple[int, Any]]:
@@ -148,7 +161,7 @@ class _Places:
         )
 
 
-def _factors(places: _Places, weights: Any) -> Array:
+def _factors(places: _Places, weights: Any, grid: FeatureGrid | None) -> Array:
     """Return the weight of each stored column."""
     factors = np.ones(places.n_columns)
     if isinstance(weights, tuple):
@@ -159,8 +172,13 @@ def _factors(places: _Places, weights: Any) -> Array:
             )
         factors[:] = weights
     else:
-        for at, value in places.values("weights", weights, 0):
-            factors[at] = value
+        named = {None: weights} if isinstance(weights, LabelledWeights) else weights or {}
+        for name, value in named.items():
+            if isinstance(value, LabelledWeights) or (grid and grid.is_field and name in grid.variables):
+                columns, values = cell_weights(value, grid, name, places.where)
+                factors[columns] = values
+            else:
+                factors[[at for at, _ in places.values("weights", {name: value}, 0)]] = value
     if len(factors) and not factors.any():
         raise InputError(f"{spelt('weights')} is 0 for every column. At least one must be positive.")
     return factors

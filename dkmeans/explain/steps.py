@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from dkmeans.errors import counted
+from dkmeans.io.cells.weights import LabelledWeights
 from dkmeans.io.columns import listing
 from dkmeans.model.fitted import Model
 from dkmeans.prepare.request import Prepare
@@ -36,7 +37,9 @@ def steps_in_words(model: Model, left_out: Mapping[str, str]) -> list[tuple[str,
         steps.append(("extremes", f"{ends} count as no more extreme than the rest"))
     if scaling := model.settings.scaling:
         steps.append(("units", f"each numeric column is divided by {_DIVISORS[scaling]}, so no unit matters"))
-    if isinstance(weights := prepare.weights, tuple):
+    if isinstance(weights := prepare.weights, LabelledWeights):
+        weights = {f"by {' and '.join(weights.axes.sizes)}": ""}
+    elif isinstance(weights, tuple):
         weights = dict(zip(model.preparation.columns or model.column_names, weights, strict=False))
     steps += [("column weights", _listed(weights))] if weights else []
     if components := model.preparation.components:

@@ -25,6 +25,7 @@ from dkmeans.model.settings import DIVISIVE, DIVISIVE_CLUSTERING, MAX_CLUSTERS, 
 from dkmeans.model.steps import steps_body, steps_of
 from dkmeans.prepare.components import Components
 from dkmeans.prepare.preparation import LARGEST, Preparation
+from dkmeans.prepare.request import has_labelled_weights
 
 
 def _least_version(body: Body) -> int:
@@ -34,10 +35,12 @@ def _least_version(body: Body) -> int:
     Version 3 adds the `sample_size` of mini-batches, which a reader of version 2 would take for damage. It
     also adds `keys`, without which that reader would take reordered features by position.
     Version 4 adds `prepare` with its steps, and robust scaling.
-    Version 5 adds fields, whose cells an earlier reader would take by position, and `components`.
+    Version 5 adds fields, whose cells an earlier reader would take by position, the weights of a
+    DataArray, and `components`.
     """
     settings = body.get("settings", {})
-    if "components" in body or len(body.get("feature_grid", {}).get("dims", ())) > 1:
+    is_field = len(body.get("feature_grid", {}).get("dims", ())) > 1
+    if "components" in body or is_field or has_labelled_weights(settings.get("prepare", {})):
         return 5
     if "steps" in body or "prepare" in settings or settings.get("scale") == "robust":
         return 4

@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 
 from dkmeans.errors import InputError
+from dkmeans.io.cells.weights import LabelledWeights
 from dkmeans.io.reader import is_instance
+from dkmeans.io.values import is_real
 from dkmeans.prepare.components import MOST_COMPONENTS
 from dkmeans.prepare.preparation import LARGEST
+
+Weight = float | LabelledWeights  # of one column or variable
 
 SCALES = (None, "minmax", "zscore", "robust")
 _LISTS = ("exclude", "log", "categories", "dates")
@@ -48,9 +52,11 @@ class Prepare:
         of 1 apart. Missing values are a level of their own, and rare and unseen levels share one.
     dates : sequence of str, default=()
         The columns of dates or times, or of their text in ISO 8601. Each becomes the days since 1970.
-    weights : dict or array, default=None
+    weights : dict, array or xarray.DataArray, default=None
         Factors on the scaled columns, of at least 0. A dict names some columns. An array has one for each
-        of the model's `feature_names_in_`: the numeric columns, then the dates, then the categories.
+        of the model's `feature_names_in_`: the numeric columns, then the dates, then the categories. A
+        DataArray is broadcast over the feature dimensions by name, and aligned by its coordinates. Among
+        several variables, a dict may give each its own.
     components : int or float, default=None
         A count of principal components, or a share of the variance such as 0.9, for the fewest that explain
         it. The rows are clustered by those, and the centres are mapped back to the data's columns.
@@ -100,8 +106,15 @@ class Prepare:
         self._check_roles()
 
     def __repr__(self) -> str:
-        given = (f"{name}={value!r}" for name, value in prepare_body(self).items())
+        given = (f"{name}={value!r}" for name, value in _given(self).items())
         return f"Prepare({', '.join(given)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the state to pickle, which names no private class."""
+        return vars(self) | {"weights": _stored_weights(self.weights)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, weights=_restored_weights(state["weights"]))
 
     def _check_roles(self) -> None:
         """Refuse a column that two arguments want for different things."""
@@ -126,6 +139,16 @@ def checked_prepare(prepare: Any) -> Prepare | None:
 
 def prepare_body(prepare: Prepare) -> dict[str, Any]:
     """Return the arguments that differ from their defaults, as JSON values."""
+    return {name: _stored_weights(value) for name, value in _given(prepare).items()}
+
+
+def has_labelled_weights(body: Mapping[str, Any]) -> bool:
+    """Tell whether a result of `prepare_body` holds the weights of a DataArray."""
+    weights = body.get("weights")
+    return isinstance(weights, dict) and (_is_body(weights) or any(map(_is_body, weights.values())))
+
+
+def _given(prepare: Prepare) -> dict[str, Any]:
     values = {one.name: getattr(prepare, one.name) for one in fields(prepare)}
     given = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
     return {name: value for name, value in given.items() if not _is_default(name, value)}
@@ -172,16 +195,18 @@ def _fill(value: Any) -> float | str:
     )
 
 
-def _weights(weights: Any) -> dict[str, float] | tuple[float, ...] | None:
-    if weights is None:
-        return None
+def _weights(weights: Any) -> Weight | dict[str, Weight] | tuple[float, ...] | None:
+    if weights is None or isinstance(weights := _restored_weights(weights), LabelledWeights):
+        return weights
     if hasattr(weights, "items"):
-        return {str(name): _weight(value) for name, value in weights.items()}
-    # A DataArray's order need not be that of the features.
-    if is_instance(weights, "xarray", "DataArray") or np.asarray(weights, object).ndim != 1:
+        return {str(name): _weight_of_variable(value) for name, value in weights.items()}
+    if is_instance(weights, "xarray", "DataArray") and weights.ndim:
+        return _weight_of_variable(weights)
+    if np.asarray(weights, object).ndim != 1:
         raise InputError(
-            f"{spelt('weights')} must be a dict by column, or a plain array with a factor for each column, "
-            f"not {weights!r:.60}. For the weights of rows, use sample_weight= (--weights)."
+            f"{spelt('weights')} must be a dict by column, a plain array with a factor for each column, "
+            f"or a DataArray along the feature dimensions, not {weights!r:.60}. For the weights of rows, use "
+            "sample_weight= (--weights)."
         )
     return tuple(map(_weight, weights))
 
@@ -198,6 +223,36 @@ def _components(asked: Any) -> float | None:
         f"components= (--components) must be a whole number from 1 to {MOST_COMPONENTS:,}, or a share of the "
         f"variance between 0 and 1 such as 0.9, not {asked!r:.60}."
     )
+
+
+def _weight_of_variable(value: Any) -> Weight:
+    if not is_instance(value, "xarray", "DataArray"):
+        return value if isinstance(value, LabelledWeights) else _weight(value)
+    from dkmeans.io.arrays.feature_axes import weights_of  # imports Dask
+
+    if not is_real(value.dtype):
+        raise InputError(f"{spelt('weights')} must hold numbers, not values of type {value.dtype}.")
+    return weights_of(value) if value.ndim else _weight(float(value))
+
+
+def _stored_weights(weights: Any) -> Any:
+    """Return weights with any labelled ones among them as JSON values."""
+    if isinstance(weights, dict):
+        return {name: _stored_weights(value) for name, value in weights.items()}
+    return weights.body() if isinstance(weights, LabelledWeights) else weights
+
+
+def _restored_weights(stored: Any) -> Any:
+    """Undo `_stored_weights`."""
+    if _is_body(stored):
+        return LabelledWeights.of_body(stored)
+    return (
+        {name: _restored_weights(value) for name, value in stored.items()} if type(stored) is dict else stored
+    )
+
+
+def _is_body(value: Any) -> bool:
+    return isinstance(value, dict) and isinstance(value.get("dims"), list) and "values" in value
 
 
 def _weight(value: Any) -> float:

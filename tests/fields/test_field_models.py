@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -131,6 +132,29 @@ def test_a_fit_starts_from_centres_in_any_of_their_forms(model):
         xr.testing.assert_equal(found, model.to_xarray().where(LATER["lon"] < 0.45)[:, ::-1])
     with pytest.raises(InputError, match=r"no value for 11 of the cells, such as lat=90 lon=-0\.3"):
         fit(opened(LATER.fillna(0)), init=model)
+
+
+def test_the_stored_sample_opens_and_pins_the_bits():
+    stored = dkmeans.load(Path(__file__).parents[1] / "model" / "samples" / "field-5.json")
+    again = fit(opened(FIELD), prepare=stored.prepare_, init="maximin")
+    assert again.fingerprint_ == stored.fingerprint_
+    xr.testing.assert_identical(stored.to_xarray(), again.to_xarray())
+    assert stored.predict(opened(FIELD[:, ::-1])).equals(again.labels_)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"shape": [7, 8]}, {"dims": ["lat"]}, {"variables": []}, {"coords": {"lat": {"dims": ["lat"]}}}]
+    + [
+        {"variables": [{"name": "", "dims": MAP, "attributes": {}, "cells": cells}]}
+        for cells in ([[0, 51]], [[20, 72]], [[-1, 51]], [])
+    ],
+)
+def test_a_damaged_grid_is_refused(change, model):
+    state = model.__getstate__()
+    state["_model"]["feature_grid"] |= change
+    with pytest.raises(InputError, match="is damaged"):
+        dkmeans.KMeans().__setstate__(state)
 
 
 def _times(calendar):

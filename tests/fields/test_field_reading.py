@@ -18,6 +18,7 @@ from dkmeans.io.cells.elements import Elements
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.source import ReadPlan
 from tests.fields.maps import MAP, fit, opened, sea, stacked
+from tests.web import Web
 
 FIELD = sea()
 
@@ -119,6 +120,31 @@ def test_files_that_follow_each_other_are_matched_by_their_coordinates(by_hand, 
         to_netcdf(other, tmp_path / "c", "scipy")
         with pytest.raises(InputError, match=r"c\.nc.* lies on another grid than .*a\.nc.*its 'lon'"):
             fit(opened(tmp_path / "*.nc"))
+
+
+def test_a_variable_without_any_value_is_refused():
+    with pytest.raises(InputError, match=r"every cell of 'ice' of .* is missing"):
+        fit(opened(xr.Dataset({"sst": FIELD, "ice": FIELD * np.nan})))
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 15, "lat": 4}])
+def test_a_coordinate_of_the_rows_can_be_kept_and_weigh_them(chunks):
+    field = FIELD.assign_coords(length=("time", np.arange(40) % 3))
+    days = opened(field.chunk(chunks) if chunks else field)
+    model = dkmeans.KMeans(3).fit(days, sample_weight="length")
+    expected = dkmeans.KMeans(3).fit(stacked(FIELD), sample_weight=np.arange(40) % 3)
+    assert model.fingerprint_ == expected.fingerprint_
+    typical = model.nearest_rows(days, 2, keep=["time"])
+    np.testing.assert_array_equal(typical["time"], FIELD["time"][typical["row"].values])
+
+
+def test_a_packed_field_is_read_from_a_web_server(tmp_path):
+    packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 1.0, "_FillValue": -32767}
+    path = to_zarr(FIELD, tmp_path / "sea", chunks=(25, 4, 9), **packing)
+    with Web(tmp_path) as web:
+        model = fit(opened(f"{web.url}/sea.zarr"))
+    assert model.fingerprint_ == fit(stacked(xr.open_zarr(path, chunks=None)["sst"])).fingerprint_
+    assert model.to_xarray().attrs == FIELD.attrs
 
 
 def test_a_plain_array_is_a_field_by_the_positions_of_its_axes(by_hand):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from dkmeans.io.arrays.boxes import whole
 from dkmeans.io.arrays.feature_keys import decoded_coordinate
 from dkmeans.io.arrays.variables import Stored, Variable
 from dkmeans.io.cells.axes import Axes, Coordinate
+from dkmeans.io.cells.weights import LabelledWeights
 from dkmeans.io.graphs.lazy import computed
 from dkmeans.io.reader import FeatureDim, is_instance
 from dkmeans.io.values import is_real, plain_dtype
@@ -72,8 +74,10 @@ def check_once(dims: Sequence[str]) -> None:
         raise InputError(f"feature_dim= (--feature-dim) names the axis {twice[0]!r} twice. Name it once.")
 
 
-def axes_along(sizes: Mapping[str, int], coords: Coords, is_named: bool = True) -> Axes:
-    """Return these dimensions, with the coordinates that lie along no others.
+def axes_along(
+    sizes: Mapping[str, int], coords: Coords, others: Mapping[str, Variable], is_named: bool = True
+) -> Axes:
+    """Return these dimensions, with those coordinates and other arrays that lie along them alone.
 
     Only a field takes its scalar coordinates along, such as its level or its projection.
     """
@@ -86,7 +90,33 @@ def axes_along(sizes: Mapping[str, int], coords: Coords, is_named: bool = True) 
         if dim in own and is_instance(own[dim][1], "pandas", "MultiIndex")
     }
     stacked = {dim: levels for dim, levels in stacked.items() if {*levels} <= {*own}}
-    return Axes(sizes, partial(_loaded, own), stacked, is_named)
+    beside = {
+        name: partial(_loaded_array, each)
+        for name, each in others.items()
+        if each.dims and each.sizes.items() <= sizes.items() and is_real(each.data.dtype)
+    }
+    return Axes(sizes, partial(_loaded, own), stacked, is_named, beside)
+
+
+def weights_of(array: Any) -> LabelledWeights:
+    """Load a DataArray of numbers as the weights of columns."""
+    coords: Coords = {
+        str(name): (each.dims, array.indexes.get(name, each.data) if name in array.dims else each.data, {})
+        for name, each in array.coords.items()
+        if each.dims
+    }
+    axes = axes_along(dict(array.sizes), coords, {}).loaded()
+    return LabelledWeights(axes, computed(array.data).astype(np.float64))
+
+
+def weights_named(name: str, axes: Axes) -> LabelledWeights | None:
+    """Load an array or a coordinate of numbers that lies along some of these axes, if there is such a one."""
+    found = axes.others[name]() if name in axes.others else axes.coords.get(name)
+    if found is None or not found.dims or not is_real(found.values.dtype):
+        return None
+    indexes = {dim: replace(index, attributes={}) for dim in found.dims if (index := axes.index(dim))}
+    own = Axes({dim: axes.sizes[dim] for dim in found.dims}, indexes.copy)
+    return LabelledWeights(own, found.values.astype(np.float64))
 
 
 def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
@@ -109,10 +139,15 @@ def _is_finite(value: Any) -> bool:
 
 
 def _loaded(coords: Coords) -> dict[str, Coordinate]:
-    return {name: loaded_coordinate(*each) for name, each in coords.items()}
+    return {name: _loaded_coordinate(*each) for name, each in coords.items()}
 
 
-def loaded_coordinate(dims: tuple[str, ...], data: Any, attributes: Mapping[str, Any]) -> Coordinate:
+def _loaded_array(variable: Variable) -> Coordinate:
+    data = variable.data.fetching() if isinstance(variable.data, Stored) else variable.data
+    return Coordinate(variable.dims or (), variable.coding.decode(computed(data[whole(data.shape)]), ()))
+
+
+def _loaded_coordinate(dims: tuple[str, ...], data: Any, attributes: Mapping[str, Any]) -> Coordinate:
     """Read and decode a coordinate, so that it is the same by path as from xarray."""
     stored = computed(data[whole(data.shape)] if isinstance(data, Stored) else data)
     values, own = decoded_coordinate(stored.ravel(), attributes), plain_attributes(attributes)

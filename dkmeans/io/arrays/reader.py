@@ -171,10 +171,12 @@ def open_array(
     coords: Coords | None = None,
     paths: tuple[str, ...] = (),
     group_coords: Coords | None = None,
+    others: Mapping[str, Variable] | None = None,
 ) -> Reader:
     """Open one array that has its features along an axis, or along several.
 
     Given `coords`, even a single axis of rows is a grid. `group_coords` only give the features' keys.
+    `others` are the other arrays of its group.
     """
     if variable.data.dtype.names and variable.data.ndim == 1 and isinstance(variable.data, Stored):
         from dkmeans.io.tables.records import RecordsReader
@@ -192,7 +194,7 @@ def open_array(
     field = replace(field, row_values=row_values(arranged.data), keys=keys)
     if len(axes) > 1 or (axes and variable.dims):
         sizes = dict(list(variable.sizes.items())[i] for i in axes)
-        along = axes_along(sizes, coords or group_coords or {}, variable.dims is not None)
+        along = axes_along(sizes, coords or group_coords or {}, others or {}, variable.dims is not None)
         field = replace(
             field, cells=Cells(variable.name, (*sizes,), plain_attributes(variable.attributes), along)
         )
@@ -248,8 +250,10 @@ def open_group(
     if not several:
         variable = variables[wanted[0]]
         lone = replace(variable, name=wanted[0])
-        reader = open_array(f"{name} ({wanted[0]})", lone, request.feature_dim, coords or None, paths)
         others = {each: other for each, other in variables.items() if other is not variable}
+        reader = open_array(
+            f"{name} ({lone.name})", lone, request.feature_dim, coords or None, paths, others=others
+        )
         rows = variable.dims and (reader.grid.dims if reader.grid else variable.dims[:1])
         return with_other_arrays(reader, others, rows)
     for each in wanted:
@@ -262,7 +266,7 @@ def open_group(
             f"{listing(wanted)} has."
         )
     grid = {dim: size for dim, size in variables[wanted[0]].sizes.items() if dim not in features}
-    along, is_field = axes_along({dim: every[dim] for dim in features}, coords), len(features) > 1
+    along, is_field = axes_along({dim: every[dim] for dim in features}, coords, variables), len(features) > 1
     arranged, fields = [], []
     # The others may still serve as weights or be kept.
     for each in [*wanted, *(other for other in variables if other not in wanted)]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.arrays.variables import MOST_NOTES
-from dkmeans.io.cells.elements import elements_at
+from dkmeans.io.cells.elements import Elements, elements_at, positions_of
 from dkmeans.io.cells.matching import positions_in
 from dkmeans.io.columns import Field, Pick, Selection, listing
 from dkmeans.io.locations.location import Location
@@ -50,11 +50,9 @@ class _Shards:
         first = shards[0]
         self.named, self.paths = first.named, first.paths
         self.n_rows: int | None = sum(shard.n_rows or 0 for shard in shards)
+        self._orders = _cell_orders(shards)
         for shard in shards:
             if _features(shard) != _features(first):
-                for ours, theirs in zip(first.fields, shard.fields, strict=False):  # a grid's error says more
-                    if ours.cells and theirs.cells and len(ours.cells.dims) > 1 and ours.name == theirs.name:
-                        positions_in(theirs.cells, ours.cells, shard.name, first.name)
                 raise InputError(
                     f"{shard.name} has {_in_words(shard)}, but {first.name} has {_in_words(first)}. "
                     "Choose files of one kind with a glob."
@@ -89,10 +87,10 @@ class _Shards:
 
     def parts(self, selection: Selection, n_parts: int) -> Parts:
         found = []
-        for shard, positions in zip(self._shards, self._positions, strict=True):
+        for shard, positions, orders in zip(self._shards, self._positions, self._orders, strict=True):
             share = -(-n_parts * (shard.n_rows or 0) // (self.n_rows or 1))
             own = selection.moved(positions)
-            own = replace(own, features=tuple(self._reordered(pick, shard) for pick in own.features))
+            own = replace(own, features=tuple(self._reordered(pick, shard, orders) for pick in own.features))
             found.append(shard.parts(own, share))
             if (schema := found[-1].kept_schema) != found[0].kept_schema:
                 raise InputError(
@@ -109,22 +107,40 @@ class _Shards:
         listing_bytes = sum(map(_described_bytes, self._shards)) + sum(each.listing_bytes for each in found)
         return Parts(parts, chunk_bytes, found[0].kept_schema, tuple(notes), listing_bytes=listing_bytes)
 
-    def _reordered(self, pick: Pick, shard: Reader) -> Pick:
-        """Return a shard's pick of the columns that the first shard has at these positions, by their keys.
+    def _reordered(self, pick: Pick, shard: Reader, orders: Mapping[str, Elements | None]) -> Pick:
+        """Return a shard's pick of the columns that the first shard has at these positions.
 
-        The cells of a field go by their coordinates.
+        They go by their keys, and the cells of a field by `orders`.
         """
-        fields = self._shards[0].fields[self._positions[0][pick.name]], shard.fields[pick.position]
-        (first, own), (wanted, given) = (each.keys for each in fields), (each.cells for each in fields)
-        if wanted and given and len(wanted.axes.sizes) > 1:
-            wanted = replace(wanted, elements=pick.elements)
-            positions = positions_in(given, wanted, shard.name, self._shards[0].name)
-            is_same = np.array_equal(positions, wanted.positions)
-            return pick if is_same else replace(pick, elements=elements_at(positions, pick.width))
+        if order := orders.get(pick.name):
+            return replace(
+                pick, elements=Elements(np.asarray(order)[positions_of(pick.elements, pick.width)])
+            )
+        first, own = (
+            self._shards[0].fields[self._positions[0][pick.name]].keys,
+            shard.fields[pick.position].keys,
+        )
         if not first or not own or first == own or set(first) != set(own):
             return pick
         places = {key: at for at, key in enumerate(own)}
         return replace(pick, elements=tuple(places[first[i]] for i in pick.elements or range(len(first))))
+
+
+def _cell_orders(shards: Sequence[Reader]) -> list[dict[str, Elements | None]]:
+    """Return where each shard has the first one's cells, by variable. None stands for the same order."""
+    first, known = shards[0], dict[Elements | None, Elements | None]()
+    fields = {each.name: each for each in first.fields if each.cells and len(each.cells.axes.sizes) > 1}
+
+    def orders(shard: Reader) -> dict[str, Elements | None]:
+        found, axes = {}, None
+        for own in shard.fields:
+            if own.cells and own.name in fields and (wanted := fields[own.name].cells) and wanted.dims:
+                axes = axes or replace(own.cells.axes)  # a copy, so that no shard keeps its coordinates
+                positions = positions_in(replace(own.cells, axes=axes), wanted, shard.name, first.name)
+                found[own.name] = known.setdefault(order := elements_at(positions, own.width), order)
+        return found
+
+    return [{}, *map(orders, shards[1:])]
 
 
 def _described_bytes(shard: Reader) -> int:

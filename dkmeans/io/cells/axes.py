@@ -48,6 +48,8 @@ class Axes:
     load: Callable[[], Mapping[str, Coordinate]] = field(repr=False)
     stacked: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by dimension: its levels
     is_named: bool = True  # False if the dimensions' names are only their positions
+    # What reads each of the data's other arrays that lie along no other dimensions, such as the cells' areas.
+    others: Mapping[str, Callable[[], Coordinate]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def coords(self) -> Mapping[str, Coordinate]:
