@@ -12,12 +12,16 @@ from dkmeans.errors import InputError, counted
 from dkmeans.passes.data import Data
 from dkmeans.passes.prepare.scatter import Scatter
 from dkmeans.prepare.components import MOST_COMPONENTS, Components
+from dkmeans.prepare.preparation import Preparation
 
 
-def principal_components(data: Data, asked: float) -> Components:
-    """Return `asked` components, or for a share of the variance, the fewest that explain it."""
+def principal_components(data: Data, preparation: Preparation, asked: float) -> Components:
+    """Return `asked` components, or for a share of the variance, the fewest that explain it.
+
+    `data` and `preparation` are what `survey_unscaled` gives.
+    """
     is_whole = data.n_columns <= thresholds.MOST_COVARIANCE_COLUMNS and not data.is_mostly_zeros
-    scatter = Scatter(data, is_whole)
+    scatter = Scatter(data, preparation, is_whole)
     if (most := min(scatter.size, data.n_rows - 1)) < math.ceil(asked):
         shape = f"{counted(data.n_rows, 'usable row')} and {counted(scatter.size, 'varying column')}"
         raise too_many_components(asked, most, f"{data.name} has {shape}")

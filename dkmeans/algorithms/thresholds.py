@@ -35,10 +35,10 @@ MOST_LEVEL_COLUMNS = 100  # of one category, as each makes every row wider
 # Principal components
 
 MOST_COVARIANCE_COLUMNS = 2048  # with more, a few passes that multiply some vectors cost less than its one
-FIRST_COMPONENTS = 20  # that are sought for a share of the variance; fewer would take as many passes
+FIRST_COMPONENTS = 22  # that are sought for a share of the variance; fewer would take as many passes
 # The share by which the components' variances may fall short of the exact ones. It is larger where a step of
 # the search is a pass, and larger still where that goes over more values than these, and so takes long.
-COVARIANCE_TOL, QUICK_PASS_TOL, PASS_TOL = 1e-10, 1e-6, 1e-3
+COVARIANCE_TOL, QUICK_PASS_TOL, PASS_TOL = 1e-10, 1e-6, 4e-4
 QUICK_PASS_VALUES = 1 << 21
 
 # Lloyd's iterations

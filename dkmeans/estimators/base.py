@@ -98,12 +98,15 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         with work as ((model,), data):
             rows, predictor = data.rows, Predictor.of(model)
             labels = predictor.labels_of(rows) if rows.source.in_memory else None
+            found = None if isinstance(X, np.ndarray) else predictor.labels_by_components(rows)
         self._adopt(model)
         self._inputs = (*rows.source.paths, *rows.source.stamps.files)
         self._labels, self._make_labels, self._is_mapped = labels, None, isinstance(X, np.ndarray)
         if labels is None and self._is_mapped:  # NumPy labels, but only if asked for
             quiet = replace(rows.resources, listener=None)
             self._make_labels = partial(predictor.mapped_labels, X, rows.source.stamps, quiet)
+        elif found is not None:
+            self._make_labels = found
         elif labels is None:
             source, plan = rows.source.reopen or partial(replace, rows.source), rows.plan.read
             self._make_labels = lambda: predictor.lazy_labels(source(), plan)

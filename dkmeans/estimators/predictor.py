@@ -28,7 +28,7 @@ from dkmeans.io.locations.stamps import Stamps
 from dkmeans.io.reader import Reader
 from dkmeans.io.reading import read_blocks
 from dkmeans.io.reporter import Reporter
-from dkmeans.io.source import Part, ReadPlan, Source, default_plan
+from dkmeans.io.source import Grid, Part, ReadPlan, Source, default_plan, n_rows_of
 from dkmeans.kernels.uncompiled import without_kernels
 from dkmeans.model.fitted import Model
 from dkmeans.model.labeller import NEAREST, ArrayLabeller, Labeller
@@ -104,6 +104,22 @@ class Predictor:
         """Return the labels of rows that are in the caller's memory, in the shape of any grid."""
         with rows.reporter.phase("labels"):
             return _joined_labels(rows.reduce(AllLabels(self.labeller)).in_order(), rows.source)
+
+    def labels_by_components(self, rows: Rows) -> Callable[[], Any] | None:
+        """Label stored rows now if a fit has their components, which spares `labels_` a reading.
+
+        Returns a function that gives them in the form of `lazy_labels`, or None if those are to serve.
+        """
+        source = rows.source
+        if not self.preparation.components or source.in_memory or source.order_caveat or source.any_order:
+            return None
+        if (n_rows := n_rows_of(source.parts)) is None or 4 * n_rows > rows.plan.limit // 16:
+            return None
+        with rows.reporter.phase("labels"):
+            labels = np.concatenate(rows.reduce(AllLabels(self.labeller)).in_order())
+        return partial(
+            _in_chunks, labels, tuple(filter(None, (part.n_rows for part in source.parts))), source.grid
+        )
 
     def _of_few(self, source: Source, function: Callable[[Block], T], resources: Resources) -> list[T]:
         """Apply a function to the prepared blocks of a few rows, on this thread and without the engine."""
@@ -282,6 +298,13 @@ def _are_few(rows: Source | Reader) -> bool:
 def _joined_labels(blocks: Sequence[Array], source: Source) -> Any:
     labels = np.concatenate([np.empty(0, np.int32), *blocks])
     return labels if source.grid is None else on_grid(labels, source.grid)
+
+
+def _in_chunks(labels: Array, chunks: tuple[int, ...], grid: Grid | None) -> Any:
+    import dask.array as da
+
+    lazy = da.from_array(labels, chunks=(chunks,))
+    return lazy if grid is None else on_grid(lazy, grid)
 
 
 def _warn_of_order(source: Source) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dkmeans.arrays import Array
 from dkmeans.errors import warn
 from dkmeans.passes.data import Data
 
@@ -18,14 +19,17 @@ _SWAMPING = 4  # times the variance of all embeddings together; at K=2 the colum
 _MOST_NAMED = 3
 
 
-def warn_of_side_columns(data: Data) -> None:
-    """Warn of the columns that outweigh the embeddings beside them. It goes by the survey, without a pass."""
+def warn_of_side_columns(data: Data, factors: Array | float = 1.0) -> None:
+    """Warn of the columns that outweigh the embeddings beside them. It goes by the survey, without a pass.
+
+    `factors` are those by which the columns have yet to be scaled.
+    """
     if data.rows.preparation.components or not (embedded := _in_embeddings(data.rows.preparation.amounts)):
         return
     names = data.rows.preparation.names(data.n_columns)
     # The cosine metric divides a row by its length, so there a column swamps others by its size alone.
     origin = np.zeros(data.n_columns) if data.cosine else data.mean
-    spreads = data.moments.errors(origin[None].copy())[0][0]
+    spreads = data.moments.errors(origin[None].copy())[0][0] * factors * factors
     is_swamping = spreads > _SWAMPING * spreads[embedded].sum()
     if not spreads[embedded].any() or not is_swamping.any():
         return

@@ -10,7 +10,6 @@ from typing import Any
 
 from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.automatic import resolved
-from dkmeans.algorithms.components import first_count, principal_components, too_many_components
 from dkmeans.algorithms.fitting import Fit, fit, fit_tree, takes_long, too_few_rows
 from dkmeans.algorithms.sample_start import SampleStart
 from dkmeans.arrays import Array
@@ -22,6 +21,7 @@ from dkmeans.estimators.choosing import chosen
 from dkmeans.estimators.empty_cells import leave_out_empty_cells
 from dkmeans.estimators.lopsided import advice
 from dkmeans.estimators.preparing import Table, drafted
+from dkmeans.estimators.projecting import with_components
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
@@ -103,7 +103,7 @@ def _trained(
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
     takes_few = (leaves_room or settings.from_model) and settings.balance is None
     least = replace(settings, n_clusters=1 if takes_few else max(ks))
-    learnt, table.n_passes = _with_components(setup, least, n_columns, arguments, draft, table.n_passes)
+    learnt = with_components(table, setup, settings, draft, n_columns)
     components = learnt.components if learnt else None
     n_columns = len(components) if components else n_columns
     settings = resolved(settings, n_columns)
@@ -181,32 +181,6 @@ def surveyed(
             missing=settings.missing,
             draft=draft,
         )
-
-
-def _with_components(
-    setup: ScanSetup,
-    settings: Settings,
-    n_columns: int,
-    arguments: Mapping[str, Any],
-    draft: Draft | None,
-    n_passes: int,
-) -> tuple[Preparation | None, int]:
-    """Learn the whole preparation if it has components. Returns it, and the number of passes so far.
-
-    That is a job of its own, so that the fit can plan its memory for narrow rows, and cache only those.
-    """
-    if settings.prepare is None or (asked := settings.prepare.components) is None:
-        return None, n_passes
-    if asked > n_columns:
-        raise too_many_components(asked, n_columns, f"{setup.source.name} has {n_columns:,} columns")
-    widest = thresholds.MOST_COVARIANCE_COLUMNS
-    needs = costs.of_components(first_count(asked), n_columns, setup.source, n_columns <= widest)
-    with surveyed(setup, replace(settings, metric="euclidean"), needs, arguments, draft, n_passes) as wide:
-        warn_of_side_columns(wide)
-        components, cosine = principal_components(wide, asked), settings.metric == "cosine"
-        return replace(
-            wide.rows.preparation, components=components, cosine=cosine
-        ), wide.rows.reporter.n_passes
 
 
 def _counted_for_sample(

@@ -158,27 +158,51 @@ def survey(
     draft: Draft | None = None,
 ) -> Data:
     """Check and measure the rows, learn their preparation, and set it on `rows`."""
+    with rows.reporter.phase("survey"):
+        preparation, measures = _learnt(rows, thresholds, scale, missing, draft)
+        rows.preparation = replace(preparation, cosine=cosine)
+        if measures is None or preparation.steps or cosine or scale is not None:
+            measures = _measured(rows, thresholds, None)
+    return _conclude(rows, thresholds, measures)
+
+
+def survey_unscaled(
+    rows: Rows, thresholds: Thresholds, *, scale: str | None, missing: str, draft: Draft | None
+) -> tuple[Data, Preparation]:
+    """Learn the preparation as `survey` does, but leave the rows without its scaling and column weights.
+
+    A covariance can be scaled afterwards, which spares every pass a copy of the rows.
+    """
+    with rows.reporter.phase("survey"):
+        preparation, measures = _learnt(rows, thresholds, scale, missing, draft)
+        if rows.source.is_sparse and scale is not None:  # to refuse one that would fill them
+            _measured(rows, thresholds, preparation)
+        rows.preparation = preparation.without_scaling()
+        if measures is None or rows.preparation.steps:
+            measures = _measured(rows, thresholds, None)
+    return _conclude(rows, thresholds, measures), preparation
+
+
+def _learnt(
+    rows: Rows, thresholds: Thresholds, scale: str | None, missing: str, draft: Draft | None
+) -> tuple[Preparation, Measures | None]:
+    """Check the rows and learn their preparation. Also returns their measures, unless means fill gaps."""
     steps = draft.steps if draft else None
     preparation = Preparation(rows.source.columns, missing, keys=rows.source.keys, steps=steps)
     preparation = replace(preparation, feature_grid=rows.source.feature_grid)
-    with rows.reporter.phase("survey"):
-        faults, measures, partial = _inspected(rows, thresholds, preparation, missing == "mean")
-        faults.check(preparation, rows.source.name)
-        _check_overflow(measures, preparation)
-        if fills := missing == "mean" and faults.first_missing is not None:
-            means = _column_means(measures.moments, partial, preparation)
-        else:
-            means = _usable(measures, rows).moments.means()[0]
-        preparation = with_quantiles(rows, replace(preparation, means=means), draft, scale == "robust")
-        if scale is not None and scale != "robust":
-            if fills or steps:
-                trial = replace(preparation, steps=preparation.steps and preparation.steps.before_scaling())
-                measures = _measured(rows, thresholds, trial)
-            preparation = _with_scaling(preparation, scale, _usable(measures, rows).moments)
-        rows.preparation = replace(preparation, cosine=cosine)
-        if fills or steps or cosine or scale is not None:
-            measures = _measured(rows, thresholds, None)
-    return _conclude(rows, thresholds, measures)
+    faults, measures, partial = _inspected(rows, thresholds, preparation, missing == "mean")
+    faults.check(preparation, rows.source.name)
+    _check_overflow(measures, preparation)
+    if fills := missing == "mean" and faults.first_missing is not None:
+        means = _column_means(measures.moments, partial, preparation)
+    else:
+        means = _usable(measures, rows).moments.means()[0]
+    preparation = with_quantiles(rows, replace(preparation, means=means), draft, scale == "robust")
+    if scale is not None and scale != "robust":
+        trial = replace(preparation, steps=preparation.steps and preparation.steps.before_scaling())
+        to_scale = _measured(rows, thresholds, trial) if fills or trial.without_scaling().steps else measures
+        preparation = _with_scaling(preparation, scale, _usable(to_scale, rows).moments)
+    return preparation, None if fills else measures
 
 
 def survey_as(rows: Rows, thresholds: Thresholds, preparation: Preparation, is_checked: bool = False) -> Data:

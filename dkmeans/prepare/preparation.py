@@ -148,6 +148,22 @@ class Preparation:
             self.columns, means=self.means, keys=self.keys, steps=steps, feature_grid=self.feature_grid
         )
 
+    def without_scaling(self) -> Preparation:
+        """Return the preparation that ends before the columns are scaled and weighed."""
+        steps = self.steps
+        steps = (
+            None if steps is None or steps.only_weigh else replace(steps, factors=np.ones(len(steps.factors)))
+        )
+        return replace(self, shift=None, divisor=None, steps=steps)
+
+    def scaling(self, n_columns: int) -> tuple[Array, Array]:
+        """Return what `without_scaling` leaves out, as a shift and then a factor for each column."""
+        factors = np.ones(n_columns) if self.steps is None else self.steps.factors
+        if self.shift is None or self.divisor is None:
+            return np.zeros(n_columns), factors
+        with np.errstate(over="ignore"):
+            return self.shift, factors / self.divisor
+
     def with_scaling(self, shift: Array, divisor: Array) -> Preparation:
         """Add the shift and the divisor of each stored column. The columns of levels are not scaled."""
         if self.steps is not None:

@@ -46,6 +46,14 @@ class Steps:
         """The first prepared column of each category, and the end of the last."""
         return np.cumsum([len(self.logged), *(len(one) + 1 for one in self.conversion.levels.values())])
 
+    @property
+    def only_weigh(self) -> bool:
+        """Whether nothing is filled, logged, clipped or encoded."""
+        is_bounded = np.isfinite(self.bounds).any()
+        return bool(
+            np.isnan(self.fill).all() and not (self.logged.any() or is_bounded or self.conversion.levels)
+        )
+
     def names(self, amounts: Sequence[str]) -> tuple[str, ...]:
         """Return the names of the prepared columns, given those of the amounts."""
         levels = (

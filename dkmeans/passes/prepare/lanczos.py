@@ -24,7 +24,7 @@ _DEPENDENT = 2.0**-40  # a direction with less of a block's squared length is lo
 
 def block_size(k: int) -> int:
     """Return how many vectors a step multiplies. Spare ones make the last of the k converge sooner."""
-    return (k + max(12, k // 8) + 7) & -8
+    return (k + max(10, k // 8) + 7) & -8
 
 
 def is_small(d: int, k: int) -> bool:

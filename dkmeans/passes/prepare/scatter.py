@@ -26,11 +26,12 @@ from dkmeans.kernels.tree.eigen import orient
 from dkmeans.passes.data import Data
 from dkmeans.passes.prepare import lanczos
 from dkmeans.prepare.components import Components, in_columns
+from dkmeans.prepare.preparation import LARGEST, Preparation
 from dkmeans.prepare.products import product
 
-_SLICE_VALUES, _SLICE_ROWS = 1 << 18, 256  # the least of both that is rounded at a time, for BLAS to be quick
+_SLICE_VALUES, _SLICE_ROWS = 1 << 18, 128  # the least of both that is rounded at a time, for BLAS to be quick
 _LEAST_SQUARES = 2.0**-1000  # below it, a column's sum of squares may have lost terms to underflow
-_LEAST_SHARE = 2.0**-400  # of the variance; products of smaller shares would underflow
+_LEAST_DEVIATION = 2.0**-100  # beside the greatest; products of smaller ones could underflow
 
 
 @dataclass(frozen=True)
@@ -96,42 +97,59 @@ class ProductsWith:
 
     def scan(self, run: Run) -> Array:
         vectors = self.vectors.astype(np.float64)
-        sums, spare = np.zeros(vectors.shape), np.empty(vectors[:-1].shape)
+        # BLAS is quicker with a row for each vector, and the sparse kernel with a row for each column.
+        sums = np.zeros(vectors.shape, order="C" if run.is_sparse else "F")
+        spare = np.empty(vectors[:-1].T.shape)
         for q, ones in self.rounding.slices(run, as_dense=False):
             if isinstance(q, Csr):
                 add_sparse_scatter(q.arrays, ones, vectors, sums)
                 continue
             scores = np.rint((q @ vectors[:-1] + ones[:, None] * vectors[-1]) / LENGTH)
-            sums[:-1] += np.matmul(q.T, scores, out=spare)
+            sums.T[:, :-1] += np.matmul(scores.T, q, out=spare)
             sums[-1] += ones @ scores
         return sums
 
 
 class Scatter:
-    """The scatter matrix of the columns that vary, divided by its trace."""
+    """The scatter matrix of the scaled columns that vary, divided by its trace."""
 
-    def __init__(self, data: Data, is_whole: bool) -> None:
-        """With `is_whole`, one pass sums all of the matrix. Otherwise each product with it takes a pass."""
+    def __init__(self, data: Data, preparation: Preparation, is_whole: bool) -> None:
+        """Take rows that lack only the preparation's scaling and column weights.
+
+        With `is_whole`, one pass sums all of the matrix. Otherwise each product with it takes a pass.
+        """
         lo, hi, weight = data.moments.lo[0], data.moments.hi[0], float(data.moments.weights()[0])
         origin = np.where((lo <= 0) & (hi >= 0), 0.0, data.mean)
         spreads, squares = (data.moments.errors(each[None].copy())[0][0] for each in (data.mean, origin))
-        trace = math.fsum(spreads[lo < hi])
-        columns = np.flatnonzero((lo < hi) & (spreads > max(_LEAST_SQUARES, _LEAST_SHARE * trace)))
+        shift, factors = preparation.scaling(data.n_columns)
+        with np.errstate(over="ignore", invalid="ignore"):
+            largest = np.nan_to_num(
+                np.maximum(np.abs(lo - shift), np.abs(hi - shift)) * factors, posinf=np.inf
+            )
+        if largest.max() >= LARGEST:
+            raise preparation.too_large(int(largest.argmax()), float(largest.max()))
+        varies = (lo < hi) & (spreads > _LEAST_SQUARES)
+        deviations = np.where(varies, np.sqrt(spreads.clip(0)) / math.sqrt(weight), 0) * factors
+        columns = np.flatnonzero(deviations > _LEAST_DEVIATION * deviations.max())
         lengths = np.sqrt(np.append(squares[columns], weight))
         self._data, self._rounding = data, Rounding(columns, origin[columns], LENGTH / lengths)
         self.size, self._is_whole = len(columns), is_whole
-        self._variances, unit = spreads[columns] / weight, math.sqrt(trace or 1)
-        self._deviations = np.sqrt(spreads[columns]) / unit  # the roots of the diagonal
-        # The lengths of the columns about their origins, and of the means' part in them.
-        self._lengths = lengths[:-1] / unit
-        self._offsets = (data.mean - origin)[columns] * lengths[-1] / unit
+        self._mean, self._deviations = (data.mean - shift) * factors + 0.0, deviations[columns]
+        relative = self._deviations / self._deviations.max(initial=0)
+        self._roots = relative / math.sqrt(math.fsum(relative * relative))  # of the diagonal
+        # In the same units, the lengths of the columns about their origins, and of the means' part in them.
+        units = self._roots / np.sqrt(spreads[columns])
+        self._lengths, self._offsets = (
+            lengths[:-1] * units,
+            (data.mean - origin)[columns] * lengths[-1] * units,
+        )
 
     def leading(self, k: int, tolerance: float, known: Array) -> tuple[Array, Array]:
         """Return what `lanczos.leading` does, without the eigenvalues that may be mere rounding."""
         purpose = f"{counted(k, 'principal component')} of {self.size:,} columns"
         self._data.rows.check_room(*lanczos.memory(self.size, k), purpose)
         times = partial(product, self._matrix) if self._is_whole else self._times
-        values, axes = lanczos.leading(times, self._deviations, k, tolerance, known)
+        values, axes = lanczos.leading(times, self._roots, k, tolerance, known)
         n_real = int(np.append(values > self._noise(axes, values), False).argmin())
         return values[:n_real], axes[:, :n_real]
 
@@ -139,8 +157,7 @@ class Scatter:
         """Return eigenvectors as components, each with the sign that a tree would give it."""
         for axis in (rows := axes.T.copy()):
             orient(axis)
-        columns, deviations = self._rounding.columns, np.sqrt(self._variances)
-        return Components(self._data.mean, columns, deviations, rows.T.copy(), explained)
+        return Components(self._mean, self._rounding.columns, self._deviations, rows.T.copy(), explained)
 
     @cached_property
     def _matrix(self) -> Array:
