@@ -1,8 +1,8 @@
 """Figures of models, trees, sweeps and studies. They need matplotlib.
 
-Each function draws on `ax`, or on a new pyplot figure, and returns the axes. A cluster has the same colour
-in all of them. Those that take data read it in passes, under the model's `memory_limit` and on the active
-Dask cluster if there is one, so it may be of any size.
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes; `center_maps` needs a whole
+figure. A cluster has the same colour in all of them. Those that take data read it in passes, under the
+model's `memory_limit` and on the active Dask cluster if there is one, so it may be of any size.
 """
 
 from __future__ import annotations
@@ -19,8 +19,10 @@ from dkmeans.model.fitted import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from numpy.typing import NDArray
 
 __all__ = [
+    "center_maps",
     "convergence",
     "cuts",
     "dendrogram",
@@ -281,6 +283,47 @@ def label_map(data: Any, model: Clusterer, *, ax: Axes | None = None) -> Axes:
     fitted, predictor = _fitted(model), model._predictor()
     with resources_from(vars(model)) as resources, predictor.streamed(data, resources) as rows:
         return label_map(rows, fitted, ax)
+
+
+def center_maps(model: Clusterer, *, anomaly: bool = True) -> NDArray[Any]:
+    """Draw the centres of a field on a new pyplot figure, as a map for each cluster. It needs xarray.
+
+    A map's title has its cluster's name and share. North is up, east is to the right, and cells that the
+    fit left out are grey. All maps of a variable have one colour scale.
+
+    Parameters
+    ----------
+    model : KMeans, MiniBatchKMeans or DivisiveClustering
+        An estimator that was fitted with two dimensions as `feature_dim`.
+    anomaly : bool, default=True
+        Whether to draw each centre less the mean of all rows, red above it and blue below. Otherwise the
+        maps are those of `to_xarray`.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes
+        The axes of each cluster. With several variables the shape is (n_variables, n_clusters).
+
+    Raises
+    ------
+    InputError
+        If the model's features are no field of two dimensions.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import dkmeans
+    >>> maps = [[[3, 0], [0, 0]], [[3, 0], [0, 0]], [[0, 0], [0, 3]]]
+    >>> field = xr.DataArray(maps, {"lat": [50, 60], "lon": [-30, 10]}, ("time", "lat", "lon"))
+    >>> days = dkmeans.open_dataset(field, feature_dim=("lat", "lon"))
+    >>> axes = dkmeans.plot.center_maps(dkmeans.KMeans(2, init=[[3, 0, 0, 0], [0, 0, 0, 3]]).fit(days))
+    >>> axes[0].get_title().split()
+    ['0:', 'high', 'at', '50°N', '30°W,', 'low', 'at', '60°N', '10°E', '(67%)']
+    >>> axes[0].figure.savefig("centres.png")
+    """
+    from dkmeans.explain.figures.center_maps import center_maps
+
+    return center_maps(_fitted(model), bool(anomaly), None)
 
 
 def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:

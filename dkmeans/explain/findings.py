@@ -34,6 +34,8 @@ def shown_amounts(model: Model) -> list[int]:
         return list(range(m))
     traits = [model.naming.traits(cluster) for cluster in range(min(k, MOST_CLUSTERS))]
     named = [own[rank] for rank in range(max(map(len, traits))) for own in traits if rank < len(own)]
+    if model.preparation.field and named:  # any others would be their neighbours
+        return sorted([*dict.fromkeys(named)][:most])
     widest = np.argsort(-model.scaled_centers[:, :m].std(axis=0), kind="stable")[:most].tolist()
     return sorted([*dict.fromkeys(j for j in named + widest if j < m)][:most])
 
@@ -96,7 +98,7 @@ class Findings:
         columns, named = self.model.columns, self.model.naming.traits(cluster)
         others = [j for j in self.quartiles if abs(apart[j]) >= _LEAST_OFFSET]
         others += [j for own in columns.categories.values() for j in own[:-1] if apart[j] >= _LEAST_OFFSET]
-        found = np.array([*dict.fromkeys(named + others)], np.intp)
+        found = np.array([*dict.fromkeys(named + others * (not self.model.preparation.field))], np.intp)
         rest = (column for column, _ in self.model.naming.varied(found, np.abs(apart[found])))
         for column in dict.fromkeys([*named, *rest]):
             if level := columns.level(column):

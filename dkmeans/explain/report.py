@@ -6,6 +6,7 @@ import base64
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib import resources
+from importlib.util import find_spec
 from string import Template
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ from dkmeans.arrays import Array
 from dkmeans.errors import counted
 from dkmeans.explain.examples import examples_html
 from dkmeans.explain.figures import tree as tree_figures
+from dkmeans.explain.figures.center_maps import center_maps, center_maps_size, has_maps
 from dkmeans.explain.figures.curves import convergence
 from dkmeans.explain.figures.density import density
 from dkmeans.explain.figures.label_map import label_map, map_axes
@@ -34,8 +36,10 @@ from dkmeans.passes.data import Data
 if TYPE_CHECKING:
     import pyarrow as pa
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_COLUMNS = 16  # in the table of centres
+_MOST_MAPS = 36  # clusters
 
 
 def page(findings: Findings, data: Data, left_out: Mapping[str, str], typical: pa.Table | None) -> str:
@@ -59,6 +63,7 @@ def page(findings: Findings, data: Data, left_out: Mapping[str, str], typical: p
     parts = {
         "title": joined([f"{counted(k, 'cluster')} in {data.name}"]),
         "skipped": skipped,
+        "maps": _maps(model) if _shows_maps(model) else "",
         "cards": findings.cards(offsets(model, deviations)),
         "medians": findings.medians(),
         "described": _cut(k, n_described, d, "describe() gives all"),
@@ -110,10 +115,23 @@ def _setting(value: object) -> str:
     return "given centres" if isinstance(value, np.ndarray) else "none" if value is None else str(value)
 
 
+def _shows_maps(model: Model) -> bool:
+    return 1 < len(model.centers) <= _MOST_MAPS and has_maps(model) and find_spec("xarray") is not None
+
+
+def _maps(model: Model) -> Markup:
+    note = (
+        "Each cluster's average. Red is above that of all rows and blue below it. Grey cells have no values."
+    )
+    size = center_maps_size(model)
+    image = _image(partial(center_maps, model, True), note, size, f"max-width:{1.2 * size[0]:.1f}in")
+    return _section("maps", "The clusters as maps", note, image)
+
+
 def _pictures(model: Model, data: Data, deviations: Array) -> Iterator[Markup]:
     """Yield the figures that show the clusters."""
     size = named_size(len(model.centers))
-    if len(model.centers) > 1:
+    if len(model.centers) > 1 and not _shows_maps(model):
         caption = "Each cluster's average. Red is above that of all rows, and blue below it."
         yield _picture(partial(profiles, model, deviations), caption, profiles_size(model))
     caption = "The rows in their clusters' colours. Similar rows lie close together."
@@ -140,6 +158,13 @@ def _method_pictures(model: Model, data: Data) -> Iterator[Markup]:
 
 
 def _picture(draw: Callable[[Axes], object], caption: str, size: tuple[float, float] = SIZE) -> Markup:
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg(draw, size)).decode()}"
-    image = Markup('<img src="{}" alt="{}">').format(source, caption)
+    image = _image(lambda figure: draw(figure.add_subplot()), caption, size)
     return tag("figure", image, tag("figcaption", caption), style="grid-column:1/-1" if size[0] > 8 else "")
+
+
+def _image(
+    draw: Callable[[Figure], object], caption: str, size: tuple[float, float], style: str = ""
+) -> Markup:
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg(draw, size)).decode()}"
+    styled = Markup(' style="{}"').format(style) if style else ""
+    return Markup('<img src="{}" alt="{}"{}>').format(source, caption, styled)

@@ -81,7 +81,8 @@ def _shares(sizes: Array, most: int) -> list[str]:
 def cluster_table(model: Model, most_clusters: int, most_columns: int) -> list[list[str]]:
     """Return a heading and a row for each of the first clusters, with its size and its centre."""
     sizes = size_table(model.solution.counts, model.solution.weights, most_clusters)
-    centers = _leading(model, most_clusters) if is_wide(model) else _first(model, most_clusters, most_columns)
+    wide = _named_cells if model.preparation.field else _leading
+    centers = wide(model, most_clusters) if is_wide(model) else _first(model, most_clusters, most_columns)
     numbers = ["cluster", *map(str, range(len(sizes) - 1))]
     rows = [[number, *size, *center] for number, size, center in zip(numbers, sizes, centers, strict=True)]
     return rows + [["..."] * len(rows[0])] * (len(model.centers) > most_clusters)
@@ -126,8 +127,19 @@ def _leading(model: Model, most_clusters: int) -> list[list[str]]:
     return rows
 
 
+def _named_cells(model: Model, most_clusters: int) -> list[list[str]]:
+    """Return a heading, and the cells that name each cluster of a field, with their values."""
+    rows = [["leading cells", ""]]
+    for cluster, center in enumerate(model.centers[:most_clusters]):
+        cells = [_named_value(model.columns, j, center[j]) for j in model.naming.traits(cluster)]
+        rows.append([*cells, "", ""][:2])
+    return rows
+
+
 def _named_value(columns: Columns, column: int, value: float) -> str:
     name, (text,) = columns.names[column], columns.texts(column, [value], 3)
+    if "=" in name and column < columns.n_amounts:  # as with a coordinate
+        return f"{name}: {text}"
     return f"{name}={text}" if column < columns.n_amounts else f"{name} ({text})"
 
 

@@ -19,3 +19,11 @@ def is_a(kind: re.Pattern[str], coords: Coords, name: str) -> bool:
     attributes = coords[name][2] if name in coords else {}
     words = [name, *(attributes.get(key) for key in ("axis", "standard_name", "units"))]
     return any(kind.fullmatch(str(word)) for word in words)
+
+
+def degrees(kind: re.Pattern[str], value: float) -> str:
+    """Spell a `LATITUDE` or a `LONGITUDE`, as "50°N" or "30°W"."""
+    if kind is LATITUDE:
+        return f"{abs(value := round(value, 6)):.9g}°{'S' if value < 0 else 'N'}"
+    value = round((value + 180) % 360 - 180, 6)
+    return f"{abs(value):.9g}°{'' if value in (0, -180) else 'W' if value < 0 else 'E'}"

@@ -18,13 +18,19 @@ class Columns:
 
     def __init__(self, preparation: Preparation, n_columns: int) -> None:
         steps, conversion = preparation.steps, preparation.conversion
-        self.names = preparation.names(n_columns)
+        self.names = preparation.shown_names(n_columns)
+        grid = preparation.feature_grid
+        self._places = tuple(f"{dim}=" for dim in grid.axes.sizes) if grid else ()
         self.n_amounts = n_columns if steps is None else len(steps.logged)
         self.dates = range(self.n_amounts - len(conversion.dates), self.n_amounts)
         self.logged = set(() if steps is None else np.flatnonzero(steps.logged).tolist())
         starts = [] if steps is None else steps.starts.tolist()
         # The last of a category's columns is that of all its rare levels.
         self.categories = dict(zip(conversion.levels, map(range, starts, starts[1:]), strict=False))
+
+    def is_place(self, column: int) -> bool:
+        """Tell whether an amount is named by its coordinate, as "month=7" is."""
+        return column < self.n_amounts and self.names[column].startswith(self._places)
 
     def level(self, column: int) -> tuple[str, str] | None:
         """Return the category and the level that a column stands for, or None if it is an amount."""

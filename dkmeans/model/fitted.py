@@ -16,6 +16,7 @@ from dkmeans.arrays import Array
 from dkmeans.errors import InputError
 from dkmeans.kernels.rows import normalize
 from dkmeans.model.columns import Columns
+from dkmeans.model.field_names import FieldNaming
 from dkmeans.model.labeller import Labeller
 from dkmeans.model.named_tree import NamedTree
 from dkmeans.model.names import Assigned, Naming, checked_names
@@ -107,7 +108,8 @@ class Model:
     @default_floats()
     def naming(self) -> Naming:
         solution = replace(self.solution, centers=self.scaled_centers)
-        return Naming(solution, self.centers, self.columns, self.mean_error)
+        measures = solution, self.centers, self.columns, self.mean_error
+        return FieldNaming(*measures, self.preparation) if self.preparation.field else Naming(*measures)
 
     @cached_property
     @default_floats()

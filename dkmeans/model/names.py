@@ -22,6 +22,7 @@ from dkmeans.model.columns import Columns
 from dkmeans.model.results import Solution
 
 Assigned = tuple[str | None, ...]  # by cluster; one with None, or beyond the end, is named automatically
+Words = dict[int, dict[int, str]]  # of names: by cluster, and by the column that they tell of
 
 _LEAST_OFFSET = 0.4  # from the mean, in a column's estimated standard deviations
 _LEAST_EXCESS = 0.2  # of a level's share in a cluster, over that in all rows
@@ -45,6 +46,7 @@ class Naming:
         self._scaled, self._centers, self._columns = solution.centers, centers, columns
         scaled, total = solution.centers, math.fsum(solution.weights)
         shares = solution.weights / total if total else np.full(len(scaled), 1 / len(scaled))
+        self._shares = shares
         self._order = sorted(range(len(scaled)), key=lambda c: (-shares[c], zlib.crc32(scaled[c].tobytes())))
         first = scaled[self._order[0]]  # so that a constant column has an offset of exactly zero
         self._mean = first + sum(shares[c] * (scaled[c] - first) for c in self._order)
@@ -66,10 +68,8 @@ class Naming:
         for cluster, own in words.items():
             alike[frozenset(own.values())].append(cluster)
         for clusters in alike.values():
-            if len(clusters) > 1 and (spans := np.ptp(self._scaled[clusters], axis=0)).any():
-                column = int(spans.argmax())
-                for cluster, text in zip(clusters, self._values(clusters, column), strict=True):
-                    words[cluster][column] = text
+            if len(clusters) > 1:
+                self._told_apart(clusters, words)
         names, taken, n_seen = dict(given), set(given.values()), Counter[str]()
         for cluster, own in words.items():
             name = stem = ", ".join(own.values()) or _AVERAGE
@@ -109,6 +109,8 @@ class Naming:
         if column >= self._columns.n_amounts:
             share = self._centers[cluster, column]
             return name if share >= 0.9 else f"mostly {name}" if share > 0.5 else f"often {name}"
+        if self._columns.is_place(column):
+            return f"{'high' if is_above else 'low'} at {name}"
         if column in self._columns.dates or name.lower() in _TIMES:
             return f"{'late' if is_above else 'early'} {name}"
         if _PLURAL.search(name) and self._lowest[column] >= 0:
@@ -123,13 +125,18 @@ class Naming:
         strengths[[own[-1] for own in self._columns.categories.values()]] = 0
         return np.asarray(strengths)
 
-    def _values(self, clusters: list[int], column: int) -> list[str]:
-        """Tell clusters of the same traits apart by their centres in a column."""
+    def _told_apart(self, clusters: list[int], words: Words) -> None:
+        """Tell clusters of the same `words` apart, by their centres in the column where they differ most."""
+        if not (spans := np.ptp(self._scaled[clusters], axis=0)).any():
+            return
+        column = int(spans.argmax())
         name, values = self._columns.names[column], self._centers[clusters, column]
         spellings = (self._columns.texts(column, values, digits) for digits in (2, 3, 4))
         texts = max(spellings, key=lambda each: len(set(each)))
-        is_level = column >= self._columns.n_amounts
-        return [f"{text} {name}" if is_level else f"{name} near {text}" for text in texts]
+        form = "{text} {name}" if column >= self._columns.n_amounts else "{name} near {text}"
+        form = "near {text} at {name}" if self._columns.is_place(column) else form
+        for cluster, text in zip(clusters, texts, strict=True):
+            words[cluster][column] = form.format(name=name, text=text)
 
 
 def checked_names(names: Any, k: int, assigned: Assigned = ()) -> Assigned:

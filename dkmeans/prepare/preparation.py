@@ -19,6 +19,7 @@ from dkmeans.kernels.uncompiled import all_below, normalize, normalized, rescale
 from dkmeans.prepare.blocks import UNWEIGHTED, Block
 from dkmeans.prepare.components import Components
 from dkmeans.prepare.logarithm import signed_log
+from dkmeans.prepare.shown_names import keyed_names
 from dkmeans.prepare.steps import Steps
 
 LARGEST = 2.0**500  # sums of such squares still fit a float64
@@ -247,7 +248,7 @@ class Preparation:
         return np.zeros(len(factors)) if self.shift is None else self.shift, divisor
 
     def names(self, n_columns: int) -> tuple[str, ...]:
-        """Return the prepared columns' names for tables and figures: their own, or else x0, x1 and so on."""
+        """Return the prepared columns' names for tables: their own, or else x0, x1 and so on."""
         cells = self.field.names() if self.field else ()
         names = self.columns or (*cells, *(f"x{j}" for j in range(len(cells), n_columns)))
         return names if self.steps is None else self.steps.names(names[: len(self.steps.logged)])
@@ -258,10 +259,16 @@ class Preparation:
             return [key if isinstance(key, str) else key[-1] for key in self.keys]
         return self.names(n_columns) if self.columns or self.conversion.names else None
 
+    def shown_names(self, n_columns: int) -> tuple[str, ...]:
+        """Return the names that a reader sees: `names`, but with any coordinates in place of positions."""
+        own = keyed_names(self.keys, self.feature_grid) if self.keys and not self.field else ()
+        return (*own, *self.names(n_columns)[len(own) :])
+
     def axis_names(self, n_columns: int) -> tuple[str, ...]:
         """Return the names of the columns of `on_axes`, which tell where a log was taken."""
         logged = set(() if self.steps is None else np.flatnonzero(self.steps.logged).tolist())
-        return tuple(f"log({name})" if j in logged else name for j, name in enumerate(self.names(n_columns)))
+        names = self.shown_names(n_columns)
+        return tuple(f"log({name})" if j in logged else name for j, name in enumerate(names))
 
     def name(self, column: int) -> str:
         """Name a column for an error message."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import zarr
 from click.testing import CliRunner
 from matplotlib.figure import Figure
@@ -169,3 +170,33 @@ def test_the_commands_write_names_beside_all_columns(tmp_path, monkeypatch):
     assert found["name"].tolist() == [model.names_[label] for label in model.labels_]
     pd.testing.assert_frame_equal(found.iloc[:, 2:], pd.read_parquet("in.parquet"))
     assert "need --labels" in CliRunner().invoke(_dkmeans, [*words, "--clusters", "c"]).output
+
+
+@pytest.mark.parametrize(
+    ("coords", "shown"),
+    [
+        ({"month": [1, 7]}, ["month=1", "month=7"]),
+        ({"month": np.float32([0.1, 0.7])}, ["month=0.1", "month=0.7"]),
+        ({"month": pd.to_datetime(["2001-01", "2001-07"])}, ["month=2001-01-01", "month=2001-07-01"]),
+        ({"month": [1, 2], "season": ("month", ["dry", "wet"])}, ["dry", "wet"]),
+    ],
+)
+def test_features_are_shown_by_their_coordinates_and_still_go_by_position(coords, shown):
+    rain = xr.DataArray([[0, 0], [0, 1], [0, 9], [0, 10]], coords, ("site", "month"))
+    model = dkmeans.KMeans(2).fit(rain)
+    assert model.names_[1] == f"high {'at ' * ('=' in shown[1])}{shown[1]}"
+    assert model.summary().split("\n\n")[-1].splitlines()[0].split()[3:] == shown
+    assert list(model.describe(rain))[4:] == shown
+    assert f"{shown[1]} <=" in str(model.tree_.rules())
+    ticks = dkmeans.plot.profiles(model, ax=Figure().add_subplot()).get_xticklabels()
+    assert [each.get_text() for each in ticks] == shown
+    assert list(model.to_frame()) == ["x0", "x1"]
+    assert model.predict(rain.values).tolist() == [0, 0, 1, 1]
+
+
+def test_the_coordinates_of_several_variables_are_shown_with_them():
+    rain = xr.DataArray([[0, 0], [0, 1], [0, 9], [0, 10]], {"month": [1, 7]}, ("site", "month"))
+    both = dkmeans.open_dataset(
+        xr.Dataset({"sun": 0 * rain, "rain": rain}), variable="sun,rain", feature_dim="month"
+    )
+    assert dkmeans.KMeans(2).fit(both).names_[1] == "high rain[month=7]"

@@ -90,7 +90,7 @@ def arguments(points, model, cube, sweep, study):
     }
 
 
-@pytest.mark.parametrize("name", plot.__all__)
+@pytest.mark.parametrize("name", [name for name in plot.__all__ if name != "center_maps"])
 def test_a_figure_draws_on_the_given_axes_or_on_new_ones(name, arguments):
     ax = axes()
     assert getattr(plot, name)(*arguments[name], ax=ax) is ax

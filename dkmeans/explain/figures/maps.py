@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dkmeans.arrays import Array
 from dkmeans.explain.figures.style import literal
 from dkmeans.io.arrays.coding import coding_of
-from dkmeans.io.compass import LATITUDE, LONGITUDE, Coords, X, Y, is_a
+from dkmeans.io.compass import LATITUDE, LONGITUDE, Coords, X, Y, degrees, is_a
 from dkmeans.io.graphs.lazy import computed
 
 _FLATTEST, _TALLEST = 1 / 8, 2  # of a map's height over its width; beyond these it is stretched
@@ -28,6 +31,7 @@ class Side:
     edges: Array  # of the cells, in that order
     has_coordinate: bool  # or else the edges are those of positions
     is_reversed: bool = False  # it is drawn from the top down, or from right to left
+    kind: re.Pattern[str] | None = None  # `LATITUDE` or `LONGITUDE`, if it is in those degrees
 
     @property
     def length(self) -> float:
@@ -100,7 +104,16 @@ class Map:
             drawn = ax.pcolormesh(x.edges, y.edges, cells, rasterized=True, **colors)
         ax.set(xlim=x.limits, ylim=y.limits, box_aspect=self.aspect)
         ax.set(xlabel=literal(x.name), ylabel=literal(y.name))
+        for axis, side in ((ax.xaxis, x), (ax.yaxis, y)):
+            if (kind := side.kind) is not None:
+                steps = [1, 2, 5, 10] if side.length < 150 else [1, 3, 6, 10]
+                axis.set_major_locator(MaxNLocator("auto", steps=steps, min_n_ticks=3))
+                axis.set_major_formatter(FuncFormatter(partial(_tick, kind)))
         return drawn
+
+
+def _tick(kind: re.Pattern[str], value: float, _: int | None) -> str:
+    return degrees(kind, value)
 
 
 def _eastness(dim: str, coords: Coords) -> int:
@@ -124,7 +137,8 @@ def _side(dim: str, sizes: dict[str, int], coords: Coords, is_upright: bool) -> 
         return Side(dim, order, edges, True, True)
     # A dimension that merely numbers the cells of a curved grid says nothing of north.
     is_count = bool((values == values[0] + np.arange(size)).all()) and values[0] in (0, 1)
-    return Side(dim, order, edges, True, is_count and _trend(dim, sizes, coords, is_upright) < 0)
+    kind = next((each for each in (LATITUDE, LONGITUDE) if is_a(each, coords, dim)), None)
+    return Side(dim, order, edges, True, is_count and _trend(dim, sizes, coords, is_upright) < 0, kind)
 
 
 def _trend(dim: str, sizes: dict[str, int], coords: Coords, is_upright: bool) -> float:

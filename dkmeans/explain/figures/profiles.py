@@ -43,7 +43,7 @@ def profiles(model: Model, deviations: Array | None, ax: Axes | None) -> Axes:
     ax.set(xlim=(edge, n - 0.5), ylabel="cluster", yticks=np.arange(0, k, -(-k // _MOST_TICKS)))
     if titles := _titles(model):
         ax.set_yticks(np.arange(k), titles)
-    names = [literal(name) for name in np.array(model.column_names, object)[columns]]
+    names = [literal(name) for name in np.array(model.columns.names, object)[columns]]
     if n * max(map(len, names)) > 60:
         ax.set_xticks(np.arange(n), names, rotation=35, ha="right", rotation_mode="anchor")
     else:

@@ -7,11 +7,10 @@ import warnings
 from collections.abc import Callable
 
 from matplotlib import style
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 
-def svg(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
+def svg(draw: Callable[[Figure], object], size: tuple[float, float]) -> bytes:
     """Return what `draw` draws as SVG, on a figure of `size` inches.
 
     The same picture gives the same bytes. Text stays text, so the browser finds a font for any script.
@@ -23,6 +22,6 @@ def svg(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure = Figure(size, layout="constrained")
-        draw(figure.add_subplot())
+        draw(figure)
         figure.savefig(file, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return file.getvalue()
