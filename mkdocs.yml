@@ -50,6 +50,7 @@ nav:
       - guides/choose-a-method.md
       - guides/choose-k.md
       - guides/segments.md
+      - guides/fields.md
       - guides/read-your-data.md
       - guides/write-results.md
       - guides/larger-than-memory.md
