@@ -6,7 +6,7 @@ import json
 import numpy as np
 from scipy.sparse import csr_array
 
-from dkmeans import DivisiveClustering, KMeans, MiniBatchKMeans
+from dkmeans import DivisiveClustering, KMeans, MiniBatchKMeans, Prepare
 from tests.samples import fixed_mixture, fixed_sparse, whole_numbers
 
 X, WIDE = fixed_mixture(900, 5), fixed_mixture(240, 70)
@@ -61,6 +61,13 @@ FITS = {init: (KMeans(9, init=init, max_iter=2, random_state=3), X, None) for in
     "too many copies for batches": (MiniBatchKMeans(9), LUMPY, None),
     "too few non-zeros for batches": (MiniBatchKMeans(40), csr_array(fixed_sparse(2000, 1030, 9)), None),
     "too few rows for balanced batches": (MiniBatchKMeans(9, balance=0.05), X, None),
+    "components": (KMeans(9, prepare=Prepare(scale="zscore", components=0.9)), X, WEIGHTS),
+    "components by passes": (KMeans(5, prepare=Prepare(components=9)), fixed_mixture(60, 2100), None),
+    "sparse components": (
+        KMeans(5, prepare=Prepare(components=9)),
+        csr_array(fixed_sparse(900, 4200, 9)),
+        WEIGHTS,
+    ),
 }
 
 # The fingerprint, the SSE and the tree's last threshold.
@@ -111,6 +118,9 @@ EXPECTED = {
     "too many copies for batches": ["87e40b189dedb930", 55152.59869998685],
     "too few non-zeros for batches": ["25dccce395d520c6", 28270.772399587877],
     "too few rows for balanced batches": ["cec829edbd3e5c21", 1644.229795911396],
+    "components": ["fd6c35bab2e6f4da", 2416.8770960664306, -0.44731097340912224],
+    "components by passes": ["76437e9b6ff48c1f", 49683.494775158724, -45.73551806210315],
+    "sparse components": ["12861f86a5bb8b19", 2089.115248820045, -0.8387464563193853],
 }
 
 

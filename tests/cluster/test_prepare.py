@@ -2,9 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pytest
+import zarr
 
-from dkmeans import KMeans
+from dkmeans import KMeans, Prepare
 from tests.prepare.tables import customers
+from tests.samples import bits, mixture
 
 
 def test_workers_choose_learn_and_apply_the_same_preparation(client, tmp_path):
@@ -16,3 +19,12 @@ def test_workers_choose_learn_and_apply_the_same_preparation(client, tmp_path):
     np.testing.assert_array_equal(there.labels_.compute(), here.labels_.reshape(-1, 3).T.ravel())
     described = (here.describe(x, sample_weight="w") for x in (frame, tmp_path))
     pd.testing.assert_frame_equal(*described, check_exact=True)
+
+
+@pytest.mark.parametrize("n_columns", [40, 2100], ids=["covariance", "by passes"])
+def test_workers_find_the_same_components(client, tmp_path, n_columns):
+    x = mixture(300, n_columns, 7).astype(np.float32)
+    zarr.create_array(path := tmp_path / "x.zarr", data=x[::-1], chunks=(50, n_columns))
+    here, there = (KMeans(3, prepare=Prepare(components=4), max_iter=2).fit(data) for data in (x, path))
+    assert bits(there) == bits(here)
+    np.testing.assert_array_equal(there.labels_.compute()[::-1], here.labels_)

@@ -32,6 +32,7 @@ from dkmeans.prepare.products import product
 _SLICE_VALUES, _SLICE_ROWS = 1 << 18, 128  # the least of both that is rounded at a time, for BLAS to be quick
 _LEAST_SQUARES = 2.0**-1000  # below it, a column's sum of squares may have lost terms to underflow
 _LEAST_DEVIATION = 2.0**-100  # beside the greatest; products of smaller ones could underflow
+_STEP_NOISE = 2.0**-20  # of the trace; rounding a step's vectors moves an eigenvalue by up to a tenth of it
 
 
 @dataclass(frozen=True)
@@ -188,4 +189,4 @@ class Scatter:
         if self._is_whole:
             lengths = product(self._lengths[None], np.abs(axes))[0]
             return np.asarray(lengths * lengths * (of_rows + 2.0**-48) + 2.0**-80 * values[0])
-        return np.full(len(values), math.fsum(self._lengths * self._lengths) * (of_rows + 1 / LENGTH))
+        return np.full(len(values), math.fsum(self._lengths * self._lengths) * (of_rows + _STEP_NOISE))
