@@ -221,5 +221,6 @@ def test_damaged_components_are_refused(change):
 @pytest.mark.parametrize("asked", [4, 0.8])
 def test_the_command_line_takes_a_count_or_a_share(asked, tmp_path, capsys):
     np.save(path := tmp_path / "x.npy", ROWS["narrow"])
-    main(["fit", str(path), "-k", "3", "--components", str(asked), "--json"])
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", str(path), "-k", "3", "--components", str(asked), "--json"])
     assert json.loads(capsys.readouterr().out)["fingerprint"] == fit(ROWS["narrow"], asked).fingerprint_
