@@ -7,12 +7,9 @@ bins follows the memory, and changes only the number of passes: most often two t
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -22,17 +19,11 @@ from dkmeans.engine.memory.run_cache import Run
 from dkmeans.engine.rows import Rows
 from dkmeans.kernels.prepare.histograms import MAGNITUDE, add_to_bins
 from dkmeans.passes.prepare.groups import ALL_ROWS, Grouping, counted_groups
+from dkmeans.passes.prepare.quantile_search import Quantile, QuantileSearch, least_shifts
 from dkmeans.summaries.weight_digits import WeightDigits
 
 SUMMARY_BYTES = 1 << 17  # that a job's `Needs` should ask for; the plan then allows many times as much
 _FEWEST_BINS, _MOST_BINS = 64, 4096
-
-
-class Quantile(NamedTuple):
-    """The value that has this share of the weight below it."""
-
-    share: Fraction
-    gaps: Literal["ignored", "first", "last"] = "ignored"  # whether missing values count, and at which end
 
 
 MEDIAN = Quantile(Fraction(1, 2))
@@ -54,84 +45,23 @@ def quantiles(
     picked, width = None, rows.source.n_features
     if rows.source.is_sparse:  # only these columns are made dense
         picked, columns, width = np.array(columns), range(len(columns)), len(columns)
-    search = _Search(wanted, columns, n_groups, digits or WeightDigits())
-    bin_bytes, n_rows = 8 * (2 + search.digits.n_digits), rows.source.n_rows or _MOST_BINS
+    digits = digits or WeightDigits()
+    search = QuantileSearch(wanted, columns, n_groups, width, digits)
+    bin_bytes, n_rows = 8 * (2 + digits.n_digits), rows.source.n_rows or _MOST_BINS
     room = min(rows.plan.summary_bytes, 64 * rows.plan.needs.largest) // bin_bytes
-    while search.open:
-        some = sorted(search.open)[: max(1, room // _FEWEST_BINS)]
-        n_bins = max(_FEWEST_BINS, min(_MOST_BINS, room // len(some), 4 * n_rows))
-        cells = [one.group * width + one.column for one in some]
-        firsts = np.searchsorted(cells, np.arange(n_groups * width + 1))
-        ranges = np.array([(one.low, one.high, _shift(one, n_bins)) for one in some])
-        found = rows.reduce(FillBins(grouping, n_groups, search.digits, firsts, ranges, n_bins, picked))
-        for one, bins in zip(some, found.bins, strict=True):
-            search.narrow(one, bins, found.gaps[one.group, one.column])
+    while not search.is_done:
+        series, low, high = search.ranges(max(1, room // _FEWEST_BINS))
+        n_bins = max(_FEWEST_BINS, min(_MOST_BINS, room // len(series), 4 * n_rows))
+        firsts = np.searchsorted(series, np.arange(n_groups * width + 1))
+        ranges = np.column_stack([low, high, least_shifts(low, high, n_bins)])
+        found = rows.reduce(FillBins(grouping, n_groups, digits, firsts, ranges, n_bins, picked))
+        search.narrow(found.bins, found.gaps)
     return search.values
 
 
 def midpoint(pairs: Array) -> Array:
     """Return the mean of each pair that `quantiles` has found. For a median, that is NumPy's."""
     return np.where(pairs[..., 0] == pairs[..., 1], pairs[..., 0], pairs[..., 0] / 2 + pairs[..., 1] / 2)
-
-
-class _Range(NamedTuple):
-    """The keys from `low` to `high`, in one group's column."""
-
-    group: int
-    column: int
-    low: int = -MAGNITUDE
-    high: int = MAGNITUDE
-
-
-_Target = tuple[int, int, int]  # a place in `wanted`, one in its pair, and the weight to reach in the range
-
-
-class _Search:
-    """The values that are found, and the ranges in which the others lie."""
-
-    def __init__(
-        self, wanted: Sequence[Quantile], columns: Sequence[int], n_groups: int, digits: WeightDigits
-    ) -> None:
-        self.digits, self._wanted = digits, wanted
-        self.values = np.full((n_groups, len(columns), len(wanted), 2), np.nan)
-        self._places = {column: at for at, column in enumerate(columns)}
-        # A range has no targets until its column's weight is known.
-        self.open: dict[_Range, list[_Target]] = {
-            _Range(*cell): [] for cell in itertools.product(range(n_groups), columns)
-        }
-
-    def narrow(self, old: _Range, bins: Array, gaps: Array) -> None:
-        """Move a range's targets on to their bins."""
-        bins = bins[bins[:, 0] <= bins[:, 1]]
-        below = np.append(0, np.cumsum(self.digits.joined(bins[:, 2:])))
-        total, values = int(below[-1]), self.values[old.group, self._places[old.column]]
-        targets = self.open.pop(old) or self._targets(total, int(self.digits.joined(gaps[None])[0]))
-        for which, side, weight in targets if total else ():
-            if not 0 < weight <= total:
-                values[which, side] = math.inf if weight > 0 else -math.inf
-                continue
-            at = int(np.searchsorted(below, weight)) - 1
-            low, high = bins[at, :2].tolist()
-            if low == high:
-                values[which, side] = np.int64(low ^ (low >> 63 & MAGNITUDE)).view(np.float64)
-            else:
-                new = old._replace(low=low, high=high)
-                self.open.setdefault(new, []).append((which, side, weight - int(below[at])))
-
-    def _targets(self, present: int, absent: int) -> list[_Target]:
-        targets = []
-        for which, (share, gaps) in enumerate(self._wanted):
-            weight = share * (present + absent * (gaps != "ignored")) - absent * (gaps == "first")
-            targets += [(which, 0, math.ceil(weight)), (which, 1, math.floor(weight) + 1)]
-        return targets
-
-
-def _shift(keys: _Range, n_bins: int) -> int:
-    """Return the least shift that leaves these keys no more than so many bins."""
-    shift = max(0, (keys.high - keys.low).bit_length() - n_bins.bit_length())
-    while (keys.high >> shift) - (keys.low >> shift) >= n_bins:
-        shift += 1
-    return shift
 
 
 @dataclass(frozen=True)
