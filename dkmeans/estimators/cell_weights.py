@@ -17,10 +17,10 @@ _ARGUMENT = spelt("weights")
 
 
 def cell_weights(
-    weights: LabelledWeights | float, grid: FeatureGrid | None, variable: str | None, where: str
+    weights: LabelledWeights, grid: FeatureGrid | None, variable: str | None, where: str
 ) -> tuple[Array, Array]:
     """Return the columns of one variable, or else of all, and the weight of each. `where` names the data."""
-    if grid is None or (isinstance(weights, LabelledWeights) and not grid.axes.is_named):
+    if grid is None or not grid.axes.is_named:
         raise InputError(
             f"{_ARGUMENT} has a DataArray, but the features of {where} lie along no named dimension. Give a "
             "dict by column, or a plain array with a factor for each. For the weights of rows, use "
@@ -35,7 +35,7 @@ def cell_weights(
     for cells, columns in grid.columns():
         if variable in (None, cells.variable):
             try:
-                factors[columns] = weights.at(cells) if isinstance(weights, LabelledWeights) else weights
+                factors[columns] = weights.at(cells)
             except OtherGridError as error:
                 is_one = len(grid.variables) == 1
                 raise InputError(

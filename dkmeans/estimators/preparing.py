@@ -109,9 +109,6 @@ def _check_columns(table: Table, prepare: Prepare) -> None:
     """Refuse a name that the data lacks, or that the data set or the rows' weights have another use for."""
     dataset = table.dataset
     for argument, names in named_columns(prepare).items():
-        if argument == "weights":  # which may name a lone array, although that is no column
-            lone = {each.cells.variable for each in dataset._reader.fields if each.cells and not each.name}
-            names = tuple(name for name in names if name not in lone)
         dataset._catalog.find_all(names, f" for {spelt(argument)}")
         for name in sorted({*names} & {*(dataset._exclude or ())}) if argument != "exclude" else ():
             raise InputError(
@@ -174,7 +171,7 @@ def _factors(places: _Places, weights: Any, grid: FeatureGrid | None) -> Array:
     else:
         named = {None: weights} if isinstance(weights, LabelledWeights) else weights or {}
         for name, value in named.items():
-            if isinstance(value, LabelledWeights) or (grid and grid.is_field and name in grid.variables):
+            if isinstance(value, LabelledWeights):
                 columns, values = cell_weights(value, grid, name, places.where)
                 factors[columns] = values
             else:

@@ -229,6 +229,8 @@ class Catalog:
     def _index(self) -> None:
         for position, found in enumerate(self.fields):
             names: list[tuple[str, int | None]] = [(found.name, None)] if found.name else []
+            if not found.name and found.cells and len(found.cells.dims) > 1 and found.cells.variable:
+                names.append((found.cells.variable, None))  # a lone field goes by its name too
             if found.width is not None:
                 names += [(name, i) for i, name in enumerate(found.column_names())]
             for name, element in names:

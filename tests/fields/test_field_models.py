@@ -54,9 +54,9 @@ def test_missing_days_are_skipped_and_other_gaps_name_their_cell():
     assert np.flatnonzero(model.labels_ == -1).tolist() == [0, 7]
     assert model.fingerprint_ == fit(np.delete(stacked(FIELD), [0, 7], 0)).fingerprint_
     for work in lambda data: fit(data), fit(opened(FIELD)).predict:
-        with pytest.raises(InputError, match=r"cell 'lat=78.35 lon=[-.\de]+' has .* missing value .* row 6"):
+        with pytest.raises(InputError, match=r"cell 'lat=78.35 lon=0' has .* missing value .* row 6"):
             work(opened(field[1:]))
-    filled = fit(opened(field[1:]), prepare=dkmeans.Prepare(fill=0))
+    filled = fit(opened(field[1:]), prepare=dkmeans.Prepare(fill={"sst": 0}))
     assert filled.fingerprint_ == fit(stacked(field[1:]), prepare=dkmeans.Prepare(fill=0)).fingerprint_
     with pytest.raises(InputError, match=r"every cell .* is missing"):
         fit(opened(field * np.nan))
@@ -123,6 +123,15 @@ def test_updates_and_descriptions_use_the_cells_of_the_fit(model, by_hand):
     updated = fit(opened(FIELD)).partial_fit(flipped)
     assert updated.fingerprint_ == fit(stacked(FIELD)).partial_fit(stacked(LATER)).fingerprint_
     assert updated.to_xarray().isnull().equals(model.to_xarray().isnull())
+
+
+def test_the_whole_job_equals_that_by_hand():
+    weights = np.sqrt(np.cos(np.deg2rad(FIELD["lat"])))
+    plain = stacked(weights.broadcast_like(FIELD).where(FIELD.notnull()))[0]
+    model = fit(opened(FIELD.chunk(time=15)), prepare=dkmeans.Prepare(weights=weights, components=5))
+    expected = fit(stacked(FIELD), prepare=dkmeans.Prepare(weights=plain, components=5))
+    assert model.fingerprint_ == expected.fingerprint_
+    np.testing.assert_array_equal(stacked(model.to_xarray()), expected.cluster_centers_)
 
 
 def test_a_fit_starts_from_centres_in_any_of_their_forms(model):
@@ -204,6 +213,11 @@ def test_the_columns_of_a_table_lie_along_one_dimension(kind):
     expected = xr.DataArray([[0.0, 1], [10, 1]], {"cluster": [0, 1], "feature": ["depth", "salt"]})
     xr.testing.assert_identical(kind(2).fit(table).to_xarray(), expected)
     xr.testing.assert_identical(kind(2).fit(table.values).to_xarray(), expected.drop_vars("feature"))
+
+
+def test_a_model_of_a_few_columns_does_not_hold_a_very_long_coordinate():
+    rows = xr.DataArray(np.eye(3, 70_000), {"gene": np.arange(70_000)}, ("row", "gene"))
+    assert len(pickle.dumps(fit(dkmeans.open_dataset(rows, columns=[0, 1, 2])))) < 20_000
 
 
 def test_chosen_columns_of_one_dimension_come_back_alone():

@@ -18,6 +18,7 @@ from dkmeans.io.cells.elements import Elements
 from dkmeans.io.columns import Pick, Selection
 from dkmeans.io.source import ReadPlan
 from tests.fields.maps import MAP, fit, opened, sea, stacked
+from tests.memory import peak_bytes
 from tests.web import Web
 
 FIELD = sea()
@@ -165,6 +166,8 @@ def test_a_plain_array_is_a_field_by_the_positions_of_its_axes(by_hand):
 def test_wrong_dimensions_are_refused(dims, text):
     with pytest.raises(InputError, match=text):
         opened(FIELD, dims)
+    with pytest.raises(InputError, match=text):
+        opened(FIELD.to_dataset(), dims, variable=["sst"])
 
 
 def test_a_fine_field_is_told_a_line_that_coarsens_it_enough():
@@ -179,6 +182,22 @@ def test_only_cells_with_values_count_towards_the_limit():
     field = xr.DataArray(np.full((3, 300, 300), np.nan, "float32"), dims=("time", *MAP))
     field[:, 100:103, 7:9] = np.arange(18).reshape(3, 3, 2)
     assert fit(opened(field)).fingerprint_ == fit(np.arange(18).reshape(3, 6)).fingerprint_
+
+
+@pytest.mark.parametrize("through_dask", [False, True])
+def test_whole_series_of_cells_are_turned_into_rows_within_the_buffer(through_dask, tmp_path, monkeypatch):
+    monkeypatch.setattr("dkmeans.io.arrays.dask_parts._LARGEST_JOINED_BYTES", 1 << 16)
+    values = np.arange(40 * 50 * 1000, dtype="float32").reshape(40, 50, 1000)  # 8 MB
+    path = to_zarr(xr.DataArray(values, dims=(*MAP, "time"), name="t"), tmp_path / "t", chunks=(10, 5, 1000))
+    source = opened(xr.open_zarr(path) if through_dask else path)._source()
+    blocks = (block for part in source.parts for block in part.read(ReadPlan(50, 1 << 20)))
+    rows = iter(np.split(values.reshape(-1, 1000).T, 1000))
+
+    def compare():
+        assert all((row == next(rows)).all() for block in blocks for row in block.values)
+
+    assert peak_bytes(compare) < 3 << 20
+    assert next(rows, None) is None
 
 
 def test_a_part_of_a_global_field_pickles_small(tmp_path):

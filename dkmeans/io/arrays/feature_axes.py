@@ -61,11 +61,16 @@ def feature_axes(variable: Variable, feature_dim: FeatureDim, name: str) -> list
         axes.append(dims.index(each) if each in dims else int(each) % ndim)
     check_once([dims[axis] for axis in axes])
     if len(axes) == ndim:
-        raise InputError(
-            f"feature_dim= (--feature-dim) names every axis of {name}, {sizes}, which leaves no rows. Give a "
-            "single field an axis of rows, as with xarray's expand_dims."
-        )
+        raise no_rows_error(name, sizes)
     return axes
+
+
+def no_rows_error(name: str, sizes: object) -> InputError:
+    """Return the error for a single field, all of whose axes hold features."""
+    return InputError(
+        f"feature_dim= (--feature-dim) names every axis of {name}, {sizes}, which leaves no rows. Give a "
+        "single field an axis of rows, as with xarray's expand_dims."
+    )
 
 
 def check_once(dims: Sequence[str]) -> None:

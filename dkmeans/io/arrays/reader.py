@@ -20,6 +20,7 @@ from dkmeans.io.arrays.feature_axes import (
     check_once,
     feature_axes,
     feature_dims,
+    no_rows_error,
     plain_attributes,
 )
 from dkmeans.io.arrays.feature_keys import coordinate_keys, label_keys, name_keys, only_count
@@ -266,6 +267,8 @@ def open_group(
             f"{listing(wanted)} has."
         )
     grid = {dim: size for dim, size in variables[wanted[0]].sizes.items() if dim not in features}
+    if features[1:] and not grid:
+        raise no_rows_error(f"{wanted[0]!r} of {name}", every)
     along, is_field = axes_along({dim: every[dim] for dim in features}, coords, variables), len(features) > 1
     arranged, fields = [], []
     # The others may still serve as weights or be kept.

@@ -36,7 +36,8 @@ class Coordinate:
             return list(np.datetime_as_string(values, "auto").tolist())
         if values.dtype.kind != "f":
             return list(map(str, values.tolist()))
-        short = [f"{value + 0.0:.6g}" for value in values.tolist()]
+        noise = _rounding(values) * 2.0**-26  # as a sum of steps leaves in place of 0
+        short = [f"{0 if abs(value) <= noise else value:.6g}" for value in values.tolist()]
         return short if len(set(short)) == len(set(values.tolist())) else list(map(str, values))
 
 

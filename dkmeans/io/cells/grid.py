@@ -56,7 +56,11 @@ class FeatureGrid:
             if (cells := fields[pick.position].cells) is None:
                 return None
             found.append(replace(cells, elements=pick.elements))
-        return FeatureGrid(tuple(found)) if found else None
+        if not found:
+            return None
+        sizes = list(found[0].axes.sizes.values())
+        # A model of a few columns of a very long dimension is not to hold all its coordinates.
+        return None if len(sizes) == 1 and sizes[0] > MAX_COLUMNS else FeatureGrid(tuple(found))
 
     def loaded(self) -> FeatureGrid:
         """Return the same grid, which no longer refers to any data."""
