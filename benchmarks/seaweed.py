@@ -65,8 +65,17 @@ def seaweed(prefixes: Iterable[str] = ()) -> Iterator[Seaweed]:
     """
     if not (weed := program()):
         raise RuntimeError(f"{NOT_INSTALLED}.")
+    for tries_left in 2, 1, 0:
+        with _started(weed, prefixes := list(prefixes)) as server:
+            if not tries_left or server.is_idle():
+                yield server
+                return
+
+
+@contextmanager
+def _started(weed: str, prefixes: list[str]) -> Iterator[Seaweed]:
     with tempfile.TemporaryDirectory(prefix="seaweed-") as name, open(Path(name, "log"), "wb") as log:
-        Path(name, "s3.json").write_text(json.dumps(_accounts(list(prefixes))))
+        Path(name, "s3.json").write_text(json.dumps(_accounts(prefixes)))
         ports = _free_ports()
         flags = {
             **ports,

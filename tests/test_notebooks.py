@@ -6,9 +6,10 @@ import socket
 from contextlib import suppress
 from pathlib import Path
 
-import nbclient
 import nbformat
 import pytest
+
+from tests.notebooks import execute
 
 NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
 OFFLINE = [path for path in NOTEBOOKS if path.stem != "7-topics"]  # that one downloads a model: make topics
@@ -31,7 +32,7 @@ def test_a_notebook_runs_without_warnings_and_draws_its_stored_pictures(path, tm
         with suppress(OSError):
             dashboard.bind(("127.0.0.1", 8787))
             dashboard.listen()
-        nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+        execute(notebook, resources={"metadata": {"path": tmp_path}})
     errors = [output.text for output in outputs(notebook) if output.get("name") == "stderr"]
     assert [text for text in errors if "Warning" in text] == []
     assert n_pictures(notebook) == stored > 0

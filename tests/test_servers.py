@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 
 from benchmarks.proxy import Cut, Proxy, Refuse, Reset, Stall
+from tests.cluster.processes import wait_until
 from tests.s3 import bucket  # noqa: F401
 from tests.web import Web
 
@@ -19,7 +20,7 @@ def web(tmp_path):
         yield server
 
 
-def connect(server, timeout=10):
+def connect(server, timeout=200):
     return closing(http.client.HTTPConnection("127.0.0.1", server.server_port, timeout=timeout))
 
 
@@ -54,10 +55,11 @@ def test_the_proxy_passes_ranges_and_the_host_over_one_connection_and_logs_them(
     ],
 )
 def test_a_rule_breaks_the_connection(web, fault, error, n_carried_out):
-    with Proxy(web.url) as proxy, connect(proxy, 0.5 if error is TimeoutError else 10) as connection:
+    with Proxy(web.url) as proxy, connect(proxy, 0.5 if error is TimeoutError else 200) as connection:
         proxy.rule = lambda request: fault
         with pytest.raises(error):
             ask(connection)
+        wait_until(lambda: len(web.log) >= n_carried_out)  # the client may give up first
     assert len(web.log) == n_carried_out
 
 

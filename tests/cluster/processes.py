@@ -18,10 +18,17 @@ PATIENCE = 200  # seconds; only a failing test waits this long
 PATIENT_CLIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": f"{PATIENCE}s"}
 
 
+# Each test process has its own, below those that the system may hand to any connection at any time.
+_PORTS = [2000 + os.getpid() % 60 * 100 + at for at in range(100)]
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for _ in range(len(_PORTS)):
+        _PORTS.append(port := _PORTS.pop(0))
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError("all the ports of this test process are taken")
 
 
 def wait_until(condition):
@@ -57,7 +64,7 @@ class Process:
         inherited = {
             name: text
             for name, text in os.environ.items()
-            if not name.startswith(("DASK_", "AWS_")) or name.endswith("PROFILE__ENABLED")
+            if not name.startswith(("DASK_", "AWS_")) or name.endswith(("PROFILE__ENABLED", "TICK__INTERVAL"))
         }
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         self.environment = inherited | {"PATH": path, "PYTHONPATH": str(ROOT), "no_proxy": "*"} | environment

@@ -17,6 +17,7 @@ from IPython.core.formatters import DisplayFormatter
 from sklearn.datasets import make_blobs
 
 import dkmeans
+from tests.notebooks import execute
 
 NAMES = ["<b>x</b>", "$y$ & z"]
 
@@ -114,7 +115,7 @@ def test_a_notebook_shows_a_bar_in_the_cell_of_a_slow_fit_and_then_clears_it():
             return super().process_message(msg, cell, cell_index)
 
     seen, sources = [], [SLOW_FIT, FIT, FIT, "model = dkmeans.KMeans(2, progress=False).fit(rows)"]
-    Client(nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, sources)))).execute()
+    execute(nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, sources))), Client)
     assert {index for index, _ in seen} == {1, 2}
     for cell in (1, 2):
         *bars, last = [text for index, text in seen if index == cell]

@@ -238,6 +238,7 @@ class WorkerDirectory:
                 coming, have_ended = self._prospect()
                 now, but_for = time.monotonic(), self._trouble and f", but for {self._trouble}"
                 hoped_at, alive_at = now if coming else hoped_at, alive_at if have_ended else now
+                waits_for(coming or f"a worker, for up to {self._patience:g} s: there is none{but_for}")
                 if now - alive_at > _LONGEST_GAP:
                     raise ClusterError(
                         "the cluster's workers have ended, and nothing will start new ones. Ctrl-C or a "
@@ -248,7 +249,6 @@ class WorkerDirectory:
                         f"the cluster has had no workers for {self._patience:g} s{but_for}. Start some, or "
                         "wait longer, for example with DASK_DKMEANS__WORKER_TIMEOUT=10m."
                     )
-                waits_for(coming or f"a worker, for up to {self._patience:g} s: there is none{but_for}")
                 if self._is_checking:
                     futures.wait(self._checks.values(), _LOOK, futures.FIRST_COMPLETED)
                 else:
