@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from distributed import Client
 
 import dkmeans
 from benchmarks.data import as_zarr, mixture, shape_name
+from benchmarks.forks import Forks
 from benchmarks.harness import Bench
 from benchmarks.pages import comparison, seconds, table
 from benchmarks.wide_sets import path_of
@@ -80,6 +81,16 @@ def started(folder: Path, n_workers: int, n_threads: int = 1) -> Iterator[Cluste
         scheduler = start("scheduler", "--port", "0")
         with Client(scheduler_file=str(file), timeout=120) as client:
             (cluster := Cluster(client, scheduler, lambda: start(*worker, folder), [])).scale(n_workers)
+            yield cluster
+
+
+@contextmanager
+def forked(folder: Path, n_workers: int) -> Iterator[Cluster]:
+    """Like `started`, but cheap: the processes share what they have imported."""
+    with closing(Forks(folder)) as forks:
+        scheduler = forks.scheduler()
+        with forks.client() as client:
+            (cluster := Cluster(client, scheduler, lambda: forks.worker()[1], [])).scale(n_workers)
             yield cluster
 
 
@@ -180,7 +191,7 @@ def cluster(bench: Bench) -> str:
     narrow, narrow_name = as_zarr(x, folder), shape_name(*x.shape, K)
     wide, k, n = path_of("text256", bench), bench.clusters(WIDE_K), 2 if toy else 20
     text, wide_name = np.load(wide, mmap_mode="r"), f"text256, K={k:,}"
-    with started(folder, 2) as two:
+    with (forked if toy else started)(folder, 2) as two:
         memory = flatness(two, few, 10 if toy else 1000)
         np.save(small := folder / "small.npy", text[:4000])
         for scheduler in (two.client, "threads"):  # loads the kernels

@@ -9,13 +9,14 @@ import asyncio
 import faulthandler
 import itertools
 import logging
-import multiprocessing
 from pathlib import Path
 from typing import Any
 
 import dask
 import psutil
 from distributed import Client, Scheduler, Worker
+
+from benchmarks.harness import warm_forks
 
 PATIENCE = 240  # seconds
 _LOCAL = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -25,8 +26,7 @@ class Forks:
     """Starts the processes of one cluster. A worker's name is its number."""
 
     def __init__(self, folder: Path) -> None:
-        self._context, self._folder = multiprocessing.get_context("forkserver"), folder
-        self._context.set_forkserver_preload(["benchmarks.warm_up", __name__])
+        self._context, self._folder = warm_forks(), folder
         self._started: list[Any] = []
         self._numbers = itertools.count()
         (file := folder / "scheduler.json").unlink(missing_ok=True)

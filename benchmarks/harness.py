@@ -55,8 +55,15 @@ def in_new_process(function: Callable[..., T], *arguments: Any, **named: Any) ->
         return process.submit(function, *arguments, **named).result()
 
 
-def new_process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+def new_process(toy: bool = False) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, mp_context=warm_forks() if toy else multiprocessing.get_context("spawn"))
+
+
+def warm_forks(*modules: str) -> Any:
+    """Return a context whose processes are forked from one that has imported dkmeans and loaded kernels."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.warm_up", "benchmarks.forks", *modules])
+    return context
 
 
 def compiled_first(measure: Callable[[], T]) -> T:

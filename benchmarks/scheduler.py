@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from contextlib import closing
-
 import numpy as np
 import psutil
 
-from benchmarks.cluster import N_COLUMNS, N_THREADS, N_WORKERS, Cluster, K, each_pass, few_rows
+from benchmarks.cluster import N_COLUMNS, N_THREADS, N_WORKERS, K, each_pass, few_rows, forked
 from benchmarks.data import as_zarr, mixture
-from benchmarks.forks import Forks
 from benchmarks.harness import Bench
 from benchmarks.pages import megabytes, table
 
@@ -23,15 +20,11 @@ def scheduler(bench: Bench) -> str:
     counts = [2, 3] if bench.toy else [n for n in COUNTS if n * _WORKER_BYTES < room and bench.wants(str(n))]
     x = mixture(bench.rows(4_000_000), N_COLUMNS, K)
     few, narrow, costs = few_rows(bench.folder, 4 * max(counts)), as_zarr(x, bench.folder), {}
-    with closing(Forks(bench.folder)) as forks:
-        process = forks.scheduler()
-        with forks.client() as client:
-            cluster = Cluster(client, process, lambda: forks.worker()[1], [])
-            cluster.scale(counts[0])
-            row_seconds = each_pass(cluster, narrow, 2 if bench.toy else 40).worker_cpu
-            for n_workers in counts:
-                cluster.scale(n_workers)
-                costs[n_workers] = each_pass(cluster, few, 3 if bench.toy else 100)
+    with forked(bench.folder, counts[0]) as cluster:
+        row_seconds = each_pass(cluster, narrow, 2 if bench.toy else 40).worker_cpu
+        for n_workers in counts:
+            cluster.scale(n_workers)
+            costs[n_workers] = each_pass(cluster, few, 3 if bench.toy else 100)
     row_seconds = max(row_seconds - costs[counts[0]].worker_cpu, 1e-3) / len(x)
     slope, base = np.polyfit(counts, [cost.central_cpu for cost in costs.values()], 1)
     overhead = base + slope * N_WORKERS

@@ -73,17 +73,15 @@ def _served(bench: Bench) -> Iterator[_Store]:
         raise Unavailable(seaweed.NOT_INSTALLED if installed("s3fs") else "it needs s3fs")
     import s3fs
 
-    for _ in range(3):
-        with seaweed.seaweed() as server, Proxy(server.url, _LATENCY) as proxy:
-            if bench.toy or server.is_idle():
-                yield _Store(proxy, server.options(through=proxy.url), s3fs.S3FileSystem(**server.options()))
-                return
-    raise Unavailable("SeaweedFS takes up the cores even without requests")
+    with seaweed.seaweed() as server, Proxy(server.url, _LATENCY) as proxy:
+        if not bench.toy and not server.is_idle():
+            raise Unavailable("SeaweedFS takes up the cores even without requests")
+        yield _Store(proxy, server.options(through=proxy.url), s3fs.S3FileSystem(**server.options()))
 
 
 def _within_memory(bench: Bench, store: _Store) -> str:
     rows, ratios = [], []
-    with new_process() as ours, new_process() as theirs, new_process() as client:
+    with new_process(bench.toy) as ours, new_process(bench.toy) as theirs, new_process() as client:
         for name, path in _written(bench):
             url, size = store.put(path)
             turns = [
@@ -134,7 +132,7 @@ def _beyond_memory(bench: Bench, store: _Store) -> str:
     rows, small = [], dict(_written(Bench(bench.folder, toy=True)))
     for name, path in paths.items():
         url, size = store.put(path)
-        with new_process() as process:
+        with new_process(bench.toy) as process:
             store.measure(process, _by_url, store.put(*small.values())[0])
             run = store.measure(process, _by_url, url, limit)
         facts = (

@@ -102,7 +102,7 @@ def _cases(bench: Bench) -> Iterator[_Case]:
 def _measure(case: _Case, bench: Bench) -> _Figures:
     """The settings take turns, so that a slow minute of the machine does not fall on one of them."""
     runs: dict[int, list[_Run]] = {1: [], 2: [], _MANY: []}
-    with new_process() as first, new_process() as second:
+    with new_process(bench.toy) as first, new_process(bench.toy) as second:
 
         def at_once(function: Callable[[_Case, int], T], n_threads: int) -> list[T]:
             started = [process.submit(function, case, n_threads) for process in (first, second)]

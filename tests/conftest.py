@@ -15,8 +15,14 @@ settings.load_profile("dkmeans")
 # A shell starts a background job with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Idle threads of OpenBLAS and OpenMP would spin on cores that other test processes need.
+os.environ |= {"OPENBLAS_THREAD_TIMEOUT": "4", "OMP_WAIT_POLICY": "passive"}
 # For every worker that a test starts. docs/internals/contributing.md says why the profiler is off.
 os.environ |= {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False", "PYTHONFAULTHANDLER": "1"}
+os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"  # or an idle one wakes 50 times a second
+
+# These files go first, or the other test processes would wait for one of them at the end.
+_LONGEST = "other_cpu benchmarks fits seaweed compile notebooks network docs shared_workers promise"
 
 
 @pytest.hookimpl(wrapper=True)
@@ -36,8 +42,16 @@ def pytest_make_parametrize_id(val, argname):
 
 
 def pytest_collection_modifyitems(items):
-    """The longest file goes first, or one test process would wait for it at the end."""
-    items.sort(key=lambda item: item.path.name != "test_other_cpu.py")
+    places = {f"test_{name}.py": place for place, name in enumerate(_LONGEST.split())}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_the_disk():
+    """Tests save thousands of checkpoints, and none cuts the power."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -2,11 +2,11 @@
 
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+
+from tests.forks import run_script
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -35,10 +35,7 @@ def test_examples_run(page, tmp_path):
     """A page's `python` blocks run in order, and then the dkmeans commands of its `console` blocks."""
     commands = re.findall(r"^\$ dkmeans (.*)", "".join(blocks(page, "console")), re.M)
     script = [*blocks(page, "python"), RUN_COMMANDS.format(list(map(shlex.split, commands)))]
-    done = subprocess.run(
-        [sys.executable, "-c", "\n".join(script)], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    run_script("\n".join(script), tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=path_of)

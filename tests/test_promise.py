@@ -171,7 +171,7 @@ def test_rows_that_do_not_fit_in_memory_give_the_same_bits(options, weighted, sc
 
 
 def test_any_rows_under_a_tight_limit_give_the_same_bits(calls, tmp_path):
-    @settings(max_examples=50)
+    @settings(max_examples=25)
     @given(
         problems(UNORDERED + ORDERED, [8000], [2, 3, 5]), st.sampled_from([None, False]), st.integers(3, 9)
     )

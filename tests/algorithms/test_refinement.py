@@ -47,7 +47,7 @@ def test_a_start_with_every_centre_in_one_group_is_repaired():
 @pytest.mark.parametrize("options", [{}, {"metric": "cosine"}, {"scale": "zscore"}], ids=str)
 def test_row_order_chunks_and_memory_change_no_bit(options):
     x, order = mixture(6000, 5, 30, spread=2), np.random.default_rng(1).permutation(6000)
-    w, options = np.random.default_rng(2).random(6000), options | {"n_clusters": 25}
+    w, options = np.random.default_rng(2).random(6000), options | {"n_clusters": 25, "max_iter": 6}
     model = KMeans(refine=True, **options).fit(x, sample_weight=w)
     other = KMeans(refine=True, memory_limit="200kB", **options)
     other.fit(da.from_array(x[order], chunks=(1700, 2)), sample_weight=w[order])

@@ -1,7 +1,7 @@
 """Rows in every form, and what an undisturbed local fit makes of them."""
 
 import subprocess
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from tests.cluster import faults
 from tests.cluster.manifests import DEPLOY, compose
 from tests.cluster.processes import Deployment, wait_until
 from tests.cluster.watching import is_clean
+from tests.forks import FORKING_NANNY
 
 _PARTITIONS = [0, 21_000, 21_007, 21_007, 21_020, 30_000, 30_005, 47_000, 60_000]
 
@@ -64,7 +65,11 @@ def certificates(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    with Deployment(compose, tmp_path_factory.mktemp("compose"), n_workers=2) as deployment:
+    def containers(role):
+        container = compose(role)
+        return replace(container, environment=container.environment | FORKING_NANNY)
+
+    with Deployment(containers, tmp_path_factory.mktemp("compose"), n_workers=2) as deployment:
         yield deployment
 
 

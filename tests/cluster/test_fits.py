@@ -366,7 +366,8 @@ def test_a_killed_worker_changes_nothing_and_leaves_no_scratch(client, cluster, 
         arm(faults.die, step, after=2)
         model = case.model(memory_limit="2MB").fit(INPUTS[kind](case))
     assert case.agrees(model)
-    assert os.listdir(cluster.scratch) == ["dask-scratch-space"]
+    left = [name for name in os.listdir(cluster.scratch) if not name.startswith("pymp-")]  # of the nannies
+    assert left == ["dask-scratch-space"]
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".parquet"])

@@ -5,21 +5,15 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from distributed import Client, LocalCluster
 
 import dkmeans
+from tests.forks import forked_client
 from tests.io.shuffled import LEFT, assert_paired, frame_of
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with forked_client() as client:
         yield client
 
 

@@ -7,13 +7,14 @@ import zarr
 
 from dkmeans import KMeans
 from tests.cluster.processes import wait_until
+from tests.forks import forked_client
 
 
-def test_a_column_that_is_missing_on_every_worker_is_warned_of(client, case, tmp_path):
+def test_a_column_that_is_missing_on_every_worker_is_warned_of(case, tmp_path):
     model, broken = KMeans(3, missing="mean", max_iter=1).fit(case.x[:500]), case.x.copy()
     broken[:, 2] = np.nan
     zarr.create_array(path := tmp_path / "broken.zarr", data=broken, chunks=(10_000, 6))
-    with warnings.catch_warnings(record=True) as caught:
+    with forked_client(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
 
         def n_told():

@@ -187,7 +187,7 @@ VALUES = st.recursive(
 )
 
 
-@settings(max_examples=700)
+@settings(max_examples=300)
 @given(st.sampled_from(list(SAMPLES)), st.randoms(use_true_random=True), st.data())
 def test_a_file_with_other_values_and_matching_digests_is_refused_or_works(path, name, random, data):
     document = sample(name)

@@ -96,7 +96,7 @@ def test_centres_at_rest_leave_more_margin_to_one_that_travels():
 @pytest.mark.parametrize("scratch_dir", [None, False])
 def test_with_a_fifth_of_the_rows_in_memory_most_iterations_read_nothing(scratch_dir, tmp_path):
     x = mixture(200_000, 8, 48, spread=1.5).astype(np.float32)
-    zarr.create_array(path := tmp_path / "x.zarr", data=x, chunks=(1000, 8))
+    zarr.create_array(path := tmp_path / "x.zarr", data=x, chunks=(4000, 8))
     settings = {"init": x[:16], "tol": 0, "max_iter": 80}
     model = KMeans(16, memory_limit=x.nbytes // 5 + 1_000_000, scratch_dir=scratch_dir, **settings).fit(path)
     assert model.n_passes_ <= model.n_iter_ // 2

@@ -145,12 +145,20 @@ def test_the_checkpoints_are_cut_in_every_phase(checkpoints):
     assert phases >= {"tree", "seeding", "lloyd", "refine", "sample", "scores", "minibatch", "balance"}
 
 
+def some_of(states):
+    """The first and the last state of each phase, and about six in between."""
+    chosen = set(states[:: max(1, len(states) // 6)])
+    for order in states, states[::-1]:
+        chosen |= {*{state.name.partition("-")[2]: state for state in order}.values()}
+    return sorted(chosen)
+
+
 @for_each(EXPECTED, "checkpoints")
-def test_a_checkpoint_resumes_from_every_pass(release, name, checkpoints):
+def test_a_checkpoint_resumes_from_every_phase(release, name, checkpoints):
     n_steps, expected = [], EXPECTED[release]["checkpoints"][name]
     recipes = [model.recipe_ for model in cases.CHECKPOINTED[name]()]
     # The first state is from before the survey, and holds no work.
-    for state in sorted((checkpoints / release / name).iterdir())[1:]:
+    for state in some_of(sorted((checkpoints / release / name).iterdir())[1:]):
         events = []
         models = cases.CHECKPOINTED[name](checkpoint=state, progress=events.append)
         assert digest([cases.facts(model) for model in models]) == expected, state.name

@@ -9,7 +9,6 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
 from click.testing import CliRunner
-from distributed import Client
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -17,6 +16,7 @@ from hypothesis.extra.numpy import arrays
 import dkmeans
 from dkmeans import DivisiveClustering, InputError, KMeans, MiniBatchKMeans
 from dkmeans.cli import _dkmeans
+from tests.forks import forked_client
 from tests.samples import fixed_sparse, whole_numbers
 
 X, WIDE, TALL = fixed_sparse(700, 90, 6), fixed_sparse(300, 4200, 9), fixed_sparse(4000, 1030, 90)
@@ -85,7 +85,7 @@ def test_nor_do_order_and_memory_matter(name, scratch_dir, tmp_path):
 def test_workers_give_the_same_bits():
     names = ["wide cosine", "filled", "batches by non-zeros"]
     expected = [fitted(*CASES[name]) for name in names]
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", host="127.0.0.1"):
+    with forked_client():
         for name, dense in zip(names, expected, strict=True):
             model, x, weights = CASES[name]
             chunks = da.from_array(x, chunks=(len(x) // 5, 600)).map_blocks(sp.csr_array)
