@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install --quiet --no-compile
 
 # Few of the installed modules are ever imported, so pip compiles none and Python keeps those that are.
 unexport PYTHONDONTWRITEBYTECODE
@@ -65,5 +66,5 @@ $(BIN)/python:
 
 # Each of these files marks one extra of pyproject.toml as installed.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	$(INSTALL) --editable '.[$*]'
 	touch $@
