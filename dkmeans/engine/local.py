@@ -62,7 +62,7 @@ class LocalExecutor:
     def cpu_seconds(self) -> float:
         return time.process_time()
 
-    def joined(self, preparation: Preparation) -> JoinedRuns | None:
+    def joined(self, preparation: Preparation | None) -> JoinedRuns | None:
         """Join the runs once, as the Python for each would otherwise stand between all the passes."""
         runs = self._joined or join(self._cache, preparation, self._specs())
         self._joined = None if self._cache.plan.shared else runs  # other fits may take a shared cache's room

@@ -42,7 +42,7 @@ class Job(NamedTuple):
     """What a scan is sent: a pass, and the preparation of the rows."""
 
     task: Pass[Any]
-    preparation: Preparation
+    preparation: Preparation | None  # None if it is large, and all runs are thought to be cached as prepared
 
 
 class RunSpec(NamedTuple):
@@ -83,6 +83,7 @@ class Outcome:
     worker_of: dict[int, str] = field(default_factory=dict)  # the workers that Dask chose for runs
     usage: dict[str, Usage | None] = field(default_factory=dict)  # by worker; None if it has no cache
     seconds: float = 0.0  # that workers' threads have spent on the scans, in all
+    needs_preparation: bool = False  # as some run's cache does
 
     def __sizeof__(self) -> int:
         return _size(self.summary)
@@ -97,6 +98,7 @@ class Outcome:
             self.worker_of | other.worker_of,
             self.usage | other.usage,
             self.seconds + other.seconds,
+            self.needs_preparation or other.needs_preparation,
         )
 
 
@@ -132,6 +134,8 @@ def scan(
             ]
         if kept.blocks is None and kept.parts is None:
             return Outcome(missed=(index,))
+        if job.preparation is None and kept.needs_preparation:
+            return Outcome(missed=(index,))
         try:
             summary = job.task.scan(run)
         except Exception as error:
@@ -144,12 +148,13 @@ def scan(
         kept.done = 1.0
         scanned = run.reading.n_rows if run.reading else (spec.n_rows or 0) * run.scanned
         uncached = (index,) if kept.blocks is None and kept.parts is None else ()
-        return Outcome(summary, scanned, {index: run.reading} if run.reading else {}, (), uncached)
+        readings = {index: run.reading} if run.reading else {}
+        return Outcome(summary, scanned, readings, (), uncached, needs_preparation=kept.needs_preparation)
 
 
 def join(
     cache: Cache,
-    preparation: Preparation,
+    preparation: Preparation | None,
     specs: Sequence[RunSpec],
     is_wanted: Callable[[], bool] = lambda: True,
 ) -> JoinedRuns | None:
@@ -185,7 +190,7 @@ def scan_joined(task: Any, runs: JoinedRuns | None) -> Outcome | None:
 def _run(
     cache: Cache,
     kept: RunCache,
-    preparation: Preparation,
+    preparation: Preparation | None,
     spec: RunSpec,
     is_wanted: Callable[[], bool],
     persisted: Mapping[Hashable, Any],

@@ -272,3 +272,11 @@ _most_summaries = []
 
 def most_summaries():
     return len(_most_summaries), max(_most_summaries)
+
+
+def drop_cached_rows():
+    from dkmeans.engine.cluster.worker_state import _STATES
+
+    for state in _STATES.values():
+        for kept in state.cache.runs.values():
+            kept.clear()

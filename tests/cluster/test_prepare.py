@@ -6,6 +6,8 @@ import pytest
 import zarr
 
 from dkmeans import KMeans, Prepare
+from dkmeans.engine.cluster.executor import ClusterExecutor
+from tests.cluster import faults
 from tests.prepare.tables import customers
 from tests.samples import bits, mixture
 
@@ -28,3 +30,20 @@ def test_workers_find_the_same_components(client, tmp_path, n_columns):
     here, there = (KMeans(3, prepare=Prepare(components=4), max_iter=2).fit(data) for data in (x, path))
     assert bits(there) == bits(here)
     np.testing.assert_array_equal(there.labels_.compute()[::-1], here.labels_)
+
+
+def test_components_travel_only_to_rows_that_have_yet_to_be_projected(client, tmp_path, monkeypatch):
+    x, scan, were_sent = mixture(600, 40, 30), ClusterExecutor._scan, []
+    zarr.create_array(path := tmp_path / "x.zarr", data=x, chunks=(100, 40))
+
+    def watched(self, job, *arguments):
+        if job.task.name == "lloyd":
+            if len(were_sent) == 1:
+                client.run(faults.drop_cached_rows)
+            were_sent.append(job.preparation is not None)
+        return scan(self, job, *arguments)
+
+    monkeypatch.setattr(ClusterExecutor, "_scan", watched)
+    arguments = {"prepare": Prepare(components=4), "init": "first", "max_iter": 3}
+    assert bits(KMeans(9, **arguments).fit(path)) == bits(KMeans(9, **arguments).fit(x))
+    assert were_sent[:4] == [False, False, True, False]

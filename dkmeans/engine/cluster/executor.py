@@ -74,6 +74,7 @@ class ClusterExecutor:
         self._losses = Losses(directory, run_table.name)  # in the current pass, mostly by run
         self._lost_partitions = Losses(directory, run_table.name)  # in a row
         self._n_reconnections = 0  # in the current pass
+        self._needs_preparation = True
         self._partitions: weakref.WeakSet[Partitions] = weakref.WeakSet()
         self._is_large = needs.largest + needs.table_bytes // 4 >= _SMALL_SUMMARY
         self._begin()
@@ -126,10 +127,16 @@ class ClusterExecutor:
     def execute(self, job: Job, report: Report) -> Outcome:
         self._begin_pass()
         total = Outcome(missed=tuple(range(len(self._run_table))))
+        # Components may take far more than the rows' projections, so they travel only while they are needed.
+        sent = (
+            job if self._needs_preparation or not self._needs.is_projected else job._replace(preparation=None)
+        )
         while total.missed:
             with self._ending_if_reconnected(), self._placement.for_a_pass():
-                outcome, _ = self._scan(job, total.missed, self._add_merges, math.inf, report)
+                outcome, _ = self._scan(sent, total.missed, self._add_merges, math.inf, report)
                 total = merge(replace(total, missed=()), outcome)
+            sent = job
+        self._needs_preparation = total.needs_preparation
         return total
 
     def shuffle(

@@ -92,6 +92,11 @@ class RunCache:
         """Whether all its rows lie prepared in memory."""
         return self.blocks is not None and all(isinstance(block, Block) for block in self.blocks)
 
+    @property
+    def needs_preparation(self) -> bool:
+        """Whether any of its rows may have to be prepared for the next pass."""
+        return self.blocks is None or (self.was_read_as_stored and not self.is_prepared)
+
     def room(self, allowance: int, plan: MemoryPlan) -> int:
         """Return the bytes that passes may remember."""
         if self.blocks is None and not self.gave_up:  # the rows are yet to take their share
@@ -128,7 +133,7 @@ class Run:
     index: int
     first_row: int | None  # None until the rows before it are counted
     n_rows: int | None
-    _preparation: Preparation
+    _preparation: Preparation | None  # as in `Job`
     _allowance: int
     _plan: MemoryPlan
     _cache: RunCache
@@ -150,9 +155,9 @@ class Run:
                 continue
             if len(portions := self._portions(raw)) > 1:
                 cache.is_cut = True
-                yield from (self._preparation.apply(each, self.first_row) for each in portions)
+                yield from map(self._prepared, portions)
                 continue
-            block = self._preparation.apply(raw, self.first_row)
+            block = self._prepared(raw)
             is_copy = at in cache.lent and not _share_values(block.x, raw.values)
             growth = block.nbytes - raw.nbytes + (cache.lent[at] if is_copy else 0)
             fits = growth <= 0 or max(cache.row_bytes, cache.n_bytes) + growth <= self._allowance
@@ -228,7 +233,12 @@ class Run:
             self.take_out(kind, n_bytes)
             self._cache.remembered[kind] = value, n_bytes
 
+    def _prepared(self, raw: RawBlock) -> Block:
+        assert self._preparation is not None
+        return self._preparation.apply(raw, self.first_row)
+
     def _portions(self, raw: RawBlock) -> list[RawBlock]:
+        assert self._preparation is not None
         return in_portions(raw, self._preparation, self._plan.read.buffer_bytes)
 
     def _held(self, prepared: bool = False) -> Iterator[Block | RawBlock | Spilled]:
@@ -250,7 +260,7 @@ class Run:
         chunks = [chunk for chunk in self._persisted.values() if isinstance(chunk, np.ndarray)]
         read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
         for at, raw in enumerate(read_blocks(cache.parts, read)):
-            block = self._preparation.apply(raw, self.first_row) if prepared else raw
+            block = self._prepared(raw) if prepared else raw
             if prepared:
                 n_copied += block.nbytes
             elif raw.is_held or any(_share_values(raw.values, chunk) for chunk in chunks):
