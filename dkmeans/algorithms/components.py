@@ -15,13 +15,17 @@ from dkmeans.prepare.components import MOST_COMPONENTS, Components
 from dkmeans.prepare.preparation import Preparation
 
 
-def principal_components(data: Data, preparation: Preparation, asked: float) -> Components:
+def principal_components(
+    data: Data, preparation: Preparation, asked: float, saved: Components | None
+) -> Components:
     """Return `asked` components, or for a share of the variance, the fewest that explain it.
 
-    `data` and `preparation` are what `survey_unscaled` gives.
+    `data` and `preparation` are what `survey_unscaled` gives. `saved` are those of a fit that is resumed.
     """
     is_whole = data.n_columns <= thresholds.MOST_COVARIANCE_COLUMNS and not data.is_mostly_zeros
     scatter = Scatter(data, preparation, is_whole)
+    if saved is not None and scatter.has_columns_of(saved):  # the checkpoint's digest checks the rest
+        return saved
     if (most := min(scatter.size, data.n_rows - 1)) < math.ceil(asked):
         shape = f"{counted(data.n_rows, 'usable row')} and {counted(scatter.size, 'varying column')}"
         raise too_many_components(asked, most, f"{data.name} has {shape}")

@@ -31,6 +31,7 @@ from dkmeans.model.file import TREE_NAMES
 from dkmeans.model.recipe import Recipe
 from dkmeans.model.results import Solution, Splits
 from dkmeans.passes.tree.forest import Cut, Forest, Node
+from dkmeans.prepare.components import Components
 
 
 def _names(same: str, **renamed: str) -> dict[str, str]:
@@ -45,6 +46,7 @@ RECORDS: dict[str, tuple[type, Mapping[str, str]]] = {
     "Balancing": (Balancing, _names("centers prices history")),
     "Breathing": (Breathing, _names("best centers breadth")),
     "Chosen": (Chosen, _names("centers n_rounds")),
+    "Components": (Components, _names("mean columns deviations axes explained")),
     "Cut": (Cut, _names("axis column histogram otsu threshold left", bounds="extent")),
     "Descent": (Iterations, _names("centers history converged few_rows solution prices")),
     "Forest": (Forest, _names("nodes size")),

@@ -6,6 +6,7 @@ The fit itself can then plan its memory for narrow rows, and cache only those.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from dkmeans.algorithms import thresholds
 from dkmeans.algorithms.components import first_count, principal_components, too_many_components
@@ -23,9 +24,17 @@ from dkmeans.prepare.preparation import Preparation
 
 
 def with_components(
-    table: Table, setup: ScanSetup, settings: Settings, draft: Draft | None, n_columns: int
+    table: Table,
+    setup: ScanSetup,
+    settings: Settings,
+    draft: Draft | None,
+    n_columns: int,
+    saved: dict[str, Any],
 ) -> Preparation | None:
-    """Return the whole preparation, or None if it has no components. `n_columns` is the width before them."""
+    """Return the whole preparation, or None if it has no components.
+
+    `n_columns` is the width before them. `saved` has the values of a checkpoint, and gets the components.
+    """
     if settings.prepare is None or (asked := settings.prepare.components) is None:
         return None
     if asked > n_columns:
@@ -38,6 +47,8 @@ def with_components(
             rows, thresholds.FOR_PASSES, scale=settings.scaling, missing=settings.missing, draft=draft
         )
         warn_of_side_columns(wide, preparation.scaling(n_columns)[1])
-        components = principal_components(wide, preparation, asked)
+        components = saved["components"] = principal_components(
+            wide, preparation, asked, saved.get("components")
+        )
         table.n_passes = rows.reporter.n_passes
     return replace(preparation, components=components, cosine=settings.metric == "cosine")

@@ -38,6 +38,7 @@ from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.prepare.learning import Draft
 from dkmeans.passes.survey import survey, survey_as
+from dkmeans.prepare.components import MOST_COMPONENTS
 from dkmeans.prepare.preparation import Preparation
 
 _QUICKER = "This fit will take long. MiniBatchKMeans (--algorithm minibatch) would be quicker."
@@ -100,20 +101,20 @@ def _trained(
         settings = replace(settings.with_init(centers), from_model=True)
     if not isinstance(settings.init, str):
         _check_given_centers(settings.init, ks, setup.source.name, n_columns)
+    is_projected = settings.prepare is not None and settings.prepare.components is not None
+    settings = resolved(settings, min(n_columns, MOST_COMPONENTS) if is_projected else n_columns)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
-    takes_few = (leaves_room or settings.from_model) and settings.balance is None
-    least = replace(settings, n_clusters=1 if takes_few else max(ks))
-    learnt = with_components(table, setup, settings, draft, n_columns)
-    components = learnt.components if learnt else None
-    n_columns = len(components) if components else n_columns
-    settings = resolved(settings, n_columns)
     if folder is not None:
         settings = claim(folder, settings, ks, arguments.get("random_state"))
     _warn_of_single_start(settings)
     setup = _counted_for_sample(setup, settings, ks, arguments)
-    needs = needs_of(settings, ks, costs.as_prepared(setup.source, components), n_columns)
-    needs = costs.with_projection(needs, setup.source, components)
+    takes_few = (leaves_room or settings.from_model) and settings.balance is None
     try:
+        learnt = with_components(table, setup, settings, draft, n_columns, folder.values if folder else {})
+        components = learnt.components if learnt else None
+        narrow = costs.as_prepared(setup.source, components), len(components) if components else n_columns
+        needs = costs.with_projection(needs_of(settings, ks, *narrow), setup.source, components)
+        least = replace(settings, n_clusters=1 if takes_few else max(ks))
         with surveyed(setup, least, needs, arguments, draft, table.n_passes, learnt) as found:
             _check_sparse_sample(found, settings, ks)
             if folder is not None:

@@ -42,7 +42,7 @@ class ProgressEvent:
     phase : str
         The step that is under way: "survey" (the first reading of the rows), "components", "sample",
         "tree", "seeding", "lloyd", "minibatch", "balance", "refine", "scores", "labels", "clusters",
-        "nearest", "describe" or "pictures".
+        "nearest", "describe" or "pictures". In `Dataset.persist` it is "reading".
         Within any of them it is "compiling" while this process or a worker compiles a kernel that it finds in
         no cache. Such an event never ends a pass.
     n_passes : int

@@ -200,6 +200,25 @@ def test_a_saved_model_keeps_its_components(name, tmp_path):
     assert "PC1" in loaded.tree_.rules()
 
 
+def test_a_resumed_fit_takes_up_the_components_of_the_same_rows_only(tmp_path):
+    def interrupt(event):
+        if event.phase == "lloyd":
+            raise KeyboardInterrupt
+
+    x, events = ROWS["wide"] * (np.arange(2100) > 0), []
+    with pytest.raises(KeyboardInterrupt):
+        fit(x, checkpoint=tmp_path, progress=interrupt)
+    with pytest.raises(InputError, match="other settings: prepare was"):
+        fit(x, 6, checkpoint=tmp_path, progress=events.append)
+    swapped, wider = x.copy(), x.copy()
+    swapped[:2, 1], wider[0, 0] = x[1::-1, 1], 1  # the same moments, and the same projections
+    for other in swapped, wider:
+        with pytest.raises(InputError, match="other data"):
+            fit(other, checkpoint=tmp_path)
+    assert bits(fit(x[::-1], checkpoint=tmp_path, progress=events.append)) == bits(fit(x))
+    assert {event.phase for event in events} & {"components", "lloyd"} == {"lloyd"}
+
+
 def test_the_stored_sample_opens_and_pins_the_bits():
     path, x = Path(__file__).parents[1] / "model" / "samples" / "components-5.json", fixed_mixture(90, 6)
     stored = dkmeans.load(path)

@@ -154,6 +154,11 @@ class Scatter:
         n_real = int(np.append(values > self._noise(axes, values), False).argmin())
         return values[:n_real], axes[:, :n_real]
 
+    def has_columns_of(self, other: Components) -> bool:
+        """Tell whether some components are of rows whose columns have the same means and deviations."""
+        ours = self._mean, self._rounding.columns, self._deviations
+        return all(map(np.array_equal, ours, (other.mean, other.columns, other.deviations)))
+
     def components(self, axes: Array, explained: Array) -> Components:
         """Return eigenvectors as components, each with the sign that a tree would give it."""
         for axis in (rows := axes.T.copy()):
