@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
@@ -17,7 +18,21 @@ from dkmeans.cli.sweep import sweep
 from dkmeans.cli.update import update
 
 
+class _Commands(click.Group):
+    """The commands, with advice for a pattern of files that the shell has expanded."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:
+            if not error.message.startswith("Got unexpected extra argument"):
+                raise
+            advice = "To read several files as one, give their folder, or a pattern in quotes: 'days/*.nc'."
+            raise click.UsageError(f"{error.message}\n{advice}", error.ctx) from None
+
+
 @click.group(
+    cls=_Commands,
     commands=[fit, update, predict, nearest, inspect, sweep, compare, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Example: dkmeans fit events.parquet -k 32 --scale minmax --model model.json --labels out.parquet",

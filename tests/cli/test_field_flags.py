@@ -42,3 +42,9 @@ def test_the_weights_may_be_a_coordinate_and_go_by_variable(run):
     found = json.loads(run(f"fit {SEA} -k 3 --column-weights sst=band --json").stdout)
     assert found["fingerprint"] == expected.fingerprint_
     assert "it has 'area', 'band', 'lat', 'lon'" in run(f"fit {SEA} --column-weights aera", 2).stderr
+
+
+@pytest.mark.parametrize("command", ["fit", "sweep -k 2:3", "inspect", "predict m.npz"])
+def test_a_pattern_that_the_shell_has_expanded_is_told_its_quotes(command, run):
+    assert "a pattern in quotes" in run(f"{command} sea.nc flipped.nc", 2).stderr
+    assert "quotes" not in run(f"{command} sea.nc --unknown", 2).stderr
