@@ -19,6 +19,11 @@ from dkmeans.prepare.preparation import (
     row_name,
 )
 
+_MASK_ADVICE = (
+    " To keep every row and leave out the cells with gaps, such as those of sea ice, mask them with xarray: "
+    'field.where(field.notnull().all("time")).'
+)
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -78,6 +83,7 @@ class Faults:
                 f"infinity), {'the first ' * (count > 1)}in {row_name(fault.row, fault.part)}."
                 + (f" Other columns with missing values: {n_others:,}." if n_others else "")
                 + f"\n{MISSING_ADVICE}"
+                + _MASK_ADVICE * bool(preparation.field and not self.missing.all())
             )
 
 

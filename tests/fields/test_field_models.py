@@ -62,6 +62,18 @@ def test_missing_days_are_skipped_and_other_gaps_name_their_cell():
         fit(opened(field * np.nan))
 
 
+def test_cells_that_come_and_go_are_told_a_mask_that_works():
+    field = FIELD.copy()
+    field[:9, 1] = np.nan
+    with pytest.raises(InputError) as caught:
+        fit(opened(field))
+    assert 'field.where(field.notnull().all("time"))' in str(caught.value)
+    assert fit(opened(field.where(field.notnull().all("time")))).n_features_in_ == 52 - 9
+    field[0] = np.nan  # that mask would leave nothing
+    with pytest.raises(InputError, match=r"fill them in\.$"):
+        fit(opened(field))
+
+
 SAME_GRID = {
     "as it was": LATER,
     "flipped": LATER.isel(lat=slice(None, None, -1)),
