@@ -113,6 +113,20 @@ def test_another_grid_is_refused(other, text, model):
         model.predict(other)
 
 
+def test_longitudes_that_are_counted_otherwise_are_told_how_to_match():
+    east = FIELD.assign_coords(lon=np.arange(9) * 40.0)
+    both_ways = east.assign_coords(lon=(east.lon + 180) % 360 - 180)
+    for fitted, data, line in (
+        (east, both_ways, "lon=data.lon % 360"),
+        (both_ways, east, "lon=(data.lon + 180) % 360 - 180"),
+    ):
+        with pytest.raises(InputError) as caught:
+            fit(opened(fitted)).predict(opened(data))
+        assert f"data.assign_coords({line})" in str(caught.value)
+    model = fit(opened(east))
+    assert model.predict(opened(both_ways.assign_coords(lon=both_ways.lon % 360))).equals(model.labels_)
+
+
 def test_a_model_of_stacked_cells_does_not_take_a_field_by_position():
     whole = sea(land=False)
     with pytest.raises(InputError, match="unstack"):

@@ -118,8 +118,24 @@ def places_in(given: Coordinate, wanted: Coordinate, name: str) -> Array:
     if not (is_found := _are_close(own[found], sought, tolerance)).all():
         ends = Coordinate((), given.values[order[[0, -1]]]).texts()
         absent = wanted.texts()[int(is_found.argmin())]
-        raise OtherGridError(f"its {name!r} lacks the value {absent}, and runs from {ends[0]} to {ends[1]}")
+        raise OtherGridError(
+            f"its {name!r} lacks the value {absent}, and runs from {ends[0]} to {ends[1]}"
+            + _longitude_advice(own, sought, name)
+        )
     return found
+
+
+def _longitude_advice(own: Array, sought: Array, name: str) -> str:
+    """Say how to renumber longitudes, if one side counts them from 0 to 360 and the other from -180."""
+    if not name.lower().startswith("lon") or own.dtype.kind not in "iuf":
+        return ""
+    if own.min() < 0 and sought.max() >= 180:
+        renumbered = f"data.{name} % 360"
+    elif sought.min() < 0 and own.max() >= 180:
+        renumbered = f"(data.{name} + 180) % 360 - 180"
+    else:
+        return ""
+    return f". First count the longitudes alike, with data.assign_coords({name}={renumbered})"
 
 
 def _agree(wanted: Coordinate, given: Coordinate, places: Mapping[str, Array]) -> bool:
