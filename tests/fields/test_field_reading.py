@@ -217,3 +217,12 @@ def test_a_persisted_field_outlives_its_file(by_hand, tmp_path):
     assert model.labels_.values.tolist() == by_hand.labels_.tolist()
     assert model.to_xarray()["lon"].equals(FIELD["lon"])
     assert "field:    'sst' on lat: 7, lon: 9" in repr(held)
+
+
+def test_the_only_field_of_a_file_is_found_beside_bounds_and_areas(tmp_path):
+    beside = {"time_bnds": (("time", "nbnds"), np.zeros((40, 2))), "area": (MAP, np.ones((7, 9)))}
+    xr.Dataset({"sst": FIELD, **beside}).to_netcdf(tmp_path / "one.nc", engine="scipy")
+    assert fit(opened(tmp_path / "one.nc")).fingerprint_ == fit(opened(FIELD)).fingerprint_
+    xr.Dataset({"sst": FIELD, "salt": FIELD, **beside}).to_netcdf(tmp_path / "two.nc", engine="scipy")
+    with pytest.raises(InputError, match=r"from: 'salt', 'sst'\.$"):
+        opened(tmp_path / "two.nc")

@@ -38,6 +38,12 @@ def feature_dims(feature_dim: FeatureDim, dims: Sequence[str]) -> list[str]:
     return [str(feature_dim)] if feature_dim in dims else str(feature_dim).split(",")
 
 
+def fields_among(variables: Mapping[str, Variable], feature_dim: FeatureDim) -> list[str]:
+    """Return the variables that have rows and all of several feature dimensions, unlike a time's bounds."""
+    dims = {*feature_dims(feature_dim, [dim for each in variables.values() for dim in each.sizes])}
+    return [name for name, each in variables.items() if len(dims) > 1 and dims < {*each.sizes}]
+
+
 def feature_axes(variable: Variable, feature_dim: FeatureDim, name: str) -> list[int]:
     """Return the axes of one array that hold its features, in the order in which they were asked for."""
     ndim, dims = variable.data.ndim, list(variable.sizes)

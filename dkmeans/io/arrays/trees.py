@@ -14,6 +14,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.arrays.anndata_columns import stored_columns
 from dkmeans.io.arrays.boxes import whole
 from dkmeans.io.arrays.coding import UNCODED, coding_of
+from dkmeans.io.arrays.feature_axes import fields_among
 from dkmeans.io.arrays.kept import cf_type_in
 from dkmeans.io.arrays.netcdf_masks import netcdf_coding, unused_marks
 from dkmeans.io.arrays.reader import chosen_variables, open_array, open_group, with_feature_names
@@ -87,6 +88,8 @@ def open_tree(
     if request.variable is None and not (request.columns and set(request.columns) <= set(names)):
         names = [each for each in names if each not in coordinates and each.rpartition("/")[0] not in texts]
         names = [each for each in names if each in sparse or _may_be_rows(arrays[each].variable)] or names
+        dense = {each: arrays[each].variable for each in names if each not in sparse}
+        names = fields_among(dense, request.feature_dim) or names
     if not names:
         raise InputError(f"{name} holds no array.")
     try:

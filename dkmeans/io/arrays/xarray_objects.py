@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ import xarray as xr
 from dkmeans import dask_internals
 from dkmeans.errors import InputError, warn
 from dkmeans.io.arrays.coding import UNCODED, coding_of
-from dkmeans.io.arrays.feature_axes import feature_dims
+from dkmeans.io.arrays.feature_axes import fields_among
 from dkmeans.io.arrays.kept import cf_type_in
 from dkmeans.io.arrays.reader import Coords, chosen_variables, open_array, open_group, with_coordinates
 from dkmeans.io.arrays.variables import Stored, Variable, projection_in, regular_starts
@@ -79,16 +78,11 @@ def _open(source: xr.DataArray | xr.Dataset, request: Request) -> Reader:
     if nothing_chosen and len(variables) > 1 and one_grid:
         request = replace(request, variable=list(variables))  # like the columns of a frame
     if request.variable is None and request.columns is None:
-        request = replace(request, variable=_fields_among(variables, request))
+        fields = fields_among(variables, request.feature_dim)
+        if len({frozenset(variables[each].sizes) for each in fields}) == 1:
+            request = replace(request, variable=fields)
     coords = _coords(source, location, paths)
     return open_group(name, variables, request, coords, tuple(dict.fromkeys(paths)))
-
-
-def _fields_among(variables: Mapping[str, Variable], request: Request) -> list[str] | None:
-    """Return the variables that have rows along with several feature dimensions, if they lie on one grid."""
-    dims = {*feature_dims(request.feature_dim, [dim for each in variables.values() for dim in each.sizes])}
-    found = {name: frozenset(each.sizes) for name, each in variables.items() if dims < {*each.sizes}}
-    return list(found) if len(dims) > 1 and len({*found.values()}) == 1 else None
 
 
 def _data(variable: xr.Variable, location: Location, paths: list[str]) -> Any:
