@@ -113,7 +113,8 @@ class Findings:
                     low, own, high, whole = columns.texts(column, [*values[cluster], values[-1, 1]])
                     half = f"; the middle half is {low} to {high}" * (low != high)
                     words = self.model.naming.words(cluster, column)
-                    yield _trait(words, f"typically {own}, against {whole} overall{half}")
+                    cell = f"in the cell {columns.names[column]}, " * bool(self.model.preparation.field)
+                    yield _trait(words, f"{cell}typically {own}, against {whole} overall{half}")
 
 
 def _trait(title: str, detail: str) -> Markup:

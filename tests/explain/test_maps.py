@@ -215,3 +215,12 @@ def test_the_report_of_a_field_shows_its_maps(tmp_path):
     model.report(dkmeans.open_dataset(xr.concat(maps, "day"), feature_dim="lat,lon"), tmp_path / "r.html")
     found = re.search(r'<section id="maps">.*?base64,([^"]*)', (tmp_path / "r.html").read_text("utf-8"))
     assert "0: high at 60°N 30°W" in base64.b64decode(found[1]).decode()
+
+
+def test_the_report_says_of_which_cell_its_numbers_are(tmp_path):
+    maps = [bump(60, 330) + 2, -bump(60, 330) - 2]
+    fitted(maps).report(
+        dkmeans.open_dataset(xr.concat(maps, "day"), feature_dim="lat,lon"), tmp_path / "r.html"
+    )
+    trait = "<b>high throughout</b> <small>in the cell lat=60 lon=330, typically 3,"
+    assert trait in (tmp_path / "r.html").read_text("utf-8")
