@@ -20,6 +20,8 @@ _BLOCKS, _KEPT_BLOCKS = 5, 2  # that the basis holds, and that are left of it af
 _WORKING_BLOCKS = 5  # of memory beside the basis
 _MOST_STEPS = 200  # only a guard
 _DEPENDENT = 2.0**-40  # a direction with less of a block's squared length is lost in rounding
+# A product is rounded in proportion to the greatest eigenvalue, which blurs those below this share of it.
+_BLURRED = 2.0**-13
 
 
 def block_size(k: int) -> int:
@@ -48,12 +50,26 @@ def leading(
     `times` multiplies by the matrix, and `deviations` are the roots of its diagonal. The search starts from
     the `known` vectors, and ends when the values are likely to grow by less than the share `tolerance`.
     """
+    if is_small(len(deviations), k):
+        return eigen(times(np.eye(len(deviations))))
+    values, vectors = _search(times, deviations, k, tolerance, known, 100)
+    if len(values) < k or values[-1] < _BLURRED * values[0]:
+        # As with an outlier. Once the great vectors lead the basis, only the rounding's square is left.
+        values, vectors = _search(times, deviations, k, tolerance, vectors, 2.0**32)
+    return values, vectors
+
+
+def _search(
+    times: Callable[[Array], Array], deviations: Array, k: int, tolerance: float, known: Array, span: float
+) -> tuple[Array, Array]:
+    """Search once. Values that are `span` times less than their mean may be noise, and need not converge."""
     d, size = len(deviations), block_size(k)
-    if is_small(d, k):
-        return eigen(times(np.eye(d)))
     basis, projected = np.empty((_BLOCKS * size, d)), np.zeros((0, 0))
-    block = np.hstack([known, _noise(d, size - known.shape[1]) * deviations[:, None]])
-    block, history = _orthonormal(_orthonormal(block)), list[Array]()
+    block, history = _noise(d, size - known.shape[1]) * deviations[:, None], list[Array]()
+    for _ in range(2):
+        _remove(known.T, block)
+        block = _orthonormal(block)
+    block = np.hstack([known, block])
     while True:
         old, m = len(projected), len(projected) + block.shape[1]
         basis[old:m], block = block.T, times(block)
@@ -61,7 +77,7 @@ def leading(
         projected[:, old:] = _remove(basis[:m], block)
         values, mixtures = eigen(projected)
         history.append(np.pad(values[:k], (0, max(0, k - m))))
-        if len(history) == _MOST_STEPS or _has_converged(history, tolerance):
+        if len(history) == _MOST_STEPS or _has_converged(history, tolerance, span):
             break
         following = _orthonormal(block)
         _remove(basis[:m], following)
@@ -79,12 +95,12 @@ def leading(
     return values, _nearest_orthonormal(vectors)
 
 
-def _has_converged(history: list[Array], tolerance: float) -> bool:
+def _has_converged(history: list[Array], tolerance: float, span: float) -> bool:
     """Tell whether later steps would gain little, if gains go on falling as the last two did."""
     if len(history) < 3:
         return False
     first, second, third = history[-3:]
-    sizes = len(third) * (np.abs(third) + math.fsum(third) / len(third) / 100)  # or noise could count
+    sizes = len(third) * (np.abs(third) + math.fsum(third) / len(third) / span)
     before, last = math.fsum((second - first) / sizes), math.fsum((third - second) / sizes)
     return last <= tolerance / 16 or last * last <= tolerance * (before - last)
 

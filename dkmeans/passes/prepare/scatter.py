@@ -32,7 +32,6 @@ from dkmeans.prepare.products import product
 _SLICE_VALUES, _SLICE_ROWS = 1 << 18, 128  # the least of both that is rounded at a time, for BLAS to be quick
 _LEAST_SQUARES = 2.0**-1000  # below it, a column's sum of squares may have lost terms to underflow
 _LEAST_DEVIATION = 2.0**-100  # beside the greatest; products of smaller ones could underflow
-_STEP_NOISE = 2.0**-20  # of the trace; rounding a step's vectors moves an eigenvalue by up to a tenth of it
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ class Scatter:
         self._data.rows.check_room(*lanczos.memory(self.size, k), purpose)
         times = partial(product, self._matrix) if self._is_whole else self._times
         values, axes = lanczos.leading(times, self._roots, k, tolerance, known)
-        n_real = int(np.append(values > self._noise(axes, values), False).argmin())
+        n_real = int(np.append(values > self._noise(axes, values, k), False).argmin())
         return values[:n_real], axes[:, :n_real]
 
     def has_columns_of(self, other: Components) -> bool:
@@ -188,10 +187,12 @@ class Scatter:
         out *= sizes / LENGTH**2
         return out
 
-    def _noise(self, axes: Array, values: Array) -> Array:
-        """Return the eigenvalues that rounding alone could give these axes."""
+    def _noise(self, axes: Array, values: Array, k: int) -> Array:
+        """Return the eigenvalues that rounding alone could give these axes, which a search for k found."""
         of_rows = self._data.n_rows / (2 * LENGTH) ** 2
         if self._is_whole:
-            lengths = product(self._lengths[None], np.abs(axes))[0]
-            return np.asarray(lengths * lengths * (of_rows + 2.0**-48) + 2.0**-80 * values[0])
-        return np.full(len(values), math.fsum(self._lengths * self._lengths) * (of_rows + _STEP_NOISE))
+            of_products = 2.0**-48
+        else:  # a pass rounds its vectors and scores, of which a search leaves only the square
+            of_products = 4 / LENGTH if lanczos.is_small(self.size, k) else 64 * self.size / LENGTH**2
+        lengths = product(self._lengths[None], np.abs(axes))[0]
+        return np.asarray(lengths * lengths * (of_rows + of_products) + 2.0**-80 * values[0])
