@@ -156,7 +156,7 @@ class Catalog:
 
     def find_all(self, names: Sequence[str], purpose: str = "") -> list[Column]:
         """Return the columns of these names. If several are absent, the error counts them."""
-        if not self._by_name:
+        if len(names) and not self._by_name:  # naming a million hashed columns takes seconds
             self._index()
         absent = [name for name in names if name not in self._by_name]
         if len(absent) > 1:
