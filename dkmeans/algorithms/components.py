@@ -14,6 +14,9 @@ from dkmeans.passes.prepare.scatter import Scatter
 from dkmeans.prepare.components import MOST_COMPONENTS, Components
 from dkmeans.prepare.preparation import Preparation
 
+_MORE_ROWS = " Or give more rows: partial_fit keeps the components of its first call."
+_EVEN_OUT = " If a column or an outlier dwarfs the rest, use scale= (--scale) or clip= (--clip)."
+
 
 def principal_components(
     data: Data, preparation: Preparation, asked: float, saved: Components | None
@@ -28,7 +31,8 @@ def principal_components(
         return saved
     if (most := min(scatter.size, data.n_rows - 1)) < math.ceil(asked):
         shape = f"{counted(data.n_rows, 'usable row')} and {counted(scatter.size, 'varying column')}"
-        raise too_many_components(asked, most, f"{data.name} has {shape}")
+        other_way = _MORE_ROWS if data.n_rows <= math.ceil(asked) else ""
+        raise too_many_components(asked, most, f"{data.name} has {shape}", other_way)
     k, axes, tolerance = (
         min(most, first_count(asked)),
         np.empty((scatter.size, 0)),
@@ -42,7 +46,7 @@ def principal_components(
             k = min(most, _next_count(data, asked, explained))
     if len(explained) < math.ceil(asked):
         cause = f"the others of {data.name} are zero, or so small beside the first that rounding hides them"
-        raise too_many_components(asked, len(explained), cause)
+        raise too_many_components(asked, len(explained), cause, _EVEN_OUT)
     n = int(asked) if asked >= 1 else 1 + int((explained.cumsum() < asked).sum())
     return scatter.components(axes[:, :n], explained[:n])
 
@@ -70,9 +74,10 @@ def _next_count(data: Data, share: float, explained: Array) -> int:
     return min(MOST_COMPONENTS, max(2 * k, least + least // 2))
 
 
-def too_many_components(asked: float, most: int, cause: str) -> InputError:
+def too_many_components(asked: float, most: int, cause: str, other_way: str = "") -> InputError:
     """Return the error for more components than the rows have."""
     way = f"Ask for at most {most}, or for a share such as 0.9" if most else "Leave it out"
     return InputError(
         f"components= (--components) is {asked:g}, but there can be only {most:,}, as {cause}. {way}."
+        f"{other_way}"
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -119,8 +120,13 @@ def check_model_size(dataset: Dataset, given: Mapping[str, Any], arguments: Mapp
     if isinstance(start := arguments["init"], Model):
         arguments = starting_from(start, arguments)
     settings = resolved(Settings.of(ALGORITHMS[given["algorithm"]], arguments), dataset.n_features)
+    d, n_projected = dataset.n_features, 0
+    if settings.prepare and (asked := settings.prepare.components):
+        # The least that it can be: a share may take one component, and sparse rows may use few columns.
+        is_sparse = any(field.row_values for field in dataset._reader.fields)
+        d, n_projected = min(d, math.ceil(asked)), 0 if is_sparse else d
     if given["model"]:
-        check_size(given["model"], settings, (settings.n_clusters, dataset.n_features))
+        check_size(given["model"], settings, (settings.n_clusters, d), n_projected)
 
 
 def _check_apart(paths: Mapping[str, str]) -> None:

@@ -82,6 +82,11 @@ def prepare_from(given: Mapping[str, Any], dataset: Dataset) -> Prepare | str | 
         steps := {name.removeprefix("column_"): given[name] for name in _STEPS if given[name] is not None}
     ):
         return given["prepare"]
+    if given["prepare"] and [*steps] == ["components"]:
+        raise click.UsageError(
+            "--prepare auto does not go with --components. Fit without --components first, and then give the "
+            "steps that it chose as flags."
+        )
     if given["prepare"]:
         raise click.UsageError(
             f"--prepare auto chooses --{next(iter(steps)).replace('weights', 'column-weights')} too. Leave "

@@ -22,11 +22,12 @@ def facts(model: Model) -> list[tuple[str, str]]:
     solution, settings = model.solution, model.settings
     k, d = len(solution.centers), model.n_columns
     skipped = f", {model.n_skipped:,} of them skipped as missing" if model.n_skipped else ""
-    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if model.is_scaled else "")
-    if model.preparation.components:
-        sse = f"{solution.inertia:,.7g} within the components"
+    components = model.preparation.components
+    sse = f"{solution.inertia:,.7g}" + (" in scaled units" if model.is_scaled and not components else "")
     if model.recipe and model.recipe.n_updates:
         sse += " of the last update's rows"
+    if components:
+        sse += " within the components"
     if solution.history:
         sse += f" (at the start {solution.initial_inertia:,.7g})"
     return [
@@ -36,7 +37,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
             "columns",
             f"{model.n_features:,}" + f", or {d:,} with one for each level" * (d != model.n_features),
         ),
-        *([("components", _explained(components))] if (components := model.preparation.components) else []),
+        *([("components", _explained(components))] if components else []),
         ("method", ", ".join(_asked_for(settings))),
         *([] if model.recipe is None else [("recipe", str(model.recipe))]),
         ("SSE", sse),

@@ -82,7 +82,8 @@ _NEVER_NEGATIVE = {"counts", "weights", "histograms", "offsets", *_SSES, *_COUNT
 @default_floats()
 def save_model(model: Model, path: PathLike, storage_options: Options = None, overwrite: bool = True) -> None:
     """Write a model: as an archive if the name ends in .npz, and else as JSON."""
-    check_size(path, model.settings, model.solution.centers.shape)
+    components = model.preparation.components
+    check_size(path, model.settings, model.solution.centers.shape, len(components.axes) if components else 0)
     with replacing(path, storage_options, overwrite=overwrite) as stream:
         if _is_archive(path):
             write_archive(FORMAT, body_of(model), stream)
@@ -100,10 +101,11 @@ def load_model(path: PathLike, storage_options: Options = None) -> Model:
         return model_of(read_archive(FORMAT, whole, name))
 
 
-def check_size(path: PathLike, settings: Settings, shape: tuple[int, ...]) -> None:
+def check_size(path: PathLike, settings: Settings, shape: tuple[int, ...], n_projected: int = 0) -> None:
     """Refuse JSON for a model that would be too large for it.
 
-    Its settings and the `shape` of its centres tell that before it is fitted.
+    Its settings and the `shape` of its centres tell that before it is fitted. If the centres are of
+    components, `n_projected` is the length of their axes.
     """
     (k, d), start = shape, settings.init
     if not isinstance(start, str):
@@ -112,9 +114,11 @@ def check_size(path: PathLike, settings: Settings, shape: tuple[int, ...]) -> No
         n_bytes = k * (d * (3 * _DIGITS + (_DIGITS if "pca" in start else 4)) + 5 * settings.n_bins)
     else:
         n_bytes = _DIGITS * k * d
+    n_bytes += _DIGITS * n_projected * d
     if n_bytes > FORMAT.limit and not _is_archive(path):
+        width = f"{d:,} components of {n_projected:,}" if n_projected else f"{d:,}"
         raise InputError(
-            f"a model of {k:,} clusters and {d:,} columns takes about {n_bytes:,} bytes of JSON, and the "
+            f"a model of {k:,} clusters and {width} columns takes about {n_bytes:,} bytes of JSON, and the "
             f"limit for that is {FORMAT.limit:,}. {FORMAT.advice}"
         )
 

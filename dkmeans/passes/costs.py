@@ -115,10 +115,12 @@ def of_components(k: int, d: int, source: Source, by_covariance: bool) -> Needs:
     """
     n_used = min(d, _LIKELY_USED_COLUMNS) if source.is_sparse else d
     block, tables = lanczos.memory(n_used, min(k, n_used))
+    purpose = "the principal components"
     if by_covariance:
+        purpose = f"the covariance of {d:,} columns" if 24 * d * d > tables else purpose
         block, tables = max(block, 8 * d * d), tables + 24 * d * d
     summary = max(_survey_bytes(d, source), quantiles.SUMMARY_BYTES, block)
-    rounded, purpose = 0 if source.is_sparse else 8 * d, "the principal components"
+    rounded = 0 if source.is_sparse else 8 * d
     work = _row_words(d, source) * min(d, 8 * lanczos.block_size(k))
     return Needs(0, summary, 0, work, table_bytes=tables, n_columns=d, result_bytes=rounded, purpose=purpose)
 

@@ -110,10 +110,12 @@ class Preparation:
             zero = normalize(x)
         if zero.any():
             if self.missing == "raise":
+                stage = (
+                    " in its components" if self.components else " after scaling" * (self.shift is not None)
+                )
                 raise InputError(
-                    f"{_where(raw, int(zero.argmax()), first_row)} is all zeros"
-                    f"{'' if self.shift is None else ' after scaling'}, so it has no direction and counts "
-                    f"as missing with the cosine metric.\n{MISSING_ADVICE}"
+                    f"{_where(raw, int(zero.argmax()), first_row)} is all zeros{stage}, so it has no "
+                    f"direction and counts as missing with the cosine metric.\n{MISSING_ADVICE}"
                 )
             # The mean has no components, and so no direction either.
             if (
