@@ -44,6 +44,13 @@ def test_one_great_component_does_not_blur_the_others(fault, n_columns):
     np.testing.assert_array_equal(other.axes, found.axes)
 
 
+def test_the_search_does_not_chase_the_rounding_beyond_the_last_component():
+    rng = np.random.default_rng(0)
+    model = estimator(1 - 1e-12).fit(rng.normal(size=(900, 3)) @ rng.normal(size=(3, 2200)))
+    assert "components   3," in model.summary()
+    assert model.n_passes_ <= 12
+
+
 def test_components_that_an_outlier_hides_are_had_as_the_error_advises():
     x = rows(30)
     x[3] *= 1e12

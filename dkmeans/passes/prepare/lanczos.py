@@ -23,6 +23,8 @@ _DEPENDENT = 2.0**-40  # a direction with less of a block's squared length is lo
 # A product is rounded in proportion to the greatest eigenvalue, which blurs those below this share of it.
 _BLURRED = 2.0**-13
 
+OfVectors = Callable[[Array], Array]  # takes them as columns
+
 
 def block_size(k: int) -> int:
     """Return how many vectors a step multiplies. Spare ones make the last of the k converge sooner."""
@@ -41,7 +43,7 @@ def memory(d: int, k: int) -> tuple[int, int]:
 
 
 def leading(
-    times: Callable[[Array], Array], deviations: Array, k: int, tolerance: float, known: Array
+    times: OfVectors, deviations: Array, k: int, tolerance: float, known: Array, blur: OfVectors
 ) -> tuple[Array, Array]:
     """Return the k greatest eigenvalues of a semi-definite matrix, and their vectors as columns.
 
@@ -49,20 +51,21 @@ def leading(
 
     `times` multiplies by the matrix, and `deviations` are the roots of its diagonal. The search starts from
     the `known` vectors, and ends when the values are likely to grow by less than the share `tolerance`.
+    `blur` gives the eigenvalues that rounding alone could give some vectors.
     """
     if is_small(len(deviations), k):
         return eigen(times(np.eye(len(deviations))))
-    values, vectors = _search(times, deviations, k, tolerance, known, 100)
+    values, vectors = _search(times, deviations, k, tolerance, known, None)
     if len(values) < k or values[-1] < _BLURRED * values[0]:
         # As with an outlier. Once the great vectors lead the basis, only the rounding's square is left.
-        values, vectors = _search(times, deviations, k, tolerance, vectors, 2.0**32)
+        values, vectors = _search(times, deviations, k, tolerance, vectors, blur)
     return values, vectors
 
 
 def _search(
-    times: Callable[[Array], Array], deviations: Array, k: int, tolerance: float, known: Array, span: float
+    times: OfVectors, deviations: Array, k: int, tolerance: float, known: Array, blur: OfVectors | None
 ) -> tuple[Array, Array]:
-    """Search once. Values that are `span` times less than their mean may be noise, and need not converge."""
+    """Search once. Values far below their mean need not converge, or with `blur` only those below that."""
     d, size = len(deviations), block_size(k)
     basis, projected = np.empty((_BLOCKS * size, d)), np.zeros((0, 0))
     block, history = _noise(d, size - known.shape[1]) * deviations[:, None], list[Array]()
@@ -70,14 +73,15 @@ def _search(
         _remove(known.T, block)
         block = _orthonormal(block)
     block = np.hstack([known, block])
+    least, slack = (-math.inf, 100) if blur is None else (blur(block[:, -1:])[0], math.inf)
     while True:
         old, m = len(projected), len(projected) + block.shape[1]
         basis[old:m], block = block.T, times(block)
         projected = np.pad(projected, (0, m - old))
         projected[:, old:] = _remove(basis[:m], block)
         values, mixtures = eigen(projected)
-        history.append(np.pad(values[:k], (0, max(0, k - m))))
-        if len(history) == _MOST_STEPS or _has_converged(history, tolerance, span):
+        history.append(np.pad(values[:k], (0, max(0, k - m))).clip(least))
+        if len(history) == _MOST_STEPS or _has_converged(history, tolerance, slack):
             break
         following = _orthonormal(block)
         _remove(basis[:m], following)
@@ -95,12 +99,12 @@ def _search(
     return values, _nearest_orthonormal(vectors)
 
 
-def _has_converged(history: list[Array], tolerance: float, span: float) -> bool:
+def _has_converged(history: list[Array], tolerance: float, slack: float) -> bool:
     """Tell whether later steps would gain little, if gains go on falling as the last two did."""
     if len(history) < 3:
         return False
     first, second, third = history[-3:]
-    sizes = len(third) * (np.abs(third) + math.fsum(third) / len(third) / span)
+    sizes = len(third) * (np.abs(third) + math.fsum(third) / len(third) / slack)
     before, last = math.fsum((second - first) / sizes), math.fsum((third - second) / sizes)
     return last <= tolerance / 16 or last * last <= tolerance * (before - last)
 

@@ -149,8 +149,8 @@ class Scatter:
         purpose = f"{counted(k, 'principal component')} of {self.size:,} columns"
         self._data.rows.check_room(*lanczos.memory(self.size, k), purpose)
         times = partial(product, self._matrix) if self._is_whole else self._times
-        values, axes = lanczos.leading(times, self._roots, k, tolerance, known)
-        n_real = int(np.append(values > self._noise(axes, values, k), False).argmin())
+        values, axes = lanczos.leading(times, self._roots, k, tolerance, known, partial(self._noise, k))
+        n_real = int(np.append(values > self._noise(k, axes) + 2.0**-80 * values[0], False).argmin())
         return values[:n_real], axes[:, :n_real]
 
     def has_columns_of(self, other: Components) -> bool:
@@ -187,7 +187,7 @@ class Scatter:
         out *= sizes / LENGTH**2
         return out
 
-    def _noise(self, axes: Array, values: Array, k: int) -> Array:
+    def _noise(self, k: int, axes: Array) -> Array:
         """Return the eigenvalues that rounding alone could give these axes, which a search for k found."""
         of_rows = self._data.n_rows / (2 * LENGTH) ** 2
         if self._is_whole:
@@ -195,4 +195,4 @@ class Scatter:
         else:  # a pass rounds its vectors and scores, of which a search leaves only the square
             of_products = 4 / LENGTH if lanczos.is_small(self.size, k) else 64 * self.size / LENGTH**2
         lengths = product(self._lengths[None], np.abs(axes))[0]
-        return np.asarray(lengths * lengths * (of_rows + of_products) + 2.0**-80 * values[0])
+        return np.asarray(lengths * lengths * (of_rows + of_products))
