@@ -226,3 +226,11 @@ def test_the_only_field_of_a_file_is_found_beside_bounds_and_areas(tmp_path):
     xr.Dataset({"sst": FIELD, "salt": FIELD, **beside}).to_netcdf(tmp_path / "two.nc", engine="scipy")
     with pytest.raises(InputError, match=r"from: 'salt', 'sst'\.$"):
         opened(tmp_path / "two.nc")
+
+
+@pytest.mark.parametrize("dims", [MAP, "lat"])
+def test_a_slice_against_the_latitudes_names_the_empty_dimension(dims):
+    empty = FIELD.sel(lat=slice(30, 80))
+    for data, variable in (empty, None), (xr.Dataset({"sst": empty, "salt": empty}), ["sst", "salt"]):
+        with pytest.raises(InputError, match="dimension 'lat' is empty"):
+            fit(opened(data, dims, variable=variable), prepare=dkmeans.Prepare(weights=empty["lat"]))

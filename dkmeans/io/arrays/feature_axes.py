@@ -85,6 +85,15 @@ def check_once(dims: Sequence[str]) -> None:
         raise InputError(f"feature_dim= (--feature-dim) names the axis {twice[0]!r} twice. Name it once.")
 
 
+def check_lengths(sizes: Mapping[str, int], name: str) -> None:
+    """Refuse feature dimensions of which one is empty."""
+    if empty := [dim for dim, size in sizes.items() if not size]:
+        raise InputError(
+            f"{name} has no features, as its dimension {empty[0]!r} is empty. Check how it was selected: in "
+            "xarray a slice must run as its coordinate does, as slice(80, 20) for latitudes that fall."
+        )
+
+
 def axes_along(
     sizes: Mapping[str, int], coords: Coords, others: Mapping[str, Variable], is_named: bool = True
 ) -> Axes:

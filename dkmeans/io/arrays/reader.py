@@ -17,6 +17,7 @@ from dkmeans.io.arrays.coding import UNCODED, coding_of
 from dkmeans.io.arrays.feature_axes import (
     Coords,
     axes_along,
+    check_lengths,
     check_once,
     feature_axes,
     feature_dims,
@@ -195,6 +196,7 @@ def open_array(
     field = replace(field, row_values=row_values(arranged.data), keys=keys)
     if len(axes) > 1 or (axes and variable.dims):
         sizes = dict(list(variable.sizes.items())[i] for i in axes)
+        check_lengths(sizes, name)
         along = axes_along(sizes, coords or group_coords or {}, others or {}, variable.dims is not None)
         field = replace(
             field, cells=Cells(variable.name, (*sizes,), plain_attributes(variable.attributes), along)
@@ -269,7 +271,8 @@ def open_group(
     grid = {dim: size for dim, size in variables[wanted[0]].sizes.items() if dim not in features}
     if features[1:] and not grid:
         raise no_rows_error(f"{wanted[0]!r} of {name}", every)
-    along, is_field = axes_along({dim: every[dim] for dim in features}, coords, variables), len(features) > 1
+    check_lengths(lengths := {dim: every[dim] for dim in features}, name)
+    along, is_field = axes_along(lengths, coords, variables), len(features) > 1
     arranged, fields = [], []
     # The others may still serve as weights or be kept.
     for each in [*wanted, *(other for other in variables if other not in wanted)]:
