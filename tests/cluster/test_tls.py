@@ -1,6 +1,7 @@
 """Clusters that admit only holders of a certificate."""
 
 import json
+import re
 import subprocess
 import sys
 from functools import partial
@@ -76,7 +77,7 @@ def test_the_compose_overlay_runs_over_tls(case, certificates, tmp_path):
     with Deployment(containers, tmp_path, n_workers=1, places={"/tls": certificates}) as cluster:
         client = cluster.start("client", "fit", case.zarr, *case.flags, "--json")
         assert client.wait() == 0, client.errors
-        assert f"Scheduler at:     tls://127.0.0.1:{cluster.port}" in cluster.scheduler.errors
+        assert re.search(rf"Scheduler at: +tls://127.0.0.1:{cluster.port}\b", cluster.scheduler.errors)
         assert len(cluster.health_checks) == 2  # the scheduler's, and the worker's
         for command, process in cluster.health_checks:
             subprocess.run(command, env=process.environment, check=True)

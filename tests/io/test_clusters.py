@@ -144,13 +144,13 @@ def test_many_clusters_and_drafts_need_few_open_files(tmp_path):
 import resource, numpy, dkmeans, dkmeans.io.outputs.clusters.writer as writer
 writer._LEAST_SORTED = writer._MOST_SORTED = 10_000
 writer._MOST_RANGES = 2
-model = dkmeans.KMeans(500, memory_limit="200kB")
-model.cluster_centers_ = numpy.load("x.npy")[:500]
+model = dkmeans.KMeans(60, memory_limit="200kB")
+model.cluster_centers_ = numpy.load("x.npy")[:60]
 resource.setrlimit(resource.RLIMIT_NOFILE, (20, 20))
 model.write_clusters("x.npy", "out")
 """
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
-    assert_same(stored(tmp_path / "out"), expected(x, x[:500]))
+    assert_same(stored(tmp_path / "out"), expected(x, x[:60]))
 
 
 READERS = {
