@@ -36,6 +36,7 @@ from dkmeans.io.arrays.zarr_access import (
 )
 from dkmeans.io.arrays.zarr_chunks import RemoteChunks
 from dkmeans.io.arrays.zarr_gaps import absent_chunks, check_consolidated
+from dkmeans.io.arrays.zarr_large_chunks import large_chunk
 from dkmeans.io.arrays.zarr_remote import Listed, RemoteStore
 from dkmeans.io.columns import listing
 from dkmeans.io.formats import ZARR
@@ -48,7 +49,7 @@ def _read(array: Any, box: Box) -> NDArray[Any]:
     location = array.store.location
     try:
         with reading(location):
-            return array[box]
+            return array[box] if (chunk := large_chunk(array, box)) is None else chunk
     except StoreError:
         raise
     except ReadError:  # try its chunks one by one, to name the one at fault
