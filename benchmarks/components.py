@@ -19,7 +19,7 @@ from benchmarks.wide_sets import sparse_path_of
 
 _N_COMPONENTS, _N_REGIMES = 14, 4
 _N_PATTERNS = 512  # of a generated field
-_CHUNK_ROWS = 250
+_CHUNK_ROWS, _WARM_UP_ROWS = 250, 50
 _SPACE = "latitude", "longitude"
 
 
@@ -160,6 +160,8 @@ def _weights(path: str) -> Any:
 
 def _our_regimes(path: str) -> tuple[float, int, float, np.ndarray]:
     """The seconds to fit and label, the peak of memory, the variance kept, and the weighted centres."""
+    import xarray as xr
+
     import dkmeans
 
     weights = _weights(path)
@@ -169,6 +171,8 @@ def _our_regimes(path: str) -> tuple[float, int, float, np.ndarray]:
     def fit() -> None:
         np.asarray(model.fit(dkmeans.open_dataset(path, feature_dim=_SPACE)).labels_)
 
+    few = xr.open_zarr(path, consolidated=False, chunks=None)["anomaly"][:_WARM_UP_ROWS].load()
+    model.fit(dkmeans.open_dataset(few, feature_dim=_SPACE))
     time, _ = timed(fit, True)
     centers, sizes = (model.to_xarray() * weights).values.reshape(_N_REGIMES, -1), model.counts_
     between = sizes @ np.square(centers - np.average(centers, axis=0, weights=sizes)).sum(axis=1)
@@ -180,8 +184,8 @@ def _their_regimes(path: str, n_powers: int) -> tuple[float, int, float, np.ndar
     from dask_ml.cluster import KMeans
     from dask_ml.decomposition import PCA
 
-    def fit() -> tuple[Any, ...]:
-        field = da.from_zarr(f"{path}/anomaly") * _weights(path).values.astype(np.float32)[:, None]
+    def fit(n_rows: int | None = None) -> tuple[Any, ...]:
+        field = da.from_zarr(f"{path}/anomaly")[:n_rows] * _weights(path).values.astype(np.float32)[:, None]
         x = field.reshape(len(field), -1).persist()  # or it would read the store in each pass
         pca = PCA(_N_COMPONENTS, svd_solver="randomized", iterated_power=n_powers, random_state=0)
         pca.power_iteration_normalizer = "auto"  # which scikit-learn asks for, and dask-ml has yet to set
@@ -190,6 +194,7 @@ def _their_regimes(path: str, n_powers: int) -> tuple[float, int, float, np.ndar
         np.asarray(model.labels_)
         return pca, scores, model
 
+    fit(_WARM_UP_ROWS)
     time, (pca, scores, model) = timed(fit, True)
     kept = len(scores) * np.var(scores.compute(), axis=0, dtype=np.float64).sum()
     return time, peak_bytes(), kept, np.asarray(pca.inverse_transform(model.cluster_centers_))

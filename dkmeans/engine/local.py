@@ -53,6 +53,11 @@ class LocalExecutor:
         self._joined = None
         self._stack.close()
 
+    def replan(self, plan: MemoryPlan) -> None:
+        """Go on under another plan of the same blocks, and keep the cache."""
+        self._cache.replan(plan)
+        self._threads, self._pool = plan.threads, self._stack.enter_context(thread_pool(plan.threads + 1))
+
     def is_resident(self) -> bool:
         return self._cache.is_resident()
 

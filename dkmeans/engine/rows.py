@@ -54,25 +54,45 @@ class Rows:
         self._is_sample, self._is_local = whole is not None, setup.directory is None
         self._run_table = RunTable(setup.source, setup.n_runs, plan.limit, setup.holders())
         self._stack = ExitStack()
-        self._executor: Executor
-        if setup.directory is None:
-            self._executor = LocalExecutor(plan, self._run_table)
-            if whole is None and resources.listener and not current_worker() and active_client():
-                self.reporter.note = _NOT_ON_CLUSTER
-        else:
-            from dkmeans.engine.cluster.executor import ClusterExecutor  # imports `distributed`
+        self._setup, self._needs = setup, needs
+        self._executor: Executor = (
+            LocalExecutor(plan, self._run_table) if self._is_local else self._on_workers()
+        )
+        if (
+            self._is_local
+            and whole is None
+            and resources.listener
+            and not current_worker()
+            and active_client()
+        ):
+            self.reporter.note = _NOT_ON_CLUSTER
 
-            self._executor = ClusterExecutor(
-                setup.directory,
-                lambda worker: setup.plan_for(worker, needs, resources, plan),
-                self._run_table,
-                needs,
-            )
+    def _on_workers(self) -> Executor:
+        from dkmeans.engine.cluster.executor import ClusterExecutor  # imports `distributed`
+
+        setup, needs, resources, plan = self._setup, self._needs, self.resources, self.plan
+        assert setup.directory is not None
+        return ClusterExecutor(
+            setup.directory,
+            lambda worker: setup.plan_for(worker, needs, resources, plan),
+            self._run_table,
+            needs,
+        )
+
+    def replan(self, needs: Needs) -> None:
+        """Plan the memory anew, for passes of other needs. Workers then read their rows again."""
+        if isinstance(local := self._executor, LocalExecutor):
+            self.plan = self._setup.plan(needs, self.resources, self.plan)
+            local.replan(self.plan)
+        else:
+            self._executor.close()
+            self.plan, self._needs = self._setup.plan(needs, self.resources, self.plan), needs
+            self._executor = self._on_workers()
 
     def __enter__(self) -> Rows:
         from dask.system import CPU_COUNT
 
-        self._stack.callback(self._executor.close)
+        self._stack.callback(lambda: self._executor.close())
         if not self._is_sample:
             team = self._stack.enter_context(closing(Team(local_threads(), CPU_COUNT)))
             self._stack.enter_context(team.led())

@@ -69,21 +69,25 @@ class ScanSetup:
             directory = _directory(client)
         return ScanSetup(source, n_runs, directory)
 
-    def plan(self, needs: Needs, resources: Resources) -> MemoryPlan:
-        """Plan the memory of this process, or of the worker with the least for each thread, yet enough."""
+    def plan(self, needs: Needs, resources: Resources, first: MemoryPlan | None = None) -> MemoryPlan:
+        """Plan the memory of this process, or of the worker with the least for each thread, yet enough.
+
+        Blocks keep the size of any `first` plan.
+        """
         if self.directory is None and resources.memory_limit is None and (own := current_worker()):
             worker = Worker(min(local_threads(), self.n_runs), limit_of_worker(own))
-            return replace(self.plan_for(worker, needs, resources, None), shared=True)
+            return replace(self.plan_for(worker, needs, resources, first), shared=True)
         if self.directory is None:
             limit, threads = resources.memory_limit or _default_limit(), min(local_threads(), self.n_runs)
             needs = replace(needs, listing_bytes=self.source.listing_bytes)  # a worker has only its parts
-            return plan_memory(self.source, needs, limit, threads, self.n_runs, resources.scratch_dir, None)
+            read = first.read if first else None
+            return plan_memory(self.source, needs, limit, threads, self.n_runs, resources.scratch_dir, read)
         workers = list(self.directory.workers().values())
         for worker in sorted(workers, key=lambda one: worker_share(one.memory_limit, one.used) / one.threads):
             with suppress(InputError):
-                return self.plan_for(worker, needs, resources, None)
+                return self.plan_for(worker, needs, resources, first)
         with self.directory.closed_on_failure():  # as this raises
-            return self.plan_for(max(workers, key=lambda one: one.memory_limit), needs, resources, None)
+            return self.plan_for(max(workers, key=lambda one: one.memory_limit), needs, resources, first)
 
     def plan_for(
         self, worker: Worker, needs: Needs, resources: Resources, first: MemoryPlan | None

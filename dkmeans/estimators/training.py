@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dkmeans.algorithms import thresholds
@@ -21,7 +22,7 @@ from dkmeans.estimators.choosing import chosen
 from dkmeans.estimators.empty_cells import leave_out_empty_cells
 from dkmeans.estimators.lopsided import advice
 from dkmeans.estimators.preparing import Table, drafted
-from dkmeans.estimators.projecting import with_components
+from dkmeans.estimators.projecting import Projecting
 from dkmeans.estimators.resources import resources_from, threads_from
 from dkmeans.estimators.resuming import claim, open_checkpoint, resume
 from dkmeans.estimators.shortfall import warn_of_imbalance, warn_of_shortfall
@@ -37,7 +38,7 @@ from dkmeans.model.settings import DIVISIVE_CLUSTERING, KMEANS, RANDOM, SAMPLE_S
 from dkmeans.passes import costs
 from dkmeans.passes.data import Data
 from dkmeans.passes.prepare.learning import Draft
-from dkmeans.passes.survey import survey, survey_as
+from dkmeans.passes.survey import survey
 from dkmeans.prepare.components import MOST_COMPONENTS
 from dkmeans.prepare.preparation import Preparation
 
@@ -101,21 +102,24 @@ def _trained(
         settings = replace(settings.with_init(centers), from_model=True)
     if not isinstance(settings.init, str):
         _check_given_centers(settings.init, ks, setup.source.name, n_columns)
-    is_projected = settings.prepare is not None and settings.prepare.components is not None
-    settings = resolved(settings, min(n_columns, MOST_COMPONENTS) if is_projected else n_columns)
+    asked = settings.prepare.components if settings.prepare else None
+    settings = resolved(settings, min(n_columns, MOST_COMPONENTS) if asked else n_columns)
     folder = open_checkpoint(arguments.get("checkpoint"), dataset)
     if folder is not None:
         settings = claim(folder, settings, ks, arguments.get("random_state"))
     _warn_of_single_start(settings)
     setup = _counted_for_sample(setup, settings, ks, arguments)
+    fit_needs, saved = partial(needs_of, settings, ks), folder.values if folder else {}
+    projecting = Projecting(asked, fit_needs, saved) if asked else None
+    needs = (
+        projecting.needs(setup.source, n_columns, sum(ks))
+        if projecting
+        else fit_needs(setup.source, n_columns)
+    )
     takes_few = (leaves_room or settings.from_model) and settings.balance is None
     try:
-        learnt = with_components(table, setup, settings, draft, n_columns, folder.values if folder else {})
-        components = learnt.components if learnt else None
-        narrow = costs.as_prepared(setup.source, components), len(components) if components else n_columns
-        needs = costs.with_projection(needs_of(settings, ks, *narrow), setup.source, components)
         least = replace(settings, n_clusters=1 if takes_few else max(ks))
-        with surveyed(setup, least, needs, arguments, draft, table.n_passes, learnt) as found:
+        with surveyed(setup, least, needs, arguments, draft, table.n_passes, projecting) as found:
             _check_sparse_sample(found, settings, ks)
             if folder is not None:
                 resume(folder, found, ordered=settings.starts_with("first", *RANDOM))
@@ -160,19 +164,19 @@ def surveyed(
     arguments: Mapping[str, Any],
     draft: Draft | None = None,
     n_passes: int = 0,
-    learnt: Preparation | None = None,
+    projecting: Projecting | None = None,
 ) -> Iterator[Data]:
     """Read the rows once, and yield them prepared as the settings say. `arguments` gives the resources.
 
-    `n_passes` are those that it took to make the `draft`, or a whole preparation that is `learnt` already.
+    `n_passes` are those that it took to make the `draft`.
     """
     source, cosine = setup.source, settings.metric == "cosine"
     if source.n_rows is not None and settings.n_clusters > source.n_rows:
         raise too_few_rows(settings.n_clusters, source.n_rows, source.name)
     with resources_from(arguments) as resources, Rows(setup, needs, resources) as rows:
         rows.reporter.scanned = n_passes
-        if learnt is not None:
-            yield survey_as(rows, thresholds.FOR_PASSES, learnt, is_checked=True)
+        if projecting is not None:
+            yield projecting.survey(rows, settings, draft)
             return
         yield survey(
             rows,

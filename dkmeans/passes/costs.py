@@ -108,7 +108,7 @@ def of_nearest(n_clusters: int, d: int, source: Source, n: int) -> Needs:
     return replace(of_labels(n_clusters, d, source), summary_bytes=n_rows * row_bytes)
 
 
-def of_components(k: int, d: int, source: Source, by_covariance: bool) -> Needs:
+def of_components(k: int, n_clusters: int, d: int, source: Source, by_covariance: bool) -> Needs:
     """Return what finding k principal components of `d` prepared columns needs.
 
     Of sparse rows only the columns that are used count, which the search checks once it knows them.
@@ -122,7 +122,18 @@ def of_components(k: int, d: int, source: Source, by_covariance: bool) -> Needs:
     summary = max(_survey_bytes(d, source), quantiles.SUMMARY_BYTES, block)
     rounded = 0 if source.is_sparse else 8 * d
     work = _row_words(d, source) * min(d, 8 * lanczos.block_size(k))
-    return Needs(0, summary, 0, work, table_bytes=tables, n_columns=d, result_bytes=rounded, purpose=purpose)
+    work = max(work, n_clusters * (k + 8))  # the fit goes on with these blocks
+    return Needs(
+        0,
+        summary,
+        0,
+        work,
+        table_bytes=tables,
+        n_columns=d,
+        result_bytes=rounded,
+        purpose=purpose,
+        keeps_stored=True,
+    )
 
 
 def as_prepared(source: Source, components: Components | None) -> Source:

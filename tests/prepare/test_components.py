@@ -146,7 +146,10 @@ def test_an_update_keeps_the_components_and_moves_the_centres_within_them():
     np.testing.assert_allclose(model.cluster_centers_, plain.cluster_centers_ @ axes[:5] + mean, atol=1e-3)
 
 
-def test_rows_beyond_the_memory_are_not_read_again_once_they_are_projected():
+# Without scratch space, the survey, the covariance and the projection each read them.
+@pytest.mark.parametrize(("scratch_dir", "n_readings"), [(None, 1), (False, 3)])
+@pytest.mark.parametrize("components", [5, 390], ids=["that fit", "that do not"])
+def test_rows_beyond_the_memory_are_projected_once(scratch_dir, n_readings, components):
     n_read, x = [], falling(3000, 400)
 
     def read(block):
@@ -154,10 +157,14 @@ def test_rows_beyond_the_memory_are_not_read_again_once_they_are_projected():
         return block
 
     lazy = da.from_array(x, chunks=(100, -1)).map_blocks(read, meta=x[:0])
-    model = fit(lazy, memory_limit="8MB", scratch_dir=False)
-    assert model.n_iter_ > 3
-    np.testing.assert_array_equal(model.labels_, fit(x).labels_)
-    assert sum(n_read) == 3 * len(x)  # for the survey, the covariance and the projection
+    model = fit(lazy, components, memory_limit="8MB", scratch_dir=scratch_dir, max_iter=4)
+    expected = fit(x, components, max_iter=4)
+    assert bits(model) == bits(expected)
+    np.testing.assert_array_equal(model.labels_, expected.labels_)
+    if components == 390 and scratch_dir is False:  # which leaves them no place
+        assert sum(n_read) > n_readings * len(x)
+    else:
+        assert sum(n_read) == n_readings * len(x)
 
 
 @pytest.mark.parametrize(

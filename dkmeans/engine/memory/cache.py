@@ -29,6 +29,10 @@ class Cache:
         if plan.shared and plan.needs.reread:
             _SHARED.add(self)
 
+    def replan(self, plan: MemoryPlan) -> None:
+        """Go on with the same rows under another plan."""
+        self.plan, self.most_bytes = plan, plan.cache_bytes
+
     @property
     def capacity(self) -> int:
         """The bytes that all runs may keep. Fits in one worker's tasks divide its memory."""

@@ -39,6 +39,7 @@ class Needs:
     listing_bytes: int = 0  # as in `Source`, if the job runs in the process that has opened it
     purpose: str = ""  # of the tables, for errors, if they are not those of the clusters
     is_projected: bool = False  # rows become principal components, which are dense, and are cached as such
+    keeps_stored: bool = False  # the cache holds rows as they were read, since the preparation will change
 
     @property
     def held_bytes(self) -> int:

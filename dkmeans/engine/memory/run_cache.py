@@ -63,12 +63,12 @@ class RunCache:
         self.share = 0.0  # of the process's cache
         self.done = 0.0  # the share of its rows that the current scan has got through
         self.is_cut = False  # some block is prepared in portions, so passes see more blocks than are held
-        self.was_read_as_stored = False  # the last reading did not prepare the rows before it cached them
         self.clear()
 
     def clear(self) -> None:
         self.blocks: list[Block | RawBlock | Spilled] | None = None
         self.gave_up = False  # there was room neither in memory nor on disk
+        self.is_projected = False  # principal components have taken the place of the stored rows
         self.row_bytes = 0  # of the blocks in memory, with room for their rows' state
         self.block_bytes = 0  # of those blocks alone
         self.lent: dict[int, int] = {}  # by block: bytes that are persisted anyway, and are not counted
@@ -94,8 +94,8 @@ class RunCache:
 
     @property
     def needs_preparation(self) -> bool:
-        """Whether any of its rows may have to be prepared for the next pass."""
-        return self.blocks is None or (self.was_read_as_stored and not self.is_prepared)
+        """Whether any of its rows may have to be projected in the next pass."""
+        return self.blocks is None or not self.is_projected
 
     def room(self, allowance: int, plan: MemoryPlan) -> int:
         """Return the bytes that passes may remember."""
@@ -145,10 +145,11 @@ class Run:
 
     def blocks(self) -> Iterator[Block]:
         """Yield the prepared rows, in the same blocks each time."""
-        cache, is_projected = self._cache, self._plan.needs.is_projected
-        if is_projected and cache.was_read_as_stored and cache.parts and not cache.is_resident:
-            cache.clear()  # one more reading costs less than projecting them in every pass
-        for at, held in enumerate(self._held(prepared=is_projected)):
+        cache, needs = self._cache, self._plan.needs
+        if needs.is_projected and needs.reread and not cache.is_projected:
+            yield from self._projecting()
+            return
+        for at, held in enumerate(self._held()):
             raw = held.read(self.scratch) if isinstance(held, Spilled) else held
             if isinstance(raw, Block):
                 yield raw
@@ -161,7 +162,7 @@ class Run:
             is_copy = at in cache.lent and not _share_values(block.x, raw.values)
             growth = block.nbytes - raw.nbytes + (cache.lent[at] if is_copy else 0)
             fits = growth <= 0 or max(cache.row_bytes, cache.n_bytes) + growth <= self._allowance
-            if cache.blocks is not None and raw is held and fits:
+            if cache.blocks is not None and raw is held and fits and not needs.keeps_stored:
                 cache.blocks[at] = block
                 cache.grow(growth)
                 if is_copy:
@@ -233,6 +234,27 @@ class Run:
             self.take_out(kind, n_bytes)
             self._cache.remembered[kind] = value, n_bytes
 
+    def _projecting(self) -> Iterator[Block]:
+        """Yield the rows' components, and cache those in place of the rows, which take far more."""
+        cache, plan, stored = self._cache, self._plan, self._cache.blocks
+        blocks: list[Any] | None = []
+        n_rows = n_bytes = n_spilled = 0
+        for at, held in enumerate(self._held(caches=False)):
+            raw = held.read(self.scratch) if isinstance(held, Spilled) else held
+            block = raw if isinstance(raw, Block) else self._prepared(raw)
+            n_rows, n_bytes = n_rows + block.n_raw, n_bytes + block.nbytes
+            if blocks is not None:
+                blocks.append(block)
+                if n_bytes + n_rows * plan.needs.row_bytes > self._allowance:
+                    blocks, n_spilled = _spilled(blocks, n_spilled, plan, self.scratch), at + 1
+            if stored and blocks and raw is held:  # which frees the stored rows at once
+                stored[at] = blocks[at]
+            yield block
+        cache.blocks, cache.gave_up, cache.is_projected = blocks, blocks is None, True
+        cache.lent, cache.lenders = {}, ()
+        cache.block_bytes = 0 if n_spilled else n_bytes
+        cache.row_bytes = 0 if n_spilled else n_bytes + n_rows * plan.needs.row_bytes
+
     def _prepared(self, raw: RawBlock) -> Block:
         assert self._preparation is not None
         return self._preparation.apply(raw, self.first_row)
@@ -241,53 +263,46 @@ class Run:
         assert self._preparation is not None
         return in_portions(raw, self._preparation, self._plan.read.buffer_bytes)
 
-    def _held(self, prepared: bool = False) -> Iterator[Block | RawBlock | Spilled]:
+    def _held(self, caches: bool = True) -> Iterator[Block | RawBlock | Spilled]:
         self.scanned = 1.0
-        for held in self._read(prepared) if self._cache.blocks is None else self._cache.blocks:
+        for held in self._read(caches) if self._cache.blocks is None else self._cache.blocks:
             self.between_blocks(held.start)
             yield held
 
-    def _read(self, prepared: bool) -> Iterator[Block | RawBlock]:
-        """Yield the blocks from the source, and cache them in memory or in the scratch file if they fit.
-
-        With `prepared` they are prepared first, as rows that become a few components then take far less.
-        """
+    def _read(self, caches: bool) -> Iterator[RawBlock]:
+        """Yield the blocks from the source, and cache them in memory or in the scratch file if they fit."""
         cache, plan = self._cache, self._plan
         assert cache.parts is not None
-        blocks: list[Any] | None = [] if plan.needs.reread and not cache.gave_up else None
+        blocks: list[Any] | None = [] if caches and plan.needs.reread and not cache.gave_up else None
         n_rows = n_bytes = n_own = digest = n_left_out = 0
         spilling, lent, n_copied, of_persisted = False, dict[int, int](), 0, Checksum()
         chunks = [chunk for chunk in self._persisted.values() if isinstance(chunk, np.ndarray)]
         read = replace(plan.read, check_cancelled=lambda: self.between_blocks(n_rows))
         for at, raw in enumerate(read_blocks(cache.parts, read)):
-            block = self._prepared(raw) if prepared else raw
-            if prepared:
-                n_copied += block.nbytes
-            elif raw.is_held or any(_share_values(raw.values, chunk) for chunk in chunks):
+            if raw.is_held or any(_share_values(raw.values, chunk) for chunk in chunks):
                 lent[at] = sum(array.nbytes for array in arrays_of(raw.values)[-2:])  # not a slice's starts
             else:
                 n_copied += raw.values.nbytes
             of_persisted += raw.checksum
             n_rows, n_bytes = n_rows + len(raw.values), n_bytes + raw.nbytes
-            n_own, n_left_out = n_own + block.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
+            n_own, n_left_out = n_own + raw.nbytes - lent.get(at, 0), n_left_out + raw.n_left_out
             if plan.needs.reread and not plan.in_memory:
                 digest = (_digest_in_any_order if plan.any_order else _digest)(raw, digest)
             if blocks is not None:
-                blocks.append(block)
+                blocks.append(raw)
                 expected = (n_own / n_rows + plan.needs.row_bytes) * max(n_rows, self.n_rows or 0)
-                is_own = prepared or 2 * n_own > n_bytes
-                is_full = n_copied > self._allowance or (expected > self._allowance and is_own)
+                is_full = n_copied > self._allowance or (expected > self._allowance and 2 * n_own > n_bytes)
                 if spilling or is_full:
                     # All rows leave, as the room is worth more to those near a cluster's boundary.
                     blocks = _spilled(blocks, at if spilling else 0, plan, self.scratch)
                     spilling = True
-                elif not (prepared or plan.in_memory or isinstance(raw.values, Csr) or at in lent):
+                elif not (plan.in_memory or isinstance(raw.values, Csr) or at in lent):
                     # A copy keeps no larger buffer alive.
                     values = aligned_empty(raw.values.shape, raw.values.dtype)
                     values[...] = raw.values
-                    raw = block = blocks[-1] = replace(raw, values=values)
-            yield block
-        cache.blocks, cache.gave_up, cache.was_read_as_stored = blocks, blocks is None, not prepared
+                    raw = blocks[-1] = replace(raw, values=values)
+            yield raw
+        cache.blocks, cache.gave_up = blocks, blocks is None
         if spilling and n_bytes >= WORTH_RETURNING:  # later passes count on the room that decoding took
             return_freed()  # on this thread, as Arrow keeps memory for each
         if blocks is not None and not spilling:
