@@ -775,9 +775,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         passes       ...
         fingerprint  ...
         <BLANKLINE>
-        cluster  name
-              0  low depth
-              1  high depth
+        number  name
+             0  low depth
+             1  high depth
         <BLANKLINE>
         cluster  rows  share  depth  salt
               0     2  50.0%      0     1

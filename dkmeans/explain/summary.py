@@ -148,7 +148,7 @@ def summary(model: Model) -> str:
     """Return a model's facts, the names of its clusters, and their sizes and centres, as text."""
     k = len(model.centers)
     n_shown = k if k <= _MOST_CLUSTERS else _MOST_CLUSTERS // 2
-    names = [["cluster", "name"], *([str(at), name] for at, name in enumerate(model.names[:n_shown]))]
+    names = [["number", "name"], *([str(at), name] for at, name in enumerate(model.names[:n_shown]))]
     names += [["...", ""]] * (n_shown < k)
     clusters = cluster_table(model, n_shown, _MOST_COLUMNS)
     return "\n\n".join(
